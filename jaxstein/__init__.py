@@ -1,0 +1,58 @@
+"""Price and calibrate the Volterra (rough) Stein-Stein volatility model in JAX."""
+
+from typing import TYPE_CHECKING, Any
+
+from jaxstein.calibration.batch import Outcome, calibrate_batch
+from jaxstein.calibration.batch_prices import price_batch
+from jaxstein.calibration.calibrate import calibrate
+from jaxstein.calibration.fit import Fit, Status
+from jaxstein.calibration.gauss_newton import gauss_newton
+from jaxstein.calibration.parameters import parameters
+from jaxstein.calibration.start import initial_model
+from jaxstein.calibration.surface import Surface
+from jaxstein.cli.model_format import load_model
+from jaxstein.fourier import crossings
+from jaxstein.fourier.determinant import Determinant
+from jaxstein.fourier.signs.hybrid import Hybrid
+from jaxstein.fourier.signs.lipschitz import Lipschitz
+from jaxstein.fourier.signs.pivots import Pivots
+from jaxstein.fourier.signs.prefactor_free import PrefactorFree
+from jaxstein.fourier.signs.principal import Principal
+from jaxstein.fourier.trace import Trace
+from jaxstein.fourier.transform import transform
+from jaxstein.model.conditional import adjusted_curve, conditional
+from jaxstein.model.curves import Curve, Drift, PiecewiseLinear
+from jaxstein.model.kernel import ConvolutionKernel, Kernel
+from jaxstein.model.kernels import Exponentials, Fractional, Gamma, ShiftedFractional
+from jaxstein.model.module import parameter, static
+from jaxstein.model.stein_stein import SteinStein, rough_stein_stein
+from jaxstein.operators.legendre import Legendre
+from jaxstein.operators.uniform import Uniform
+from jaxstein.pricing.contracts import black_implied_vol, black_price
+from jaxstein.pricing.european import implied_vol, implied_vol_error, price, price_error
+from jaxstein.pricing.greeks import Greeks, greeks
+from jaxstein.pricing.midpoint import Midpoint
+from jaxstein.pricing.quadrature import GaussLaguerre
+from jaxstein.pricing.simulation import Estimate, Paths, monte_carlo, simulate
+from jaxstein.pricing.variance import variance_option, variance_swap, volatility_swap
+
+if TYPE_CHECKING:
+    from jaxstein.market.quotes import Quotes
+    from jaxstein.market.read import read_quotes
+
+__version__ = "0.1.0"
+
+__all__ = ["ConvolutionKernel", "Curve", "Determinant", "Drift", "Estimate", "Exponentials", "Fit", "Fractional", "Gamma", "GaussLaguerre", "Greeks", "Hybrid", "Kernel", "Legendre", "Lipschitz", "Midpoint", "Outcome", "Paths", "PiecewiseLinear", "Pivots", "PrefactorFree", "Principal", "Quotes", "ShiftedFractional", "Status", "SteinStein", "Surface", "Trace", "Uniform", "adjusted_curve", "black_implied_vol", "black_price", "calibrate", "calibrate_batch", "conditional", "crossings", "gauss_newton", "greeks", "implied_vol", "implied_vol_error", "initial_model", "load_model", "monte_carlo", "parameter", "parameters", "price", "price_batch", "price_error", "read_quotes", "rough_stein_stein", "simulate", "static", "transform", "variance_option", "variance_swap", "volatility_swap"]
+
+
+def __getattr__(name: str) -> Any:
+    """The names that need pandas load on first use."""
+    if name == "read_quotes":
+        from jaxstein.market.read import read_quotes
+
+        return read_quotes
+    if name == "Quotes":
+        from jaxstein.market.quotes import Quotes
+
+        return Quotes
+    raise AttributeError(f"module 'jaxstein' has no attribute {name!r}")

@@ -1,0 +1,1 @@
+"""Surface to model: parameter maps, loss, optax loop, batches and devices."""

@@ -1,0 +1,156 @@
+"""Many calibrations at once.
+
+Surfaces of one padded shape share a chunk of slots. Each call advances every slot by one iteration, and
+a finished slot takes the next surface, so that nothing waits for the slowest member of a chunk.
+"""
+
+import math
+from collections import deque
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax import Array
+
+from jaxstein.calibration import loop
+from jaxstein.calibration.devices import DEFAULT_MEMORY, Devices, chunk_size, gathered, local_devices, own_share, spread
+from jaxstein.calibration.fit import Fit, Status
+from jaxstein.calibration.gauss_newton import select
+from jaxstein.calibration.problem import Options, Problem, pose
+from jaxstein.calibration.start import initial_model, scattered
+from jaxstein.calibration.surface import Surface, check_surface
+from jaxstein.model.arrays import check_size
+from jaxstein.model.stein_stein import SteinStein
+
+Start = SteinStein | Callable[[Surface], SteinStein] | None
+# From a function and its devices to the compiled function of a batch.
+Compiler = Callable[[Callable[..., Any], Devices], Callable[..., Any]]
+
+
+class Outcome(NamedTuple):
+    """What became of one surface. `fit` is None if the surface was refused."""
+
+    position: int
+    status: Status
+    reason: str
+    fit: Fit | None
+
+
+def calibrate_batch(
+    model: Start,
+    surfaces: Sequence[Surface],
+    *,
+    starts: int = 1,
+    memory: float = DEFAULT_MEMORY,
+    devices: Sequence[Any] | None = None,
+    on_result: Callable[[Outcome], None] | None = None,
+    **options: Any,
+) -> list[Outcome]:
+    """Calibrate surfaces of any shapes, and return an `Outcome` for each, in order.
+
+    model: the start: a model, a function from a surface to one, or None for `initial_model`.
+    starts: how many starting points to try on each surface, keeping the best fit.
+    memory: bytes of working memory per device.
+    devices: all of this process's by default.
+    on_result: called as each surface finishes.
+    options: the keyword arguments of `calibrate`.
+
+    Under `jax.distributed`, call it with the same surfaces in every process. They share the work, and
+    each returns every outcome.
+    """
+    mine = {position: surfaces[position] for position in own_share(len(surfaces))}
+    outcomes = []
+    for outcome in run_batch(model, mine, Options(**options), starts, memory, devices):
+        outcomes.append(outcome)
+        if on_result:
+            on_result(outcome)
+    return sorted(gathered(outcomes), key=lambda outcome: outcome.position)
+
+
+def run_batch(
+    model: Start,
+    surfaces: dict[int, Surface],
+    options: Options,
+    starts: int = 1,
+    memory: float = DEFAULT_MEMORY,
+    devices: Sequence[Any] | None = None,
+    compiler: Compiler = spread,
+    on_iteration: Callable[[Fit], None] | None = None,
+) -> Iterator[Outcome]:
+    """Outcomes as they finish. Bad settings raise; a bad surface is an outcome."""
+    check_size("starts", starts, 1)
+    groups: dict[Any, list[tuple[int, Problem]]] = {}
+    for position, surface in surfaces.items():
+        try:
+            check_surface(surface)
+            start = initial_model(surface) if model is None else model(surface) if callable(model) else model
+        except ValueError as error:
+            yield Outcome(position, Status.INVALID, str(error), None)
+            continue
+        problem = pose(start, surface, options, padded=len(surfaces) > 1)
+        leaves, structure = jax.tree.flatten(problem)
+        group = groups.setdefault((structure, *map(np.shape, leaves)), [])
+        group += [(position, problem.replace(start=scattered(start, problem.free, n))) for n in range(starts)]
+
+    tried: dict[int, list[Fit]] = {}
+    for jobs in groups.values():
+        used = local_devices(devices, len(jobs))
+        size = chunk_size(len(jobs), _working_bytes(jobs[0][1]), memory, used)
+        for position, fit in _run_slots(jobs, size, compiler(_begin, used), compiler(_advance, used), on_iteration):
+            tried.setdefault(position, []).append(fit)
+            if len(tried[position]) == starts:
+                best = min(tried.pop(position), key=_rank)
+                yield Outcome(position, Status(int(best.status)), best.reason, best)
+
+
+def _rank(fit: Fit) -> float:
+    """The loss, with a slight preference for a fit that converged."""
+    return float(np.nan_to_num(fit.loss, nan=np.inf)) * (1.0 if fit.converged else 1.001)
+
+
+def _working_bytes(problem: Problem) -> int:
+    per_maturity = problem.method._bytes(problem.quadrature._nodes(problem.method))
+    rows, quotes = np.size(problem.surface.maturity), math.prod(problem.surface.shape)
+    return rows * per_maturity + len(problem.lower) * (rows * 2**14 + quotes * 2**9)
+
+
+def _begin(problem: Problem) -> loop.State:
+    return loop.begin(*problem.sanitised())
+
+
+def _advance(slot: tuple[Problem, loop.State, Array]) -> tuple[loop.State, Fit]:
+    problem, state, fresh = slot
+    problem, valid = problem.sanitised()
+    state = loop.iterate(problem, select(fresh, loop.begin(problem, valid), state))
+    return state, loop.result(problem, state)
+
+
+def _run_slots(
+    jobs: list[tuple[int, Problem]],
+    size: int,
+    begin: Callable[..., Any],
+    advance: Callable[..., Any],
+    on_iteration: Callable[[Fit], None] | None,
+) -> Iterator[tuple[int, Fit]]:
+    queue = deque(jobs)
+    problems = jax.tree.map(lambda leaf: np.stack([leaf] * size), jobs[0][1])
+    rows = jax.tree.leaves(problems)
+    owners = np.full(size, -1)
+    state = begin(problems)
+    while queue or (owners >= 0).any():
+        fresh = np.zeros(size, bool)
+        for slot in np.flatnonzero(owners < 0)[: len(queue)]:
+            owners[slot], problem = queue.popleft()
+            fresh[slot] = True
+            for row, leaf in zip(rows, jax.tree.leaves(problem), strict=True):
+                row[slot] = leaf
+        state, fits = advance((problems, state, fresh))
+        finished = np.flatnonzero((np.asarray(fits.status) != Status.RUNNING) & (owners >= 0))
+        if on_iteration:
+            on_iteration(fits)
+        if len(finished):
+            leaves, structure = jax.tree.flatten(jax.device_get(fits))
+            for slot in finished:
+                yield int(owners[slot]), jax.tree.unflatten(structure, [leaf[slot].copy() for leaf in leaves])
+            owners[finished] = -1

@@ -1,0 +1,69 @@
+"""The result of a calibration."""
+
+import enum
+
+from jax import Array
+
+from jaxstein.model.module import Module
+from jaxstein.model.stein_stein import SteinStein
+
+
+class Status(enum.IntEnum):
+    """Why a calibration ended."""
+
+    RUNNING = -1
+    CONVERGED = 0
+    MAX_ITERATIONS = 1
+    STALLED = 2
+    UNDERDETERMINED = 3
+    UNRESOLVED = 4
+    INVALID = 5
+
+    @property
+    def reason(self) -> str:
+        return _REASONS[self]
+
+
+_REASONS = {
+    Status.RUNNING: "still running",
+    Status.CONVERGED: "converged",
+    Status.MAX_ITERATIONS: "it was still improving after max_iterations",
+    Status.STALLED: "no step lowers the error, although the gradient says that one should",
+    Status.UNDERDETERMINED: "there are fewer quotes than free parameters, so other models fit as well",
+    Status.UNRESOLVED: "most of the model's prices are too small to resolve; start nearer the quotes",
+    Status.INVALID: "an input is invalid, or the starting model gives NaN",
+}
+
+
+class Fit(Module):
+    """A calibrated model.
+
+    rmse, max_error: in decimal implied volatility, without weights, over all quotes but padding.
+    loss: what was minimised: the weighted mean squared error plus the roughness penalty.
+    status: a `Status`, as an integer.
+    unresolved: how many model prices are too small to resolve. Their errors are lower bounds.
+    standard_error: shaped like the model; how well the quotes determine each parameter, if their
+        errors were independent. Zero for a parameter that is fixed or at a bound.
+    at_bound: shaped like the model; true for each free parameter that ended on a bound.
+
+    `model`, `rmse` and `loss` are differentiable in the inputs of `calibrate`.
+    """
+
+    model: SteinStein
+    rmse: Array
+    max_error: Array
+    loss: Array
+    status: Array
+    iterations: Array
+    unresolved: Array
+    standard_error: SteinStein
+    at_bound: SteinStein
+
+    @property
+    def converged(self) -> Array:
+        return self.status == int(Status.CONVERGED)
+
+    @property
+    def reason(self) -> str:
+        """The status in words, for a single concrete fit."""
+        return Status(int(self.status)).reason

@@ -1,0 +1,137 @@
+"""A damped Gauss-Newton step with bounds, as an optax transformation."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax import Array
+from jax.scipy.linalg import cho_solve
+
+from jaxstein.model.arrays import dot, precision
+
+
+class Linearisation(NamedTuple):
+    """Residuals and their Jacobian at a point. The loss is half their sum of squares."""
+
+    point: Array
+    residuals: Array
+    jacobian: Array
+
+    @property
+    def loss(self) -> Array:
+        return dot(self.residuals, self.residuals) / 2
+
+    @property
+    def gradient(self) -> Array:
+        return dot(self.residuals, self.jacobian)
+
+    @property
+    def curvature(self) -> Array:
+        return dot(self.jacobian.T, self.jacobian)
+
+
+class GaussNewtonState(NamedTuple):
+    point: Array  # the best so far
+    loss: Array
+    gradient: Array
+    curvature: Array  # JᵀJ
+    secant: Array  # an estimate of the rest of the Hessian
+    scale: Array
+    damping: Array
+    growth: Array  # of the damping, at the next rejection
+    used_secant: Array
+
+
+def gauss_newton(damping: float = 1e-2) -> optax.GradientTransformationExtraArgs:
+    """Levenberg-Marquardt with the secant term of Dennis, Gay and Welsch's NL2SOL.
+
+    Market residuals are not small, and without that term the steps creep along the valley in κ, θ, ν
+    and H. `update` takes the gradient at a trial point and returns the move to the next trial, which
+    starts from the best point so far: a trial that is worse, or NaN, only raises the damping.
+    """
+
+    def init(params: Array) -> GaussNewtonState:
+        zeros, square = jnp.zeros_like(params), jnp.zeros((len(params),) * 2)
+        infinity, start, two = jnp.array([jnp.inf, damping, 2.0], float)
+        return GaussNewtonState(params, infinity, zeros, square, square, zeros, start, two, jnp.array(False))
+
+    def update(
+        gradient: Array,
+        state: GaussNewtonState,
+        params: Array,
+        *,
+        value: Array,
+        curvature: Array,
+        previous_gradient: Array,
+        lower: Array,
+        upper: Array,
+        **_: Any,
+    ) -> tuple[Array, GaussNewtonState]:
+        """`previous_gradient` is Jᵀr with the best point's J and the trial's r."""
+        first = jnp.isinf(state.loss)
+        step, gain = params - state.point, state.loss - value
+        plain = -dot(step, state.gradient + dot(state.curvature, step) / 2)
+        with_secant = plain - dot(step, dot(state.secant, step)) / 2
+        predicted = jnp.where(state.used_secant, with_secant, plain)
+        quality = jnp.where(predicted > 0, gain / predicted, 0.0)
+        shrink = jnp.where(first, 1.0, jnp.maximum(0.2, 1 - (2 * quality - 1) ** 3))
+        secant = _secant_update(state.secant, step, gradient - state.gradient, gradient - previous_gradient)
+        accepted = state._replace(
+            point=params,
+            loss=value,
+            gradient=gradient,
+            curvature=curvature,
+            secant=secant,
+            scale=jnp.maximum(state.scale, jnp.diagonal(curvature)),
+            damping=jnp.maximum(state.damping * shrink, 10 * precision().eps),
+            growth=jnp.full_like(state.growth, 2.0),
+        )
+        rejected = state._replace(damping=jnp.minimum(state.damping * state.growth, 1e12), growth=2 * state.growth)
+        state = select((gain > 0) & jnp.all(jnp.isfinite(curvature)), accepted, rejected)
+
+        # Both models take a step. The one that foretold the last trial better wins, if it is convex.
+        hessians = state.curvature + jnp.stack([jnp.zeros_like(state.secant), state.secant])
+        trials = jax.vmap(lambda hessian: _bounded_step(state, hessian, lower, upper))(hessians)
+        use_secant = (jnp.abs(gain - with_secant) < jnp.abs(gain - plain)) & jnp.all(jnp.isfinite(trials[1]))
+        return jnp.where(use_secant, trials[1], trials[0]) - params, state._replace(used_secant=use_secant)
+
+    return optax.GradientTransformationExtraArgs(init, update)
+
+
+def select(condition: Array, if_true: Any, if_false: Any) -> Any:
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
+
+
+def held_by_bounds(point: Array, gradient: Array, lower: Array, upper: Array) -> Array:
+    return ((point <= lower) & (gradient >= 0)) | ((point >= upper) & (gradient <= 0))
+
+
+def damped_solve(hessian: Array, scale: Array, damping: Array | float, free: Array, right: Array) -> Array:
+    """Solve (hessian + damping·diag(scale))·x = right for the `free` entries; the others are zero."""
+    unit = jnp.where(free, jax.lax.rsqrt(jnp.maximum(scale, precision().eps ** 2 * (1e-6 + jnp.max(scale)))), 0.0)
+    scaled = hessian * jnp.outer(unit, unit) + jnp.diag(jnp.where(free, damping, 1.0))
+    return (unit * cho_solve((jnp.linalg.cholesky(scaled), True), (unit * right.T).T).T).T
+
+
+def _bounded_step(state: GaussNewtonState, hessian: Array, lower: Array, upper: Array) -> Array:
+    """The damped step. Parameters that it takes past a bound stop there, and the rest are solved again."""
+
+    def solve(carry: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], None]:
+        point, free = carry
+        pinned = jnp.where(free, state.point, point)
+        slope = state.gradient + dot(hessian, pinned - state.point)
+        target = pinned - damped_solve(hessian, state.scale, state.damping, free, slope)
+        return (jnp.clip(target, lower, upper), free & (target >= lower) & (target <= upper)), None
+
+    free = ~held_by_bounds(state.point, state.gradient, lower, upper)
+    return jax.lax.scan(solve, (state.point, free), length=2)[0][0]
+
+
+def _secant_update(secant: Array, step: Array, change: Array, structured_change: Array) -> Array:
+    """Shrink the estimate if it is too large, then correct it to map the step to (J₊ − J)ᵀr₊."""
+    along = jnp.abs(dot(step, dot(secant, step)))
+    secant *= jnp.where(along > 0, jnp.minimum(1.0, jnp.abs(dot(step, structured_change)) / along), 1.0)
+    miss, direction = structured_change - dot(secant, step), change / dot(change, step)
+    correction = jnp.outer(miss - dot(miss, step) / 2 * direction, direction)
+    return jnp.where(dot(change, step) > 0, secant + correction + correction.T, secant)

@@ -1,0 +1,161 @@
+"""One iteration of a calibration, and the test of convergence. Every function takes a sanitised problem."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxstein.calibration import first_order
+from jaxstein.calibration.fit import Fit, Status
+from jaxstein.calibration.gauss_newton import (
+    GaussNewtonState,
+    Linearisation,
+    damped_solve,
+    gauss_newton,
+    held_by_bounds,
+    select,
+)
+from jaxstein.calibration.loss import Errors
+from jaxstein.calibration.parameters import canonical, pack, unpack
+from jaxstein.calibration.problem import Problem
+from jaxstein.model.arrays import dot, precision
+
+_GAUSS_NEWTON = gauss_newton()
+
+
+class State(NamedTuple):
+    trial: Array
+    best: Linearisation
+    errors: Errors  # at the best point
+    optimizer_state: Any
+    iterations: Array
+    idle: Array  # checks since the loss last fell
+    status: Array
+
+
+def _wants_curvature(problem: Problem) -> bool:
+    if problem.optimizer is None:
+        return True
+    state = jax.eval_shape(problem.optimizer.init, problem.lower)
+    parts = jax.tree.leaves(state, is_leaf=lambda part: isinstance(part, GaussNewtonState))
+    return any(isinstance(part, GaussNewtonState) for part in parts)
+
+
+def begin(problem: Problem, valid: Array) -> State:
+    point = jnp.clip(pack(problem.start, problem.free), problem.lower, problem.upper)
+    optimizer = problem.optimizer or _GAUSS_NEWTON
+    if _wants_curvature(problem):
+        optimizer_state = optimizer.init(point)
+    else:
+        optimizer_state = first_order.begin(optimizer, point, problem.lower, problem.upper)
+    size = problem.surface.weight.size + len(problem.start.curve.roughness())
+    unseen = Linearisation(point, jnp.full(size, jnp.nan, float), jnp.zeros((size, len(point))))
+    zero, nan = jnp.zeros((), int), jnp.full((), jnp.nan, float)
+    status = zero + jnp.where(valid, Status.RUNNING.value, Status.INVALID.value)
+    return State(point, unseen, Errors(nan, nan, zero), optimizer_state, zero, zero, status)
+
+
+def iterate(problem: Problem, state: State) -> State:
+    """Evaluate the trial point, keep it if it is the best, and find the next one."""
+
+    def residuals(point: Array) -> tuple[Array, tuple[Array, Errors]]:
+        values, errors = problem.residuals(point)
+        return values, (values, errors)
+
+    jacobian, (values, errors) = jax.jacfwd(residuals, has_aux=True)(state.trial)
+    here = Linearisation(state.trial, values, jacobian)
+    finite = jnp.isfinite(here.loss) & jnp.all(jnp.isfinite(here.curvature))
+    best, errors = select(finite & ~(here.loss >= state.best.loss), (here, errors), (state.best, state.errors))
+    idle = jnp.where(best.loss >= state.best.loss * (1 - problem.tolerance), state.idle + 1, 0)
+
+    second_order = _wants_curvature(problem)
+    limit = jnp.where(problem.max_iterations > 0, problem.max_iterations, 200 if second_order else 2000).astype(int)
+    status = _status(problem, best, errors, idle >= (10 if second_order else 20), state.iterations >= limit)
+    optimizer = problem.optimizer or _GAUSS_NEWTON
+    steps = jnp.where(status == Status.RUNNING.value, 1 if second_order else first_order.ROUND, 0)
+    steps = jnp.minimum(steps, limit - state.iterations)
+    if second_order:
+        move, optimizer_state = optimizer.update(
+            here.gradient,
+            state.optimizer_state,
+            state.trial,
+            value=here.loss,
+            curvature=here.curvature,
+            previous_gradient=dot(values, state.best.jacobian),
+            lower=problem.lower,
+            upper=problem.upper,
+        )
+        trial = jnp.where(jnp.isfinite(move), state.trial + move, best.point)
+    else:
+        trial, optimizer_state = first_order.walk(
+            optimizer, problem.loss, state.optimizer_state, problem.lower, problem.upper, steps
+        )
+    following = State(_snapped(problem, trial), best, errors, optimizer_state, state.iterations + steps, idle, status)
+    return select(state.status == Status.RUNNING.value, following, state)
+
+
+def _snapped(problem: Problem, point: Array) -> Array:
+    """A point within rounding of a bound is on it."""
+    slack = precision().eps ** 0.6 * jnp.abs(point).clip(1e-2)
+    point = jnp.where(point < problem.lower + slack, problem.lower, point)
+    return jnp.where(point > problem.upper - slack, problem.upper, point)
+
+
+def _status(problem: Problem, best: Linearisation, errors: Errors, stalled: Array, out_of_steps: Array) -> Array:
+    """Whatever the optimiser, a fit has converged if a Gauss-Newton step promises next to nothing."""
+    eps, gradient, curvature = precision().eps, best.gradient, best.curvature
+    free = ~held_by_bounds(best.point, gradient, problem.lower, problem.upper)
+
+    def promise(damping: Array) -> Array:
+        return dot(gradient, damped_solve(curvature, jnp.diagonal(curvature), damping, free, gradient)) / 2
+
+    bold, cautious = jax.vmap(promise)(jnp.array([max(1e-7, 30 * eps), 1e-3], float))
+    tight = bold <= problem.tolerance * best.loss + 1e-16
+    # Once no step helps, what is left of the promise may be the pricer's own noise.
+    loose = cautious <= (jnp.maximum(problem.tolerance, 1e-5) + 1e4 * eps) * best.loss + (1e-6 + 200 * eps) ** 2
+    converged = tight | (stalled & loose)
+    quotes, penalties = _equations(problem)
+    outcomes = {
+        Status.INVALID: ~jnp.isfinite(best.loss),
+        Status.RUNNING: ~(converged | stalled | out_of_steps),
+        Status.UNRESOLVED: 2 * errors.unresolved > quotes,
+        Status.UNDERDETERMINED: quotes + penalties < len(best.point),
+        Status.CONVERGED: converged,
+        Status.STALLED: stalled,
+    }
+    status = jnp.asarray(Status.MAX_ITERATIONS.value, int)
+    for outcome, condition in reversed(outcomes.items()):
+        status = jnp.where(condition, outcome.value, status)
+    return status
+
+
+def _equations(problem: Problem) -> tuple[Array, Array]:
+    """How many quotes there are, and how many penalty terms."""
+    return jnp.sum(problem.surface.weight > 0), (problem.roughness > 0) * len(problem.start.curve.roughness())
+
+
+def on_bound(problem: Problem, point: Array) -> Array:
+    return (point <= problem.lower) | (point >= problem.upper)
+
+
+def result(problem: Problem, state: State) -> Fit:
+    best, bound = state.best, on_bound(problem, state.best.point)
+    curvature = jax.lax.stop_gradient(best.curvature)
+    inverse = damped_solve(curvature, jnp.diagonal(curvature), 100 * precision().eps, ~bound, jnp.eye(len(bound)))
+    spare = sum(_equations(problem)) - jnp.sum(~bound)
+    # With no quote to spare the residuals say nothing about the noise, so assume 1% of volatility.
+    noise = jnp.where(spare > 0, 2 * jax.lax.stop_gradient(best.loss) / jnp.maximum(spare, 1), 1e-4)
+    model = canonical(problem.model(best.point), problem.free, problem.lower, problem.upper)
+    zeros = jax.tree.map(jnp.zeros_like, model)
+    return Fit(
+        model=jax.tree.map(lambda x: jnp.where(state.status == Status.INVALID.value, jnp.nan, x), model),
+        rmse=state.errors.rmse,
+        max_error=state.errors.max_error,
+        loss=2 * best.loss,
+        status=state.status,
+        iterations=state.iterations,
+        unresolved=state.errors.unresolved,
+        standard_error=unpack(zeros, problem.free, jnp.sqrt(noise * jnp.diagonal(inverse))),
+        at_bound=unpack(jax.tree.map(lambda x: x.astype(bool), zeros), problem.free, bound),
+    )

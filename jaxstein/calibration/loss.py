@@ -1,0 +1,41 @@
+"""Errors in implied volatility."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxstein.calibration.surface import Surface
+from jaxstein.fourier.method import Method
+from jaxstein.model.arrays import precision, safe_sqrt
+from jaxstein.model.stein_stein import SteinStein
+from jaxstein.pricing.black import distance, total_deviation
+from jaxstein.pricing.european import RESOLUTION, resolved, smile
+from jaxstein.pricing.quadrature import Quadrature
+
+
+class Errors(NamedTuple):
+    """Over the quotes that are not padding, without weights."""
+
+    rmse: Array
+    max_error: Array
+    unresolved: Array
+
+
+def vol_errors(model: SteinStein, surface: Surface, method: Method, quadrature: Quadrature) -> tuple[Array, Errors]:
+    """Model less market volatility, for a sanitised surface.
+
+    A model price too small to resolve counts as the smallest one that can be. That keeps the error
+    finite and continuous, and it is a lower bound on the true error.
+    """
+    live = surface.weight > 0
+    log_strike = jnp.where(live, jnp.log(surface.strike / surface.forward), 0.0)
+    prices, x = smile(model, surface.maturity, log_strike, method, quadrature), distance(log_strike)
+    bound = jnp.exp(x / 2)
+    margin = jnp.minimum(RESOLUTION * prices.noise, lax.stop_gradient(bound) / 4)
+    held = jnp.clip(prices.price, margin, bound * (1 - 8 * precision().eps) - margin)
+    errors = total_deviation(x, held) / jnp.sqrt(surface.maturity) - surface.implied_vol
+    # If the market's price is that small too, the two cannot be told apart.
+    errors = jnp.where(live & ~((prices.price < margin) & (errors > 0)), errors, 0.0)
+    rmse = safe_sqrt(jnp.sum(errors**2) / jnp.maximum(jnp.sum(live), 1))
+    return errors, Errors(rmse, jnp.max(jnp.abs(errors)), jnp.sum(live & ~resolved(prices, x)))

@@ -1,0 +1,116 @@
+"""Between a model and the vector of its free parameters."""
+
+import math
+from collections.abc import Collection, Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxstein.model.arrays import Numeric, as_array, is_traced
+from jaxstein.model.module import Leaf, leaves
+from jaxstein.model.stein_stein import SteinStein
+
+Bounds = Mapping[str, tuple[Numeric, Numeric]]
+Mask = tuple[bool, ...]  # one entry per leaf
+
+
+def parameters(model: SteinStein) -> dict[str, Any]:
+    """A model's parameters by name. A name that two parts share gets its path, as in "kernel.rate"."""
+    found = list(leaves(model))
+    grouped: dict[str, list[Any]] = {}
+    for leaf in found:
+        shared = any(other.name == leaf.name and other.path != leaf.path for other in found)
+        grouped.setdefault(leaf.path if shared else leaf.name, []).append(leaf.value)
+    return {name: values[0] if len(values) == 1 else values for name, values in grouped.items()}
+
+
+def _matching(model: SteinStein, name: str, role: str) -> list[int]:
+    """The leaves that a name stands for: "hurst", "kernel.hurst", or a whole part such as "curve"."""
+    found = list(leaves(model))
+    matches = [i for i, leaf in enumerate(found) if f"{leaf.path}.".startswith(f"{name}.")]
+    if not matches:
+        matches = [i for i, leaf in enumerate(found) if leaf.name == name]
+        if len(paths := {found[i].path for i in matches}) > 1:
+            raise ValueError(f"{role} names {name!r}, which could be {' or '.join(sorted(paths))}")
+    if not matches:
+        raise ValueError(f"{role} names {name!r}, but the model's parameters are {', '.join(parameters(model))}")
+    return matches
+
+
+def free_mask(model: SteinStein, fixed: Collection[str]) -> Mask:
+    held = {i for name in ([fixed] if isinstance(fixed, str) else fixed) for i in _matching(model, name, "fixed")}
+    mask = tuple(leaf.spec.fitted and i not in held for i, leaf in enumerate(leaves(model)))
+    if not any(mask):
+        raise ValueError("fixed leaves no parameter to calibrate")
+    return mask
+
+
+def bound_vectors(model: SteinStein, free: Mask, bounds: Bounds) -> tuple[Any, Any]:
+    found = list(leaves(model))
+    given = {i: _checked(found[i], pair) for name, pair in bounds.items() for i in _matching(model, name, "bounds")}
+    limits = [given.get(i, leaf.spec.search) for i, leaf in enumerate(found)]
+    nu, rho = _matching(model, "nu", "")[0], _matching(model, "rho", "")[0]
+    # ν may pass through zero only if the fit can then be reported as (−ν, −ρ).
+    if nu not in given and (rho in given or not free[rho]):
+        limits[nu] = (0.0, limits[nu][1])
+    xp = jnp if is_traced(limits) else np
+    sides = [
+        [xp.broadcast_to(pair[side], np.shape(leaf.value)).ravel() for leaf, pair in zip(found, limits, strict=True)]
+        for side in (0, 1)
+    ]
+    lower, upper = (xp.concatenate([x for x, keep in zip(side, free, strict=True) if keep]) for side in sides)
+    return lower, upper
+
+
+def _checked(leaf: Leaf, pair: Any) -> tuple[Any, Any]:
+    what = f"the bounds of {leaf.name}"
+    if not isinstance(pair, tuple | list | np.ndarray) or len(pair) != 2:
+        raise ValueError(f"{what} must be a pair (low, high), got {pair!r}")
+    low, high = (as_array(what, own if x is None else x) for x, own in zip(pair, leaf.spec.search, strict=True))
+    valid = leaf.spec.valid
+    if is_traced((low, high)):
+        return low, high
+    if not np.all(low <= high):
+        raise ValueError(f"{what} must have low ≤ high, got ({low}, {high})")
+    if np.any((low < valid.low) & (low > -math.inf)) or np.any((high > valid.high) & (high < math.inf)):
+        raise ValueError(f"{what} reach outside its range: it must be {valid}, got ({low}, {high})")
+    # An end that is infinite, or that the range excludes, falls back to the usual limit.
+    if math.isfinite(valid.low):
+        low = np.where(valid.contains(low), low, np.minimum(leaf.spec.search[0], high))
+    if math.isfinite(valid.high):
+        high = np.where(valid.contains(high), high, np.maximum(leaf.spec.search[1], low))
+    return low, high
+
+
+def pack(model: SteinStein, free: Mask) -> Array:
+    return jnp.concatenate([jnp.ravel(x) for x, keep in zip(jax.tree.leaves(model), free, strict=True) if keep])
+
+
+def unpack(model: SteinStein, free: Mask, vector: Array) -> SteinStein:
+    """`model` with its free parameters taken from `vector`."""
+    values, structure = jax.tree.flatten(model)
+    start = 0
+    for i in np.flatnonzero(free):
+        size = np.size(values[i])
+        values[i] = vector[start : start + size].reshape(np.shape(values[i]))
+        start += size
+    return jax.tree.unflatten(structure, values)
+
+
+def canonical(model: SteinStein, free: Mask, lower: Array, upper: Array) -> SteinStein:
+    """The same law with ν ≥ 0 and g₀(0) ≥ 0, as far as the bounds and the fixed parameters allow."""
+
+    def prefer(model: SteinStein, twin: SteinStein, wanted: Array) -> SteinStein:
+        vector = pack(twin, free)
+        wanted &= jnp.all((vector >= lower) & (vector <= upper))
+        for old, new, keep in zip(jax.tree.leaves(model), jax.tree.leaves(twin), free, strict=True):
+            wanted &= keep | jnp.all(old == new)
+        return jax.tree.map(lambda old, new: jnp.where(wanted, new, old), model, twin)
+
+    model = prefer(model, model.replace(nu=-model.nu, rho=-model.rho), model.nu < 0)
+    if (negated := model.curve._negated()) is not None:
+        model = prefer(model, model.replace(curve=negated), model.input_curve(jnp.zeros(())) < 0)
+    return model

@@ -1,0 +1,1 @@
+"""Arguments, configs, progress, saved fits and reports."""

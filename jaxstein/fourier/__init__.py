@@ -1,0 +1,1 @@
+"""Matrices to the transform: factorisation, signs, trace formula, crossing analysis."""

@@ -1,0 +1,155 @@
+"""Where the Fredholm determinant crosses the negative real axis (the paper's section 3)."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxstein.fourier.determinant import Determinant
+from jaxstein.fourier.transform import REAL_PARTS, on_nodes
+from jaxstein.model.arrays import FINITE, POSITIVE, Numeric, check_size, dot
+from jaxstein.model.curves import PiecewiseLinear
+from jaxstein.model.stein_stein import SteinStein, check_model
+from jaxstein.operators.legendre import Legendre
+from jaxstein.operators.operators import Basis
+
+__all__ = [
+    "argument",
+    "determinant",
+    "first_crossing",
+    "first_crossing_bound_log_price",
+    "first_crossing_bound_variance",
+    "lipschitz_bound",
+    "log_determinant",
+    "rotation_count",
+    "spectrum",
+]
+
+_BASIS = Legendre(32)
+
+
+def _times_minus_two(log_transform: Array) -> Array:
+    return -2 * log_transform
+
+
+def log_determinant(model: SteinStein, u: Numeric, w: Numeric, maturity: Numeric, basis: Basis = _BASIS) -> Array:
+    """log det Φ₀(u, w) on its continuous branch. With no input curve it is −2 log ξ."""
+    check_model(model)
+    centred = model.replace(curve=PiecewiseLinear([0.0], [0.0]))
+    return on_nodes(_times_minus_two, centred, u, w, maturity, Determinant(basis))
+
+
+def determinant(model: SteinStein, u: Numeric, w: Numeric, maturity: Numeric, basis: Basis = _BASIS) -> Array:
+    """det Φ₀(u, w)."""
+    return jnp.exp(log_determinant(model, u, w, maturity, basis))
+
+
+def argument(model: SteinStein, u: Numeric, w: Numeric, maturity: Numeric, basis: Basis = _BASIS) -> Array:
+    """θ, the continuous argument of det Φ₀."""
+    return log_determinant(model, u, w, maturity, basis).imag
+
+
+def rotation_count(model: SteinStein, u: Numeric, w: Numeric, maturity: Numeric, basis: Basis = _BASIS) -> Array:
+    """k = (θ − arg det Φ₀)/2π, the net anticlockwise crossings, as floats. ξ has the prefactor (−1)ᵏ."""
+    return jnp.round(argument(model, u, w, maturity, basis) / (2 * np.pi))
+
+
+def first_crossing(
+    model: SteinStein,
+    u: Numeric,
+    w: Numeric,
+    maturity: Numeric,
+    *,
+    along: str,
+    limit: Numeric = 1e5,
+    basis: Basis = _BASIS,
+    samples: int = 256,
+) -> Array:
+    """The least y up to `limit` at which |θ| reaches π, or infinity if there is none.
+
+    `u` and `w` are real; `along` names the one that gains the imaginary part y. The search brackets the
+    crossing on a geometric grid of `samples` points over eight decades, then narrows the bracket.
+    """
+    if along not in ("u", "w"):
+        raise ValueError(f"along must be 'u' or 'w', got {along!r}")
+    check_size("samples", samples, 8)
+    check_model(model)
+    u, w = REAL_PARTS["u"].checked("u", u), REAL_PARTS["w"].checked("w", w)
+    maturity, limit = POSITIVE.checked("maturity", maturity), POSITIVE.checked("limit", limit)
+    direction = np.array([along == "u", along == "w"], float)
+    return _first_crossing(model, u, w, maturity, limit * np.geomspace(1e-8, 1, samples), direction, basis)
+
+
+@jax.jit
+def _first_crossing(
+    model: SteinStein, u: Array, w: Array, maturity: Array, grid: Array, direction: Array, basis: Basis
+) -> Array:
+    def search(u: Array, w: Array, maturity: Array) -> Array:
+        def narrow(y: Array, _: None) -> tuple[Array, tuple[Array, Array]]:
+            theta = jnp.abs(argument(model, u + 1j * y * direction[0], w + 1j * y * direction[1], maturity, basis))
+            after = jnp.argmax(theta >= np.pi).clip(1)
+            low, high = y[after - 1], y[after]
+            root = low + (high - low) * (np.pi - theta[after - 1]) / (theta[after] - theta[after - 1])
+            return jnp.linspace(low, high, len(y)), (root, jnp.max(theta))
+
+        roots, highest = lax.scan(narrow, grid.at[0].set(0.0), length=3)[1]
+        return jnp.where(highest[0] < np.pi, jnp.inf, roots[-1])
+
+    return jnp.vectorize(search)(u, w, maturity)
+
+
+def spectrum(model: SteinStein, maturity: Numeric, u: Numeric = 0.0, basis: Basis = _BASIS) -> Array:
+    """The eigenvalues of Σ̃₀(u) for real u, largest first, on a last axis.
+
+    On `Legendre(n)` about the first n/2 are accurate.
+    """
+    check_model(model)
+    return _spectrum(model, POSITIVE.checked("maturity", maturity), REAL_PARTS["u"].checked("u", u), basis)
+
+
+@jax.jit
+def _spectrum(model: SteinStein, maturity: Array, u: Array, basis: Basis) -> Array:
+    def eigenvalues(maturity: Array, u: Array) -> Array:
+        s, c, *excess = basis.operators(model, maturity).matrices
+        b = model.kappa + model.rho * model.nu * u
+        # Σ̃ has the eigenvalues of Σ relative to (I − bK)(I − bK*).
+        whiten = jnp.linalg.inv(jnp.linalg.cholesky(jnp.eye(len(s)) - b * s + b * b * c))
+        return jnp.linalg.eigvalsh(model.nu**2 * dot(dot(whiten, c + sum(excess)), whiten.T))[::-1].clip(0.0)
+
+    model, valid = model._sanitised()
+    valid &= POSITIVE.contains(maturity) & REAL_PARTS["u"].contains(u)
+    return jnp.where(valid[..., None], jnp.vectorize(eigenvalues, signature="(),()->(n)")(maturity, u), jnp.nan)
+
+
+def _ranked(eigenvalues: Numeric) -> tuple[Array, Array, np.ndarray]:
+    """1/r and tan(π/N_r) for each choice of r just below an eigenvalue, and which choices have N_r ≥ 3."""
+    values = jnp.sort(FINITE.checked("eigenvalues", eigenvalues), descending=True)
+    counts = np.arange(1, values.shape[-1] + 1)
+    return 1 / jnp.maximum(values, 0.0), jnp.tan(np.pi / np.maximum(counts, 3)), counts >= 3
+
+
+def first_crossing_bound_variance(eigenvalues: Numeric, real_w: Numeric = 0.0) -> Array:
+    """The paper's bound tan(π/N_r)·(1/2r − Re w) on the first crossing in Im w, at the best r."""
+    inverse, tangent, usable = _ranked(eigenvalues)
+    bounds = tangent * (inverse / 2 - REAL_PARTS["w"].checked("real_w", real_w)[..., None])
+    return jnp.min(jnp.where(usable, bounds, jnp.inf), axis=-1)
+
+
+def first_crossing_bound_log_price(eigenvalues: Numeric, real_u: Numeric) -> Array:
+    """The paper's bound on the first crossing in Im u for ρ = 0, at the best r; infinity if it has none.
+
+    It is the lower root of y² − By + C, with B = |1 − 2 Re u| / tan(π/N_r) and C = 1/r + Re u(1 − Re u).
+    The paper prints 4C under the root.
+    """
+    inverse, tangent, usable = _ranked(eigenvalues)
+    x = REAL_PARTS["u"].checked("real_u", real_u)[..., None]
+    half = jnp.abs(1 - 2 * x) / tangent / 2
+    discriminant = half**2 - inverse - x * (1 - x)
+    roots = half - jnp.sqrt(jnp.maximum(discriminant, 0.0))
+    return jnp.min(jnp.where(usable & (discriminant > 0), roots, jnp.inf), axis=-1)
+
+
+def lipschitz_bound(eigenvalues: Numeric, real_w: Numeric = 0.0) -> Array:
+    """2 Σ λ/(1 − 2λ Re w), the largest slope of θ in Im w. The paper's arctangents make it too small."""
+    values = FINITE.checked("eigenvalues", eigenvalues)
+    return 2 * jnp.sum(values / (1 - 2 * values * REAL_PARTS["w"].checked("real_w", real_w)[..., None]), axis=-1)

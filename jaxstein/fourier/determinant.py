@@ -1,0 +1,58 @@
+"""The determinant formula: log ξ = a⟨g, M⁻¹g⟩ − ½ log det Φ."""
+
+from typing import Self
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxstein.fourier.method import Method
+from jaxstein.fourier.signs.pivots import Pivots
+from jaxstein.fourier.signs.sign import Sign
+from jaxstein.model.stein_stein import SteinStein
+from jaxstein.operators.legendre import Legendre
+from jaxstein.operators.operators import Basis, Nodes, Operators
+
+
+class Determinant(Method):
+    """The determinant formula, on any basis and with any sign."""
+
+    basis: Basis = Legendre()
+    sign: Sign = Pivots()
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.basis, Basis):
+            raise ValueError(f"basis must be Legendre(n) or Uniform(n), got {self.basis!r}")
+        if not isinstance(self.sign, Sign):
+            raise ValueError(f"sign must be an instance such as Pivots() or Lipschitz(), got {self.sign!r}")
+
+    def log_transform(self, model: SteinStein, maturity: Array, u: Nodes, w: Nodes) -> Nodes:
+        return normalised_log_transform(self.basis.operators(model, maturity), self.sign, maturity, u, w)
+
+    def _refined(self) -> tuple[Self, float]:
+        basis, factor = self.basis._refined()
+        # The finer answer takes the default sign, so that a wrong sign shows as an error too.
+        return self.replace(basis=basis, sign=Pivots()), factor
+
+    @property
+    def _size(self) -> int:
+        return self.basis._size
+
+    @property
+    def _continuous(self) -> bool:
+        return self.sign.continuous
+
+    @property
+    def _failure(self) -> str | None:
+        return self.sign.failure
+
+
+DEFAULT_METHOD = Determinant()
+
+
+def normalised_log_transform(operators: Operators, sign: Sign, maturity: Array, u: Nodes, w: Nodes) -> Nodes:
+    """log ξ, made to vanish at u = 0 and u = 1 as it does in the model, and on the grid by itself."""
+    if operators.dropped is None:
+        return sign.log_transform(operators, maturity, u, w)
+    anchors = jnp.arange(2).astype(u.dtype)
+    values = sign.log_transform(operators, maturity, jnp.append(u, anchors), jnp.pad(w, (0, 2)))
+    return values[:-2] - (1 - u) * values[-2].real - u * values[-1].real

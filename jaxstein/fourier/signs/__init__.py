@@ -1,0 +1,1 @@
+"""Ways to choose the branch of the square root of the determinant."""

@@ -1,0 +1,35 @@
+"""The paper's Algorithm 1."""
+
+from typing import ClassVar
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxstein.fourier.signs.principal import Principal
+from jaxstein.fourier.signs.sign import Sign
+from jaxstein.fourier.trace import Trace
+from jaxstein.model.arrays import check_size
+from jaxstein.model.module import static
+from jaxstein.operators.operators import Nodes, Operators
+
+
+class Hybrid(Sign):
+    """The principal root, flipped where it points away from `Trace(n_coarse)`.
+
+    Right only while the phase of that proxy is within π/2 of the truth, which it cannot check.
+    """
+
+    continuous: ClassVar[bool] = False
+
+    n_coarse: int = static(default=40)
+
+    def __post_init__(self) -> None:
+        check_size("n_coarse", self.n_coarse, 2)
+
+    def log_transform(self, operators: Operators, maturity: Array, u: Nodes, w: Nodes) -> Nodes:
+        unsigned = Principal().log_transform(operators, maturity, u, w)
+        model, maturity, u, w = lax.stop_gradient((operators.model, maturity, u, w))
+        proxy = Trace(self.n_coarse).log_transform(model, maturity, u, w)
+        # Re(ξ · conj proxy) < 0. The paper compares the two parts' signs, which misfires near an axis.
+        return unsigned + 1j * np.pi * (jnp.cos(unsigned.imag - proxy.imag) < 0)

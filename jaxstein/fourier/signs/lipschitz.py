@@ -1,0 +1,126 @@
+"""The paper's Algorithm 2."""
+
+from typing import ClassVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxstein.fourier.signs.sign import Sign, exponent_parts, wrap
+from jaxstein.model.arrays import POSITIVE, check_size
+from jaxstein.model.module import static
+from jaxstein.operators.operators import Nodes, Operators, PerLevel
+
+_PROBES = 8
+_SAFETY = 2.0
+
+
+class Lipschitz(Sign):
+    """Count the determinant's rotations on a grid of step π/L, then look up each node.
+
+    The grid follows a path from a real point through all nodes, in order of their imaginary parts.
+    `constant` bounds the slope of the determinant's argument along it. By default it is twice the
+    largest slope at a few probes; for the integrated variance the first probe is the spectral bound.
+    Each step is checked against the exact slope. Nodes past a step that fails, or past `max_steps`,
+    raise `ValueError`, or are NaN under a trace.
+    """
+
+    failure: ClassVar[str] = (
+        "the Lipschitz grid is too coarse or too short for these nodes: "
+        "raise Lipschitz(constant=...) or Lipschitz(max_steps=...), or use Pivots()"
+    )
+
+    constant: float | None = static(default=None)
+    max_steps: int = static(default=16384)
+
+    def __post_init__(self) -> None:
+        check_size("max_steps", self.max_steps, 1)
+        if self.constant is not None:
+            object.__setattr__(self, "constant", float(POSITIVE.checked("constant", self.constant)))
+
+    def log_transform(self, operators: Operators, maturity: Array, u: Nodes, w: Nodes) -> Nodes:
+        log_det, form = exponent_parts(operators, u, w)
+        log_det = wrap(log_det)
+        turns = self._rotation_counts(*lax.stop_gradient((operators, jnp.stack([u, w], axis=1), log_det)))
+        return operators.combine(form - log_det / 2 - 1j * np.pi * turns)
+
+    def _rotation_counts(self, operators: Operators, nodes: Array, log_det: PerLevel) -> Array:
+        # The determinant at conjugate nodes is the conjugate, so half of the domain is enough.
+        u_height, w_height = nodes.imag.T
+        mirror = jnp.where((u_height < 0) | ((u_height == 0) & (w_height < 0)), -1.0, 1.0)
+        nodes = lax.complex(nodes.real, nodes.imag * mirror[:, None])
+        order = jnp.lexsort((nodes[:, 1].imag, nodes[:, 0].imag, nodes[:, 1].real, nodes[:, 0].real))
+        order = order[jnp.argsort(jnp.abs(nodes[order].imag).sum(axis=1), stable=True)]
+        path = jnp.concatenate([nodes[order[:1]].real, nodes[order]])
+
+        # Distance in units of one grid step.
+        lengths = jnp.sum(jnp.abs(jnp.diff(path, axis=0)) * self._constants(operators, path), axis=1) / np.pi
+        distance = jnp.cumulative_sum(lengths + 1e-3, include_initial=True)
+        steps = jnp.minimum(jnp.ceil(jnp.nan_to_num(distance[-1])), self.max_steps).astype(int)
+        arguments = self._argument_grid(operators, path, distance, steps)
+
+        def count(turns: Array, jump: Array) -> tuple[Array, Array]:
+            return (turns + _crossing(jump),) * 2
+
+        # At a real point the determinant is positive.
+        turns = lax.scan(count, jnp.zeros_like(arguments[0]), jnp.diff(arguments, axis=0, prepend=0.0))[1]
+        position = distance[1:][jnp.argsort(order)]
+        nearest = jnp.round(position).astype(int)
+        found = turns[nearest].T + _crossing(log_det.imag * mirror - arguments[nearest].T)
+        checked = (position <= steps) & jnp.isfinite(turns[jnp.ceil(position).astype(int), -1])
+        return jnp.where(checked, found * mirror, jnp.nan)
+
+    def _constants(self, operators: Operators, path: Array) -> Array:
+        """The Lipschitz constants in u and in w."""
+        if self.constant is not None:
+            return jnp.full(2, self.constant)
+        probes = path[np.unique(np.linspace(0, len(path) - 1, _PROBES).round().astype(int))]
+
+        def slopes(point: Array) -> Array:
+            return jax.vmap(lambda axis: _along(operators, point, axis)[1])(jnp.eye(2, dtype=path.dtype))
+
+        return _SAFETY * jnp.max(jnp.abs(lax.map(slopes, probes)), axis=(0, 2))
+
+    def _argument_grid(self, operators: Operators, path: Array, distance: Array, steps: Array) -> Array:
+        """arg det Φ at each grid point and level; NaN from the first step that cannot be trusted."""
+
+        def point(index: Array) -> Array:
+            return jax.vmap(jnp.interp, (None, None, 1))(index.astype(float), distance, path)
+
+        def visit(index: Array, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+            arguments, previous, predicted = state
+            here = point(index)
+            chords = jnp.stack([here - point(index - 1), point(index + 1) - here])
+            log_det, (behind, ahead) = jax.vmap(lambda chord: _along(operators, here, chord), out_axes=(None, 0))(
+                chords
+            )
+            # The slope needs no branch, so the trapezoid rule on it exposes a missed rotation.
+            miss = jnp.abs(wrap(log_det - previous) - (predicted + behind) / 2)
+            trusted = (index == 0) | jnp.all(miss < np.pi / 2)
+            return arguments.at[index].set(jnp.where(trusted, wrap(log_det).imag, jnp.nan)), log_det, ahead
+
+        start = jnp.zeros(len(operators.levels), path.dtype)
+        empty = jnp.full((self.max_steps + 1, len(start)), jnp.nan, float)
+        return lax.fori_loop(0, steps + 1, visit, (empty, start, start))[0]
+
+
+def _along(operators: Operators, point: Array, direction: Array) -> tuple[Array, Array]:
+    """log det Φ at (u, w), and its derivative tr(M⁻¹dM) in a direction."""
+
+    def parts(point: Array) -> tuple[Array, Array]:
+        u, w = point[:1], point[1:]
+        return operators.matrix(u, w)[0], operators.corrections(u, w)[0][:, 0]
+
+    (matrix, missed), (d_matrix, d_missed) = jax.jvp(parts, (point,), (direction,))
+    values, slopes = [], []
+    for n in operators.levels:
+        phase, log_modulus = jnp.linalg.slogdet(matrix[:n, :n])
+        values.append(log_modulus + 1j * jnp.angle(phase))
+        slopes.append(jnp.sum(jnp.linalg.inv(matrix[:n, :n]) * d_matrix[:n, :n]))
+    return jnp.stack(values) + missed, jnp.stack(slopes) + d_missed
+
+
+def _crossing(jump: Array) -> Array:
+    """The turn that a jump of the principal argument stands for. NaN stays NaN."""
+    return -jnp.round(jump / (2 * np.pi))

@@ -1,0 +1,34 @@
+"""The paper's prefactor-free formula (its section 4.4)."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxstein.fourier.signs.sign import Sign, exponent_parts, pivoted_lu
+from jaxstein.operators.operators import Nodes, Operators
+
+
+class PrefactorFree(Sign):
+    """det √Φ = √det(Re M) · Π √(1 + iλₖ), with λₖ the eigenvalues of Im M relative to Re M."""
+
+    def log_transform(self, operators: Operators, maturity: Array, u: Nodes, w: Nodes) -> Nodes:
+        log_det, form = exponent_parts(operators, u, w, _factorise)
+        return operators.combine(form - log_det / 2)
+
+
+def _factorise(matrix: Array, curve: Array) -> tuple[Array, Array]:
+    return _log_det(matrix), pivoted_lu(matrix, curve)[1]
+
+
+@jax.custom_jvp
+def _log_det(matrix: Array) -> Array:
+    root = jnp.linalg.cholesky(matrix.real)
+    half = lax.linalg.triangular_solve(root, matrix.imag, left_side=True, lower=True)
+    whitened = lax.linalg.triangular_solve(root, half.T, left_side=True, lower=True)
+    return jnp.sum(2 * jnp.log(jnp.diagonal(root)) + jnp.log(1 + 1j * jnp.linalg.eigvalsh(whitened)))
+
+
+@_log_det.defjvp
+def _log_det_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    # The eigenvalues repeat at real nodes, where `eigh` has NaN second derivatives.
+    return _log_det(*primals), jnp.sum(jnp.linalg.inv(*primals).T * tangents[0])

@@ -1,0 +1,55 @@
+"""The interface of a sign, and the determinant known only up to its branch."""
+
+from collections.abc import Callable
+from typing import ClassVar
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxstein.model.arrays import dot
+from jaxstein.model.mapping import bounded_map
+from jaxstein.model.module import Module
+from jaxstein.operators.operators import Nodes, Operators, PerLevel
+
+# From M and g to log det M and ⟨g, M⁻¹g⟩.
+Factorisation = Callable[[Array, Array], tuple[Array, Array]]
+
+
+class Sign(Module):
+    """A way to choose the branch of √det Φ."""
+
+    # Does it give the continuous logarithm of the transform, or the logarithm only up to 2πi?
+    continuous: ClassVar[bool] = True
+    # What a NaN from valid input means.
+    failure: ClassVar[str | None] = None
+
+    def log_transform(self, operators: Operators, maturity: Array, u: Nodes, w: Nodes) -> Nodes:
+        raise NotImplementedError
+
+
+def wrap(logarithm: Array) -> Array:
+    """The principal branch: the imaginary part moved into [−π, π]."""
+    return logarithm - 2j * np.pi * jnp.round(logarithm.imag / (2 * np.pi))
+
+
+def pivoted_lu(matrix: Array, curve: Array) -> tuple[Array, Array]:
+    """XLA shares one LU between the two calls, and drops the solve if it goes unused."""
+    phase, log_modulus = jnp.linalg.slogdet(matrix)
+    return log_modulus + 1j * jnp.angle(phase), dot(curve, jnp.linalg.solve(matrix, curve))
+
+
+def exponent_parts(
+    operators: Operators, u: Nodes, w: Nodes, factorise: Factorisation = pivoted_lu
+) -> tuple[PerLevel, PerLevel]:
+    """log det Φ, on the branch that `factorise` gives, and ⟨g, Ψg⟩."""
+
+    def at_node(u: Array, w: Array) -> tuple[Array, Array]:
+        matrix = operators.matrix(u[None], w[None])[0]
+        curve = operators.curve.astype(matrix.dtype)
+        log_dets, forms = zip(*(factorise(matrix[:n, :n], curve[:n]) for n in operators.levels), strict=True)
+        return jnp.stack(log_dets), jnp.stack(forms)
+
+    log_det, form = bounded_map(at_node, u, w, bytes_each=64 * len(operators.curve) ** 2)
+    missed_log_det, missed_form = operators.corrections(u, w)
+    return log_det.T + missed_log_det, operators.coefficients(u, w)[0] * form.T + missed_form

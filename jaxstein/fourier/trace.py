@@ -1,0 +1,65 @@
+"""The trace formula: log ξ = φ + ⟨g, Ψg⟩, with φ = −∫ tr(Ψₜ Σ̇ₜ) dt."""
+
+from typing import Self
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxstein.fourier.method import Method
+from jaxstein.model.arrays import check_size, dot, safe_sqrt
+from jaxstein.model.mapping import bounded_map
+from jaxstein.model.module import static
+from jaxstein.model.stein_stein import SteinStein
+from jaxstein.operators.cells import cell_integrals
+from jaxstein.operators.operators import Nodes
+from jaxstein.operators.uniform import GRID_ERROR_FACTOR, grid_curve
+
+
+class Trace(Method):
+    """The paper's Riemann sum for φ on `n` equal cells. It has no square root, and so no sign.
+
+    The paper's Σ̇ₙ,ᵢ holds K(tᵢ, tᵢ), which is infinite for H < ½. Here Σ̇ₙ,ᵢ = −ν²vvᵀ, with v the root
+    mean square of K(tⱼ, ·) over cell i. That keeps the variance of X exact, and makes each time step
+    a rank-one update of the inverse.
+    """
+
+    n: int = static()
+
+    def __post_init__(self) -> None:
+        check_size("n", self.n, 2)
+
+    def log_transform(self, model: SteinStein, maturity: Array, u: Nodes, w: Nodes) -> Nodes:
+        step = maturity / self.n
+        k = cell_integrals(model.kernel, step, self.n)
+        squares = step * cell_integrals(model.kernel, step, self.n, squared=True)
+        shocks = model.nu * jnp.sign(k) * safe_sqrt(squares)
+        curve = grid_curve(model, step, self.n)
+
+        def at_node(a: Array, b: Array) -> Array:
+            @jax.checkpoint
+            def step_back(inverse: Array, cell: tuple[Array, ...]) -> tuple[Array, Array]:
+                """M⁻¹ on the times after a cell takes in that cell's shock, then gains the cell's row."""
+                shock, column, unit = cell
+                image, carried = jnp.sum(inverse * shock, axis=1), jnp.sum(inverse * column, axis=1)
+                variance = dot(shock, image)
+                gain = 2 * a / (1 - 2 * a * variance)
+                row = b * (carried + gain * image * dot(image, column))
+                corner = 1 + b * dot(column, row)
+                border = jnp.outer(unit, row + corner * unit) + jnp.outer(row, unit)
+                return inverse + jnp.outer(gain * image, image) + border, gain * variance / 2
+
+            cells = (shocks.T, k.T, jnp.eye(self.n))
+            inverse, phi = lax.scan(step_back, jnp.zeros((self.n, self.n), a.dtype), cells, reverse=True)
+            return jnp.sum(phi) + a * dot(curve, dot(inverse, curve))
+
+        a, b, _ = model._coefficients(u, w)
+        # Each inverse is rewritten n times, so few at once, which stay in the cache, are fastest.
+        return bounded_map(at_node, a, b, bytes_each=2048 * self.n**2)
+
+    def _refined(self) -> tuple[Self, float]:
+        return self.replace(n=2 * self.n), GRID_ERROR_FACTOR
+
+    @property
+    def _size(self) -> int:
+        return self.n

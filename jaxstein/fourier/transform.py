@@ -1,0 +1,64 @@
+"""The joint Fourier-Laplace transform of the log-price and the integrated variance."""
+
+import functools
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxstein.fourier.determinant import DEFAULT_METHOD
+from jaxstein.fourier.method import Method, bounded_exp, check_method
+from jaxstein.model.arrays import FINITE, NON_NEGATIVE, Numeric, Range, as_array, broadcast_shape
+from jaxstein.model.mapping import per_maturity
+from jaxstein.model.stein_stein import SteinStein, check_model
+
+REAL_PARTS = {"u": Range(0.0, 1.0), "w": Range(high=0.0)}
+
+
+def transform(
+    model: SteinStein, u: Numeric, w: Numeric, maturity: Numeric, method: Method = DEFAULT_METHOD
+) -> Array:
+    """ξ = E exp(u·log(S_T/S₀) + w·∫₀ᵀ X² dt), for 0 ≤ Re u ≤ 1 and Re w ≤ 0."""
+    return on_nodes(bounded_exp, model, u, w, maturity, method)
+
+
+def on_nodes(
+    finish: Callable[[Array], Array], model: SteinStein, u: Numeric, w: Numeric, maturity: Numeric, method: Method
+) -> Array:
+    """`finish(log ξ)`, with the arguments checked and broadcast."""
+    check_model(model)
+    check_method(method)
+    u, w, maturity = _node("u", u), _node("w", w), NON_NEGATIVE.checked("maturity", maturity)
+    shape = broadcast_shape(u=u, w=w, maturity=maturity)
+    if 0 in shape:
+        return finish(jnp.zeros(shape, complex))
+    values = _on_nodes(finish, model, u, w, maturity, method)
+    if method._failure:
+        method._raise_if(jnp.isnan(values))
+    return values
+
+
+def _node(name: str, value: Numeric) -> Array:
+    node = as_array(name, value, complex)
+    REAL_PARTS[name].check(f"the real part of {name}", node.real)
+    FINITE.check(f"the imaginary part of {name}", node.imag)
+    return node
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _on_nodes(
+    finish: Callable[[Array], Array], model: SteinStein, u: Array, w: Array, maturity: Array, method: Method
+) -> Array:
+    model, valid = model._sanitised()
+    maturity, maturity_valid = NON_NEGATIVE.sanitise(maturity)
+    u_valid, w_valid = (REAL_PARTS[name].contains(z.real) & jnp.isfinite(z) for name, z in (("u", u), ("w", w)))
+    logarithm = per_maturity(
+        functools.partial(method.log_transform, model),
+        jnp.where(maturity > 0, maturity, 1.0),
+        jnp.where(u_valid, u, 0.0),
+        jnp.where(w_valid, w, 0.0),
+        bytes_each=method._bytes,
+    )
+    values = finish(jnp.where(maturity > 0, logarithm, 0.0))
+    return jnp.where(valid & maturity_valid & u_valid & w_valid, values, jnp.nan)

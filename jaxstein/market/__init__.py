@@ -1,0 +1,1 @@
+"""Files to surfaces. The only place that knows vendors."""

@@ -1,0 +1,1 @@
+"""What the model is: kernels, curves, parameters and their valid ranges."""

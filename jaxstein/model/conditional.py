@@ -1,0 +1,68 @@
+"""The model seen from a later time t."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxstein.model.arrays import Numeric, dot
+from jaxstein.model.curves import Curve
+from jaxstein.model.kernel import ConvolutionKernel, Kernel
+from jaxstein.model.module import parameter
+from jaxstein.model.stein_stein import SteinStein
+
+
+class _LaterKernel(Kernel):
+    base: Kernel
+    time: Numeric = parameter(0.0, fitted=False, ndim=0)
+
+    def __call__(self, t: Numeric, s: Numeric) -> Array:
+        return self.base(self.time + t, self.time + s)
+
+    @property
+    def alpha(self) -> Array:
+        return self.base.alpha
+
+    def _at_lag(self, s: Numeric, lag: Numeric) -> Array:
+        return self.base._at_lag(self.time + s, lag)
+
+
+class _LaterCurve(Curve):
+    base: Curve
+    kernel: Kernel
+    time: Numeric = parameter(0.0, fitted=False, ndim=0)
+
+    def __call__(self, t: Numeric, kernel: Kernel) -> Array:
+        return self.base(self.time + t, self.kernel)
+
+    @property
+    def knots(self) -> Array | None:
+        return None if self.base.knots is None else self.base.knots - self.time
+
+
+class _AdjustedCurve(Curve):
+    base: Curve
+    time: Numeric = parameter(0.0, open=True, fitted=False, ndim=0)
+    shocks: Numeric = parameter(fitted=False, ndim=1)
+
+    def __call__(self, t: Numeric, kernel: Kernel) -> Array:
+        step = self.time / len(self.shocks)
+        later = jnp.maximum(jnp.asarray(t), self.time)[..., None]
+        masses = kernel._mass(later, jnp.maximum(later - step * jnp.arange(len(self.shocks) + 1), 0.0))
+        return self.base(t, kernel) - dot(jnp.diff(masses), self.shocks) / step
+
+
+def adjusted_curve(model: SteinStein, time: Numeric, shocks: Numeric) -> Curve:
+    """gₜ(s) = g₀(s) + ∫₀ᵗ K(s, r)(κ·X dr + ν dW), for s ≥ `time`.
+
+    `shocks` holds κ∫X dr + νΔW over equal steps from 0 to `time`, as `Paths.shocks` does.
+    """
+    return _AdjustedCurve(model.curve, time, shocks)
+
+
+def conditional(model: SteinStein, time: Numeric, curve: Curve) -> SteinStein:
+    """The model given what is known at `time`, with its clock restarted there.
+
+    `curve` is the adjusted curve gₜ, as a function of the original clock. Maturities passed with
+    the result count from `time`, and its forward is the one seen at `time`.
+    """
+    kernel = model.kernel if isinstance(model.kernel, ConvolutionKernel) else _LaterKernel(model.kernel, time)
+    return model.replace(kernel=kernel, curve=_LaterCurve(curve, model.kernel, time))

@@ -1,0 +1,83 @@
+"""Input curves g₀."""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxstein.model.arrays import Numeric, dot, is_traced
+from jaxstein.model.kernel import Kernel
+from jaxstein.model.module import Parametrised, parameter
+
+
+class Curve(Parametrised):
+    """An input curve. Subclass it, declare the parameters as fields and define `__call__`."""
+
+    def __call__(self, t: Numeric, kernel: Kernel) -> Array:
+        """g₀(t), elementwise. Most curves ignore the kernel."""
+        raise NotImplementedError(f"{type(self).__name__} must define __call__(self, t, kernel)")
+
+    @property
+    def knots(self) -> Array | None:
+        """The increasing times at which the curve has a kink or a jump; integrals are split there."""
+        return None
+
+    def roughness(self) -> Array:
+        """The residuals whose sum of squares calibration penalises."""
+        return jnp.zeros(0)
+
+    def _negated(self) -> "Curve | None":
+        """−g₀, if the class can express it."""
+        return None
+
+    def _is_valid(self) -> Array:
+        """The conditions beyond each parameter's own range."""
+        return jnp.array(True)
+
+
+class Drift(Curve):
+    """g₀(t) = x0 + theta · ∫₀ᵗ K(t, s) ds."""
+
+    x0: Numeric = parameter(ndim=0)
+    theta: Numeric = parameter(ndim=0)
+
+    def __call__(self, t: Numeric, kernel: Kernel) -> Array:
+        return self.x0 + self.theta * kernel._mass(t, t)
+
+    def _negated(self) -> Curve:
+        return Drift(-self.x0, -self.theta)
+
+
+class PiecewiseLinear(Curve):
+    """The straight lines through (times, values), flat outside the knots."""
+
+    times: Numeric = parameter(0.0, fitted=False, ndim=1)
+    values: Numeric = parameter(ndim=1)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if np.ndim(self.times) == 0 or np.shape(self.times)[-1:] != np.shape(self.values)[-1:]:
+            raise ValueError("times and values must be lists of the same length")
+        if np.shape(self.times)[-1] == 0:
+            raise ValueError("times and values must not be empty")
+        if not is_traced(self.times) and (np.diff(self.times) <= 0).any():
+            raise ValueError("times must be strictly increasing")
+
+    def __call__(self, t: Numeric, kernel: Kernel | None = None) -> Array:
+        # A sum of ramps is a matrix product in `values`, which differentiates faster than a look-up.
+        ramps = (jnp.asarray(t)[..., None] - self.times[:-1]) / jnp.diff(self.times)
+        return self.values[0] + dot(jnp.clip(ramps, 0.0, 1.0), jnp.diff(self.values))
+
+    @property
+    def knots(self) -> Array:
+        return self.times
+
+    def roughness(self) -> Array:
+        """The sum of squares is ∫ (d²g₀/dτ²)² dτ, where τ = √t spreads out the short maturities."""
+        gaps = jnp.diff(jnp.sqrt(self.times))
+        return jnp.diff(jnp.diff(self.values) / gaps) / jnp.sqrt((gaps[1:] + gaps[:-1]) / 2)
+
+    def _negated(self) -> Curve:
+        return PiecewiseLinear(self.times, -self.values)
+
+    def _is_valid(self) -> Array:
+        return jnp.all(jnp.diff(self.times) > 0)

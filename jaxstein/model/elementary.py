@@ -1,0 +1,108 @@
+"""Complex arithmetic, logarithms and sines in forms that XLA vectorises.
+
+On a CPU, XLA runs complex loops and float64 `log`, `atan2`, `sin` and `cos` one element at a time.
+With those, elementary functions take half of the pricer's time.
+"""
+
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxstein.model.module import Module
+
+
+class Split(Module):
+    """A complex array as two real ones. Arithmetic takes another `Split`, or a real, on the right."""
+
+    real: Any
+    imag: Any
+
+    @staticmethod
+    def of(z: Array) -> "Split":
+        return Split(z.real, z.imag)
+
+    def joined(self) -> Array:
+        return lax.complex(self.real, self.imag)
+
+    def map(self, linear: Any) -> "Split":
+        return Split(linear(self.real), linear(self.imag))
+
+    def __getitem__(self, index: Any) -> "Split":
+        return Split(self.real[index], self.imag[index])
+
+    def __add__(self, other: Any) -> "Split":
+        if isinstance(other, Split):
+            return Split(self.real + other.real, self.imag + other.imag)
+        return Split(self.real + other, self.imag)
+
+    def __sub__(self, other: Any) -> "Split":
+        if isinstance(other, Split):
+            return Split(self.real - other.real, self.imag - other.imag)
+        return Split(self.real - other, self.imag)
+
+    def __mul__(self, other: Any) -> "Split":
+        if isinstance(other, Split):
+            real = self.real * other.real - self.imag * other.imag
+            return Split(real, self.real * other.imag + self.imag * other.real)
+        return Split(self.real * other, self.imag * other)
+
+    def squared_modulus(self) -> Array:
+        return self.real * self.real + self.imag * self.imag
+
+    def reciprocal(self) -> "Split":
+        return Split(self.real, -self.imag) * (1 / self.squared_modulus())
+
+    def where(self, condition: Array, other: "Split") -> "Split":
+        return Split(jnp.where(condition, self.real, other.real), jnp.where(condition, self.imag, other.imag))
+
+
+def horner(x: Any, coefficients: list[float]) -> Any:
+    """Σ coefficients[k]·xᵏ."""
+    total = x * coefficients[-1] + coefficients[-2]
+    for coefficient in coefficients[-3::-1]:
+        total = total * x + coefficient
+    return total
+
+
+@jax.custom_jvp
+@jax.jit
+def log1p(z: Split) -> Split:
+    """The principal log(1 + z) for Re z > −1, with full relative accuracy near 0."""
+    atanh = [1 / (2 * k + 1) for k in range(11)]
+    one_plus = z + 1
+    square = one_plus.squared_modulus()
+    mantissa, exponent = jnp.frexp(square * math.sqrt(2))
+    excess = jnp.where(exponent == 1, z.real * (2 + z.real) + z.imag * z.imag, mantissa * math.sqrt(2) - 1)
+    s = excess / (2 + excess)
+    log_modulus = (exponent - 1).astype(s.dtype) * (math.log(2) / 2) + s * horner(s * s, atanh)
+    # Halving the angle three times leaves a tangent below 0.2.
+    run = jnp.abs(one_plus.real) + jnp.sqrt(square)
+    for _ in range(2):
+        run += jnp.sqrt(run * run + z.imag * z.imag)
+    t = z.imag / run
+    return Split(log_modulus, 8 * t * horner(-t * t, atanh))
+
+
+@log1p.defjvp
+def _log1p_jvp(primals: tuple[Split], tangents: tuple[Split]) -> tuple[Split, Split]:
+    return log1p(*primals), tangents[0] * (primals[0] + 1).reciprocal()
+
+
+@jax.custom_jvp
+@jax.jit
+def cis(angle: Array) -> Split:
+    """exp(i·angle), to within the rounding of `angle`."""
+    halves = jnp.round(angle / math.pi)
+    x = angle - math.pi * halves
+    cos, sin = (horner(-x * x, [1 / math.factorial(2 * k + odd) for k in range(11)]) for odd in (0, 1))
+    value = Split(cos, x * sin)
+    return value.where(halves == 2 * jnp.floor(halves / 2), value * -1)
+
+
+@cis.defjvp
+def _cis_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Split, Split]:
+    value = cis(*primals)
+    return value, Split(-value.imag, value.real) * tangents[0]

@@ -1,0 +1,89 @@
+"""The built-in kernels."""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.scipy.special import gammaln
+
+from jaxstein.model.arrays import Numeric
+from jaxstein.model.kernel import ConvolutionKernel
+from jaxstein.model.module import parameter
+
+
+def _power(t: Numeric, alpha: Numeric) -> Array:
+    """t^(α−1) / Γ(α)."""
+    return jnp.exp((alpha - 1) * jnp.log(t) - gammaln(alpha))
+
+
+class Fractional(ConvolutionKernel):
+    """k(t) = t^(H−½) / Γ(H+½), the Riemann-Liouville kernel."""
+
+    hurst: Numeric = parameter(0.0, 1.0, open=True, search=(0.01, 0.99), ndim=0)
+
+    def k(self, t: Numeric) -> Array:
+        return _power(t, self.alpha)
+
+    @property
+    def alpha(self) -> Array:
+        return self.hurst + 0.5
+
+    def _mass(self, t: Numeric, span: Numeric) -> Array:
+        return jnp.where(span > 0, _power(jnp.where(span > 0, span, 1.0), self.alpha + 1), 0.0)
+
+    def _symbol(self, s: Numeric, frequency: Array) -> Array:
+        return jnp.exp(-self.alpha * jnp.log(frequency)) * jnp.exp(-0.5j * np.pi * self.alpha)
+
+
+class Gamma(ConvolutionKernel):
+    """k(t) = exp(−rate·t) · t^(H−½) / Γ(H+½)."""
+
+    hurst: Numeric = parameter(0.0, 1.0, open=True, search=(0.01, 0.99), ndim=0)
+    rate: Numeric = parameter(0.0, search=(0.0, 50.0), ndim=0)
+
+    def k(self, t: Numeric) -> Array:
+        return jnp.exp(-self.rate * t) * _power(t, self.alpha)
+
+    @property
+    def alpha(self) -> Array:
+        return self.hurst + 0.5
+
+    def _symbol(self, s: Numeric, frequency: Array) -> Array:
+        return jnp.exp(-self.alpha * jnp.log(self.rate + 1j * frequency))
+
+
+class ShiftedFractional(ConvolutionKernel):
+    """k(t) = (t + shift)^(H−½) / Γ(H+½). The shift keeps k bounded, so H may be negative."""
+
+    hurst: Numeric = parameter(-0.5, 1.0, open=True, search=(-0.45, 0.99), ndim=0)
+    shift: Numeric = parameter(0.0, open=True, search=(1e-3, 5.0), ndim=0)
+
+    def k(self, t: Numeric) -> Array:
+        return _power(t + self.shift, self.hurst + 0.5)
+
+    @property
+    def alpha(self) -> Array:
+        return jnp.ones(())
+
+
+class Exponentials(ConvolutionKernel):
+    """k(t) = Σ weightsᵢ · exp(−ratesᵢ·t), a Markovian model with one factor per term."""
+
+    weights: Numeric = parameter(search=(0.0, 100.0), ndim=1)
+    rates: Numeric = parameter(0.0, search=(0.0, 200.0), ndim=1)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if np.ndim(self.rates) == 0 or np.shape(self.weights)[-1:] != np.shape(self.rates)[-1:]:
+            raise ValueError("weights and rates must be lists of the same length")
+        if np.shape(self.rates)[-1] == 0:
+            raise ValueError("weights and rates must not be empty")
+
+    def k(self, t: Numeric) -> Array:
+        return jnp.sum(self.weights * jnp.exp(-self.rates * jnp.asarray(t)[..., None]), axis=-1)
+
+    @property
+    def alpha(self) -> Array:
+        return jnp.ones(())
+
+    def _symbol(self, s: Numeric, frequency: Array) -> Array:
+        return jnp.sum(self.weights / (self.rates + 1j * frequency[..., None]), axis=-1)

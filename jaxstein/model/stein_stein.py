@@ -1,0 +1,66 @@
+"""The Volterra Stein-Stein model."""
+
+import numpy as np
+from jax import Array
+
+from jaxstein.model.arrays import Numeric
+from jaxstein.model.curves import Curve, Drift
+from jaxstein.model.kernel import Kernel
+from jaxstein.model.kernels import Fractional
+from jaxstein.model.module import Parametrised, leaves, parameter, sanitise_parameters
+
+
+class SteinStein(Parametrised):
+    """dS = S·X dB and X = g₀ + ∫K(t, s)(κ·X ds + ν dW), with d⟨B, W⟩ = ρ dt.
+
+    A negative `kappa` is mean reverting.
+    """
+
+    kernel: Kernel
+    curve: Curve
+    kappa: Numeric = parameter(search=(-50.0, 2.0), ndim=0)
+    nu: Numeric = parameter(search=(-10.0, 10.0), ndim=0)
+    rho: Numeric = parameter(-1.0, 1.0, ndim=0)
+
+    def __post_init__(self) -> None:
+        for name, kind in (("kernel", Kernel), ("curve", Curve)):
+            if not isinstance(getattr(self, name), kind):
+                raise ValueError(f"{name} must be a jaxstein.{kind.__name__}, got {getattr(self, name)!r}")
+        super().__post_init__()
+
+    def input_curve(self, t: Numeric) -> Array:
+        """g₀(t)."""
+        return self.curve(t, self.kernel)
+
+    def _coefficients(self, u: Array, w: Array) -> tuple[Array, Array, Array]:
+        """The paper's a and b, and c = b² − 2aν²."""
+        a = w + (u * u - u) / 2
+        b = self.kappa + self.rho * self.nu * u
+        # Expanded, because the u² terms of b² and 2aν² cancel as |ρ| → 1.
+        quadratic = (self.rho - 1) * (self.rho + 1) * u * u
+        c = self.kappa * (2 * b - self.kappa) + self.nu**2 * (quadratic + u - 2 * w)
+        return a, b, c
+
+    def _sanitised(self) -> tuple["SteinStein", Array]:
+        model, valid = sanitise_parameters(self)
+        return model, valid & model.curve._is_valid()
+
+
+def rough_stein_stein(
+    x0: Numeric, theta: Numeric, kappa: Numeric, nu: Numeric, rho: Numeric, hurst: Numeric
+) -> SteinStein:
+    """The model with the `Fractional` kernel and the `Drift` curve."""
+    return SteinStein(Fractional(hurst), Drift(x0, theta), kappa, nu, rho)
+
+
+def check_model(model: SteinStein) -> None:
+    """Raise unless `model` is one parameter set whose concrete values are all valid."""
+    if not isinstance(model, SteinStein):
+        raise ValueError(f"model must be a jaxstein.SteinStein, got {type(model).__name__}")
+    for leaf in leaves(model):
+        leaf.spec.valid.check(leaf.name, leaf.value)
+        if leaf.spec.ndim not in (None, np.ndim(leaf.value)):
+            raise ValueError(
+                f"{leaf.name} has shape {np.shape(leaf.value)}, but a model holds one parameter set: "
+                "use jax.vmap over a stacked model"
+            )

@@ -1,0 +1,1 @@
+"""Model and maturity to matrices."""

@@ -1,0 +1,95 @@
+"""What the Legendre modes above n add to the transform."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Complex, Float
+
+from jaxstein.model.arrays import dot
+from jaxstein.model.elementary import Split, horner, log1p
+from jaxstein.model.kernel import ConvolutionKernel, Kernel
+from jaxstein.model.module import Module
+from jaxstein.model.rules import gauss
+from jaxstein.operators.galerkin import Galerkin
+from jaxstein.operators.polynomials import leading_modes
+
+_SERIES_RADIUS = 0.02
+
+
+class DroppedModes(Module):
+    """With x = bs − c|k̂|², s = 2 Re k̂ and ω₀ = 2n/T, a level of size n misses of log det Φ
+
+        b·tr Sₙ + c(‖K‖² − tr Cₙ) − ½b²(2‖K‖² − ‖Sₙ‖²) + (T/π) ∫ √(1 − ω₀²/ω²) r(ω) dω,
+
+    where r = log(1 − x) + x + ½b²s². The traces are exact to second order in K; the integral counts
+    the higher orders by local frequency.
+    """
+
+    traces: Float[Array, "3 levels"]
+    real_symbol: Float[Array, "samples levels"]  # s
+    squared_symbol: Float[Array, "samples levels"]  # |k̂|²
+    counts: Float[Array, "samples levels"]  # modes that each sample stands for
+    lost_energy: Float[Array, " levels"]  # ‖g‖² − ‖gₙ‖²
+
+    def __call__(self, a: Array, b: Array, c: Array) -> tuple[Complex[Array, "levels nodes"], ...]:
+        split_b, split_c = Split.of(b), Split.of(c)
+        r = _higher_orders(split_b * self.real_symbol[..., None], split_c * self.squared_symbol[..., None])
+        first, second, cross = self.traces[..., None]
+        log_det = split_b * first + split_c * second - split_b * split_b * (cross / 2)
+        log_det += (r * self.counts[..., None]).map(lambda part: jnp.sum(part, axis=0))
+        return log_det.joined(), a * self.lost_energy[:, None]
+
+
+@jax.custom_jvp
+def _higher_orders(linear: Split, quadratic: Split) -> Split:
+    """r, from bs and c|k̂|². It is cubic in k̂ but its terms are linear, so where x is small it takes its series."""
+    x = linear - quadratic
+    small = x.squared_modulus() < _SERIES_RADIUS**2
+    series = x * x * x * horner(x, [-1 / 3, -1 / 4, -1 / 5, -1 / 6, -1 / 7]) + quadratic * (linear - quadratic * 0.5)
+    return series.where(small, log1p(x * -1) + x + linear * linear * 0.5)
+
+
+@_higher_orders.defjvp
+def _higher_orders_jvp(primals: tuple[Split, Split], tangents: tuple[Split, Split]) -> tuple[Split, Split]:
+    linear, quadratic = primals
+    x = linear - quadratic
+    ratio = x * (x * -1 + 1).reciprocal()
+    return _higher_orders(linear, quadratic), tangents[0] * (quadratic - x * ratio) + tangents[1] * ratio
+
+
+def dropped_modes(
+    kernel: Kernel,
+    maturity: Array,
+    projected: Galerkin,
+    lost_energy: Array,
+    levels: tuple[int, ...],
+) -> DroppedModes:
+    s, c = projected.matrices[:, : levels[-1], : levels[-1]]
+    kept = leading_modes(levels)
+    traces = jnp.stack([
+        dot(kept, jnp.diagonal(s)),
+        projected.squared_norm - dot(kept, jnp.diagonal(c)),
+        2 * projected.squared_norm - jnp.sum(dot(kept, s * s) * kept, axis=1),
+    ])  # fmt: skip
+
+    stretch, position, share = _samples(4 + len(s) // 8, 1 if isinstance(kernel, ConvolutionKernel) else 4)
+    frequency = jnp.asarray(2.0 * stretch[:, None] * levels)
+    symbol = kernel._symbol(maturity * position[:, None], frequency / maturity)
+    counts = jnp.asarray(2 / np.pi * share[:, None] * levels)
+    return DroppedModes(traces, 2 * symbol.real, symbol.real**2 + symbol.imag**2, counts, lost_energy)
+
+
+def _samples(frequencies: int, positions: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """ω/ω₀, t/T and the weight of each sample of the integral.
+
+    With ω = ω₀·cosh v the integrand is even in v, so the midpoint rule converges exponentially, and
+    stretching v by a sinh reaches the slow tail of a rough kernel. The modes above n with frequency ω
+    live where |2t/T − 1| < tanh v, which matters only when K is not a convolution.
+    """
+    step = 3.5 / frequencies
+    tau = (np.arange(frequencies) + 0.5) * step
+    v = np.sinh(tau)[:, None]
+    nodes, weights = gauss(positions)
+    share = np.tanh(v) * np.sinh(v) * np.cosh(tau)[:, None] * step * weights
+    position = 0.5 + (nodes - 0.5) * np.tanh(v)
+    return np.broadcast_to(np.cosh(v), share.shape).ravel(), position.ravel(), share.ravel()

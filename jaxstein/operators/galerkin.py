@@ -1,0 +1,71 @@
+"""Galerkin matrices of S = K + K* and C = KK* on the first n Legendre polynomials."""
+
+import functools
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.special import gammaln
+from jaxtyping import Array, Float
+
+from jaxstein.model.arrays import dot, einsum, precision
+from jaxstein.model.kernel import Kernel
+from jaxstein.model.kernels import Fractional
+from jaxstein.model.rules import gauss, tanh_sinh
+from jaxstein.operators import polynomials
+
+
+class Galerkin(NamedTuple):
+    matrices: Float[Array, "2 n n"]
+    squared_norm: Float[Array, ""]  # ‖K‖², the Hilbert-Schmidt norm
+
+
+def galerkin(kernel: Kernel, maturity: Array, n: int) -> Galerkin:
+    if type(kernel) is Fractional:
+        return _fractional(kernel.alpha, maturity, n)
+    return _by_quadrature(kernel, maturity, n)
+
+
+def _scaled(k: Array, c: Array, squared_norm: Array, scale: Array) -> Galerkin:
+    """From the matrices of K/scale on [0, 1], which for the fractional kernel serve every maturity."""
+    return Galerkin(jnp.stack([k + k.T, c]) * jnp.stack([scale, scale**2])[:, None, None], squared_norm * scale**2)
+
+
+@functools.cache
+def _fractional_tables(n: int) -> tuple[np.ndarray, ...]:
+    t, t_weights = gauss(2 * n)
+    x, x_weights = gauss(n)
+    nodes, weights = tanh_sinh(2 * n)
+    moments = polynomials.table(nodes, 2 * n) * weights[:, None]
+    # pⱼ(t(1 − x)) = Σₘ expansion[t, j, m] pₘ(x)
+    shrunk = polynomials.table(t[:, None] * (1 - x), n)
+    expansion = shrunk.mT @ (polynomials.table(x, n) * x_weights[:, None])
+    return np.log(nodes), moments, expansion, polynomials.table(t, 2 * n), t_weights
+
+
+def _fractional(alpha: Array, maturity: Array, n: int) -> Galerkin:
+    """Kpⱼ = t^α qⱼ(t) with qⱼ a polynomial, and K* is K mirrored: moments of powers give everything."""
+    log_nodes, moment_table, expansion, p, t_weights = _fractional_tables(n)
+    moments = dot(jnp.exp(jnp.stack([alpha - 1, alpha, 2 * alpha])[:, None] * log_nodes), moment_table)
+    q = dot(expansion, moments[0, :n])
+    # Weights at the Gauss nodes that integrate t^α, and t^2α, times any polynomial of degree below 2n.
+    single, double = dot(moments[1:], p.T) * t_weights
+    mirror = (-1.0) ** np.add.outer(np.arange(n), np.arange(n))
+    k, c = dot(p[:, :n].T * single, q), dot(q.T * double, q) * mirror
+    scale = jnp.exp(alpha * jnp.log(maturity) - gammaln(alpha))
+    return _scaled(k, c, 1 / (2 * alpha * (2 * alpha - 1)), scale)
+
+
+def _by_quadrature(kernel: Kernel, maturity: Array, n: int) -> Galerkin:
+    """K*pⱼ(s) by tanh-sinh in the lag, at tanh-sinh nodes s."""
+    x, x_weights = tanh_sinh(n + 16)
+    s, s_weights = tanh_sinh(2 * n)
+    inside = np.minimum(s, 1 - s) > precision().eps
+    s, s_weights = s[inside], s_weights[inside]
+    source, span = jnp.asarray(s)[:, None], jnp.asarray(1 - s)[:, None]
+    values = kernel._at_lag(maturity * source, maturity * span * x) * span * x_weights
+    adjoint = polynomials.project(values, source + span * x, n)
+    k = dot(adjoint * s_weights, polynomials.table(s, n))
+    c = einsum("is,js->ij", adjoint * s_weights, adjoint)
+    squared_norm = dot(kernel._energy(maturity * s, maturity * (1 - s)), s_weights) / maturity
+    return _scaled(k, c, squared_norm, maturity)

@@ -1,0 +1,76 @@
+"""The default basis."""
+
+import functools
+from typing import Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxstein.model.arrays import check_size, dot
+from jaxstein.model.module import static
+from jaxstein.model.rules import gauss, tanh_sinh
+from jaxstein.model.stein_stein import SteinStein
+from jaxstein.operators import polynomials
+from jaxstein.operators.dropped_modes import dropped_modes
+from jaxstein.operators.galerkin import Galerkin, galerkin
+from jaxstein.operators.operators import Basis, Operators
+
+MAX_MODES = 128
+
+
+class Legendre(Basis):
+    """Exact projection on `n` Legendre polynomials, corrected for the modes above and extrapolated."""
+
+    n: int = static(default=16)
+
+    def __post_init__(self) -> None:
+        check_size("n", self.n, 4, MAX_MODES)
+
+    def operators(self, model: SteinStein, maturity: Array) -> Operators:
+        return legendre_operators(model, maturity, self.n, (3 * self.n // 4, self.n))
+
+    def _refined(self) -> tuple[Self, float]:
+        return self.replace(n=2 * self.n if 2 * self.n <= MAX_MODES else self.n // 2), 1.5
+
+    @property
+    def _size(self) -> int:
+        return self.n
+
+
+def legendre_operators(model: SteinStein, maturity: Array, n: int, levels: tuple[int, ...]) -> Operators:
+    """The leading blocks of a projection on n modes. XLA computes it once for all callers with one n."""
+    projected, curve, variance = _project(model, maturity, n)
+    size = levels[-1]
+    # Leaving the mean out of both sides keeps the difference accurate in float32.
+    lost_energy = variance - dot(polynomials.leading_modes(levels)[:, 1:], curve[1:size] ** 2)
+    dropped = dropped_modes(model.kernel, maturity, projected, lost_energy, levels)
+    weights = jnp.ones(1)
+    if len(levels) == 2:
+        # One Richardson step: the error falls as n^(−3α).
+        gain = 1 / jnp.expm1(3 * model.kernel.alpha * np.log(levels[1] / levels[0]))
+        weights = jnp.stack([-gain, 1 + gain])
+    matrices = projected.matrices[:, :size, :size]
+    return Operators(model, matrices, curve[:size], weights, dropped, levels)
+
+
+@functools.partial(jax.jit, static_argnums=2)
+def _project(model: SteinStein, maturity: Array, n: int) -> tuple[Galerkin, Array, Array]:
+    """The kernel's matrices, gₙ, and ∫(g − its mean)²."""
+    knots = model.curve.knots
+    if knots is None:
+        nodes, weights = tanh_sinh(n)
+        values = model.input_curve(maturity * nodes)
+        curve = dot(values, polynomials.table(nodes, n) * weights[:, None])
+        mean = curve[0]
+        variance = dot((values - mean) ** 2, weights)
+    else:
+        edges = jnp.concatenate([jnp.zeros(1), jnp.clip(knots / maturity, 0.0, 1.0), jnp.ones(1)])
+        nodes, weights = gauss(n // 2 + 2)
+        widths = jnp.diff(edges)[:, None]
+        x, shares = (edges[:-1, None] + widths * nodes).ravel(), (widths * weights).ravel()
+        values = model.input_curve(maturity * x)
+        curve = polynomials.project(values * shares, x, n)
+        variance = dot((values - curve[0]) ** 2, shares)
+    return galerkin(model.kernel, maturity, n), jnp.sqrt(maturity) * curve, maturity * variance

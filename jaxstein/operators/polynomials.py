@@ -1,0 +1,28 @@
+"""Orthonormal Legendre polynomials on [0, 1]."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+
+def table(x: np.ndarray, n: int) -> np.ndarray:
+    """p₀ … pₙ₋₁ at constant points, on a new last axis."""
+    return np.polynomial.legendre.legvander(2 * x - 1, n - 1) * np.sqrt(2 * np.arange(n) + 1)
+
+
+def leading_modes(levels: tuple[int, ...]) -> np.ndarray:
+    """A row per level: one for each mode that it keeps, zero for the rest."""
+    return (np.arange(levels[-1]) < np.array(levels)[:, None]).astype(float)
+
+
+def project(values: Array, x: Array, n: int) -> Array:
+    """Σ values·pⱼ(x) over the last axis, for j < n on a new first axis, without storing a table."""
+
+    def step(state: tuple[Array, Array], j: Array) -> tuple[tuple[Array, Array], Array]:
+        previous, current = state
+        following = ((2 * j + 1) * (2 * x - 1) * current - j * previous) / (j + 1)
+        return (current, following), jnp.sqrt(2 * j + 1) * jnp.sum(values * current, axis=-1)
+
+    ones = jnp.ones_like(x)
+    return jax.checkpoint(lambda: lax.scan(step, (ones, ones), jnp.arange(n, dtype=float))[1])()

@@ -1,0 +1,44 @@
+"""The paper's discretisation (its section 4.1)."""
+
+from typing import Self
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxstein.model.arrays import check_size, dot
+from jaxstein.model.module import static
+from jaxstein.model.stein_stein import SteinStein
+from jaxstein.operators.cells import cell_integrals, covariance
+from jaxstein.operators.operators import Basis, Operators
+
+# The order is as low as ½, so doubling n may remove only 29% of the error.
+GRID_ERROR_FACTOR = 3.0
+
+
+class Uniform(Basis):
+    """Values at the left ends of `n` equal cells. The error falls as n^(−min(α, 1))."""
+
+    n: int = static()
+
+    def __post_init__(self) -> None:
+        check_size("n", self.n, 2)
+
+    def operators(self, model: SteinStein, maturity: Array) -> Operators:
+        step = maturity / self.n
+        k = cell_integrals(model.kernel, step, self.n)
+        square = dot(k, k.T)
+        matrices = jnp.stack([k + k.T, square, step * covariance(model.kernel, step, self.n) - square])
+        return Operators(model, matrices, grid_curve(model, step, self.n), jnp.ones(1), None, (self.n,))
+
+    def _refined(self) -> tuple[Self, float]:
+        return self.replace(n=2 * self.n), GRID_ERROR_FACTOR
+
+    @property
+    def _size(self) -> int:
+        return self.n
+
+
+def grid_curve(model: SteinStein, step: Array, n: int) -> Array:
+    """√(T/n)·gₙ, at the left ends t₀ … tₙ₋₁."""
+    # The first time is a constant, so that a curve like √t has a derivative in the maturity.
+    return jnp.sqrt(step) * model.input_curve(jnp.pad(step * jnp.arange(1, n), (1, 0)))

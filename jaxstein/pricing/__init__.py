@@ -1,0 +1,1 @@
+"""Transform to prices, implied volatilities and Greeks; variance products; simulation."""

@@ -1,0 +1,125 @@
+"""Black's formula and its inverse, accurate to rounding in the wings.
+
+Prices here are normalised: out of the money, undiscounted and divided by √(forward·strike). They
+depend on x = −|log(strike/forward)| and the total deviation s = vol·√T, and lie in (0, e^(x/2)).
+"""
+
+import math
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.scipy.special import erfc
+
+from jaxstein.model.arrays import precision
+from jaxstein.model.elementary import horner
+
+_LOG_ROOT_TWO_PI = math.log(2 * math.pi) / 2
+
+
+def _mills(z: Array) -> Array:
+    """Φ(−z)/φ(z) for z ≥ 0. JAX's `erfcx` returns 0 near 26.6, so large z takes the asymptotic series."""
+    near = jnp.minimum(z, 12.0) / math.sqrt(2)
+    far = jnp.maximum(z, 12.0)
+    series = horner(-1 / far**2, [float(math.prod(range(1, 2 * k, 2))) for k in range(15)])
+    return jnp.where(z < 12, math.sqrt(math.pi / 2) * jnp.exp(near * near) * erfc(near), series / far)
+
+
+def _log_vega(x: Array, s: Array) -> Array:
+    return -((x / s) ** 2 + (s / 2) ** 2) / 2 - _LOG_ROOT_TWO_PI
+
+
+def _log_price(x: Array, s: Array) -> Array:
+    h, t = x / s, s / 2
+    centre, upper, lower = _mills(jnp.stack([-h, jnp.abs(h + t), t - h]))
+    # The price is vega·(Y(h + t) − Y(h − t)) with Y = Φ/φ. For small t that cancels, so expand in t.
+    y = [centre, 1 + h * centre]
+    for k in range(1, 7):
+        y.append(h * y[k] + k * y[k - 1])
+    expanded = 2 * t * (y[1] + t * t / 6 * (y[3] + t * t / 20 * (y[5] + t * t / 42 * y[7])))
+    small = (t < 0.03) & (x > -3)
+    ratio = jnp.maximum(jnp.where(small, expanded, upper - lower), precision().tiny)
+    log_vega = _log_vega(x, s)
+    near_bound = x / 2 + jnp.log1p(-jnp.exp(log_vega - x / 2) * (upper + lower))
+    return jnp.where((h + t > 0) & ~small, near_bound, log_vega + jnp.log(ratio))
+
+
+def _slope_in_x(x: Array, s: Array, price: Array) -> Array:
+    return price / 2 + jnp.exp(-x / 2) * erfc((s / 2 - x / s) / math.sqrt(2)) / 2
+
+
+@jax.custom_jvp
+def normalised_black(x: Array, s: Array) -> Array:
+    x, s = jnp.broadcast_arrays(x, s)
+    # The price underflows long before x/s reaches this limit.
+    return jnp.where(x > -50 * s - s * s, jnp.exp(_log_price(x, s)), 0.0)
+
+
+@normalised_black.defjvp
+def _normalised_black_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
+    (x, s), (dx, ds) = primals, tangents
+    price = normalised_black(x, s)
+    return price, _slope_in_x(x, s, price) * dx + normalised_vega(x, s) * ds
+
+
+def quick_black(x: Array, s: Array) -> Array:
+    """`normalised_black` by the textbook formula, whose relative error is rounding divided by s."""
+    side = np.array([1.0, -1.0]).reshape(2, *(1,) * jnp.ndim(x))
+    first, second = jnp.exp(side * x / 2) * erfc(-(x / s + side * s / 2) / math.sqrt(2))
+    return (first - second) / 2
+
+
+def normalised_vega(x: Array, s: Array) -> Array:
+    return jnp.exp(_log_vega(x, s))
+
+
+@jax.custom_jvp
+def total_deviation(x: Array, price: Array) -> Array:
+    """The s that gives `price`, which must lie strictly inside its bounds."""
+    x, price = jnp.broadcast_arrays(x, price)
+    target = jnp.log(price)
+    log_share = jnp.minimum(target - x / 2, -precision().eps / 4)
+    # Start from two lower bounds: share ≤ Φ(d₁), and share ≤ s/√(2π).
+    high = log_share > -math.log(2)
+    tail = jnp.where(high, math.pi / 2 * jnp.log(-4 * jnp.expm1(log_share)), 2 * math.log(2))
+    d = jnp.sqrt(jnp.maximum(-tail - jnp.where(high, math.pi / 2, 2) * log_share, 0.0))
+    root = jnp.sqrt(d * d - 2 * x)
+    start = jnp.where(high, d + root, -2 * x / jnp.maximum(d + root, precision().tiny))
+    start = jnp.maximum(start, jnp.exp(log_share + _LOG_ROOT_TWO_PI))
+
+    def halley(state: tuple[Array, Array, int]) -> tuple[Array, Array, int]:
+        """One step on log price against log s."""
+        s, last, count = state
+        log_price = _log_price(x, s)
+        slope = s * jnp.exp(_log_vega(x, s) - log_price)
+        newton = (target - log_price) / slope
+        bend = 1 + (x / s) ** 2 - (s / 2) ** 2 - slope
+        step = jnp.clip(newton / jnp.clip(1 + newton * bend / 2, 0.3, 3.0), -1.0, 1.0)
+        # An element that is done stays as it is, whatever its neighbours need.
+        step = jnp.where(unfinished(last) & jnp.isfinite(step), step, 0.0)
+        return s + s * jnp.expm1(step), step, count + 1
+
+    def unfinished(step: Array) -> Array:
+        return jnp.abs(step) > precision().eps ** (1 / 3) / 8
+
+    return lax.while_loop(
+        lambda state: jnp.any(unfinished(state[1])) & (state[2] < 30), halley, (start, jnp.ones_like(start), 0)
+    )[0]
+
+
+@total_deviation.defjvp
+def _total_deviation_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
+    (x, price), (dx, d_price) = primals, tangents
+    s = total_deviation(x, price)
+    return s, (d_price - _slope_in_x(x, s, price) * dx) / jnp.maximum(normalised_vega(x, s), precision().tiny)
+
+
+def distance(log_strike: Array) -> Array:
+    """x = −|log strike|. At the money it takes the call's side, so that its derivatives are the call's."""
+    return jnp.where(log_strike < 0, log_strike, -log_strike)
+
+
+def masked_deviation(x: Array, price: Array, usable: Array) -> Array:
+    """`total_deviation` where `usable`, and a harmless value with no derivative elsewhere."""
+    return total_deviation(jnp.where(usable, x, 0.0), jnp.where(usable, price, 0.1))

@@ -1,0 +1,122 @@
+"""European options as arrays: their checks, and the step between normalised and quoted prices."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxstein.model.arrays import NON_NEGATIVE, POSITIVE, Numeric, as_array, broadcast_shape, is_traced, precision
+from jaxstein.pricing.black import distance, masked_deviation, normalised_black
+
+_RANGES = {"strike": NON_NEGATIVE, "maturity": NON_NEGATIVE, "forward": POSITIVE, "discount": POSITIVE}
+
+
+class Contracts(NamedTuple):
+    strike: Array
+    maturity: Array
+    forward: Array
+    discount: Array
+    is_call: Array
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return broadcast_shape(**self._asdict())
+
+    def sanitised(self) -> tuple["Contracts", Array]:
+        values, valid = zip(*(limits.sanitise(getattr(self, name)) for name, limits in _RANGES.items()), strict=True)
+        return Contracts(*values, self.is_call), valid[0] & valid[1] & valid[2] & valid[3]  # type: ignore[call-arg]
+
+    @property
+    def has_time_value(self) -> Array:
+        return (self.strike > 0) & (self.maturity > 0)
+
+    @property
+    def safe_maturity(self) -> Array:
+        return jnp.where(self.maturity > 0, self.maturity, 1.0)
+
+    @property
+    def log_strike(self) -> Array:
+        return jnp.log(jnp.where(self.strike > 0, self.strike / self.forward, 1.0))
+
+    @property
+    def unit(self) -> Array:
+        """The worth of a normalised price of one; zero without time value."""
+        size = jnp.sqrt(self.forward) * jnp.sqrt(jnp.where(self.strike > 0, self.strike, 1.0))
+        return jnp.where(self.has_time_value, self.discount * size, 0.0)
+
+    @property
+    def intrinsic(self) -> Array:
+        in_the_money = self.is_call == (self.strike < self.forward)
+        gain = jnp.where(self.is_call, self.forward - self.strike, self.strike - self.forward)
+        return self.discount * jnp.where(in_the_money, gain, 0.0)
+
+    @property
+    def upper_bound(self) -> Array:
+        return self.discount * jnp.where(self.is_call, self.forward, self.strike)
+
+    def quoted(self, normalised: Array) -> Array:
+        price = self.intrinsic + self.unit * normalised
+        return jnp.where(price > self.upper_bound, self.upper_bound, price)
+
+
+def contracts(
+    strike: Numeric, maturity: Numeric, forward: Numeric, discount: Numeric = 1.0, is_call: Numeric = True
+) -> Contracts:
+    """The arguments as arrays. Raises on a concrete value that is invalid."""
+    given = zip(_RANGES.items(), (strike, maturity, forward, discount), strict=True)
+    flags = as_array("is_call", is_call, bool)
+    if not is_traced(is_call) and not np.all(flags == np.asarray(is_call)):
+        raise ValueError(f"is_call must be true or false, got {is_call!r}")
+    return Contracts(*(limits.checked(name, value) for (name, limits), value in given), flags)  # type: ignore[call-arg]
+
+
+def black_price(
+    vol: Numeric,
+    strike: Numeric,
+    maturity: Numeric,
+    forward: Numeric = 1.0,
+    discount: Numeric = 1.0,
+    is_call: Numeric = True,
+) -> Array:
+    """Black's price of a European option."""
+    options, vol = contracts(strike, maturity, forward, discount, is_call), NON_NEGATIVE.checked("vol", vol)
+    broadcast_shape(vol=vol, **options._asdict())
+    return _black_price(vol, options)
+
+
+@jax.jit
+def _black_price(vol: Array, options: Contracts) -> Array:
+    options, valid = options.sanitised()
+    vol, vol_valid = NON_NEGATIVE.sanitise(vol)
+    deviation = jnp.where(vol > 0, vol, 1.0) * jnp.sqrt(options.safe_maturity)
+    normalised = jnp.where(vol > 0, normalised_black(distance(options.log_strike), deviation), 0.0)
+    return jnp.where(valid & vol_valid, options.quoted(normalised), jnp.nan)
+
+
+def black_implied_vol(
+    price: Numeric,
+    strike: Numeric,
+    maturity: Numeric,
+    forward: Numeric = 1.0,
+    discount: Numeric = 1.0,
+    is_call: Numeric = True,
+) -> Array:
+    """The volatility at which Black's formula gives `price`, with implicit derivatives.
+
+    NaN at or below intrinsic value and at or above the upper bound, where no positive volatility does.
+    """
+    options, price = contracts(strike, maturity, forward, discount, is_call), as_array("price", price)
+    broadcast_shape(price=price, **options._asdict())
+    return _black_implied_vol(price, options)
+
+
+@jax.jit
+def _black_implied_vol(price: Array, options: Contracts) -> Array:
+    options, valid = options.sanitised()
+    usable = valid & options.has_time_value & (price > options.intrinsic) & (price < options.upper_bound)
+    normalised = (jnp.where(usable, price, 0.0) - options.intrinsic) / jnp.where(usable, options.unit, 1.0)
+    usable &= normalised >= precision().tiny
+    deviation = masked_deviation(distance(options.log_strike), normalised, usable)
+    return jnp.where(usable, deviation / jnp.sqrt(options.safe_maturity), jnp.nan)

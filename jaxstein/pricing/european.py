@@ -1,0 +1,160 @@
+"""Prices and implied volatilities of calls and puts, and estimates of their errors."""
+
+import functools
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxstein.fourier.determinant import DEFAULT_METHOD
+from jaxstein.fourier.method import Method, check_method
+from jaxstein.model.arrays import Numeric, precision
+from jaxstein.model.mapping import per_maturity
+from jaxstein.model.stein_stein import SteinStein, check_model
+from jaxstein.pricing.black import distance, masked_deviation, normalised_vega
+from jaxstein.pricing.contracts import Contracts, contracts
+from jaxstein.pricing.midpoint import Midpoint
+from jaxstein.pricing.quadrature import Quadrature, Smile
+
+DEFAULT_QUADRATURE = Midpoint()
+
+# A price has an implied volatility once it is this many times the noise.
+RESOLUTION = 30.0
+
+
+def price(
+    model: SteinStein,
+    strike: Numeric,
+    maturity: Numeric,
+    forward: Numeric = 1.0,
+    discount: Numeric = 1.0,
+    is_call: Numeric = True,
+    method: Method = DEFAULT_METHOD,
+    quadrature: Quadrature = DEFAULT_QUADRATURE,
+) -> Array:
+    """The price of a European call or put."""
+    return evaluate(_price, model, contracts(strike, maturity, forward, discount, is_call), method, quadrature)
+
+
+def implied_vol(
+    model: SteinStein,
+    strike: Numeric,
+    maturity: Numeric,
+    forward: Numeric = 1.0,
+    method: Method = DEFAULT_METHOD,
+    quadrature: Quadrature = DEFAULT_QUADRATURE,
+) -> Array:
+    """The model's Black volatility; NaN where the price is too near a bound for the quadrature to resolve."""
+    return evaluate(_implied_vol, model, contracts(strike, maturity, forward), method, quadrature)
+
+
+def price_error(
+    model: SteinStein,
+    strike: Numeric,
+    maturity: Numeric,
+    forward: Numeric = 1.0,
+    discount: Numeric = 1.0,
+    is_call: Numeric = True,
+    method: Method = DEFAULT_METHOD,
+    quadrature: Quadrature = DEFAULT_QUADRATURE,
+) -> Array:
+    """An estimate of the absolute error of `price`, from pricing again at twice the resolution."""
+    options = contracts(strike, maturity, forward, discount, is_call)
+    return evaluate(_price_error, model, options, method, quadrature)
+
+
+def implied_vol_error(
+    model: SteinStein,
+    strike: Numeric,
+    maturity: Numeric,
+    forward: Numeric = 1.0,
+    method: Method = DEFAULT_METHOD,
+    quadrature: Quadrature = DEFAULT_QUADRATURE,
+) -> Array:
+    """An estimate of the absolute error of `implied_vol`; NaN where that is NaN."""
+    return evaluate(_implied_vol_error, model, contracts(strike, maturity, forward), method, quadrature)
+
+
+# From a model, contracts and their smile to the result.
+Finish = Callable[[SteinStein, Contracts, Smile, Method, Quadrature], Array]
+
+
+def check_settings(method: Method, quadrature: Quadrature) -> None:
+    check_method(method)
+    if not isinstance(quadrature, Quadrature):
+        raise ValueError(f"quadrature must be Midpoint() or GaussLaguerre(degree), got {quadrature!r}")
+
+
+def evaluate(finish: Finish, model: SteinStein, options: Contracts, method: Method, quadrature: Quadrature) -> Array:
+    check_model(model)
+    check_settings(method, quadrature)
+    if 0 in (shape := options.shape):
+        return jnp.zeros(shape)
+    values, failed = _evaluate(finish, model, options, method, quadrature)
+    method._raise_if(failed)
+    return values
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _evaluate(
+    finish: Finish, model: SteinStein, options: Contracts, method: Method, quadrature: Quadrature
+) -> tuple[Array, Array]:
+    model, model_valid = model._sanitised()
+    options, valid = options.sanitised()
+    prices = smile(model, options.safe_maturity, options.log_strike, method, quadrature)
+    values = jnp.broadcast_to(finish(model, options, prices, method, quadrature), options.shape)
+    return jnp.where(model_valid & valid, values, jnp.nan), jnp.isnan(prices.price).any()
+
+
+def smile(model: SteinStein, maturity: Array, log_strike: Array, method: Method, quadrature: Quadrature) -> Smile:
+    """Normalised prices inside their bounds, for valid arguments."""
+    raw, noise = per_maturity(
+        functools.partial(quadrature.smile, model, method),
+        maturity,
+        log_strike,
+        bytes_each=lambda strikes: method._bytes(quadrature._nodes(method)) + 2048 * strikes,
+    )
+    noise = jnp.maximum(noise, precision().tiny ** 0.25)
+    # Fade a price out as it sinks into the noise. On a decaying tail this form stays convex in strike.
+    lost = raw <= noise
+    faded = jnp.where(lost, 0.0, raw * (1 - (noise / jnp.where(lost, 1.0, raw)) ** 2) ** 2)
+    bound = jnp.exp(distance(log_strike) / 2)
+    return Smile(jnp.where(faded > bound, bound, faded), noise)
+
+
+def resolved(prices: Smile, x: Array) -> Array:
+    """Is the price far enough from both of its bounds to have an implied volatility?"""
+    return jnp.minimum(prices.price, jnp.exp(x / 2) - prices.price) > RESOLUTION * prices.noise
+
+
+def _price(model: SteinStein, options: Contracts, prices: Smile, *_: Method | Quadrature) -> Array:
+    return options.quoted(prices.price)
+
+
+def _implied_vol(model: SteinStein, options: Contracts, prices: Smile, *_: Method | Quadrature) -> Array:
+    x = distance(options.log_strike)
+    usable = options.has_time_value & resolved(prices, x)
+    return jnp.where(usable, masked_deviation(x, prices.price, usable) / jnp.sqrt(options.safe_maturity), jnp.nan)
+
+
+def _error(model: SteinStein, options: Contracts, prices: Smile, method: Method, quadrature: Quadrature) -> Array:
+    finer_method, factor = method._refined()
+    finer = smile(model, options.safe_maturity, options.log_strike, finer_method, quadrature._refined(method))
+    return factor * jnp.abs(prices.price - finer.price) + prices.noise
+
+
+def _price_error(
+    model: SteinStein, options: Contracts, prices: Smile, method: Method, quadrature: Quadrature
+) -> Array:
+    return options.unit * _error(model, options, prices, method, quadrature)
+
+
+def _implied_vol_error(
+    model: SteinStein, options: Contracts, prices: Smile, method: Method, quadrature: Quadrature
+) -> Array:
+    x = distance(options.log_strike)
+    usable = options.has_time_value & resolved(prices, x)
+    vega = normalised_vega(jnp.where(usable, x, 0.0), masked_deviation(x, prices.price, usable))
+    error = _error(model, options, prices, method, quadrature) / vega / jnp.sqrt(options.safe_maturity)
+    return jnp.where(usable, error, jnp.nan)

@@ -1,0 +1,93 @@
+"""Interpolation along a Fourier line, so that few factorisations serve many quadrature nodes."""
+
+import functools
+import math
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxstein.model.arrays import dot
+from jaxstein.model.elementary import Split
+
+
+class Line(NamedTuple):
+    """y in [0, cutoff], for a function with f(−y) = conj f(y) whose singularities are about `width` from 0.
+
+    Polynomials in tanh(¼·asinh(y/width)) are dense near 0, where the function bends, and sparse near
+    the cutoff, where the transform is small. They keep the symmetry, and so put no kink at 0 that would
+    leave noise at far strikes.
+    """
+
+    width: Array
+    cutoff: Array
+
+    def nodes(self, count: int) -> Array:
+        return self.cutoff * _nodes(count, self.width / self.cutoff)
+
+    def interpolate(self, values: Array, points: int) -> tuple[Split, Array]:
+        """From `values` at the nodes: the function at the midpoints of equal cells, and its error.
+
+        The nodes move with the model. So interpolate to a fixed set of nodes first, three times as
+        many, and from there to the midpoints with a constant matrix.
+        """
+        count, width = len(values), self.width / self.cutoff
+        relay, to_real, to_imag = _relay(3 * count, points)
+        x = _squash(relay, width)
+        parts = jnp.stack([values.real, values.imag / _chebyshev(count)])
+        even, odd = dot(parts, _barycentric(count, x))
+        # The last two coefficients of the Chebyshev series.
+        last = np.cos(np.outer(2 * np.arccos(_chebyshev(count)), [count - 2, count - 1])) * 2 / count
+        error = jnp.sqrt(jnp.sum(dot(lax.stop_gradient(parts), last) ** 2))
+        return Split(dot(even, to_real), dot(x * odd, to_imag)), error
+
+
+# The helpers below take y and the width in units of the cutoff, as NumPy or JAX arrays.
+
+
+def _quarter(z: Any) -> Any:
+    """tanh(¼·asinh z)."""
+    half = ((1 + (1 + z * z) ** 0.5) / 2) ** 0.5
+    return z / (2 * half * (1 + half))
+
+
+def _squash(y: Any, width: Any) -> Any:
+    return _quarter(y / width) / _quarter(1 / width)
+
+
+def _nodes(count: int, width: Any) -> Any:
+    x = _chebyshev(count) * _quarter(1 / width)
+    return width * 4 * x * (1 + x * x) / (1 - x * x) ** 2
+
+
+def _chebyshev(count: int) -> np.ndarray:
+    """The positive half of 2·count Chebyshev nodes."""
+    return np.sin((np.arange(count) + 0.5) * np.pi / (2 * count))
+
+
+def _barycentric(count: int, x: Any) -> Any:
+    """The matrix from an even function's values at the nodes to its values at x."""
+    nodes = _chebyshev(count)[:, None]
+    gaps = x * x - nodes * nodes
+    terms = (-1.0) ** np.arange(count)[:, None] * nodes * np.sqrt(1 - nodes * nodes) / (gaps + 1e-20 * (gaps == 0))
+    return terms / terms.sum(axis=0)
+
+
+@functools.cache
+def _relay(count: int, points: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    width = 2 / points
+    x = _squash((np.arange(points) + 0.5) / points, width)
+    even = _barycentric(count, x)
+    return _nodes(count, width), even, even * x / _chebyshev(count)[:, None]
+
+
+def first_passage(ladder: np.ndarray, values: Array, level: Any) -> Array:
+    """Where `values`, on the rungs of a geometric ladder, first reach `level`: linear in log-log scale."""
+    heights = jnp.log(jnp.where(values > 1e-30, values, 1e-30) / level)
+    rungs = np.arange(len(ladder))
+    after = jnp.min(jnp.where(heights >= 0, np.maximum(rungs, 1), rungs[-1]))
+    lower, upper = lax.dynamic_slice_in_dim(heights, after - 1, 2)
+    ratio = math.log(ladder[1] / ladder[0])
+    back = jnp.clip(upper / jnp.maximum((upper - lower) / ratio, 0.25), -10.0, 10.0)
+    return ladder[0] * jnp.exp(after * ratio - back)

@@ -1,0 +1,73 @@
+"""The interface of a quadrature for Lewis's formula, and the paper's rule."""
+
+import functools
+from typing import NamedTuple, Self
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxstein.fourier.method import Method, bounded_exp
+from jaxstein.model.arrays import check_size, dot, precision
+from jaxstein.model.module import Module, static
+from jaxstein.model.stein_stein import SteinStein
+from jaxstein.pricing.black import distance
+
+_MAX_DEGREE = 300
+
+
+class Smile(NamedTuple):
+    """Normalised out-of-the-money prices, and the noise that the quadrature leaves in each."""
+
+    price: Array
+    noise: Array
+
+
+class Quadrature(Module):
+    """A rule for Lewis's formula: price = e^(−|k|/2) − (1/π) ∫₀^∞ Re(e^(−iky) ξ(½ + iy)) / (y² + ¼) dy."""
+
+    def smile(self, model: SteinStein, method: Method, maturity: Array, log_strike: Array) -> Smile:
+        raise NotImplementedError
+
+    def _refined(self, method: Method) -> Self:
+        """A rule that is finer than this one is with `method`."""
+        raise NotImplementedError
+
+    def _nodes(self, method: Method) -> int:
+        """How many times the transform is evaluated."""
+        raise NotImplementedError
+
+
+def on_lewis_line(model: SteinStein, method: Method, maturity: Array, y: Array) -> Array:
+    """log ξ(½ + iy, 0)."""
+    return method.log_transform(model, maturity, 0.5 + 1j * y, jnp.zeros(len(y), complex))
+
+
+class GaussLaguerre(Quadrature):
+    """The paper's rule. It ignores the scale of the problem, and fails at short maturities and in the wings."""
+
+    degree: int = static()
+
+    def __post_init__(self) -> None:
+        check_size("degree", self.degree, 1, _MAX_DEGREE)
+
+    def smile(self, model: SteinStein, method: Method, maturity: Array, log_strike: Array) -> Smile:
+        y, weights = _laguerre(self.degree)
+        terms = bounded_exp(on_lewis_line(model, method, maturity, jnp.asarray(y))) * weights / (y * y + 0.25)
+        integral = dot(jnp.exp(-1j * log_strike[:, None] * y), terms).real / np.pi
+        return Smile(jnp.exp(distance(log_strike) / 2) - integral, jnp.full_like(integral, 8 * precision().eps))
+
+    def _refined(self, method: Method) -> Self:
+        return self.replace(degree=2 * self.degree if 2 * self.degree <= _MAX_DEGREE else self.degree // 2)
+
+    def _nodes(self, method: Method) -> int:
+        return self.degree
+
+
+@functools.cache
+def _laguerre(degree: int) -> tuple[np.ndarray, np.ndarray]:
+    """The nodes, and the weights times e^y. NumPy's own weights overflow near degree 190."""
+    index = np.arange(degree)
+    y = np.linalg.eigvalsh(np.diag(2.0 * index + 1) + np.diag(index[1:], -1))
+    functions = np.polynomial.laguerre.lagvander(y, degree - 1) * np.exp(-y / 2)[:, None]
+    return y, 1 / np.sum(functions**2, axis=1)

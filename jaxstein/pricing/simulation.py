@@ -1,0 +1,190 @@
+"""Monte Carlo simulation of (S, X).
+
+Each step draws ΔW. Given those, X's average over each step is Gaussian and known exactly, the step's own
+ΔW included. The stochastic integral takes that average with its Itô correction, and the variance that
+averaging loses is put back at its mean. The error in a price is then of order n^(1−3α) in ν³ alone,
+where Euler's scheme has an error of order n^(−α) in ν.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.scipy.linalg import solve_triangular
+
+from jaxstein.model.arrays import POSITIVE, Numeric, check_size, dot, safe_sqrt
+from jaxstein.model.module import Module
+from jaxstein.model.rules import gauss
+from jaxstein.model.stein_stein import SteinStein, check_model
+from jaxstein.operators.cells import cell_averages, cell_integrals
+
+_BATCH_ELEMENTS = 2**20
+
+
+class Paths(Module):
+    """Simulated paths, one a row.
+
+    times: the steps + 1 times from 0 to the maturity.
+    spot: S at those times, in units where it is a martingale that starts at `forward`.
+    volatility: X at those times.
+    integrated_variance: ∫X² dt up to those times.
+    shocks: κ∫X dt + νΔW over each step, which `adjusted_curve` takes.
+    """
+
+    times: Array
+    spot: Array
+    volatility: Array
+    integrated_variance: Array
+    shocks: Array
+
+
+class Estimate(Module):
+    """A Monte Carlo mean and its standard error."""
+
+    mean: Any
+    standard_error: Any
+
+
+class _Scheme(NamedTuple):
+    """What all paths share."""
+
+    times: Array
+    mean: Array  # of X's average over each step
+    response: Array  # of that average to each ΔW
+    lost_variance: Array  # E∫(X − its average)² dt over each step
+    curve: Array  # g₀ at the times
+    to_points: Array  # from shocks to X at the times
+    point_deviation: Array  # of X at the times, given every ΔW
+
+
+def simulate(
+    model: SteinStein, maturity: Numeric, key: Array | int, paths: int, steps: int = 256, forward: Numeric = 1.0
+) -> Paths:
+    """`paths` paths at once. `key` is a JAX random key or a seed. For many paths use `monte_carlo`."""
+    return _simulate(*_arguments(model, maturity, key, paths, steps, forward), paths, steps)
+
+
+def monte_carlo(
+    model: SteinStein,
+    payoff: Callable[[Paths], Any],
+    maturity: Numeric,
+    key: Array | int,
+    paths: int = 100_000,
+    steps: int = 256,
+    forward: Numeric = 1.0,
+    batch_size: int | None = None,
+) -> Estimate:
+    """The undiscounted mean of `payoff(Paths)`, which returns one value, array or pytree per path.
+
+    Only `batch_size` paths are in memory at once. A path's draws depend on `key` and its number alone.
+    """
+    arguments = _arguments(model, maturity, key, paths, steps, forward)
+    batch_size = max(1, _BATCH_ELEMENTS // steps) if batch_size is None else batch_size
+    check_size("batch_size", batch_size, 1)
+    return _monte_carlo(*arguments, payoff, paths, steps, min(batch_size, paths))
+
+
+def _arguments(
+    model: SteinStein, maturity: Numeric, key: Array | int, paths: int, steps: int, forward: Numeric
+) -> tuple[SteinStein, Array, Array, Array]:
+    check_model(model)
+    check_size("paths", paths, 2)
+    check_size("steps", steps, 1)
+    maturity, forward = POSITIVE.checked("maturity", maturity), POSITIVE.checked("forward", forward)
+    if np.ndim(maturity) or np.ndim(forward):
+        raise ValueError("maturity and forward must be single numbers: use jax.vmap for several")
+    return model, maturity, forward, jax.random.key(key) if isinstance(key, int | np.integer) else key
+
+
+@functools.partial(jax.jit, static_argnums=(4, 5))
+def _simulate(model: SteinStein, maturity: Array, forward: Array, key: Array, paths: int, steps: int) -> Paths:
+    return _draw(model, _scheme(model, maturity, steps), forward, key, jnp.arange(paths))
+
+
+@functools.partial(jax.jit, static_argnums=(4, 5, 6, 7))
+def _monte_carlo(
+    model: SteinStein,
+    maturity: Array,
+    forward: Array,
+    key: Array,
+    payoff: Callable[[Paths], Any],
+    paths: int,
+    steps: int,
+    batch_size: int,
+) -> Estimate:
+    scheme = _scheme(model, maturity, steps)
+    starts = np.arange(0, paths, batch_size)
+    counts = np.minimum(paths - starts, batch_size).astype(float)
+
+    def moments(values: Array, live: Array) -> Array:
+        if jnp.shape(values)[:1] != (batch_size,):
+            raise ValueError(f"payoff must return one row per path, got shape {jnp.shape(values)}")
+        values = jnp.moveaxis(jnp.asarray(values, float), 0, -1)
+        mean = jnp.mean(values, axis=-1, where=live)
+        return jnp.stack([mean, jnp.sum((values - mean[..., None]) ** 2, axis=-1, where=live)], axis=-1)
+
+    @jax.checkpoint
+    def batch(start: Array) -> Any:
+        numbers = start + jnp.arange(batch_size)
+        return jax.tree.map(lambda x: moments(x, numbers < paths), payoff(_draw(model, scheme, forward, key, numbers)))
+
+    def mean(batches: Array) -> Array:
+        return jnp.average(batches[..., 0], axis=0, weights=counts)
+
+    def standard_error(batches: Array) -> Array:
+        between = jnp.average((batches[..., 0] - mean(batches)) ** 2, axis=0, weights=counts)
+        return jnp.sqrt((jnp.sum(batches[..., 1], axis=0) / paths + between) / (paths - 1))
+
+    results = lax.map(batch, starts)
+    return Estimate(jax.tree.map(mean, results), jax.tree.map(standard_error, results))
+
+
+def _scheme(model: SteinStein, maturity: Array, steps: int) -> _Scheme:
+    valid = model._sanitised()[1] & POSITIVE.contains(maturity)
+    step = jnp.where(valid, maturity / steps, jnp.nan)
+    times = step * jnp.arange(steps + 1)
+    nodes, weights = gauss(4)
+    curve = model.input_curve(times[:-1, None] + step * nodes)
+    average_curve = dot(curve, weights)
+    averages, energy = cell_averages(model.kernel, step, steps)
+    resolvent = jnp.eye(steps) - model.kappa * step * averages
+    lost_noise = jnp.maximum(energy - step**2 * jnp.sum(averages**2, axis=1), 0.0)
+    to_points = cell_integrals(model.kernel, step, steps + 1)[:, :-1] / step
+    point_variance = jnp.sum(cell_integrals(model.kernel, step, steps + 1, squared=True), axis=1)
+    return _Scheme(
+        times=times,
+        mean=solve_triangular(resolvent, average_curve, lower=True),
+        response=model.nu * solve_triangular(resolvent, averages, lower=True),
+        lost_variance=model.nu**2 * lost_noise + step * dot((curve - average_curve[:, None]) ** 2, weights),
+        curve=model.input_curve(times),
+        to_points=to_points,
+        point_deviation=model.nu * safe_sqrt(point_variance - step * jnp.sum(to_points**2, axis=1)),
+    )
+
+
+def _draw(model: SteinStein, scheme: _Scheme, forward: Array, key: Array, numbers: Array) -> Paths:
+    step, steps = scheme.times[1], len(scheme.mean)
+
+    def normals(stream: int) -> Array:
+        stream_key = jax.random.fold_in(key, stream)
+        return jax.vmap(lambda number: jax.random.normal(jax.random.fold_in(stream_key, number), (steps,)))(numbers)
+
+    def accumulate(increments: Array) -> Array:
+        return jnp.pad(jnp.cumsum(increments, axis=1), ((0, 0), (1, 0)))
+
+    dw = jnp.sqrt(step) * normals(0)
+    average = scheme.mean + dot(dw, scheme.response.T)
+    variance = step * average**2 + scheme.lost_variance
+    own = step * jnp.diagonal(scheme.response)
+    # The part of ∫X dW that the ΔW do not determine joins the independent noise.
+    unexplained = (1 - model.rho**2) * variance + model.rho**2 * (scheme.lost_variance - own**2)
+    returns = model.rho * (average * dw - own) + safe_sqrt(unexplained) * normals(1) - variance / 2
+    shocks = model.kappa * step * average + model.nu * dw
+    residual = scheme.point_deviation * jnp.pad(normals(2), ((0, 0), (1, 0)))
+    volatility = scheme.curve + dot(shocks, scheme.to_points.T) + residual
+    spot = jnp.where(forward > 0, forward, jnp.nan) * jnp.exp(accumulate(returns))
+    return Paths(scheme.times, spot, volatility, accumulate(variance), shocks)
