@@ -14,9 +14,18 @@ import numpy as np
 from jax import Array
 
 from jaxstein.calibration import loop
-from jaxstein.calibration.devices import DEFAULT_MEMORY, Devices, chunk_size, gathered, local_devices, own_share, spread
+from jaxstein.calibration.devices import (
+    DEFAULT_MEMORY,
+    Devices,
+    chunk_size,
+    gathered,
+    local_devices,
+    own_share,
+    spread,
+)
 from jaxstein.calibration.fit import Fit, Status
 from jaxstein.calibration.gauss_newton import select
+from jaxstein.calibration.layout import gather, layout, scatter, usual_layout
 from jaxstein.calibration.problem import Options, Problem, pose
 from jaxstein.calibration.start import initial_model, scattered
 from jaxstein.calibration.surface import Surface, check_surface
@@ -27,14 +36,21 @@ Start = SteinStein | Callable[[Surface], SteinStein] | None
 # From a function and its devices to the compiled function of a batch.
 Compiler = Callable[[Callable[..., Any], Devices], Callable[..., Any]]
 
+# A group this large gets a shape that fits it exactly, instead of one of the usual few.
+_WORTH_COMPILING = 200
+
 
 class Outcome(NamedTuple):
-    """What became of one surface. `fit` is None if the surface was refused."""
+    """What became of one surface. `fit` and `errors` are None if the surface was refused.
+
+    `errors` is the model's less the market's volatility, in the surface's shape; zero for padding.
+    """
 
     position: int
     status: Status
     reason: str
     fit: Fit | None
+    errors: np.ndarray | None
 
 
 def calibrate_batch(
@@ -86,22 +102,34 @@ def run_batch(
             check_surface(surface)
             start = initial_model(surface) if model is None else model(surface) if callable(model) else model
         except ValueError as error:
-            yield Outcome(position, Status.INVALID, str(error), None)
+            yield Outcome(position, Status.INVALID, str(error), None, None)
             continue
-        problem = pose(start, surface, options, padded=len(surfaces) > 1)
-        leaves, structure = jax.tree.flatten(problem)
-        group = groups.setdefault((structure, *map(np.shape, leaves)), [])
-        group += [(position, problem.replace(start=scattered(start, problem.free, n))) for n in range(starts)]
+        problem = pose(start, surface, options)
+        leaves, structure = jax.tree.flatten(problem.start)
+        shape = usual_layout(surface).shape
+        groups.setdefault((structure, *map(np.shape, leaves), shape), []).append((position, problem))
 
-    tried: dict[int, list[Fit]] = {}
-    for jobs in groups.values():
+    tried: dict[int, list[tuple[Fit, np.ndarray]]] = {}
+    for (*_, shape), members in groups.items():
+        if len(members) >= _WORTH_COMPILING:
+            shape = tuple(np.max([layout(surfaces[position]).shape for position, _ in members], axis=0))
+        jobs = []
+        for position, problem in members:
+            problem = problem.replace(surface=gather(surfaces[position], layout(surfaces[position], shape)))
+            jobs += [
+                (position, problem.replace(start=scattered(problem.start, problem.free, n)))
+                for n in range(starts)
+            ]
         used = local_devices(devices, len(jobs))
         size = chunk_size(len(jobs), _working_bytes(jobs[0][1]), memory, used)
-        for position, fit in _run_slots(jobs, size, compiler(_begin, used), compiler(_advance, used), on_iteration):
-            tried.setdefault(position, []).append(fit)
+        for position, fit, errors in _run_slots(
+            jobs, size, compiler(_begin, used), compiler(_advance, used), on_iteration
+        ):
+            tried.setdefault(position, []).append((fit, errors))
             if len(tried[position]) == starts:
-                best = min(tried.pop(position), key=_rank)
-                yield Outcome(position, Status(int(best.status)), best.reason, best)
+                fit, errors = min(tried.pop(position), key=lambda result: _rank(result[0]))
+                errors = scatter(surfaces[position], layout(surfaces[position], shape), errors)
+                yield Outcome(position, Status(int(fit.status)), fit.reason, fit, errors)
 
 
 def _rank(fit: Fit) -> float:
@@ -132,7 +160,7 @@ def _run_slots(
     begin: Callable[..., Any],
     advance: Callable[..., Any],
     on_iteration: Callable[[Fit], None] | None,
-) -> Iterator[tuple[int, Fit]]:
+) -> Iterator[tuple[int, Fit, np.ndarray]]:
     queue = deque(jobs)
     problems = jax.tree.map(lambda leaf: np.stack([leaf] * size), jobs[0][1])
     rows = jax.tree.leaves(problems)
@@ -151,6 +179,8 @@ def _run_slots(
             on_iteration(fits)
         if len(finished):
             leaves, structure = jax.tree.flatten(jax.device_get(fits))
+            errors = np.asarray(state.errors.each)
             for slot in finished:
-                yield int(owners[slot]), jax.tree.unflatten(structure, [leaf[slot].copy() for leaf in leaves])
+                fit = jax.tree.unflatten(structure, [leaf[slot].copy() for leaf in leaves])
+                yield int(owners[slot]), fit, errors[slot]
             owners[finished] = -1

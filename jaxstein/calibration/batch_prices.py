@@ -45,7 +45,9 @@ def price_batch(
     if prices.size == 0:
         return prices
     used = local_devices(devices, count)
-    bytes_each = np.size(options.maturity) * method._bytes(quadrature._nodes(method)) + 2048 * math.prod(options.shape)
+    bytes_each = np.size(options.maturity) * method._bytes(quadrature._nodes(method)) + 2048 * math.prod(
+        options.shape
+    )
     size = chunk_size(count, bytes_each, memory, used)
     for start in range(0, count, size):
         index = np.minimum(np.arange(start, start + size), count - 1)
@@ -64,6 +66,11 @@ def _stacked(models: SteinStein) -> tuple[int, list[np.ndarray]]:
     shared = [row.ndim in (0, leaf.spec.ndim) for row, leaf in zip(rows, leaves(models), strict=True)]
     counts = {len(row) for row, one in zip(rows, shared, strict=True) if not one}
     if len(counts) != 1:
-        raise ValueError(f"models must stack its parameters along a first axis of one length, got {sorted(counts)}")
+        raise ValueError(
+            f"models must stack its parameters along a first axis of one length, got {sorted(counts)}"
+        )
     count = counts.pop()
-    return count, [np.broadcast_to(row, (count, *row.shape)) if one else row for row, one in zip(rows, shared, strict=True)]
+    return count, [
+        np.broadcast_to(row, (count, *row.shape)) if one else row
+        for row, one in zip(rows, shared, strict=True)
+    ]

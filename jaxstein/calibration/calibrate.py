@@ -63,7 +63,9 @@ def _solve(problem: Problem, valid: Array) -> loop.State:
 
 
 @_solve.defjvp
-def _solve_jvp(primals: tuple[Problem, Array], tangents: tuple[Problem, Array]) -> tuple[loop.State, loop.State]:
+def _solve_jvp(
+    primals: tuple[Problem, Array], tangents: tuple[Problem, Array]
+) -> tuple[loop.State, loop.State]:
     """The implicit function theorem: the gradient stays zero, and a parameter on a bound moves with it."""
     (problem, valid), d_problem = primals, tangents[0]
     state = _solve(problem, valid)
@@ -75,7 +77,9 @@ def _solve_jvp(primals: tuple[Problem, Array], tangents: tuple[Problem, Array]) 
 
     # The full Hessian: JᵀJ alone would be wrong wherever the residuals are not zero.
     slopes, residual_slopes, rmse_slopes = jax.jacfwd(conditions)(point, problem)
-    d_gradient, d_residuals, d_rmse = jax.jvp(lambda data: conditions(point, data), (problem,), (d_problem,))[1]
+    d_gradient, d_residuals, d_rmse = jax.jvp(lambda data: conditions(point, data), (problem,), (d_problem,))[
+        1
+    ]
     bound = loop.on_bound(problem, point) | ~valid
     d_bound = jnp.where(point <= problem.lower, d_problem.lower, d_problem.upper)
     # The ridge keeps a parameter that the quotes do not determine from making the rest NaN.

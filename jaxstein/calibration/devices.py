@@ -62,4 +62,6 @@ def gathered(items: list[Item]) -> list[Item]:
     payload = np.frombuffer(pickle.dumps(items), np.uint8)
     sizes = process_allgather(np.array(len(payload), np.int32))
     payloads = process_allgather(np.pad(payload, (0, sizes.max() - len(payload))))
-    return [item for row, size in zip(payloads, sizes, strict=True) for item in pickle.loads(row[:size].tobytes())]
+    return [
+        item for row, size in zip(payloads, sizes, strict=True) for item in pickle.loads(row[:size].tobytes())
+    ]

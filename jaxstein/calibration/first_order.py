@@ -26,7 +26,9 @@ def _to_bounds(z: Array, lower: Array, upper: Array) -> Array:
     has_lower, has_upper, low, high, half = _sides(lower, upper)
     distance = jnp.sqrt(z * z + 0.01) - 0.1
     between = low + half * (1 + jnp.sin(z / jnp.where(half > 0, half, 1.0)))
-    return jnp.select([has_lower & has_upper, has_lower, has_upper], [between, low + distance, high - distance], z)
+    return jnp.select(
+        [has_lower & has_upper, has_lower, has_upper], [between, low + distance, high - distance], z
+    )
 
 
 def _from_bounds(x: Array, lower: Array, upper: Array) -> Array:

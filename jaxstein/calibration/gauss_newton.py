@@ -87,7 +87,9 @@ def gauss_newton(damping: float = 1e-2) -> optax.GradientTransformationExtraArgs
             damping=jnp.maximum(state.damping * shrink, 10 * precision().eps),
             growth=jnp.full_like(state.growth, 2.0),
         )
-        rejected = state._replace(damping=jnp.minimum(state.damping * state.growth, 1e12), growth=2 * state.growth)
+        rejected = state._replace(
+            damping=jnp.minimum(state.damping * state.growth, 1e12), growth=2 * state.growth
+        )
         state = select((gain > 0) & jnp.all(jnp.isfinite(curvature)), accepted, rejected)
 
         # Both models take a step. The one that foretold the last trial better wins, if it is convex.
@@ -109,7 +111,9 @@ def held_by_bounds(point: Array, gradient: Array, lower: Array, upper: Array) ->
 
 def damped_solve(hessian: Array, scale: Array, damping: Array | float, free: Array, right: Array) -> Array:
     """Solve (hessian + damping·diag(scale))·x = right for the `free` entries; the others are zero."""
-    unit = jnp.where(free, jax.lax.rsqrt(jnp.maximum(scale, precision().eps ** 2 * (1e-6 + jnp.max(scale)))), 0.0)
+    unit = jnp.where(
+        free, jax.lax.rsqrt(jnp.maximum(scale, precision().eps ** 2 * (1e-6 + jnp.max(scale)))), 0.0
+    )
     scaled = hessian * jnp.outer(unit, unit) + jnp.diag(jnp.where(free, damping, 1.0))
     return (unit * cho_solve((jnp.linalg.cholesky(scaled), True), (unit * right.T).T).T).T
 

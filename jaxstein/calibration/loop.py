@@ -53,7 +53,15 @@ def begin(problem: Problem, valid: Array) -> State:
     unseen = Linearisation(point, jnp.full(size, jnp.nan, float), jnp.zeros((size, len(point))))
     zero, nan = jnp.zeros((), int), jnp.full((), jnp.nan, float)
     status = zero + jnp.where(valid, Status.RUNNING.value, Status.INVALID.value)
-    return State(point, unseen, Errors(nan, nan, zero), optimizer_state, zero, zero, status)
+    return State(
+        point,
+        unseen,
+        Errors(nan, nan, zero, jnp.full(problem.surface.shape, jnp.nan, float)),
+        optimizer_state,
+        zero,
+        zero,
+        status,
+    )
 
 
 def iterate(problem: Problem, state: State) -> State:
@@ -65,12 +73,20 @@ def iterate(problem: Problem, state: State) -> State:
 
     jacobian, (values, errors) = jax.jacfwd(residuals, has_aux=True)(state.trial)
     here = Linearisation(state.trial, values, jacobian)
-    finite = jnp.isfinite(here.loss) & jnp.all(jnp.isfinite(here.curvature))
-    best, errors = select(finite & ~(here.loss >= state.best.loss), (here, errors), (state.best, state.errors))
+    finite = (
+        jnp.isfinite(here.loss)
+        & jnp.all(jnp.isfinite(here.curvature))
+        & (state.status != Status.INVALID.value)
+    )
+    best, errors = select(
+        finite & ~(here.loss >= state.best.loss), (here, errors), (state.best, state.errors)
+    )
     idle = jnp.where(best.loss >= state.best.loss * (1 - problem.tolerance), state.idle + 1, 0)
 
     second_order = _wants_curvature(problem)
-    limit = jnp.where(problem.max_iterations > 0, problem.max_iterations, 200 if second_order else 2000).astype(int)
+    limit = jnp.where(
+        problem.max_iterations > 0, problem.max_iterations, 200 if second_order else 2000
+    ).astype(int)
     status = _status(problem, best, errors, idle >= (10 if second_order else 20), state.iterations >= limit)
     optimizer = problem.optimizer or _GAUSS_NEWTON
     steps = jnp.where(status == Status.RUNNING.value, 1 if second_order else first_order.ROUND, 0)
@@ -91,8 +107,9 @@ def iterate(problem: Problem, state: State) -> State:
         trial, optimizer_state = first_order.walk(
             optimizer, problem.loss, state.optimizer_state, problem.lower, problem.upper, steps
         )
-    following = State(_snapped(problem, trial), best, errors, optimizer_state, state.iterations + steps, idle, status)
-    return select(state.status == Status.RUNNING.value, following, state)
+    return State(
+        _snapped(problem, trial), best, errors, optimizer_state, state.iterations + steps, idle, status
+    )
 
 
 def _snapped(problem: Problem, point: Array) -> Array:
@@ -102,7 +119,9 @@ def _snapped(problem: Problem, point: Array) -> Array:
     return jnp.where(point > problem.upper - slack, problem.upper, point)
 
 
-def _status(problem: Problem, best: Linearisation, errors: Errors, stalled: Array, out_of_steps: Array) -> Array:
+def _status(
+    problem: Problem, best: Linearisation, errors: Errors, stalled: Array, out_of_steps: Array
+) -> Array:
     """Whatever the optimiser, a fit has converged if a Gauss-Newton step promises next to nothing."""
     eps, gradient, curvature = precision().eps, best.gradient, best.curvature
     free = ~held_by_bounds(best.point, gradient, problem.lower, problem.upper)
@@ -113,7 +132,9 @@ def _status(problem: Problem, best: Linearisation, errors: Errors, stalled: Arra
     bold, cautious = jax.vmap(promise)(jnp.array([max(1e-7, 30 * eps), 1e-3], float))
     tight = bold <= problem.tolerance * best.loss + 1e-16
     # Once no step helps, what is left of the promise may be the pricer's own noise.
-    loose = cautious <= (jnp.maximum(problem.tolerance, 1e-5) + 1e4 * eps) * best.loss + (1e-6 + 200 * eps) ** 2
+    loose = (
+        cautious <= (jnp.maximum(problem.tolerance, 1e-5) + 1e4 * eps) * best.loss + (1e-6 + 200 * eps) ** 2
+    )
     converged = tight | (stalled & loose)
     quotes, penalties = _equations(problem)
     outcomes = {
@@ -142,7 +163,9 @@ def on_bound(problem: Problem, point: Array) -> Array:
 def result(problem: Problem, state: State) -> Fit:
     best, bound = state.best, on_bound(problem, state.best.point)
     curvature = jax.lax.stop_gradient(best.curvature)
-    inverse = damped_solve(curvature, jnp.diagonal(curvature), 100 * precision().eps, ~bound, jnp.eye(len(bound)))
+    inverse = damped_solve(
+        curvature, jnp.diagonal(curvature), 100 * precision().eps, ~bound, jnp.eye(len(bound))
+    )
     spare = sum(_equations(problem)) - jnp.sum(~bound)
     # With no quote to spare the residuals say nothing about the noise, so assume 1% of volatility.
     noise = jnp.where(spare > 0, 2 * jax.lax.stop_gradient(best.loss) / jnp.maximum(spare, 1), 1e-4)

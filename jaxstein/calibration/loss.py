@@ -20,9 +20,12 @@ class Errors(NamedTuple):
     rmse: Array
     max_error: Array
     unresolved: Array
+    each: Array
 
 
-def vol_errors(model: SteinStein, surface: Surface, method: Method, quadrature: Quadrature) -> tuple[Array, Errors]:
+def vol_errors(
+    model: SteinStein, surface: Surface, method: Method, quadrature: Quadrature
+) -> tuple[Array, Errors]:
     """Model less market volatility, for a sanitised surface.
 
     A model price too small to resolve counts as the smallest one that can be. That keeps the error
@@ -38,4 +41,4 @@ def vol_errors(model: SteinStein, surface: Surface, method: Method, quadrature: 
     # If the market's price is that small too, the two cannot be told apart.
     errors = jnp.where(live & ~((prices.price < margin) & (errors > 0)), errors, 0.0)
     rmse = safe_sqrt(jnp.sum(errors**2) / jnp.maximum(jnp.sum(live), 1))
-    return errors, Errors(rmse, jnp.max(jnp.abs(errors)), jnp.sum(live & ~resolved(prices, x)))
+    return errors, Errors(rmse, jnp.max(jnp.abs(errors)), jnp.sum(live & ~resolved(prices, x)), errors)

@@ -36,12 +36,16 @@ def _matching(model: SteinStein, name: str, role: str) -> list[int]:
         if len(paths := {found[i].path for i in matches}) > 1:
             raise ValueError(f"{role} names {name!r}, which could be {' or '.join(sorted(paths))}")
     if not matches:
-        raise ValueError(f"{role} names {name!r}, but the model's parameters are {', '.join(parameters(model))}")
+        raise ValueError(
+            f"{role} names {name!r}, but the model's parameters are {', '.join(parameters(model))}"
+        )
     return matches
 
 
 def free_mask(model: SteinStein, fixed: Collection[str]) -> Mask:
-    held = {i for name in ([fixed] if isinstance(fixed, str) else fixed) for i in _matching(model, name, "fixed")}
+    held = {
+        i for name in ([fixed] if isinstance(fixed, str) else fixed) for i in _matching(model, name, "fixed")
+    }
     mask = tuple(leaf.spec.fitted and i not in held for i, leaf in enumerate(leaves(model)))
     if not any(mask):
         raise ValueError("fixed leaves no parameter to calibrate")
@@ -50,7 +54,9 @@ def free_mask(model: SteinStein, fixed: Collection[str]) -> Mask:
 
 def bound_vectors(model: SteinStein, free: Mask, bounds: Bounds) -> tuple[Any, Any]:
     found = list(leaves(model))
-    given = {i: _checked(found[i], pair) for name, pair in bounds.items() for i in _matching(model, name, "bounds")}
+    given = {
+        i: _checked(found[i], pair) for name, pair in bounds.items() for i in _matching(model, name, "bounds")
+    }
     limits = [given.get(i, leaf.spec.search) for i, leaf in enumerate(found)]
     nu, rho = _matching(model, "nu", "")[0], _matching(model, "rho", "")[0]
     # ν may pass through zero only if the fit can then be reported as (−ν, −ρ).
@@ -58,7 +64,10 @@ def bound_vectors(model: SteinStein, free: Mask, bounds: Bounds) -> tuple[Any, A
         limits[nu] = (0.0, limits[nu][1])
     xp = jnp if is_traced(limits) else np
     sides = [
-        [xp.broadcast_to(pair[side], np.shape(leaf.value)).ravel() for leaf, pair in zip(found, limits, strict=True)]
+        [
+            xp.broadcast_to(pair[side], np.shape(leaf.value)).ravel()
+            for leaf, pair in zip(found, limits, strict=True)
+        ]
         for side in (0, 1)
     ]
     lower, upper = (xp.concatenate([x for x, keep in zip(side, free, strict=True) if keep]) for side in sides)
@@ -69,7 +78,9 @@ def _checked(leaf: Leaf, pair: Any) -> tuple[Any, Any]:
     what = f"the bounds of {leaf.name}"
     if not isinstance(pair, tuple | list | np.ndarray) or len(pair) != 2:
         raise ValueError(f"{what} must be a pair (low, high), got {pair!r}")
-    low, high = (as_array(what, own if x is None else x) for x, own in zip(pair, leaf.spec.search, strict=True))
+    low, high = (
+        as_array(what, own if x is None else x) for x, own in zip(pair, leaf.spec.search, strict=True)
+    )
     valid = leaf.spec.valid
     if is_traced((low, high)):
         return low, high
@@ -86,7 +97,9 @@ def _checked(leaf: Leaf, pair: Any) -> tuple[Any, Any]:
 
 
 def pack(model: SteinStein, free: Mask) -> Array:
-    return jnp.concatenate([jnp.ravel(x) for x, keep in zip(jax.tree.leaves(model), free, strict=True) if keep])
+    return jnp.concatenate(
+        [jnp.ravel(x) for x, keep in zip(jax.tree.leaves(model), free, strict=True) if keep]
+    )
 
 
 def unpack(model: SteinStein, free: Mask, vector: Array) -> SteinStein:

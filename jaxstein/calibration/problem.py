@@ -7,9 +7,10 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
+from jaxstein.calibration.layout import by_maturity
 from jaxstein.calibration.loss import Errors, vol_errors
 from jaxstein.calibration.parameters import Bounds, Mask, bound_vectors, free_mask, unpack
-from jaxstein.calibration.surface import Surface, by_maturity, check_surface, sanitised
+from jaxstein.calibration.surface import Surface, check_surface, sanitised
 from jaxstein.fourier.determinant import DEFAULT_METHOD
 from jaxstein.fourier.method import Method
 from jaxstein.model.arrays import NON_NEGATIVE, POSITIVE, Numeric, as_array, check_size, safe_sqrt
@@ -67,22 +68,22 @@ class Problem(Module):
         return jnp.sum(self.residuals(point)[0] ** 2) / 2
 
 
-def pose(model: SteinStein, surface: Surface, options: Options, padded: bool = False) -> Problem:
+def pose(model: SteinStein, surface: Surface, options: Options) -> Problem:
     """Check the arguments and gather them, without touching a device."""
     check_model(model)
     check_settings(options.method, options.quadrature)
     check_surface(surface)
-    if surface.weight is None:
-        surface = surface.replace(weight=1.0)
     if not isinstance(options.optimizer, optax.GradientTransformation | None):
-        raise ValueError(f"optimizer must be an optax optimiser, such as optax.lbfgs(), got {options.optimizer!r}")
+        raise ValueError(
+            f"optimizer must be an optax optimiser, such as optax.lbfgs(), got {options.optimizer!r}"
+        )
     if options.max_iterations is not None:
         check_size("max_iterations", options.max_iterations, 1)
     free = free_mask(model, options.fixed)
     lower, upper = bound_vectors(model, free, options.bounds or {})
     return Problem(
         start=model,
-        surface=by_maturity(surface, padded),
+        surface=by_maturity(surface),
         lower=lower,
         upper=upper,
         roughness=NON_NEGATIVE.checked("roughness", options.roughness),

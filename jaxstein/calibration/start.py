@@ -30,8 +30,10 @@ def initial_model(surface: Surface) -> SteinStein:
     typical = np.median(levels)
     # One absurd quote must not set the level.
     short, long = np.clip(levels[[0, -1]], typical / 3, typical * 3)
-    rho = -0.6 if np.median(skews) <= 0 else 0.3
-    return rough_stein_stein(x0=0.9 * short, theta=0.35 * long, kappa=-1.0, nu=1.3 * typical, rho=rho, hurst=0.35)
+    rho = -0.7 if np.median(skews) <= 0 else 0.3
+    return rough_stein_stein(
+        x0=0.9 * short, theta=2.1 * long, kappa=-3.0, nu=2.2 * typical, rho=rho, hurst=0.45
+    )
 
 
 def scattered(model: SteinStein, free: Mask, number: int) -> SteinStein:

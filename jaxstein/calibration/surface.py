@@ -31,7 +31,9 @@ class Surface(Module):
         broadcast_shape(**self._arrays())
 
     def _arrays(self) -> dict[str, Any]:
-        return {name: getattr(self, name) for name in _QUOTED} | {"weight": 1.0 if self.weight is None else self.weight}
+        return {name: getattr(self, name) for name in _QUOTED} | {
+            "weight": 1.0 if self.weight is None else self.weight
+        }
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -57,43 +59,9 @@ def check_surface(surface: Surface) -> None:
 
 def sanitised(surface: Surface) -> tuple[Surface, Array]:
     """The surface with harmless values for invalid ones, and whether those were all padding."""
-    weight, valid = NON_NEGATIVE.sanitise(jnp.broadcast_to(surface.weight, surface.shape))
+    weight, valid = NON_NEGATIVE.sanitise(jnp.broadcast_to(surface._arrays()["weight"], surface.shape))
     values = {}
     for name in _QUOTED:
         values[name], ok = POSITIVE.sanitise(getattr(surface, name))
         valid &= ok | (weight == 0)
     return Surface(**values, weight=weight), jnp.all(valid) & jnp.any(weight > 0)
-
-
-def by_maturity(surface: Surface, padded: bool = False) -> Surface:
-    """The quotes in one row per maturity, so that each transform is computed once.
-
-    `padded` rounds the shape up to one of a few sizes, so that similar surfaces share a compilation.
-    Traced maturities cannot be grouped and stay as they are.
-    """
-    if is_traced(surface.maturity) or (not padded and len(np.unique(surface.maturity)) == np.size(surface.maturity)):
-        return surface
-    maturity = np.broadcast_to(surface.maturity, surface.shape).ravel()
-    live = np.arange(len(maturity))
-    if not is_traced(surface.weight):
-        live = live[np.broadcast_to(surface.weight, surface.shape).ravel() > 0]
-    live = live[np.argsort(maturity[live], kind="stable")]
-    maturities, starts, counts = np.unique(maturity[live], return_index=True, return_counts=True)
-    rows, columns = len(maturities), counts.max()
-    if padded:
-        rows, columns = _bucket(rows), _bucket(max(columns, 8))
-    row, column = np.minimum(np.arange(rows), len(maturities) - 1), np.arange(columns)
-    index = live[starts[row, None] + np.minimum(column, counts[row, None] - 1)]
-    real = (np.arange(rows) == row)[:, None] & (column < counts[row, None])
-
-    def gather(value: Any) -> Any:
-        return (jnp if is_traced(value) else np).broadcast_to(value, surface.shape).ravel()[index]
-
-    strike, forward, vol, weight = map(gather, (surface.strike, surface.forward, surface.implied_vol, surface.weight))
-    return Surface(maturities[row, None], strike, forward, vol, weight * real)
-
-
-def _bucket(size: int) -> int:
-    """The next of 4, 6, 8, 12, 16, 24, 32, 48, …"""
-    power = max(4, 1 << (int(size) - 1).bit_length())
-    return 3 * power // 4 if power > 4 and size <= 3 * power // 4 else power

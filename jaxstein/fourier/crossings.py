@@ -32,7 +32,9 @@ def _times_minus_two(log_transform: Array) -> Array:
     return -2 * log_transform
 
 
-def log_determinant(model: SteinStein, u: Numeric, w: Numeric, maturity: Numeric, basis: Basis = _BASIS) -> Array:
+def log_determinant(
+    model: SteinStein, u: Numeric, w: Numeric, maturity: Numeric, basis: Basis = _BASIS
+) -> Array:
     """log det Φ₀(u, w) on its continuous branch. With no input curve it is −2 log ξ."""
     check_model(model)
     centred = model.replace(curve=PiecewiseLinear([0.0], [0.0]))
@@ -49,7 +51,9 @@ def argument(model: SteinStein, u: Numeric, w: Numeric, maturity: Numeric, basis
     return log_determinant(model, u, w, maturity, basis).imag
 
 
-def rotation_count(model: SteinStein, u: Numeric, w: Numeric, maturity: Numeric, basis: Basis = _BASIS) -> Array:
+def rotation_count(
+    model: SteinStein, u: Numeric, w: Numeric, maturity: Numeric, basis: Basis = _BASIS
+) -> Array:
     """k = (θ − arg det Φ₀)/2π, the net anticlockwise crossings, as floats. ξ has the prefactor (−1)ᵏ."""
     return jnp.round(argument(model, u, w, maturity, basis) / (2 * np.pi))
 
@@ -86,7 +90,9 @@ def _first_crossing(
 ) -> Array:
     def search(u: Array, w: Array, maturity: Array) -> Array:
         def narrow(y: Array, _: None) -> tuple[Array, tuple[Array, Array]]:
-            theta = jnp.abs(argument(model, u + 1j * y * direction[0], w + 1j * y * direction[1], maturity, basis))
+            theta = jnp.abs(
+                argument(model, u + 1j * y * direction[0], w + 1j * y * direction[1], maturity, basis)
+            )
             after = jnp.argmax(theta >= np.pi).clip(1)
             low, high = y[after - 1], y[after]
             root = low + (high - low) * (np.pi - theta[after - 1]) / (theta[after] - theta[after - 1])
@@ -118,7 +124,9 @@ def _spectrum(model: SteinStein, maturity: Array, u: Array, basis: Basis) -> Arr
 
     model, valid = model._sanitised()
     valid &= POSITIVE.contains(maturity) & REAL_PARTS["u"].contains(u)
-    return jnp.where(valid[..., None], jnp.vectorize(eigenvalues, signature="(),()->(n)")(maturity, u), jnp.nan)
+    return jnp.where(
+        valid[..., None], jnp.vectorize(eigenvalues, signature="(),()->(n)")(maturity, u), jnp.nan
+    )
 
 
 def _ranked(eigenvalues: Numeric) -> tuple[Array, Array, np.ndarray]:
@@ -152,4 +160,6 @@ def first_crossing_bound_log_price(eigenvalues: Numeric, real_u: Numeric) -> Arr
 def lipschitz_bound(eigenvalues: Numeric, real_w: Numeric = 0.0) -> Array:
     """2 Σ λ/(1 − 2λ Re w), the largest slope of θ in Im w. The paper's arctangents make it too small."""
     values = FINITE.checked("eigenvalues", eigenvalues)
-    return 2 * jnp.sum(values / (1 - 2 * values * REAL_PARTS["w"].checked("real_w", real_w)[..., None]), axis=-1)
+    return 2 * jnp.sum(
+        values / (1 - 2 * values * REAL_PARTS["w"].checked("real_w", real_w)[..., None]), axis=-1
+    )

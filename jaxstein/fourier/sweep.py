@@ -8,6 +8,7 @@ last axis, so that each step is one vectorised operation on all matrices.
 """
 
 import functools
+import itertools
 from typing import NamedTuple
 
 import jax
@@ -17,7 +18,7 @@ from jax import lax
 from jaxtyping import Array, Complex, Float
 
 from jaxstein.model.arrays import dot, einsum
-from jaxstein.model.elementary import Split, log1p
+from jaxstein.model.elementary import Split, log1p, materialised
 from jaxstein.operators.polynomials import leading_modes
 
 
@@ -25,11 +26,8 @@ class _Sweep(NamedTuple):
     """A matrix, and the pivot that is next to be eliminated from it."""
 
     matrix: Split
-    row: Split  # zero at the pivot itself
+    row: Split
     reciprocal: Split
-
-    def advanced(self) -> Split:
-        return self.matrix - (self.row * self.reciprocal)[:, None] * self.row
 
 
 class _Steps(NamedTuple):
@@ -49,36 +47,38 @@ def _bordered(matrices: Array, factors: Array, curve: Array) -> _Sweep:
     return _begin(matrix + (border + border.T)[..., None])
 
 
-def _eliminate(sweep: _Sweep, start: int, stop: int) -> tuple[_Sweep, _Steps]:
-    """Gauss-Jordan steps.
+def _eliminate(sweep: _Sweep, start: int, stop: int, invert: bool = False) -> tuple[_Sweep, _Steps]:
+    """Gauss-Jordan steps. By Woodbury's identity they turn M − I into I − M⁻¹, and g into M⁻¹g.
 
     A pivot's row is applied one step after it is read. Held in the carry, it is stored once, and XLA
     can update the matrix in place.
     """
 
-    def step(sweep: _Sweep, position: tuple[Array, Array]) -> tuple[_Sweep, _Steps]:
-        index, others = position
+    def step(sweep: _Sweep, index: Array) -> tuple[_Sweep, _Steps]:
         take = functools.partial(
             lax.dynamic_index_in_dim, index=index, keepdims=False, allow_negative_indices=False
         )
-        matrix = sweep.advanced()
+        matrix = sweep.matrix - (sweep.row * sweep.reciprocal)[:, None] * sweep.row
+        if invert:
+            # The update cancels on the applied pivot's own entry, which is just 1 − 1/d.
+            exact = (sweep.reciprocal * -1 + 1)[None, None]
+            corner = (lax.rem(index + len(matrix.real) - 1, len(matrix.real)),) * 2 + (0,)
+            matrix = jax.tree.map(
+                lambda a, b: lax.dynamic_update_slice(a, b, corner, allow_negative_indices=False),
+                matrix,
+                exact,
+            )
         row = matrix.map(take)
         excess = row.map(take)
-        return _Sweep(matrix, row * others, (excess + 1).reciprocal()), _Steps(excess, row[-1])
+        return _Sweep(matrix, row, (excess + 1).reciprocal()), _Steps(excess, row[-1])
 
-    others = 1 - np.eye(len(sweep.matrix.real))[start:stop, :, None]
-    return lax.scan(step, sweep, (np.arange(start, stop), others))
-
-
-def _terms(stages: list[_Steps]) -> tuple[Split, Split, Split]:
-    """1/dⱼ, log dⱼ and yⱼ²/dⱼ."""
-    excess, y = jax.tree.map(lambda *parts: jnp.concatenate(parts), *stages)
-    reciprocal = (excess + 1).reciprocal()
-    return reciprocal, log1p(excess), y * y * reciprocal
+    return lax.scan(step, sweep, jnp.arange(start, stop))
 
 
-def _per_level(levels: tuple[int, ...], terms: Split) -> Array:
-    return terms.map(functools.partial(dot, leading_modes(levels))).joined()
+def _terms(stages: list[_Steps], n: int) -> tuple[Split, Split]:
+    """log dⱼ and yⱼ²/dⱼ for j < n."""
+    excess, y = jax.tree.map(lambda *parts: jnp.concatenate(parts)[:n], *stages)
+    return log1p(excess), y * y * (excess + 1).reciprocal()
 
 
 def log_pivots_and_form(
@@ -88,57 +88,75 @@ def log_pivots_and_form(
     n = curves.shape[1]
     top = jnp.concatenate([blocks - jnp.eye(n), curves[..., None]], axis=2)
     bordered = jnp.concatenate([top, jnp.pad(curves, ((0, 0), (0, 1)))[:, None]], axis=1)
-    _, log_pivots, squares = _terms([_eliminate(_begin(Split.of(bordered.transpose(1, 2, 0))), 0, n)[1]])
+    log_pivots, squares = _terms([_eliminate(_begin(Split.of(bordered.transpose(1, 2, 0))), 0, n)[1]], n)
     return jnp.sum(log_pivots.joined()), jnp.sum(squares.joined())
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def log_gaussian(
     levels: tuple[int, ...],
+    weights: Float[Array, " levels"],
     matrices: Float[Array, "terms n n"],
     factors: Complex[Array, "terms nodes"],
     curve: Float[Array, " n"],
     a: Complex[Array, " nodes"],
-) -> Complex[Array, "levels nodes"]:
-    """a⟨g, M⁻¹g⟩ − ½ log det M on each leading block, for M = I + Σ factors·matrices."""
-    half = len(curve) // 2
+) -> tuple[Complex[Array, " nodes"], Float[Array, " nodes"]]:
+    """The weighted sum over leading blocks of a⟨g, M⁻¹g⟩ − ½ log det M, for M = I + Σ factors·matrices.
+
+    Also the real part for the whole matrix alone, which carries no derivative.
+    """
+    n, half = len(curve), len(curve) // 2
     (matrix, row, reciprocal), first = _eliminate(_bordered(matrices, factors, curve), 0, half)
     # The value needs no inverse, so the finished rows can go.
-    _, second = _eliminate(_Sweep(matrix[half:, half:], row[half:], reciprocal), 0, len(curve) - half)
-    _, log_pivots, squares = _terms([first, second])
-    return _per_level(levels, squares * Split.of(a) - log_pivots * 0.5)
+    _, second = _eliminate(_Sweep(matrix[half:, half:], row[half:], reciprocal), 0, n - half)
+    log_pivots, squares = _terms([first, second], n)
+    terms = squares * Split.of(a) - log_pivots * 0.5
+    return _summed(dot(weights, leading_modes(levels)), terms), dot(np.ones(n), terms.real)
+
+
+def _summed(weights: Array, terms: Split) -> Array:
+    return terms.map(functools.partial(dot, weights)).joined()
 
 
 @log_gaussian.defjvp
 def _log_gaussian_jvp(
     levels: tuple[int, ...], primals: tuple[Array, ...], tangents: tuple[Array, ...]
-) -> tuple[Array, Array]:
+) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
     """d log det M = tr(M⁻¹dM) and d⟨g, M⁻¹g⟩ = 2⟨x, dg⟩ − ⟨x, dM x⟩, with x = M⁻¹g.
 
     One sweep gives M⁻¹ and x for all directions. It is plain JAX, so higher derivatives follow.
     """
-    matrices, factors, curve, a = primals
-    d_matrices, d_factors, d_curve, d_a = tangents
+    weights, matrices, factors, curve, a = primals
+    d_weights, d_matrices, d_factors, d_curve, d_a = tangents
+    n, kept = len(curve), leading_modes(levels)
     sweep, stages, swept = _bordered(matrices, factors, curve), [], []
-    for start, stop in zip((0, *levels), levels, strict=False):
-        sweep, steps = _eliminate(sweep, start, stop)
+    # One step more than a level's size applies its last pivot.
+    for start, stop in itertools.pairwise([0, *(size + 1 for size in levels)]):
+        sweep, steps = _eliminate(sweep, start, stop, invert=True)
         stages.append(steps)
-        swept.append(sweep.advanced())
-    reciprocals, log_pivots, squares = _terms(stages)
+        swept.append(sweep.matrix)
+    log_pivots, squares = _terms(stages, n)
+    shares = dot(weights, kept)
+    xs = [matrix[n, :n] * modes[:, None] for matrix, modes in zip(swept, kept, strict=True)]
+    axs = materialised(lambda: [x * (Split.of(a) * weight) for x, weight in zip(xs, weights, strict=True)])
 
-    def derivative(size: int, matrix: Split) -> Array:
-        reciprocal, identity = reciprocals[:size], np.eye(size)[..., None]
-        x = matrix[:size, -1] * reciprocal
-        ax = x * Split.of(a)
-        # The slope in M is −½M⁻¹ − a·xxᵀ. With B the swept block, M⁻¹ = D⁻¹(2D − I − B)D⁻¹.
-        slope = (matrix[:size, :size] + identity) * (reciprocal[:, None] * (reciprocal * 0.5))
-        slope = slope - reciprocal * identity - ax[:, None] * x
+    def slope_in_matrix() -> Split:
+        """−½M⁻¹ − a·xxᵀ, over the levels."""
+        slope = Split(-jnp.diag(shares)[..., None] / 2, 0.0)
+        for matrix, x, ax, weight, modes in zip(swept, xs, axs, weights, kept, strict=True):
+            slope += matrix[:n, :n] * (weight / 2 * np.outer(modes, modes)[..., None]) - ax[:, None] * x
+        return slope
 
-        def along(directions: Array) -> Array:
-            return slope.map(functools.partial(einsum, "kij,ijx->kx", directions[:, :size, :size])).joined()
+    slope = materialised(slope_in_matrix)
 
-        in_matrix = sum(d_factors * along(matrices) + factors * along(d_matrices))
-        return in_matrix + 2 * ax.map(functools.partial(dot, d_curve[:size])).joined()
+    def along(directions: Array) -> Split:
+        return slope.map(functools.partial(einsum, "kij,ijx->kx", directions))
 
-    value = _per_level(levels, squares * Split.of(a) - log_pivots * 0.5)
-    return value, jnp.stack(list(map(derivative, levels, swept))) + d_a * _per_level(levels, squares)
+    in_matrix = (along(matrices) * Split.of(d_factors) + along(d_matrices) * Split.of(factors)).map(sum)
+    terms = squares * Split.of(a) - log_pivots * 0.5
+    in_rest = _summed(2 * d_curve, sum(axs[1:], axs[0])) + _summed(dot(d_weights, kept), terms)
+    whole, tangent = (
+        dot(np.ones(n), terms.real),
+        in_matrix.joined() + in_rest + d_a * _summed(shares, squares),
+    )
+    return (_summed(shares, terms), whole), (tangent, jnp.zeros_like(whole))

@@ -24,7 +24,12 @@ def transform(
 
 
 def on_nodes(
-    finish: Callable[[Array], Array], model: SteinStein, u: Numeric, w: Numeric, maturity: Numeric, method: Method
+    finish: Callable[[Array], Array],
+    model: SteinStein,
+    u: Numeric,
+    w: Numeric,
+    maturity: Numeric,
+    method: Method,
 ) -> Array:
     """`finish(log ξ)`, with the arguments checked and broadcast."""
     check_model(model)
@@ -52,7 +57,9 @@ def _on_nodes(
 ) -> Array:
     model, valid = model._sanitised()
     maturity, maturity_valid = NON_NEGATIVE.sanitise(maturity)
-    u_valid, w_valid = (REAL_PARTS[name].contains(z.real) & jnp.isfinite(z) for name, z in (("u", u), ("w", w)))
+    u_valid, w_valid = (
+        REAL_PARTS[name].contains(z.real) & jnp.isfinite(z) for name, z in (("u", u), ("w", w))
+    )
     logarithm = per_maturity(
         functools.partial(method.log_transform, model),
         jnp.where(maturity > 0, maturity, 1.0),

@@ -5,13 +5,15 @@ With those, elementary functions take half of the pricer's time.
 """
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
-from jaxstein.model.module import Module
+from jaxstein.model.module import Module, Tree
 
 
 class Split(Module):
@@ -59,12 +61,32 @@ class Split(Module):
         return Split(jnp.where(condition, self.real, other.real), jnp.where(condition, self.imag, other.imag))
 
 
+def materialised(compute: Callable[[], Tree]) -> Tree:
+    """`compute()`, written to memory as it is.
+
+    XLA would merge it into the reshape or the sum that follows, in a loop that does not vectorise.
+    It cannot merge across a branch whose condition is hidden from it.
+    """
+    compute = jax.jit(compute)
+    return lax.cond(lax.optimization_barrier(True), compute, lambda: jax.tree.map(jnp.zeros_like, compute()))
+
+
 def horner(x: Any, coefficients: list[float]) -> Any:
     """Σ coefficients[k]·xᵏ."""
     total = x * coefficients[-1] + coefficients[-2]
     for coefficient in coefficients[-3::-1]:
         total = total * x + coefficient
     return total
+
+
+_INVERSE_GAMMA = np.polynomial.chebyshev.cheb2poly(
+    np.polynomial.chebyshev.chebinterpolate(np.vectorize(lambda x: 1 / math.gamma(1.75 + x)), 19)
+).tolist()
+
+
+def inverse_gamma(alpha: Array) -> Array:
+    """1/Γ(α) for α in (0, 1.75). `gammaln` and its derivative compile to some thirty kernels; this is one."""
+    return alpha * horner(alpha - 0.75, _INVERSE_GAMMA)
 
 
 @jax.custom_jvp

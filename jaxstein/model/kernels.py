@@ -3,16 +3,16 @@
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.scipy.special import gammaln
 
 from jaxstein.model.arrays import Numeric
+from jaxstein.model.elementary import inverse_gamma
 from jaxstein.model.kernel import ConvolutionKernel
 from jaxstein.model.module import parameter
 
 
 def _power(t: Numeric, alpha: Numeric) -> Array:
     """t^(α−1) / Γ(α)."""
-    return jnp.exp((alpha - 1) * jnp.log(t) - gammaln(alpha))
+    return jnp.exp((alpha - 1) * jnp.log(t)) * inverse_gamma(alpha)
 
 
 class Fractional(ConvolutionKernel):
@@ -28,7 +28,7 @@ class Fractional(ConvolutionKernel):
         return self.hurst + 0.5
 
     def _mass(self, t: Numeric, span: Numeric) -> Array:
-        return jnp.where(span > 0, _power(jnp.where(span > 0, span, 1.0), self.alpha + 1), 0.0)
+        return span * self.k(jnp.where(span > 0, span, 1.0)) / self.alpha
 
     def _symbol(self, s: Numeric, frequency: Array) -> Array:
         return jnp.exp(-self.alpha * jnp.log(frequency)) * jnp.exp(-0.5j * np.pi * self.alpha)

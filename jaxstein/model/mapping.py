@@ -40,4 +40,6 @@ def per_maturity(
     width = math.prod(shape) // maturity.size
     rows = [jnp.broadcast_to(array, shape).transpose(order).reshape(maturity.size, width) for array in arrays]
     results = bounded_map(function, maturity.ravel(), *rows, bytes_each=bytes_each(width))
-    return jax.tree.map(lambda x: x.reshape([shape[axis] for axis in order]).transpose(np.argsort(order)), results)
+    return jax.tree.map(
+        lambda x: x.reshape([shape[axis] for axis in order]).transpose(np.argsort(order)), results
+    )

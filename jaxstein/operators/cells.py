@@ -39,7 +39,9 @@ def cell_averages(kernel: Kernel, step: Array, n: int) -> tuple[Square, Float[Ar
             cell, distance = cell[:, None, None], distance[:, None, None]
             longer = kernel._at_lag(step * (cell + length), step * (distance + lags[:, None])) ** power
             shorter = kernel._at_lag(step * (cell + 1 - position), step * (abs(distance - 1) + lags[:, None]))
-            total = (1 - lags[:, None]) * longer + jnp.where(distance > 0, lags[:, None] * shorter**power, 0.0)
+            total = (1 - lags[:, None]) * longer + jnp.where(
+                distance > 0, lags[:, None] * shorter**power, 0.0
+            )
             return dot(dot(total, across_weights), weights)
 
         return _lower_triangle(kernel, integral, n, first=0)
@@ -77,7 +79,9 @@ def covariance(kernel: Kernel, step: Array, n: int) -> Square:
         distance = index[:, None] - index
 
         def add_node(total: Array, node: tuple[Array, Array]) -> tuple[Array, None]:
-            values = jnp.where(distance > 0, _sample(kernel, step, index, jnp.maximum(distance, 1), node[0]), 0)
+            values = jnp.where(
+                distance > 0, _sample(kernel, step, index, jnp.maximum(distance, 1), node[0]), 0
+            )
             return total + node[1] * dot(values, values.T), None
 
         total = lax.scan(add_node, jnp.zeros((n, n)), (nodes, weights))[0]

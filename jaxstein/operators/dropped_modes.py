@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Array, Complex, Float
 
 from jaxstein.model.arrays import dot
-from jaxstein.model.elementary import Split, horner, log1p
+from jaxstein.model.elementary import Split, horner, log1p, materialised
 from jaxstein.model.kernel import ConvolutionKernel, Kernel
 from jaxstein.model.module import Module
 from jaxstein.model.rules import gauss
@@ -36,7 +36,7 @@ class DroppedModes(Module):
         r = _higher_orders(split_b * self.real_symbol[..., None], split_c * self.squared_symbol[..., None])
         first, second, cross = self.traces[..., None]
         log_det = split_b * first + split_c * second - split_b * split_b * (cross / 2)
-        log_det += (r * self.counts[..., None]).map(lambda part: jnp.sum(part, axis=0))
+        log_det += materialised(lambda: r * self.counts[..., None]).map(lambda part: jnp.sum(part, axis=0))
         return log_det.joined(), a * self.lost_energy[:, None]
 
 
@@ -45,7 +45,9 @@ def _higher_orders(linear: Split, quadratic: Split) -> Split:
     """r, from bs and c|k̂|². It is cubic in k̂ but its terms are linear, so where x is small it takes its series."""
     x = linear - quadratic
     small = x.squared_modulus() < _SERIES_RADIUS**2
-    series = x * x * x * horner(x, [-1 / 3, -1 / 4, -1 / 5, -1 / 6, -1 / 7]) + quadratic * (linear - quadratic * 0.5)
+    series = x * x * x * horner(x, [-1 / 3, -1 / 4, -1 / 5, -1 / 6, -1 / 7]) + quadratic * (
+        linear - quadratic * 0.5
+    )
     return series.where(small, log1p(x * -1) + x + linear * linear * 0.5)
 
 
@@ -58,25 +60,24 @@ def _higher_orders_jvp(primals: tuple[Split, Split], tangents: tuple[Split, Spli
 
 
 def dropped_modes(
-    kernel: Kernel,
-    maturity: Array,
-    projected: Galerkin,
-    lost_energy: Array,
-    levels: tuple[int, ...],
+    projected: Galerkin, symbol: Array, counts: Array, lost_energy: Array, levels: tuple[int, ...]
 ) -> DroppedModes:
-    s, c = projected.matrices[:, : levels[-1], : levels[-1]]
+    s, c = projected.matrices
     kept = leading_modes(levels)
     traces = jnp.stack([
         dot(kept, jnp.diagonal(s)),
         projected.squared_norm - dot(kept, jnp.diagonal(c)),
         2 * projected.squared_norm - jnp.sum(dot(kept, s * s) * kept, axis=1),
     ])  # fmt: skip
-
-    stretch, position, share = _samples(4 + len(s) // 8, 1 if isinstance(kernel, ConvolutionKernel) else 4)
-    frequency = jnp.asarray(2.0 * stretch[:, None] * levels)
-    symbol = kernel._symbol(maturity * position[:, None], frequency / maturity)
-    counts = jnp.asarray(2 / np.pi * share[:, None] * levels)
     return DroppedModes(traces, 2 * symbol.real, symbol.real**2 + symbol.imag**2, counts, lost_energy)
+
+
+def sampled_symbol(kernel: Kernel, maturity: Array, levels: tuple[int, ...]) -> tuple[Array, Array]:
+    """k̂ at samples of the modes above each level, and how many modes each sample stands for."""
+    frequencies = max(6, 4 + levels[-1] // 8)
+    stretch, position, share = _samples(frequencies, 1 if isinstance(kernel, ConvolutionKernel) else 4)
+    symbol = kernel._symbol(maturity * position[:, None], 2.0 * stretch[:, None] * levels / maturity)
+    return symbol, jnp.asarray(2 / np.pi * share[:, None] * levels)
 
 
 def _samples(frequencies: int, positions: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

@@ -1,14 +1,14 @@
-"""Galerkin matrices of S = K + K* and C = KK* on the first n Legendre polynomials."""
+"""Galerkin matrices of K and C = KK* on the first n Legendre polynomials."""
 
 import functools
 from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.special import gammaln
 from jaxtyping import Array, Float
 
 from jaxstein.model.arrays import dot, einsum, precision
+from jaxstein.model.elementary import inverse_gamma
 from jaxstein.model.kernel import Kernel
 from jaxstein.model.kernels import Fractional
 from jaxstein.model.rules import gauss, tanh_sinh
@@ -16,8 +16,14 @@ from jaxstein.operators import polynomials
 
 
 class Galerkin(NamedTuple):
-    matrices: Float[Array, "2 n n"]
+    k: Float[Array, "n n"]
+    c: Float[Array, "n n"]
     squared_norm: Float[Array, ""]  # ‖K‖², the Hilbert-Schmidt norm
+
+    @property
+    def matrices(self) -> Float[Array, "2 n n"]:
+        """S = K + K* and C."""
+        return jnp.stack([self.k + self.k.T, self.c])
 
 
 def galerkin(kernel: Kernel, maturity: Array, n: int) -> Galerkin:
@@ -28,7 +34,7 @@ def galerkin(kernel: Kernel, maturity: Array, n: int) -> Galerkin:
 
 def _scaled(k: Array, c: Array, squared_norm: Array, scale: Array) -> Galerkin:
     """From the matrices of K/scale on [0, 1], which for the fractional kernel serve every maturity."""
-    return Galerkin(jnp.stack([k + k.T, c]) * jnp.stack([scale, scale**2])[:, None, None], squared_norm * scale**2)
+    return Galerkin(k * scale, c * scale**2, squared_norm * scale**2)
 
 
 @functools.cache
@@ -52,7 +58,7 @@ def _fractional(alpha: Array, maturity: Array, n: int) -> Galerkin:
     single, double = dot(moments[1:], p.T) * t_weights
     mirror = (-1.0) ** np.add.outer(np.arange(n), np.arange(n))
     k, c = dot(p[:, :n].T * single, q), dot(q.T * double, q) * mirror
-    scale = jnp.exp(alpha * jnp.log(maturity) - gammaln(alpha))
+    scale = jnp.exp(alpha * jnp.log(maturity)) * inverse_gamma(alpha)
     return _scaled(k, c, 1 / (2 * alpha * (2 * alpha - 1)), scale)
 
 

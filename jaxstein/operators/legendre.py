@@ -13,7 +13,7 @@ from jaxstein.model.module import static
 from jaxstein.model.rules import gauss, tanh_sinh
 from jaxstein.model.stein_stein import SteinStein
 from jaxstein.operators import polynomials
-from jaxstein.operators.dropped_modes import dropped_modes
+from jaxstein.operators.dropped_modes import dropped_modes, sampled_symbol
 from jaxstein.operators.galerkin import Galerkin, galerkin
 from jaxstein.operators.operators import Basis, Operators
 
@@ -29,7 +29,16 @@ class Legendre(Basis):
         check_size("n", self.n, 4, MAX_MODES)
 
     def operators(self, model: SteinStein, maturity: Array) -> Operators:
-        return legendre_operators(model, maturity, self.n, (3 * self.n // 4, self.n))
+        levels = (3 * self.n // 4, self.n)
+        projected, curve, variance = project(model, maturity, self.n)
+        # Leaving the mean out of both sides keeps the difference accurate in float32.
+        lost_energy = variance - dot(polynomials.leading_modes(levels)[:, 1:], curve[1:] ** 2)
+        dropped = dropped_modes(
+            projected, *sampled_symbol(model.kernel, maturity, levels), lost_energy, levels
+        )
+        # One Richardson step: the error falls as n^(−3α).
+        gain = 1 / jnp.expm1(3 * model.kernel.alpha * np.log(levels[1] / levels[0]))
+        return Operators(model, projected.matrices, curve, jnp.stack([-gain, 1 + gain]), dropped, levels)
 
     def _refined(self) -> tuple[Self, float]:
         return self.replace(n=2 * self.n if 2 * self.n <= MAX_MODES else self.n // 2), 1.5
@@ -39,24 +48,8 @@ class Legendre(Basis):
         return self.n
 
 
-def legendre_operators(model: SteinStein, maturity: Array, n: int, levels: tuple[int, ...]) -> Operators:
-    """The leading blocks of a projection on n modes. XLA computes it once for all callers with one n."""
-    projected, curve, variance = _project(model, maturity, n)
-    size = levels[-1]
-    # Leaving the mean out of both sides keeps the difference accurate in float32.
-    lost_energy = variance - dot(polynomials.leading_modes(levels)[:, 1:], curve[1:size] ** 2)
-    dropped = dropped_modes(model.kernel, maturity, projected, lost_energy, levels)
-    weights = jnp.ones(1)
-    if len(levels) == 2:
-        # One Richardson step: the error falls as n^(−3α).
-        gain = 1 / jnp.expm1(3 * model.kernel.alpha * np.log(levels[1] / levels[0]))
-        weights = jnp.stack([-gain, 1 + gain])
-    matrices = projected.matrices[:, :size, :size]
-    return Operators(model, matrices, curve[:size], weights, dropped, levels)
-
-
 @functools.partial(jax.jit, static_argnums=2)
-def _project(model: SteinStein, maturity: Array, n: int) -> tuple[Galerkin, Array, Array]:
+def project(model: SteinStein, maturity: Array, n: int) -> tuple[Galerkin, Array, Array]:
     """The kernel's matrices, gₙ, and ∫(g − its mean)²."""
     knots = model.curve.knots
     if knots is None:

@@ -47,11 +47,6 @@ class Operators(Module):
     def extrapolate(self, values: PerLevel) -> Nodes:
         return jnp.sum(self.level_weights[:, None] * values, axis=0)
 
-    def combine(self, log_transforms: PerLevel) -> Nodes:
-        """Extrapolate, except far in the tail where that would turn log ξ upward."""
-        extrapolated, finest = self.extrapolate(log_transforms), log_transforms[-1]
-        return jnp.where((finest.real < -10) & (extrapolated.real > finest.real / 2), finest, extrapolated)
-
 
 class Basis(Module):
     """A way to turn the model's operators into matrices."""

@@ -104,7 +104,9 @@ def total_deviation(x: Array, price: Array) -> Array:
         return jnp.abs(step) > precision().eps ** (1 / 3) / 8
 
     return lax.while_loop(
-        lambda state: jnp.any(unfinished(state[1])) & (state[2] < 30), halley, (start, jnp.ones_like(start), 0)
+        lambda state: jnp.any(unfinished(state[1])) & (state[2] < 30),
+        halley,
+        (start, jnp.ones_like(start), 0),
     )[0]
 
 

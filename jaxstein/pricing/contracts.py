@@ -7,7 +7,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxstein.model.arrays import NON_NEGATIVE, POSITIVE, Numeric, as_array, broadcast_shape, is_traced, precision
+from jaxstein.model.arrays import (
+    NON_NEGATIVE,
+    POSITIVE,
+    Numeric,
+    as_array,
+    broadcast_shape,
+    is_traced,
+    precision,
+)
 from jaxstein.pricing.black import distance, masked_deviation, normalised_black
 
 _RANGES = {"strike": NON_NEGATIVE, "maturity": NON_NEGATIVE, "forward": POSITIVE, "discount": POSITIVE}
@@ -25,7 +33,9 @@ class Contracts(NamedTuple):
         return broadcast_shape(**self._asdict())
 
     def sanitised(self) -> tuple["Contracts", Array]:
-        values, valid = zip(*(limits.sanitise(getattr(self, name)) for name, limits in _RANGES.items()), strict=True)
+        values, valid = zip(
+            *(limits.sanitise(getattr(self, name)) for name, limits in _RANGES.items()), strict=True
+        )
         return Contracts(*values, self.is_call), valid[0] & valid[1] & valid[2] & valid[3]  # type: ignore[call-arg]
 
     @property

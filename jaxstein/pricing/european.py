@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Callable
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -34,7 +35,9 @@ def price(
     quadrature: Quadrature = DEFAULT_QUADRATURE,
 ) -> Array:
     """The price of a European call or put."""
-    return evaluate(_price, model, contracts(strike, maturity, forward, discount, is_call), method, quadrature)
+    return evaluate(
+        _price, model, contracts(strike, maturity, forward, discount, is_call), method, quadrature
+    )
 
 
 def implied_vol(
@@ -61,7 +64,7 @@ def price_error(
 ) -> Array:
     """An estimate of the absolute error of `price`, from pricing again at twice the resolution."""
     options = contracts(strike, maturity, forward, discount, is_call)
-    return evaluate(_price_error, model, options, method, quadrature)
+    return evaluate(valuation, model, options, method, quadrature).price_error
 
 
 def implied_vol_error(
@@ -73,11 +76,14 @@ def implied_vol_error(
     quadrature: Quadrature = DEFAULT_QUADRATURE,
 ) -> Array:
     """An estimate of the absolute error of `implied_vol`; NaN where that is NaN."""
-    return evaluate(_implied_vol_error, model, contracts(strike, maturity, forward), method, quadrature)
+    return evaluate(
+        valuation, model, contracts(strike, maturity, forward), method, quadrature
+    ).implied_vol_error
 
 
+Result = TypeVar("Result")
 # From a model, contracts and their smile to the result.
-Finish = Callable[[SteinStein, Contracts, Smile, Method, Quadrature], Array]
+Finish = Callable[[SteinStein, Contracts, Smile, Method, Quadrature], Result]
 
 
 def check_settings(method: Method, quadrature: Quadrature) -> None:
@@ -86,11 +92,11 @@ def check_settings(method: Method, quadrature: Quadrature) -> None:
         raise ValueError(f"quadrature must be Midpoint() or GaussLaguerre(degree), got {quadrature!r}")
 
 
-def evaluate(finish: Finish, model: SteinStein, options: Contracts, method: Method, quadrature: Quadrature) -> Array:
+def evaluate(
+    finish: Finish[Result], model: SteinStein, options: Contracts, method: Method, quadrature: Quadrature
+) -> Result:
     check_model(model)
     check_settings(method, quadrature)
-    if 0 in (shape := options.shape):
-        return jnp.zeros(shape)
     values, failed = _evaluate(finish, model, options, method, quadrature)
     method._raise_if(failed)
     return values
@@ -98,17 +104,22 @@ def evaluate(finish: Finish, model: SteinStein, options: Contracts, method: Meth
 
 @functools.partial(jax.jit, static_argnums=0)
 def _evaluate(
-    finish: Finish, model: SteinStein, options: Contracts, method: Method, quadrature: Quadrature
-) -> tuple[Array, Array]:
+    finish: Finish[Result], model: SteinStein, options: Contracts, method: Method, quadrature: Quadrature
+) -> tuple[Result, Array]:
     model, model_valid = model._sanitised()
     options, valid = options.sanitised()
     prices = smile(model, options.safe_maturity, options.log_strike, method, quadrature)
-    values = jnp.broadcast_to(finish(model, options, prices, method, quadrature), options.shape)
-    return jnp.where(model_valid & valid, values, jnp.nan), jnp.isnan(prices.price).any()
+    valid = jnp.broadcast_to(model_valid & valid, options.shape)
+    values = finish(model, options, prices, method, quadrature)
+    return jax.tree.map(lambda value: jnp.where(valid, value, jnp.nan), values), jnp.isnan(prices.price).any()
 
 
-def smile(model: SteinStein, maturity: Array, log_strike: Array, method: Method, quadrature: Quadrature) -> Smile:
+def smile(
+    model: SteinStein, maturity: Array, log_strike: Array, method: Method, quadrature: Quadrature
+) -> Smile:
     """Normalised prices inside their bounds, for valid arguments."""
+    if 0 in (shape := jnp.broadcast_shapes(maturity.shape, log_strike.shape)):
+        return Smile(jnp.zeros(shape), jnp.zeros(shape))
     raw, noise = per_maturity(
         functools.partial(quadrature.smile, model, method),
         maturity,
@@ -135,26 +146,26 @@ def _price(model: SteinStein, options: Contracts, prices: Smile, *_: Method | Qu
 def _implied_vol(model: SteinStein, options: Contracts, prices: Smile, *_: Method | Quadrature) -> Array:
     x = distance(options.log_strike)
     usable = options.has_time_value & resolved(prices, x)
-    return jnp.where(usable, masked_deviation(x, prices.price, usable) / jnp.sqrt(options.safe_maturity), jnp.nan)
+    return jnp.where(
+        usable, masked_deviation(x, prices.price, usable) / jnp.sqrt(options.safe_maturity), jnp.nan
+    )
 
 
-def _error(model: SteinStein, options: Contracts, prices: Smile, method: Method, quadrature: Quadrature) -> Array:
+class Valuation(NamedTuple):
+    price: Array
+    implied_vol: Array
+    price_error: Array
+    implied_vol_error: Array
+
+
+def valuation(
+    model: SteinStein, options: Contracts, prices: Smile, method: Method, quadrature: Quadrature
+) -> Valuation:
     finer_method, factor = method._refined()
     finer = smile(model, options.safe_maturity, options.log_strike, finer_method, quadrature._refined(method))
-    return factor * jnp.abs(prices.price - finer.price) + prices.noise
-
-
-def _price_error(
-    model: SteinStein, options: Contracts, prices: Smile, method: Method, quadrature: Quadrature
-) -> Array:
-    return options.unit * _error(model, options, prices, method, quadrature)
-
-
-def _implied_vol_error(
-    model: SteinStein, options: Contracts, prices: Smile, method: Method, quadrature: Quadrature
-) -> Array:
-    x = distance(options.log_strike)
-    usable = options.has_time_value & resolved(prices, x)
-    vega = normalised_vega(jnp.where(usable, x, 0.0), masked_deviation(x, prices.price, usable))
-    error = _error(model, options, prices, method, quadrature) / vega / jnp.sqrt(options.safe_maturity)
-    return jnp.where(usable, error, jnp.nan)
+    error = factor * jnp.abs(prices.price - finer.price) + prices.noise
+    vol, root_time = _implied_vol(model, options, prices), jnp.sqrt(options.safe_maturity)
+    known = jnp.isfinite(vol)
+    vega = normalised_vega(jnp.where(known, options.log_strike, 0.0), jnp.where(known, vol, 1.0) * root_time)
+    vol_error = jnp.where(known, error / vega / root_time, jnp.nan)
+    return Valuation(options.quoted(prices.price), vol, options.unit * error, vol_error)

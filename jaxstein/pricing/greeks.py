@@ -57,7 +57,9 @@ def _greeks(model: SteinStein, options: Contracts, method: Method, quadrature: Q
     parameters, rebuild = ravel_pytree(model)
 
     def moved_price(forward_shift: Array, moves: Array) -> Array:
-        moved = options._replace(forward=options.forward + forward_shift, maturity=options.maturity + moves[-1])
+        moved = options._replace(
+            forward=options.forward + forward_shift, maturity=options.maturity + moves[-1]
+        )
         return price(rebuild(parameters + moves[:-1]), *moved, method, quadrature)
 
     zero, one, still = jnp.zeros(()), jnp.ones(()), jnp.zeros(len(parameters) + 1)

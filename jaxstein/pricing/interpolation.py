@@ -70,7 +70,12 @@ def _barycentric(count: int, x: Any) -> Any:
     """The matrix from an even function's values at the nodes to its values at x."""
     nodes = _chebyshev(count)[:, None]
     gaps = x * x - nodes * nodes
-    terms = (-1.0) ** np.arange(count)[:, None] * nodes * np.sqrt(1 - nodes * nodes) / (gaps + 1e-20 * (gaps == 0))
+    terms = (
+        (-1.0) ** np.arange(count)[:, None]
+        * nodes
+        * np.sqrt(1 - nodes * nodes)
+        / (gaps + 1e-20 * (gaps == 0))
+    )
     return terms / terms.sum(axis=0)
 
 

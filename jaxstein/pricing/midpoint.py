@@ -61,7 +61,9 @@ class Midpoint(Quadrature):
         # log ξ / (y² + ¼) is constant in Black's model, and varies slowly in ours.
         nodes = line.nodes(self._nodes(method)) if method._continuous else y
         at_nodes = on_lewis_line(model, method, maturity, nodes) * (1 / (nodes * nodes + 0.25))
-        rate, rate_error = line.interpolate(at_nodes, points) if method._continuous else (Split.of(at_nodes), 0.0)
+        rate, rate_error = (
+            line.interpolate(at_nodes, points) if method._continuous else (Split.of(at_nodes), 0.0)
+        )
         modulus = jnp.exp(jnp.minimum(rate.real * weight, 0.0))
         # Taking out Black's transform removes the poles at y = ±i/2. It too must vanish by the cutoff.
         variance = lax.stop_gradient(jnp.maximum(-2 * at_nodes[0].real, 2 * decay / line.cutoff**2))
@@ -76,4 +78,6 @@ class Midpoint(Quadrature):
         truncation = (modulus[-1] + black[-1]) * share[-1] * points / (2 - jnp.log(modulus[-1] + 1e-30))
         floor = dot(modulus * (rate_error * step / np.pi + 4 * precision().eps * share), np.ones(points))
         at_half_period = jnp.abs(dot(terms.imag, (-1.0) ** np.arange(points)))
-        return Smile(price, floor + truncation + 2 * at_half_period * jnp.minimum(jnp.abs(angle) / np.pi, 1.0) ** 8)
+        return Smile(
+            price, floor + truncation + 2 * at_half_period * jnp.minimum(jnp.abs(angle) / np.pi, 1.0) ** 8
+        )

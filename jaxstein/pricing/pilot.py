@@ -5,20 +5,22 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxstein.model.arrays import precision
+from jaxstein.model.arrays import dot, precision
 from jaxstein.model.elementary import Split
 from jaxstein.model.stein_stein import SteinStein
-from jaxstein.operators.legendre import legendre_operators
+from jaxstein.operators.dropped_modes import dropped_modes, sampled_symbol
+from jaxstein.operators.galerkin import Galerkin
+from jaxstein.operators.legendre import project
 from jaxstein.operators.operators import Nodes, Operators
 from jaxstein.pricing.interpolation import Line, first_passage
 
 _LADDER = np.geomspace(0.2, 1000.0, 13)  # in inverse standard deviations
-P=dict(w=.8,a=.4,b=30.)
+
 
 def pilot(model: SteinStein, maturity: Array, modes: int, decay: float, points: int) -> Line:
     """The line out to where Re log ξ(½ + iy) has fallen by `decay`, if `points` cells can span it."""
-    operators = legendre_operators(model, maturity, modes, (2,))
-    guess = _variance_guess(operators)
+    operators = _two_modes(model, maturity, modes)
+    guess, explosive = _variance_guess(operators)
     y = np.append(0.0, _LADDER) / jnp.sqrt(guess)
     u = jnp.append(0.5 + 1j * y, np.array([0.0, 1.0]))
     values = _log_transform(operators, u)
@@ -30,23 +32,54 @@ def pilot(model: SteinStein, maturity: Array, modes: int, decay: float, points: 
 
     bend = ((rate[1:].real - variance) ** 2 + rate[1:].imag ** 2) / (0.3 * variance) ** 2
     fall = (values[0].real - values[1:].real) / decay
-    bent, fallen = jax.vmap(first_passage, (None, 0, None))(_LADDER, jnp.stack([bend, fall]), 1.0) / jnp.sqrt(guess)
+    bent, fallen = jax.vmap(first_passage, (None, 0, None))(_LADDER, jnp.stack([bend, fall]), 1.0) / jnp.sqrt(
+        guess
+    )
+    # Two modes cannot follow exponential growth. Its tails are as heavy as tails can be.
+    variance = jnp.where(explosive, jnp.maximum(variance, jnp.minimum(guess, 4.0)), variance)
+    bent = jnp.where(explosive, jnp.minimum(bent, 1 / jnp.sqrt(jnp.minimum(variance, 4.0))), bent)
     gaussian_cutoff = jnp.sqrt(2 * decay / variance)
-    width = jnp.clip(P['w'] * bent, gaussian_cutoff / 100, gaussian_cutoff / 2)
+    width = jnp.clip(0.8 * bent, gaussian_cutoff / 100, gaussian_cutoff / 2)
     # A longer line would space the points too widely for the tails of the distribution.
-    longest = points * jnp.minimum(P['a'] * width, 2 * np.pi / P['b'] / jnp.sqrt(variance))
+    longest = points * jnp.minimum(0.4 * width, 2 * np.pi / 30 / jnp.sqrt(variance))
     return Line(width, jnp.maximum(jnp.minimum(fallen, longest), gaussian_cutoff))
 
 
-def _variance_guess(operators: Operators) -> Array:
-    """The order of magnitude of the total variance."""
+def _two_modes(model: SteinStein, maturity: Array, modes: int) -> Operators:
+    """Cut from a projection on `modes`, which XLA shares with the pricer's own.
+
+    The corrections for dropped modes fail when κK is large on those modes. So mean reversion goes into
+    the kernel and the curve, through (I − κK)⁻¹ as in the paper's remark on κ = 0.
+    """
+    projected, curve, variance = project(model, maturity, modes)
+    symbol, counts = sampled_symbol(model.kernel, maturity, (2,))
+    reversion, k, c = jnp.minimum(model.kappa, 0.0), projected.k[:2, :2], projected.c[:2, :2]
+    m = np.eye(2) - reversion * k
+    resolvent = (jnp.trace(m) * np.eye(2) - m) / (m[0, 0] * m[1, 1] - m[0, 1] * m[1, 0])
+    damping = 1 / (1 - reversion * symbol)
+    energy, kept = counts * jnp.abs(symbol) ** 2, jnp.abs(damping) ** 2
+    rest = (
+        (projected.squared_norm - jnp.trace(c))
+        * jnp.sum(energy * kept)
+        / (jnp.sum(energy) + precision().tiny)
+    )
+    c = dot(dot(resolvent, c), resolvent.T)
+    damped = Galerkin(dot(resolvent, k), c, jnp.trace(c) + rest)
+    dropped = dropped_modes(damped, symbol * damping, counts, (variance - curve[1] ** 2) * kept[0], (2,))
+    model = model.replace(kappa=model.kappa - reversion)
+    return Operators(model, damped.matrices, dot(resolvent, curve[:2]), jnp.ones(1), dropped, (2,))
+
+
+def _variance_guess(operators: Operators) -> tuple[Array, Array]:
+    """The order of magnitude of the total variance, and whether a positive κ dominates it."""
     assert operators.dropped is not None
     model, (s, c) = operators.model, operators.matrices
-    pull = model.kappa * s[0, 0] / 2
-    growth = jnp.where(pull > 0, jnp.exp(jnp.minimum(2 * pull, 8.0)), 1 / (1 + jnp.abs(pull)))
+    growth = jnp.exp(jnp.minimum(model.kappa * s[0, 0], 30.0))
     from_curve = sum(operators.curve**2) + operators.dropped.lost_energy[0]
     from_noise = model.nu**2 * (c[0, 0] + c[1, 1] + operators.dropped.traces[1, 0])
-    return jnp.maximum(growth * (growth * from_curve + from_noise), precision().eps ** 2)
+    plain = jnp.maximum(from_curve + from_noise, precision().eps ** 2)
+    # Once it is large, −8 log ξ(½) grows only as the logarithm of the variance.
+    return jnp.minimum(growth * plain, jnp.maximum(plain, 10.0)), growth > 10
 
 
 def _log_transform(operators: Operators, u: Nodes) -> Nodes:

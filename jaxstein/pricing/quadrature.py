@@ -55,7 +55,9 @@ class GaussLaguerre(Quadrature):
         y, weights = _laguerre(self.degree)
         terms = bounded_exp(on_lewis_line(model, method, maturity, jnp.asarray(y))) * weights / (y * y + 0.25)
         integral = dot(jnp.exp(-1j * log_strike[:, None] * y), terms).real / np.pi
-        return Smile(jnp.exp(distance(log_strike) / 2) - integral, jnp.full_like(integral, 8 * precision().eps))
+        return Smile(
+            jnp.exp(distance(log_strike) / 2) - integral, jnp.full_like(integral, 8 * precision().eps)
+        )
 
     def _refined(self, method: Method) -> Self:
         return self.replace(degree=2 * self.degree if 2 * self.degree <= _MAX_DEGREE else self.degree // 2)

@@ -62,7 +62,12 @@ class _Scheme(NamedTuple):
 
 
 def simulate(
-    model: SteinStein, maturity: Numeric, key: Array | int, paths: int, steps: int = 256, forward: Numeric = 1.0
+    model: SteinStein,
+    maturity: Numeric,
+    key: Array | int,
+    paths: int,
+    steps: int = 256,
+    forward: Numeric = 1.0,
 ) -> Paths:
     """`paths` paths at once. `key` is a JAX random key or a seed. For many paths use `monte_carlo`."""
     return _simulate(*_arguments(model, maturity, key, paths, steps, forward), paths, steps)
@@ -101,7 +106,9 @@ def _arguments(
 
 
 @functools.partial(jax.jit, static_argnums=(4, 5))
-def _simulate(model: SteinStein, maturity: Array, forward: Array, key: Array, paths: int, steps: int) -> Paths:
+def _simulate(
+    model: SteinStein, maturity: Array, forward: Array, key: Array, paths: int, steps: int
+) -> Paths:
     return _draw(model, _scheme(model, maturity, steps), forward, key, jnp.arange(paths))
 
 
@@ -130,7 +137,9 @@ def _monte_carlo(
     @jax.checkpoint
     def batch(start: Array) -> Any:
         numbers = start + jnp.arange(batch_size)
-        return jax.tree.map(lambda x: moments(x, numbers < paths), payoff(_draw(model, scheme, forward, key, numbers)))
+        return jax.tree.map(
+            lambda x: moments(x, numbers < paths), payoff(_draw(model, scheme, forward, key, numbers))
+        )
 
     def mean(batches: Array) -> Array:
         return jnp.average(batches[..., 0], axis=0, weights=counts)
@@ -171,7 +180,9 @@ def _draw(model: SteinStein, scheme: _Scheme, forward: Array, key: Array, number
 
     def normals(stream: int) -> Array:
         stream_key = jax.random.fold_in(key, stream)
-        return jax.vmap(lambda number: jax.random.normal(jax.random.fold_in(stream_key, number), (steps,)))(numbers)
+        return jax.vmap(lambda number: jax.random.normal(jax.random.fold_in(stream_key, number), (steps,)))(
+            numbers
+        )
 
     def accumulate(increments: Array) -> Array:
         return jnp.pad(jnp.cumsum(increments, axis=1), ((0, 0), (1, 0)))

@@ -12,7 +12,7 @@ from jax.scipy.stats import norm
 
 from jaxstein.fourier.determinant import DEFAULT_METHOD
 from jaxstein.fourier.method import Method, bounded_exp, check_method
-from jaxstein.model.arrays import Numeric, dot, precision
+from jaxstein.model.arrays import Numeric, precision
 from jaxstein.model.elementary import Split
 from jaxstein.model.mapping import per_maturity
 from jaxstein.model.stein_stein import SteinStein, check_model
@@ -77,7 +77,10 @@ def _evaluate(product: Product, model: SteinStein, terms: Contracts, method: Met
         return product(cumulant, method, strike)
 
     call, put = per_maturity(
-        at_maturity, terms.safe_maturity, terms.strike, bytes_each=lambda strikes: method._bytes(64) + 8192 * strikes
+        at_maturity,
+        terms.safe_maturity,
+        terms.strike,
+        bytes_each=lambda strikes: method._bytes(64) + 8192 * strikes,
     )
     # At maturity 0, V is X₀².
     start = model.input_curve(jnp.zeros(()))
@@ -114,7 +117,9 @@ def _variance_option(cumulant: Cumulant, method: Method, strike: Array) -> tuple
     mean = _mean(cumulant)
     centre = lax.stop_gradient(jnp.maximum(mean, precision().eps ** 2))
     probe = 0.3 / centre
-    spread = jnp.sqrt(jnp.maximum(-2 * cumulant(1j * probe[None])[0].real, 0.09 * precision().eps ** 0.7)) / probe
+    spread = (
+        jnp.sqrt(jnp.maximum(-2 * cumulant(1j * probe[None])[0].real, 0.09 * precision().eps ** 0.7)) / probe
+    )
     spread = lax.stop_gradient(spread)
 
     def centred(y: Array) -> Array:

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxstein.fourier.signs.sign import Sign, exponent_parts, wrap
+from jaxstein.fourier.signs.sign import Sign, combine, exponent_parts, wrap
 from jaxstein.model.arrays import POSITIVE, check_size
 from jaxstein.model.module import static
 from jaxstein.operators.operators import Nodes, Operators, PerLevel
@@ -43,7 +43,7 @@ class Lipschitz(Sign):
         log_det, form = exponent_parts(operators, u, w)
         log_det = wrap(log_det)
         turns = self._rotation_counts(*lax.stop_gradient((operators, jnp.stack([u, w], axis=1), log_det)))
-        return operators.combine(form - log_det / 2 - 1j * np.pi * turns)
+        return combine(operators, log_det + 2j * np.pi * turns, form)
 
     def _rotation_counts(self, operators: Operators, nodes: Array, log_det: PerLevel) -> Array:
         # The determinant at conjugate nodes is the conjugate, so half of the domain is enough.
@@ -92,9 +92,9 @@ class Lipschitz(Sign):
             arguments, previous, predicted = state
             here = point(index)
             chords = jnp.stack([here - point(index - 1), point(index + 1) - here])
-            log_det, (behind, ahead) = jax.vmap(lambda chord: _along(operators, here, chord), out_axes=(None, 0))(
-                chords
-            )
+            log_det, (behind, ahead) = jax.vmap(
+                lambda chord: _along(operators, here, chord), out_axes=(None, 0)
+            )(chords)
             # The slope needs no branch, so the trapezoid rule on it exposes a missed rotation.
             miss = jnp.abs(wrap(log_det - previous) - (predicted + behind) / 2)
             trusted = (index == 0) | jnp.all(miss < np.pi / 2)

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxstein.fourier.signs.sign import Sign, exponent_parts
+from jaxstein.fourier.signs.sign import Sign, combine, exponent_parts, without_upturn
 from jaxstein.fourier.sweep import log_gaussian, log_pivots_and_form
 from jaxstein.model.arrays import dot
 from jaxstein.model.mapping import bounded_map
@@ -23,18 +23,24 @@ class Pivots(Sign):
         n = len(operators.curve)
         if n > _LARGEST_SWEEP:
             log_det, form = exponent_parts(operators, u, w, _by_halves)
-            return operators.combine(form - log_det / 2)
+            return combine(operators, log_det, form)
 
-        def sweep(u: Nodes, w: Nodes) -> Array:
+        def sweep(u: Nodes, w: Nodes) -> tuple[Array, Array]:
             a, factors = operators.coefficients(u, w)
-            return log_gaussian(operators.levels, operators.matrices, factors, operators.curve, a)
+            return log_gaussian(
+                operators.levels, operators.level_weights, operators.matrices, factors, operators.curve, a
+            )
 
-        log_det, form = operators.corrections(u, w)
         if len(u) <= 128:
-            return operators.combine(sweep(u, w) + form - log_det / 2)
-        rows = [jnp.pad(x, (0, -len(x) % 32)).reshape(-1, 32) for x in (u, w)]
-        swept = bounded_map(sweep, *rows, bytes_each=32 * 64 * n**2)
-        return operators.combine(jnp.hstack(swept)[:, : len(u)] + form - log_det / 2)
+            extrapolated, finest = sweep(u, w)
+        else:
+            rows = [jnp.pad(x, (0, -len(x) % 32)).reshape(-1, 32) for x in (u, w)]
+            extrapolated, finest = (
+                x.ravel()[: len(u)] for x in bounded_map(sweep, *rows, bytes_each=2048 * n**2)
+            )
+        log_det, form = operators.corrections(u, w)
+        missed = form - log_det / 2
+        return without_upturn(extrapolated + operators.extrapolate(missed), finest + missed[-1].real)
 
 
 def _by_halves(matrix: Array, curve: Array) -> tuple[Array, Array]:

@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxstein.fourier.signs.sign import Sign, exponent_parts, pivoted_lu
+from jaxstein.fourier.signs.sign import Sign, combine, exponent_parts, pivoted_lu
 from jaxstein.operators.operators import Nodes, Operators
 
 
@@ -13,7 +13,7 @@ class PrefactorFree(Sign):
 
     def log_transform(self, operators: Operators, maturity: Array, u: Nodes, w: Nodes) -> Nodes:
         log_det, form = exponent_parts(operators, u, w, _factorise)
-        return operators.combine(form - log_det / 2)
+        return combine(operators, log_det, form)
 
 
 def _factorise(matrix: Array, curve: Array) -> tuple[Array, Array]:

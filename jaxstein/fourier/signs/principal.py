@@ -4,7 +4,7 @@ from typing import ClassVar
 
 from jax import Array
 
-from jaxstein.fourier.signs.sign import Sign, exponent_parts, wrap
+from jaxstein.fourier.signs.sign import Sign, combine, exponent_parts, wrap
 from jaxstein.operators.operators import Nodes, Operators
 
 
@@ -18,4 +18,4 @@ class Principal(Sign):
         # The levels differ by little, so they can be put on one branch without knowing which.
         log_det = log_det[-1] + wrap(log_det - log_det[-1])
         total = operators.extrapolate(log_det)
-        return operators.combine(form - (log_det + wrap(total) - total) / 2)
+        return combine(operators, log_det + wrap(total) - total, form)

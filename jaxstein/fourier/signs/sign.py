@@ -5,7 +5,7 @@ from typing import ClassVar
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxstein.model.arrays import dot
 from jaxstein.model.mapping import bounded_map
@@ -31,6 +31,18 @@ class Sign(Module):
 def wrap(logarithm: Array) -> Array:
     """The principal branch: the imaginary part moved into [−π, π]."""
     return logarithm - 2j * np.pi * jnp.round(logarithm.imag / (2 * np.pi))
+
+
+def combine(operators: Operators, log_det: PerLevel, form: PerLevel) -> Nodes:
+    """log ξ from each level's log det Φ and ⟨g, Ψg⟩."""
+    levels = form - log_det / 2
+    return without_upturn(operators.extrapolate(levels), levels[-1].real)
+
+
+def without_upturn(extrapolated: Nodes, finest: Array) -> Nodes:
+    """Far in the tail, extrapolation can turn Re log ξ upward. There the finest level's modulus stands."""
+    upturn = (finest < -10) & (extrapolated.real > finest / 2)
+    return lax.complex(jnp.where(upturn, lax.stop_gradient(finest), extrapolated.real), extrapolated.imag)
 
 
 def pivoted_lu(matrix: Array, curve: Array) -> tuple[Array, Array]:

@@ -1,0 +1,49 @@
+"""Writing output without losing what was there."""
+
+import os
+import re
+from collections.abc import Iterable, Mapping
+from pathlib import Path
+
+import pandas as pd
+
+
+def write_together(files: Mapping[Path, str | bytes]) -> None:
+    """Replace no file until all are safely on disk."""
+    temporary = {path: path.with_name(f".{path.name}.{os.getpid()}.part") for path in files}
+    try:
+        for path, content in files.items():
+            path.parent.mkdir(parents=True, exist_ok=True)
+            with open(temporary[path], "wb") as file:
+                file.write(content.encode(errors="replace") if isinstance(content, str) else content)
+                file.flush()
+                os.fsync(file.fileno())
+        for path in files:
+            os.replace(temporary[path], path)
+    finally:
+        for path in temporary.values():
+            if path.exists():
+                path.unlink()
+
+
+def check_output(directory: Path, names: Iterable[str], inputs: Iterable[Path]) -> None:
+    """Raise now, rather than after the fit, if the results cannot go there."""
+    existing = next(path for path in (directory, *directory.absolute().parents) if path.exists())
+    if not existing.is_dir() or not os.access(existing, os.W_OK):
+        raise ValueError(f"--out {directory}: {existing} is not a folder that can be written to")
+    for path in (directory / name for name in names if (directory / name).exists()):
+        if path.is_dir() or any(path.samefile(source) for source in inputs):
+            raise ValueError(f"--out {directory} would overwrite {path}: choose another folder")
+
+
+def to_csv(frame: pd.DataFrame) -> str:
+    """With ISO dates, and with an apostrophe before text that a spreadsheet would run as a formula."""
+
+    def inert(cell: object) -> object:
+        if not isinstance(cell, str):
+            return cell
+        # A spreadsheet set to semicolons starts a new cell at each one, quoted or not.
+        return re.sub(r"(^|[;\t\r\n])(?=[\s\"]*[=+\-@])", r"\1'", cell)
+
+    text = {name: frame[name].map(inert) for name in frame.select_dtypes(["object", "string"])}
+    return frame.assign(**text).to_csv(index=False, date_format="%Y-%m-%d", lineterminator="\n")

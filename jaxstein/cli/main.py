@@ -1,0 +1,248 @@
+"""The command line: arguments and exit statuses."""
+
+import dataclasses
+import itertools
+import json
+import re
+import sys
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import click
+import jax
+import pandas as pd
+
+import jaxstein
+from jaxstein.cli import compiling, price
+from jaxstein.cli.calibrate import calibrate_quotes, say
+from jaxstein.cli.config import Config, load_config
+from jaxstein.cli.files import to_csv
+from jaxstein.market.contracts import read_contracts
+from jaxstein.market.quotes import COLUMNS, Quotes
+from jaxstein.market.read import read_quotes
+from jaxstein.market.settings import CHOICES, ReadSettings
+
+EXAMPLE = Path(jaxstein.__file__).parent / "market" / "synthetic_example.csv"
+NOT_CONVERGED, BAD_INPUT, INTERRUPTED = 1, 2, 130
+
+_PATH = click.Path(path_type=Path)
+_READ_FLAGS: dict[str, tuple[Any, str]] = {
+    "quote_date": (str, "YYYY-MM-DD, for a file without one; else picks that date."),
+    "expiry": (str, "YYYY-MM-DD, for a file without one; else picks that expiry."),
+    "spot": (float, "The underlying's price. With a rate it sets the forwards."),
+    "rate": (float, "The continuous interest rate, as a decimal."),
+    "min_days": (float, "Drop shorter maturities.  [default: 3]"),
+    "max_days": (float, "Drop longer maturities."),
+    "min_delta": (float, "Drop strikes with a lower call delta.  [default: 0.01]"),
+    "max_delta": (float, "Drop strikes with a higher call delta.  [default: 0.99]"),
+    "date_order": (str, "Of dates like 03/04/2023."),
+    "decimal": (str, "The decimal mark."),
+    "vol_unit": (str, "Of the file's volatilities."),
+    "rate_unit": (str, "Of the file's rates."),
+    "maturity_unit": (str, "Of the file's maturity column."),
+    "values": (str, "What the bid, ask or price columns hold."),
+}
+_config_option = click.option("--config", type=_PATH, help="A TOML file of settings. Flags override it.")
+_size_option = click.option(
+    "--n", type=int, help="The size of the basis; more is more accurate.  [default: 16]"
+)
+
+
+def _read_options(*names: str) -> Callable[[Any], Any]:
+    def decorate(command: Any) -> Any:
+        for name in reversed(names or tuple(_READ_FLAGS)):
+            kind, text = _READ_FLAGS[name]
+            kind = click.Choice(CHOICES[name]) if name in CHOICES else kind
+            command = click.option("--" + name.replace("_", "-"), type=kind, help=text)(command)
+        return command
+
+    return decorate
+
+
+def _given(**flags: Any) -> dict[str, Any]:
+    return {name: value for name, value in flags.items() if value is not None}
+
+
+def _read(paths: list[Path], config: Config, flags: dict[str, Any]) -> Quotes:
+    quotes = read_quotes(paths, **config.quotes | _given(**flags))
+    surfaces = f" in {len(quotes.surfaces)} surfaces" * (len(quotes.surfaces) > 1)
+    dropped = ", ".join(f"{count} {reason}" for reason, count in quotes.drop_counts.items())
+    say(f"kept {len(quotes.table)} quotes{surfaces}; dropped {dropped or 'none'}")
+    return quotes
+
+
+@click.group(context_settings={"help_option_names": ["-h", "--help"]})
+@click.version_option(jaxstein.__version__)
+def cli() -> None:
+    """Price and calibrate the Volterra (rough) Stein-Stein volatility model."""
+
+
+@cli.command("calibrate")
+@click.argument("files", metavar="[QUOTES]...", nargs=-1, type=_PATH)
+@_config_option
+@click.option("--out", type=_PATH, help="A folder for the fit and its report, or for a batch's results.")
+@click.option("--json", "as_json", is_flag=True, help="Print one JSON object per surface.")
+@click.option(
+    "--starts", type=click.IntRange(1, 100), help="Starting points to try per surface.  [default: 1]"
+)
+@_size_option
+@_read_options()
+@click.option("--float32", is_flag=True, help="Compute in single precision.")
+@click.option(
+    "--memory",
+    type=click.FloatRange(1),
+    default=1024,
+    help="MiB of working memory per device.  [default: 1024]",
+)
+@click.option(
+    "--cpu-devices", type=click.IntRange(1, 1024), default=1, help="Share a batch among this many CPU cores."
+)
+@click.option("--coordinator", metavar="HOST:PORT", help="Share a batch among hosts; process 0 listens here.")
+@click.option("--processes", type=click.IntRange(1), help="With --coordinator: how many take part.")
+@click.option("--process-id", type=click.IntRange(0), help="With --coordinator: this one's number, from 0.")
+def calibrate_command(
+    files: tuple[Path, ...],
+    config: Path | None,
+    out: Path | None,
+    as_json: bool,
+    starts: int | None,
+    n: int | None,
+    float32: bool,
+    memory: float,
+    cpu_devices: int,
+    coordinator: str | None,
+    processes: int | None,
+    process_id: int | None,
+    **flags: Any,
+) -> int:
+    """Fit the model to option quotes, or with no file to a synthetic example.
+
+    Several dates or files make a batch, which resumes if it is run again with the same --out.
+    """
+    compiling.configure(float32, cpu_devices)
+    settings = load_config(config)
+    settings = dataclasses.replace(
+        settings,
+        calibration=settings.calibration | _given(starts=starts),
+        method=settings.method | _given(n=n),
+    )
+    settings.pricer()
+    if cluster := _given(coordinator=coordinator, processes=processes, process_id=process_id):
+        _join(cluster)
+    if not files:
+        say("no file given: using the built-in example, whose quotes are synthetic")
+    paths = list(files) or [EXAMPLE]
+    converged = calibrate_quotes(_read(paths, settings, flags), paths, settings, out, as_json, memory * 2**20)
+    return 0 if converged else NOT_CONVERGED
+
+
+def _join(cluster: dict[str, Any]) -> None:
+    if len(cluster) < 3 or cluster["process_id"] >= cluster["processes"] or ":" not in cluster["coordinator"]:
+        raise ValueError(
+            "give --coordinator HOST:PORT, --processes and a --process-id below it, all together"
+        )
+    jax.distributed.initialize(
+        coordinator_address=cluster["coordinator"],
+        coordinator_bind_address=cluster["coordinator"],
+        num_processes=cluster["processes"],
+        process_id=cluster["process_id"],
+        cluster_detection_method="deactivate",
+    )
+
+
+@cli.command("quotes")
+@click.argument("files", metavar="QUOTES...", nargs=-1, required=True, type=_PATH)
+@_config_option
+@_read_options()
+def quotes_command(files: tuple[Path, ...], config: Path | None, **flags: Any) -> int:
+    """Print the cleaned quotes as CSV, which `calibrate` reads back."""
+    compiling.configure()
+    quotes = _read(list(files), load_config(config), flags)
+    click.echo(to_csv(quotes.table[COLUMNS + ["weight"] * bool(quotes.table.weight.notna().any())]), nl=False)
+    return 0
+
+
+class _NumberLists(click.Command):
+    """Takes `--strike 90 100` and `--strike 90,100` as `--strike 90 --strike 100`."""
+
+    def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
+        spread: list[str] = []
+        flag = None
+        for arg in args:
+            if flag and re.fullmatch(r"[-+]?[\d.][-+\d.,eE]*", arg):
+                spread = spread[:-1] if spread[-1] == flag else spread
+                spread += [word for number in arg.split(",") if number for word in (flag, number)]
+            else:
+                flag = arg if arg in ("--strike", "--maturity") else None
+                spread.append(arg)
+        return super().parse_args(ctx, spread)
+
+
+@cli.command("price", cls=_NumberLists)
+@click.argument("source", metavar="FIT.json|CONFIG.toml", type=_PATH)
+@click.argument("contracts", metavar="[CONTRACTS.csv]", type=_PATH, required=False)
+@click.option("--strike", type=float, multiple=True, help="One or more; each is priced at every maturity.")
+@click.option("--maturity", type=float, multiple=True, help="One or more, in years.")
+@click.option("--forward", type=float, help="By default the fit's own, interpolated; 1 for a config.")
+@click.option("--discount", type=float, help="By default the fit's own if it has any, else 1.")
+@click.option("--put/--call", default=False, help="[default: call]")
+@click.option("--greeks", is_flag=True, help="Add the Greeks, and d_NAME for each parameter.")
+@click.option("--json", "as_json", is_flag=True, help="Print one JSON object per option instead of CSV.")
+@_size_option
+@_read_options("decimal", "maturity_unit")
+def price_command(
+    source: Path,
+    contracts: Path | None,
+    strike: tuple[float, ...],
+    maturity: tuple[float, ...],
+    forward: float | None,
+    discount: float | None,
+    put: bool,
+    greeks: bool,
+    as_json: bool,
+    n: int | None,
+    **flags: Any,
+) -> int:
+    """Price European options with a saved fit, or with a config that gives every parameter."""
+    compiling.configure()
+    model, method, fitted = price.load(source)
+    notes: list[str] = []
+    if contracts and not (strike or maturity):
+        options = read_contracts(contracts, ReadSettings(**flags), notes.append)
+    elif strike and maturity and not contracts:
+        options = pd.DataFrame(itertools.product(maturity, strike), columns=["maturity", "strike"])
+    else:
+        raise ValueError("give --strike and --maturity, or else a file of contracts")
+    given = _given(forward=forward, discount=discount, is_call=not put)
+    options = options.assign(**{name: value for name, value in given.items() if name not in options})
+    options = price.with_market(options, fitted, notes.append)
+    table = price.price_table(model, options, method | _given(n=n), greeks, notes.append)
+    for note in notes:
+        say(note)
+    rows = table.astype(object).where(table.notna(), None).to_dict("records")
+    click.echo("".join(json.dumps(row) + "\n" for row in rows) if as_json else to_csv(table), nl=False)
+    return 0
+
+
+def run(args: list[str] | None = None) -> int:
+    """The exit status of a command."""
+    try:
+        return cli.main(args, prog_name="jaxstein", standalone_mode=False) or 0
+    except click.exceptions.NoArgsIsHelpError as error:
+        message = error.format_message()
+    except click.ClickException as error:
+        message = f"error: {error.format_message()}"
+    except click.Abort:
+        say("interrupted")
+        return INTERRUPTED
+    except OSError as error:
+        message = f"error: {str(error.filename) + ': ' if error.filename else ''}{error.strerror or error}"
+    except ValueError as error:
+        message = f"error: {error}"
+    say(message)
+    return BAD_INPUT
+
+
+def main() -> None:
+    sys.exit(run())

@@ -1,0 +1,157 @@
+"""The figures of the report and of a batch. No text from a user's file enters them."""
+
+import io
+import math
+from typing import Any
+
+import matplotlib
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.dates import ConciseDateFormatter
+from matplotlib.figure import Figure
+from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormatter
+
+from jaxstein.calibration.start import at_the_money
+from jaxstein.calibration.surface import Surface
+
+MARKET, BAND, MODEL = "#22303f", "#b9cfe6", "#d9480f"
+_STYLE: Any = {
+    "svg.fonttype": "none",
+    "font.size": 9,
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+    "axes.titlesize": 10,
+    "axes.titley": 1.0,
+    "legend.frameon": False,
+}
+_WIDTH = 11.0
+
+
+def styled() -> Any:
+    return matplotlib.rc_context(_STYLE)
+
+
+def render(figure: Figure, kind: str) -> bytes:
+    buffer = io.BytesIO()
+    figure.savefig(buffer, format=kind, dpi=110)
+    return buffer.getvalue()
+
+
+def _grid(count: int, columns: int, height: float, gap: float = 0.25) -> tuple[Figure, list[Axes]]:
+    """Fixed margins, because matplotlib's automatic layout draws everything twice."""
+    rows = math.ceil(count / columns)
+    total = rows * height + 0.3
+    figure = Figure((_WIDTH, total))
+    grid = figure.add_gridspec(
+        rows,
+        columns,
+        left=0.065,
+        right=0.985,
+        bottom=0.5 / total,
+        top=1 - 0.35 / total,
+        wspace=gap,
+        hspace=0.42,
+    )
+    return figure, [figure.add_subplot(grid[i // columns, i % columns]) for i in range(count)]
+
+
+def _maturity_axis(axis: Any) -> None:
+    low, high = axis.get_data_interval()
+    axis.set_major_locator(LogLocator(subs=(1, 3) if high > 20 * low else (1, 2, 3, 5, 7)))
+    axis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
+    axis.set_minor_formatter(NullFormatter())
+    axis.set_label_text("maturity, years")
+
+
+def smiles(quotes: pd.DataFrame) -> Figure:
+    groups = [group for _, group in quotes.groupby("maturity")]
+    columns = min(4, max(2, len(groups)))
+    figure, axes = _grid(len(groups), columns, 2.2 if columns == 4 else 3.2, gap=0.2)
+    for index, (ax, smile) in enumerate(zip(axes, groups, strict=True)):
+        if (smile.bid_vol.notna() & smile.ask_vol.notna()).any():
+            ax.fill_between(
+                smile.strike, 100 * smile.bid_vol, 100 * smile.ask_vol, color=BAND, label="bid to ask"
+            )
+        ax.plot(
+            smile.strike,
+            100 * smile.market_vol,
+            ".",
+            color=MARKET,
+            markersize=4 if len(smile) < 50 else 1.5,
+            label="market",
+        )
+        ax.plot(
+            smile.strike, 100 * smile.model_vol, "-" if len(smile) > 1 else "x", color=MODEL, label="model"
+        )
+        maturity, expiry = smile.maturity.iloc[0], smile.expiry.iloc[0]
+        age = f"{maturity * 365:.0f} days" if maturity < 1 else f"{maturity:.2f} years"
+        ax.set_title(age if pd.isna(expiry) else f"{expiry:%Y-%m-%d}, {age}")
+        ax.xaxis.set_major_locator(MaxNLocator(4))
+        ax.yaxis.set_major_locator(MaxNLocator(4))
+        if index % columns == 0:
+            ax.set_ylabel("volatility, %")
+        if index >= len(groups) - columns:
+            ax.set_xlabel("strike")
+    axes[0].legend(loc="upper right")
+    return figure
+
+
+def term_structure(quotes: pd.DataFrame) -> Figure:
+    """Level and skew are read off the quoted strikes in the same way for the market and the model."""
+    figure, (level, skew) = _grid(2, 2, 3.0, gap=0.18)
+    for name, style, color in (("market", "o", MARKET), ("model", ".-", MODEL)):
+        maturities, levels, skews = at_the_money(
+            Surface(quotes.maturity, quotes.strike, quotes.forward, quotes[f"{name}_vol"])
+        )
+        level.semilogx(maturities, 100 * levels, style, color=color, markersize=4, label=name)
+        skew.semilogx(maturities, skews, style, color=color, markersize=4)
+    level.set(title="Level", ylabel="volatility, %")
+    skew.set(title="Skew", ylabel="slope of volatility in log-strike")
+    level.legend()
+    for ax in (level, skew):
+        _maturity_axis(ax.xaxis)
+    return figure
+
+
+def errors_and_curve(quotes: pd.DataFrame, times: np.ndarray, curve: np.ndarray) -> Figure:
+    figure, (errors, input_curve) = _grid(2, 2, 3.8, gap=0.18)
+    deviations = np.log(quotes.strike / quotes.forward) / (quotes.market_vol * np.sqrt(quotes.maturity))
+    limit = max(float(np.quantile(quotes.error_bp.abs(), 0.98)), 0.1)
+    dots = errors.scatter(
+        deviations, quotes.maturity, c=quotes.error_bp, cmap="RdBu_r", vmin=-limit, vmax=limit, marker="s",
+        s=40 if len(quotes) < 800 else 14, linewidths=0, rasterized=True,
+    )  # fmt: skip
+    errors.set(
+        yscale="log",
+        facecolor="#e4e7eb",
+        title="Model less market, bp",
+        xlabel="log-strike, in standard deviations",
+    )
+    _maturity_axis(errors.yaxis)
+    figure.colorbar(dots, ax=errors, extend="both", pad=0.02)
+    input_curve.plot(times, 100 * curve, color=MODEL)
+    input_curve.set(title="Input curve g₀", xlabel="time, years", ylabel="%")
+    return figure
+
+
+def history(fits: pd.DataFrame) -> Figure:
+    """Each scalar parameter and the error, by date if every surface has one."""
+    names = [
+        name
+        for name in ("x0", "theta", "kappa", "nu", "rho", "hurst", "rate", "shift", "rmse_bp")
+        if name in fits
+    ]
+    dated = fits.quote_date.notna().all() and fits.quote_date.nunique() > 1
+    x = pd.to_datetime(fits.quote_date) if dated else pd.Series(range(1, len(fits) + 1))
+    figure, axes = _grid(len(names), 2, 2.0, gap=0.15)
+    for ax, name in zip(axes, names, strict=True):
+        values = fits[name].astype(float)
+        ax.plot(x, values, ".-", color=MARKET, markersize=3, linewidth=0.4)
+        ax.plot(x[~fits.converged], values[~fits.converged], "x", color=MODEL, label="not converged")
+        ax.set_title("RMSE, bp" if name == "rmse_bp" else name)
+        if dated:
+            ax.xaxis.set_major_formatter(ConciseDateFormatter(ax.xaxis.get_major_locator()))
+    if not fits.converged.all():
+        axes[-1].legend()
+    return figure

@@ -1,0 +1,89 @@
+"""`jaxstein price`."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxstein.calibration.layout import scatter, usual_layout
+from jaxstein.calibration.parameters import parameters
+from jaxstein.calibration.surface import Surface
+from jaxstein.cli.config import load_config, pricer
+from jaxstein.cli.model_format import load_record, model_from_dict
+from jaxstein.cli.records import BP, accuracy_warning
+from jaxstein.market.sheets import Note
+from jaxstein.model.stein_stein import SteinStein
+from jaxstein.pricing.contracts import contracts
+from jaxstein.pricing.european import evaluate, valuation
+from jaxstein.pricing.greeks import greeks
+
+_TERMS = ["strike", "maturity", "forward", "discount", "is_call"]
+
+
+def load(path: Path) -> tuple[SteinStein, dict[str, Any], pd.DataFrame]:
+    """The model, the [method] table, and the fit's own maturities, from a saved fit or a config."""
+    if path.suffix.lower() == ".json":
+        record = load_record(path)
+        values, method, maturities = record["model"], record.get("method", {}), record.get("maturities", [])
+    else:
+        config = load_config(path)
+        values, method, maturities = config.model, config.method, []
+    try:
+        return model_from_dict(values), method, pd.DataFrame(maturities)
+    except ValueError as error:
+        raise ValueError(f"{path}: {error}") from None
+
+
+def with_market(options: pd.DataFrame, fitted: pd.DataFrame, note: Note) -> pd.DataFrame:
+    """Fill in forwards and discount factors that were not given: from the fit's own, or else 1."""
+    defaults: dict[str, Any] = {"forward": 1.0, "discount": 1.0}
+    if "forward" not in options and len(fitted):
+        if options.strike.max() < 5 and fitted.forward.min() > 25:
+            note("the strikes are taken as fractions of the forward; --forward sets one")
+        else:
+            note("forwards are interpolated from the fit; --forward sets one")
+            defaults["forward"] = _log_linear(options.maturity, fitted.maturity, fitted.forward)
+            if "discount" not in options and fitted.discount.notna().all():
+                note("discount factors are interpolated from the fit; --discount sets one")
+                defaults["discount"] = _log_linear(
+                    options.maturity, [0.0, *fitted.maturity], [1.0, *fitted.discount]
+                )
+    return options.assign(**{name: value for name, value in defaults.items() if name not in options})
+
+
+def _log_linear(at: Any, times: Any, values: Any) -> np.ndarray:
+    """Beyond the ends it carries on at the average rate."""
+    at, times, logs = np.asarray(at), np.asarray(times), np.log(np.asarray(values, float))
+    rate = (logs[-1] - logs[0]) / (times[-1] - times[0]) if len(times) > 1 else 0.0
+    return np.exp(np.interp(at, times, logs) + rate * (at - at.clip(times[0], times[-1])))
+
+
+def price_table(
+    model: SteinStein, options: pd.DataFrame, method: dict[str, Any], with_greeks: bool, note: Note
+) -> pd.DataFrame:
+    flat = contracts(*(options[name].to_numpy() for name in _TERMS))
+    surface = Surface(flat.maturity, 1.0, 1.0, 1.0)
+    places = usual_layout(surface)
+    grid = type(flat)(*(column[places.source] for column in flat))
+    grid = grid._replace(maturity=grid.maturity[:, :1])
+    columns = evaluate(valuation, model, grid, *pricer(method))._asdict()
+    if with_greeks:
+        result = greeks(model, *grid, *pricer(method))
+        columns |= {name: getattr(result, name) for name in ("delta", "gamma", "theta", "rho")}
+        for name, slope in parameters(result.model).items():
+            if slope.ndim == 2:
+                columns[f"d_{name}"] = slope
+            elif name != "times":
+                columns |= {f"d_{name}[{i}]": slope[..., i] for i in range(slope.shape[-1])}
+    table = options[["maturity", "strike", "forward", "discount"]].assign(
+        type=np.where(flat.is_call, "call", "put")
+    )
+    table = table.assign(
+        **{name: scatter(surface, places, np.asarray(values)) for name, values in columns.items()}
+    )
+    for warning in accuracy_warning(
+        np.nanmax(table.implied_vol_error, initial=0.0) * BP if table.implied_vol.notna().any() else 0.0
+    ):
+        note(f"warning: {warning}")
+    return table

@@ -1,0 +1,133 @@
+"""The result for one surface as plain data: what `--json` prints and `fit.json` holds."""
+
+import json
+import math
+from typing import Any
+
+import jax
+import numpy as np
+import pandas as pd
+from jax import Array
+
+from jaxstein.calibration.batch import Compiler, Outcome
+from jaxstein.calibration.devices import local_devices
+from jaxstein.calibration.layout import gather, scatter, usual_layout
+from jaxstein.calibration.loss import vol_errors
+from jaxstein.calibration.surface import Surface, sanitised
+from jaxstein.cli.config import Config
+from jaxstein.cli.model_format import FORMAT, model_to_dict, plain_parameters
+from jaxstein.fourier.method import Method
+from jaxstein.market.quotes import Quotes
+from jaxstein.model.stein_stein import SteinStein
+from jaxstein.pricing.quadrature import Quadrature
+
+BP = 1e4
+Record = dict[str, Any]
+
+
+def make_record(quotes: Quotes, outcome: Outcome, config: Config, compiler: Compiler) -> Record:
+    fit, errors = outcome.fit, outcome.errors
+    record: Record = {
+        "format": FORMAT,
+        "surface": outcome.position,
+        "source": quotes.surfaces.source.iloc[0],
+        "quote_date": _date(quotes.surfaces.quote_date.iloc[0]),
+        "model": None,
+        "rmse_bp": None,
+        "max_error_bp": None,
+        "converged": False,
+        "status": outcome.status.name.lower(),
+        "reason": outcome.reason,
+        "quotes_used": len(quotes.table),
+        "quotes_dropped": quotes.drop_counts,
+    }
+    if fit is None or errors is None or not np.isfinite(fit.loss):
+        return record
+    record |= {
+        "model": model_to_dict(fit.model),
+        "rmse_bp": float(fit.rmse) * BP,
+        "max_error_bp": float(fit.max_error) * BP,
+        "converged": bool(fit.converged),
+        "iterations": int(fit.iterations),
+        "unresolved": int(fit.unresolved),
+        "standard_errors": plain_parameters(fit.standard_error),
+        "at_bound": [name for name, flags in plain_parameters(fit.at_bound).items() if np.any(flags)],
+        "pricing_error_bp": _pricing_error(fit.model, quotes.surface(), errors, config, compiler) * BP,
+        "method": config.method,
+        "maturities": _by_maturity(quotes.table, errors),
+    }
+    return _without_nan(record)
+
+
+def to_json(record: Record, indent: int | None = None) -> str:
+    return json.dumps(record, indent=indent, allow_nan=False) + "\n"
+
+
+def warnings(record: Record) -> list[str]:
+    found = [] if record["converged"] else [f"the fit did not converge: {record['reason']}"]
+    if record["model"] is None:
+        return found
+    found += [f"{name} is at a bound" for name in record["at_bound"]]
+    if record["unresolved"]:
+        found.append(
+            f"{record['unresolved']} model prices are too small to resolve; their errors are lower bounds"
+        )
+    return found + accuracy_warning(record["pricing_error_bp"])
+
+
+def accuracy_warning(error_bp: float | None) -> list[str]:
+    if error_bp is not None and error_bp <= 1:
+        return []
+    size = "unknown" if error_bp is None else f"about {error_bp:.1f} bp"
+    return [
+        f"the pricer's own error for this model is {size}: raise n, with --n or under [method] in a config"
+    ]
+
+
+def _pricing_error(
+    model: SteinStein, surface: Surface, errors: np.ndarray, config: Config, compiler: Compiler
+) -> float:
+    """The largest error estimate over the quotes. The fit has already priced them at its own resolution."""
+    method, quadrature = config.pricer()
+    finer, factor = method._refined()
+    places = usual_layout(surface)
+    batch = jax.tree.map(
+        lambda leaf: np.asarray(leaf)[None],
+        (model, gather(surface, places), finer, quadrature._refined(method)),
+    )
+    finer_errors = np.asarray(compiler(_errors, local_devices(None, 1))(batch))[0]
+    return factor * float(np.max(np.abs(scatter(surface, places, finer_errors) - errors)))
+
+
+def _errors(job: tuple[SteinStein, Surface, Method, Quadrature]) -> Array:
+    model, surface, method, quadrature = job
+    return vol_errors(model, sanitised(surface)[0], method, quadrature)[0]
+
+
+def _by_maturity(table: pd.DataFrame, errors: np.ndarray) -> list[dict[str, Any]]:
+    maturities, starts = np.unique(table.maturity, return_index=True)
+    expiries, forwards, discounts = (table[name].to_numpy() for name in ("expiry", "forward", "discount"))
+    return [
+        {
+            "maturity": float(maturity),
+            "expiry": _date(expiries[start]),
+            "forward": float(forwards[start]),
+            "discount": float(discounts[start]),
+            "quotes": len(part),
+            "rmse_bp": float(np.sqrt(np.mean(part**2))) * BP,
+            "max_error_bp": float(np.max(np.abs(part))) * BP,
+        }
+        for maturity, start, part in zip(maturities, starts, np.split(errors, starts[1:]), strict=True)
+    ]
+
+
+def _date(value: Any) -> str | None:
+    return None if pd.isna(value) else pd.Timestamp(value).date().isoformat()
+
+
+def _without_nan(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {key: _without_nan(item) for key, item in value.items()}
+    if isinstance(value, list):
+        return list(map(_without_nan, value))
+    return None if isinstance(value, float) and not math.isfinite(value) else value

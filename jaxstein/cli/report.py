@@ -1,0 +1,109 @@
+"""One self-contained page on a fit."""
+
+import base64
+from html import escape
+
+import jax
+import numpy as np
+import pandas as pd
+from matplotlib.figure import Figure
+
+from jaxstein.cli import plots, tables
+from jaxstein.cli.records import Record, warnings
+from jaxstein.market.quotes import Quotes
+from jaxstein.model.stein_stein import SteinStein
+
+_LISTED = 200  # dropped quotes per reason
+_PAGE = """<!doctype html>
+<html lang="en">
+<meta charset="utf-8">
+<meta name="viewport" content="width=device-width, initial-scale=1">
+<meta http-equiv="Content-Security-Policy" content="default-src 'none'; img-src data:; style-src 'unsafe-inline'">
+<title>{title}</title>
+<style>
+body {{ font: 15px/1.5 system-ui, sans-serif; color: #22303f; background: #fff; max-width: 1100px;
+  margin: 2em auto; padding: 0 1em; overflow-wrap: anywhere }}
+h1 {{ margin-bottom: 0 }}
+h2 {{ margin: 1.6em 0 0.4em; border-bottom: 1px solid #d5dae0 }}
+img {{ width: 100% }}
+table {{ border-collapse: collapse; font-variant-numeric: tabular-nums; margin: 0.5em 0 }}
+th, td {{ text-align: right; padding: 0.1em 0.8em; white-space: nowrap }}
+tbody tr:nth-child(odd) {{ background: #f2f4f7 }}
+summary {{ cursor: pointer }}
+details {{ overflow-x: auto }}
+.warning {{ background: #fff4e6; border-left: 4px solid #d9480f; padding: 0.4em 0.8em; margin: 0.4em 0 }}
+</style>
+<h1>{title}</h1>
+<p>{source}<br><strong>{headline}</strong></p>
+{warnings}
+<h2>Parameters</h2>
+<p>{model}</p>
+{parameters}
+<h2>Smiles</h2>
+{smiles}
+<h2>At the money</h2>
+{term_structure}
+<h2>Errors and input curve</h2>
+{errors_and_curve}
+<details><summary>Errors by maturity</summary>{maturities}</details>
+<h2>Dropped quotes</h2>
+{dropped}
+<h2>Notes</h2>
+<ul>{notes}</ul>
+</html>
+"""
+
+
+def page(record: Record, model: SteinStein, quotes: Quotes, comparison: pd.DataFrame) -> str:
+    """Everything that comes from a user's file passes through `escape`, or pandas' own escaping."""
+    times = comparison.maturity.max() * np.linspace(0.0, 1.0, 200) ** 2
+    curve = np.asarray(jax.jit(SteinStein.input_curve)(model, times))
+    alerts = [
+        note.removeprefix("warning: ") for note in quotes.notes if note.startswith("warning")
+    ] + warnings(record)
+    notes = [note for note in quotes.notes if not note.startswith("warning")]
+    if record["pricing_error_bp"] is not None:
+        notes.append(
+            f"the pricer's own error on these quotes is about {record['pricing_error_bp']:.2g} bp at most"
+        )
+    with plots.styled():
+        return _PAGE.format(
+            title=escape(f"Stein-Stein fit{', ' + record['quote_date'] if record['quote_date'] else ''}"),
+            source=escape(record["source"]),
+            headline=escape(tables.headline(record)),
+            warnings="\n".join(f'<p class="warning">Warning: {escape(text)}</p>' for text in alerts),
+            model=escape(f"Kernel: {record['model']['kernel']}. Curve: {record['model']['curve']}."),
+            parameters=_table(tables.parameter_table(record)),
+            smiles=_image(plots.smiles(comparison), "The smiles, over their bid-ask bands"),
+            term_structure=_image(
+                plots.term_structure(comparison), "At-the-money level and skew by maturity"
+            ),
+            errors_and_curve=_image(
+                plots.errors_and_curve(comparison, times, curve), "Error map and input curve"
+            ),
+            maturities=_table(tables.maturity_table(record)),
+            dropped=_dropped(quotes),
+            notes="".join(f"<li>{escape(note)}</li>" for note in notes),
+        )
+
+
+def _image(figure: Figure, description: str) -> str:
+    data = base64.b64encode(plots.render(figure, "svg")).decode()
+    return f'<img alt="{description}" src="data:image/svg+xml;base64,{data}">'
+
+
+def _table(frame: pd.DataFrame) -> str:
+    return frame.to_html(index=False, border=0, escape=True, na_rep="", float_format="{:.6g}".format)
+
+
+def _dropped(quotes: Quotes) -> str:
+    sections = []
+    for reason, count in quotes.drop_counts.items():
+        rows = quotes.dropped[quotes.dropped.reason == reason].head(_LISTED)
+        rows = rows.assign(type=rows.is_call.map({1.0: "call", 0.0: "put"}))
+        shown = rows[["line", "expiry", "maturity", "strike", "type"]].dropna(axis=1, how="all")
+        more = f"<p>The first {_LISTED}; dropped.csv has all.</p>" if count > _LISTED else ""
+        sections.append(
+            f"<details><summary>{escape(reason)}: {count}</summary>{more}{_table(shown)}</details>"
+        )
+    return "\n".join(sections) or "<p>None.</p>"

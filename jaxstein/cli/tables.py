@@ -1,0 +1,88 @@
+"""Records as tables, for the terminal, the report and `fits.csv`."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxstein.cli.records import Record
+
+_BATCH_COLUMNS = ["quote_date", "converged", "status", "rmse_bp", "max_error_bp", "quotes_used", "iterations"]
+
+
+def _flat(parameters: dict[str, Any]) -> dict[str, Any]:
+    """One entry per number, as in "values[2]"."""
+    flat = {}
+    for name, value in parameters.items():
+        flat |= (
+            {f"{name}[{i}]": item for i, item in enumerate(value)}
+            if isinstance(value, list)
+            else {name: value}
+        )
+    return flat
+
+
+def headline(record: Record) -> str:
+    ending = f"converged in {record['iterations']} iterations" if record["converged"] else "NOT CONVERGED"
+    return (
+        f"RMSE {record['rmse_bp']:.1f} bp, largest error {record['max_error_bp']:.1f} bp, "
+        f"{record['quotes_used']} quotes; {ending}"
+    )
+
+
+def parameter_table(record: Record) -> pd.DataFrame:
+    values, rows = _flat(record["model"]), []
+    for name, error in _flat(record["standard_errors"]).items():
+        if not name.startswith("times"):
+            held = "at a bound" if name.partition("[")[0] in record["at_bound"] else "fixed"
+            spread = "undetermined" if error is None or error > 1e3 else f"{error:.2g}" if error else held
+            label = f"g0({values['times' + name[6:]]:.3f})" if name.startswith("values") else name
+            rows.append((label, f"{values[name]:.4f}", spread))
+    return pd.DataFrame(rows, columns=["parameter", "value", "standard error"])
+
+
+def maturity_table(record: Record) -> pd.DataFrame:
+    rows = [
+        (
+            f"{row['maturity']:.4f}",
+            row["expiry"],
+            f"{row['forward']:.6g}",
+            row["quotes"],
+            f"{row['rmse_bp']:.1f}",
+            f"{row['max_error_bp']:.1f}",
+        )
+        for row in record["maturities"]
+    ]
+    frame = pd.DataFrame(rows, columns=["maturity", "expiry", "forward", "quotes", "RMSE bp", "max bp"])
+    return frame.dropna(axis=1, how="all").fillna("")
+
+
+def fit_text(record: Record) -> str:
+    model = record["model"]
+    title = f"{record['quote_date'] or 'Undated quotes'}: {model['kernel']} kernel, {model['curve']} curve"
+    tables = (table(record).to_string(index=False) for table in (parameter_table, maturity_table))
+    return "\n\n".join([f"{title}\n{headline(record)}", *tables])
+
+
+def batch_table(records: list[Record]) -> pd.DataFrame:
+    rows = [
+        {name: record.get(name) for name in _BATCH_COLUMNS}
+        | _flat(record["model"] or {})
+        | {"at_bound": " ".join(record.get("at_bound", []))}
+        | {name: record.get(name) for name in ("pricing_error_bp", "reason", "source", "format")}
+        for record in records
+    ]
+    return pd.DataFrame(
+        rows, columns=list(dict.fromkeys(k for row in sorted(rows, key=len, reverse=True) for k in row))
+    ).astype({"iterations": "Int64"})
+
+
+def batch_text(records: list[Record]) -> str:
+    table = batch_table(records)
+    shown = ["quote_date" if table.quote_date.notna().all() else "source", "status", "rmse_bp"]
+    shown += [name for name in ("x0", "theta", "kappa", "nu", "rho", "hurst") if name in table]
+    errors = table.rmse_bp.dropna()
+    summary = f"{table.converged.sum()} of {len(table)} surfaces converged"
+    if len(errors):
+        summary += f"; RMSE median {np.median(errors):.1f} bp, worst {errors.max():.1f} bp"
+    return table[shown].to_string(index=False, float_format="{:.4f}".format, na_rep="") + "\n\n" + summary

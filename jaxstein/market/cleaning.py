@@ -1,0 +1,128 @@
+"""From a chain to out-of-the-money volatilities, with a reason for every row that is dropped."""
+
+from statistics import NormalDist
+
+import jax
+import numpy as np
+import pandas as pd
+
+from jaxstein.market.forwards import fill_forwards
+from jaxstein.market.settings import QuoteError, ReadSettings
+from jaxstein.market.sheets import Note
+from jaxstein.market.timing import DAYS_A_YEAR
+from jaxstein.pricing.contracts import black_implied_vol
+
+NO_FORWARD = "no forward"
+_CONTRACT = ["surface", "maturity", "is_call", "strike"]
+_EXPIRY = ["surface", "maturity"]
+_LARGEST_VOL = 10.0
+_CHUNK = 4096
+
+
+def clean(chain: pd.DataFrame, settings: ReadSettings, note: Note) -> pd.DataFrame:
+    """The chain with forwards, volatilities and a `reason`, which is empty for the rows that are kept."""
+    chain = chain.reset_index(drop=True).assign(reason="")
+
+    def drop(reason: str, condition: pd.Series) -> None:
+        chain.loc[condition.reindex(chain.index, fill_value=False) & (chain.reason == ""), "reason"] = reason
+
+    def kept() -> pd.DataFrame:
+        return chain[chain.reason == ""]
+
+    single = chain.price.fillna(chain.implied_vol)
+    bid, ask = chain.bid.fillna(chain.bid_vol), chain.ask.fillna(chain.ask_vol)
+    chain["mid"] = chain.price.fillna((chain.bid + chain.ask) / 2)
+    untyped = chain.mid.notna() & chain.is_call.isna()
+    drop("incomplete", chain.strike.isna() | chain.maturity.isna() | untyped)
+    drop("expired", chain.maturity <= 0)
+    drop(
+        "not positive",
+        (chain[["strike", "forward", "spot", "discount"]] <= 0).any(axis=1) | (chain.weight < 0),
+    )
+    drop("duplicate", _other_series(kept(), (single > 0) | (bid > 0)))
+    drop("zero bid", (single == 0) | (single.isna() & ~(bid > 0) & (bid.notna() | ask.notna())))
+    drop("no quote", single.isna() & ~(ask > 0))
+    drop("crossed", (bid > ask) & (ask > 0))
+    drop("duplicate", _repeats(kept().assign(spread=ask - bid)))
+    _check_sides(kept())
+
+    fill_forwards(chain, chain.reason == "", settings, note)
+    drop(NO_FORWARD, ~(chain.forward > 0))
+    two_sided = chain.groupby(_EXPIRY, dropna=False).is_call.transform("nunique") == 2
+    centre = chain.groupby(_EXPIRY, dropna=False).forward.transform("median")
+    drop("in the money", two_sided & (chain.is_call == (chain.strike < centre)))
+
+    priced = kept()[kept().mid.notna()]
+    if len(priced):
+        chain.loc[priced.index, ["implied_vol", "bid_vol", "ask_vol"]] = _implied_vols(priced)
+        # Rows stamped moments apart carry different forwards; an expiry gets one.
+        chain.loc[priced.index, "forward"] = centre
+    chain["implied_vol"] = chain.implied_vol.fillna(
+        ((chain.bid_vol + chain.ask_vol) / 2).where(chain.mid.isna())
+    )
+    drop("outside no-arbitrage bounds", ~((chain.implied_vol > 0) & (chain.implied_vol <= _LARGEST_VOL)))
+    chain[["bid_vol", "ask_vol"]] = chain[["bid_vol", "ask_vol"]].where(lambda vols: vols > 0)
+
+    # The slack forgives a maturity that the file has rounded.
+    days = chain.maturity * DAYS_A_YEAR
+    drop(
+        "filtered by maturity",
+        (days < settings.min_days - 0.01) | (days > (settings.max_days or np.inf) + 0.01),
+    )
+    live = kept()
+    deviation = live.implied_vol * np.sqrt(live.maturity)
+    d1 = np.log(live.forward / live.strike) / deviation + deviation / 2
+    drop("filtered by delta", (d1 < _quantile(settings.min_delta)) | (d1 > _quantile(settings.max_delta)))
+    drop("zero weight", chain.weight == 0)
+    return chain
+
+
+def _quantile(delta: float) -> float:
+    return NormalDist().inv_cdf(delta) if 0 < delta < 1 else np.copysign(np.inf, delta - 0.5)
+
+
+def _other_series(chain: pd.DataFrame, quoted: pd.Series) -> pd.Series:
+    """Where series share an expiry, such as AM and PM options, the rows of all but the best quoted one."""
+    series = chain.series.where(chain.series != "", _runs(chain).astype(str))
+    ranked = chain[_EXPIRY].assign(series=series, quoted=quoted)
+    ranked["count"] = ranked.groupby([*_EXPIRY, "series"]).quoted.transform("sum")
+    best = (
+        ranked.sort_values(["count", "series"], ascending=[False, True])
+        .groupby(_EXPIRY)
+        .series.transform("first")
+    )
+    return series != best.reindex(chain.index)
+
+
+def _runs(chain: pd.DataFrame) -> pd.Series:
+    """Unnamed series show as repeated strikes, in a second ascending run through an expiry."""
+    keys = [chain[name] for name in _EXPIRY]
+    sides = [*keys, chain.is_call.fillna(-1), chain.quote_time.fillna(pd.Timestamp(0))]
+    runs = (chain.strike.groupby(sides).diff() < 0).groupby(sides).cumsum()
+    repeats = chain.duplicated([*_CONTRACT, "quote_time"]).groupby(keys).transform("mean")
+    return runs.where((repeats > 0.15) & (runs.groupby(keys).transform("max") == 1), 0)
+
+
+def _repeats(chain: pd.DataFrame) -> pd.Series:
+    """All but the latest, then the tightest, of a contract's quotes."""
+    ordered = chain.sort_values(["quote_time", "spread"], ascending=[False, True], kind="stable")
+    return ordered.duplicated(_CONTRACT)
+
+
+def _check_sides(chain: pd.DataFrame) -> None:
+    priced = chain[chain.mid.notna()].sort_values(_CONTRACT)
+    wrong_way = priced.groupby(_CONTRACT[:-1]).mid.diff() * (2 * priced.is_call - 1)
+    if (wrong_way > 0).sum() > 3 * (wrong_way < 0).sum() + 3:
+        raise QuoteError("call prices rise with the strike, or put prices fall: are calls and puts swapped?")
+
+
+def _implied_vols(quotes: pd.DataFrame) -> np.ndarray:
+    """Of the mid, the bid and the ask, in float64 whatever JAX is set to, and in chunks of one shape."""
+    names = ["mid", "bid", "ask", "strike", "maturity", "forward", "discount", "is_call"]
+    values = np.pad(quotes[names].to_numpy(float), ((0, -len(quotes) % _CHUNK), (0, 0)), mode="edge")
+    with jax.enable_x64(True):
+        vols = [
+            np.asarray(black_implied_vol(chunk[:, :3], *np.hsplit(chunk[:, 3:], 5)))
+            for chunk in np.split(values, len(values) // _CHUNK)
+        ]
+    return np.concatenate(vols)[: len(quotes)]

@@ -1,0 +1,89 @@
+"""What a column's name means. Names are compared without case, spaces or punctuation."""
+
+import re
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+# Where a file has several columns of one meaning, the name listed first wins.
+MEANINGS = {
+    "quote_date": """quotereadtime quotedatetime quotedate tradedate valuationdate asofdate asof datadate
+        pricingdate snapshotdate date datetime timestamp creationtimestamp quotetime quoteunixtime""",
+    "expiry": """expirationtimestamp expiry expiration expirationdate expirydate expiredate exdate expdate expirydt
+        maturitydate expires exp expireunix""",
+    "maturity": """maturity texp ttm tte tau t timetomaturity timetoexpiry timetoexpiration maturityyears years
+        yearfraction tenor term""",
+    "days": "days dte daystoexpiry daystoexpiration daystomaturity maturitydays dtm",
+    "strike": "strike strikeprice strikes strikepr exerciseprice k",
+    "type": "optiontype cpflag callput putcall cp pc right optiontyp opttype iscall type kind flag side",
+    "symbol": "contractsymbol optionsymbol instrumentname contractname optionroot contract instrument symbol",
+    "series": "root amsettlement",
+    "underlying": "secid ticker underlyingsymbol",
+    "bid": "bid bestbid bestbidprice bidprice bidpx bideod bid1545",
+    "ask": "ask bestoffer bestask bestaskprice askprice askpx offer offerprice askeod ask1545",
+    "price": """mid midprice markprice mark price optionprice premium settle settlepr settlement close closeprice
+        last lastprice lastsale ltp""",
+    "implied_vol": """impliedvol impliedvolatility implvolatility implvol midvol midiv ivmid markiv iv ivol
+        volatility sigma vol""",
+    "bid_vol": "bidvol bidiv ivbid volbid bidvolatility bidimpliedvol",
+    "ask_vol": "askvol askiv ivask volask askvolatility askimpliedvol",
+    "forward": "forward fwd forwardprice future futures futureprice futuresprice f",
+    "spot": "spot spotprice underlyinglast underlyingprice underlyingvalue underlyingclose stockprice indexprice s s0",
+    "rate": "rate riskfreerate interestrate zerorate riskfree r",
+    "dividend": "dividendyield divyield q",
+    "discount": "discount discountfactor df",
+    "style": "exercisestyle style exercisetype exercise",
+    "last_trade": "lasttradedate lasttradetime",
+    "weight": "weight",
+}
+VALUES = ("bid", "ask", "price", "implied_vol", "bid_vol", "ask_vol")
+TIMES = ("expiry", "maturity", "days")
+SIDES = {"call": ("calls", "call", "ce", "c"), "put": ("puts", "put", "pe", "p")}
+
+_RANKS = {
+    name: (meaning, rank) for meaning, names in MEANINGS.items() for rank, name in enumerate(names.split())
+}
+
+
+class Column(NamedTuple):
+    position: int
+    name: str  # as the file spells it
+    meaning: str
+    side: str | None  # "call" or "put", if the name says so
+    rank: int
+
+    @property
+    def key(self) -> str:
+        return normalise(self.name)
+
+
+def normalise(name: Any) -> str:
+    """Also drops a unit in parentheses, and the ".1" that pandas adds to a repeated name."""
+    text = re.sub(r"(?<=\w)\s*(\(.*\)|\[.*\])\s*$|(?<=\D)\.\d$", "", str(name).strip())
+    return re.sub(r"[\W_]", "", text.casefold())
+
+
+def recognise(header: Sequence[Any], mapping: Mapping[str, str]) -> list[Column]:
+    """The columns that mean something. `mapping` names further ones by meaning, and outranks the table."""
+    mapped = {normalise(name) or name: meaning for meaning, name in mapping.items()}
+    columns = []
+    for position, name in enumerate(header):
+        if (meaning := mapped.get(normalise(name) or name)) is not None:
+            side, _, rest = meaning.partition("_")
+            found = (rest, side, -1) if side in SIDES else (meaning, None, -1)
+            columns.append(Column(position, str(name).strip(), *found))
+        elif known := _look_up(normalise(name)):
+            columns.append(Column(position, str(name).strip(), *known))
+    return columns
+
+
+def _look_up(key: str) -> tuple[str, str | None, int] | None:
+    if key in _RANKS:
+        return _RANKS[key][0], None, _RANKS[key][1]
+    for side, marks in SIDES.items():
+        if key in marks[:2]:
+            # Cboe's "Calls" holds symbols; a plain "call" holds prices.
+            return ("symbol" if key == marks[0] else "price"), side, 99
+        for rest in (part for mark in marks for part in (key.removeprefix(mark), key.removesuffix(mark))):
+            if rest in _RANKS and _RANKS[rest][0] in (*VALUES, "symbol"):
+                return _RANKS[rest][0], side, _RANKS[rest][1]
+    return None

@@ -1,0 +1,103 @@
+"""Cleaned quotes."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from jaxstein.calibration.surface import Surface
+from jaxstein.market.cleaning import NO_FORWARD
+from jaxstein.market.settings import QuoteError
+
+COLUMNS = [
+    "quote_date",
+    "expiry",
+    "maturity",
+    "strike",
+    "forward",
+    "discount",
+    "implied_vol",
+    "bid_vol",
+    "ask_vol",
+]
+MAX_QUOTES = 50_000
+MAX_MATURITIES = 256
+WEIGHTS = ("equal", "spread")
+
+
+@dataclass(frozen=True, eq=False)
+class Quotes:
+    """The quotes of one surface or of many.
+
+    table: a row per quote, by surface, maturity and strike: the columns that `jaxstein quotes` prints,
+        and `surface`, `weight`, `source` and `line`.
+    dropped: a row per option left out, with its `reason`.
+    surfaces: a row per surface, with its `quote_date` and `source`, indexed by the number in `surface`.
+    notes: what was inferred, and warnings.
+    """
+
+    table: pd.DataFrame
+    dropped: pd.DataFrame
+    surfaces: pd.DataFrame
+    notes: tuple[str, ...]
+
+    @property
+    def drop_counts(self) -> dict[str, int]:
+        return {str(reason): int(count) for reason, count in self.dropped.reason.value_counts().items()}
+
+    def split(self) -> list["Quotes"]:
+        """One `Quotes` per surface."""
+        numbers = self.surfaces.index.to_numpy()
+        kept, dropped = (
+            frame.surface.searchsorted([*numbers, numbers[-1] + 1]) for frame in (self.table, self.dropped)
+        )
+        return [
+            Quotes(
+                self.table.iloc[kept[i] : kept[i + 1]],
+                self.dropped.iloc[dropped[i] : dropped[i + 1]],
+                self.surfaces.iloc[i : i + 1],
+                self.notes,
+            )
+            for i in range(len(numbers))
+        ]
+
+    def check(self) -> None:
+        """Raise if no quote is left."""
+        if self.table.empty:
+            counts = ", ".join(f"{count} {reason}" for reason, count in self.drop_counts.items())
+            hint = "; add a forward column, or pass --spot and --rate" * (NO_FORWARD in self.drop_counts)
+            raise QuoteError(f"no usable quotes: {counts}{hint}")
+
+    def surface(self, weights: str = "equal") -> Surface:
+        """The quotes to calibrate to, in the order of `table`.
+
+        With `weights="spread"` a quote counts as the inverse square of its bid-ask spread in volatility,
+        floored at half the median spread. Either way a file's `weight` column multiplies it.
+        """
+        if weights not in WEIGHTS:
+            raise ValueError(f"weights must be {' or '.join(WEIGHTS)}, got {weights!r}")
+        if len(self.surfaces) > 1:
+            raise ValueError(f"these quotes hold {len(self.surfaces)} surfaces: take one from split()")
+        self.check()
+        names = ("maturity", "strike", "forward", "implied_vol", "bid_vol", "ask_vol", "weight")
+        maturity, strike, forward, vol, bid, ask, weight = (self.table[name].to_numpy() for name in names)
+        for count, limit, what in (
+            (len(vol), MAX_QUOTES, "quotes"),
+            (len(set(maturity)), MAX_MATURITIES, "maturities"),
+        ):
+            if count > limit:
+                raise QuoteError(
+                    f"the surface has {count:,} {what}, over the limit of {limit:,}: "
+                    "split the file by date, or narrow it with --max-days or --min-delta"
+                )
+        weight = np.nan_to_num(weight, nan=1.0)
+        if weights == "spread":
+            spread = ask - bid
+            if not (spread > 0).any():
+                raise QuoteError("weights by spread need bids and asks, and these quotes have none")
+            typical = np.median(spread[spread > 0])
+            weight = (
+                weight
+                * (typical / np.maximum(np.nan_to_num(spread, nan=np.nanmax(spread)), typical / 2)) ** 2
+            )
+        return Surface(maturity, strike, forward, vol, weight)

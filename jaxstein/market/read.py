@@ -1,0 +1,86 @@
+"""From files to cleaned quotes."""
+
+import logging
+import os
+from collections.abc import Sequence
+from typing import Any
+
+import pandas as pd
+
+from jaxstein.market.chain import build_chain
+from jaxstein.market.cleaning import clean
+from jaxstein.market.layouts import read_table
+from jaxstein.market.quotes import COLUMNS, Quotes
+from jaxstein.market.settings import QuoteError, ReadSettings
+from jaxstein.market.sheets import readings
+
+Source = str | os.PathLike[str] | pd.DataFrame
+
+_LOG = logging.getLogger("jaxstein")
+
+
+def read_quotes(source: Source | Sequence[Source], **settings: Any) -> Quotes:
+    """Read and clean option quotes from a path, a DataFrame or a list of them.
+
+    Each quote date is a surface. Files of one date join into one surface if they hold different
+    options, such as calls and puts. The keyword arguments are the keys of a config's [quotes] table.
+    What is inferred is logged as a warning, and kept in `notes`. Raises `ValueError` naming the cause.
+    """
+    chosen = ReadSettings(**settings)
+    sources = [source] if isinstance(source, str | os.PathLike | pd.DataFrame) else list(source)
+    if not sources:
+        raise ValueError("source must name at least one file")
+    names = ["DataFrame" if isinstance(item, pd.DataFrame) else os.fspath(item) for item in sources]
+    notes: dict[str, None] = {}
+    note = notes.setdefault
+    chains = []
+    for item, name in zip(sources, names, strict=True):
+        try:
+            chains.append(
+                build_chain(read_table(readings(item, note), chosen, note), chosen, note).assign(source=name)
+            )
+        except QuoteError as error:
+            raise QuoteError(f"{name}: {error}") from None
+    try:
+        quotes = _collect(clean(_number_surfaces(chains), chosen, note), notes)
+        quotes.check()
+    except QuoteError as error:
+        raise QuoteError(f"{', '.join(names[:3])}: {error}") from None
+    for text in notes:
+        _LOG.warning(text)
+    return quotes
+
+
+def _number_surfaces(chains: list[pd.DataFrame]) -> pd.DataFrame:
+    """Join the chains, with a `surface` column that counts in order of date."""
+    if len(chains) == 1:
+        return chains[0].assign(surface=chains[0].groupby("quote_date", dropna=False).ngroup())
+    by_date: dict[Any, list[tuple[set[Any], list[pd.DataFrame]]]] = {}
+    for chain in chains:
+        for _, piece in chain.groupby("quote_date", dropna=False):
+            date = piece.quote_date.iloc[0]
+            sides = set(piece.is_call.dropna()) if piece.is_call.notna().all() else {0.0, 1.0}
+            # Without a date, only a file of calls and a file of puts are known to belong together.
+            options = (
+                sides if pd.isna(date) else {(side, time) for side in sides for time in set(piece.maturity)}
+            )
+            groups = by_date.setdefault(pd.Timestamp.max if pd.isna(date) else date, [])
+            taken, pieces = next((group for group in groups if not group[0] & options), (set(), []))
+            if not pieces:
+                groups.append((taken, pieces))
+            taken |= options
+            pieces.append(piece)
+    surfaces = [pieces for date in sorted(by_date) for _, pieces in by_date[date]]
+    return pd.concat(
+        piece.assign(surface=number) for number, pieces in enumerate(surfaces) for piece in pieces
+    )
+
+
+def _collect(chain: pd.DataFrame, notes: dict[str, None]) -> Quotes:
+    chain = chain.sort_values(["surface", "maturity", "strike"], kind="stable")
+    origins = chain.drop_duplicates(["surface", "source"]).groupby("surface")
+    surfaces = origins.agg(quote_date=("quote_date", "first"), source=("source", " + ".join))
+    kept = chain.reason == ""
+    table = chain.loc[kept, [*COLUMNS, "surface", "weight", "source", "line"]]
+    dropped = chain.loc[~kept, [*COLUMNS[:4], "is_call", "reason", "surface", "source", "line"]]
+    return Quotes(table.reset_index(drop=True), dropped.reset_index(drop=True), surfaces, tuple(notes))

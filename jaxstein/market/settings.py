@@ -1,0 +1,80 @@
+"""What a user can tell the reader about a file."""
+
+import datetime
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+from jaxstein.market.columns import MEANINGS, SIDES
+from jaxstein.model.arrays import NON_NEGATIVE, POSITIVE, Range
+
+CHOICES = {
+    "date_order": ("dmy", "mdy", "ymd"),
+    "decimal": ("point", "comma"),
+    "vol_unit": ("decimal", "percent"),
+    "rate_unit": ("decimal", "percent"),
+    "maturity_unit": ("years", "days"),
+    "values": ("prices", "vols"),
+}
+RANGES = {
+    "spot": POSITIVE,
+    "rate": Range(-1.0, 1.0),
+    "min_days": NON_NEGATIVE,
+    "max_days": POSITIVE,
+    "min_delta": Range(0.0, 1.0),
+    "max_delta": Range(0.0, 1.0),
+}
+
+
+class QuoteError(ValueError):
+    """A file that cannot be read as quotes. The message names the cause."""
+
+
+@dataclass(frozen=True)
+class ReadSettings:
+    """The keyword arguments of `read_quotes`. None leaves a matter to the file."""
+
+    quote_date: Any = None
+    expiry: Any = None
+    spot: float | None = None
+    rate: float | None = None
+    min_days: float = 3.0
+    max_days: float | None = None
+    min_delta: float = 0.01
+    max_delta: float = 0.99
+    date_order: str | None = None
+    decimal: str | None = None
+    vol_unit: str | None = None
+    rate_unit: str | None = None
+    maturity_unit: str | None = None
+    values: str | None = None
+    columns: Mapping[str, str] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        for name, choices in CHOICES.items():
+            if getattr(self, name) not in (None, *choices):
+                raise ValueError(f"{name} must be {' or '.join(choices)}, got {getattr(self, name)!r}")
+        for name, limits in RANGES.items():
+            if (value := getattr(self, name)) is not None:
+                if isinstance(value, bool | str | list | dict | datetime.date):
+                    raise ValueError(f"{name} must be a number, got {value!r}")
+                limits.check(name, float(value))
+        if self.min_delta >= self.max_delta or self.min_days > (self.max_days or math.inf):
+            raise ValueError("min_delta and min_days must be below max_delta and max_days")
+        for name in ("quote_date", "expiry"):
+            if (value := getattr(self, name)) is not None:
+                try:
+                    object.__setattr__(self, name, datetime.datetime.fromisoformat(str(value)).date())
+                except ValueError:
+                    raise ValueError(f"{name} must be a date written as YYYY-MM-DD, got {value!r}") from None
+        if not isinstance(self.columns, Mapping):
+            raise ValueError(f"columns must be a table of meaning = column name, got {self.columns!r}")
+        for meaning, name in self.columns.items():
+            side, _, rest = meaning.partition("_")
+            if (rest if side in SIDES else meaning) not in MEANINGS:
+                raise ValueError(
+                    f"unknown key {meaning!r} in columns: the meanings are {', '.join(MEANINGS)}"
+                )
+            if not isinstance(name, str):
+                raise ValueError(f"columns.{meaning} must be a column name, got {name!r}")
