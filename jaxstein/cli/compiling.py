@@ -22,9 +22,6 @@ from jaxstein.calibration.devices import Devices, spread
 from jaxstein.cli.files import write_together
 from jaxstein.model.arrays import precision
 
-# XLA's older CPU emitters compile a third faster, and run half as fast.
-_QUICK_TO_COMPILE = {"xla_cpu_use_fusion_emitters": False}
-
 
 def configure(float32: bool = False, cpu_devices: int = 1) -> None:
     """Set JAX up for the command line. Call it before any computation."""
@@ -49,10 +46,21 @@ def compiler(short_job: bool) -> Callable[[Callable[..., Any], Devices], Callabl
         directory = jax.config.jax_compilation_cache_dir  # type: ignore[attr-defined]
         if len(devices) > 1 or jax.process_count() > 1 or not directory or "://" in directory:
             return spread(function, devices)
-        options = _QUICK_TO_COMPILE if short_job and devices[0].platform == "cpu" else {}
+        options = _quick_to_compile() if short_job and devices[0].platform == "cpu" else {}
         return _stored(jax.vmap(function), function.__qualname__, Path(directory, "traced"), options)
 
     return compile_batch
+
+
+@functools.cache
+def _quick_to_compile() -> dict[str, Any]:
+    """XLA's older CPU emitters compile a third faster and run half as fast. Not every release has them."""
+    options = {"xla_cpu_use_fusion_emitters": False}
+    try:
+        jax.jit(lambda: 0, compiler_options=options).lower().compile()
+    except (ValueError, RuntimeError):
+        return {}
+    return options
 
 
 def _stored(

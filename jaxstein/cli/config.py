@@ -47,7 +47,7 @@ _KEYS: dict[str, dict[str, tuple[Any, Any]]] = {
         "fixed": ([], list),
         "bounds": ({}, dict),
         "weights": ("equal", WEIGHTS),
-        "roughness": (1e-3, _NUMBER),
+        "roughness": (1e-5, _NUMBER),
         "optimizer": ("gauss_newton", ("gauss_newton", "lbfgs", "adam")),
         "learning_rate": (0.01, _NUMBER),
         "max_iterations": (None, int),
@@ -91,9 +91,15 @@ class Config:
             "lbfgs": optax.lbfgs,
             "adam": lambda: optax.adam(settings["learning_rate"]),
         }
-        names = ("bounds", "roughness", "max_iterations", "tolerance")
+        names = ("fixed", "bounds", "roughness", "max_iterations", "tolerance")
+        method, quadrature = self.pricer()
         optimizer = optimizers[settings["optimizer"]]()
-        return Options(settings["fixed"], optimizer, *(settings[name] for name in names), *self.pricer())
+        return Options(
+            optimizer=optimizer,
+            method=method,
+            quadrature=quadrature,
+            **{name: settings[name] for name in names},
+        )
 
     def start(self, surface: Surface) -> SteinStein:
         """The starting model: the user's values, and the rest from the quotes."""
@@ -123,18 +129,18 @@ class Config:
 
 def load_config(path: Path | None) -> Config:
     if path is None:
-        return _checked({})
+        return config_from({})
     try:
         tables = tomllib.loads(decode(path.read_bytes()))
         check_format({"format": tables.pop("format", FORMAT)}, "it")
-        return _checked(tables)
+        return config_from(tables)
     except tomllib.TOMLDecodeError as error:
         raise ValueError(f"{path} is not valid TOML: {error}") from None
     except ValueError as error:
         raise ValueError(f"{path}: {error}") from None
 
 
-def _checked(tables: dict[str, Any]) -> Config:
+def config_from(tables: dict[str, Any]) -> Config:
     sections = [field.name for field in dataclasses.fields(Config)]
     for name, table in tables.items():
         if name not in sections or not isinstance(table, dict):
@@ -143,7 +149,9 @@ def _checked(tables: dict[str, Any]) -> Config:
     _check_keys("quotes", quotes, [field.name for field in dataclasses.fields(ReadSettings)])
     ReadSettings(**quotes)
     model = {"kernel": "fractional", "curve": "drift", **tables.get("model", {})}
-    config = Config(model, *(with_defaults(name, tables.get(name, {})) for name in _KEYS), quotes)
+    config = Config(
+        model, quotes=quotes, **{name: with_defaults(name, tables.get(name, {})) for name in _KEYS}
+    )
     check_size("starts", config.calibration["starts"], 1, 100)
     POSITIVE.check("learning_rate", config.calibration["learning_rate"])
     if "values" in model and "times" not in model:

@@ -45,5 +45,5 @@ def to_csv(frame: pd.DataFrame) -> str:
         # A spreadsheet set to semicolons starts a new cell at each one, quoted or not.
         return re.sub(r"(^|[;\t\r\n])(?=[\s\"]*[=+\-@])", r"\1'", cell)
 
-    text = {name: frame[name].map(inert) for name in frame.select_dtypes(["object", "string"])}
+    text = {str(name): frame[name].map(inert) for name in frame.select_dtypes(["object", "string"])}
     return frame.assign(**text).to_csv(index=False, date_format="%Y-%m-%d", lineterminator="\n")

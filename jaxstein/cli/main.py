@@ -1,6 +1,7 @@
 """The command line: arguments and exit statuses."""
 
 import dataclasses
+import gc
 import itertools
 import json
 import re
@@ -245,4 +246,9 @@ def run(args: list[str] | None = None) -> int:
 
 
 def main() -> None:
-    sys.exit(run())
+    # Tracing makes millions of small objects, and collecting after every few hundred costs seconds.
+    gc.freeze()
+    gc.set_threshold(100_000)
+    status = run()
+    gc.freeze()
+    sys.exit(status)

@@ -12,7 +12,7 @@ _BATCH_COLUMNS = ["quote_date", "converged", "status", "rmse_bp", "max_error_bp"
 
 def _flat(parameters: dict[str, Any]) -> dict[str, Any]:
     """One entry per number, as in "values[2]"."""
-    flat = {}
+    flat: dict[str, Any] = {}
     for name, value in parameters.items():
         flat |= (
             {f"{name}[{i}]": item for i, item in enumerate(value)}

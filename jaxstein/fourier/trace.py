@@ -1,6 +1,6 @@
 """The trace formula: log ξ = φ + ⟨g, Ψg⟩, with φ = −∫ tr(Ψₜ Σ̇ₜ) dt."""
 
-from typing import Self
+from typing import ClassVar, Self
 
 import jax
 import jax.numpy as jnp
@@ -23,6 +23,9 @@ class Trace(Method):
     mean square of K(tⱼ, ·) over cell i. That keeps the variance of X exact, and makes each time step
     a rank-one update of the inverse.
     """
+
+    # How much of a cell's own shock Ψ has taken in where the sum reads it: all, at the paper's left end.
+    _share: ClassVar[float] = 1.0
 
     n: int = static()
 
@@ -47,7 +50,9 @@ class Trace(Method):
                 row = b * (carried + gain * image * dot(image, column))
                 corner = 1 + b * dot(column, row)
                 border = jnp.outer(unit, row + corner * unit) + jnp.outer(row, unit)
-                return inverse + jnp.outer(gain * image, image) + border, gain * variance / 2
+                return inverse + jnp.outer(gain * image, image) + border, a * variance / (
+                    1 - 2 * self._share * a * variance
+                )
 
             cells = (shocks.T, k.T, jnp.eye(self.n))
             inverse, phi = lax.scan(step_back, jnp.zeros((self.n, self.n), a.dtype), cells, reverse=True)

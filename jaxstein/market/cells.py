@@ -1,8 +1,10 @@
 """From cells to numbers and dates, however people spell them."""
 
+import contextlib
 import datetime
 import numbers
 import re
+import unicodedata
 from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
 
@@ -13,7 +15,7 @@ from jaxstein.market.settings import QuoteError, ReadSettings
 from jaxstein.market.sheets import Note
 
 _MISSING = {"", "-", "--", "–", "—", ".", "n/a", "na", "n.a.", "nan", "nat", "null", "none", "#n/a", "\\n"}
-_SPACES = "\u00a0\u202f\u2009 '’"
+_SPACES = " '’"
 _DECORATION = re.compile(r"""^=?"(.*)"$|^'(.*)$""")
 _CURRENCY = re.compile(r"[$€£¥₹]|\b(usd|eur|gbp|inr|chf|jpy)\b")
 _INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\x1a")) | {ord("−"): "-"}
@@ -63,10 +65,14 @@ def clean(cell: Any) -> Any:
     """Text trimmed and in lower case; None for a missing value."""
     if not isinstance(cell, str):
         return cell
-    text = cell.strip() if cell.isascii() and "\x1a" not in cell else cell.translate(_INVISIBLE).strip()
+    text = cell.strip() if cell.isascii() and "\x1a" not in cell else _plain(cell).strip()
     if text[:1] in "=\"'" and (match := _DECORATION.match(text)):
         text = (match[1] or match[2] or "").strip()
     return None if (text := text.casefold()) in _MISSING else text
+
+
+def _plain(text: str) -> str:
+    return unicodedata.normalize("NFKC", text).translate(_INVISIBLE)
 
 
 def _bare(text: str) -> str:
@@ -88,10 +94,16 @@ def is_tenor(cell: Any) -> bool:
     return isinstance(cell, str) and bool(_TENOR.fullmatch(cell))
 
 
+def _ungrouped(cell: Any) -> str:
+    """A spreadsheet may have grouped the digits of a date that it took for a number."""
+    text = str(cell)
+    return re.sub(r"\D", "", text) if re.fullmatch(r"\d{1,3}([,. '’]\d{3}){2,}", text) else text
+
+
 def is_date(cell: Any) -> bool:
     if isinstance(cell, datetime.date | np.datetime64):
         return True
-    if re.fullmatch(r"(19|20)\d\d[01]\d[0-3]\d(\.0)?", str(cell)):
+    if re.fullmatch(r"(19|20)\d\d[01]\d[0-3]\d(\.0)?", _ungrouped(cell)):
         return True
     if not isinstance(cell, str) or is_number(cell):
         return False
@@ -126,7 +138,19 @@ def decimal_mark(columns: Iterable[Cells], delimiter: str, settings: ReadSetting
 
 
 def to_numbers(column: Cells, mark: str) -> np.ndarray:
-    """The numbers as written: a percent sign is dropped, not applied."""
+    """The numbers as written: a percent sign is dropped, not applied.
+
+    A column that a spreadsheet kept as text may use the other decimal mark throughout.
+    """
+    try:
+        return _with_mark(column, mark)
+    except QuoteError as error:
+        with contextlib.suppress(QuoteError):
+            return _with_mark(column, "point" if mark == "comma" else "comma")
+        raise error
+
+
+def _with_mark(column: Cells, mark: str) -> np.ndarray:
     table = dict.fromkeys(map(ord, _SPACES + ("," if mark == "point" else ".")))
     table |= {ord(","): "."} if mark == "comma" else {}  # type: ignore[dict-item]
 
@@ -173,16 +197,16 @@ def date_order(columns: Iterable[Cells], settings: ReadSettings, note: Note) -> 
     return "dmy"
 
 
-def to_dates(column: Cells, order: str) -> np.ndarray:
+def to_dates(column: Cells, order: str, utc: bool = False) -> np.ndarray:
     return column.convert(
-        lambda cell: parse_date(cell, order), "a date", np.datetime64("NaT"), "datetime64[s]"
+        lambda cell: parse_date(cell, order, utc), "a date", np.datetime64("NaT"), "datetime64[s]"
     )
 
 
-def parse_date(cell: Any, order: str) -> np.datetime64:
-    """The date and time on the clock that the cell uses."""
+def parse_date(cell: Any, order: str, utc: bool = False) -> np.datetime64:
+    """The date and time on the clock that the cell uses, or in UTC."""
     if is_number(cell):
-        stamp = _numeric_date(float(str(cell).replace(",", ".")))
+        stamp = _numeric_date(float(_ungrouped(cell).replace(",", ".")))
     elif isinstance(cell, str) and (match := _SHORT_DATE.match(cell)):
         fields = dict(zip(order, map(int, (match[1], match[3], match[4])), strict=True))
         year = fields["y"] + (0 if fields["y"] > 99 else 2000 if fields["y"] < 70 else 1900)
@@ -193,7 +217,7 @@ def parse_date(cell: Any, order: str) -> np.datetime64:
         raise ValueError
     if not 1950 < stamp.year < 2200:
         raise ValueError
-    return np.datetime64(stamp.tz_localize(None), "s")
+    return np.datetime64(stamp.tz_convert(None) if utc and stamp.tz else stamp.tz_localize(None), "s")
 
 
 def _text_date(text: str) -> pd.Timestamp:

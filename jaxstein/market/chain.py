@@ -121,7 +121,7 @@ def _read_values(
         if not has_vols:
             cells = {VOLS[PRICES.index(name)]: cells[name] for name in names}
     elif not has_vols:
-        raise QuoteError("a bid column needs an ask column, and an ask column a bid column")
+        raise QuoteError("a column of bids needs one of asks beside it, and the other way round")
     columns = {name: cells[name] for name in VOLS if name in cells}
     for name, vols in _vols(columns, mark, settings, note).items():
         chain[name] = vols
@@ -199,8 +199,12 @@ def _rescale_strikes(
             chain["forward"] = 1.0
         chain["strike"] *= level.fillna(chain.forward) / 100
     elif normalise(cells["strike"].name) == "strikeprice":
-        prices = chain.ask.fillna(chain.price)
-        by_prices = prices.max() - prices.min() < 0.002 * (chain.strike.max() - chain.strike.min())
+        # Prices move about half as much as the strikes do, so here a thousand times less.
+        moves = [
+            values.quantile(0.9) - values.quantile(0.1)
+            for values in (chain.ask.fillna(chain.price), chain.strike)
+        ]
+        by_prices = moves[0] < 0.002 * moves[1]
         if (chain.strike / level).median() > 100 if level.notna().any() else by_prices:
             note("strikes are multiplied by 1000, as OptionMetrics does")
             chain["strike"] /= 1000

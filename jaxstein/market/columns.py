@@ -1,6 +1,7 @@
 """What a column's name means. Names are compared without case, spaces or punctuation."""
 
 import re
+import unicodedata
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -58,7 +59,9 @@ class Column(NamedTuple):
 
 def normalise(name: Any) -> str:
     """Also drops a unit in parentheses, and the ".1" that pandas adds to a repeated name."""
-    text = re.sub(r"(?<=\w)\s*(\(.*\)|\[.*\])\s*$|(?<=\D)\.\d$", "", str(name).strip())
+    text = re.sub(
+        r"(?<=\w)\s*(\(.*\)|\[.*\])\s*$|(?<=\D)\.\d$", "", unicodedata.normalize("NFKC", str(name)).strip()
+    )
     return re.sub(r"[\W_]", "", text.casefold())
 
 

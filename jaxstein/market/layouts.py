@@ -2,6 +2,7 @@
 
 import itertools
 import operator
+import re
 from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
@@ -11,6 +12,8 @@ from jaxstein.market.cells import Cells, clean, is_date, is_number, is_tenor
 from jaxstein.market.columns import SIDES, TIMES, VALUES, Column, normalise, recognise
 from jaxstein.market.settings import QuoteError, ReadSettings
 from jaxstein.market.sheets import HEADER_SEARCH_ROWS, Note, Readings, Row
+
+_REMARK = re.compile(r"\s*(# |(grand )?tot(als?)?:?\s*$)", re.IGNORECASE)
 
 
 class Table(NamedTuple):
@@ -37,7 +40,8 @@ class _Header(NamedTuple):
         if self.grid and quoted:
             return None
         if not self.meanings & {"strike", "symbol"}:
-            return "no strike column"
+            by_strike = sum(is_number(clean(cell)) for cell in self.cells) > 2 and self.columns
+            return "no maturity, days or expiry column" if by_strike else "no strike column"
         return (
             None
             if self.meanings & set(VALUES) or not quoted
@@ -118,7 +122,7 @@ def _read_columns(header: _Header, positions: list[int], rows: Iterator[Row], no
     for line, cells in rows:
         if len(cells) > len(header.cells) and not _is_blank(cells[len(header.cells) :]):
             raise QuoteError(f"line {line} has {len(cells)} cells, but the header has {width}")
-        if len(cells) - cells.count("") < 2 or _is_blank(cells) or str(cells[0]).startswith("#"):
+        if len(cells) - cells.count("") < 2 or _is_blank(cells) or _REMARK.match(str(cells[0])):
             if not _is_blank(cells):
                 skipped.append(line)
         elif cells[1:width] != header.cells[1:width]:
@@ -201,6 +205,10 @@ def _from_grid(header: _Header, rows: Iterator[Row], note: Note) -> dict[str, Ce
     if not shared.keys() & {"strike", *TIMES}:
         note("took the grid's first column for maturities and its header for strikes")
         shared["maturity"] = 0
+    for position in set(range(header.grid[0], header.grid[-1])) - {*header.grid, *shared.values()}:
+        raise QuoteError(
+            f"the grid's column {position + 1} is headed {header.cells[position]!r}, unlike its neighbours"
+        )
     data = _read_columns(header, [*shared.values(), *header.grid], rows, note)
     count, lines = len(header.grid), data[header.grid[0]].lines
     repeated_lines = np.repeat(lines, count)

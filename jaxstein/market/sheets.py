@@ -121,4 +121,4 @@ def _frame_rows(frame: pd.DataFrame) -> Iterator[Row]:
     if any(name is not None for name in frame.index.names) or not pd.api.types.is_integer_dtype(frame.index):
         frame = frame.reset_index(allow_duplicates=True)
     cells = frame.astype(object).where(frame.notna(), "").itertuples(index=False, name=None)
-    return enumerate(map(list, itertools.chain([frame.columns], cells)), 1)
+    return enumerate(map(list, itertools.chain([tuple(frame.columns)], cells)), 1)

@@ -1,5 +1,7 @@
 """Each row's quote date, expiry and maturity."""
 
+import re
+
 import numpy as np
 import pandas as pd
 
@@ -8,7 +10,6 @@ from jaxstein.market.cells import (
     Cells,
     date_order,
     is_date,
-    is_number,
     is_tenor,
     tenor_years,
     to_dates,
@@ -37,7 +38,7 @@ def _is_day(cell: object) -> bool:
 
 
 def _is_span(cell: object) -> bool:
-    return is_tenor(cell) or (is_number(cell) and len(str(cell).replace(",", ".").split(".")[0]) < 5)
+    return is_tenor(cell) or bool(re.fullmatch(r"\d{1,4}([.,]\d+)?", str(cell)))
 
 
 def read_times(
@@ -51,7 +52,7 @@ def read_times(
     # A column that goes unused can still show whether the day comes first.
     evidence = [cells[name] for name in ("quote_date", "last_trade", "expiry") if name in cells]
     order = date_order(evidence if cells.keys() & set(wanted) else [], settings, note)
-    dates = {name: to_dates(cells[name], order) for name in wanted if name in cells}
+    dates = {name: to_dates(cells[name], order, utc=name == "last_trade") for name in wanted if name in cells}
 
     expiry = dates.get("expiry", None if symbols is None else symbols.expiry.to_numpy("datetime64[s]"))
     maturity = stated_maturity(cells, mark, settings)
@@ -129,7 +130,7 @@ def _years_between(stamps: np.ndarray, days: np.ndarray, expiry: np.ndarray, not
     if (expiry != expiry_days)[known].all() and (stamps != _midnight(stamps)).any():
         latest = pd.Series(stamps).groupby(days).transform("max").to_numpy()
         return (expiry - latest) / _DAY / DAYS_A_YEAR
-    saturdays = (pd.DatetimeIndex(expiry_days).dayofweek == 5) & (expiry_days <= _LAST_SATURDAY_EXPIRY)
+    saturdays = (pd.DatetimeIndex(expiry_days).day_of_week == 5) & (expiry_days <= _LAST_SATURDAY_EXPIRY)
     if saturdays.any():
         note("Saturday expiries settle on the Friday before")
     return ((expiry_days - days) / _DAY - saturdays) / DAYS_A_YEAR

@@ -39,7 +39,7 @@ def _decode(symbol: str) -> Contract | None:
     try:
         if match := _OCC.fullmatch(symbol):
             root, date, side, strike = match.groups()
-            expiry = np.datetime64(f"20{date[:2]}-{date[2:4]}-{date[4:]}", "s")
+            expiry: np.datetime64 = np.datetime64(f"20{date[:2]}-{date[2:4]}-{date[4:]}", "s")
             return Contract(root, expiry, float(side == "c"), int(strike) / 1000)
         if match := _OLD_CBOE.fullmatch(symbol):
             # A to L are the calls of January to December, and M to X the puts.

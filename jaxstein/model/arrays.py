@@ -2,8 +2,9 @@
 
 import functools
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, TypeAlias
+from typing import Any, ParamSpec, TypeAlias, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -11,10 +12,23 @@ import numpy as np
 
 # A number, a list, a NumPy or JAX array or a pandas Series. Fields convert on construction.
 Numeric: TypeAlias = Any
+Arguments = ParamSpec("Arguments")
+Result = TypeVar("Result")
 
 # Accelerators multiply float32 matrices with a 10-bit mantissa unless told otherwise.
 dot = functools.partial(jnp.matmul, precision="highest")
 einsum = functools.partial(jnp.einsum, precision="highest")
+
+
+def constants(build: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+    """Cache NumPy tables, and hand out copies: JAX remembers an array's precision across `enable_x64`."""
+    cached = functools.cache(build)
+
+    @functools.wraps(build)
+    def copies(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
+        return jax.tree.map(np.copy, cached(*args, **kwargs))  # type: ignore[arg-type]
+
+    return copies
 
 
 def is_traced(tree: Any) -> bool:

@@ -1,9 +1,10 @@
 """Fixed quadrature rules on [0, 1], as NumPy constants."""
 
-import functools
 from typing import NamedTuple
 
 import numpy as np
+
+from jaxstein.model.arrays import constants
 
 
 class Rule(NamedTuple):
@@ -11,13 +12,13 @@ class Rule(NamedTuple):
     weights: np.ndarray
 
 
-@functools.cache
+@constants
 def gauss(count: int) -> Rule:
     nodes, weights = np.polynomial.legendre.leggauss(count)
     return Rule((nodes + 1) / 2, weights / 2)
 
 
-@functools.cache
+@constants
 def tanh_sinh(degree: int) -> Rule:
     """For a polynomial of `degree` times x^e with e ≥ −½, or times a boundary layer at either end."""
     step = 3.2 / (degree + 16)

@@ -42,7 +42,7 @@ def cell_averages(kernel: Kernel, step: Array, n: int) -> tuple[Square, Float[Ar
             total = (1 - lags[:, None]) * longer + jnp.where(
                 distance > 0, lags[:, None] * shorter**power, 0.0
             )
-            return dot(dot(total, across_weights), weights)
+            return dot(jnp.sum(total * across_weights, axis=-1), weights)
 
         return _lower_triangle(kernel, integral, n, first=0)
 
@@ -84,7 +84,7 @@ def covariance(kernel: Kernel, step: Array, n: int) -> Square:
             )
             return total + node[1] * dot(values, values.T), None
 
-        total = lax.scan(add_node, jnp.zeros((n, n)), (nodes, weights))[0]
+        total = lax.scan(add_node, jnp.zeros((n, n)), (jnp.asarray(nodes), jnp.asarray(weights)))[0]
     # On the diagonal two singularities meet, which takes the rule for K².
     variances = jnp.sum(cell_integrals(kernel, step, n, squared=True), axis=1)
     return jnp.where(np.eye(n, dtype=bool), variances, step * total)

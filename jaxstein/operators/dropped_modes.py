@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float
 
-from jaxstein.model.arrays import dot
+from jaxstein.model.arrays import dot, precision
 from jaxstein.model.elementary import Split, horner, log1p, materialised
 from jaxstein.model.kernel import ConvolutionKernel, Kernel
 from jaxstein.model.module import Module
@@ -13,7 +13,7 @@ from jaxstein.model.rules import gauss
 from jaxstein.operators.galerkin import Galerkin
 from jaxstein.operators.polynomials import leading_modes
 
-_SERIES_RADIUS = 0.02
+PerLevel = Complex[Array, "levels nodes"]
 
 
 class DroppedModes(Module):
@@ -31,7 +31,7 @@ class DroppedModes(Module):
     counts: Float[Array, "samples levels"]  # modes that each sample stands for
     lost_energy: Float[Array, " levels"]  # ‖g‖² − ‖gₙ‖²
 
-    def __call__(self, a: Array, b: Array, c: Array) -> tuple[Complex[Array, "levels nodes"], ...]:
+    def __call__(self, a: Array, b: Array, c: Array) -> tuple[PerLevel, PerLevel]:
         split_b, split_c = Split.of(b), Split.of(c)
         r = _higher_orders(split_b * self.real_symbol[..., None], split_c * self.squared_symbol[..., None])
         first, second, cross = self.traces[..., None]
@@ -42,13 +42,13 @@ class DroppedModes(Module):
 
 @jax.custom_jvp
 def _higher_orders(linear: Split, quadratic: Split) -> Split:
-    """r, from bs and c|k̂|². It is cubic in k̂ but its terms are linear, so where x is small it takes its series."""
+    """r, from bs and c|k̂|². It is cubic in k̂ but its terms are linear, so a small x takes its series."""
+    radius, order = (0.02, 7) if precision().bits == 64 else (0.3, 13)
     x = linear - quadratic
-    small = x.squared_modulus() < _SERIES_RADIUS**2
-    series = x * x * x * horner(x, [-1 / 3, -1 / 4, -1 / 5, -1 / 6, -1 / 7]) + quadratic * (
+    series = x * x * x * horner(x, [-1 / k for k in range(3, order + 1)]) + quadratic * (
         linear - quadratic * 0.5
     )
-    return series.where(small, log1p(x * -1) + x + linear * linear * 0.5)
+    return series.where(x.squared_modulus() < radius**2, log1p(x * -1) + x + linear * linear * 0.5)
 
 
 @_higher_orders.defjvp

@@ -1,13 +1,12 @@
 """Galerkin matrices of K and C = KK* on the first n Legendre polynomials."""
 
-import functools
 from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxstein.model.arrays import dot, einsum, precision
+from jaxstein.model.arrays import constants, dot, einsum, precision
 from jaxstein.model.elementary import inverse_gamma
 from jaxstein.model.kernel import Kernel
 from jaxstein.model.kernels import Fractional
@@ -37,7 +36,7 @@ def _scaled(k: Array, c: Array, squared_norm: Array, scale: Array) -> Galerkin:
     return Galerkin(k * scale, c * scale**2, squared_norm * scale**2)
 
 
-@functools.cache
+@constants
 def _fractional_tables(n: int) -> tuple[np.ndarray, ...]:
     t, t_weights = gauss(2 * n)
     x, x_weights = gauss(n)

@@ -8,10 +8,9 @@ from jaxtyping import Array, Complex, Float
 from jaxstein.model.arrays import einsum
 from jaxstein.model.module import Module, static
 from jaxstein.model.stein_stein import SteinStein
-from jaxstein.operators.dropped_modes import DroppedModes
+from jaxstein.operators.dropped_modes import DroppedModes, PerLevel
 
 Nodes = Complex[Array, " nodes"]
-PerLevel = Complex[Array, "levels nodes"]
 
 
 class Operators(Module):

@@ -10,7 +10,7 @@ from jax import Array
 
 from jaxstein.fourier.determinant import DEFAULT_METHOD
 from jaxstein.fourier.method import Method, check_method
-from jaxstein.model.arrays import Numeric, precision
+from jaxstein.model.arrays import Numeric, broadcast_shape, precision
 from jaxstein.model.mapping import per_maturity
 from jaxstein.model.stein_stein import SteinStein, check_model
 from jaxstein.pricing.black import distance, masked_deviation, normalised_vega
@@ -97,6 +97,7 @@ def evaluate(
 ) -> Result:
     check_model(model)
     check_settings(method, quadrature)
+    broadcast_shape(**options._asdict())
     values, failed = _evaluate(finish, model, options, method, quadrature)
     method._raise_if(failed)
     return values

@@ -1,6 +1,5 @@
 """Interpolation along a Fourier line, so that few factorisations serve many quadrature nodes."""
 
-import functools
 import math
 from typing import Any, NamedTuple
 
@@ -8,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxstein.model.arrays import dot
+from jaxstein.model.arrays import constants, dot
 from jaxstein.model.elementary import Split
 
 
@@ -79,7 +78,7 @@ def _barycentric(count: int, x: Any) -> Any:
     return terms / terms.sum(axis=0)
 
 
-@functools.cache
+@constants
 def _relay(count: int, points: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     width = 2 / points
     x = _squash((np.arange(points) + 0.5) / points, width)

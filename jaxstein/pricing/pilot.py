@@ -32,9 +32,8 @@ def pilot(model: SteinStein, maturity: Array, modes: int, decay: float, points: 
 
     bend = ((rate[1:].real - variance) ** 2 + rate[1:].imag ** 2) / (0.3 * variance) ** 2
     fall = (values[0].real - values[1:].real) / decay
-    bent, fallen = jax.vmap(first_passage, (None, 0, None))(_LADDER, jnp.stack([bend, fall]), 1.0) / jnp.sqrt(
-        guess
-    )
+    passages = jax.vmap(lambda values: first_passage(_LADDER, values, 1.0))(jnp.stack([bend, fall]))
+    bent, fallen = passages / jnp.sqrt(guess)
     # Two modes cannot follow exponential growth. Its tails are as heavy as tails can be.
     variance = jnp.where(explosive, jnp.maximum(variance, jnp.minimum(guess, 4.0)), variance)
     bent = jnp.where(explosive, jnp.minimum(bent, 1 / jnp.sqrt(jnp.minimum(variance, 4.0))), bent)

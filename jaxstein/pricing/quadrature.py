@@ -1,6 +1,5 @@
 """The interface of a quadrature for Lewis's formula, and the paper's rule."""
 
-import functools
 from typing import NamedTuple, Self
 
 import jax.numpy as jnp
@@ -8,7 +7,7 @@ import numpy as np
 from jax import Array
 
 from jaxstein.fourier.method import Method, bounded_exp
-from jaxstein.model.arrays import check_size, dot, precision
+from jaxstein.model.arrays import check_size, constants, dot, precision
 from jaxstein.model.module import Module, static
 from jaxstein.model.stein_stein import SteinStein
 from jaxstein.pricing.black import distance
@@ -66,7 +65,7 @@ class GaussLaguerre(Quadrature):
         return self.degree
 
 
-@functools.cache
+@constants
 def _laguerre(degree: int) -> tuple[np.ndarray, np.ndarray]:
     """The nodes, and the weights times e^y. NumPy's own weights overflow near degree 190."""
     index = np.arange(degree)

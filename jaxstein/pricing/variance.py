@@ -125,7 +125,7 @@ def _variance_option(cumulant: Cumulant, method: Method, strike: Array) -> tuple
     def centred(y: Array) -> Array:
         return cumulant(1j * y / spread) - 1j * y * mean / spread
 
-    fall = lax.stop_gradient(-centred(jnp.asarray(_LADDER)).real)
+    fall = lax.stop_gradient(-centred(jnp.array(_LADDER.tolist())).real)
     cutoff = jnp.clip(first_passage(_LADDER, fall, 20.0), 7.0, _LONGEST)
     step = cutoff / _POINTS
     y = step * (np.arange(_POINTS) + 0.5)

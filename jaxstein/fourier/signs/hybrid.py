@@ -14,8 +14,14 @@ from jaxstein.model.module import static
 from jaxstein.operators.operators import Nodes, Operators
 
 
+class _MidpointTrace(Trace):
+    """The sum for φ read at each cell's middle. At the same cost its phase holds out further."""
+
+    _share: ClassVar[float] = 0.5
+
+
 class Hybrid(Sign):
-    """The principal root, flipped where it points away from `Trace(n_coarse)`.
+    """The principal root, flipped where it points away from the trace formula on `n_coarse` cells.
 
     Right only while the phase of that proxy is within π/2 of the truth, which it cannot check.
     """
@@ -30,6 +36,6 @@ class Hybrid(Sign):
     def log_transform(self, operators: Operators, maturity: Array, u: Nodes, w: Nodes) -> Nodes:
         unsigned = Principal().log_transform(operators, maturity, u, w)
         model, maturity, u, w = lax.stop_gradient((operators.model, maturity, u, w))
-        proxy = Trace(self.n_coarse).log_transform(model, maturity, u, w)
+        proxy = _MidpointTrace(self.n_coarse).log_transform(model, maturity, u, w)
         # Re(ξ · conj proxy) < 0. The paper compares the two parts' signs, which misfires near an axis.
         return unsigned + 1j * np.pi * (jnp.cos(unsigned.imag - proxy.imag) < 0)

@@ -10,7 +10,8 @@ from jax import Array, lax
 from jaxstein.fourier.signs.sign import Sign, combine, exponent_parts, wrap
 from jaxstein.model.arrays import POSITIVE, check_size
 from jaxstein.model.module import static
-from jaxstein.operators.operators import Nodes, Operators, PerLevel
+from jaxstein.operators.dropped_modes import PerLevel
+from jaxstein.operators.operators import Nodes, Operators
 
 _PROBES = 8
 _SAFETY = 2.0

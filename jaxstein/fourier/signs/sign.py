@@ -10,7 +10,8 @@ from jax import Array, lax
 from jaxstein.model.arrays import dot
 from jaxstein.model.mapping import bounded_map
 from jaxstein.model.module import Module
-from jaxstein.operators.operators import Nodes, Operators, PerLevel
+from jaxstein.operators.dropped_modes import PerLevel
+from jaxstein.operators.operators import Nodes, Operators
 
 # From M and g to log det M and ⟨g, M⁻¹g⟩.
 Factorisation = Callable[[Array, Array], tuple[Array, Array]]

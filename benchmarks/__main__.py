@@ -1,0 +1,51 @@
+"""Run benchmarks by name, or all of them: python -m benchmarks [NAME ...]"""
+
+import argparse
+import logging
+from pathlib import Path
+
+from benchmarks import accuracy, scaling, speed
+from benchmarks.common import ROOT, Skipped, prepare
+
+# `chunked` is first because it reads the process's peak memory.
+BENCHMARKS = {
+    function.__name__: function
+    for function in (
+        *(
+            scaling.chunked,
+            scaling.command_line,
+            speed.prices,
+            speed.calibration,
+            speed.dax,
+            speed.paper_scheme,
+        ),
+        *(
+            accuracy.references,
+            accuracy.against_time,
+            accuracy.sweep,
+            scaling.cost,
+            scaling.reading,
+            scaling.kernels,
+        ),
+    )
+}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("names", nargs="*", metavar="NAME", help=", ".join(BENCHMARKS))
+    parser.add_argument("--out", type=Path, default=ROOT / "benchmarks/out", help="the folder for plots")
+    arguments = parser.parse_args()
+    if unknown := set(arguments.names) - set(BENCHMARKS):
+        parser.error(f"no benchmark {unknown.pop()!r}")
+    logging.getLogger("jaxstein").setLevel(logging.ERROR)
+    prepare()
+    for name in arguments.names or BENCHMARKS:
+        print(f"\n## {name}: {BENCHMARKS[name].__doc__}", flush=True)
+        try:
+            BENCHMARKS[name](arguments.out)
+        except Skipped as reason:
+            print(f"skipped: {reason}")
+
+
+main()

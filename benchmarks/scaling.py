@@ -1,0 +1,170 @@
+"""How time and memory grow."""
+
+import os
+import resource
+import shutil
+import subprocess
+import sys
+import tempfile
+import time
+import tracemalloc
+from functools import partial
+from pathlib import Path
+
+import jax
+import numpy as np
+import pandas as pd
+
+import jaxstein as js
+from benchmarks.common import SPX, grid, market, panels, race, save, seconds, show
+from jaxstein.cli.config import config_from
+from jaxstein.cli.model_format import CURVES, KERNELS
+
+
+def _models(count: int) -> js.SteinStein:
+    return jax.tree.map(lambda leaf: leaf * np.linspace(0.8, 1.1, count), SPX)
+
+
+def cost(out: Path) -> None:
+    """Time against maturities, strikes, n and batch size, with compile time and working memory."""
+    rows = []
+    sweeps = {
+        "maturities": (1, 12, 48),
+        "strikes": (1, 40, 640),
+        "n": (8, 16, 32, 64),
+        "batch": (1, 4, 32, 256),
+    }
+    for axis, sizes in sweeps.items():
+        for size in sizes:
+            shape = {"maturities": 12, "strikes": 40, "n": 16, "batch": 1} | {axis: size}
+            strike, maturity = grid(shape["maturities"], shape["strikes"])
+            price = partial(js.price, method=js.Determinant(js.Legendre(shape["n"])))
+            arguments = jax.device_put((_models(shape["batch"]), strike, maturity))
+            start = time.perf_counter()
+            program = jax.jit(jax.vmap(price, (0, None, None))).lower(*arguments).compile()
+            compiling = time.perf_counter() - start
+            [running] = race(partial(program, *arguments), budget=2.0)
+            rows.append({
+                "varying": axis,
+                "size": size,
+                "ms": 1e3 * running,
+                "surfaces/s": shape["batch"] / running,
+                "compile s": compiling,
+                "MiB": program.memory_analysis().temp_size_in_bytes / 2**20,
+            })  # fmt: skip
+    figure, [axes] = panels(1, 4)
+    for ax, (axis, part) in zip(axes, show(rows).groupby("varying", sort=False), strict=True):
+        column = "surfaces/s" if axis == "batch" else "ms"
+        ax.loglog(part["size"], part[column], "o-")
+        ax.set(xlabel=axis, ylabel=column)
+    save(figure, out, "cost")
+
+
+def chunked(out: Path) -> None:
+    """`price_batch` on a smile of 8 strikes. The peak is the whole process's so far."""
+    rows, (strike, maturity) = [], grid(1, 8)
+    js.price_batch(_models(1000), strike, maturity)
+    for count in (10_000, 100_000):
+        elapsed = seconds(partial(js.price_batch, _models(count), strike, maturity))
+        rows.append(
+            {
+                "parameter sets": count,
+                "s": elapsed,
+                "peak MiB": _mebibytes(resource.getrusage(resource.RUSAGE_SELF)),
+            }
+        )
+    show(rows)
+
+
+def _mebibytes(usage: resource.struct_rusage) -> float:
+    return usage.ru_maxrss / (2**20 if sys.platform == "darwin" else 2**10)
+
+
+def reading(out: Path) -> None:
+    """A full Cboe chain, and the same rows at ten times as many strikes."""
+    lines = market("cboe_spx_quotedata_2022-06-10.csv").read_text().splitlines()
+    rows = []
+    with tempfile.TemporaryDirectory() as folder:
+        for copies in (1, 10):
+            cells = [line.split(",") for line in lines[4:]]
+            body = [
+                ",".join([*row[:11], f"{float(row[11]) + copy / 100:.2f}", *row[12:]])
+                for row in cells
+                for copy in range(copies)
+            ]
+            path = Path(folder, "chain.csv")
+            path.write_text("\n".join(lines[:4] + body))
+            [elapsed] = race(partial(js.read_quotes, path), rounds=3)
+            tracemalloc.start()
+            js.read_quotes(path)
+            rows.append(
+                {
+                    "file MiB": path.stat().st_size / 2**20,
+                    "s": elapsed,
+                    "peak MiB": tracemalloc.get_traced_memory()[1] / 2**20,
+                }
+            )
+            tracemalloc.stop()
+    show(rows)
+
+
+def command_line(out: Path) -> None:
+    """Wall time and peak memory of `jaxstein calibrate`, on every core."""
+    spx, rows = market("spx_surface_2023-02-15.csv"), []
+    with tempfile.TemporaryDirectory() as folder:
+        runs = {
+            "standard surface, empty cache": [spx],
+            "standard surface, warm cache": [spx],
+            "the same with --out": [spx, "--out", f"{folder}/spx"],
+            "Cboe 2022 with --out, compiling": [
+                market("cboe_spx_quotedata_2022-06-10.csv"),
+                "--out",
+                f"{folder}/cboe",
+            ],
+            "1,435 DAX dates with --out, compiling": [
+                market("dax_surfaces_2006-2011.csv"),
+                "--out",
+                out / "dax",
+            ],
+        }
+        shutil.rmtree(out / "dax", ignore_errors=True)
+        for name, arguments in runs.items():
+            start = time.perf_counter()
+            process = subprocess.Popen(
+                [sys.executable, "-m", "jaxstein", "calibrate", *arguments],
+                env=os.environ | {"JAXSTEIN_CACHE_DIR": f"{folder}/cache"},
+                stdout=subprocess.DEVNULL,
+                stderr=subprocess.DEVNULL,
+            )
+            if hasattr(os, "sched_setaffinity"):
+                os.sched_setaffinity(process.pid, range(os.cpu_count()))
+            _, status, usage = os.wait4(process.pid, 0)
+            rows.append(
+                {
+                    "run": name,
+                    "s": time.perf_counter() - start,
+                    "peak MiB": _mebibytes(usage),
+                    "exit": os.waitstatus_to_exitcode(status),
+                }
+            )
+    show(rows)
+    print(pd.read_csv(out / "dax/fits.csv").status.value_counts().to_string())
+
+
+def kernels(out: Path) -> None:
+    """Each kernel on the standard surface, with the drift curve and with a free curve."""
+    surface, rows = js.read_quotes(market("spx_surface_2023-02-15.csv")).surface(), []
+    for kernel in KERNELS:
+        for curve in CURVES:
+            config = config_from({"model": {"kernel": kernel, "curve": curve}})
+            fit = js.calibrate(config.start(surface), surface, **config.options()._asdict())
+            rows.append(
+                {
+                    "kernel": kernel,
+                    "curve": curve,
+                    "RMSE bp": 1e4 * float(fit.rmse),
+                    "iterations": int(fit.iterations),
+                    "converged": bool(fit.converged),
+                }
+            )
+    show(rows)

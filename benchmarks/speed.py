@@ -1,0 +1,106 @@
+"""Ratios against QuantLib, and against the paper's scheme."""
+
+from pathlib import Path
+
+import jax
+import numpy as np
+import optax
+
+import jaxstein as js
+from benchmarks import quantlib
+from benchmarks.common import BP, FINE, PAPER, SPX, grid, market, race, seconds, show, standard_surface
+
+
+def prices(out: Path) -> None:
+    """The 480 prices of the standard surface, and their Jacobian."""
+    surface = standard_surface()
+    strike, maturity = surface.strike / surface.forward, surface.maturity
+    jacobian = jax.jit(jax.jacfwd(js.price))
+    ours, slopes, rough, plain = race(
+        lambda: js.price(SPX, strike, maturity),
+        lambda: jacobian(SPX, strike, maturity),
+        quantlib.pricer(quantlib.rough_heston, strike, maturity),
+        quantlib.pricer(quantlib.heston, strike, maturity),
+        rounds=40,
+        budget=20.0,
+    )
+    named = {
+        "jaxstein": ours,
+        "its Jacobian": slopes,
+        "AnalyticRoughHeston": rough,
+        "ExponentialFittingHeston": plain,
+    }
+    show([{"work": name, "ms": 1e3 * time, "times jaxstein": time / ours} for name, time in named.items()])
+
+
+def calibration(out: Path) -> None:
+    """The standard surface, by each optimiser and by QuantLib's Heston."""
+    surface, lbfgs = standard_surface(), optax.lbfgs()
+    works = {
+        "gauss_newton": lambda: js.calibrate(js.initial_model(surface), surface).rmse,
+        "optax.lbfgs": lambda: js.calibrate(js.initial_model(surface), surface, optimizer=lbfgs).rmse,
+        "QuantLib Heston": quantlib.heston_calibration(surface),
+    }
+    times = race(*works.values(), budget=40.0)
+    show([
+        {"optimiser": name, "ms": 1e3 * time, "times the default": time / times[0], "RMSE bp": BP * float(work())}
+        for (name, work), time in zip(works.items(), times, strict=True)
+    ])  # fmt: skip
+
+
+def dax(out: Path) -> None:
+    """All 1,435 DAX surfaces; QuantLib on every 29th; and 50 dates against 16 starts each."""
+    parts = js.read_quotes(market("dax_surfaces_2006-2011.csv"), min_delta=0.0, max_delta=1.0).split()
+    surfaces, ours, theirs, outcomes, their_errors = [part.surface() for part in parts], 0.0, [], [], []
+    js.calibrate_batch(None, surfaces[:200])
+    # In turns, so that both sides see the same machine.
+    for block in np.array_split(np.arange(len(surfaces)), 7):
+        ours += seconds(
+            lambda block=block: outcomes.extend(js.calibrate_batch(None, [surfaces[i] for i in block]))
+        )
+        for i in block[block % 29 == 0]:
+            fit = quantlib.heston_calibration(surfaces[i])
+            theirs.append(seconds(lambda fit=fit: their_errors.append(fit())))
+    errors = BP * np.array([outcome.fit.rmse for outcome in outcomes])
+    sample = np.random.default_rng(0).choice(len(surfaces), 50, replace=False)
+    best = [
+        BP * outcome.fit.rmse
+        for outcome in js.calibrate_batch(None, [surfaces[i] for i in sample], starts=16)
+    ]
+    figures = {
+        "ms per surface": 1e3 * ours / len(surfaces),
+        "QuantLib ms per surface": 1e3 * np.mean(theirs),
+        "ratio": np.mean(theirs) * len(surfaces) / ours,
+        "converged": sum(outcome.status == js.Status.CONVERGED for outcome in outcomes),
+        "NaN": np.isnan(errors).sum(),
+        "mean iterations": np.mean([outcome.fit.iterations for outcome in outcomes]),
+        "median RMSE bp, on QuantLib's dates": np.median(errors[::29]),
+        "QuantLib median RMSE bp": BP * np.median(their_errors),
+        "of 50, within 1 bp of the best start": np.sum(errors[sample] < np.array(best) + 1),
+    }
+    show([{"figure": name, "value": value} for name, value in figures.items()])
+
+
+def paper_scheme(out: Path) -> None:
+    """The paper's H = 0.1 case on 12 × 40 quotes: the default against the paper's own method."""
+    strike, maturity = grid()
+    truth = js.implied_vol(PAPER, strike, maturity, **FINE)
+    settings = {
+        "default": {},
+        "Uniform(200), Lipschitz, GaussLaguerre(80)": {
+            "method": js.Determinant(js.Uniform(200), js.Lipschitz()),
+            "quadrature": js.GaussLaguerre(80),
+        },
+    }
+    vols = {}
+
+    def work(name: str) -> jax.Array:
+        vols[name] = js.implied_vol(PAPER, strike, maturity, **settings[name])
+        return vols[name]
+
+    times = race(*(lambda name=name: work(name) for name in settings), rounds=2)
+    errors = [BP * float(np.nanmax(np.abs(vols[name] - truth))) for name in settings]
+    show([
+        {"method": name, "ms": 1e3 * time, "worst bp": error, "times slower": time / times[0], "times worse": error / errors[0]}
+        for name, time, error in zip(settings, times, errors, strict=True)
+    ])  # fmt: skip

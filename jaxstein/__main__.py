@@ -1,0 +1,3 @@
+from jaxstein.cli.main import main
+
+main()

@@ -1,0 +1,178 @@
+import re
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+from scipy.optimize import least_squares
+
+import jaxstein as js
+from jaxstein.calibration.first_order import begin, walk
+from tests.helpers import BP, INDEX, flat, padded, varied
+
+MATURITY = np.array([[0.05], [0.25], [1.0], [2.0]])
+STRIKE = np.exp(0.2 * np.sqrt(MATURITY) * np.linspace(-2.0, 1.2, 8))
+START = js.rough_stein_stein(x0=0.15, theta=0.05, kappa=-0.5, nu=0.2, rho=-0.7, hurst=0.2)
+
+
+def vols(model):
+    return np.stack(
+        [
+            padded(js.implied_vol, model, strike, time)
+            for strike, (time,) in zip(STRIKE, MATURITY, strict=True)
+        ]
+    )
+
+
+def surface(vol, weight=1.0, strike=STRIKE):
+    return js.Surface(MATURITY, strike, np.ones(STRIKE.shape), vol, np.broadcast_to(weight, STRIKE.shape))
+
+
+@pytest.fixture(scope="module")
+def exact():
+    return vols(INDEX)
+
+
+@pytest.fixture(scope="module")
+def noisy(exact):
+    return exact + 0.002 * np.random.default_rng(0).normal(size=exact.shape)
+
+
+@pytest.mark.parametrize(
+    "start",
+    [None, START, varied(x0=-0.1, theta=-0.1, nu=-0.2, rho=0.5), varied(x0=0.03, theta=0.04, nu=0.01)],
+    ids=["automatic", "given", "mirrored", "prices underflow"],
+)
+def test_a_noise_free_surface_is_recovered(exact, start):
+    fit = js.calibrate(start or js.initial_model(surface(exact)), surface(exact))
+    assert fit.converged and fit.rmse < 0.01 * BP and fit.unresolved == 0
+    np.testing.assert_allclose(flat(fit.model), flat(INDEX), atol=1e-3)
+
+
+def test_the_optimum_and_its_standard_errors_match_scipy(noisy):
+    weight = np.random.default_rng(1).uniform(0.5, 2.0, noisy.shape)
+    fit = js.calibrate(START, surface(noisy, weight))
+    structure = jax.tree.structure(INDEX)
+    other = least_squares(
+        lambda x: (np.sqrt(weight) * (vols(structure.unflatten(x)) - noisy)).ravel(),
+        flat(INDEX),
+        diff_step=1e-6,
+    )
+    assert fit.converged and fit.loss <= 2 * other.cost / weight.sum() * (1 + 1e-7)
+    assert fit.rmse == pytest.approx(np.sqrt(np.mean((vols(fit.model) - noisy) ** 2)), rel=1e-9)
+    covariance = np.linalg.inv(other.jac.T @ other.jac) * 2 * other.cost / (noisy.size - 6)
+    np.testing.assert_allclose(flat(fit.standard_error), np.sqrt(np.diag(covariance)), rtol=0.02)
+
+
+def test_padding_may_hold_anything_and_flat_quotes_are_grouped(noisy):
+    live = np.ones(noisy.shape, bool)
+    live[1, 3:6] = False
+    fit = js.calibrate(START, surface(np.where(live, noisy, np.nan), live, np.where(live, STRIKE, -1.0)))
+    order = np.random.default_rng(0).permutation(live.sum())
+    maturity, strike, vol = (np.broadcast_to(x, live.shape)[live][order] for x in (MATURITY, STRIKE, noisy))
+    assert fit.converged
+    np.testing.assert_allclose(
+        flat(js.calibrate(START, js.Surface(maturity, strike, 1, vol)).model), flat(fit.model), rtol=1e-6
+    )
+
+
+def test_bounds_hold_and_are_reported(exact):
+    fit = js.calibrate(START, surface(exact), bounds={"hurst": (0, 0.2), "kappa": (None, -2.0)})
+    assert fit.converged and fit.model.kernel.hurst == 0.2 and fit.model.kappa <= -2
+    assert fit.at_bound.kernel.hurst and not fit.at_bound.nu and fit.standard_error.kernel.hurst == 0
+
+
+def test_the_status_is_truthful(exact):
+    def fitted(vol, weight=1.0, start=START, **options):
+        fit = js.calibrate(start, surface(vol, weight), **options)
+        assert np.isfinite(flat(fit.model)).all() and np.isfinite(fit.rmse)
+        return fit
+
+    cut_short = fitted(exact, max_iterations=2)
+    assert not cut_short.converged and cut_short.iterations == 2 and "max_iterations" in cut_short.reason
+    assert fitted(exact, np.eye(4, 8)).status == js.Status.UNDERDETERMINED
+    assert fitted(exact, start=varied(x0=0.0, theta=0.0, nu=0.0)).status == js.Status.UNRESOLVED
+    one_maturity = fitted(exact, np.eye(4)[:, 1:2])
+    assert one_maturity.rmse < 0.1 * BP
+    assert fitted(np.full(exact.shape, 0.2)).rmse < 0.1 * BP
+    absurd = fitted(np.where(np.arange(32).reshape(4, 8) == 11, 9.0, exact))
+    assert absurd.max_error > 5
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"fixed": ["kapa"]}, "kapa"),
+        ({"fixed": ["kernel", "curve", "kappa", "nu", "rho"]}, "no parameter"),
+        ({"bounds": {"rho": (-2, 0)}}, "rho"),
+        ({"bounds": {"nu": (1, 0.5)}}, "nu"),
+        ({"optimizer": "adam"}, "optimizer"),
+        ({"roughness": -1}, "roughness"),
+        ({"surface": surface(np.full(STRIKE.shape, np.nan))}, "implied_vol"),
+        ({"surface": surface(np.full(STRIKE.shape, 0.2), 0.0)}, "no quotes"),
+    ],
+)
+def test_invalid_arguments_are_named(options, message):
+    with pytest.raises(ValueError, match=message):
+        js.calibrate(**{"model": START, "surface": surface(np.full(STRIKE.shape, 0.2))} | options)
+
+
+def test_lbfgs_with_a_fixed_parameter_under_vmap_beside_a_bad_surface(exact):
+    def fit(vol):
+        return js.calibrate(
+            varied(START, kappa=-1.2), surface(vol), fixed=("kappa",), optimizer=optax.lbfgs()
+        )
+
+    fits = jax.vmap(fit)(np.stack([exact, np.where(np.eye(4, 8), np.nan, exact)]))
+    assert list(fits.status) == [js.Status.CONVERGED, js.Status.INVALID]
+    assert fits.rmse[0] < 0.1 * BP and fits.model.kappa[0] == -1.2 and np.isnan(fits.rmse[1])
+
+
+def test_both_kinds_of_step_retreat_from_nan():
+    lower, upper = jnp.array([-jnp.inf]), jnp.array([jnp.inf])
+
+    def residual(x):
+        return jnp.log(x) + 2
+
+    optimizer, x = js.gauss_newton(), jnp.ones(1)
+    state, seen = optimizer.init(x), []
+    update = jax.jit(optimizer.update)
+    for _ in range(25):
+        seen.append(float(x[0]))
+        gradient, curvature = residual(x) / x, 1 / x[None] ** 2
+        move, state = update(
+            gradient,
+            state,
+            x,
+            value=residual(x)[0] ** 2 / 2,
+            curvature=curvature,
+            previous_gradient=gradient,
+            lower=lower,
+            upper=upper,
+        )
+        x += move
+    assert min(seen) < 0 and state.point[0] == pytest.approx(np.exp(-2))
+
+    adam = optax.adam(optax.exponential_decay(1.5, 200, 0.5))
+    best, _ = walk(
+        adam, lambda x: residual(x)[0] ** 2, begin(adam, jnp.ones(1), lower, upper), lower, upper, 2000
+    )
+    assert best[0] == pytest.approx(np.exp(-2), rel=1e-3)
+
+
+def test_the_loop_exports_for_cuda_without_callbacks(exact):
+    def everything(model, vol):
+        gradient = jax.grad(lambda m: js.price(m, STRIKE, MATURITY).sum())(model)
+        return jax.tree.leaves((gradient, js.calibrate(model, surface(vol))))
+
+    def on_leaves(leaves, vol):
+        return everything(jax.tree.structure(START).unflatten(leaves), vol)
+
+    text = jax.export.export(jax.jit(on_leaves), platforms=["cuda"])(
+        jax.tree.leaves(START), exact
+    ).mlir_module()
+    # No callbacks: the only library calls are the optimiser's small Cholesky factorisations, each on a whole batch.
+    assert set(re.findall(r"custom_call @(\w+)", text)) <= {"cusolver_potrf_ffi"}
+    # The sweep's loop carries the matrices of all maturities and nodes at once.
+    assert re.search(r"stablehlo\.while.*tensor<4x17x17x24xf64>", text)

@@ -1,0 +1,238 @@
+import errno
+import html.parser
+import io
+import json
+import os
+import shutil
+import socket
+import subprocess
+import sys
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import jaxstein as js
+from jaxstein.cli import journal
+from jaxstein.cli.config import load_config
+from jaxstein.cli.files import to_csv
+from jaxstein.cli.main import EXAMPLE, run
+from tests.helpers import ROOT, flat, padded, shared
+from tests.market.samples import SAMPLES
+
+SAVED_FIT = ROOT / "tests/cli/fit_format_1.json"
+
+
+@pytest.fixture
+def command(capsys):
+    def call(*arguments):
+        status = run([str(argument) for argument in arguments])
+        return status, *capsys.readouterr()
+
+    return call
+
+
+class Tags(html.parser.HTMLParser):
+    def __init__(self, page):
+        super().__init__()
+        self.found = []
+        self.feed(page)
+
+    def handle_starttag(self, tag, attributes):
+        self.found.append((tag, dict(attributes)))
+
+
+def test_the_example_and_its_report(command, tmp_path):
+    source = shutil.copy(EXAMPLE, tmp_path / "<script>x.csv")
+    status, out, _ = command("calibrate", source, "--out", tmp_path / "out", "--json")
+    record = json.loads(out)
+    assert status == 0 and record == json.loads((tmp_path / "out/fit.json").read_text())
+    assert (record["format"], record["quote_date"], record["converged"]) == (1, "2025-01-06", True)
+    model = js.load_model(tmp_path / "out/fit.json")
+    truth = js.rough_stein_stein(x0=0.14, theta=0.12, kappa=-0.9, nu=0.22, rho=-0.72, hurst=0.22)
+    np.testing.assert_allclose(flat(model), flat(truth), rtol=0.15)
+
+    errors = pd.read_csv(tmp_path / "out/errors.csv")
+    assert len(errors) == record["quotes_used"]
+    assert np.sqrt(np.mean(errors.error_bp**2)) == pytest.approx(record["rmse_bp"])
+    smile = errors[errors.maturity == errors.maturity.max()]
+    expected = padded(js.implied_vol, model, smile.strike / smile.forward, smile.maturity.iloc[0])
+    np.testing.assert_allclose(smile.model_vol, expected, rtol=1e-9)
+
+    tags = Tags((tmp_path / "out/report.html").read_text()).found
+    assert "script" not in dict(tags)
+    assert [attributes["src"][:5] for tag, attributes in tags if tag == "img"] == ["data:"] * 3
+
+    (tmp_path / "clean.csv").write_text(command("quotes", EXAMPLE)[1])
+    assert json.loads(command("calibrate", tmp_path / "clean.csv", "--json")[1])["model"] == record["model"]
+    status, out, err = command("calibrate")
+    assert status == 0 and "synthetic" in err and "hurst" in out and "2027-01-08" in out
+
+
+def test_bounds_accuracy_and_a_fit_that_stops_early_are_reported(command, tmp_path):
+    config = tmp_path / "config.toml"
+    config.write_text(
+        "[calibration]\nmax_iterations = 2\nbounds = {kappa = [-50, -50], hurst = [0.01, 0.01], nu = [9, 10]}"
+    )
+    status, out, err = command("calibrate", "--config", config, "--out", tmp_path)
+    assert status == 1 and "NOT CONVERGED" in out and "max_iterations" in err and "--n" in err
+    assert "Warning: kappa is at a bound" in (tmp_path / "report.html").read_text()
+
+
+@pytest.mark.parametrize(("config", "limit"), [("default", 111.7), ("free_curve", 95.0)])
+def test_the_standard_surface(command, config, limit):
+    quotes = shared("market/spx_surface_2023-02-15.csv")
+    status, out, _ = command("calibrate", quotes, "--json", "--config", ROOT / f"configs/{config}.toml")
+    record = json.loads(out)
+    assert status == 0 and record["quotes_used"] == 480 and record["rmse_bp"] < limit
+    turns = np.diff(np.sign(np.diff(record["model"].get("values", [0, 1]))))
+    assert np.count_nonzero(turns) <= 1
+
+
+@pytest.mark.parametrize("path", sorted((ROOT / "configs").glob("*.toml")), ids=lambda path: path.name)
+def test_the_shipped_configs_give_a_start(path):
+    start = load_config(path).start(js.read_quotes(EXAMPLE).surface())
+    assert 0.05 < start.input_curve(0.0) < 0.25
+
+
+@pytest.mark.parametrize(
+    ("quotes", "config", "message"),
+    [
+        (None, "", "no such file"),
+        ("maturity,forward,implied_vol\n1,1,0.2\n", "", "strike"),
+        ("maturity,strike,forward,implied_vol\n1,1,1,x\n", "", "'x' is not a number"),
+        ("maturity,strike,forward,implied_vol\n", "", "empty"),
+        (SAMPLES["tidy"], "[model]\nhurts = 0.1", "hurts"),
+        (SAMPLES["tidy"], "[model]\nrho = 1.5", "rho"),
+        (SAMPLES["tidy"], "[model]\nnu = 'high'", "nu"),
+        (SAMPLES["tidy"], "[modell]", "modell"),
+        (SAMPLES["tidy"], "[calibration]\nfixed = ['kapa']", "kapa"),
+        (SAMPLES["tidy"], "[calibration]\nweights = 'vega'", "weights"),
+        (SAMPLES["tidy"], "[calibration.bounds]\nhurst = [0.1, 2]", "hurst"),
+        (SAMPLES["tidy"], "[method]\nn = 2", "n must be"),
+        (SAMPLES["tidy"], "[quotes]\nmin_delta = 5", "min_delta"),
+        (SAMPLES["tidy"], "format = 2", "upgrade"),
+        (SAMPLES["tidy"], "[model", "not valid TOML"),
+    ],
+    ids=lambda value: str(value)[:20],
+)
+def test_bad_input_gives_one_message_and_leaves_the_output_alone(command, tmp_path, quotes, config, message):
+    if quotes is not None:
+        (tmp_path / "quotes.csv").write_text(quotes)
+    (tmp_path / "config.toml").write_text(config)
+    (tmp_path / "fit.json").write_text("earlier")
+    status, out, err = command(
+        "calibrate", tmp_path / "quotes.csv", "--config", tmp_path / "config.toml", "--out", tmp_path
+    )
+    assert (status, out, err.count("\n")) == (2, "", 1) and message in err
+    assert (tmp_path / "fit.json").read_text() == "earlier"
+
+
+def test_an_input_is_never_overwritten(command, tmp_path):
+    status, _, err = command("calibrate", shutil.copy(EXAMPLE, tmp_path / "errors.csv"), "--out", tmp_path)
+    assert status == 2 and "overwrite" in err
+
+
+def test_text_stays_text_in_a_spreadsheet():
+    cells = ["=1+1", " @x", "a;=2", "-3", "plain"]
+    saved = pd.read_csv(io.StringIO(to_csv(pd.DataFrame({"text": cells, "number": -1.0}))))
+    assert saved.text.tolist() == ["'=1+1", "' @x", "a;'=2", "'-3", "plain"] and set(saved.number) == {-1.0}
+
+
+def test_price_from_a_saved_fit_a_config_and_a_file_of_contracts(command, tmp_path):
+    def table(*arguments):
+        status, out, _ = command("price", *arguments)
+        assert status == 0
+        return pd.read_csv(io.StringIO(out))
+
+    fitted = json.loads(SAVED_FIT.read_text())["maturities"][3]
+    got = table(SAVED_FIT, "--strike", 90, "100,110", "--maturity", fitted["maturity"], "--put")
+    expected = padded(
+        js.price,
+        js.load_model(SAVED_FIT),
+        [90, 100, 110],
+        fitted["maturity"],
+        forward=fitted["forward"],
+        is_call=False,
+    )
+    np.testing.assert_allclose(got.price, expected, rtol=1e-9)
+
+    (tmp_path / "contracts.csv").write_text("Strike;Days;Type\n1,1;365;call\n0,9;73;put\n1,1;365;put\n")
+    got = table(ROOT / "configs/paper_model.toml", tmp_path / "contracts.csv", "--greeks")
+    assert got.maturity.tolist() == [1.0, 0.2, 1.0]
+    assert [got.price[2] - got.price[0], got.delta[0] - got.delta[2]] == pytest.approx([0.1, 1.0])
+    assert got.d_hurst[0] == pytest.approx(got.d_hurst[2])
+    status, _, err = command("price", ROOT / "configs/default.toml", "--strike", 1, "--maturity", 1)
+    assert status == 2 and "lacks hurst" in err
+
+
+@pytest.fixture
+def dates(tmp_path):
+    """Five dates; on the second, every quote is blank."""
+    one = js.read_quotes(EXAMPLE).table[["maturity", "strike", "forward", "implied_vol"]]
+    scales = [1.0, np.nan, 1.1, 1.2, 1.3]
+    days = [
+        one.assign(quote_date=f"2025-01-1{i}", implied_vol=one.implied_vol * scale)
+        for i, scale in enumerate(scales)
+    ]
+    pd.concat(days).to_csv(tmp_path / "dates.csv", index=False)
+    return tmp_path / "dates.csv"
+
+
+def test_a_batch_resumes_after_a_full_disk_and_notices_other_settings(command, dates, tmp_path, monkeypatch):
+    def batch(folder, *flags):
+        return command("calibrate", dates, "--out", tmp_path / folder, "--json", "--memory", 1, *flags)
+
+    status, whole, _ = batch("whole")
+    assert status == 1
+    assert [json.loads(line)["status"] for line in whole.splitlines()] == ["converged", "invalid"] + [
+        "converged"
+    ] * 3
+
+    append, calls = journal.Journal.append, []
+
+    def fill_the_disk(self, record):
+        calls.append(record["surface"])
+        if len(calls) == 3:
+            with open(self.path, "ab") as file:
+                file.write(b'{"format": 1, "surf')
+            raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
+        append(self, record)
+
+    monkeypatch.setattr(journal.Journal, "append", fill_the_disk)
+    status, _, err = batch("resumed")
+    assert status == 2 and "No space" in err
+    assert batch("resumed")[1] == whole and sorted(calls[:2] + calls[3:]) == list(range(5))
+    saved = (tmp_path / "resumed/fits.csv").read_text()
+    assert saved == (tmp_path / "whole/fits.csv").read_text() and (tmp_path / "resumed/history.png").exists()
+
+    for flags in (("--n", 24), ("--min-days", 20)):
+        status, _, err = batch("resumed", *flags)
+        assert status == 2 and "other quotes or settings" in err
+    assert (tmp_path / "resumed/fits.csv").read_text() == saved
+
+
+def test_two_processes_give_the_same_fits_as_one(command, dates, tmp_path):
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        address = f"127.0.0.1:{probe.getsockname()[1]}"
+    flags = ["calibrate", str(dates), "--json", "--memory", "1"]
+    cluster = ["--out", str(tmp_path / "out"), "--coordinator", address, "--processes", "2", "--process-id"]
+    processes = [
+        subprocess.Popen(
+            [sys.executable, "-m", "jaxstein", *flags, *cluster, str(i)], stdout=subprocess.PIPE, cwd=ROOT
+        )
+        for i in range(2)
+    ]
+    try:
+        assert [process.communicate(timeout=400) and process.returncode for process in processes] == [1, 1]
+    finally:
+        for process in processes:
+            process.kill()
+    alone = [json.loads(line) for line in command(*flags)[1].splitlines()]
+    together = pd.read_csv(tmp_path / "out/fits.csv")
+    for name in ("hurst", "kappa", "rho"):
+        np.testing.assert_allclose(
+            together[name], [(fit["model"] or {}).get(name, np.nan) for fit in alone], rtol=1e-6
+        )
+    assert len((tmp_path / "out/fits-1.jsonl").read_text().splitlines()) == 2

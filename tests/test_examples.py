@@ -1,0 +1,31 @@
+import numpy as np
+import pytest
+
+from examples import custom_kernel, neural_curve, parameter_batch, quote_risk
+
+
+def test_the_risk_to_each_quote_matches_bumping_and_refitting(capsys):
+    """With κ fixed and H held by a bound."""
+    quote_risk.main()
+    assert "variance swap" in capsys.readouterr().out
+    _, risk = quote_risk.swap_and_risk(quote_risk.QUOTES)
+    for index in ((0, 0), (2, 3), (3, 1)):
+        bump = np.zeros(risk.shape)
+        bump[index] = 5e-4
+        up, down = (quote_risk.swap_and_risk(quote_risk.QUOTES + sign * bump)[0] for sign in (1, -1))
+        assert float(risk[index]) == pytest.approx(float(up - down) / 1e-3, rel=2e-3)
+
+
+def test_a_custom_kernels_parameters_are_recovered():
+    fit = custom_kernel.main()
+    assert fit.converged
+    np.testing.assert_allclose([fit.model.kernel.hurst, fit.model.kernel.decay], [0.2, 0.8], atol=1e-4)
+
+
+def test_the_network_learns_the_curve():
+    before, after = neural_curve.main()
+    assert after < 20 < before / 10
+
+
+def test_the_short_skew_follows_its_power_law():
+    np.testing.assert_allclose(parameter_batch.main(), np.linspace(0.1, 0.5, 5) - 0.5, atol=0.02)
