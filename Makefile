@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: install demo test benchmarks figures
+.PHONY: install demo test test-all benchmarks figures
 
 install: .venv/.installed
 
@@ -21,7 +21,10 @@ test: .venv/.dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
-	$(BIN)/pytest -n 2 --dist loadfile
+	$(BIN)/pytest -n 2 --dist loadfile -m 'not slow'
+
+test-all: test
+	$(BIN)/pytest -n 2 -m slow
 
 benchmarks: .venv/.dev
 	$(BIN)/python -m benchmarks

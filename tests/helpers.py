@@ -18,6 +18,8 @@ PAPER = js.rough_stein_stein(x0=0.1, theta=0.1, kappa=0.0, nu=0.25, rho=-0.7, hu
 INDEX = js.rough_stein_stein(x0=0.15, theta=0.2, kappa=-1.2, nu=0.3, rho=-0.7, hurst=0.3)
 EXTREME = js.rough_stein_stein(x0=-0.05, theta=-0.3, kappa=0.0, nu=0.7, rho=-1.0, hurst=0.1)
 FINE = js.Determinant(js.Legendre(64))
+# For tests of the machinery around the pricer: inaccurate, but quick to compile.
+CRUDE = {"method": js.Determinant(js.Uniform(6)), "quadrature": js.GaussLaguerre(60)}
 WIDTH = 128
 
 _KERNELS = {

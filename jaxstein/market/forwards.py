@@ -42,7 +42,7 @@ def _from_parity(chain: pd.DataFrame) -> pd.DataFrame:
     quotes = chain.assign(half_spread=((chain.ask - chain.bid) / 2).fillna(0.0))
     calls, puts = (quotes[quotes.is_call == side].set_index(key) for side in (1, 0))
     both = calls[["mid", "half_spread", "discount"]].join(
-        puts[["mid", "half_spread"]], how="inner", rsuffix="_put"
+        puts[["mid", "half_spread"]].add_suffix("_put"), how="inner"
     )
     rows = []
     for surface, of_surface in both.reset_index().groupby("surface"):

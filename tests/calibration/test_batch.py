@@ -3,26 +3,29 @@ import numpy as np
 import pytest
 
 import jaxstein as js
-from tests.calibration.test_calibrate import MATURITY, STRIKE, vols
-from tests.helpers import BP, flat, padded, varied
+from tests.calibration.test_calibrate import MATURITY, STRIKE
+from tests.helpers import BP, CRUDE, flat, padded, varied
 
 
 def test_ragged_surfaces_on_one_device_or_two_and_a_bad_one():
     truths = [varied(x0=x0) for x0 in (0.12, 0.15, 0.18, 0.21, 0.24)]
     surfaces = [
         js.Surface(
-            MATURITY[: 4 - i % 2], STRIKE[: 4 - i % 2, i % 3 :], 1.0, vols(truth)[: 4 - i % 2, i % 3 :]
+            MATURITY[: 4 - i % 2],
+            STRIKE[: 4 - i % 2, i % 3 :],
+            1.0,
+            js.implied_vol(truth, STRIKE, MATURITY, **CRUDE)[: 4 - i % 2, i % 3 :],
         )
         for i, truth in enumerate(truths)
     ]
     bad = surfaces[0].replace(strike=-surfaces[0].strike)
     seen = []
     one = js.calibrate_batch(
-        None, [bad, *surfaces], memory=5e6, devices=jax.devices()[:1], on_result=seen.append
+        None, [bad, *surfaces], memory=5e6, devices=jax.devices()[:1], on_result=seen.append, **CRUDE
     )
     assert one[0].status == js.Status.INVALID and "strike" in one[0].reason and one[0].fit is None
     assert sorted(outcome.position for outcome in seen) == list(range(6))
-    two = js.calibrate_batch(None, surfaces, memory=5e6, starts=2)
+    two = js.calibrate_batch(None, surfaces, memory=5e6, starts=2, **CRUDE)
     for truth, quoted, first, second in zip(truths, surfaces, one[1:], two, strict=True):
         assert first.status == second.status == js.Status.CONVERGED
         assert first.errors.shape == quoted.shape and np.abs(first.errors).max() < 0.01 * BP

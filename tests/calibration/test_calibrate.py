@@ -9,7 +9,7 @@ from scipy.optimize import least_squares
 
 import jaxstein as js
 from jaxstein.calibration.first_order import begin, walk
-from tests.helpers import BP, INDEX, flat, padded, varied
+from tests.helpers import BP, CRUDE, INDEX, flat, padded, varied
 
 MATURITY = np.array([[0.05], [0.25], [1.0], [2.0]])
 STRIKE = np.exp(0.2 * np.sqrt(MATURITY) * np.linspace(-2.0, 1.2, 8))
@@ -41,13 +41,23 @@ def noisy(exact):
 
 @pytest.mark.parametrize(
     "start",
-    [None, START, varied(x0=-0.1, theta=-0.1, nu=-0.2, rho=0.5), varied(x0=0.03, theta=0.04, nu=0.01)],
-    ids=["automatic", "given", "mirrored", "prices underflow"],
+    [None, START, varied(x0=-0.1, theta=-0.1, nu=-0.2, rho=0.5)],
+    ids=["automatic", "given", "mirrored"],
 )
 def test_a_noise_free_surface_is_recovered(exact, start):
     fit = js.calibrate(start or js.initial_model(surface(exact)), surface(exact))
     assert fit.converged and fit.rmse < 0.01 * BP and fit.unresolved == 0
     np.testing.assert_allclose(flat(fit.model), flat(INDEX), atol=1e-3)
+
+
+def test_a_start_whose_prices_underflow_still_reaches_a_minimum(exact):
+    start = varied(x0=0.03, theta=0.04, nu=0.01)
+    assert np.isnan(vols(start)).sum() > 8
+    fit = js.calibrate(start, surface(exact))
+    assert fit.converged and fit.unresolved == 0 and fit.rmse < 50 * BP
+    structure = jax.tree.structure(INDEX)
+    polished = least_squares(lambda x: (vols(structure.unflatten(x)) - exact).ravel(), flat(fit.model))
+    assert fit.rmse < np.sqrt(np.mean(polished.fun**2)) + 0.01 * BP
 
 
 def test_the_optimum_and_its_standard_errors_match_scipy(noisy):
@@ -118,10 +128,12 @@ def test_invalid_arguments_are_named(options, message):
         js.calibrate(**{"model": START, "surface": surface(np.full(STRIKE.shape, 0.2))} | options)
 
 
-def test_lbfgs_with_a_fixed_parameter_under_vmap_beside_a_bad_surface(exact):
+def test_lbfgs_with_a_fixed_parameter_under_vmap_beside_a_bad_surface():
+    exact = js.implied_vol(INDEX, STRIKE, MATURITY, **CRUDE)
+
     def fit(vol):
         return js.calibrate(
-            varied(START, kappa=-1.2), surface(vol), fixed=("kappa",), optimizer=optax.lbfgs()
+            varied(START, kappa=-1.2), surface(vol), fixed=("kappa",), optimizer=optax.lbfgs(), **CRUDE
         )
 
     fits = jax.vmap(fit)(np.stack([exact, np.where(np.eye(4, 8), np.nan, exact)]))

@@ -72,13 +72,14 @@ def test_the_example_and_its_report(command, tmp_path):
 def test_bounds_accuracy_and_a_fit_that_stops_early_are_reported(command, tmp_path):
     config = tmp_path / "config.toml"
     config.write_text(
-        "[calibration]\nmax_iterations = 2\nbounds = {kappa = [-50, -50], hurst = [0.01, 0.01], nu = [9, 10]}"
+        "[calibration]\nmax_iterations = 2\nbounds = {kappa = [-50, -50], hurst = [0.01, 0.01], nu = [1, 1]}"
     )
     status, out, err = command("calibrate", "--config", config, "--out", tmp_path)
     assert status == 1 and "NOT CONVERGED" in out and "max_iterations" in err and "--n" in err
     assert "Warning: kappa is at a bound" in (tmp_path / "report.html").read_text()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("config", "limit"), [("default", 111.7), ("free_curve", 95.0)])
 def test_the_standard_surface(command, config, limit):
     quotes = shared("market/spx_surface_2023-02-15.csv")
@@ -168,7 +169,7 @@ def test_price_from_a_saved_fit_a_config_and_a_file_of_contracts(command, tmp_pa
 
 @pytest.fixture
 def dates(tmp_path):
-    """Five dates; on the second, every quote is blank."""
+    """Five dates, and a method that is quick to compile. On the second date every quote is blank."""
     one = js.read_quotes(EXAMPLE).table[["maturity", "strike", "forward", "implied_vol"]]
     scales = [1.0, np.nan, 1.1, 1.2, 1.3]
     days = [
@@ -176,12 +177,14 @@ def dates(tmp_path):
         for i, scale in enumerate(scales)
     ]
     pd.concat(days).to_csv(tmp_path / "dates.csv", index=False)
-    return tmp_path / "dates.csv"
+    crude = "[method]\nbasis = 'uniform'\nn = 6\nquadrature = 'gauss_laguerre'\n[quotes]\nmin_days = 90"
+    (tmp_path / "crude.toml").write_text(crude)
+    return [str(tmp_path / "dates.csv"), "--config", str(tmp_path / "crude.toml")]
 
 
 def test_a_batch_resumes_after_a_full_disk_and_notices_other_settings(command, dates, tmp_path, monkeypatch):
     def batch(folder, *flags):
-        return command("calibrate", dates, "--out", tmp_path / folder, "--json", "--memory", 1, *flags)
+        return command("calibrate", *dates, "--out", tmp_path / folder, "--json", "--memory", 1, *flags)
 
     status, whole, _ = batch("whole")
     assert status == 1
@@ -206,7 +209,7 @@ def test_a_batch_resumes_after_a_full_disk_and_notices_other_settings(command, d
     saved = (tmp_path / "resumed/fits.csv").read_text()
     assert saved == (tmp_path / "whole/fits.csv").read_text() and (tmp_path / "resumed/history.png").exists()
 
-    for flags in (("--n", 24), ("--min-days", 20)):
+    for flags in (("--n", 24), ("--min-days", 120)):
         status, _, err = batch("resumed", *flags)
         assert status == 2 and "other quotes or settings" in err
     assert (tmp_path / "resumed/fits.csv").read_text() == saved
@@ -216,7 +219,7 @@ def test_two_processes_give_the_same_fits_as_one(command, dates, tmp_path):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         address = f"127.0.0.1:{probe.getsockname()[1]}"
-    flags = ["calibrate", str(dates), "--json", "--memory", "1"]
+    flags = ["calibrate", *dates, "--json", "--memory", "1"]
     cluster = ["--out", str(tmp_path / "out"), "--coordinator", address, "--processes", "2", "--process-id"]
     processes = [
         subprocess.Popen(

@@ -79,9 +79,9 @@ def test_under_a_trace_only_the_invalid_elements_are_nan():
     "method",
     [
         js.Determinant(js.Uniform(12)),
-        js.Determinant(js.Uniform(70)),
+        pytest.param(js.Determinant(js.Uniform(70)), marks=pytest.mark.slow),
         js.Determinant(js.Uniform(12), js.PrefactorFree()),
-        js.Determinant(js.Uniform(12), js.Lipschitz()),
+        pytest.param(js.Determinant(js.Uniform(12), js.Lipschitz()), marks=pytest.mark.slow),
         js.Trace(12),
     ],
     ids=repr,

@@ -1,6 +1,7 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 from scipy.stats import norm
 
 import jaxstein as js
@@ -36,6 +37,7 @@ def test_first_and_second_derivatives_match_differences_inside_scan_and_vmap():
         np.testing.assert_allclose(second[i], expected, rtol=1e-5, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_reverse_over_reverse():
     gradient = jax.grad(price)
     direction = np.random.default_rng(0).normal(size=9)

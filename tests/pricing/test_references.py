@@ -48,7 +48,14 @@ def test_published_schobel_zhu_prices(method, slack):
         assert np.all(np.abs(got - rows.call) <= np.maximum(rows.tolerance, slack))
 
 
-@pytest.mark.parametrize(("n", "expected"), [(125, 0.3646416), (250, 0.3645622), (1000, 0.3645021)])
+@pytest.mark.parametrize(
+    ("n", "expected"),
+    [
+        (125, 0.3646416),
+        pytest.param(250, 0.3645622, marks=pytest.mark.slow),
+        pytest.param(1000, 0.3645021, marks=pytest.mark.slow),
+    ],
+)
 def test_the_papers_own_scheme(n, expected):
     model = js.rough_stein_stein(x0=1.0, theta=0.0, kappa=0.0, nu=0.3, rho=-0.8, hurst=0.3)
     got = js.price(model, 1.0, 1.0, method=js.Determinant(js.Uniform(n)), quadrature=js.Midpoint(1))

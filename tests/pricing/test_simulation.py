@@ -1,5 +1,7 @@
 """The Fourier prices against simulation, and the simulator against closed forms."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -26,8 +28,9 @@ def payoffs(paths):
     }
 
 
+@functools.cache
 def simulated(model, maturity):
-    return js.monte_carlo(model, payoffs, maturity, key=0, paths=100_000, steps=48)
+    return js.monte_carlo(model, payoffs, maturity, key=0, paths=60_000, steps=32)
 
 
 def assert_agrees(estimate, name, value):

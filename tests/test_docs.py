@@ -1,0 +1,30 @@
+import re
+import sys
+import tomllib
+import types
+
+import pytest
+
+import jaxstein as js
+from jaxstein.cli.config import config_from
+from tests.helpers import ROOT
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_a_pages_code_runs_and_its_links_lead_somewhere(page, monkeypatch):
+    text, module = page.read_text(), types.ModuleType("page")
+    monkeypatch.setitem(sys.modules, "page", module)
+    for language, code in re.findall(r"```(python|toml)\n(.*?)```", text, re.DOTALL):
+        if language == "python":
+            exec(code, module.__dict__)
+        else:
+            config_from(tomllib.loads(code))
+    for target in re.findall(r"\]\(([^)#:]+)[)#]", text):
+        assert (page.parent / target).exists(), target
+
+
+def test_every_public_name_is_in_the_manual():
+    manual = " ".join(page.read_text() for page in PAGES)
+    assert [name for name in js.__all__ if not re.search(rf"\b{name}\b", manual)] == []
