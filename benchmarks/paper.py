@@ -28,9 +28,7 @@ class Sizes(NamedTuple):
 
 
 SIGNS = {"Lipschitz": js.Lipschitz(), "Hybrid": js.Hybrid(), "PrefactorFree": js.PrefactorFree()}
-FULL = Sizes(
-    200, 1000, 300, (25, 50, 100, 200, 400), (30, 80), ((0.05, 30), (1.0, 80)), tuple(SIGNS), 1_000_000
-)
+FULL = Sizes(200, 1000, 300, (25, 50, 100, 200), (30, 80), ((0.05, 30), (1.0, 80)), tuple(SIGNS), 1_000_000)
 QUICK = Sizes(12, 12, 24, (12,), (8,), ((1.0, 8),), (), 200)
 CROSSING = js.rough_stein_stein(x0=-0.05, theta=-0.1, kappa=0.0, nu=0.2, rho=-0.9, hurst=0.3)
 UNCORRELATED = js.rough_stein_stein(x0=0.1, theta=0.1, kappa=0.0, nu=0.2, rho=0.0, hurst=0.3)
@@ -170,6 +168,11 @@ def coarse_grid(sizes: Sizes) -> Figure:
     return figure
 
 
+def _mark_sizes(ax: Axes, sizes: tuple[int, ...]) -> None:
+    ax.set_xticks(sizes, list(map(str, sizes)))
+    ax.set_xticks([], minor=True)
+
+
 def _methods(sizes: Sizes, n: int) -> dict[str, Any]:
     return {"Trace": js.Trace(n)} | {name: js.Determinant(js.Uniform(n), SIGNS[name]) for name in sizes.signs}
 
@@ -194,22 +197,19 @@ def convergence(sizes: Sizes, maturity: float, degree: int) -> Figure:
         errors: dict[str, list[jax.Array]] = {}
         for n in sizes.grids:
             for name, method in _methods(sizes, n).items():
-                if n <= 200 or name != "Trace":
-                    errors.setdefault(name, []).append(
-                        abs(price(method=method, quadrature=js.GaussLaguerre(degree)) - exact)
-                    )
+                got = price(method=method, quadrature=js.GaussLaguerre(degree))
+                errors.setdefault(name, []).append(abs(got - exact))
         estimate = js.monte_carlo(model, _calls, maturity, key=0, paths=sizes.paths, steps=min(sizes.n, 100))
         for i, (ax, side) in enumerate(zip(row, ("in", "at", "out of"), strict=True)):
             for (name, values), marker in zip(errors.items(), "so+x", strict=False):
-                ax.loglog(
-                    sizes.grids[: len(values)], np.array(values)[:, i], marker + "-", mfc="none", label=name
-                )
+                ax.loglog(sizes.grids, np.array(values)[:, i], marker + "-", mfc="none", label=name)
             ax.axhline(
                 1.96 * estimate.standard_error[i], color="g", label="simulation: half of the 95% interval"
             )
             ax.axhline(abs(estimate.mean[i] - exact[i]), color="g", ls=":", label="simulation: error")
             ax.plot(16, abs(default[i] - exact[i]), "k*", markersize=10, label="default method")
             ax.set(title=f"H = {hurst}, T = {maturity}, {side} the money", xlabel="n", ylabel="price error")
+            _mark_sizes(ax, (16, *sizes.grids))
     figure.legend(*axes[0, 0].get_legend_handles_labels(), loc="outside lower center", ncols=4)
     return figure
 
@@ -217,18 +217,18 @@ def convergence(sizes: Sizes, maturity: float, degree: int) -> Figure:
 def timing(sizes: Sizes) -> Figure:
     names = list(_methods(sizes, 2))
     figure, axes = panels(len(sizes.maturities), len(names))
-    grids = [n for n in sizes.grids if n <= 200]
     for row, (maturity, _) in zip(axes, sizes.maturities, strict=True):
         price = partial(js.price, _with_hurst(PAPER, 0.3), _strikes(maturity), maturity)
         for ax, name in zip(row, names, strict=True):
             for degree in sizes.degrees:
                 works = [
                     partial(price, method=_methods(sizes, n)[name], quadrature=js.GaussLaguerre(degree))
-                    for n in grids
+                    for n in sizes.grids
                 ]
-                ax.loglog(grids, 1e3 * np.array(race(*works, rounds=1)), "o-", label=f"degree {degree}")
+                ax.loglog(sizes.grids, 1e3 * np.array(race(*works, rounds=1)), "o-", label=f"degree {degree}")
             ax.axhline(1e3 * race(price, rounds=3)[0], color="k", label="default method")
             ax.set(title=f"{name}, T = {maturity}", xlabel="n", ylabel="ms", ylim=(0.1, 2e4))
+            _mark_sizes(ax, sizes.grids)
     axes[0, 0].legend()
     return figure
 

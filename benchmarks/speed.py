@@ -85,22 +85,20 @@ def paper_scheme(out: Path) -> None:
     """The paper's H = 0.1 case on 12 × 40 quotes: the default against the paper's own method."""
     strike, maturity = grid()
     truth = js.implied_vol(PAPER, strike, maturity, **FINE)
-    settings = {
-        "default": {},
-        "Uniform(200), Lipschitz, GaussLaguerre(80)": {
-            "method": js.Determinant(js.Uniform(200), js.Lipschitz()),
-            "quadrature": js.GaussLaguerre(80),
-        },
+    grid_settings = {
+        f"Uniform(200), {type(sign).__name__}, GaussLaguerre(80)": (js.Determinant(js.Uniform(200), sign), js.GaussLaguerre(80))
+        for sign in (js.Lipschitz(), js.Pivots())
     }
-    vols = {}
-
-    def work(name: str) -> jax.Array:
-        vols[name] = js.implied_vol(PAPER, strike, maturity, **settings[name])
-        return vols[name]
-
-    times = race(*(lambda name=name: work(name) for name in settings), rounds=2)
-    errors = [BP * float(np.nanmax(np.abs(vols[name] - truth))) for name in settings]
+    [time] = race(lambda: js.implied_vol(PAPER, strike, maturity))
+    error = np.max(np.abs(js.implied_vol(PAPER, strike, maturity) - truth))
+    runs = {"default": (time, error)}
+    for name, settings in grid_settings.items():
+        # One run each, compiled beforehand: it is long enough.
+        arguments = (PAPER, strike, maturity, 1.0, *settings)
+        program, vols = jax.jit(js.implied_vol).lower(*arguments).compile(), []
+        elapsed = seconds(lambda: vols.append(np.asarray(program(*arguments))))  # noqa: B023
+        runs[name] = (elapsed, np.nanmax(np.abs(vols[0] - truth)))
     show([
-        {"method": name, "ms": 1e3 * time, "worst bp": error, "times slower": time / times[0], "times worse": error / errors[0]}
-        for name, time, error in zip(settings, times, errors, strict=True)
+        {"method": name, "ms": 1e3 * t, "worst bp": BP * float(e), "times slower": t / time, "times worse": float(e / error)}
+        for name, (t, e) in runs.items()
     ])  # fmt: skip

@@ -4,6 +4,7 @@ Surfaces of one padded shape share a chunk of slots. Each call advances every sl
 a finished slot takes the next surface, so that nothing waits for the slowest member of a chunk.
 """
 
+import functools
 import math
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
@@ -38,6 +39,20 @@ Compiler = Callable[[Callable[..., Any], Devices], Callable[..., Any]]
 
 # A group this large gets a shape that fits it exactly, instead of one of the usual few.
 _WORTH_COMPILING = 200
+DEFAULT_STARTS = 2
+_SCOUT_TOLERANCE = 1e-3
+_EXACT = 1e-14  # losses below this are equally good
+
+
+class _Job(NamedTuple):
+    position: int
+    number: int  # of the start
+    problem: Problem
+
+
+class _Result(NamedTuple):
+    fit: Fit
+    errors: np.ndarray
 
 
 class Outcome(NamedTuple):
@@ -57,7 +72,7 @@ def calibrate_batch(
     model: Start,
     surfaces: Sequence[Surface],
     *,
-    starts: int = 1,
+    starts: int = DEFAULT_STARTS,
     memory: float = DEFAULT_MEMORY,
     devices: Sequence[Any] | None = None,
     on_result: Callable[[Outcome], None] | None = None,
@@ -66,7 +81,8 @@ def calibrate_batch(
     """Calibrate surfaces of any shapes, and return an `Outcome` for each, in order.
 
     model: the start: a model, a function from a surface to one, or None for `initial_model`.
-    starts: how many starting points to try on each surface, keeping the best fit.
+    starts: how many starting points to try on each surface, keeping the best fit. Each after the
+        first costs about two thirds as much.
     memory: bytes of working memory per device.
     devices: all of this process's by default.
     on_result: called as each surface finishes.
@@ -88,7 +104,7 @@ def run_batch(
     model: Start,
     surfaces: dict[int, Surface],
     options: Options,
-    starts: int = 1,
+    starts: int = DEFAULT_STARTS,
     memory: float = DEFAULT_MEMORY,
     devices: Sequence[Any] | None = None,
     compiler: Compiler = spread,
@@ -109,32 +125,53 @@ def run_batch(
         shape = usual_layout(surface).shape
         groups.setdefault((structure, *map(np.shape, leaves), shape), []).append((position, problem))
 
-    tried: dict[int, list[tuple[Fit, np.ndarray]]] = {}
     for (*_, shape), members in groups.items():
         if len(members) >= _WORTH_COMPILING:
             shape = tuple(np.max([layout(surfaces[position]).shape for position, _ in members], axis=0))
-        jobs = []
-        for position, problem in members:
-            problem = problem.replace(surface=gather(surfaces[position], layout(surfaces[position], shape)))
-            jobs += [
-                (position, problem.replace(start=scattered(problem.start, problem.free, n)))
-                for n in range(starts)
-            ]
-        used = local_devices(devices, len(jobs))
-        size = chunk_size(len(jobs), _working_bytes(jobs[0][1]), memory, used)
-        for position, fit, errors in _run_slots(
-            jobs, size, compiler(_begin, used), compiler(_advance, used), on_iteration
-        ):
-            tried.setdefault(position, []).append((fit, errors))
-            if len(tried[position]) == starts:
-                fit, errors = min(tried.pop(position), key=lambda result: _rank(result[0]))
-                errors = scatter(surfaces[position], layout(surfaces[position], shape), errors)
-                yield Outcome(position, Status(int(fit.status)), fit.reason, fit, errors)
+        places = {position: layout(surfaces[position], shape) for position, _ in members}
+        problems = {i: problem.replace(surface=gather(surfaces[i], places[i])) for i, problem in members}
+        used = local_devices(devices, len(problems) * starts)
+        size = chunk_size(len(problems) * starts, _working_bytes(problems[members[0][0]]), memory, used)
+        programs = compiler(_begin, used), compiler(_advance, used)
+        run = functools.partial(_run_slots, size, *programs, on_iteration)
+        for position, (fit, errors) in _best_of_starts(problems, starts, run):
+            errors = scatter(surfaces[position], places[position], errors)
+            yield Outcome(position, Status(int(fit.status)), fit.reason, fit, errors)
+
+
+def _best_of_starts(
+    problems: dict[int, Problem], starts: int, run: Callable[[deque[_Job]], Iterator[tuple[_Job, _Result]]]
+) -> Iterator[tuple[int, _Result]]:
+    """The first start runs to the end. The others only scout, and the best is finished if it leads."""
+    queue: deque[_Job] = deque()
+    for position, problem in problems.items():
+        scout = problem.replace(tolerance=np.maximum(problem.tolerance, _SCOUT_TOLERANCE))
+        queue.append(_Job(position, 0, problem))
+        for number in range(1, starts):
+            queue.append(
+                _Job(position, number, scout.replace(start=scattered(problem.start, problem.free, number)))
+            )
+    results: dict[int, dict[int, _Result]] = {}
+    for (position, number, _), result in run(queue):
+        found = results.setdefault(position, {})
+        found[number] = result
+        if len(found) < starts:
+            continue
+        leader = min(range(starts), key=lambda n: _rank(found[n].fit) * (1 + _SCOUT_TOLERANCE * (n > 0)))
+        if leader > 0 and starts not in found:
+            queue.appendleft(
+                _Job(position, starts, problems[position].replace(start=found[leader].fit.model))
+            )
+            continue
+        del results[position]
+        if leader > 0:
+            fit, errors = found[starts]
+            found[0] = _Result(fit.replace(iterations=fit.iterations + found[leader].fit.iterations), errors)
+        yield position, found[0]
 
 
 def _rank(fit: Fit) -> float:
-    """The loss, with a slight preference for a fit that converged."""
-    return float(np.nan_to_num(fit.loss, nan=np.inf)) * (1.0 if fit.converged else 1.001)
+    return float(np.nan_to_num(fit.loss, nan=np.inf, posinf=np.inf)) + _EXACT
 
 
 def _working_bytes(problem: Problem) -> int:
@@ -155,32 +192,30 @@ def _advance(slot: tuple[Problem, loop.State, Array]) -> tuple[loop.State, Fit]:
 
 
 def _run_slots(
-    jobs: list[tuple[int, Problem]],
     size: int,
     begin: Callable[..., Any],
     advance: Callable[..., Any],
     on_iteration: Callable[[Fit], None] | None,
-) -> Iterator[tuple[int, Fit, np.ndarray]]:
-    queue = deque(jobs)
-    problems = jax.tree.map(lambda leaf: np.stack([leaf] * size), jobs[0][1])
+    queue: deque[_Job],
+) -> Iterator[tuple[_Job, _Result]]:
+    """Work through `queue`, to which the caller may add between results."""
+    problems = jax.tree.map(lambda leaf: np.stack([leaf] * size), queue[0].problem)
     rows = jax.tree.leaves(problems)
-    owners = np.full(size, -1)
+    running: dict[int, _Job] = {}
     state = begin(problems)
-    while queue or (owners >= 0).any():
+    while queue or running:
         fresh = np.zeros(size, bool)
-        for slot in np.flatnonzero(owners < 0)[: len(queue)]:
-            owners[slot], problem = queue.popleft()
-            fresh[slot] = True
-            for row, leaf in zip(rows, jax.tree.leaves(problem), strict=True):
+        for slot in [slot for slot in range(size) if slot not in running][: len(queue)]:
+            running[slot], fresh[slot] = queue.popleft(), True
+            for row, leaf in zip(rows, jax.tree.leaves(running[slot].problem), strict=True):
                 row[slot] = leaf
         state, fits = advance((problems, state, fresh))
-        finished = np.flatnonzero((np.asarray(fits.status) != Status.RUNNING) & (owners >= 0))
+        ended = np.flatnonzero(np.asarray(fits.status) != Status.RUNNING)
         if on_iteration:
             on_iteration(fits)
-        if len(finished):
+        if finished := [slot for slot in ended.tolist() if slot in running]:
             leaves, structure = jax.tree.flatten(jax.device_get(fits))
             errors = np.asarray(state.errors.each)
             for slot in finished:
                 fit = jax.tree.unflatten(structure, [leaf[slot].copy() for leaf in leaves])
-                yield int(owners[slot]), fit, errors[slot]
-            owners[finished] = -1
+                yield running.pop(slot), _Result(fit, errors[slot])

@@ -37,22 +37,29 @@ def initial_model(surface: Surface) -> SteinStein:
 
 
 def scattered(model: SteinStein, free: Mask, number: int) -> SteinStein:
-    """The start with this number: `model` itself for 0, then seeded variations of its free parameters."""
+    """The start with this number: `model` itself for 0, then seeded variations of its free parameters.
+
+    Index surfaces tend to have two minima: strong mean reversion to a level, which `initial_model` aims
+    at, and weak mean reversion with a falling curve, which start 1 aims at.
+    """
     if number == 0:
         return model
     random = np.random.default_rng(number)
-    # The minima differ most in mean reversion, so alternate between weak and strong.
-    reversion = np.exp(random.uniform(1.0, 2.5)) if number % 2 == 0 else np.exp(random.uniform(-2.5, 0.0))
+    if number == 1:
+        reversion, slope, hurst = 1.0, -0.2, 0.3
+    else:
+        reversion = np.exp(random.uniform(1.0, 2.5) if number % 2 == 0 else random.uniform(-2.5, 0.0))
+        slope, hurst = random.uniform(-0.2, 0.4) * (reversion + 1), random.uniform(0.05, 0.8)
     values = []
     for leaf, is_free in zip(leaves(model), free, strict=True):
         value = np.asarray(leaf.value)
         varied = {
             "kappa": -reversion,
-            "nu": value * (0.5 + 0.4 * reversion**0.7),
-            "theta": np.abs(value) * (reversion + 1) * random.uniform(-1.5, 2.0),
-            "hurst": np.clip(0.3 + 0.12 * np.log(reversion) + random.uniform(-0.1, 0.1), 0.05, 0.9),
-            "rho": np.copysign(random.uniform(0.3, 0.9), value),
-        }.get(leaf.name, value * np.exp(0.3 * random.normal(size=value.shape)))
+            "nu": value * (0.35 + 0.25 * reversion**0.8),
+            "theta": value * slope,
+            "hurst": hurst,
+            "rho": np.copysign(0.65, value),
+        }.get(leaf.name, value * np.exp(0.3 * (number > 1) * random.normal(size=value.shape)))
         usable = is_free and np.shape(varied) == value.shape
         values.append(np.clip(varied, *leaf.spec.search) if usable else value)
     return jax.tree.unflatten(jax.tree.structure(model), values)

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 import optax
 
+from jaxstein.calibration.batch import DEFAULT_STARTS
 from jaxstein.calibration.problem import Options, pose
 from jaxstein.calibration.start import at_the_money, initial_model
 from jaxstein.calibration.surface import Surface
@@ -52,7 +53,7 @@ _KEYS: dict[str, dict[str, tuple[Any, Any]]] = {
         "learning_rate": (0.01, _NUMBER),
         "max_iterations": (None, int),
         "tolerance": (1e-8, _NUMBER),
-        "starts": (1, int),
+        "starts": (DEFAULT_STARTS, int),
     },
     "method": {
         "formula": ("determinant", ("determinant", "trace")),
@@ -152,6 +153,7 @@ def config_from(tables: dict[str, Any]) -> Config:
     config = Config(
         model, quotes=quotes, **{name: with_defaults(name, tables.get(name, {})) for name in _KEYS}
     )
+    parameter_names(model)
     check_size("starts", config.calibration["starts"], 1, 100)
     POSITIVE.check("learning_rate", config.calibration["learning_rate"])
     if "values" in model and "times" not in model:

@@ -85,7 +85,7 @@ def cli() -> None:
 @click.option("--out", type=_PATH, help="A folder for the fit and its report, or for a batch's results.")
 @click.option("--json", "as_json", is_flag=True, help="Print one JSON object per surface.")
 @click.option(
-    "--starts", type=click.IntRange(1, 100), help="Starting points to try per surface.  [default: 1]"
+    "--starts", type=click.IntRange(1, 100), help="Starting points to try per surface.  [default: 2]"
 )
 @_size_option
 @_read_options()

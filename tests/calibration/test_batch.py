@@ -25,12 +25,24 @@ def test_ragged_surfaces_on_one_device_or_two_and_a_bad_one():
     )
     assert one[0].status == js.Status.INVALID and "strike" in one[0].reason and one[0].fit is None
     assert sorted(outcome.position for outcome in seen) == list(range(6))
-    two = js.calibrate_batch(None, surfaces, memory=5e6, starts=2, **CRUDE)
+    two = js.calibrate_batch(None, surfaces, memory=5e6, starts=3, **CRUDE)
     for truth, quoted, first, second in zip(truths, surfaces, one[1:], two, strict=True):
         assert first.status == second.status == js.Status.CONVERGED
         assert first.errors.shape == quoted.shape and np.abs(first.errors).max() < 0.01 * BP
         np.testing.assert_allclose(flat(first.fit.model), flat(truth), atol=1e-3)
         np.testing.assert_allclose(flat(second.fit.model), flat(first.fit.model), atol=1e-3)
+
+
+def test_a_further_start_rescues_a_hopeless_first_one():
+    surface = js.Surface(MATURITY, STRIKE, 1.0, js.implied_vol(varied(), STRIKE, MATURITY, **CRUDE))
+    start, options = varied(kappa=-50.0, theta=-1.0), {"max_iterations": 4, **CRUDE}
+    one, two = (
+        js.calibrate_batch(
+            start, [surface] * 2, starts=starts, memory=5e6, devices=jax.devices()[:1], **options
+        )[0]
+        for starts in (1, 2)
+    )
+    assert two.fit.rmse < 1 * BP < one.fit.rmse / 10
 
 
 def test_bad_settings_raise_instead_of_failing_each_surface():

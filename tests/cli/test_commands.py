@@ -107,6 +107,7 @@ def test_the_shipped_configs_give_a_start(path):
         (SAMPLES["tidy"], "[model]\nrho = 1.5", "rho"),
         (SAMPLES["tidy"], "[model]\nnu = 'high'", "nu"),
         (SAMPLES["tidy"], "[modell]", "modell"),
+        (SAMPLES["tidy"], "[model]\nkernel = [1]", "kernel must be"),
         (SAMPLES["tidy"], "[calibration]\nfixed = ['kapa']", "kapa"),
         (SAMPLES["tidy"], "[calibration]\nweights = 'vega'", "weights"),
         (SAMPLES["tidy"], "[calibration.bounds]\nhurst = [0.1, 2]", "hurst"),
