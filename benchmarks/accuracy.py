@@ -19,7 +19,7 @@ def against_time(out: Path) -> None:
     """Every method on the paper's H = 0.1 case, and QuantLib's engines against their own converged prices."""
     strike, maturity = grid()
     methods = [("Legendre", n, js.Determinant(js.Legendre(n))) for n in (8, 16, 32)]
-    for n in (25, 50, 100):
+    for n in (16, 48):
         signs = (js.Pivots(), js.Lipschitz(), js.Hybrid(), js.PrefactorFree())
         methods += [
             (f"Uniform, {type(sign).__name__}", n, js.Determinant(js.Uniform(n), sign)) for sign in signs
@@ -32,8 +32,8 @@ def against_time(out: Path) -> None:
         runs.append(
             (name, n, partial(js.price, PAPER, strike, maturity, method=method, quadrature=quadrature), truth)
         )
-    rough_truth = quantlib.pricer(partial(quantlib.rough_heston, 192, 4096), strike, maturity)()
-    for steps in (64, 256, 1024):
+    rough_truth = quantlib.pricer(partial(quantlib.rough_heston, 192, 2048), strike, maturity)()
+    for steps in (64, 256):
         work = quantlib.pricer(partial(quantlib.rough_heston, 128, steps), strike, maturity)
         runs.append(("QuantLib rough Heston", steps, work, rough_truth))
     plain_truth = quantlib.pricer(quantlib.converged_heston, strike, maturity)()

@@ -28,7 +28,7 @@ class Sizes(NamedTuple):
 
 
 SIGNS = {"Lipschitz": js.Lipschitz(), "Hybrid": js.Hybrid(), "PrefactorFree": js.PrefactorFree()}
-FULL = Sizes(200, 1000, 300, (25, 50, 100, 200), (30, 80), ((0.05, 30), (1.0, 80)), tuple(SIGNS), 1_000_000)
+FULL = Sizes(200, 1000, 200, (25, 50, 100, 200), (30, 80), ((0.05, 30), (1.0, 80)), tuple(SIGNS), 1_000_000)
 QUICK = Sizes(12, 12, 24, (12,), (8,), ((1.0, 8),), (), 200)
 CROSSING = js.rough_stein_stein(x0=-0.05, theta=-0.1, kappa=0.0, nu=0.2, rho=-0.9, hurst=0.3)
 UNCORRELATED = js.rough_stein_stein(x0=0.1, theta=0.1, kappa=0.0, nu=0.2, rho=0.0, hurst=0.3)

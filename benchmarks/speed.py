@@ -86,7 +86,10 @@ def paper_scheme(out: Path) -> None:
     strike, maturity = grid()
     truth = js.implied_vol(PAPER, strike, maturity, **FINE)
     grid_settings = {
-        f"Uniform(200), {type(sign).__name__}, GaussLaguerre(80)": (js.Determinant(js.Uniform(200), sign), js.GaussLaguerre(80))
+        f"Uniform(200), {type(sign).__name__}, GaussLaguerre(80)": (
+            js.Determinant(js.Uniform(200), sign),
+            js.GaussLaguerre(80),
+        )
         for sign in (js.Lipschitz(), js.Pivots())
     }
     [time] = race(lambda: js.implied_vol(PAPER, strike, maturity))

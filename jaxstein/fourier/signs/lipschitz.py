@@ -56,7 +56,8 @@ class Lipschitz(Sign):
         path = jnp.concatenate([nodes[order[:1]].real, nodes[order]])
 
         # Distance in units of one grid step.
-        lengths = jnp.sum(jnp.abs(jnp.diff(path, axis=0)) * self._constants(operators, path), axis=1) / np.pi
+        moves, (upward, sideways) = jnp.diff(path, axis=0), self._constants(operators, path)
+        lengths = jnp.sum(jnp.abs(moves.imag) * upward + jnp.abs(moves.real) * sideways, axis=1) / np.pi
         distance = jnp.cumulative_sum(lengths + 1e-3, include_initial=True)
         steps = jnp.minimum(jnp.ceil(jnp.nan_to_num(distance[-1])), self.max_steps).astype(int)
         arguments = self._argument_grid(operators, path, distance, steps)
@@ -73,15 +74,18 @@ class Lipschitz(Sign):
         return jnp.where(checked, found * mirror, jnp.nan)
 
     def _constants(self, operators: Operators, path: Array) -> Array:
-        """The Lipschitz constants in u and in w."""
+        """The Lipschitz constants in the imaginary parts of u and w, then in their real parts."""
         if self.constant is not None:
-            return jnp.full(2, self.constant)
+            return jnp.full((2, 2), self.constant)
         probes = path[np.unique(np.linspace(0, len(path) - 1, _PROBES).round().astype(int))]
 
         def slopes(point: Array) -> Array:
             return jax.vmap(lambda axis: _along(operators, point, axis)[1])(jnp.eye(2, dtype=path.dtype))
 
-        return _SAFETY * jnp.max(jnp.abs(lax.map(slopes, probes)), axis=(0, 2))
+        slope = lax.map(slopes, probes)
+        # Upward, the argument's slope is the real part. The modulus warns of turns between the probes.
+        upward = jnp.maximum(jnp.abs(slope.real), jnp.abs(slope) / 4)
+        return _SAFETY * jnp.max(jnp.stack([upward, jnp.abs(slope)]), axis=(1, 3))
 
     def _argument_grid(self, operators: Operators, path: Array, distance: Array, steps: Array) -> Array:
         """arg det Φ at each grid point and level; NaN from the first step that cannot be trusted."""
@@ -97,8 +101,10 @@ class Lipschitz(Sign):
                 lambda chord: _along(operators, here, chord), out_axes=(None, 0)
             )(chords)
             # The slope needs no branch, so the trapezoid rule on it exposes a missed rotation.
-            miss = jnp.abs(wrap(log_det - previous) - (predicted + behind) / 2)
-            trusted = (index == 0) | jnp.all(miss < np.pi / 2)
+            miss = wrap(log_det - previous) - (predicted + behind) / 2
+            trusted = (index == 0) | jnp.all(
+                (jnp.abs(miss.imag) < np.pi / 2) & (jnp.abs(miss.real) < 2 * np.pi)
+            )
             return arguments.at[index].set(jnp.where(trusted, wrap(log_det).imag, jnp.nan)), log_det, ahead
 
         start = jnp.zeros(len(operators.levels), path.dtype)
