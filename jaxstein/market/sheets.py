@@ -36,7 +36,8 @@ def readings(source: str | os.PathLike[str] | pd.DataFrame, note: Note) -> Readi
     try:
         with open(source, "rb") as file:
             _check_size(os.fstat(file.fileno()).st_size)
-            data = file.read(MAX_BYTES + 1)
+            # A pipe has no size, so read in pieces, up to just past the limit.
+            data = b"".join(itertools.islice(iter(lambda: file.read(2**20), b""), MAX_BYTES // 2**20 + 1))
     except OSError as error:
         raise QuoteError(
             "no such file" if isinstance(error, FileNotFoundError) else str(error.strerror)

@@ -88,7 +88,7 @@ class Range:
         value = np.asarray(value)
         inside = self.contains(value)
         if not inside.all():
-            raise ValueError(f"{name} must be {self}, got {value[~inside].flat[0]:g}")
+            raise ValueError(f"{name} must be {self}, got {value[~inside].flat[0]}")
 
     def checked(self, name: str, value: Numeric) -> Any:
         array = as_array(name, value)

@@ -16,7 +16,7 @@ GRID_ERROR_FACTOR = 3.0
 
 
 class Uniform(Basis):
-    """Values at the left ends of `n` equal cells. The error falls as n^(−min(α, 1))."""
+    """Values at the left ends of `n` equal cells. The error falls at an order between α and 1."""
 
     n: int = static()
 

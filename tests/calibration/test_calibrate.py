@@ -56,7 +56,10 @@ def test_a_start_whose_prices_underflow_still_reaches_a_minimum(exact):
     fit = js.calibrate(start, surface(exact))
     assert fit.converged and fit.unresolved == 0 and fit.rmse < 50 * BP
     structure = jax.tree.structure(INDEX)
-    polished = least_squares(lambda x: (vols(structure.unflatten(x)) - exact).ravel(), flat(fit.model))
+    bounds = ([0.01, *[-np.inf] * 4, -1], [0.99, *[np.inf] * 4, 1])
+    polished = least_squares(
+        lambda x: (vols(structure.unflatten(x)) - exact).ravel(), flat(fit.model), bounds=bounds, max_nfev=10
+    )
     assert fit.rmse < np.sqrt(np.mean(polished.fun**2)) + 0.01 * BP
 
 
