@@ -173,6 +173,11 @@ def _mark_sizes(ax: Axes, sizes: tuple[int, ...]) -> None:
     ax.set_xticks([], minor=True)
 
 
+def _grids(sizes: Sizes, name: str) -> tuple[int, ...]:
+    """The trace formula on 200 cells would take a quarter of the whole run."""
+    return tuple(n for n in sizes.grids if n <= 100 or name != "Trace")
+
+
 def _methods(sizes: Sizes, n: int) -> dict[str, Any]:
     return {"Trace": js.Trace(n)} | {name: js.Determinant(js.Uniform(n), SIGNS[name]) for name in sizes.signs}
 
@@ -195,14 +200,14 @@ def convergence(sizes: Sizes, maturity: float, degree: int) -> Figure:
         default = price()
         exact = default if quick else price(**FINE)
         errors: dict[str, list[jax.Array]] = {}
-        for n in sizes.grids:
-            for name, method in _methods(sizes, n).items():
-                got = price(method=method, quadrature=js.GaussLaguerre(degree))
+        for name in _methods(sizes, 2):
+            for n in _grids(sizes, name):
+                got = price(method=_methods(sizes, n)[name], quadrature=js.GaussLaguerre(degree))
                 errors.setdefault(name, []).append(abs(got - exact))
         estimate = js.monte_carlo(model, _calls, maturity, key=0, paths=sizes.paths, steps=min(sizes.n, 100))
         for i, (ax, side) in enumerate(zip(row, ("in", "at", "out of"), strict=True)):
             for (name, values), marker in zip(errors.items(), "so+x", strict=False):
-                ax.loglog(sizes.grids, np.array(values)[:, i], marker + "-", mfc="none", label=name)
+                ax.loglog(_grids(sizes, name), np.array(values)[:, i], marker + "-", mfc="none", label=name)
             ax.axhline(
                 1.96 * estimate.standard_error[i], color="g", label="simulation: half of the 95% interval"
             )
@@ -223,9 +228,14 @@ def timing(sizes: Sizes) -> Figure:
             for degree in sizes.degrees:
                 works = [
                     partial(price, method=_methods(sizes, n)[name], quadrature=js.GaussLaguerre(degree))
-                    for n in sizes.grids
+                    for n in _grids(sizes, name)
                 ]
-                ax.loglog(sizes.grids, 1e3 * np.array(race(*works, rounds=1)), "o-", label=f"degree {degree}")
+                ax.loglog(
+                    _grids(sizes, name),
+                    1e3 * np.array(race(*works, rounds=1)),
+                    "o-",
+                    label=f"degree {degree}",
+                )
             ax.axhline(1e3 * race(price, rounds=3)[0], color="k", label="default method")
             ax.set(title=f"{name}, T = {maturity}", xlabel="n", ylabel="ms", ylim=(0.1, 2e4))
             _mark_sizes(ax, sizes.grids)
