@@ -23,3 +23,14 @@ def compilation_cache(tmp_path_factory, worker_id):
     directory = str((root if worker_id == "master" else root.parent) / "cache")
     os.environ["JAXSTEIN_CACHE_DIR"] = directory
     jax.config.update("jax_compilation_cache_dir", directory)
+
+
+@pytest.fixture
+def command(capsys):
+    from jaxstein.cli.main import run
+
+    def call(*arguments):
+        status = run([str(argument) for argument in arguments])
+        return status, *capsys.readouterr()
+
+    return call

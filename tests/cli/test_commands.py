@@ -16,20 +16,11 @@ import jaxstein as js
 from jaxstein.cli import journal
 from jaxstein.cli.config import load_config
 from jaxstein.cli.files import to_csv
-from jaxstein.cli.main import EXAMPLE, run
+from jaxstein.cli.main import EXAMPLE
 from tests.helpers import ROOT, flat, padded, shared
 from tests.market.samples import SAMPLES
 
 SAVED_FIT = ROOT / "tests/cli/fit_format_1.json"
-
-
-@pytest.fixture
-def command(capsys):
-    def call(*arguments):
-        status = run([str(argument) for argument in arguments])
-        return status, *capsys.readouterr()
-
-    return call
 
 
 class Tags(html.parser.HTMLParser):
