@@ -1,12 +1,22 @@
 import gc
 import os
+import subprocess
+import sys
 
-# Compiling is most of the suite's time, and without optimisation it takes less than half as long.
-os.environ.setdefault(
-    "XLA_FLAGS",
-    "--xla_cpu_use_fusion_emitters=false --xla_backend_optimization_level=0 "
-    "--xla_cpu_opt_preset=CPU_OPT_PRESET_FAST_COMPILE",
-)
+# Compiling is most of the suite's time, and these halve it. XLA_FLAGS="" turns the optimiser back on.
+_QUICK = {"xla_backend_optimization_level": 0, "xla_cpu_use_fusion_emitters": False}
+_PROBE = f"""
+import jax
+for name, value in {_QUICK}.items():
+    try:
+        jax.jit(lambda: 0, compiler_options={{name: value}}).lower().compile()
+        print(f"--{{name}}={{value}}".lower(), end=" ")
+    except (ValueError, RuntimeError):
+        pass
+"""
+if "XLA_FLAGS" not in os.environ:
+    # An unknown flag is fatal, and XLA reads its flags once. So another process asks which it knows.
+    os.environ["XLA_FLAGS"] = subprocess.check_output([sys.executable, "-c", _PROBE], text=True)
 
 import jax
 import pytest
