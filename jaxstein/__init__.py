@@ -2,15 +2,16 @@
 
 from typing import TYPE_CHECKING, Any
 
-from jaxstein.calibration.batch import Outcome, calibrate_batch
-from jaxstein.calibration.batch_prices import price_batch
+from jaxstein.base.module import parameter, static
+from jaxstein.batch.calibrate import calibrate_batch
+from jaxstein.batch.outcome import Outcome
+from jaxstein.batch.prices import price_batch
 from jaxstein.calibration.calibrate import calibrate
 from jaxstein.calibration.fit import Fit, Status
 from jaxstein.calibration.gauss_newton import gauss_newton
 from jaxstein.calibration.parameters import parameters
 from jaxstein.calibration.start import initial_model
 from jaxstein.calibration.surface import Surface
-from jaxstein.cli.model_format import load_model
 from jaxstein.fourier import crossings
 from jaxstein.fourier.determinant import Determinant
 from jaxstein.fourier.signs.hybrid import Hybrid
@@ -24,7 +25,6 @@ from jaxstein.model.conditional import adjusted_curve, conditional
 from jaxstein.model.curves import Curve, Drift, PiecewiseLinear
 from jaxstein.model.kernel import ConvolutionKernel, Kernel
 from jaxstein.model.kernels import Exponentials, Fractional, Gamma, ShiftedFractional
-from jaxstein.model.module import parameter, static
 from jaxstein.model.stein_stein import SteinStein, rough_stein_stein
 from jaxstein.operators.legendre import Legendre
 from jaxstein.operators.uniform import Uniform
@@ -35,6 +35,7 @@ from jaxstein.pricing.midpoint import Midpoint
 from jaxstein.pricing.quadrature import GaussLaguerre
 from jaxstein.pricing.simulation import Estimate, Paths, monte_carlo, simulate
 from jaxstein.pricing.variance import variance_option, variance_swap, volatility_swap
+from jaxstein.results.models import load_model
 
 if TYPE_CHECKING:
     from jaxstein.market.quotes import Quotes

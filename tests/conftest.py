@@ -3,6 +3,9 @@ import os
 import subprocess
 import sys
 
+import jax
+import pytest
+
 # Compiling is most of the suite's time, and these halve it. XLA_FLAGS="" turns the optimiser back on.
 _QUICK = {"xla_backend_optimization_level": 0, "xla_cpu_use_fusion_emitters": False}
 _PROBE = f"""
@@ -17,9 +20,6 @@ for name, value in {_QUICK}.items():
 if "XLA_FLAGS" not in os.environ:
     # An unknown flag is fatal, and XLA reads its flags once. So another process asks which it knows.
     os.environ["XLA_FLAGS"] = subprocess.check_output([sys.executable, "-c", _PROBE], text=True)
-
-import jax
-import pytest
 
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_num_cpu_devices", 2)

@@ -1,1 +1,1 @@
-"""Surface to model: parameter maps, loss, optax loop, batches and devices."""
+"""From one surface to one model."""

@@ -8,6 +8,7 @@ import numpy as np
 import optax
 from jax import Array, lax
 
+from jaxstein.base.arrays import Numeric, dot, precision
 from jaxstein.calibration import loop
 from jaxstein.calibration.fit import Fit, Status
 from jaxstein.calibration.parameters import Bounds
@@ -15,7 +16,6 @@ from jaxstein.calibration.problem import Options, Problem, pose
 from jaxstein.calibration.surface import Surface
 from jaxstein.fourier.determinant import DEFAULT_METHOD
 from jaxstein.fourier.method import Method
-from jaxstein.model.arrays import Numeric, dot, precision
 from jaxstein.model.stein_stein import SteinStein
 from jaxstein.pricing.european import DEFAULT_QUADRATURE
 from jaxstein.pricing.quadrature import Quadrature

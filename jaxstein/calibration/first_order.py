@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import optax
 from jax import Array, lax
 
-from jaxstein.calibration.gauss_newton import select
+from jaxstein.base.arrays import select
 
 ROUND = 10  # steps between two checks for convergence
 

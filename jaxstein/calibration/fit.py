@@ -4,7 +4,7 @@ import enum
 
 from jax import Array
 
-from jaxstein.model.module import Module
+from jaxstein.base.module import Module
 from jaxstein.model.stein_stein import SteinStein
 
 

@@ -8,7 +8,7 @@ import optax
 from jax import Array
 from jax.scipy.linalg import cho_solve
 
-from jaxstein.model.arrays import dot, precision
+from jaxstein.base.arrays import dot, precision, select
 
 
 class Linearisation(NamedTuple):
@@ -99,10 +99,6 @@ def gauss_newton(damping: float = 1e-2) -> optax.GradientTransformationExtraArgs
         return jnp.where(use_secant, trials[1], trials[0]) - params, state._replace(used_secant=use_secant)
 
     return optax.GradientTransformationExtraArgs(init, update)
-
-
-def select(condition: Array, if_true: Any, if_false: Any) -> Any:
-    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
 
 
 def held_by_bounds(point: Array, gradient: Array, lower: Array, upper: Array) -> Array:

@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
+from jaxstein.base.arrays import is_traced
 from jaxstein.calibration.surface import Surface
-from jaxstein.model.arrays import is_traced
 
 
 class Layout(NamedTuple):

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxstein.base.arrays import dot, precision, select
 from jaxstein.calibration import first_order
 from jaxstein.calibration.fit import Fit, Status
 from jaxstein.calibration.gauss_newton import (
@@ -14,12 +15,10 @@ from jaxstein.calibration.gauss_newton import (
     damped_solve,
     gauss_newton,
     held_by_bounds,
-    select,
 )
 from jaxstein.calibration.loss import Errors
 from jaxstein.calibration.parameters import canonical, pack, unpack
 from jaxstein.calibration.problem import Problem
-from jaxstein.model.arrays import dot, precision
 
 _GAUSS_NEWTON = gauss_newton()
 

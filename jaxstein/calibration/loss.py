@@ -5,9 +5,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxstein.base.arrays import precision, safe_sqrt
 from jaxstein.calibration.surface import Surface
 from jaxstein.fourier.method import Method
-from jaxstein.model.arrays import precision, safe_sqrt
 from jaxstein.model.stein_stein import SteinStein
 from jaxstein.pricing.black import distance, total_deviation
 from jaxstein.pricing.european import RESOLUTION, resolved, smile

@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxstein.model.arrays import Numeric, as_array, is_traced
-from jaxstein.model.module import Leaf, leaves
+from jaxstein.base.arrays import Numeric, as_array, is_traced
+from jaxstein.base.module import Leaf, leaves
 from jaxstein.model.stein_stein import SteinStein
 
 Bounds = Mapping[str, tuple[Numeric, Numeric]]

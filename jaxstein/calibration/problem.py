@@ -7,14 +7,15 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
+from jaxstein.base.arrays import Numeric, as_array, safe_sqrt
+from jaxstein.base.module import Module, static
+from jaxstein.base.ranges import NON_NEGATIVE, POSITIVE, check_size
 from jaxstein.calibration.layout import by_maturity
 from jaxstein.calibration.loss import Errors, vol_errors
 from jaxstein.calibration.parameters import Bounds, Mask, bound_vectors, free_mask, unpack
 from jaxstein.calibration.surface import Surface, check_surface, sanitised
 from jaxstein.fourier.determinant import DEFAULT_METHOD
 from jaxstein.fourier.method import Method
-from jaxstein.model.arrays import NON_NEGATIVE, POSITIVE, Numeric, as_array, check_size, safe_sqrt
-from jaxstein.model.module import Module, static
 from jaxstein.model.stein_stein import SteinStein, check_model
 from jaxstein.pricing.european import DEFAULT_QUADRATURE, check_settings
 from jaxstein.pricing.quadrature import Quadrature

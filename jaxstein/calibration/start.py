@@ -3,9 +3,9 @@
 import jax
 import numpy as np
 
+from jaxstein.base.module import leaves
 from jaxstein.calibration.parameters import Mask
 from jaxstein.calibration.surface import Surface, check_surface
-from jaxstein.model.module import leaves
 from jaxstein.model.stein_stein import SteinStein, rough_stein_stein
 
 

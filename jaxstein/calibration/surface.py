@@ -6,8 +6,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxstein.model.arrays import NON_NEGATIVE, POSITIVE, Numeric, as_array, broadcast_shape, is_traced
-from jaxstein.model.module import Module
+from jaxstein.base.arrays import Numeric, as_array, broadcast_shape, is_traced
+from jaxstein.base.module import Module
+from jaxstein.base.ranges import NON_NEGATIVE, POSITIVE
 
 _QUOTED = ("maturity", "strike", "forward", "implied_vol")
 

@@ -1,1 +1,1 @@
-"""Arguments, configs, progress, saved fits and reports."""
+"""From flags to library calls, and printing."""

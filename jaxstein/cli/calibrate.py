@@ -13,17 +13,20 @@ import jax
 import numpy as np
 from tqdm import tqdm
 
-from jaxstein.calibration.batch import Outcome, run_batch
-from jaxstein.calibration.devices import gathered, own_share
+from jaxstein.base.arrays import precision
+from jaxstein.base.files import write_together
+from jaxstein.batch import compiling
+from jaxstein.batch.calibrate import run_batch
+from jaxstein.batch.hosts import gathered, own_share
+from jaxstein.batch.outcome import Outcome
 from jaxstein.calibration.fit import Fit, Status
-from jaxstein.cli import compiling, tables
-from jaxstein.cli.config import Config
-from jaxstein.cli.files import check_output, to_csv, write_together
-from jaxstein.cli.journal import Journal
-from jaxstein.cli.records import BP, Record, accuracy_warning, make_record, to_json, warnings
 from jaxstein.market.quotes import COLUMNS, Quotes
 from jaxstein.market.settings import QuoteError
-from jaxstein.model.arrays import precision
+from jaxstein.results import tables
+from jaxstein.results.config import Config
+from jaxstein.results.files import check_output, to_csv
+from jaxstein.results.journal import Journal
+from jaxstein.results.records import BP, Record, accuracy_warning, make_record, to_json, warnings
 
 _REPORT_FILES = ("fit.json", "errors.csv", "dropped.csv", "report.html")
 _BATCH_FILES = ("run.json", "fits.jsonl", "fits.csv", "history.png")
@@ -90,7 +93,7 @@ def _single(quotes: Quotes, config: Config, out: Path | None, as_json: bool, mem
 
 
 def _write_report(out: Path, quotes: Quotes, outcome: Outcome, record: Record) -> None:
-    from jaxstein.cli.report import page
+    from jaxstein.results.report import page
 
     assert outcome.fit is not None and outcome.errors is not None
     comparison = quotes.table[COLUMNS].rename(columns={"implied_vol": "market_vol"})
@@ -138,7 +141,7 @@ def _batch(quotes: Quotes, config: Config, out: Path | None, as_json: bool, memo
 
 def _finish_batch(records: list[Record], out: Path | None, as_json: bool) -> None:
     if out:
-        from jaxstein.cli import plots
+        from jaxstein.results import plots
 
         table = tables.batch_table(records)
         with plots.styled():

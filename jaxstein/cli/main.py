@@ -15,14 +15,15 @@ import jax
 import pandas as pd
 
 import jaxstein
-from jaxstein.cli import compiling, price
 from jaxstein.cli.calibrate import calibrate_quotes, say
-from jaxstein.cli.config import Config, load_config
-from jaxstein.cli.files import to_csv
+from jaxstein.cli.runtime import configure
 from jaxstein.market.contracts import read_contracts
 from jaxstein.market.quotes import COLUMNS, Quotes
 from jaxstein.market.read import read_quotes
 from jaxstein.market.settings import CHOICES, ReadSettings
+from jaxstein.results import prices
+from jaxstein.results.config import Config, load_config
+from jaxstein.results.files import to_csv
 
 EXAMPLE = Path(jaxstein.__file__).parent / "market" / "synthetic_example.csv"
 NOT_CONVERGED, BAD_INPUT, INTERRUPTED = 1, 2, 130
@@ -121,7 +122,7 @@ def calibrate_command(
 
     Several dates or files make a batch, which resumes if it is run again with the same --out.
     """
-    compiling.configure(float32, cpu_devices)
+    configure(float32, cpu_devices)
     settings = load_config(config)
     settings = dataclasses.replace(
         settings,
@@ -158,7 +159,7 @@ def _join(cluster: dict[str, Any]) -> None:
 @_read_options()
 def quotes_command(files: tuple[Path, ...], config: Path | None, **flags: Any) -> int:
     """Print the cleaned quotes as CSV, which `calibrate` reads back."""
-    compiling.configure()
+    configure()
     quotes = _read(list(files), load_config(config), flags)
     click.echo(to_csv(quotes.table[COLUMNS + ["weight"] * bool(quotes.table.weight.notna().any())]), nl=False)
     return 0
@@ -206,8 +207,8 @@ def price_command(
     **flags: Any,
 ) -> int:
     """Price European options with a saved fit, or with a config that gives every parameter."""
-    compiling.configure()
-    model, method, fitted = price.load(source)
+    configure()
+    model, method, fitted = prices.load(source)
     notes: list[str] = []
     if contracts and not (strike or maturity):
         options = read_contracts(contracts, ReadSettings(**flags), notes.append)
@@ -217,8 +218,8 @@ def price_command(
         raise ValueError("give --strike and --maturity, or else a file of contracts")
     given = _given(forward=forward, discount=discount, is_call=not put)
     options = options.assign(**{name: value for name, value in given.items() if name not in options})
-    options = price.with_market(options, fitted, notes.append)
-    table = price.price_table(model, options, method | _given(n=n), greeks, notes.append)
+    options = prices.with_market(options, fitted, notes.append)
+    table = prices.price_table(model, options, method | _given(n=n), greeks, notes.append)
     for note in notes:
         say(note)
     rows = table.astype(object).where(table.notna(), None).to_dict("records")

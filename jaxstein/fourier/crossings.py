@@ -5,9 +5,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxstein.base.arrays import Numeric, dot
+from jaxstein.base.ranges import FINITE, POSITIVE, check_size
 from jaxstein.fourier.determinant import Determinant
 from jaxstein.fourier.transform import REAL_PARTS, on_nodes
-from jaxstein.model.arrays import FINITE, POSITIVE, Numeric, check_size, dot
 from jaxstein.model.curves import PiecewiseLinear
 from jaxstein.model.stein_stein import SteinStein, check_model
 from jaxstein.operators.legendre import Legendre

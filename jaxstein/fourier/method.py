@@ -5,8 +5,8 @@ from typing import Self
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxstein.model.arrays import is_traced
-from jaxstein.model.module import Module
+from jaxstein.base.arrays import is_traced
+from jaxstein.base.module import Module
 from jaxstein.model.stein_stein import SteinStein
 from jaxstein.operators.operators import Nodes
 

@@ -17,8 +17,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Complex, Float
 
-from jaxstein.model.arrays import dot, einsum
-from jaxstein.model.elementary import Split, log1p, materialised
+from jaxstein.base.arrays import dot, einsum
+from jaxstein.base.elementary import Split, log1p, materialised
 from jaxstein.operators.polynomials import leading_modes
 
 

@@ -6,10 +6,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxstein.base.arrays import dot, safe_sqrt
+from jaxstein.base.mapping import bounded_map
+from jaxstein.base.module import static
+from jaxstein.base.ranges import check_size
 from jaxstein.fourier.method import Method
-from jaxstein.model.arrays import check_size, dot, safe_sqrt
-from jaxstein.model.mapping import bounded_map
-from jaxstein.model.module import static
 from jaxstein.model.stein_stein import SteinStein
 from jaxstein.operators.cells import cell_integrals
 from jaxstein.operators.operators import Nodes

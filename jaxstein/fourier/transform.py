@@ -7,10 +7,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxstein.base.arrays import Numeric, as_array, broadcast_shape
+from jaxstein.base.mapping import per_maturity
+from jaxstein.base.ranges import FINITE, NON_NEGATIVE, Range
 from jaxstein.fourier.determinant import DEFAULT_METHOD
 from jaxstein.fourier.method import Method, bounded_exp, check_method
-from jaxstein.model.arrays import FINITE, NON_NEGATIVE, Numeric, Range, as_array, broadcast_shape
-from jaxstein.model.mapping import per_maturity
 from jaxstein.model.stein_stein import SteinStein, check_model
 
 REAL_PARTS = {"u": Range(0.0, 1.0), "w": Range(high=0.0)}

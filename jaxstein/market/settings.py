@@ -6,8 +6,8 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
+from jaxstein.base.ranges import NON_NEGATIVE, POSITIVE, Range
 from jaxstein.market.columns import MEANINGS, SIDES
-from jaxstein.model.arrays import NON_NEGATIVE, POSITIVE, Range
 
 CHOICES = {
     "date_order": ("dmy", "mdy", "ymd"),

@@ -1,1 +1,1 @@
-"""What the model is: kernels, curves, parameters and their valid ranges."""
+"""What the model is: kernels and curves."""

@@ -3,10 +3,10 @@
 import jax.numpy as jnp
 from jax import Array
 
-from jaxstein.model.arrays import Numeric, dot
+from jaxstein.base.arrays import Numeric, dot
+from jaxstein.base.module import parameter
 from jaxstein.model.curves import Curve
 from jaxstein.model.kernel import ConvolutionKernel, Kernel
-from jaxstein.model.module import parameter
 from jaxstein.model.stein_stein import SteinStein
 
 

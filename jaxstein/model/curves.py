@@ -4,9 +4,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxstein.model.arrays import Numeric, dot, is_traced
+from jaxstein.base.arrays import Numeric, dot, is_traced
+from jaxstein.base.module import Parametrised, parameter
 from jaxstein.model.kernel import Kernel
-from jaxstein.model.module import Parametrised, parameter
 
 
 class Curve(Parametrised):

@@ -6,9 +6,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxstein.model.arrays import Numeric, dot, precision
-from jaxstein.model.module import Parametrised
-from jaxstein.model.rules import tanh_sinh
+from jaxstein.base.arrays import Numeric, dot, precision
+from jaxstein.base.module import Parametrised
+from jaxstein.base.rules import tanh_sinh
 
 _WINDOW = 40.0  # radians of e^(−iωt) over which the symbol reads the kernel
 

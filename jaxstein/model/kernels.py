@@ -4,10 +4,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxstein.model.arrays import Numeric
-from jaxstein.model.elementary import inverse_gamma
+from jaxstein.base.arrays import Numeric
+from jaxstein.base.elementary import inverse_gamma
+from jaxstein.base.module import parameter
 from jaxstein.model.kernel import ConvolutionKernel
-from jaxstein.model.module import parameter
 
 
 def _power(t: Numeric, alpha: Numeric) -> Array:

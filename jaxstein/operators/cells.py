@@ -7,9 +7,9 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxstein.model.arrays import dot
+from jaxstein.base.arrays import dot
+from jaxstein.base.rules import gauss, tanh_sinh
 from jaxstein.model.kernel import ConvolutionKernel, Kernel, squared_rule
-from jaxstein.model.rules import gauss, tanh_sinh
 
 Square = Float[Array, "n n"]
 

@@ -5,11 +5,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float
 
-from jaxstein.model.arrays import dot, precision
-from jaxstein.model.elementary import Split, horner, log1p, materialised
+from jaxstein.base.arrays import dot, precision
+from jaxstein.base.elementary import Split, horner, log1p, materialised
+from jaxstein.base.module import Module
+from jaxstein.base.rules import gauss
 from jaxstein.model.kernel import ConvolutionKernel, Kernel
-from jaxstein.model.module import Module
-from jaxstein.model.rules import gauss
 from jaxstein.operators.galerkin import Galerkin
 from jaxstein.operators.polynomials import leading_modes
 

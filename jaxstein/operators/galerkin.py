@@ -6,11 +6,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxstein.model.arrays import constants, dot, einsum, precision
-from jaxstein.model.elementary import inverse_gamma
+from jaxstein.base.arrays import constants, dot, einsum, precision
+from jaxstein.base.elementary import inverse_gamma
+from jaxstein.base.rules import gauss, tanh_sinh
 from jaxstein.model.kernel import Kernel
 from jaxstein.model.kernels import Fractional
-from jaxstein.model.rules import gauss, tanh_sinh
 from jaxstein.operators import polynomials
 
 

@@ -8,9 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxstein.model.arrays import check_size, dot
-from jaxstein.model.module import static
-from jaxstein.model.rules import gauss, tanh_sinh
+from jaxstein.base.arrays import dot
+from jaxstein.base.module import static
+from jaxstein.base.ranges import check_size
+from jaxstein.base.rules import gauss, tanh_sinh
 from jaxstein.model.stein_stein import SteinStein
 from jaxstein.operators import polynomials
 from jaxstein.operators.dropped_modes import dropped_modes, sampled_symbol

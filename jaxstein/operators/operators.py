@@ -5,8 +5,8 @@ from typing import Self
 import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float
 
-from jaxstein.model.arrays import einsum
-from jaxstein.model.module import Module, static
+from jaxstein.base.arrays import einsum
+from jaxstein.base.module import Module, static
 from jaxstein.model.stein_stein import SteinStein
 from jaxstein.operators.dropped_modes import DroppedModes, PerLevel
 

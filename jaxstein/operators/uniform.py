@@ -5,8 +5,9 @@ from typing import Self
 import jax.numpy as jnp
 from jax import Array
 
-from jaxstein.model.arrays import check_size, dot
-from jaxstein.model.module import static
+from jaxstein.base.arrays import dot
+from jaxstein.base.module import static
+from jaxstein.base.ranges import check_size
 from jaxstein.model.stein_stein import SteinStein
 from jaxstein.operators.cells import cell_integrals, covariance
 from jaxstein.operators.operators import Basis, Operators

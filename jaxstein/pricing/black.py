@@ -12,8 +12,8 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy.special import erfc
 
-from jaxstein.model.arrays import precision
-from jaxstein.model.elementary import horner
+from jaxstein.base.arrays import precision
+from jaxstein.base.elementary import horner
 
 _LOG_ROOT_TWO_PI = math.log(2 * math.pi) / 2
 

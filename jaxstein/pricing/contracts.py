@@ -7,15 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxstein.model.arrays import (
-    NON_NEGATIVE,
-    POSITIVE,
-    Numeric,
-    as_array,
-    broadcast_shape,
-    is_traced,
-    precision,
-)
+from jaxstein.base.arrays import Numeric, as_array, broadcast_shape, is_traced, precision
+from jaxstein.base.ranges import NON_NEGATIVE, POSITIVE
 from jaxstein.pricing.black import distance, masked_deviation, normalised_black
 
 _RANGES = {"strike": NON_NEGATIVE, "maturity": NON_NEGATIVE, "forward": POSITIVE, "discount": POSITIVE}

@@ -8,10 +8,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxstein.base.arrays import Numeric, broadcast_shape, precision
+from jaxstein.base.mapping import per_maturity
 from jaxstein.fourier.determinant import DEFAULT_METHOD
 from jaxstein.fourier.method import Method, check_method
-from jaxstein.model.arrays import Numeric, broadcast_shape, precision
-from jaxstein.model.mapping import per_maturity
 from jaxstein.model.stein_stein import SteinStein, check_model
 from jaxstein.pricing.black import distance, masked_deviation, normalised_vega
 from jaxstein.pricing.contracts import Contracts, contracts

@@ -4,8 +4,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxstein.model.arrays import dot
-from jaxstein.model.elementary import Split, cis
+from jaxstein.base.arrays import dot
+from jaxstein.base.elementary import Split, cis
 
 _COLUMNS = 32
 

@@ -5,10 +5,10 @@ import jax.numpy as jnp
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
+from jaxstein.base.arrays import Numeric
+from jaxstein.base.module import Module
 from jaxstein.fourier.determinant import DEFAULT_METHOD
 from jaxstein.fourier.method import Method
-from jaxstein.model.arrays import Numeric
-from jaxstein.model.module import Module
 from jaxstein.model.stein_stein import SteinStein, check_model
 from jaxstein.pricing.contracts import Contracts, contracts
 from jaxstein.pricing.european import DEFAULT_QUADRATURE, check_settings, price

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxstein.model.arrays import constants, dot
-from jaxstein.model.elementary import Split
+from jaxstein.base.arrays import constants, dot
+from jaxstein.base.elementary import Split
 
 
 class Line(NamedTuple):

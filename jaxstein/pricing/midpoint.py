@@ -6,11 +6,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxstein.base.arrays import dot, precision
+from jaxstein.base.elementary import Split, cis
+from jaxstein.base.module import static
+from jaxstein.base.ranges import check_size
 from jaxstein.fourier.determinant import Determinant
 from jaxstein.fourier.method import Method
-from jaxstein.model.arrays import check_size, dot, precision
-from jaxstein.model.elementary import Split, cis
-from jaxstein.model.module import static
 from jaxstein.model.stein_stein import SteinStein
 from jaxstein.operators.legendre import Legendre
 from jaxstein.pricing.black import distance, quick_black

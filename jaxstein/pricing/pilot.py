@@ -5,8 +5,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxstein.model.arrays import dot, precision
-from jaxstein.model.elementary import Split
+from jaxstein.base.arrays import dot, precision
+from jaxstein.base.elementary import Split
 from jaxstein.model.stein_stein import SteinStein
 from jaxstein.operators.dropped_modes import dropped_modes, sampled_symbol
 from jaxstein.operators.galerkin import Galerkin

@@ -6,9 +6,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxstein.base.arrays import constants, dot, precision
+from jaxstein.base.module import Module, static
+from jaxstein.base.ranges import check_size
 from jaxstein.fourier.method import Method, bounded_exp
-from jaxstein.model.arrays import check_size, constants, dot, precision
-from jaxstein.model.module import Module, static
 from jaxstein.model.stein_stein import SteinStein
 from jaxstein.pricing.black import distance
 

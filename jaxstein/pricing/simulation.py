@@ -16,9 +16,10 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
-from jaxstein.model.arrays import POSITIVE, Numeric, check_size, dot, safe_sqrt
-from jaxstein.model.module import Module
-from jaxstein.model.rules import gauss
+from jaxstein.base.arrays import Numeric, dot, safe_sqrt
+from jaxstein.base.module import Module
+from jaxstein.base.ranges import POSITIVE, check_size
+from jaxstein.base.rules import gauss
 from jaxstein.model.stein_stein import SteinStein, check_model
 from jaxstein.operators.cells import cell_averages, cell_integrals
 

@@ -10,11 +10,11 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy.stats import norm
 
+from jaxstein.base.arrays import Numeric, precision
+from jaxstein.base.elementary import Split
+from jaxstein.base.mapping import per_maturity
 from jaxstein.fourier.determinant import DEFAULT_METHOD
 from jaxstein.fourier.method import Method, bounded_exp, check_method
-from jaxstein.model.arrays import Numeric, precision
-from jaxstein.model.elementary import Split
-from jaxstein.model.mapping import per_maturity
 from jaxstein.model.stein_stein import SteinStein, check_model
 from jaxstein.pricing.contracts import Contracts, contracts
 from jaxstein.pricing.fourier_sum import fourier_sum

@@ -13,10 +13,10 @@ import pandas as pd
 import pytest
 
 import jaxstein as js
-from jaxstein.cli import journal
-from jaxstein.cli.config import load_config
-from jaxstein.cli.files import to_csv
 from jaxstein.cli.main import EXAMPLE
+from jaxstein.results import journal
+from jaxstein.results.config import load_config
+from jaxstein.results.files import to_csv
 from tests.helpers import ROOT, flat, padded, shared
 from tests.market.samples import SAMPLES
 

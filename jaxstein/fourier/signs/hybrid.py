@@ -6,11 +6,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxstein.base.module import static
+from jaxstein.base.ranges import check_size
 from jaxstein.fourier.signs.principal import Principal
 from jaxstein.fourier.signs.sign import Sign
 from jaxstein.fourier.trace import Trace
-from jaxstein.model.arrays import check_size
-from jaxstein.model.module import static
 from jaxstein.operators.operators import Nodes, Operators
 
 

@@ -7,9 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxstein.base.module import static
+from jaxstein.base.ranges import POSITIVE, check_size
 from jaxstein.fourier.signs.sign import Sign, combine, exponent_parts, wrap
-from jaxstein.model.arrays import POSITIVE, check_size
-from jaxstein.model.module import static
 from jaxstein.operators.dropped_modes import PerLevel
 from jaxstein.operators.operators import Nodes, Operators
 

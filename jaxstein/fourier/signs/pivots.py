@@ -6,10 +6,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxstein.base.arrays import dot
+from jaxstein.base.mapping import bounded_map
 from jaxstein.fourier.signs.sign import Sign, combine, exponent_parts, without_upturn
 from jaxstein.fourier.sweep import log_gaussian, log_pivots_and_form
-from jaxstein.model.arrays import dot
-from jaxstein.model.mapping import bounded_map
 from jaxstein.operators.operators import Nodes, Operators
 
 _LARGEST_SWEEP = 64

@@ -7,9 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxstein.model.arrays import dot
-from jaxstein.model.mapping import bounded_map
-from jaxstein.model.module import Module
+from jaxstein.base.arrays import dot
+from jaxstein.base.mapping import bounded_map
+from jaxstein.base.module import Module
 from jaxstein.operators.dropped_modes import PerLevel
 from jaxstein.operators.operators import Nodes, Operators
 

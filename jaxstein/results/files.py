@@ -1,29 +1,11 @@
-"""Writing output without losing what was there."""
+"""Checks on an output folder, and CSV that is safe to open."""
 
 import os
 import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable
 from pathlib import Path
 
 import pandas as pd
-
-
-def write_together(files: Mapping[Path, str | bytes]) -> None:
-    """Replace no file until all are safely on disk."""
-    temporary = {path: path.with_name(f".{path.name}.{os.getpid()}.part") for path in files}
-    try:
-        for path, content in files.items():
-            path.parent.mkdir(parents=True, exist_ok=True)
-            with open(temporary[path], "wb") as file:
-                file.write(content.encode(errors="replace") if isinstance(content, str) else content)
-                file.flush()
-                os.fsync(file.fileno())
-        for path in files:
-            os.replace(temporary[path], path)
-    finally:
-        for path in temporary.values():
-            if path.exists():
-                path.unlink()
 
 
 def check_output(directory: Path, names: Iterable[str], inputs: Iterable[Path]) -> None:

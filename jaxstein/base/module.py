@@ -9,7 +9,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxstein.model.arrays import FINITE, Range, as_array
+from jaxstein.base.arrays import as_array
+from jaxstein.base.ranges import FINITE, Range
 
 Tree = TypeVar("Tree")
 

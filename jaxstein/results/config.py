@@ -11,11 +11,11 @@ from typing import Any
 import numpy as np
 import optax
 
-from jaxstein.calibration.batch import DEFAULT_STARTS
+from jaxstein.base.ranges import POSITIVE, check_size
+from jaxstein.batch.calibrate import DEFAULT_STARTS
 from jaxstein.calibration.problem import Options, pose
 from jaxstein.calibration.start import at_the_money, initial_model
 from jaxstein.calibration.surface import Surface
-from jaxstein.cli.model_format import FORMAT, check_format, model_from_dict, parameter_names, plain_parameters
 from jaxstein.fourier.determinant import Determinant
 from jaxstein.fourier.method import Method
 from jaxstein.fourier.signs.hybrid import Hybrid
@@ -27,12 +27,12 @@ from jaxstein.fourier.trace import Trace
 from jaxstein.market.quotes import WEIGHTS
 from jaxstein.market.settings import ReadSettings
 from jaxstein.market.sheets import decode
-from jaxstein.model.arrays import POSITIVE, check_size
 from jaxstein.model.stein_stein import SteinStein
 from jaxstein.operators.legendre import Legendre
 from jaxstein.operators.uniform import Uniform
 from jaxstein.pricing.midpoint import Midpoint
 from jaxstein.pricing.quadrature import GaussLaguerre, Quadrature
+from jaxstein.results.models import FORMAT, check_format, model_from_dict, parameter_names, plain_parameters
 
 _SIGNS = {
     "pivots": Pivots,

@@ -14,23 +14,17 @@ import jax
 import numpy as np
 from jax import Array
 
+from jaxstein.base.arrays import select
+from jaxstein.base.ranges import check_size
+from jaxstein.batch.devices import DEFAULT_MEMORY, Devices, chunk_size, local_devices, spread
+from jaxstein.batch.hosts import gathered, own_share
+from jaxstein.batch.outcome import Outcome
 from jaxstein.calibration import loop
-from jaxstein.calibration.devices import (
-    DEFAULT_MEMORY,
-    Devices,
-    chunk_size,
-    gathered,
-    local_devices,
-    own_share,
-    spread,
-)
 from jaxstein.calibration.fit import Fit, Status
-from jaxstein.calibration.gauss_newton import select
 from jaxstein.calibration.layout import gather, layout, scatter, usual_layout
 from jaxstein.calibration.problem import Options, Problem, pose
 from jaxstein.calibration.start import initial_model, scattered
 from jaxstein.calibration.surface import Surface, check_surface
-from jaxstein.model.arrays import check_size
 from jaxstein.model.stein_stein import SteinStein
 
 Start = SteinStein | Callable[[Surface], SteinStein] | None
@@ -53,19 +47,6 @@ class _Job(NamedTuple):
 class _Result(NamedTuple):
     fit: Fit
     errors: np.ndarray
-
-
-class Outcome(NamedTuple):
-    """What became of one surface. `fit` and `errors` are None if the surface was refused.
-
-    `errors` is the model's less the market's volatility, in the surface's shape; zero for padding.
-    """
-
-    position: int
-    status: Status
-    reason: str
-    fit: Fit | None
-    errors: np.ndarray | None
 
 
 def calibrate_batch(

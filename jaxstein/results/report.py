@@ -8,10 +8,10 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
-from jaxstein.cli import plots, tables
-from jaxstein.cli.records import Record, warnings
 from jaxstein.market.quotes import Quotes
 from jaxstein.model.stein_stein import SteinStein
+from jaxstein.results import plots, tables
+from jaxstein.results.records import Record, warnings
 
 _LISTED = 200  # dropped quotes per reason
 _PAGE = """<!doctype html>

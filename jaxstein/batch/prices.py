@@ -8,11 +8,11 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxstein.calibration.devices import DEFAULT_MEMORY, chunk_size, local_devices, spread
+from jaxstein.base.arrays import Numeric, precision
+from jaxstein.base.module import check_parameters, leaves
+from jaxstein.batch.devices import DEFAULT_MEMORY, chunk_size, local_devices, spread
 from jaxstein.fourier.determinant import DEFAULT_METHOD
 from jaxstein.fourier.method import Method
-from jaxstein.model.arrays import Numeric, precision
-from jaxstein.model.module import check_parameters, leaves
 from jaxstein.model.stein_stein import SteinStein
 from jaxstein.pricing.contracts import Contracts, contracts
 from jaxstein.pricing.european import DEFAULT_QUADRATURE, check_settings, price

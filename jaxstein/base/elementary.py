@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxstein.model.module import Module, Tree
+from jaxstein.base.module import Module, Tree
 
 
 class Split(Module):

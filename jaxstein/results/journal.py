@@ -9,9 +9,9 @@ import os
 import sys
 from pathlib import Path
 
-from jaxstein.cli.files import write_together
-from jaxstein.cli.model_format import FORMAT, check_format
-from jaxstein.cli.records import Record, to_json
+from jaxstein.base.files import write_together
+from jaxstein.results.models import FORMAT, check_format
+from jaxstein.results.records import Record, to_json
 
 
 class Journal:

@@ -9,17 +9,18 @@ import numpy as np
 import pandas as pd
 from jax import Array
 
-from jaxstein.calibration.batch import Compiler, Outcome
-from jaxstein.calibration.devices import local_devices
+from jaxstein.batch.calibrate import Compiler
+from jaxstein.batch.devices import local_devices
+from jaxstein.batch.outcome import Outcome
 from jaxstein.calibration.layout import gather, scatter, usual_layout
 from jaxstein.calibration.loss import vol_errors
 from jaxstein.calibration.surface import Surface, sanitised
-from jaxstein.cli.config import Config
-from jaxstein.cli.model_format import FORMAT, model_to_dict, plain_parameters
 from jaxstein.fourier.method import Method
 from jaxstein.market.quotes import Quotes
 from jaxstein.model.stein_stein import SteinStein
 from jaxstein.pricing.quadrature import Quadrature
+from jaxstein.results.config import Config
+from jaxstein.results.models import FORMAT, model_to_dict, plain_parameters
 
 BP = 1e4
 Record = dict[str, Any]

@@ -9,14 +9,14 @@ import pandas as pd
 from jaxstein.calibration.layout import scatter, usual_layout
 from jaxstein.calibration.parameters import parameters
 from jaxstein.calibration.surface import Surface
-from jaxstein.cli.config import load_config, pricer
-from jaxstein.cli.model_format import load_record, model_from_dict
-from jaxstein.cli.records import BP, accuracy_warning
 from jaxstein.market.sheets import Note
 from jaxstein.model.stein_stein import SteinStein
 from jaxstein.pricing.contracts import contracts
 from jaxstein.pricing.european import evaluate, valuation
 from jaxstein.pricing.greeks import greeks
+from jaxstein.results.config import load_config, pricer
+from jaxstein.results.models import load_record, model_from_dict
+from jaxstein.results.records import BP, accuracy_warning
 
 _TERMS = ["strike", "maturity", "forward", "discount", "is_call"]
 

@@ -1,9 +1,7 @@
-"""Conversions and checks that behave sensibly both on concrete values and under a trace."""
+"""Conversions that behave sensibly both on concrete values and under a trace."""
 
 import functools
-import math
 from collections.abc import Callable
-from dataclasses import dataclass
 from typing import Any, ParamSpec, TypeAlias, TypeVar
 
 import jax
@@ -68,63 +66,5 @@ def broadcast_shape(**arrays: Any) -> tuple[int, ...]:
         raise ValueError(f"shapes do not broadcast: {shapes}") from None
 
 
-@dataclass(frozen=True)
-class Range:
-    """The finite numbers between `low` and `high`, without the ends if `open`."""
-
-    low: float = -math.inf
-    high: float = math.inf
-    open: bool = False
-
-    def contains(self, value: Any) -> Any:
-        if self.open:
-            return (value > self.low) & (value < self.high)
-        return (value >= self.low) & (value <= self.high) & (abs(value) < math.inf)
-
-    def check(self, name: str, value: Any) -> None:
-        """Raise if `value` is concrete and out of range."""
-        if is_traced(value):
-            return
-        value = np.asarray(value)
-        inside = self.contains(value)
-        if not inside.all():
-            raise ValueError(f"{name} must be {self}, got {value[~inside].flat[0]}")
-
-    def checked(self, name: str, value: Numeric) -> Any:
-        array = as_array(name, value)
-        self.check(name, array)
-        return array
-
-    @property
-    def interior(self) -> float:
-        """A harmless stand-in for an invalid value."""
-        if math.isfinite(self.low) and math.isfinite(self.high):
-            return (self.low + self.high) / 2
-        return min(max(1.0, self.low + 1), self.high - 1)
-
-    def sanitise(self, value: Any) -> tuple[jax.Array, jax.Array]:
-        """Swap invalid elements for harmless ones, so that they cannot reach other gradients."""
-        valid = self.contains(value)
-        return jnp.where(valid, value, self.interior), valid
-
-    def __str__(self) -> str:
-        if math.isfinite(self.low) and math.isfinite(self.high):
-            left, right = "()" if self.open else "[]"
-            return f"in {left}{self.low:g}, {self.high:g}{right}"
-        if math.isfinite(self.low):
-            return f"finite and {'above' if self.open else 'at least'} {self.low:g}"
-        if math.isfinite(self.high):
-            return f"finite and {'below' if self.open else 'at most'} {self.high:g}"
-        return "finite"
-
-
-FINITE = Range()
-POSITIVE = Range(0.0, open=True)
-NON_NEGATIVE = Range(0.0)
-
-
-def check_size(name: str, value: Any, low: int, high: int | None = None) -> None:
-    whole = isinstance(value, int | np.integer) and not isinstance(value, bool)
-    if not whole or value < low or (high is not None and value > high):
-        limits = f"of at least {low}" if high is None else f"from {low} to {high}"
-        raise ValueError(f"{name} must be a whole number {limits}, got {value!r}")
+def select(condition: jax.Array, if_true: Any, if_false: Any) -> Any:
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)

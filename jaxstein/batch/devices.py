@@ -1,21 +1,19 @@
-"""How many surfaces to put in one call, and how to spread them over devices and hosts."""
+"""How many surfaces to put in one call, and how to spread them over devices."""
 
 import functools
-import pickle
 from collections.abc import Callable, Sequence
-from typing import Any, TypeVar
+from typing import Any
 
 import jax
 import numpy as np
 from jax.sharding import AxisType, Mesh, PartitionSpec
 
-from jaxstein.model.arrays import POSITIVE
+from jaxstein.base.ranges import POSITIVE
 
 DEFAULT_MEMORY = 2**30
 # A CPU is fastest while a chunk stays near its cache.
 _CPU_MEMORY = 2**24
 
-Item = TypeVar("Item")
 Devices = tuple[Any, ...]
 
 
@@ -46,22 +44,3 @@ def spread(function: Callable[..., Any], devices: Devices, shared: int = 0) -> C
     mesh = Mesh(np.array(devices), ("batch",), axis_types=(AxisType.Auto,))
     specs = (PartitionSpec("batch"), *[PartitionSpec()] * shared)
     return jax.jit(jax.shard_map(batched, mesh=mesh, in_specs=specs, out_specs=specs[0], check_vma=False))
-
-
-def own_share(count: int) -> range:
-    """The items that this process works on."""
-    return range(jax.process_index(), count, jax.process_count())
-
-
-def gathered(items: list[Item]) -> list[Item]:
-    """The items of all processes. Every process must call this."""
-    if jax.process_count() == 1:
-        return items
-    from jax.experimental.multihost_utils import process_allgather
-
-    payload = np.frombuffer(pickle.dumps(items), np.uint8)
-    sizes = process_allgather(np.array(len(payload), np.int32))
-    payloads = process_allgather(np.pad(payload, (0, sizes.max() - len(payload))))
-    return [
-        item for row, size in zip(payloads, sizes, strict=True) for item in pickle.loads(row[:size].tobytes())
-    ]

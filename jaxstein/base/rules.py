@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxstein.model.arrays import constants
+from jaxstein.base.arrays import constants
 
 
 class Rule(NamedTuple):

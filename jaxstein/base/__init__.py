@@ -1,0 +1,1 @@
+"""What knows nothing of finance: modules, ranges, elementary functions, rules and bounded maps."""

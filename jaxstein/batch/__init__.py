@@ -1,0 +1,1 @@
+"""Many surfaces or models at once: slots, devices and hosts."""

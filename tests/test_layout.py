@@ -1,0 +1,30 @@
+"""The package's own rules: which way imports point, and what is private or documented."""
+
+import ast
+
+from tests.helpers import ROOT
+
+FOLDERS = [
+    "base", "model", "operators", "fourier", "pricing", "calibration", "batch", "market", "results", "cli"
+]  # fmt: skip
+PACKAGE = ROOT / "jaxstein"
+SOURCES = {path.relative_to(PACKAGE): ast.parse(path.read_text()) for path in PACKAGE.rglob("*.py")}
+
+
+def imported(tree):
+    """The dotted name of everything that a file imports from the package, inside functions too."""
+    for node in ast.walk(tree):
+        if isinstance(node, ast.Import | ast.ImportFrom):
+            assert not getattr(node, "level", 0), "imports are absolute"
+            prefix = node.module.split(".") if isinstance(node, ast.ImportFrom) else []
+            names = (prefix + alias.name.split(".") for alias in node.names)
+            yield from (name[1:] for name in names if name[0] == "jaxstein")
+
+
+def test_imports_point_one_way():
+    assert {path.parts[0] for path in SOURCES if len(path.parts) > 1} == set(FOLDERS)
+    for path, tree in SOURCES.items():
+        own = {"__init__.py": "results", "__main__.py": "cli"}.get(path.parts[0], path.parts[0])
+        # The package itself imports everything but the command line.
+        used = {name[0] if name and name[0] in FOLDERS else "results" for name in imported(tree)}
+        assert used <= set(FOLDERS[: FOLDERS.index(own) + 1]), path
