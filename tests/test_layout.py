@@ -1,6 +1,7 @@
 """The package's own rules: which way imports point, and what is private or documented."""
 
 import ast
+import re
 
 from tests.helpers import ROOT
 
@@ -28,3 +29,10 @@ def test_imports_point_one_way():
         # The package itself imports everything but the command line.
         used = {name[0] if name and name[0] in FOLDERS else "results" for name in imported(tree)}
         assert used <= set(FOLDERS[: FOLDERS.index(own) + 1]), path
+
+
+def test_only_one_file_calls_lapack():
+    calls = re.compile(
+        r"(jnp|jax\.numpy|lax|scipy)\.linalg\b(?!\.block_diag)|import linalg|jnp\.(polyfit|roots)"
+    )
+    assert [str(path) for path in SOURCES if calls.search((PACKAGE / path).read_text())] == ["base/linalg.py"]

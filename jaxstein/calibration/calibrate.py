@@ -9,6 +9,7 @@ import optax
 from jax import Array, lax
 
 from jaxstein.base.arrays import Numeric, dot, precision
+from jaxstein.base.linalg import inverse
 from jaxstein.calibration import loop
 from jaxstein.calibration.fit import Fit, Status
 from jaxstein.calibration.parameters import Bounds
@@ -85,7 +86,7 @@ def _solve_jvp(
     # The ridge keeps a parameter that the quotes do not determine from making the rest NaN.
     ridge = 10 * precision().eps * lax.stop_gradient(jnp.max(jnp.abs(slopes))) + precision().tiny ** 0.5
     system = jnp.where(bound[:, None], jnp.eye(len(point)), slopes + ridge * jnp.eye(len(point)))
-    d_point = jnp.linalg.solve(system, jnp.where(bound, d_bound, -d_gradient))
+    d_point = dot(inverse(system), jnp.where(bound, d_bound, -d_gradient))
 
     d_state = jax.tree.map(_zero_tangent, state)
     return state, d_state._replace(

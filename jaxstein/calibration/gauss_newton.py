@@ -6,9 +6,9 @@ import jax
 import jax.numpy as jnp
 import optax
 from jax import Array
-from jax.scipy.linalg import cho_solve
 
 from jaxstein.base.arrays import dot, precision, select
+from jaxstein.base.linalg import solve_definite
 
 
 class Linearisation(NamedTuple):
@@ -111,7 +111,7 @@ def damped_solve(hessian: Array, scale: Array, damping: Array | float, free: Arr
         free, jax.lax.rsqrt(jnp.maximum(scale, precision().eps ** 2 * (1e-6 + jnp.max(scale)))), 0.0
     )
     scaled = hessian * jnp.outer(unit, unit) + jnp.diag(jnp.where(free, damping, 1.0))
-    return (unit * cho_solve((jnp.linalg.cholesky(scaled), True), (unit * right.T).T).T).T
+    return (unit * solve_definite(scaled, (unit * right.T).T).T).T
 
 
 def _bounded_step(state: GaussNewtonState, hessian: Array, lower: Array, upper: Array) -> Array:

@@ -5,7 +5,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxstein.base.arrays import Numeric, dot
+from jaxstein.base.arrays import Numeric
+from jaxstein.base.linalg import relative_eigenvalues, whitening
 from jaxstein.base.ranges import FINITE, POSITIVE, check_size
 from jaxstein.fourier.determinant import Determinant
 from jaxstein.fourier.transform import REAL_PARTS, on_nodes
@@ -120,8 +121,8 @@ def _spectrum(model: SteinStein, maturity: Array, u: Array, basis: Basis) -> Arr
         s, c, *excess = basis.operators(model, maturity).matrices
         b = model.kappa + model.rho * model.nu * u
         # Σ̃ has the eigenvalues of Σ relative to (I − bK)(I − bK*).
-        whiten = jnp.linalg.inv(jnp.linalg.cholesky(jnp.eye(len(s)) - b * s + b * b * c))
-        return jnp.linalg.eigvalsh(model.nu**2 * dot(dot(whiten, c + sum(excess)), whiten.T))[::-1].clip(0.0)
+        whiten = whitening(jnp.eye(len(s)) - b * s + b * b * c)
+        return relative_eigenvalues(model.nu**2 * (c + sum(excess)), whiten)[::-1].clip(0.0)
 
     model, valid = model._sanitised()
     valid &= POSITIVE.contains(maturity) & REAL_PARTS["u"].contains(u)

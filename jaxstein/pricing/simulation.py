@@ -14,9 +14,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.scipy.linalg import solve_triangular
 
 from jaxstein.base.arrays import Numeric, dot, safe_sqrt
+from jaxstein.base.linalg import solve
 from jaxstein.base.module import Module
 from jaxstein.base.ranges import POSITIVE, check_size
 from jaxstein.base.rules import gauss
@@ -162,13 +162,14 @@ def _scheme(model: SteinStein, maturity: Array, steps: int) -> _Scheme:
     average_curve = dot(curve, weights)
     averages, energy = cell_averages(model.kernel, step, steps)
     resolvent = jnp.eye(steps) - model.kappa * step * averages
+    solved = solve(resolvent, jnp.column_stack([average_curve, averages]))
     lost_noise = jnp.maximum(energy - step**2 * jnp.sum(averages**2, axis=1), 0.0)
     to_points = cell_integrals(model.kernel, step, steps + 1)[:, :-1] / step
     point_variance = jnp.sum(cell_integrals(model.kernel, step, steps + 1, squared=True), axis=1)
     return _Scheme(
         times=times,
-        mean=solve_triangular(resolvent, average_curve, lower=True),
-        response=model.nu * solve_triangular(resolvent, averages, lower=True),
+        mean=solved[:, 0],
+        response=model.nu * solved[:, 1:],
         lost_variance=model.nu**2 * lost_noise + step * dot((curve - average_curve[:, None]) ** 2, weights),
         curve=model.input_curve(times),
         to_points=to_points,

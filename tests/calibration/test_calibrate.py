@@ -187,7 +187,6 @@ def test_the_loop_exports_for_cuda_without_callbacks(exact):
     text = jax.export.export(jax.jit(on_leaves), platforms=["cuda"])(
         jax.tree.leaves(START), exact
     ).mlir_module()
-    # No callbacks: the only library calls are the optimiser's small Cholesky factorisations, each on a whole batch.
-    assert set(re.findall(r"custom_call @(\w+)", text)) <= {"cusolver_potrf_ffi"}
+    assert "custom_call" not in text
     # The sweep's loop carries the matrices of all maturities and nodes at once.
     assert re.search(r"stablehlo\.while.*tensor<4x17x17x24xf64>", text)

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxstein.base.linalg import log_det_and_solve
 from jaxstein.base.module import static
 from jaxstein.base.ranges import POSITIVE, check_size
 from jaxstein.fourier.signs.sign import Sign, combine, exponent_parts, wrap
@@ -122,9 +123,9 @@ def _along(operators: Operators, point: Array, direction: Array) -> tuple[Array,
     (matrix, missed), (d_matrix, d_missed) = jax.jvp(parts, (point,), (direction,))
     values, slopes = [], []
     for n in operators.levels:
-        phase, log_modulus = jnp.linalg.slogdet(matrix[:n, :n])
-        values.append(log_modulus + 1j * jnp.angle(phase))
-        slopes.append(jnp.sum(jnp.linalg.inv(matrix[:n, :n]) * d_matrix[:n, :n]))
+        log_det, inverse = log_det_and_solve(matrix[:n, :n], jnp.eye(n, dtype=matrix.dtype))
+        values.append(log_det)
+        slopes.append(jnp.sum(inverse * d_matrix[:n, :n]))
     return jnp.stack(values) + missed, jnp.stack(slopes) + d_missed
 
 

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxstein.base.arrays import dot
+from jaxstein.base.linalg import solve
 from jaxstein.base.mapping import bounded_map
 from jaxstein.fourier.signs.sign import Sign, combine, exponent_parts, without_upturn
 from jaxstein.fourier.sweep import log_gaussian, log_pivots_and_form
@@ -53,7 +54,7 @@ def _by_halves(matrix: Array, curve: Array) -> tuple[Array, Array]:
     for _ in range(depth):
         half = blocks.shape[-1] // 2
         head, side, tail = blocks[:, :half, :half], blocks[:, :half, half:], blocks[:, half:, half:]
-        multipliers = jnp.linalg.solve(head, side).mT
+        multipliers = jax.vmap(solve)(head, side).mT
         blocks = jnp.concatenate([head, tail - dot(multipliers, side)])
         curves = jnp.concatenate([curves[:, :half], curves[:, half:] - dot(multipliers, curves[:, :half])])
     return log_pivots_and_form(blocks, curves[..., 0])

@@ -2,8 +2,9 @@
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
+from jaxstein.base.linalg import inverse, relative_eigenvalues, whitening
 from jaxstein.fourier.signs.sign import Sign, combine, exponent_parts, pivoted_lu
 from jaxstein.operators.operators import Nodes, Operators
 
@@ -22,13 +23,12 @@ def _factorise(matrix: Array, curve: Array) -> tuple[Array, Array]:
 
 @jax.custom_jvp
 def _log_det(matrix: Array) -> Array:
-    root = jnp.linalg.cholesky(matrix.real)
-    half = lax.linalg.triangular_solve(root, matrix.imag, left_side=True, lower=True)
-    whitened = lax.linalg.triangular_solve(root, half.T, left_side=True, lower=True)
-    return jnp.sum(2 * jnp.log(jnp.diagonal(root)) + jnp.log(1 + 1j * jnp.linalg.eigvalsh(whitened)))
+    whiten = whitening(matrix.real)
+    eigenvalues = relative_eigenvalues(matrix.imag, whiten)
+    return jnp.sum(jnp.log(1 + 1j * eigenvalues) - 2 * jnp.log(jnp.diagonal(whiten)))
 
 
 @_log_det.defjvp
 def _log_det_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
     # The eigenvalues repeat at real nodes, where `eigh` has NaN second derivatives.
-    return _log_det(*primals), jnp.sum(jnp.linalg.inv(*primals).T * tangents[0])
+    return _log_det(*primals), jnp.sum(inverse(*primals).T * tangents[0])

@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxstein.base.arrays import dot
+from jaxstein.base.linalg import log_det_and_solve
 from jaxstein.base.mapping import bounded_map
 from jaxstein.base.module import Module
 from jaxstein.operators.dropped_modes import PerLevel
@@ -47,9 +48,8 @@ def without_upturn(extrapolated: Nodes, finest: Array) -> Nodes:
 
 
 def pivoted_lu(matrix: Array, curve: Array) -> tuple[Array, Array]:
-    """XLA shares one LU between the two calls, and drops the solve if it goes unused."""
-    phase, log_modulus = jnp.linalg.slogdet(matrix)
-    return log_modulus + 1j * jnp.angle(phase), dot(curve, jnp.linalg.solve(matrix, curve))
+    log_det, solution = log_det_and_solve(matrix, curve)
+    return log_det, dot(curve, solution)
 
 
 def exponent_parts(
