@@ -2,7 +2,8 @@
 
 from typing import TYPE_CHECKING, Any
 
-from jaxstein.base.module import parameter, static
+from jaxstein.base.module import static
+from jaxstein.base.parametrised import parameter
 from jaxstein.batch.calibrate import calibrate_batch
 from jaxstein.batch.outcome import Outcome
 from jaxstein.batch.prices import price_batch

@@ -1,79 +1,73 @@
-"""Frozen pytree dataclasses, and the parameters that they declare."""
+"""Frozen dataclasses that are pytrees. docs/architecture.md says why they are not equinox's."""
 
+import abc
+import copy
 import dataclasses
-import math
-from collections.abc import Iterator
-from typing import Any, NamedTuple, Self, TypeVar, dataclass_transform
+import functools
+import inspect
+from collections.abc import Callable
+from typing import Any, ClassVar, Self, TypeVar, dataclass_transform
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
-from jaxstein.base.arrays import as_array
-from jaxstein.base.ranges import FINITE, Range
+from jaxstein.base.printing import call_text
 
 Tree = TypeVar("Tree")
 
-
-class Spec(NamedTuple):
-    valid: Range = FINITE
-    search: tuple[float, float] = (-math.inf, math.inf)
-    fitted: bool = True
-    ndim: int | None = None
-
-
-def parameter(
-    low: float = -math.inf,
-    high: float = math.inf,
-    *,
-    open: bool = False,
-    search: tuple[float, float] | None = None,
-    fitted: bool = True,
-    ndim: int | None = None,
-) -> Any:
-    """Declare a field's valid range, which excludes its ends if `open`.
-
-    Calibration keeps the field within `search` (the valid range by default) and leaves it alone if
-    it is not `fitted`. `ndim` is its number of axes in one parameter set.
-    """
-    margin = 1e-6 if open else 0.0
-    spec = Spec(Range(low, high, open), search or (low + margin, high - margin), fitted, ndim)
-    return dataclasses.field(metadata={"spec": spec})
+_under_construction: set[int] = set()
 
 
 def static(*, default: Any = dataclasses.MISSING) -> Any:
-    """Declare a hashable setting, such as a size. A new value compiles anew."""
+    """Declare a field of a kernel, curve or method as a setting, such as a size, rather than a parameter.
+
+    Args:
+        default: its value when it is left out. Every value must be hashable, and a new one compiles anew.
+
+    Returns:
+        A dataclass field.
+    """
     return dataclasses.field(default=default, metadata={"static": True})
 
 
-@dataclass_transform(frozen_default=True, eq_default=False, field_specifiers=(parameter, static))
-class Module:
-    """A subclass is a frozen dataclass and a pytree. JAX rebuilds it without running its checks."""
+@dataclass_transform(frozen_default=True, eq_default=False, field_specifiers=(static,))
+class Module(abc.ABC):  # noqa: B024
+    """A subclass is a frozen dataclass and a pytree. JAX rebuilds it without running its checks.
+
+    A custom `__init__` may assign to fields, and `__post_init__` runs after it too.
+    """
+
+    _has_own_init: ClassVar[bool] = False
 
     def __init_subclass__(cls) -> None:
-        dataclasses.dataclass(frozen=True, eq=False)(cls)
-        fields = cls._fields()
-        settings = [field.name for field in fields if field.metadata.get("static")]
-        children = [field.name for field in fields if field.name not in settings]
+        own_fields = inspect.get_annotations(cls)
+        cls._has_own_init = "__init__" in vars(cls) or (cls._has_own_init and not own_fields)
+        _prepare_defaults(cls, own_fields)
+        dataclasses.dataclass(init=not cls._has_own_init, eq=False, repr=False)(cls)
+        cls.__init__ = _unfrozen(cls.__init__)  # type: ignore[method-assign]
+        _register(cls)
 
-        def flatten(self: Module) -> tuple[list[Any], tuple[Any, ...]]:
-            leaves = [(jax.tree_util.GetAttrKey(name), getattr(self, name)) for name in children]
-            return leaves, tuple(getattr(self, name) for name in settings)
+    def __post_init__(self) -> None:  # noqa: B027
+        """Check or convert the fields."""
 
-        def unflatten(values: tuple[Any, ...], leaves: Any) -> Module:
-            self = object.__new__(cls)
-            self.__dict__.update(zip(settings + children, (*values, *leaves), strict=True))
-            return self
+    def __setattr__(self, name: str, value: Any) -> None:
+        if id(self) not in _under_construction:
+            raise dataclasses.FrozenInstanceError(f"cannot assign to field {name!r}: use replace({name}=...)")
+        object.__setattr__(self, name, value)
 
-        jax.tree_util.register_pytree_with_keys(cls, flatten, unflatten)
-
-    @classmethod
-    def _fields(cls) -> tuple[dataclasses.Field[Any], ...]:
-        return dataclasses.fields(cls)  # type: ignore[arg-type]
+    def __delattr__(self, name: str) -> None:
+        raise dataclasses.FrozenInstanceError(f"cannot delete field {name!r}")
 
     def replace(self, **changes: Any) -> Self:
-        """A copy with some fields changed."""
-        return dataclasses.replace(self, **changes)  # type: ignore[type-var]
+        """A checked copy with some fields changed. Raises `TypeError` for a name that is not a field."""
+        if not self._has_own_init:
+            return dataclasses.replace(self, **changes)  # type: ignore[type-var]
+        values = {field.name: getattr(self, field.name) for field in fields(self)}
+        if unknown := changes.keys() - values.keys():
+            raise TypeError(f"{type(self).__name__} has no field {unknown.pop()!r}")
+        other = object.__new__(type(self))
+        _unfrozen(lambda other: other.__dict__.update(values | changes))(other)
+        return other
 
     def __eq__(self, other: object) -> bool:
         (mine, structure), (theirs, other_structure) = jax.tree.flatten(self), jax.tree.flatten(other)
@@ -82,51 +76,118 @@ class Module:
     def __hash__(self) -> int:
         return hash(jax.tree.structure(self))
 
+    def __repr__(self) -> str:
+        return call_text(type(self).__name__, self._shown())
 
-class Parametrised(Module):
-    """A module whose leaves are real model parameters, converted and checked on construction."""
-
-    def __post_init__(self) -> None:
-        for field in self._fields():
-            value = getattr(self, field.name)
-            if not field.metadata.get("static") and not _is_container(value):
-                object.__setattr__(self, field.name, as_array(field.name, value))
-        check_parameters(self)
+    def _shown(self) -> dict[str, Any]:
+        """The fields to print. A part that is left out, as None by default, is not."""
+        values = ((field, getattr(self, field.name, None)) for field in fields(self) if field.repr)
+        return {field.name: value for field, value in values if not (value is field.default is None)}
 
 
-def _is_container(value: Any) -> bool:
-    """Is this a part of the model or a network's weights, rather than one array?"""
-    if isinstance(value, list | tuple):
-        return any(_is_container(item) or np.ndim(item) > 1 for item in value)
-    return value is not None and not jax.tree_util.all_leaves([value])
+def fields(module: Module | type[Module]) -> tuple[dataclasses.Field[Any], ...]:
+    return dataclasses.fields(module)  # type: ignore[arg-type]
 
 
-class Leaf(NamedTuple):
-    name: str  # "hurst"
-    path: str  # "kernel.hurst"
-    spec: Spec
-    value: Any
+def _prepare_defaults(cls: type[Module], own_fields: dict[str, Any]) -> None:
+    """Allow an array as a default, and take a required field after a default as a keyword."""
+
+    def has_default(field: dataclasses.Field[Any]) -> bool:
+        return not (field.default is field.default_factory is dataclasses.MISSING)
+
+    inherited = getattr(cls, "__dataclass_fields__", {})
+    after_default = bool(inherited) and any(
+        has_default(field) and field.init and not field.kw_only for field in fields(cls)
+    )
+    for name, annotation in own_fields.items():
+        if any(marker in str(annotation) for marker in ("ClassVar", "InitVar", "KW_ONLY")):
+            continue
+        value = getattr(cls, name, dataclasses.MISSING)
+        field: Any = value if isinstance(value, dataclasses.Field) else dataclasses.field(default=value)
+        if type(field.default).__hash__ is None:
+            field.default, field.default_factory = (
+                dataclasses.MISSING,
+                functools.partial(copy.copy, field.default),
+            )
+        if has_default(field):
+            after_default |= field.init and field.kw_only is not True
+        elif after_default and name not in inherited:
+            field.kw_only = True
+        setattr(cls, name, field)
 
 
-def leaves(module: Module, prefix: str = "") -> Iterator[Leaf]:
-    """Every parameter, in the order of `jax.tree.leaves`."""
-    for field in module._fields():
-        value, path = getattr(module, field.name), prefix + field.name
-        if isinstance(value, Module):
-            yield from leaves(value, path + ".")
-        elif not field.metadata.get("static"):
-            for array in jax.tree.leaves(value):
-                yield Leaf(field.name, path, field.metadata.get("spec", Spec()), array)
+def _unfrozen(init: Callable[..., None]) -> Callable[..., None]:
+    @functools.wraps(init)
+    def initialise(self: Module, /, *args: Any, **kwargs: Any) -> None:
+        if id(self) in _under_construction:  # a call of super().__init__
+            return init(self, *args, **kwargs)
+        _under_construction.add(id(self))
+        try:
+            init(self, *args, **kwargs)
+            if self._has_own_init:
+                _finish_own_init(self)
+        finally:
+            _under_construction.discard(id(self))
+        return None
+
+    return initialise
 
 
-def check_parameters(module: Module) -> None:
-    for leaf in leaves(module):
-        leaf.spec.valid.check(leaf.name, leaf.value)
+def _finish_own_init(module: Module) -> None:
+    for field in fields(module):
+        if not hasattr(module, field.name):
+            if field.default_factory is dataclasses.MISSING:
+                raise TypeError(f"{type(module).__name__}.__init__ did not set the field {field.name!r}")
+            setattr(module, field.name, field.default_factory())
+    module.__post_init__()
 
 
-def sanitise_parameters(module: Tree) -> tuple[Tree, jax.Array]:
-    """The module with harmless stand-ins for invalid parameters, and whether all were valid."""
-    assert isinstance(module, Module)
-    pairs = [leaf.spec.valid.sanitise(jnp.asarray(leaf.value, float)) for leaf in leaves(module)]
-    valid = jnp.all(jnp.array([jnp.all(ok) for _, ok in pairs], bool))
-    return jax.tree.unflatten(jax.tree.structure(module), [value for value, _ in pairs]), valid
+def _register(cls: type[Module]) -> None:
+    settings = [field.name for field in fields(cls) if field.metadata.get("static")]
+    children = [field.name for field in fields(cls) if field.name not in settings]
+    keys = list(map(jax.tree_util.GetAttrKey, children))
+
+    def flatten(self: Module) -> tuple[list[Any], tuple[Any, ...]]:
+        parts = [without_functions(getattr(self, name)) for name in children]
+        return parts, tuple([getattr(self, name) for name in settings])
+
+    def flatten_with_keys(self: Module) -> tuple[list[Any], tuple[Any, ...]]:
+        parts, values = flatten(self)
+        return list(zip(keys, parts, strict=True)), values
+
+    def unflatten(values: tuple[Any, ...], parts: Any) -> Module:
+        self = object.__new__(cls)
+        self.__dict__.update(zip(settings + children, (*values, *parts), strict=True))
+        return self
+
+    jax.tree_util.register_pytree_with_keys(cls, flatten_with_keys, unflatten, flatten)
+
+
+class _Function:
+    """Carries a function in a pytree's structure. Unflattening gives the function itself back."""
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        self.function = function
+
+
+jax.tree_util.register_pytree_node(_Function, lambda node: ((), node.function), lambda function, _: function)
+
+
+def without_functions(tree: Any) -> Any:
+    """`tree` without functions as leaves, such as a network's activation, which `jit` would refuse."""
+    if _is_plain(tree.__class__) or not _holds_function(tree):
+        return tree
+    return jax.tree.map(
+        lambda part: _Function(part) if _holds_function(part) else part,
+        tree,
+        is_leaf=lambda part: not _holds_function(part),
+    )
+
+
+def _holds_function(tree: Any) -> bool:
+    return any(map(callable, jax.tree.leaves(tree)))
+
+
+@functools.cache
+def _is_plain(kind: Any) -> bool:
+    return issubclass(kind, Module | np.generic | np.ndarray | jax.Array | jax.core.Tracer | None)

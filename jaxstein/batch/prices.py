@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxstein.base.arrays import Numeric, precision
-from jaxstein.base.module import check_parameters, leaves
+from jaxstein.base.parametrised import check_parameters, leaves
 from jaxstein.batch.devices import DEFAULT_MEMORY, chunk_size, local_devices, spread
 from jaxstein.fourier.determinant import DEFAULT_METHOD
 from jaxstein.fourier.method import Method

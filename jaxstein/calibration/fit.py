@@ -1,9 +1,12 @@
 """The result of a calibration."""
 
 import enum
+from typing import Any
 
+import numpy as np
 from jax import Array
 
+from jaxstein.base.arrays import is_traced
 from jaxstein.base.module import Module
 from jaxstein.model.stein_stein import SteinStein
 
@@ -58,6 +61,16 @@ class Fit(Module):
     unresolved: Array
     standard_error: SteinStein
     at_bound: SteinStein
+
+    def _shown(self) -> dict[str, Any]:
+        shown = super()._shown()
+        if (
+            not is_traced(self.status)
+            and np.ndim(self.status) == 0
+            and np.asarray(self.status).item() in list(Status)
+        ):
+            shown["status"] = Status(int(self.status))
+        return shown
 
     @property
     def converged(self) -> Array:

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from jaxstein.base.arrays import Numeric, as_array, is_traced
-from jaxstein.base.module import Leaf, leaves
+from jaxstein.base.parametrised import Leaf, leaves
 from jaxstein.model.stein_stein import SteinStein
 
 Bounds = Mapping[str, tuple[Numeric, Numeric]]

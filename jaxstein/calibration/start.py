@@ -3,7 +3,7 @@
 import jax
 import numpy as np
 
-from jaxstein.base.module import leaves
+from jaxstein.base.parametrised import leaves
 from jaxstein.calibration.parameters import Mask
 from jaxstein.calibration.surface import Surface, check_surface
 from jaxstein.model.stein_stein import SteinStein, rough_stein_stein

@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxstein.base.arrays import Numeric, dot
-from jaxstein.base.module import parameter
+from jaxstein.base.parametrised import parameter
 from jaxstein.model.curves import Curve
 from jaxstein.model.kernel import ConvolutionKernel, Kernel
 from jaxstein.model.stein_stein import SteinStein

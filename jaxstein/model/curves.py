@@ -5,7 +5,7 @@ import numpy as np
 from jax import Array
 
 from jaxstein.base.arrays import Numeric, dot, is_traced
-from jaxstein.base.module import Parametrised, parameter
+from jaxstein.base.parametrised import Parametrised, parameter
 from jaxstein.model.kernel import Kernel
 
 

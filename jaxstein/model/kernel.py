@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array
 
 from jaxstein.base.arrays import Numeric, dot, precision
-from jaxstein.base.module import Parametrised
+from jaxstein.base.parametrised import Parametrised
 from jaxstein.base.rules import tanh_sinh
 
 _WINDOW = 40.0  # radians of e^(−iωt) over which the symbol reads the kernel

@@ -6,7 +6,7 @@ from jax import Array
 
 from jaxstein.base.arrays import Numeric
 from jaxstein.base.elementary import inverse_gamma
-from jaxstein.base.module import parameter
+from jaxstein.base.parametrised import parameter
 from jaxstein.model.kernel import ConvolutionKernel
 
 

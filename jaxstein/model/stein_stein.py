@@ -4,7 +4,7 @@ import numpy as np
 from jax import Array
 
 from jaxstein.base.arrays import Numeric
-from jaxstein.base.module import Parametrised, leaves, parameter, sanitise_parameters
+from jaxstein.base.parametrised import Parametrised, leaves, parameter, sanitise_parameters
 from jaxstein.model.curves import Curve, Drift
 from jaxstein.model.kernel import Kernel
 from jaxstein.model.kernels import Fractional

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxstein.base.module import fields
 from jaxstein.calibration.parameters import parameters
 from jaxstein.model.curves import Curve, Drift, PiecewiseLinear
 from jaxstein.model.kernel import Kernel
@@ -43,7 +44,7 @@ def parameter_names(values: Mapping[str, Any]) -> tuple[list[str], list[str], li
     for key, kinds in (("kernel", KERNELS), ("curve", CURVES)):
         if not isinstance(values.get(key), str) or values[key] not in kinds:
             raise ValueError(f"{key} must be one of {', '.join(kinds)}, got {values.get(key)!r}")
-        parts.append([field.name for field in kinds[values[key]]._fields()])
+        parts.append([field.name for field in fields(kinds[values[key]])])
     names = (parts[0], parts[1], ["kappa", "nu", "rho"])
     known = [name for part in names for name in part]
     for key in values:

@@ -1,0 +1,102 @@
+"""Modules whose leaves are real parameters, each with a valid range."""
+
+import dataclasses
+import math
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxstein.base.arrays import as_array
+from jaxstein.base.module import Module, Tree, fields, without_functions
+from jaxstein.base.ranges import FINITE, Range
+
+
+class Spec(NamedTuple):
+    valid: Range = FINITE
+    search: tuple[float, float] = (-math.inf, math.inf)
+    fitted: bool = True
+    ndim: int | None = None
+
+
+def parameter(
+    low: float = -math.inf,
+    high: float = math.inf,
+    *,
+    open: bool = False,
+    search: tuple[float, float] | None = None,
+    fitted: bool = True,
+    ndim: int | None = None,
+    default: Any = dataclasses.MISSING,
+) -> Any:
+    """Declare a field of a kernel or curve as a parameter with a valid range.
+
+    Args:
+        low, high: the range. A concrete value outside it raises `ValueError`; a traced one gives NaN.
+        open: whether the range excludes its ends.
+        search: the default bounds in calibration; the valid range if None.
+        fitted: False for a field that calibration leaves alone.
+        ndim: its number of axes in one parameter set, so that a stacked model can be told apart.
+        default: its value when it is left out.
+
+    Returns:
+        A dataclass field.
+    """
+    margin = 1e-6 if open else 0.0
+    spec = Spec(Range(low, high, open), search or (low + margin, high - margin), fitted, ndim)
+    return dataclasses.field(default=default, metadata={"spec": spec})
+
+
+class Parametrised(Module):
+    """A module whose leaves are real model parameters, converted and checked on construction."""
+
+    def __post_init__(self) -> None:
+        if not all(hasattr(self, field.name) for field in fields(self)):
+            return  # A custom __init__ has called its parent's, and is checked when it ends.
+        for field in fields(self):
+            value = getattr(self, field.name)
+            if value is None and field.default is None:
+                continue
+            if not field.metadata.get("static") and not _is_container(value):
+                object.__setattr__(self, field.name, as_array(field.name, value))
+        check_parameters(self)
+
+
+def _is_container(value: Any) -> bool:
+    """Is this a part of the model, a network or a function, rather than one array?"""
+    if isinstance(value, list | tuple):
+        return any(_is_container(item) or np.ndim(item) > 1 for item in value)
+    return callable(value) or value is not None and not jax.tree_util.all_leaves([value])
+
+
+class Leaf(NamedTuple):
+    name: str  # "hurst"
+    path: str  # "kernel.hurst"
+    spec: Spec
+    value: Any
+
+
+def leaves(module: Module, prefix: str = "") -> Iterator[Leaf]:
+    """Every parameter, in the order of `jax.tree.leaves`."""
+    for field in fields(module):
+        value, path = getattr(module, field.name), prefix + field.name
+        if isinstance(value, Module):
+            yield from leaves(value, path + ".")
+        elif not field.metadata.get("static"):
+            for array in jax.tree.leaves(without_functions(value)):
+                yield Leaf(field.name, path, field.metadata.get("spec", Spec()), array)
+
+
+def check_parameters(module: Module) -> None:
+    for leaf in leaves(module):
+        leaf.spec.valid.check(leaf.name, leaf.value)
+
+
+def sanitise_parameters(module: Tree) -> tuple[Tree, jax.Array]:
+    """The module with harmless stand-ins for invalid parameters, and whether all were valid."""
+    assert isinstance(module, Module)
+    pairs = [leaf.spec.valid.sanitise(jnp.asarray(leaf.value, float)) for leaf in leaves(module)]
+    valid = jnp.all(jnp.array([jnp.all(ok) for _, ok in pairs], bool))
+    return jax.tree.unflatten(jax.tree.structure(module), [value for value, _ in pairs]), valid
