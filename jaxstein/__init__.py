@@ -15,11 +15,13 @@ from jaxstein.calibration.start import initial_model
 from jaxstein.calibration.surface import Surface
 from jaxstein.fourier import crossings
 from jaxstein.fourier.determinant import Determinant
+from jaxstein.fourier.method import Method
 from jaxstein.fourier.signs.hybrid import Hybrid
 from jaxstein.fourier.signs.lipschitz import Lipschitz
 from jaxstein.fourier.signs.pivots import Pivots
 from jaxstein.fourier.signs.prefactor_free import PrefactorFree
 from jaxstein.fourier.signs.principal import Principal
+from jaxstein.fourier.signs.sign import Sign
 from jaxstein.fourier.trace import Trace
 from jaxstein.fourier.transform import transform
 from jaxstein.model.conditional import adjusted_curve, conditional
@@ -28,12 +30,13 @@ from jaxstein.model.kernel import ConvolutionKernel, Kernel
 from jaxstein.model.kernels import Exponentials, Fractional, Gamma, ShiftedFractional
 from jaxstein.model.stein_stein import SteinStein, rough_stein_stein
 from jaxstein.operators.legendre import Legendre
+from jaxstein.operators.operators import Basis, Operators
 from jaxstein.operators.uniform import Uniform
 from jaxstein.pricing.contracts import black_implied_vol, black_price
 from jaxstein.pricing.european import implied_vol, implied_vol_error, price, price_error
 from jaxstein.pricing.greeks import Greeks, greeks
 from jaxstein.pricing.midpoint import Midpoint
-from jaxstein.pricing.quadrature import GaussLaguerre
+from jaxstein.pricing.quadrature import GaussLaguerre, Quadrature
 from jaxstein.pricing.simulation import Estimate, Paths, monte_carlo, simulate
 from jaxstein.pricing.variance import variance_option, variance_swap, volatility_swap
 from jaxstein.results.models import load_model
@@ -45,6 +48,7 @@ if TYPE_CHECKING:
 __version__ = "0.1.0"
 
 __all__ = [
+    "Basis",
     "ConvolutionKernel",
     "Curve",
     "Determinant",
@@ -60,15 +64,19 @@ __all__ = [
     "Kernel",
     "Legendre",
     "Lipschitz",
+    "Method",
     "Midpoint",
+    "Operators",
     "Outcome",
     "Paths",
     "PiecewiseLinear",
     "Pivots",
     "PrefactorFree",
     "Principal",
+    "Quadrature",
     "Quotes",
     "ShiftedFractional",
+    "Sign",
     "Status",
     "SteinStein",
     "Surface",

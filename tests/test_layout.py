@@ -36,3 +36,13 @@ def test_only_one_file_calls_lapack():
         r"(jnp|jax\.numpy|lax|scipy)\.linalg\b(?!\.block_diag)|import linalg|jnp\.(polyfit|roots)"
     )
     assert [str(path) for path in SOURCES if calls.search((PACKAGE / path).read_text())] == ["base/linalg.py"]
+
+
+def test_no_file_uses_the_private_members_of_another():
+    for path, tree in SOURCES.items():
+        nodes = list(ast.walk(tree))
+        defined = {getattr(node, "name", None) or getattr(node, "id", None) for node in nodes}
+        members = [node for node in nodes if isinstance(node, ast.Attribute)]
+        defined |= {node.attr for node in members if isinstance(node.ctx, ast.Store)}
+        used = {node.attr for node in members} | {name[-1] for name in imported(tree) if name}
+        assert {name for name in used if re.match("_[^_]", name)} <= defined | {"_asdict", "_replace"}, path

@@ -77,9 +77,9 @@ class Module(abc.ABC):  # noqa: B024
         return hash(jax.tree.structure(self))
 
     def __repr__(self) -> str:
-        return call_text(type(self).__name__, self._shown())
+        return call_text(type(self).__name__, self.printed_fields())
 
-    def _shown(self) -> dict[str, Any]:
+    def printed_fields(self) -> dict[str, Any]:
         """The fields to print. A part that is left out, as None by default, is not."""
         values = ((field, getattr(self, field.name, None)) for field in fields(self) if field.repr)
         return {field.name: value for field, value in values if not (value is field.default is None)}

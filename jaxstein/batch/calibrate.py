@@ -156,7 +156,7 @@ def _rank(fit: Fit) -> float:
 
 
 def _working_bytes(problem: Problem) -> int:
-    per_maturity = problem.method._bytes(problem.quadrature._nodes(problem.method))
+    per_maturity = problem.method.working_bytes(problem.quadrature.evaluations(problem.method))
     rows, quotes = np.size(problem.surface.maturity), math.prod(problem.surface.shape)
     return rows * per_maturity + len(problem.lower) * (rows * 2**14 + quotes * 2**9)
 

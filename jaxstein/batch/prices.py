@@ -45,9 +45,9 @@ def price_batch(
     if prices.size == 0:
         return prices
     used = local_devices(devices, count)
-    bytes_each = np.size(options.maturity) * method._bytes(quadrature._nodes(method)) + 2048 * math.prod(
-        options.shape
-    )
+    bytes_each = np.size(options.maturity) * method.working_bytes(
+        quadrature.evaluations(method)
+    ) + 2048 * math.prod(options.shape)
     size = chunk_size(count, bytes_each, memory, used)
     for start in range(0, count, size):
         index = np.minimum(np.arange(start, start + size), count - 1)

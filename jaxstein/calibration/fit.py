@@ -62,8 +62,8 @@ class Fit(Module):
     standard_error: SteinStein
     at_bound: SteinStein
 
-    def _shown(self) -> dict[str, Any]:
-        shown = super()._shown()
+    def printed_fields(self) -> dict[str, Any]:
+        shown = super().printed_fields()
         if (
             not is_traced(self.status)
             and np.ndim(self.status) == 0

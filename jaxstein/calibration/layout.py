@@ -20,7 +20,7 @@ class Layout(NamedTuple):
 
 def layout(surface: Surface, shape: tuple[int, ...] | None = None) -> Layout:
     """Where each quote goes in an array of `shape`, the smallest possible by default."""
-    maturity, weight = np.broadcast_to(surface.maturity, surface.shape).ravel(), surface._arrays()["weight"]
+    maturity, weight = np.broadcast_to(surface.maturity, surface.shape).ravel(), surface.arrays()["weight"]
     live = np.arange(len(maturity))
     if not is_traced(weight):
         live = live[np.broadcast_to(weight, surface.shape).ravel() > 0]
@@ -41,7 +41,7 @@ def gather(surface: Surface, places: Layout) -> Surface:
     def moved(value: Any) -> Any:
         return (jnp if is_traced(value) else np).broadcast_to(value, surface.shape).ravel()[places.source]
 
-    maturity, strike, forward, vol, weight = map(moved, surface._arrays().values())
+    maturity, strike, forward, vol, weight = map(moved, surface.arrays().values())
     return Surface(maturity[:, :1], strike, forward, vol, weight * places.real)
 
 

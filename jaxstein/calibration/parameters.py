@@ -124,6 +124,6 @@ def canonical(model: SteinStein, free: Mask, lower: Array, upper: Array) -> Stei
         return jax.tree.map(lambda old, new: jnp.where(wanted, new, old), model, twin)
 
     model = prefer(model, model.replace(nu=-model.nu, rho=-model.rho), model.nu < 0)
-    if (negated := model.curve._negated()) is not None:
+    if (negated := model.curve.negated()) is not None:
         model = prefer(model, model.replace(curve=negated), model.input_curve(jnp.zeros(())) < 0)
     return model

@@ -48,7 +48,7 @@ class Problem(Module):
     optimizer: optax.GradientTransformation | None = static()
 
     def sanitised(self) -> tuple["Problem", Array]:
-        start, start_valid = self.start._sanitised()
+        start, start_valid = self.start.sanitised()
         surface, surface_valid = sanitised(self.surface)
         roughness, roughness_valid = NON_NEGATIVE.sanitise(self.roughness)
         valid = start_valid & surface_valid & roughness_valid & jnp.all(self.lower <= self.upper)

@@ -12,7 +12,7 @@ from jaxstein.model.stein_stein import SteinStein, rough_stein_stein
 def at_the_money(surface: Surface) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The maturities, and at each the at-the-money volatility and its slope in log-strike."""
     check_surface(surface)
-    arrays = np.broadcast_arrays(*map(np.asarray, surface._arrays().values()))
+    arrays = np.broadcast_arrays(*map(np.asarray, surface.arrays().values()))
     maturity, strike, forward, vol = (array[arrays[-1] > 0] for array in arrays[:-1])
     maturities, levels, skews = np.unique(maturity), [], []
     for time in maturities:

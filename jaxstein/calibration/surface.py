@@ -27,18 +27,18 @@ class Surface(Module):
     weight: Numeric = None
 
     def __post_init__(self) -> None:
-        for name, value in self._arrays().items():
+        for name, value in self.arrays().items():
             object.__setattr__(self, name, as_array(name, value))
-        broadcast_shape(**self._arrays())
+        broadcast_shape(**self.arrays())
 
-    def _arrays(self) -> dict[str, Any]:
+    def arrays(self) -> dict[str, Any]:
         return {name: getattr(self, name) for name in _QUOTED} | {
             "weight": 1.0 if self.weight is None else self.weight
         }
 
     @property
     def shape(self) -> tuple[int, ...]:
-        return broadcast_shape(**self._arrays())
+        return broadcast_shape(**self.arrays())
 
 
 def check_surface(surface: Surface) -> None:
@@ -47,7 +47,7 @@ def check_surface(surface: Surface) -> None:
         raise ValueError(f"surface must be a jaxstein.Surface, got {type(surface).__name__}")
     if 0 in surface.shape:
         raise ValueError("the surface has no quotes")
-    if is_traced(weight := surface._arrays()["weight"]):
+    if is_traced(weight := surface.arrays()["weight"]):
         return
     NON_NEGATIVE.check("weight", weight)
     live = np.broadcast_to(np.asarray(weight) > 0, surface.shape)
@@ -60,7 +60,7 @@ def check_surface(surface: Surface) -> None:
 
 def sanitised(surface: Surface) -> tuple[Surface, Array]:
     """The surface with harmless values for invalid ones, and whether those were all padding."""
-    weight, valid = NON_NEGATIVE.sanitise(jnp.broadcast_to(surface._arrays()["weight"], surface.shape))
+    weight, valid = NON_NEGATIVE.sanitise(jnp.broadcast_to(surface.arrays()["weight"], surface.shape))
     values = {}
     for name in _QUOTED:
         values[name], ok = POSITIVE.sanitise(getattr(surface, name))

@@ -124,7 +124,7 @@ def _spectrum(model: SteinStein, maturity: Array, u: Array, basis: Basis) -> Arr
         whiten = whitening(jnp.eye(len(s)) - b * s + b * b * c)
         return relative_eigenvalues(model.nu**2 * (c + sum(excess)), whiten)[::-1].clip(0.0)
 
-    model, valid = model._sanitised()
+    model, valid = model.sanitised()
     valid &= POSITIVE.contains(maturity) & REAL_PARTS["u"].contains(u)
     return jnp.where(
         valid[..., None], jnp.vectorize(eigenvalues, signature="(),()->(n)")(maturity, u), jnp.nan

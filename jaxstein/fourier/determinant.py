@@ -21,28 +21,29 @@ class Determinant(Method):
 
     def __post_init__(self) -> None:
         if not isinstance(self.basis, Basis):
-            raise ValueError(f"basis must be Legendre(n) or Uniform(n), got {self.basis!r}")
+            raise ValueError(f"basis must be a Basis, such as Legendre(n) or Uniform(n), got {self.basis!r}")
         if not isinstance(self.sign, Sign):
             raise ValueError(f"sign must be an instance such as Pivots() or Lipschitz(), got {self.sign!r}")
 
     def log_transform(self, model: SteinStein, maturity: Array, u: Nodes, w: Nodes) -> Nodes:
         return normalised_log_transform(self.basis.operators(model, maturity), self.sign, maturity, u, w)
 
-    def _refined(self) -> tuple[Self, float]:
-        basis, factor = self.basis._refined()
+    def refined(self) -> tuple[Self, float] | None:
+        if (finer := self.basis.refined()) is None:
+            return None
         # The finer answer takes the default sign, so that a wrong sign shows as an error too.
-        return self.replace(basis=basis, sign=Pivots()), factor
+        return self.replace(basis=finer[0], sign=Pivots()), finer[1]
 
     @property
-    def _size(self) -> int:
-        return self.basis._size
+    def size(self) -> int:
+        return self.basis.size
 
     @property
-    def _continuous(self) -> bool:
+    def continuous(self) -> bool:
         return self.sign.continuous
 
     @property
-    def _failure(self) -> str | None:
+    def failure(self) -> str | None:
         return self.sign.failure
 
 

@@ -1,8 +1,9 @@
 """The interface between a formula for the transform and everything that is built on it."""
 
-from typing import Self
+import abc
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxstein.base.arrays import is_traced
@@ -12,42 +13,51 @@ from jaxstein.operators.operators import Nodes
 
 
 class Method(Module):
-    """A formula for log ξ at one maturity."""
+    """A formula for log ξ. To add one, subclass this and define `log_transform`.
 
+    Declare its settings as `static` fields. The other hooks are optional: `refined`, `size`,
+    `continuous` and `failure`.
+    """
+
+    @abc.abstractmethod
     def log_transform(self, model: SteinStein, maturity: Array, u: Nodes, w: Nodes) -> Nodes:
-        raise NotImplementedError
+        """log ξ for one valid model and one positive maturity, at two complex vectors of one length."""
 
-    def _refined(self) -> tuple[Self, float]:
-        """A finer method, and a factor that turns the gap between the two into this one's error."""
-        raise NotImplementedError
+    def refined(self) -> "tuple[Method, float] | None":
+        """A finer method, and a factor that turns the gap between the two into this one's error.
 
-    @property
-    def _size(self) -> int:
-        """The order of the matrices."""
-        raise NotImplementedError
+        With None, error estimates compare with `Determinant(Legendre(32))`.
+        """
+        return None
 
     @property
-    def _continuous(self) -> bool:
-        """Is the logarithm continuous in the node, so that it can be interpolated?"""
+    def size(self) -> int:
+        """The order of its matrices, from which memory is budgeted."""
+        return 16
+
+    @property
+    def continuous(self) -> bool:
+        """Is the logarithm continuous in the node? If not it is never interpolated."""
         return True
 
     @property
-    def _failure(self) -> str | None:
-        """What a NaN from valid input means, if it has a known cause."""
+    def failure(self) -> str | None:
+        """The message to raise for a NaN from valid input, if that has a known cause."""
         return None
 
-    def _bytes(self, nodes: int) -> int:
+    def working_bytes(self, nodes: int) -> int:
         """Roughly the working memory of one call."""
-        return 64 * self._size**2 * (nodes + 16)
+        return 64 * self.size**2 * (nodes + 16)
 
-    def _raise_if(self, failed: Array) -> None:
-        if self._failure and not is_traced(failed) and failed.any():
-            raise ValueError(self._failure)
+    def raise_on_nan(self, values: Array) -> None:
+        """Raise `failure` if concrete `values` hold a NaN."""
+        if self.failure and not is_traced(values) and np.isnan(values).any():
+            raise ValueError(self.failure)
 
 
 def check_method(method: Method) -> None:
     if not isinstance(method, Method):
-        raise ValueError(f"method must be Determinant(basis, sign) or Trace(n), got {method!r}")
+        raise ValueError(f"method must be a Method, such as Determinant() or Trace(n), got {method!r}")
 
 
 def bounded_exp(log_transform: Array) -> Array:

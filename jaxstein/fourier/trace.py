@@ -26,7 +26,7 @@ class Trace(Method):
     """
 
     # How much of a cell's own shock Ψ has taken in where the sum reads it: all, at the paper's left end.
-    _share: ClassVar[float] = 1.0
+    shock_share: ClassVar[float] = 1.0
 
     n: int = static()
 
@@ -52,20 +52,20 @@ class Trace(Method):
                 corner = 1 + b * dot(column, row)
                 border = jnp.outer(unit, row + corner * unit) + jnp.outer(row, unit)
                 return inverse + jnp.outer(gain * image, image) + border, a * variance / (
-                    1 - 2 * self._share * a * variance
+                    1 - 2 * self.shock_share * a * variance
                 )
 
             cells = (shocks.T, k.T, jnp.eye(self.n))
             inverse, phi = lax.scan(step_back, jnp.zeros((self.n, self.n), a.dtype), cells, reverse=True)
             return jnp.sum(phi) + a * dot(curve, dot(inverse, curve))
 
-        a, b, _ = model._coefficients(u, w)
+        a, b, _ = model.coefficients(u, w)
         # Each inverse is rewritten n times, so few at once, which stay in the cache, are fastest.
         return bounded_map(at_node, a, b, bytes_each=2048 * self.n**2)
 
-    def _refined(self) -> tuple[Self, float]:
+    def refined(self) -> tuple[Self, float]:
         return self.replace(n=2 * self.n), GRID_ERROR_FACTOR
 
     @property
-    def _size(self) -> int:
+    def size(self) -> int:
         return self.n

@@ -40,8 +40,7 @@ def on_nodes(
     if 0 in shape:
         return finish(jnp.zeros(shape, complex))
     values = _on_nodes(finish, model, u, w, maturity, method)
-    if method._failure:
-        method._raise_if(jnp.isnan(values))
+    method.raise_on_nan(values)
     return values
 
 
@@ -56,7 +55,7 @@ def _node(name: str, value: Numeric) -> Array:
 def _on_nodes(
     finish: Callable[[Array], Array], model: SteinStein, u: Array, w: Array, maturity: Array, method: Method
 ) -> Array:
-    model, valid = model._sanitised()
+    model, valid = model.sanitised()
     maturity, maturity_valid = NON_NEGATIVE.sanitise(maturity)
     u_valid, w_valid = (
         REAL_PARTS[name].contains(z.real) & jnp.isfinite(z) for name, z in (("u", u), ("w", w))
@@ -66,7 +65,7 @@ def _on_nodes(
         jnp.where(maturity > 0, maturity, 1.0),
         jnp.where(u_valid, u, 0.0),
         jnp.where(w_valid, w, 0.0),
-        bytes_each=method._bytes,
+        bytes_each=method.working_bytes,
     )
     values = finish(jnp.where(maturity > 0, logarithm, 0.0))
     return jnp.where(valid & maturity_valid & u_valid & w_valid, values, jnp.nan)

@@ -21,8 +21,8 @@ class _LaterKernel(Kernel):
     def alpha(self) -> Array:
         return self.base.alpha
 
-    def _at_lag(self, s: Numeric, lag: Numeric) -> Array:
-        return self.base._at_lag(self.time + s, lag)
+    def at_lag(self, s: Numeric, lag: Numeric) -> Array:
+        return self.base.at_lag(self.time + s, lag)
 
 
 class _LaterCurve(Curve):
@@ -46,7 +46,9 @@ class _AdjustedCurve(Curve):
     def __call__(self, t: Numeric, kernel: Kernel) -> Array:
         step = self.time / len(self.shocks)
         later = jnp.maximum(jnp.asarray(t), self.time)[..., None]
-        masses = kernel._mass(later, jnp.maximum(later - step * jnp.arange(len(self.shocks) + 1), 0.0))
+        masses = kernel.integral_before(
+            later, jnp.maximum(later - step * jnp.arange(len(self.shocks) + 1), 0.0)
+        )
         return self.base(t, kernel) - dot(jnp.diff(masses), self.shocks) / step
 
 

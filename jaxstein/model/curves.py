@@ -1,5 +1,7 @@
 """Input curves g₀."""
 
+import abc
+
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -12,9 +14,9 @@ from jaxstein.model.kernel import Kernel
 class Curve(Parametrised):
     """An input curve. Subclass it, declare the parameters as fields and define `__call__`."""
 
+    @abc.abstractmethod
     def __call__(self, t: Numeric, kernel: Kernel) -> Array:
         """g₀(t), elementwise. Most curves ignore the kernel."""
-        raise NotImplementedError(f"{type(self).__name__} must define __call__(self, t, kernel)")
 
     @property
     def knots(self) -> Array | None:
@@ -25,11 +27,11 @@ class Curve(Parametrised):
         """The residuals whose sum of squares calibration penalises."""
         return jnp.zeros(0)
 
-    def _negated(self) -> "Curve | None":
+    def negated(self) -> "Curve | None":
         """−g₀, if the class can express it."""
         return None
 
-    def _is_valid(self) -> Array:
+    def meets_constraints(self) -> Array:
         """The conditions beyond each parameter's own range."""
         return jnp.array(True)
 
@@ -41,9 +43,9 @@ class Drift(Curve):
     theta: Numeric = parameter(ndim=0)
 
     def __call__(self, t: Numeric, kernel: Kernel) -> Array:
-        return self.x0 + self.theta * kernel._mass(t, t)
+        return self.x0 + self.theta * kernel.integral_before(t, t)
 
-    def _negated(self) -> Curve:
+    def negated(self) -> Curve:
         return Drift(-self.x0, -self.theta)
 
 
@@ -76,8 +78,8 @@ class PiecewiseLinear(Curve):
         gaps = jnp.diff(jnp.sqrt(self.times))
         return jnp.diff(jnp.diff(self.values) / gaps) / jnp.sqrt((gaps[1:] + gaps[:-1]) / 2)
 
-    def _negated(self) -> Curve:
+    def negated(self) -> Curve:
         return PiecewiseLinear(self.times, -self.values)
 
-    def _is_valid(self) -> Array:
+    def meets_constraints(self) -> Array:
         return jnp.all(jnp.diff(self.times) > 0)

@@ -1,5 +1,6 @@
 """The two kernel interfaces. A subclass defines one method and inherits the rest, done by quadrature."""
 
+import abc
 import math
 
 import jax.numpy as jnp
@@ -16,9 +17,9 @@ _WINDOW = 40.0  # radians of e^(−iωt) over which the symbol reads the kernel
 class Kernel(Parametrised):
     """A Volterra kernel. Subclass it, declare the parameters as fields and define `__call__(t, s)`."""
 
+    @abc.abstractmethod
     def __call__(self, t: Numeric, s: Numeric) -> Array:
         """K(t, s) for s < t, elementwise."""
-        raise NotImplementedError(f"{type(self).__name__} must define __call__(self, t, s)")
 
     @property
     def alpha(self) -> Array:
@@ -29,44 +30,44 @@ class Kernel(Parametrised):
         ratio = jnp.where(usable, far, 1.0) / jnp.where(usable, near, 1.0)
         return jnp.clip(1 + jnp.log2(ratio), 0.5005, 3.0)
 
-    def _at_lag(self, s: Numeric, lag: Numeric) -> Array:
+    def at_lag(self, s: Numeric, lag: Numeric) -> Array:
         """K(s + lag, s). A lag that s + lag would round away follows the power law."""
         t = s + jnp.maximum(lag, 1e3 * precision().eps * s)
         return self(t, s) * ((t - s) / lag) ** jnp.minimum(1 - self.alpha, 0.5)
 
-    def _mass(self, t: Numeric, span: Numeric) -> Array:
+    def integral_before(self, t: Numeric, span: Numeric) -> Array:
         """∫ K(t, s) ds over the last `span` before t."""
         nodes, weights = tanh_sinh(16)
         t, span = jnp.asarray(t)[..., None], jnp.asarray(span)[..., None]
         lag = jnp.where(span > 0, span, 1.0) * nodes
-        return dot(span * self._at_lag(jnp.maximum(t - lag, 0.0), lag), weights)
+        return dot(span * self.at_lag(jnp.maximum(t - lag, 0.0), lag), weights)
 
-    def _energy(self, s: Numeric, span: Numeric) -> Array:
+    def squared_integral_after(self, s: Numeric, span: Numeric) -> Array:
         """∫ K(t, s)² dt over the first `span` after s."""
         s, span = jnp.asarray(s)[..., None], jnp.asarray(span)[..., None]
         nodes, weights = squared_rule(self.alpha, 16)
-        return dot(span * self._at_lag(s, span * nodes) ** 2, weights)
+        return dot(span * self.at_lag(s, span * nodes) ** 2, weights)
 
-    def _symbol(self, s: Numeric, frequency: Array) -> Array:
+    def fourier_symbol(self, s: Numeric, frequency: Array) -> Array:
         """k̂(iω) = ∫ K(s + t, s) e^(−iωt) dt, under a smooth window that stands in for the limit."""
         nodes, weights = tanh_sinh(32)
         phase = _WINDOW * nodes
         window = np.array([math.erfc((x - _WINDOW / 2) / math.sqrt(_WINDOW)) / 2 for x in phase])
-        values = self._at_lag(jnp.asarray(s)[..., None], phase / frequency[..., None])
+        values = self.at_lag(jnp.asarray(s)[..., None], phase / frequency[..., None])
         return dot(values, _WINDOW * weights * window * np.exp(-1j * phase)) / frequency
 
 
 class ConvolutionKernel(Kernel):
     """K(t, s) = k(t − s). Subclass it, declare the parameters as fields and define `k(t)`."""
 
+    @abc.abstractmethod
     def k(self, t: Numeric) -> Array:
         """k(t) for t > 0, elementwise."""
-        raise NotImplementedError(f"{type(self).__name__} must define k(self, t)")
 
     def __call__(self, t: Numeric, s: Numeric) -> Array:
         return self.k(t - s)
 
-    def _at_lag(self, s: Numeric, lag: Numeric) -> Array:
+    def at_lag(self, s: Numeric, lag: Numeric) -> Array:
         return self.k(jnp.maximum(lag, precision().tiny ** 0.45))
 
 

@@ -27,10 +27,10 @@ class Fractional(ConvolutionKernel):
     def alpha(self) -> Array:
         return self.hurst + 0.5
 
-    def _mass(self, t: Numeric, span: Numeric) -> Array:
+    def integral_before(self, t: Numeric, span: Numeric) -> Array:
         return span * self.k(jnp.where(span > 0, span, 1.0)) / self.alpha
 
-    def _symbol(self, s: Numeric, frequency: Array) -> Array:
+    def fourier_symbol(self, s: Numeric, frequency: Array) -> Array:
         return jnp.exp(-self.alpha * jnp.log(frequency)) * jnp.exp(-0.5j * np.pi * self.alpha)
 
 
@@ -47,7 +47,7 @@ class Gamma(ConvolutionKernel):
     def alpha(self) -> Array:
         return self.hurst + 0.5
 
-    def _symbol(self, s: Numeric, frequency: Array) -> Array:
+    def fourier_symbol(self, s: Numeric, frequency: Array) -> Array:
         return jnp.exp(-self.alpha * jnp.log(self.rate + 1j * frequency))
 
 
@@ -85,5 +85,5 @@ class Exponentials(ConvolutionKernel):
     def alpha(self) -> Array:
         return jnp.ones(())
 
-    def _symbol(self, s: Numeric, frequency: Array) -> Array:
+    def fourier_symbol(self, s: Numeric, frequency: Array) -> Array:
         return jnp.sum(self.weights / (self.rates + 1j * frequency[..., None]), axis=-1)

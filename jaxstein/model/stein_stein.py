@@ -32,7 +32,7 @@ class SteinStein(Parametrised):
         """g₀(t)."""
         return self.curve(t, self.kernel)
 
-    def _coefficients(self, u: Array, w: Array) -> tuple[Array, Array, Array]:
+    def coefficients(self, u: Array, w: Array) -> tuple[Array, Array, Array]:
         """The paper's a and b, and c = b² − 2aν²."""
         a = w + (u * u - u) / 2
         b = self.kappa + self.rho * self.nu * u
@@ -41,9 +41,9 @@ class SteinStein(Parametrised):
         c = self.kappa * (2 * b - self.kappa) + self.nu**2 * (quadratic + u - 2 * w)
         return a, b, c
 
-    def _sanitised(self) -> tuple["SteinStein", Array]:
+    def sanitised(self) -> tuple["SteinStein", Array]:
         model, valid = sanitise_parameters(self)
-        return model, valid & model.curve._is_valid()
+        return model, valid & model.curve.meets_constraints()
 
 
 def rough_stein_stein(

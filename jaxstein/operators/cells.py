@@ -37,8 +37,8 @@ def cell_averages(kernel: Kernel, step: Array, n: int) -> tuple[Square, Float[Ar
 
         def integral(cell: Array, distance: Array) -> Array:
             cell, distance = cell[:, None, None], distance[:, None, None]
-            longer = kernel._at_lag(step * (cell + length), step * (distance + lags[:, None])) ** power
-            shorter = kernel._at_lag(step * (cell + 1 - position), step * (abs(distance - 1) + lags[:, None]))
+            longer = kernel.at_lag(step * (cell + length), step * (distance + lags[:, None])) ** power
+            shorter = kernel.at_lag(step * (cell + 1 - position), step * (abs(distance - 1) + lags[:, None]))
             total = (1 - lags[:, None]) * longer + jnp.where(
                 distance > 0, lags[:, None] * shorter**power, 0.0
             )
@@ -92,4 +92,4 @@ def covariance(kernel: Kernel, step: Array, n: int) -> Square:
 
 def _sample(kernel: Kernel, step: Array, cell: Array, distance: Array, node: Array | np.ndarray) -> Array:
     """K(t, s), with s at `node` from the right end of `cell` and t at `distance` cells from its left."""
-    return kernel._at_lag(step * (cell + 1 - node), step * (distance - 1 + node))
+    return kernel.at_lag(step * (cell + 1 - node), step * (distance - 1 + node))

@@ -76,7 +76,7 @@ def sampled_symbol(kernel: Kernel, maturity: Array, levels: tuple[int, ...]) -> 
     """k̂ at samples of the modes above each level, and how many modes each sample stands for."""
     frequencies = max(6, 4 + levels[-1] // 8)
     stretch, position, share = _samples(frequencies, 1 if isinstance(kernel, ConvolutionKernel) else 4)
-    symbol = kernel._symbol(maturity * position[:, None], 2.0 * stretch[:, None] * levels / maturity)
+    symbol = kernel.fourier_symbol(maturity * position[:, None], 2.0 * stretch[:, None] * levels / maturity)
     return symbol, jnp.asarray(2 / np.pi * share[:, None] * levels)
 
 

@@ -68,9 +68,9 @@ def _by_quadrature(kernel: Kernel, maturity: Array, n: int) -> Galerkin:
     inside = np.minimum(s, 1 - s) > precision().eps
     s, s_weights = s[inside], s_weights[inside]
     source, span = jnp.asarray(s)[:, None], jnp.asarray(1 - s)[:, None]
-    values = kernel._at_lag(maturity * source, maturity * span * x) * span * x_weights
+    values = kernel.at_lag(maturity * source, maturity * span * x) * span * x_weights
     adjoint = polynomials.project(values, source + span * x, n)
     k = dot(adjoint * s_weights, polynomials.table(s, n))
     c = einsum("is,js->ij", adjoint * s_weights, adjoint)
-    squared_norm = dot(kernel._energy(maturity * s, maturity * (1 - s)), s_weights) / maturity
+    squared_norm = dot(kernel.squared_integral_after(maturity * s, maturity * (1 - s)), s_weights) / maturity
     return _scaled(k, c, squared_norm, maturity)

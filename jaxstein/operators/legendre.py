@@ -41,11 +41,11 @@ class Legendre(Basis):
         gain = 1 / jnp.expm1(3 * model.kernel.alpha * np.log(levels[1] / levels[0]))
         return Operators(model, projected.matrices, curve, jnp.stack([-gain, 1 + gain]), dropped, levels)
 
-    def _refined(self) -> tuple[Self, float]:
+    def refined(self) -> tuple[Self, float]:
         return self.replace(n=2 * self.n if 2 * self.n <= MAX_MODES else self.n // 2), 1.5
 
     @property
-    def _size(self) -> int:
+    def size(self) -> int:
         return self.n
 
 

@@ -1,11 +1,11 @@
 """The discretised operators of one maturity, in the form that every sign works on."""
 
-from typing import Self
+import abc
 
 import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float
 
-from jaxstein.base.arrays import einsum
+from jaxstein.base.arrays import Numeric, einsum
 from jaxstein.base.module import Module, static
 from jaxstein.model.stein_stein import SteinStein
 from jaxstein.operators.dropped_modes import DroppedModes, PerLevel
@@ -14,22 +14,33 @@ Nodes = Complex[Array, " nodes"]
 
 
 class Operators(Module):
-    """M = I − bS + cC − 2aν²E (the paper's Φ̃) and g, in an orthonormal basis.
+    """M = I − bS + cC − 2aν²E (the paper's Φ̃) and g, in an orthonormal basis of n functions on [0, T].
 
-    `matrices` stacks S = K + K*, C = KK* and, on the paper's grid, the excess E of Σ/ν² over C. A nested
-    basis has two `levels`: leading blocks whose answers are combined with `level_weights`.
+    A `Basis` returns it, and a `Sign` reads `matrix(u, w)` and `curve` from it.
+
+    Args:
+        model: the model that they belong to.
+        matrices: (2, n, n): S = K + K* and C = KK*. The paper's grid adds E, the excess of Σ/ν² over C.
+        curve: (n,), the coordinates of g₀.
+        level_weights, dropped, levels: leave these out. `Legendre` extrapolates from the leading blocks
+            whose sizes are `levels`, and corrects each for the modes that it drops.
     """
 
     model: SteinStein
     matrices: Float[Array, "terms n n"]
     curve: Float[Array, " n"]
-    level_weights: Float[Array, " levels"]
-    dropped: DroppedModes | None
-    levels: tuple[int, ...] = static()
+    level_weights: Numeric = None
+    dropped: DroppedModes | None = None
+    levels: tuple[int, ...] = static(default=())
+
+    def __post_init__(self) -> None:
+        if not self.levels:
+            object.__setattr__(self, "levels", (len(self.curve),))
+            object.__setattr__(self, "level_weights", jnp.ones(1))
 
     def coefficients(self, u: Nodes, w: Nodes) -> tuple[Nodes, Complex[Array, "terms nodes"]]:
         """a, and the factor of each matrix in M − I."""
-        a, b, c = self.model._coefficients(u, w)
+        a, b, c = self.model.coefficients(u, w)
         factors = [-b, c, -2 * a * self.model.nu**2]
         return a, jnp.stack(factors[: len(self.matrices)])
 
@@ -39,24 +50,34 @@ class Operators(Module):
 
     def corrections(self, u: Nodes, w: Nodes) -> tuple[PerLevel, PerLevel]:
         """What each level misses of log det Φ, and of a⟨g, M⁻¹g⟩."""
+        a, b, c = self.model.coefficients(u, w)
         if self.dropped is None:
-            return (jnp.zeros((len(self.levels), len(u)), u.dtype),) * 2
-        return self.dropped(*self.model._coefficients(u, w))
+            # A Volterra kernel has no trace, but its projection has one, which det M would count.
+            return b[None] * jnp.trace(self.matrices[0]), jnp.zeros_like(b[None])
+        return self.dropped(a, b, c)
 
     def extrapolate(self, values: PerLevel) -> Nodes:
         return jnp.sum(self.level_weights[:, None] * values, axis=0)
 
 
 class Basis(Module):
-    """A way to turn the model's operators into matrices."""
+    """A way to turn the model's operators into matrices. To add one, subclass this and define `operators`.
 
+    Declare its settings as `static` fields. `refined` and `size` are optional.
+    """
+
+    @abc.abstractmethod
     def operators(self, model: SteinStein, maturity: Array) -> Operators:
-        raise NotImplementedError
+        """The `Operators` of one valid model on [0, maturity], for one positive maturity."""
 
-    def _refined(self) -> tuple[Self, float]:
-        """A finer basis, and a factor that turns the gap between the two into this one's error."""
-        raise NotImplementedError
+    def refined(self) -> "tuple[Basis, float] | None":
+        """A finer basis, and a factor that turns the gap between the two into this one's error.
+
+        With None, error estimates compare with `Legendre(32)`.
+        """
+        return None
 
     @property
-    def _size(self) -> int:
-        raise NotImplementedError
+    def size(self) -> int:
+        """The order of its matrices, from which memory is budgeted."""
+        return 16

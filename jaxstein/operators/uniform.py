@@ -29,13 +29,13 @@ class Uniform(Basis):
         k = cell_integrals(model.kernel, step, self.n)
         square = dot(k, k.T)
         matrices = jnp.stack([k + k.T, square, step * covariance(model.kernel, step, self.n) - square])
-        return Operators(model, matrices, grid_curve(model, step, self.n), jnp.ones(1), None, (self.n,))
+        return Operators(model, matrices, grid_curve(model, step, self.n))
 
-    def _refined(self) -> tuple[Self, float]:
+    def refined(self) -> tuple[Self, float]:
         return self.replace(n=2 * self.n), GRID_ERROR_FACTOR
 
     @property
-    def _size(self) -> int:
+    def size(self) -> int:
         return self.n
 
 

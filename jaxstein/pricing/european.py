@@ -89,7 +89,7 @@ Finish = Callable[[SteinStein, Contracts, Smile, Method, Quadrature], Result]
 def check_settings(method: Method, quadrature: Quadrature) -> None:
     check_method(method)
     if not isinstance(quadrature, Quadrature):
-        raise ValueError(f"quadrature must be Midpoint() or GaussLaguerre(degree), got {quadrature!r}")
+        raise ValueError(f"quadrature must be a Quadrature, such as Midpoint(), got {quadrature!r}")
 
 
 def evaluate(
@@ -98,8 +98,8 @@ def evaluate(
     check_model(model)
     check_settings(method, quadrature)
     broadcast_shape(**options._asdict())
-    values, failed = _evaluate(finish, model, options, method, quadrature)
-    method._raise_if(failed)
+    values, total = _evaluate(finish, model, options, method, quadrature)
+    method.raise_on_nan(total)
     return values
 
 
@@ -107,12 +107,12 @@ def evaluate(
 def _evaluate(
     finish: Finish[Result], model: SteinStein, options: Contracts, method: Method, quadrature: Quadrature
 ) -> tuple[Result, Array]:
-    model, model_valid = model._sanitised()
+    model, model_valid = model.sanitised()
     options, valid = options.sanitised()
     prices = smile(model, options.safe_maturity, options.log_strike, method, quadrature)
     valid = jnp.broadcast_to(model_valid & valid, options.shape)
     values = finish(model, options, prices, method, quadrature)
-    return jax.tree.map(lambda value: jnp.where(valid, value, jnp.nan), values), jnp.isnan(prices.price).any()
+    return jax.tree.map(lambda value: jnp.where(valid, value, jnp.nan), values), prices.price.sum()
 
 
 def smile(
@@ -125,7 +125,7 @@ def smile(
         functools.partial(quadrature.smile, model, method),
         maturity,
         log_strike,
-        bytes_each=lambda strikes: method._bytes(quadrature._nodes(method)) + 2048 * strikes,
+        bytes_each=lambda strikes: method.working_bytes(quadrature.evaluations(method)) + 2048 * strikes,
     )
     noise = jnp.maximum(noise, precision().tiny ** 0.25)
     # Fade a price out as it sinks into the noise. On a decaying tail this form stays convex in strike.
@@ -152,6 +152,12 @@ def _implied_vol(model: SteinStein, options: Contracts, prices: Smile, *_: Metho
     )
 
 
+def finer_settings(method: Method, quadrature: Quadrature) -> tuple[Method, Quadrature, float]:
+    """What an error estimate compares with, and the factor that turns the gap into the error."""
+    finer_method, factor = method.refined() or DEFAULT_METHOD.refined()  # type: ignore[misc]
+    return finer_method, quadrature.refined(method) or Midpoint(2), factor
+
+
 class Valuation(NamedTuple):
     price: Array
     implied_vol: Array
@@ -162,8 +168,8 @@ class Valuation(NamedTuple):
 def valuation(
     model: SteinStein, options: Contracts, prices: Smile, method: Method, quadrature: Quadrature
 ) -> Valuation:
-    finer_method, factor = method._refined()
-    finer = smile(model, options.safe_maturity, options.log_strike, finer_method, quadrature._refined(method))
+    finer_method, finer_quadrature, factor = finer_settings(method, quadrature)
+    finer = smile(model, options.safe_maturity, options.log_strike, finer_method, finer_quadrature)
     error = factor * jnp.abs(prices.price - finer.price) + prices.noise
     vol, root_time = _implied_vol(model, options, prices), jnp.sqrt(options.safe_maturity)
     known = jnp.isfinite(vol)

@@ -47,8 +47,7 @@ def greeks(
     check_model(model)
     check_settings(method, quadrature)
     result = _greeks(model, contracts(strike, maturity, forward, discount, is_call), method, quadrature)
-    if method._failure:
-        method._raise_if(jnp.isnan(result.price))
+    method.raise_on_nan(result.price)
     return result
 
 

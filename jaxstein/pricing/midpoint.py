@@ -38,32 +38,32 @@ class Midpoint(Quadrature):
         return isinstance(method, Determinant) and isinstance(method.basis, Legendre)
 
     def _level(self, method: Method) -> int:
-        return self.level or (-(-method._size // 16) if self._is_legendre(method) else 2)
+        return self.level or (-(-method.size // 16) if self._is_legendre(method) else 2)
 
-    def _refined(self, method: Method) -> Self:
+    def refined(self, method: Method) -> Self:
         return self.replace(level=min(2 * self._level(method), 16))
 
     def _points(self, method: Method) -> int:
         return 512 * self._level(method)
 
-    def _nodes(self, method: Method) -> int:
+    def evaluations(self, method: Method) -> int:
         # With the two normalising nodes this is a multiple of the vector width.
-        return 14 + 8 * self._level(method) if method._continuous else self._points(method)
+        return 14 + 8 * self._level(method) if method.continuous else self._points(method)
 
     def smile(self, model: SteinStein, method: Method, maturity: Array, log_strike: Array) -> Smile:
         points = self._points(method)
         decay = min(20 + 3 * np.log2(self._level(method)), -np.log(precision().eps))
-        modes = method._size if self._is_legendre(method) else 8
+        modes = method.size if self._is_legendre(method) else 8
         line = pilot(*lax.stop_gradient((model, maturity)), modes, float(decay), points)
         step = line.cutoff / points
         y = step * (np.arange(points) + 0.5)
         weight = y * y + 0.25
 
         # log ξ / (y² + ¼) is constant in Black's model, and varies slowly in ours.
-        nodes = line.nodes(self._nodes(method)) if method._continuous else y
+        nodes = line.nodes(self.evaluations(method)) if method.continuous else y
         at_nodes = on_lewis_line(model, method, maturity, nodes) * (1 / (nodes * nodes + 0.25))
         rate, rate_error = (
-            line.interpolate(at_nodes, points) if method._continuous else (Split.of(at_nodes), 0.0)
+            line.interpolate(at_nodes, points) if method.continuous else (Split.of(at_nodes), 0.0)
         )
         modulus = jnp.exp(jnp.minimum(rate.real * weight, 0.0))
         # Taking out Black's transform removes the poles at y = ±i/2. It too must vanish by the cutoff.

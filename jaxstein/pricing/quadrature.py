@@ -1,5 +1,6 @@
 """The interface of a quadrature for Lewis's formula, and the paper's rule."""
 
+import abc
 from typing import NamedTuple, Self
 
 import jax.numpy as jnp
@@ -24,18 +25,31 @@ class Smile(NamedTuple):
 
 
 class Quadrature(Module):
-    """A rule for Lewis's formula: price = e^(−|k|/2) − (1/π) ∫₀^∞ Re(e^(−iky) ξ(½ + iy)) / (y² + ¼) dy."""
+    """A rule for Lewis's formula. To add one, subclass this and define `smile`.
 
-    def smile(self, model: SteinStein, method: Method, maturity: Array, log_strike: Array) -> Smile:
-        raise NotImplementedError
+    At log-strike k the out-of-the-money price, undiscounted and divided by √(forward·strike), is
 
-    def _refined(self, method: Method) -> Self:
-        """A rule that is finer than this one is with `method`."""
-        raise NotImplementedError
+        e^(−|k|/2) − (1/π) ∫₀^∞ Re(e^(−iky) ξ(½ + iy)) / (y² + ¼) dy.
 
-    def _nodes(self, method: Method) -> int:
-        """How many times the transform is evaluated."""
-        raise NotImplementedError
+    Declare its settings as `static` fields. `refined` and `evaluations` are optional.
+    """
+
+    @abc.abstractmethod
+    def smile(
+        self, model: SteinStein, method: Method, maturity: Array, log_strike: Array
+    ) -> tuple[Array, Array]:
+        """Those prices for one maturity and a vector of log-strikes, and the noise in each.
+
+        Get ξ from `transform(model, u, 0, maturity, method)`. A price below its noise counts as zero.
+        """
+
+    def refined(self, method: Method) -> "Quadrature | None":
+        """A rule that is finer than this one is with `method`. With None, error estimates take `Midpoint(2)`."""
+        return None
+
+    def evaluations(self, method: Method) -> int:
+        """How many values of the transform it needs at once, from which memory is budgeted."""
+        return 128
 
 
 def on_lewis_line(model: SteinStein, method: Method, maturity: Array, y: Array) -> Array:
@@ -59,10 +73,10 @@ class GaussLaguerre(Quadrature):
             jnp.exp(distance(log_strike) / 2) - integral, jnp.full_like(integral, 8 * precision().eps)
         )
 
-    def _refined(self, method: Method) -> Self:
+    def refined(self, method: Method) -> Self:
         return self.replace(degree=2 * self.degree if 2 * self.degree <= _MAX_DEGREE else self.degree // 2)
 
-    def _nodes(self, method: Method) -> int:
+    def evaluations(self, method: Method) -> int:
         return self.degree
 
 

@@ -154,7 +154,7 @@ def _monte_carlo(
 
 
 def _scheme(model: SteinStein, maturity: Array, steps: int) -> _Scheme:
-    valid = model._sanitised()[1] & POSITIVE.contains(maturity)
+    valid = model.sanitised()[1] & POSITIVE.contains(maturity)
     step = jnp.where(valid, maturity / steps, jnp.nan)
     times = step * jnp.arange(steps + 1)
     nodes, weights = gauss(4)

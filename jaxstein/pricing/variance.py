@@ -59,14 +59,13 @@ def _checked(product: Product, model: SteinStein, terms: Contracts, method: Meth
     if 0 in (shape := terms.shape):
         return jnp.zeros(shape)
     values = _evaluate(product, model, terms, method)
-    if method._failure:
-        method._raise_if(jnp.isnan(values))
+    method.raise_on_nan(values)
     return values
 
 
 @functools.partial(jax.jit, static_argnums=0)
 def _evaluate(product: Product, model: SteinStein, terms: Contracts, method: Method) -> Array:
-    model, model_valid = model._sanitised()
+    model, model_valid = model.sanitised()
     terms, valid = terms.sanitised()
 
     def at_maturity(maturity: Array, strike: Array) -> tuple[Array, Array]:
@@ -80,7 +79,7 @@ def _evaluate(product: Product, model: SteinStein, terms: Contracts, method: Met
         at_maturity,
         terms.safe_maturity,
         terms.strike,
-        bytes_each=lambda strikes: method._bytes(64) + 8192 * strikes,
+        bytes_each=lambda strikes: method.working_bytes(64) + 8192 * strikes,
     )
     # At maturity 0, V is X₀².
     start = model.input_curve(jnp.zeros(()))
@@ -129,7 +128,7 @@ def _variance_option(cumulant: Cumulant, method: Method, strike: Array) -> tuple
     cutoff = jnp.clip(first_passage(_LADDER, fall, 20.0), 7.0, _LONGEST)
     step = cutoff / _POINTS
     y = step * (np.arange(_POINTS) + 0.5)
-    if method._continuous:
+    if method.continuous:
         # Z is a Gaussian plus a weighted sum of χ², so its transform is analytic within 1/√2 of the axis.
         line = Line(jnp.asarray(0.6), cutoff)
         nodes = line.nodes(_NODES)

@@ -18,6 +18,7 @@ from jaxstein.calibration.surface import Surface, sanitised
 from jaxstein.fourier.method import Method
 from jaxstein.market.quotes import Quotes
 from jaxstein.model.stein_stein import SteinStein
+from jaxstein.pricing.european import finer_settings
 from jaxstein.pricing.quadrature import Quadrature
 from jaxstein.results.config import Config
 from jaxstein.results.models import FORMAT, model_to_dict, plain_parameters
@@ -89,12 +90,11 @@ def _pricing_error(
     model: SteinStein, surface: Surface, errors: np.ndarray, config: Config, compiler: Compiler
 ) -> float:
     """The largest error estimate over the quotes. The fit has already priced them at its own resolution."""
-    method, quadrature = config.pricer()
-    finer, factor = method._refined()
+    *finer, factor = finer_settings(*config.pricer())
     places = usual_layout(surface)
     batch = jax.tree.map(
         lambda leaf: np.asarray(leaf)[None],
-        (model, gather(surface, places), finer, quadrature._refined(method)),
+        (model, gather(surface, places), *finer),
     )
     finer_errors = np.asarray(compiler(_errors, local_devices(None, 1))(batch))[0]
     return factor * float(np.max(np.abs(scatter(surface, places, finer_errors) - errors)))

@@ -17,7 +17,7 @@ from jaxstein.operators.operators import Nodes, Operators
 class _MidpointTrace(Trace):
     """The sum for φ read at each cell's middle. At the same cost its phase holds out further."""
 
-    _share: ClassVar[float] = 0.5
+    shock_share: ClassVar[float] = 0.5
 
 
 class Hybrid(Sign):

@@ -9,7 +9,7 @@ from jax import Array
 from jaxstein.base.arrays import dot
 from jaxstein.base.linalg import solve
 from jaxstein.base.mapping import bounded_map
-from jaxstein.fourier.signs.sign import Sign, combine, exponent_parts, without_upturn
+from jaxstein.fourier.signs.sign import Sign, without_upturn
 from jaxstein.fourier.sweep import log_gaussian, log_pivots_and_form
 from jaxstein.operators.operators import Nodes, Operators
 
@@ -23,8 +23,7 @@ class Pivots(Sign):
     def log_transform(self, operators: Operators, maturity: Array, u: Nodes, w: Nodes) -> Nodes:
         n = len(operators.curve)
         if n > _LARGEST_SWEEP:
-            log_det, form = exponent_parts(operators, u, w, _by_halves)
-            return combine(operators, log_det, form)
+            return self.assemble(operators, u, w, _by_halves)
 
         def sweep(u: Nodes, w: Nodes) -> tuple[Array, Array]:
             a, factors = operators.coefficients(u, w)

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxstein.base.linalg import inverse, relative_eigenvalues, whitening
-from jaxstein.fourier.signs.sign import Sign, combine, exponent_parts, pivoted_lu
+from jaxstein.fourier.signs.sign import Sign, pivoted_lu
 from jaxstein.operators.operators import Nodes, Operators
 
 
@@ -13,8 +13,7 @@ class PrefactorFree(Sign):
     """det √Φ = √det(Re M) · Π √(1 + iλₖ), with λₖ the eigenvalues of Im M relative to Re M."""
 
     def log_transform(self, operators: Operators, maturity: Array, u: Nodes, w: Nodes) -> Nodes:
-        log_det, form = exponent_parts(operators, u, w, _factorise)
-        return combine(operators, log_det, form)
+        return self.assemble(operators, u, w, _factorise)
 
 
 def _factorise(matrix: Array, curve: Array) -> tuple[Array, Array]:

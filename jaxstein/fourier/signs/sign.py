@@ -1,5 +1,6 @@
 """The interface of a sign, and the determinant known only up to its branch."""
 
+import abc
 from collections.abc import Callable
 from typing import ClassVar
 
@@ -19,15 +20,24 @@ Factorisation = Callable[[Array, Array], tuple[Array, Array]]
 
 
 class Sign(Module):
-    """A way to choose the branch of √det Φ."""
+    """A way to choose the branch of √det Φ. To add one, subclass this and define `log_transform`.
 
-    # Does it give the continuous logarithm of the transform, or the logarithm only up to 2πi?
+    Attributes:
+        continuous: set it to False if the logarithm is known only up to 2πi.
+        failure: the message to raise for a NaN from valid input, if that has a known cause.
+    """
+
     continuous: ClassVar[bool] = True
-    # What a NaN from valid input means.
     failure: ClassVar[str | None] = None
 
+    @abc.abstractmethod
     def log_transform(self, operators: Operators, maturity: Array, u: Nodes, w: Nodes) -> Nodes:
-        raise NotImplementedError
+        """log ξ at two complex vectors of one length. `assemble` does all but the choice of branch."""
+
+    @staticmethod
+    def assemble(operators: Operators, u: Nodes, w: Nodes, factorise: Factorisation) -> Nodes:
+        """log ξ, given `factorise(M, g)`: the continuous log det M and gᵀM⁻¹g for one complex matrix."""
+        return combine(operators, *exponent_parts(operators, u, w, factorise))
 
 
 def wrap(logarithm: Array) -> Array:
