@@ -10,6 +10,11 @@ from jax import Array, lax
 from jaxstein.base.arrays import constants, dot
 from jaxstein.base.elementary import Split
 
+# Relay nodes per node: with three the second interpolation adds nothing to the error of the first.
+_RELAYS = 3
+# Beyond a ladder's ends, follow a power of at least the first, for at most e to the second times as far.
+_LEAST_POWER, _FARTHEST = 0.25, 10.0
+
 
 class Line(NamedTuple):
     """y in [0, cutoff], for a function with f(−y) = conj f(y) whose singularities are about `width` from 0.
@@ -28,11 +33,11 @@ class Line(NamedTuple):
     def interpolate(self, values: Array, points: int) -> tuple[Split, Array]:
         """From `values` at the nodes: the function at the midpoints of equal cells, and its error.
 
-        The nodes move with the model. So interpolate to a fixed set of nodes first, three times as
+        The nodes move with the model. So interpolate to a fixed set of nodes first, several times as
         many, and from there to the midpoints with a constant matrix.
         """
         count, width = len(values), self.width / self.cutoff
-        relay, to_real, to_imag = _relay(3 * count, points)
+        relay, to_real, to_imag = _relay(_RELAYS * count, points)
         x = _squash(relay, width)
         parts = jnp.stack([values.real, values.imag / _chebyshev(count)])
         even, odd = dot(parts, _barycentric(count, x))
@@ -93,5 +98,5 @@ def first_passage(ladder: np.ndarray, values: Array, level: Any) -> Array:
     after = jnp.min(jnp.where(heights >= 0, np.maximum(rungs, 1), rungs[-1]))
     lower, upper = lax.dynamic_slice_in_dim(heights, after - 1, 2)
     ratio = math.log(ladder[1] / ladder[0])
-    back = jnp.clip(upper / jnp.maximum((upper - lower) / ratio, 0.25), -10.0, 10.0)
+    back = jnp.clip(upper / jnp.maximum((upper - lower) / ratio, _LEAST_POWER), -_FARTHEST, _FARTHEST)
     return ladder[0] * jnp.exp(after * ratio - back)

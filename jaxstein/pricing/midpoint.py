@@ -19,6 +19,23 @@ from jaxstein.pricing.fourier_sum import fourier_sum
 from jaxstein.pricing.pilot import pilot
 from jaxstein.pricing.quadrature import Quadrature, Smile, on_lewis_line
 
+# A level serves this many Legendre modes, so that the basis and the rule have errors of one size.
+_MODES_PER_LEVEL = 16
+# Other methods do not say how accurate they are, so they get a safe level and a cheap pilot.
+_OTHER_LEVEL, _OTHER_PILOT_MODES = 2, 8
+# Twice the level of the largest Legendre basis, for its error estimate.
+_MAX_LEVEL = 16
+# Points per level: enough to span a slow decay with steps that the tails do not alias.
+_POINTS = 512
+# Nodes are the first plus the second per level. With the two normalising nodes that fills whole vectors.
+_BASE_NODES, _NODES_PER_LEVEL = 14, 8
+# Re log ξ falls by this much at the cutoff, which truncates prices near 1e-12; by the second more per doubling.
+_DECAY, _DECAY_PER_DOUBLING = 20, 3
+# Rounding errors per term of the sum, in units of the float's spacing.
+_ROUNDINGS = 4
+# Aliasing is measured at half a period, and taken to fall towards the money as this power: slower than it does.
+_ALIASING_POWER = 8
+
 
 class Midpoint(Quadrature):
     """The midpoint rule on ξ less Black's transform, with log ξ interpolated from a few nodes.
@@ -31,29 +48,34 @@ class Midpoint(Quadrature):
 
     def __post_init__(self) -> None:
         if self.level is not None:
-            check_size("level", self.level, 1, 16)
+            check_size("level", self.level, 1, _MAX_LEVEL)
 
     @staticmethod
     def _is_legendre(method: Method) -> bool:
         return isinstance(method, Determinant) and isinstance(method.basis, Legendre)
 
     def _level(self, method: Method) -> int:
-        return self.level or (-(-method.size // 16) if self._is_legendre(method) else 2)
+        return self.level or (
+            -(-method.size // _MODES_PER_LEVEL) if self._is_legendre(method) else _OTHER_LEVEL
+        )
 
     def refined(self, method: Method) -> Self:
-        return self.replace(level=min(2 * self._level(method), 16))
+        return self.replace(level=min(2 * self._level(method), _MAX_LEVEL))
 
     def _points(self, method: Method) -> int:
-        return 512 * self._level(method)
+        return _POINTS * self._level(method)
 
     def evaluations(self, method: Method) -> int:
-        # With the two normalising nodes this is a multiple of the vector width.
-        return 14 + 8 * self._level(method) if method.continuous else self._points(method)
+        return (
+            _BASE_NODES + _NODES_PER_LEVEL * self._level(method)
+            if method.continuous
+            else self._points(method)
+        )
 
     def smile(self, model: SteinStein, method: Method, maturity: Array, log_strike: Array) -> Smile:
         points = self._points(method)
-        decay = min(20 + 3 * np.log2(self._level(method)), -np.log(precision().eps))
-        modes = method.size if self._is_legendre(method) else 8
+        decay = min(_DECAY + _DECAY_PER_DOUBLING * np.log2(self._level(method)), -np.log(precision().eps))
+        modes = method.size if self._is_legendre(method) else _OTHER_PILOT_MODES
         line = pilot(*lax.stop_gradient((model, maturity)), modes, float(decay), points)
         step = line.cutoff / points
         y = step * (np.arange(points) + 0.5)
@@ -77,8 +99,13 @@ class Midpoint(Quadrature):
 
         modulus, terms, angle = lax.stop_gradient((modulus, terms, angle))
         truncation = (modulus[-1] + black[-1]) * share[-1] * points / (2 - jnp.log(modulus[-1] + 1e-30))
-        floor = dot(modulus * (rate_error * step / np.pi + 4 * precision().eps * share), np.ones(points))
+        floor = dot(
+            modulus * (rate_error * step / np.pi + _ROUNDINGS * precision().eps * share), np.ones(points)
+        )
         at_half_period = jnp.abs(dot(terms.imag, (-1.0) ** np.arange(points)))
         return Smile(
-            price, floor + truncation + 2 * at_half_period * jnp.minimum(jnp.abs(angle) / np.pi, 1.0) ** 8
+            price,
+            floor
+            + truncation
+            + 2 * at_half_period * jnp.minimum(jnp.abs(angle) / np.pi, 1.0) ** _ALIASING_POWER,
         )

@@ -14,7 +14,26 @@ from jaxstein.operators.legendre import project
 from jaxstein.operators.operators import Nodes, Operators
 from jaxstein.pricing.interpolation import Line, first_passage
 
-_LADDER = np.geomspace(0.2, 1000.0, 13)  # in inverse standard deviations
+# Where the pilot looks, in inverse standard deviations: from inside Black's bell to the slowest decay.
+_LADDER = np.geomspace(0.2, 1000.0, 13)
+# log ξ has bent once it is this share away from Black's, which happens about as far out as its singularities.
+_BEND = 0.3
+# The width is set a little inside the bend, because too narrow costs less accuracy than too wide.
+_WIDTH_PER_BEND = 0.8
+# Black's cutoff over the width: more would starve the bell of nodes, and less would space them evenly.
+_MOST_WIDTHS, _FEWEST_WIDTHS = 100, 2
+# The longest step, in widths. Aliasing falls as exp(−2π·width/step), to about 1e-7 here.
+_STEP_PER_WIDTH = 0.4
+# The shortest period in log-strike, in standard deviations, which holds a Gaussian's tails to rounding.
+_PERIOD = 30
+# A positive κ is explosive once it multiplies the variance by more than this.
+_EXPLOSIVE_GROWTH = 10
+# Caps that growth, so that it stays finite in float32.
+_LARGEST_LOG_GROWTH = 30.0
+# −8 log ξ(½) grows only as the logarithm of a large variance, so the guess stops here.
+_SATURATED_VARIANCE = 10.0
+# An explosive model gets at least the line of this variance, whose width is the poles' distance, ½.
+_EXPLOSIVE_VARIANCE = 4.0
 
 
 def pilot(model: SteinStein, maturity: Array, modes: int, decay: float, points: int) -> Line:
@@ -30,17 +49,19 @@ def pilot(model: SteinStein, maturity: Array, modes: int, decay: float, points: 
     variance = jnp.where(guess > precision().eps ** 0.5, rate[0].real, rate[1].real)
     variance = jnp.where(variance > precision().eps ** 2, variance, guess)
 
-    bend = ((rate[1:].real - variance) ** 2 + rate[1:].imag ** 2) / (0.3 * variance) ** 2
+    bend = ((rate[1:].real - variance) ** 2 + rate[1:].imag ** 2) / (_BEND * variance) ** 2
     fall = (values[0].real - values[1:].real) / decay
     passages = jax.vmap(lambda values: first_passage(_LADDER, values, 1.0))(jnp.stack([bend, fall]))
     bent, fallen = passages / jnp.sqrt(guess)
     # Two modes cannot follow exponential growth. Its tails are as heavy as tails can be.
-    variance = jnp.where(explosive, jnp.maximum(variance, jnp.minimum(guess, 4.0)), variance)
-    bent = jnp.where(explosive, jnp.minimum(bent, 1 / jnp.sqrt(jnp.minimum(variance, 4.0))), bent)
+    variance = jnp.where(explosive, jnp.maximum(variance, jnp.minimum(guess, _EXPLOSIVE_VARIANCE)), variance)
+    bent = jnp.where(
+        explosive, jnp.minimum(bent, 1 / jnp.sqrt(jnp.minimum(variance, _EXPLOSIVE_VARIANCE))), bent
+    )
     gaussian_cutoff = jnp.sqrt(2 * decay / variance)
-    width = jnp.clip(0.8 * bent, gaussian_cutoff / 100, gaussian_cutoff / 2)
+    width = jnp.clip(_WIDTH_PER_BEND * bent, gaussian_cutoff / _MOST_WIDTHS, gaussian_cutoff / _FEWEST_WIDTHS)
     # A longer line would space the points too widely for the tails of the distribution.
-    longest = points * jnp.minimum(0.4 * width, 2 * np.pi / 30 / jnp.sqrt(variance))
+    longest = points * jnp.minimum(_STEP_PER_WIDTH * width, 2 * np.pi / _PERIOD / jnp.sqrt(variance))
     return Line(width, jnp.maximum(jnp.minimum(fallen, longest), gaussian_cutoff))
 
 
@@ -73,12 +94,11 @@ def _variance_guess(operators: Operators) -> tuple[Array, Array]:
     """The order of magnitude of the total variance, and whether a positive κ dominates it."""
     assert operators.dropped is not None
     model, (s, c) = operators.model, operators.matrices
-    growth = jnp.exp(jnp.minimum(model.kappa * s[0, 0], 30.0))
+    growth = jnp.exp(jnp.minimum(model.kappa * s[0, 0], _LARGEST_LOG_GROWTH))
     from_curve = sum(operators.curve**2) + operators.dropped.lost_energy[0]
     from_noise = model.nu**2 * (c[0, 0] + c[1, 1] + operators.dropped.traces[1, 0])
     plain = jnp.maximum(from_curve + from_noise, precision().eps ** 2)
-    # Once it is large, −8 log ξ(½) grows only as the logarithm of the variance.
-    return jnp.minimum(growth * plain, jnp.maximum(plain, 10.0)), growth > 10
+    return jnp.minimum(growth * plain, jnp.maximum(plain, _SATURATED_VARIANCE)), growth > _EXPLOSIVE_GROWTH
 
 
 def _log_transform(operators: Operators, u: Nodes) -> Nodes:
