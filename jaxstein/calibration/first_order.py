@@ -1,5 +1,6 @@
 """Steps of any optax optimiser that needs only values and gradients."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -8,17 +9,59 @@ import jax.numpy as jnp
 import optax
 from jax import Array, lax
 
-from jaxstein.base.arrays import select
+from jaxstein.base.arrays import precision, select
+from jaxstein.calibration.gauss_newton import GaussNewtonState
 
 ROUND = 10  # steps between two checks for convergence
+_USUAL = ("value", "grad", "value_fn")
+_KEYWORD_SETS = (_USUAL, (*_USUAL, "obj_fn"), ("obj_fn",), ("grad_fn",), ("value",), ())
 
 
 class Walker(NamedTuple):
     """An optimiser and its position, in coordinates that have no bounds."""
 
-    position: Array
-    last_finite: Array
+    position: Any  # a vector, or for `optax.lookahead` a fast and a slow one
+    last_finite: Any
     optimizer_state: Any
+
+
+@functools.lru_cache(maxsize=32)
+def keywords(optimizer: optax.GradientTransformation) -> tuple[str, ...]:
+    """What `update` must be passed. Optax has no way to ask, so this finds the first set that traces."""
+    causes = []
+    for names in _KEYWORD_SETS:
+
+        def step(z: Array, names: tuple[str, ...] = names) -> Walker:
+            return _step(optimizer, names, lambda z: jnp.sum(z * z), _walker(optimizer, z))[0]
+
+        try:
+            jax.eval_shape(step, jax.ShapeDtypeStruct((2,), precision().dtype))
+            return names
+        except (TypeError, ValueError) as error:
+            causes.append(str(error))
+    raise ValueError(f"optimizer must work on one vector, from the loss and its gradient alone: {causes[0]}")
+
+
+def wants_curvature(optimizer: optax.GradientTransformation | None) -> bool:
+    """Is this the default optimiser, or a chain that holds it?"""
+    return optimizer is None or (
+        not _holds(optimizer, optax.LookaheadState) and _holds(optimizer, GaussNewtonState)
+    )
+
+
+@functools.lru_cache(maxsize=64)
+def _holds(optimizer: optax.GradientTransformation, kind: type) -> bool:
+    """Is part of the optimiser's state of this kind?"""
+    z = jax.ShapeDtypeStruct((2,), precision().dtype)
+    try:
+        state = jax.eval_shape(
+            optimizer.init, optax.LookaheadParams(z, z) if kind is optax.LookaheadState else z
+        )
+    except (TypeError, ValueError, AttributeError):
+        return False
+    return any(
+        isinstance(part, kind) for part in jax.tree.leaves(state, is_leaf=lambda part: isinstance(part, kind))
+    )
 
 
 def _to_bounds(z: Array, lower: Array, upper: Array) -> Array:
@@ -46,8 +89,40 @@ def _sides(lower: Array, upper: Array) -> tuple[Array, ...]:
 
 
 def begin(optimizer: optax.GradientTransformation, point: Array, lower: Array, upper: Array) -> Walker:
-    position = _from_bounds(point, lower, upper)
+    return _walker(optimizer, _from_bounds(point, lower, upper))
+
+
+def _walker(optimizer: optax.GradientTransformation, z: Array) -> Walker:
+    position = optax.LookaheadParams.init_synced(z) if _holds(optimizer, optax.LookaheadState) else z
     return Walker(position, position, optimizer.init(position))
+
+
+def _vector(position: Any) -> Array:
+    return getattr(position, "fast", position)
+
+
+def _step(
+    optimizer: optax.GradientTransformation,
+    names: tuple[str, ...],
+    objective: Callable[[Array], Array],
+    walker: Walker,
+) -> tuple[Walker, Array]:
+    """The next position, which after a NaN is halfway back, and the value at this one."""
+    position, last_finite, state = walker
+    value, gradient = jax.value_and_grad(objective)(_vector(position))
+    offered = {
+        "value": value,
+        "grad": gradient,
+        "value_fn": objective,
+        "obj_fn": objective,
+        "grad_fn": lambda z, _: jax.grad(objective)(z),
+    }
+    move, moved_state = optax.with_extra_args_support(optimizer).update(
+        gradient, state, position, **{name: offered[name] for name in names}
+    )
+    finite = jnp.isfinite(value) & jnp.all(jnp.isfinite(gradient) & jnp.isfinite(_vector(move)))
+    retreat = Walker(jax.tree.map(lambda a, b: (a + b) / 2, position, last_finite), last_finite, state)
+    return select(finite, Walker(optax.apply_updates(position, move), position, moved_state), retreat), value
 
 
 def walk(
@@ -60,19 +135,14 @@ def walk(
 ) -> tuple[Array, Walker]:
     """Take `steps` steps. Returns the best point passed on the way."""
 
-    def objective(position: Array) -> Array:
-        return loss(_to_bounds(position, lower, upper))
-
     def step(_: Array, carry: tuple[Walker, Array, Array]) -> tuple[Walker, Array, Array]:
-        (position, last_finite, state), best, best_value = carry
-        value, gradient = jax.value_and_grad(objective)(position)
-        move, moved_state = optax.with_extra_args_support(optimizer).update(
-            gradient, state, position, value=value, grad=gradient, value_fn=objective
+        walker, best, best_value = carry
+        moved, value = _step(
+            optimizer, keywords(optimizer), lambda z: loss(_to_bounds(z, lower, upper)), walker
         )
-        finite = jnp.isfinite(value) & jnp.all(jnp.isfinite(gradient) & jnp.isfinite(move))
-        retreat = Walker((position + last_finite) / 2, last_finite, state)
-        walker = select(finite, Walker(position + move, position, moved_state), retreat)
-        return walker, *select(value < best_value, (position, value), (best, best_value))
+        best, best_value = select(value < best_value, (_vector(walker.position), value), (best, best_value))
+        return moved, best, best_value
 
-    walker, best, _ = lax.fori_loop(0, steps, step, (walker, walker.position, jnp.array(jnp.inf, float)))
+    start = walker, _vector(walker.position), jnp.array(jnp.inf, float)
+    walker, best, _ = lax.fori_loop(0, steps, step, start)
     return _to_bounds(best, lower, upper), walker

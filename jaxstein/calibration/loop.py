@@ -8,14 +8,9 @@ from jax import Array
 
 from jaxstein.base.arrays import dot, precision, select
 from jaxstein.calibration import first_order
+from jaxstein.calibration.first_order import wants_curvature
 from jaxstein.calibration.fit import Fit, Status
-from jaxstein.calibration.gauss_newton import (
-    GaussNewtonState,
-    Linearisation,
-    damped_solve,
-    gauss_newton,
-    held_by_bounds,
-)
+from jaxstein.calibration.gauss_newton import Linearisation, damped_solve, gauss_newton, held_by_bounds
 from jaxstein.calibration.loss import Errors
 from jaxstein.calibration.parameters import canonical, pack, unpack
 from jaxstein.calibration.problem import Problem
@@ -33,18 +28,10 @@ class State(NamedTuple):
     status: Array
 
 
-def _wants_curvature(problem: Problem) -> bool:
-    if problem.optimizer is None:
-        return True
-    state = jax.eval_shape(problem.optimizer.init, problem.lower)
-    parts = jax.tree.leaves(state, is_leaf=lambda part: isinstance(part, GaussNewtonState))
-    return any(isinstance(part, GaussNewtonState) for part in parts)
-
-
 def begin(problem: Problem, valid: Array) -> State:
     point = jnp.clip(pack(problem.start, problem.free), problem.lower, problem.upper)
     optimizer = problem.optimizer or _GAUSS_NEWTON
-    if _wants_curvature(problem):
+    if wants_curvature(problem.optimizer):
         optimizer_state = optimizer.init(point)
     else:
         optimizer_state = first_order.begin(optimizer, point, problem.lower, problem.upper)
@@ -82,7 +69,7 @@ def iterate(problem: Problem, state: State) -> State:
     )
     idle = jnp.where(best.loss >= state.best.loss * (1 - problem.tolerance), state.idle + 1, 0)
 
-    second_order = _wants_curvature(problem)
+    second_order = wants_curvature(problem.optimizer)
     limit = jnp.where(
         problem.max_iterations > 0, problem.max_iterations, 200 if second_order else 2000
     ).astype(int)

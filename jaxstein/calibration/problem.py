@@ -10,6 +10,7 @@ from jax import Array
 from jaxstein.base.arrays import Numeric, as_array, safe_sqrt
 from jaxstein.base.module import Module, static
 from jaxstein.base.ranges import NON_NEGATIVE, POSITIVE, check_size
+from jaxstein.calibration.first_order import keywords, wants_curvature
 from jaxstein.calibration.layout import by_maturity
 from jaxstein.calibration.loss import Errors, vol_errors
 from jaxstein.calibration.parameters import Bounds, Mask, bound_vectors, free_mask, unpack
@@ -78,6 +79,8 @@ def pose(model: SteinStein, surface: Surface, options: Options) -> Problem:
         raise ValueError(
             f"optimizer must be an optax optimiser, such as optax.lbfgs(), got {options.optimizer!r}"
         )
+    if not wants_curvature(options.optimizer):
+        keywords(options.optimizer)
     if options.max_iterations is not None:
         check_size("max_iterations", options.max_iterations, 1)
     free = free_mask(model, options.fixed)

@@ -121,6 +121,7 @@ def test_the_status_is_truthful(exact):
         ({"bounds": {"rho": (-2, 0)}}, "rho"),
         ({"bounds": {"nu": (1, 0.5)}}, "nu"),
         ({"optimizer": "adam"}, "optimizer"),
+        ({"optimizer": optax.GradientTransformationExtraArgs(len, lambda *_, hessian: 0)}, "hessian"),
         ({"roughness": -1}, "roughness"),
         ({"surface": surface(np.full(STRIKE.shape, np.nan))}, "implied_vol"),
         ({"surface": surface(np.full(STRIKE.shape, 0.2), 0.0)}, "no quotes"),
@@ -174,6 +175,36 @@ def test_both_kinds_of_step_retreat_from_nan():
         adam, lambda x: residual(x)[0] ** 2, begin(adam, jnp.ones(1), lower, upper), lower, upper, 2000
     )
     assert best[0] == pytest.approx(np.exp(-2), rel=1e-3)
+
+
+@pytest.mark.parametrize(
+    "optimizer",
+    [
+        optax.lookahead(optax.adam(0.05), 5, 0.5),
+        optax.contrib.sophia(0.03),
+        optax.contrib.sam(optax.adam(0.05), optax.sgd(0.01)),
+        optax.contrib.sam(optax.adam(0.05), optax.sgd(0.01), opaque_mode=True),
+    ],
+    ids=["lookahead", "sophia", "sam", "opaque sam"],
+)
+def test_optimisers_with_their_own_calling_conventions_descend(optimizer):
+    lower, upper = jnp.array([-jnp.inf, 0.0]), jnp.array([jnp.inf, 3.0])
+    walker = begin(optimizer, jnp.ones(2), lower, upper)
+    best, _ = walk(optimizer, lambda x: jnp.sum((x - 2) ** 2), walker, lower, upper, 500)
+    np.testing.assert_allclose(best, 2.0, atol=1e-3)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "optimizer",
+    [optax.lookahead(optax.adam(0.01), 5, 0.5), optax.contrib.sophia(0.01)],
+    ids=["lookahead", "sophia"],
+)
+def test_such_optimisers_calibrate_in_a_batch(optimizer):
+    quotes = surface(js.implied_vol(INDEX, STRIKE, MATURITY, **CRUDE))
+    options = {"fixed": ("kernel", "curve", "kappa"), "optimizer": optimizer, "starts": 1, **CRUDE}
+    [outcome] = js.calibrate_batch(varied(nu=0.2, rho=-0.5), [quotes], **options)
+    assert outcome.fit.rmse < 1 * BP
 
 
 def test_the_loop_exports_for_cuda_without_callbacks(exact):
