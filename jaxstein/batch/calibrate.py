@@ -21,7 +21,7 @@ from jaxstein.batch.hosts import gathered, own_share
 from jaxstein.batch.outcome import Outcome
 from jaxstein.calibration import loop
 from jaxstein.calibration.fit import Fit, Status
-from jaxstein.calibration.layout import gather, layout, scatter, usual_layout
+from jaxstein.calibration.layout import gather, layout, scatter
 from jaxstein.calibration.problem import Options, Problem, pose
 from jaxstein.calibration.start import initial_model, scattered
 from jaxstein.calibration.surface import Surface, check_surface
@@ -40,7 +40,7 @@ _EXACT = 1e-14  # losses below this are equally good
 
 class _Job(NamedTuple):
     position: int
-    number: int  # of the start
+    number: int | None  # of the start; None for the run that finishes a leading scout
     problem: Problem
 
 
@@ -94,6 +94,7 @@ def run_batch(
     """Outcomes as they finish. Bad settings raise; a bad surface is an outcome."""
     check_size("starts", starts, 1)
     groups: dict[Any, list[tuple[int, Problem]]] = {}
+    tight = {}
     for position, surface in surfaces.items():
         try:
             check_surface(surface)
@@ -103,13 +104,15 @@ def run_batch(
             continue
         problem = pose(start, surface, options)
         leaves, structure = jax.tree.flatten(problem.start)
-        shape = usual_layout(surface).shape
-        groups.setdefault((structure, *map(np.shape, leaves), shape), []).append((position, problem))
+        tight[position] = layout(surface)
+        groups.setdefault((structure, *map(np.shape, leaves), tight[position].usual_shape), []).append(
+            (position, problem)
+        )
 
     for (*_, shape), members in groups.items():
         if len(members) >= _WORTH_COMPILING:
-            shape = tuple(np.max([layout(surfaces[position]).shape for position, _ in members], axis=0))
-        places = {position: layout(surfaces[position], shape) for position, _ in members}
+            shape = tuple(np.max([tight[position].shape for position, _ in members], axis=0))
+        places = {position: tight[position].padded(shape) for position, _ in members}
         problems = {i: problem.replace(surface=gather(surfaces[i], places[i])) for i, problem in members}
         used = local_devices(devices, len(problems) * starts)
         size = chunk_size(len(problems) * starts, _working_bytes(problems[members[0][0]]), memory, used)
@@ -132,21 +135,19 @@ def _best_of_starts(
             queue.append(
                 _Job(position, number, scout.replace(start=scattered(problem.start, problem.free, number)))
             )
-    results: dict[int, dict[int, _Result]] = {}
+    results: dict[int, dict[int | None, _Result]] = {}
     for (position, number, _), result in run(queue):
         found = results.setdefault(position, {})
         found[number] = result
         if len(found) < starts:
             continue
         leader = min(range(starts), key=lambda n: _rank(found[n].fit) * (1 + _SCOUT_TOLERANCE * (n > 0)))
-        if leader > 0 and starts not in found:
-            queue.appendleft(
-                _Job(position, starts, problems[position].replace(start=found[leader].fit.model))
-            )
+        if leader > 0 and None not in found:
+            queue.appendleft(_Job(position, None, problems[position].replace(start=found[leader].fit.model)))
             continue
         del results[position]
         if leader > 0:
-            fit, errors = found[starts]
+            fit, errors = found[None]
             found[0] = _Result(fit.replace(iterations=fit.iterations + found[leader].fit.iterations), errors)
         yield position, found[0]
 

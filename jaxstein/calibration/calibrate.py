@@ -12,6 +12,7 @@ from jaxstein.base.arrays import Numeric, dot, precision
 from jaxstein.base.linalg import inverse
 from jaxstein.calibration import loop
 from jaxstein.calibration.fit import Fit, Status
+from jaxstein.calibration.layout import by_maturity
 from jaxstein.calibration.parameters import Bounds
 from jaxstein.calibration.problem import Options, Problem, pose
 from jaxstein.calibration.surface import Surface
@@ -45,7 +46,8 @@ def calibrate(
     tolerance: stop when a Gauss-Newton step promises less than this share of the loss.
     """
     options = Options(fixed, optimizer, bounds, roughness, max_iterations, tolerance, method, quadrature)
-    return _calibrate(pose(model, surface, options))
+    problem = pose(model, surface, options)
+    return _calibrate(problem.replace(surface=by_maturity(surface)))
 
 
 @jax.jit

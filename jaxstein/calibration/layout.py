@@ -17,24 +17,35 @@ class Layout(NamedTuple):
     def shape(self) -> tuple[int, ...]:
         return self.source.shape
 
+    @property
+    def usual_shape(self) -> tuple[int, ...]:
+        """The shape rounded up, so that similar surfaces share a compilation."""
+        return tuple(map(_bucket, self.shape))
 
-def layout(surface: Surface, shape: tuple[int, ...] | None = None) -> Layout:
-    """Where each quote goes in an array of `shape`, the smallest possible by default."""
+    def padded(self, shape: tuple[int, ...]) -> "Layout":
+        real = np.zeros(shape, bool)
+        real[: self.shape[0], : self.shape[1]] = self.real
+        rows, columns = (
+            np.minimum(np.arange(new), old - 1) for new, old in zip(shape, self.shape, strict=True)
+        )
+        return Layout(self.source[rows[:, None], columns], real)
+
+
+def layout(surface: Surface) -> Layout:
+    """Where each quote goes in the smallest array that has a row per maturity."""
     maturity, weight = np.broadcast_to(surface.maturity, surface.shape).ravel(), surface.arrays()["weight"]
     live = np.arange(len(maturity))
     if not is_traced(weight):
         live = live[np.broadcast_to(weight, surface.shape).ravel() > 0]
     live = live[np.argsort(maturity[live], kind="stable")]
     _, starts, counts = np.unique(maturity[live], return_index=True, return_counts=True)
-    rows, columns = map(np.arange, shape or (len(counts), counts.max()))
-    row = np.minimum(rows, len(counts) - 1)[:, None]
-    index = live[starts[row] + np.minimum(columns, counts[row] - 1)]
-    return Layout(index, (rows[:, None] == row) & (columns < counts[row]))
+    columns, counts = np.arange(counts.max()), counts[:, None]
+    return Layout(live[starts[:, None] + np.minimum(columns, counts - 1)], columns < counts)
 
 
 def usual_layout(surface: Surface) -> Layout:
-    """The layout with its shape rounded up, so that similar surfaces share a compilation."""
-    return layout(surface, tuple(map(_bucket, layout(surface).shape)))
+    places = layout(surface)
+    return places.padded(places.usual_shape)
 
 
 def gather(surface: Surface, places: Layout) -> Surface:

@@ -11,7 +11,6 @@ from jaxstein.base.arrays import Numeric, as_array, safe_sqrt
 from jaxstein.base.module import Module, static
 from jaxstein.base.ranges import NON_NEGATIVE, POSITIVE, check_size
 from jaxstein.calibration.first_order import keywords, wants_curvature
-from jaxstein.calibration.layout import by_maturity
 from jaxstein.calibration.loss import Errors, vol_errors
 from jaxstein.calibration.parameters import Bounds, Mask, bound_vectors, free_mask, unpack
 from jaxstein.calibration.surface import Surface, check_surface, sanitised
@@ -87,7 +86,7 @@ def pose(model: SteinStein, surface: Surface, options: Options) -> Problem:
     lower, upper = bound_vectors(model, free, options.bounds or {})
     return Problem(
         start=model,
-        surface=by_maturity(surface),
+        surface=surface,
         lower=lower,
         upper=upper,
         roughness=NON_NEGATIVE.checked("roughness", options.roughness),
