@@ -1,5 +1,6 @@
 """Price and calibrate the Volterra (rough) Stein-Stein volatility model in JAX."""
 
+import importlib
 from typing import TYPE_CHECKING, Any
 
 from jaxstein.base.module import static
@@ -7,6 +8,7 @@ from jaxstein.base.parametrised import parameter
 from jaxstein.batch.calibrate import calibrate_batch
 from jaxstein.batch.outcome import Outcome
 from jaxstein.batch.prices import price_batch
+from jaxstein.calibration.accuracy import pricing_error
 from jaxstein.calibration.calibrate import calibrate
 from jaxstein.calibration.fit import Fit, Status
 from jaxstein.calibration.gauss_newton import gauss_newton
@@ -39,11 +41,13 @@ from jaxstein.pricing.midpoint import Midpoint
 from jaxstein.pricing.quadrature import GaussLaguerre, Quadrature
 from jaxstein.pricing.simulation import Estimate, Paths, monte_carlo, simulate
 from jaxstein.pricing.variance import variance_option, variance_swap, volatility_swap
-from jaxstein.results.models import load_model
+from jaxstein.results.models import load_model, save_model
 
 if TYPE_CHECKING:
     from jaxstein.market.quotes import Quotes
     from jaxstein.market.read import read_quotes
+    from jaxstein.results.run import calibrate_quotes
+    from jaxstein.results.saved_fit import save_fit
 
 __version__ = "0.1.0"
 
@@ -87,6 +91,7 @@ __all__ = [
     "black_price",
     "calibrate",
     "calibrate_batch",
+    "calibrate_quotes",
     "conditional",
     "crossings",
     "gauss_newton",
@@ -101,8 +106,11 @@ __all__ = [
     "price",
     "price_batch",
     "price_error",
+    "pricing_error",
     "read_quotes",
     "rough_stein_stein",
+    "save_fit",
+    "save_model",
     "simulate",
     "static",
     "transform",
@@ -112,14 +120,16 @@ __all__ = [
 ]
 
 
+# The names that need pandas load on first use.
+_LAZY = {
+    "Quotes": "jaxstein.market.quotes",
+    "calibrate_quotes": "jaxstein.results.run",
+    "read_quotes": "jaxstein.market.read",
+    "save_fit": "jaxstein.results.saved_fit",
+}
+
+
 def __getattr__(name: str) -> Any:
-    """The names that need pandas load on first use."""
-    if name == "read_quotes":
-        from jaxstein.market.read import read_quotes
-
-        return read_quotes
-    if name == "Quotes":
-        from jaxstein.market.quotes import Quotes
-
-        return Quotes
-    raise AttributeError(f"module 'jaxstein' has no attribute {name!r}")
+    if name not in _LAZY:
+        raise AttributeError(f"module 'jaxstein' has no attribute {name!r}")
+    return getattr(importlib.import_module(_LAZY[name]), name)

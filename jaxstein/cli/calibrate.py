@@ -1,11 +1,7 @@
-"""`jaxstein calibrate`: one surface with its report, or a batch with its journal."""
+"""What `jaxstein calibrate` prints."""
 
-import contextlib
-import hashlib
-import itertools
 import sys
 from collections import Counter
-from collections.abc import Callable, Iterator
 from pathlib import Path
 
 import click
@@ -13,25 +9,15 @@ import jax
 import numpy as np
 from tqdm import tqdm
 
-from jaxstein.base.arrays import precision
-from jaxstein.base.files import write_together
-from jaxstein.batch import compiling
-from jaxstein.batch.calibrate import run_batch
-from jaxstein.batch.hosts import gathered, own_share
-from jaxstein.batch.outcome import Outcome
-from jaxstein.calibration.fit import Fit, Status
-from jaxstein.market.quotes import COLUMNS, Quotes
-from jaxstein.market.settings import QuoteError
+from jaxstein.calibration.fit import Fit
+from jaxstein.market.quotes import Quotes
 from jaxstein.results import tables
 from jaxstein.results.config import Config
-from jaxstein.results.files import check_output, to_csv
-from jaxstein.results.journal import Journal
-from jaxstein.results.records import BP, Record, accuracy_warning, make_record, to_json, warnings
+from jaxstein.results.formats import Record, to_json
+from jaxstein.results.records import BP, accuracy_warning, warnings
+from jaxstein.results.run import Progress, run
+from jaxstein.results.saved_fit import FIT_FILES
 
-_REPORT_FILES = ("fit.json", "errors.csv", "dropped.csv", "report.html")
-_BATCH_FILES = ("run.json", "fits.jsonl", "fits.csv", "history.png")
-# Below this many fits, compiling takes longer than running.
-_SHORT_JOB = 100
 _LISTED_FAILURES = 10
 
 
@@ -39,135 +25,85 @@ def say(message: str) -> None:
     click.echo(message, err=True)
 
 
-def calibrate_quotes(
-    quotes: Quotes, inputs: list[Path], config: Config, out: Path | None, as_json: bool, memory: float
+def calibrate_and_print(
+    quotes: Quotes, config: Config, out: Path | None, as_json: bool, memory: float
 ) -> bool:
-    """Fit, print and save. Returns whether every fit converged."""
-    single = len(quotes.surfaces) == 1
-    if out:
-        check_output(out, _REPORT_FILES if single else _BATCH_FILES, inputs)
-    if single and jax.process_count() > 1:
-        raise ValueError("one surface cannot be shared between processes")
-    records = (
-        [_single(quotes, config, out, as_json, memory)]
-        if single
-        else _batch(quotes, config, out, as_json, memory)
+    """Returns whether every fit converged."""
+    display = (_SingleDisplay if len(quotes.surfaces) == 1 else _BatchDisplay)(
+        out, as_json, len(quotes.surfaces)
     )
+    try:
+        records = run(quotes, config, out, memory, display)
+    finally:
+        display.bar.close()
+    if jax.process_index() == 0:
+        display.ended(records)
     return all(record["converged"] for record in records)
 
 
-def _fits(
-    parts: dict[int, Quotes], config: Config, memory: float, on_iteration: Callable[[Fit], None] | None = None
-) -> Iterator[tuple[Outcome, Record]]:
-    starts, surfaces, refused = config.calibration["starts"], {}, []
-    for position, part in parts.items():
-        try:
-            surfaces[position] = part.surface(config.calibration["weights"])
-        except QuoteError as error:
-            refused.append(Outcome(position, Status.INVALID, str(error), None, None))
-    compiler = compiling.compiler(short_job=len(surfaces) * starts < _SHORT_JOB)
-    fitted = run_batch(config.start, surfaces, config.options(), starts, memory, None, compiler, on_iteration)
-    for outcome in itertools.chain(refused, fitted):
-        yield outcome, make_record(parts[outcome.position], outcome, config, compiler)
+class _Display(Progress):
+    def __init__(self, out: Path | None, as_json: bool, surfaces: int) -> None:
+        self.out, self.as_json, self.surfaces = out, as_json, surfaces
+        self.bar = tqdm(disable=True)
+
+    def ended(self, records: list[Record]) -> None:
+        """Everything is saved."""
 
 
-def _single(quotes: Quotes, config: Config, out: Path | None, as_json: bool, memory: float) -> Record:
-    quotes.surface(config.calibration["weights"])
-    say("calibrating; a surface of a new size compiles first, which takes about half a minute")
-    with tqdm(desc="iterations", unit="", disable=None, leave=False) as bar:
+class _SingleDisplay(_Display):
+    def begun(self, kept: int, todo: int) -> None:
+        say("calibrating; a surface of a new size compiles first, which takes about half a minute")
+        self.bar = tqdm(desc="iterations", unit="", disable=None, leave=False)
 
-        def show(fits: Fit) -> None:
-            bar.set_postfix_str(
-                f"RMSE {np.min(np.nan_to_num(np.asarray(fits.rmse), nan=np.inf)) * BP:.1f} bp", False
-            )
-            bar.update()
+    def iterated(self, fits: Fit) -> None:
+        rmse = np.min(np.nan_to_num(np.asarray(fits.rmse), nan=np.inf))
+        self.bar.set_postfix_str(f"RMSE {rmse * BP:.1f} bp", False)
+        self.bar.update()
 
-        [(outcome, record)] = _fits({0: quotes}, config, memory, show)
-    if as_json or record["model"]:
-        click.echo(to_json(record) if as_json else tables.fit_text(record) + "\n", nl=False)
-    for warning in warnings(record):
-        say(f"warning: {warning}")
-    if out and record["model"]:
-        _write_report(out, quotes, outcome, record)
-    return record
+    def fitted(self, record: Record) -> None:
+        self.bar.close()
+        if self.as_json or record["model"]:
+            click.echo(to_json(record) if self.as_json else tables.fit_text(record) + "\n", nl=False)
+        for warning in warnings(record):
+            say(f"warning: {warning}")
 
-
-def _write_report(out: Path, quotes: Quotes, outcome: Outcome, record: Record) -> None:
-    from jaxstein.results.report import page
-
-    assert outcome.fit is not None and outcome.errors is not None
-    comparison = quotes.table[COLUMNS].rename(columns={"implied_vol": "market_vol"})
-    comparison = comparison.assign(
-        model_vol=comparison.market_vol + outcome.errors, error_bp=outcome.errors * BP
-    )
-    contents = (
-        to_json(record, indent=2),
-        to_csv(comparison),
-        to_csv(quotes.dropped.drop(columns="surface").astype({"is_call": "boolean"})),
-        page(record, outcome.fit.model, quotes, comparison),
-    )
-    write_together({out / name: content for name, content in zip(_REPORT_FILES, contents, strict=True)})
-    say(f"wrote {', '.join(_REPORT_FILES)} in {out}")
+    def ended(self, records: list[Record]) -> None:
+        if self.out and records[0]["model"]:
+            say(f"wrote {', '.join(FIT_FILES)} in {self.out}")
 
 
-def _batch(quotes: Quotes, config: Config, out: Path | None, as_json: bool, memory: float) -> list[Record]:
-    parts = quotes.split()
-    with contextlib.ExitStack() as stack:
-        journal = Journal(out, _fingerprint(quotes, config), jax.process_index()) if out else None
-        if journal:
-            stack.callback(journal.close)
-        # Hosts need not share a disk, so they pool what each has saved.
-        done = dict(gathered(list(journal.done.items()) if journal else []))
-        if done:
-            say(f"resuming: {len(done)} of {len(parts)} surfaces are already in {out}")
-        share = own_share(len(parts))
-        todo = {position: parts[position] for position in share if position not in done}
-        interval = 0.2 if sys.stderr.isatty() else 10.0
-        fresh = []
-        with tqdm(
-            total=len(share), initial=len(share) - len(todo), unit=" surfaces", mininterval=interval
-        ) as bar:
-            for _, record in _fits(todo, config, memory):
-                if journal:
-                    journal.append(record)
-                fresh.append((record["surface"], record))
-                bar.update()
-        done |= dict(gathered(fresh))
-        records = [done[position] for position in range(len(parts))]
-        if jax.process_index() == 0:
-            _finish_batch(records, out, as_json)
-    return records
+class _BatchDisplay(_Display):
+    def begun(self, kept: int, todo: int) -> None:
+        if kept:
+            say(f"resuming: {kept} of {self.surfaces} surfaces are already in {self.out}")
+        self.bar = tqdm(total=todo, unit=" surfaces", mininterval=0.2 if sys.stderr.isatty() else 10.0)
 
+    def fitted(self, record: Record) -> None:
+        self.bar.update()
 
-def _finish_batch(records: list[Record], out: Path | None, as_json: bool) -> None:
-    if out:
-        from jaxstein.results import plots
-
-        table = tables.batch_table(records)
-        with plots.styled():
-            picture = plots.render(plots.history(table), "png")
-        write_together({out / "fits.csv": to_csv(table), out / "history.png": picture})
-        say(f"wrote fits.csv and history.png in {out}")
-    click.echo("".join(map(to_json, records)) if as_json else tables.batch_text(records) + "\n", nl=False)
-    failed = [record for record in records if not record["converged"]]
-    for record in failed[:_LISTED_FAILURES]:
-        say(f"warning: {record['quote_date'] or record['source']} did not converge: {record['reason']}")
-    if len(failed) > _LISTED_FAILURES:
-        say(f"warning: {len(failed) - _LISTED_FAILURES} more did not converge")
-    fitted = [record for record in records if record["model"]]
-    for name, count in Counter(name for record in fitted for name in record["at_bound"]).items():
-        say(f"warning: {name} is at a bound in {count} fits")
-    if inexact := [error for record in fitted if accuracy_warning(error := record["pricing_error_bp"])]:
-        say(
-            f"warning: in {len(inexact)} fits, {accuracy_warning(None if None in inexact else max(inexact))[0]}"
+    def ended(self, records: list[Record]) -> None:
+        if self.out:
+            say(f"wrote fits.csv and history.png in {self.out}")
+        click.echo(
+            "".join(map(to_json, records)) if self.as_json else tables.batch_text(records) + "\n", nl=False
         )
+        for warning in _batch_warnings(records):
+            say(f"warning: {warning}")
 
 
-def _fingerprint(quotes: Quotes, config: Config) -> str:
-    """Of everything that a fit depends on. File names and the order of rows do not count."""
-    digest = hashlib.sha256(f"{config.fingerprint()} {precision().dtype}".encode())
-    digest.update(quotes.surfaces.quote_date.to_numpy("datetime64[D]").tobytes())
-    numbers = quotes.table[["surface", *COLUMNS[2:], "weight"]].to_numpy(float)
-    # Rounded, because volatilities from prices can differ between machines in the last bits.
-    digest.update(np.nan_to_num(numbers, nan=-1.0).astype("<f4").tobytes())
-    return digest.hexdigest()
+def _batch_warnings(records: list[Record]) -> list[str]:
+    failed = [record for record in records if not record["converged"]]
+    found = [
+        f"{record['quote_date'] or record['source']} did not converge: {record['reason']}"
+        for record in failed[:_LISTED_FAILURES]
+    ]
+    if len(failed) > _LISTED_FAILURES:
+        found.append(f"{len(failed) - _LISTED_FAILURES} more did not converge")
+    fitted = [record for record in records if record["model"]]
+    bounds = Counter(name for record in fitted for name in record["at_bound"])
+    found += [f"{name} is at a bound in {count} fits" for name, count in bounds.items()]
+    if inexact := [error for record in fitted if accuracy_warning(error := record["pricing_error_bp"])]:
+        found.append(
+            f"in {len(inexact)} fits, {accuracy_warning(None if None in inexact else max(inexact))[0]}"
+        )
+    return found

@@ -15,7 +15,7 @@ import jax
 import pandas as pd
 
 import jaxstein
-from jaxstein.cli.calibrate import calibrate_quotes, say
+from jaxstein.cli.calibrate import calibrate_and_print, say
 from jaxstein.cli.runtime import configure
 from jaxstein.market.contracts import read_contracts
 from jaxstein.market.quotes import COLUMNS, Quotes
@@ -135,7 +135,7 @@ def calibrate_command(
     if not files:
         say("no file given: using the built-in example, whose quotes are synthetic")
     paths = list(files) or [EXAMPLE]
-    converged = calibrate_quotes(_read(paths, settings, flags), paths, settings, out, as_json, memory * 2**20)
+    converged = calibrate_and_print(_read(paths, settings, flags), settings, out, as_json, memory * 2**20)
     return 0 if converged else NOT_CONVERGED
 
 

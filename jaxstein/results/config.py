@@ -1,8 +1,10 @@
 """TOML configs."""
 
+import contextlib
 import dataclasses
 import hashlib
 import json
+import os
 import tomllib
 from collections.abc import Callable, Mapping
 from pathlib import Path
@@ -32,7 +34,8 @@ from jaxstein.operators.legendre import Legendre
 from jaxstein.operators.uniform import Uniform
 from jaxstein.pricing.midpoint import Midpoint
 from jaxstein.pricing.quadrature import GaussLaguerre, Quadrature
-from jaxstein.results.models import FORMAT, check_format, model_from_dict, parameter_names, plain_parameters
+from jaxstein.results.formats import FORMAT, check_format
+from jaxstein.results.models import model_from_dict, parameter_names, plain_parameters
 
 _SIGNS = {
     "pivots": Pivots,
@@ -128,20 +131,22 @@ class Config:
         ).hexdigest()
 
 
-def load_config(path: Path | None) -> Config:
-    if path is None:
-        return config_from({})
+def load_config(source: str | os.PathLike[str] | Mapping[str, Any] | Config | None) -> Config:
+    """From a TOML file, from its tables, or the defaults."""
+    if isinstance(source, Config):
+        return source
+    if source is None or isinstance(source, Mapping):
+        return config_from(dict(source or {}))
     try:
-        tables = tomllib.loads(decode(path.read_bytes()))
-        check_format({"format": tables.pop("format", FORMAT)}, "it")
-        return config_from(tables)
+        return config_from(tomllib.loads(decode(Path(source).read_bytes())))
     except tomllib.TOMLDecodeError as error:
-        raise ValueError(f"{path} is not valid TOML: {error}") from None
+        raise ValueError(f"{source} is not valid TOML: {error}") from None
     except ValueError as error:
-        raise ValueError(f"{path}: {error}") from None
+        raise ValueError(f"{source}: {error}") from None
 
 
 def config_from(tables: dict[str, Any]) -> Config:
+    check_format({"format": tables.pop("format", FORMAT)}, "it")
     sections = [field.name for field in dataclasses.fields(Config)]
     for name, table in tables.items():
         if name not in sections or not isinstance(table, dict):
@@ -197,3 +202,20 @@ def pricer(table: Mapping[str, Any]) -> tuple[Method, Quadrature]:
     if table["formula"] == "trace":
         return Trace(n), quadrature
     return Determinant(Uniform(n) if on_grid else Legendre(n), _SIGNS[table["sign"]]()), quadrature
+
+
+def method_table(method: Method, quadrature: Quadrature) -> dict[str, Any] | None:
+    """The inverse of `pricer`, or None for settings that a [method] table cannot describe."""
+    basis, sign = getattr(method, "basis", None), getattr(method, "sign", Pivots())
+    table = {
+        "formula": "trace" if isinstance(method, Trace) else "determinant",
+        "basis": "uniform" if isinstance(basis, Uniform) else "legendre",
+        "n": method.size,
+        "sign": next((name for name, kind in _SIGNS.items() if type(sign) is kind), "pivots"),
+        "quadrature": "gauss_laguerre" if isinstance(quadrature, GaussLaguerre) else "midpoint",
+        "degree": getattr(quadrature, "degree", 80),
+    }
+    with contextlib.suppress(ValueError):
+        if pricer(table) == (method, quadrature):
+            return table
+    return None

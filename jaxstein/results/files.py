@@ -7,9 +7,13 @@ from pathlib import Path
 
 import pandas as pd
 
+from jaxstein.market.quotes import Quotes
 
-def check_output(directory: Path, names: Iterable[str], inputs: Iterable[Path]) -> None:
+
+def check_output(directory: Path, names: Iterable[str], quotes: Quotes) -> None:
     """Raise now, rather than after the fit, if the results cannot go there."""
+    sources = map(Path, {*quotes.table.source.unique(), *quotes.dropped.source.unique()})
+    inputs = [source for source in sources if source.exists()]
     existing = next(path for path in (directory, *directory.absolute().parents) if path.exists())
     if not existing.is_dir() or not os.access(existing, os.W_OK):
         raise ValueError(f"--out {directory}: {existing} is not a folder that can be written to")

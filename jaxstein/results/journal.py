@@ -10,8 +10,7 @@ import sys
 from pathlib import Path
 
 from jaxstein.base.files import write_together
-from jaxstein.results.models import FORMAT, check_format
-from jaxstein.results.records import Record, to_json
+from jaxstein.results.formats import FORMAT, Record, check_format, to_json
 
 
 class Journal:

@@ -8,14 +8,14 @@ from typing import Any
 
 import numpy as np
 
+from jaxstein.base.files import write_together
 from jaxstein.base.module import fields
 from jaxstein.calibration.parameters import parameters
 from jaxstein.model.curves import Curve, Drift, PiecewiseLinear
 from jaxstein.model.kernel import Kernel
 from jaxstein.model.kernels import Exponentials, Fractional, Gamma, ShiftedFractional
 from jaxstein.model.stein_stein import SteinStein, check_model
-
-FORMAT = 1
+from jaxstein.results.formats import FORMAT, check_format, to_json
 
 KERNELS: dict[str, type[Kernel]] = {
     "fractional": Fractional,
@@ -32,6 +32,11 @@ def plain_parameters(model: SteinStein) -> dict[str, Any]:
 
 def model_to_dict(model: SteinStein) -> dict[str, Any]:
     names = {kind: name for name, kind in (*KERNELS.items(), *CURVES.items())}
+    for part in (model.kernel, model.curve):
+        if type(part) not in names:
+            raise ValueError(
+                f"{type(part).__name__} is not built in, so it has no saved form: pickle the model"
+            )
     return {"kernel": names[type(model.kernel)], "curve": names[type(model.curve)], **plain_parameters(model)}
 
 
@@ -67,14 +72,6 @@ def model_from_dict(values: Mapping[str, Any]) -> SteinStein:
     return model
 
 
-def check_format(record: Any, path: object) -> None:
-    version = record.get("format") if isinstance(record, dict) else None
-    if isinstance(version, int) and version > FORMAT:
-        raise ValueError(f"{path} has format {version}, and this jaxstein reads up to {FORMAT}: upgrade it")
-    if version != FORMAT:
-        raise ValueError(f"{path} was not saved by jaxstein: it has no known 'format'")
-
-
 def load_record(path: str | os.PathLike[str]) -> dict[str, Any]:
     try:
         record = json.loads(Path(path).read_bytes())
@@ -87,5 +84,33 @@ def load_record(path: str | os.PathLike[str]) -> dict[str, Any]:
 
 
 def load_model(path: str | os.PathLike[str]) -> SteinStein:
-    """The model in a `fit.json`."""
+    """Read a model that `save_model`, `save_fit` or the command line wrote.
+
+    Args:
+        path: the JSON file.
+
+    Returns:
+        The model, equal to the one that was saved.
+
+    Raises:
+        ValueError: if the file is damaged, holds no model or has a later format.
+        OSError: if it cannot be read.
+    """
     return model_from_dict(load_record(path)["model"])
+
+
+def save_model(model: SteinStein, path: str | os.PathLike[str]) -> None:
+    """Write a model as JSON, for `load_model` and `jaxstein price`. An earlier file is replaced whole or not at all.
+
+    Args:
+        model: one parameter set, made of built-in parts.
+        path: the file. Its folder is created if need be.
+
+    Raises:
+        ValueError: if the model is invalid, stacked or has a part of your own.
+        OSError: if it cannot be written.
+    """
+    check_model(model)
+    values = model_to_dict(model)
+    model_from_dict(values)  # An optimiser can leave a model that would not load.
+    write_together({Path(path): to_json({"format": FORMAT, "model": values}, indent=2)})

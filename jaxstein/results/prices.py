@@ -1,4 +1,4 @@
-"""`jaxstein price`."""
+"""A table of prices from a saved fit or a config."""
 
 from pathlib import Path
 from typing import Any
@@ -23,9 +23,9 @@ _TERMS = ["strike", "maturity", "forward", "discount", "is_call"]
 
 def load(path: Path) -> tuple[SteinStein, dict[str, Any], pd.DataFrame]:
     """The model, the [method] table, and the fit's own maturities, from a saved fit or a config."""
-    if path.suffix.lower() == ".json":
+    if path.suffix.lower() == ".json" or path.read_bytes().lstrip().startswith(b"{"):
         record = load_record(path)
-        values, method, maturities = record["model"], record.get("method", {}), record.get("maturities", [])
+        values, method, maturities = record["model"], record.get("method") or {}, record.get("maturities", [])
     else:
         config = load_config(path)
         values, method, maturities = config.model, config.method, []

@@ -1,33 +1,22 @@
 """The result for one surface as plain data: what `--json` prints and `fit.json` holds."""
 
-import json
 import math
 from typing import Any
 
-import jax
 import numpy as np
 import pandas as pd
-from jax import Array
 
-from jaxstein.batch.calibrate import Compiler
-from jaxstein.batch.devices import local_devices
 from jaxstein.batch.outcome import Outcome
-from jaxstein.calibration.layout import gather, scatter, usual_layout
-from jaxstein.calibration.loss import vol_errors
-from jaxstein.calibration.surface import Surface, sanitised
-from jaxstein.fourier.method import Method
 from jaxstein.market.quotes import Quotes
-from jaxstein.model.stein_stein import SteinStein
-from jaxstein.pricing.european import finer_settings
-from jaxstein.pricing.quadrature import Quadrature
-from jaxstein.results.config import Config
-from jaxstein.results.models import FORMAT, model_to_dict, plain_parameters
+from jaxstein.results.formats import FORMAT, Record
+from jaxstein.results.models import model_to_dict, plain_parameters
 
 BP = 1e4
-Record = dict[str, Any]
 
 
-def make_record(quotes: Quotes, outcome: Outcome, config: Config, compiler: Compiler) -> Record:
+def make_record(
+    quotes: Quotes, outcome: Outcome, method: dict[str, Any] | None, pricing_error: float
+) -> Record:
     fit, errors = outcome.fit, outcome.errors
     record: Record = {
         "format": FORMAT,
@@ -54,15 +43,11 @@ def make_record(quotes: Quotes, outcome: Outcome, config: Config, compiler: Comp
         "unresolved": int(fit.unresolved),
         "standard_errors": plain_parameters(fit.standard_error),
         "at_bound": [name for name, flags in plain_parameters(fit.at_bound).items() if np.any(flags)],
-        "pricing_error_bp": _pricing_error(fit.model, quotes.surface(), errors, config, compiler) * BP,
-        "method": config.method,
+        "pricing_error_bp": pricing_error * BP,
+        "method": method,
         "maturities": _by_maturity(quotes.table, errors),
     }
     return _without_nan(record)
-
-
-def to_json(record: Record, indent: int | None = None) -> str:
-    return json.dumps(record, indent=indent, allow_nan=False) + "\n"
 
 
 def warnings(record: Record) -> list[str]:
@@ -84,25 +69,6 @@ def accuracy_warning(error_bp: float | None) -> list[str]:
     return [
         f"the pricer's own error for this model is {size}: raise n, with --n or under [method] in a config"
     ]
-
-
-def _pricing_error(
-    model: SteinStein, surface: Surface, errors: np.ndarray, config: Config, compiler: Compiler
-) -> float:
-    """The largest error estimate over the quotes. The fit has already priced them at its own resolution."""
-    *finer, factor = finer_settings(*config.pricer())
-    places = usual_layout(surface)
-    batch = jax.tree.map(
-        lambda leaf: np.asarray(leaf)[None],
-        (model, gather(surface, places), *finer),
-    )
-    finer_errors = np.asarray(compiler(_errors, local_devices(None, 1))(batch))[0]
-    return factor * float(np.max(np.abs(scatter(surface, places, finer_errors) - errors)))
-
-
-def _errors(job: tuple[SteinStein, Surface, Method, Quadrature]) -> Array:
-    model, surface, method, quadrature = job
-    return vol_errors(model, sanitised(surface)[0], method, quadrature)[0]
 
 
 def _by_maturity(table: pd.DataFrame, errors: np.ndarray) -> list[dict[str, Any]]:

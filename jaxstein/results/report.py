@@ -11,7 +11,8 @@ from matplotlib.figure import Figure
 from jaxstein.market.quotes import Quotes
 from jaxstein.model.stein_stein import SteinStein
 from jaxstein.results import plots, tables
-from jaxstein.results.records import Record, warnings
+from jaxstein.results.formats import Record
+from jaxstein.results.records import warnings
 
 _LISTED = 200  # dropped quotes per reason
 _PAGE = """<!doctype html>

@@ -1,0 +1,80 @@
+"""One fit's folder: the fit, its errors, the dropped quotes and the report."""
+
+import os
+from pathlib import Path
+
+import jax
+import numpy as np
+
+from jaxstein.base.files import write_together
+from jaxstein.batch.outcome import Outcome
+from jaxstein.calibration.accuracy import errors_and_gap
+from jaxstein.calibration.fit import Fit, Status
+from jaxstein.calibration.layout import gather, scatter, usual_layout
+from jaxstein.fourier.determinant import DEFAULT_METHOD
+from jaxstein.fourier.method import Method
+from jaxstein.market.quotes import COLUMNS, Quotes
+from jaxstein.model.stein_stein import check_model
+from jaxstein.pricing.european import DEFAULT_QUADRATURE, check_settings
+from jaxstein.pricing.quadrature import Quadrature
+from jaxstein.results.config import method_table
+from jaxstein.results.files import check_output, to_csv
+from jaxstein.results.formats import Record, to_json
+from jaxstein.results.models import model_from_dict
+from jaxstein.results.records import BP, make_record
+
+FIT_FILES = ("fit.json", "errors.csv", "dropped.csv", "report.html")
+
+
+def save_fit(
+    fit: Fit,
+    quotes: Quotes,
+    out: str | os.PathLike[str],
+    method: Method = DEFAULT_METHOD,
+    quadrature: Quadrature = DEFAULT_QUADRATURE,
+) -> Record:
+    """Write `fit.json`, `errors.csv`, `dropped.csv` and `report.html`, as `jaxstein calibrate --out` does.
+
+    Args:
+        fit: one fit of a model with built-in parts.
+        quotes: those that it was fitted to, as `read_quotes` returned them.
+        out: the folder. Earlier files are replaced together or not at all.
+        method, quadrature: those that it was fitted with.
+
+    Returns:
+        The contents of `fit.json`.
+
+    Raises:
+        ValueError: if the fit has no valid model, belongs to other quotes, or would overwrite them.
+        OSError: if the files cannot be written.
+    """
+    check_model(fit.model)
+    check_settings(method, quadrature)
+    check_output(Path(out), FIT_FILES, quotes)
+    surface = quotes.surface()
+    places = usual_layout(surface)
+    errors, gap = jax.device_get(errors_and_gap(fit.model, gather(surface, places), method, quadrature))
+    errors = scatter(surface, places, errors)
+    if not np.isclose(rmse := np.sqrt(np.mean(errors**2)), fit.rmse, rtol=1e-3, atol=1e-6):
+        raise ValueError(
+            f"the fit's RMSE is {fit.rmse * BP:.2f} bp, but {rmse * BP:.2f} bp on these quotes: "
+            "pass the quotes, method and quadrature that it was fitted with"
+        )
+    outcome = Outcome(int(quotes.surfaces.index[0]), Status(int(fit.status)), fit.reason, fit, errors)
+    record = make_record(quotes, outcome, method_table(method, quadrature), float(gap))
+    write_fit(Path(out), quotes, record, errors)
+    return record
+
+
+def write_fit(out: Path, quotes: Quotes, record: Record, errors: np.ndarray) -> None:
+    from jaxstein.results.report import page
+
+    comparison = quotes.table[COLUMNS].rename(columns={"implied_vol": "market_vol"})
+    comparison = comparison.assign(model_vol=comparison.market_vol + errors, error_bp=errors * BP)
+    contents = (
+        to_json(record, indent=2),
+        to_csv(comparison),
+        to_csv(quotes.dropped.drop(columns="surface").astype({"is_call": "boolean"})),
+        page(record, model_from_dict(record["model"]), quotes, comparison),
+    )
+    write_together({out / name: content for name, content in zip(FIT_FILES, contents, strict=True)})
