@@ -1,3 +1,4 @@
+import inspect
 import re
 import sys
 import tomllib
@@ -28,3 +29,22 @@ def test_a_pages_code_runs_and_its_links_lead_somewhere(page, monkeypatch):
 def test_every_public_name_is_in_the_manual():
     manual = " ".join(page.read_text() for page in PAGES)
     assert [name for name in js.__all__ if not re.search(rf"\b{name}\b", manual)] == []
+
+
+PUBLIC = {
+    name: getattr(space, name)
+    for space in (js, js.crossings)
+    for name in space.__all__
+    if name != "crossings"
+}
+
+
+def test_every_public_name_documents_its_arguments_and_result():
+    for name, value in PUBLIC.items():
+        text = value.__doc__ or ""
+        described = {word for line in re.findall(r"(?m)^ *([\w, ]+):", text) for word in line.split(", ")}
+        arguments = set() if value is js.Status else set(inspect.signature(value).parameters)
+        assert text and arguments <= described, name
+        assert inspect.isclass(value) or "Returns" in described or value.__annotations__["return"] is None, (
+            name
+        )

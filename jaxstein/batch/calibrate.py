@@ -59,18 +59,26 @@ def calibrate_batch(
     on_result: Callable[[Outcome], None] | None = None,
     **options: Any,
 ) -> list[Outcome]:
-    """Calibrate surfaces of any shapes, and return an `Outcome` for each, in order.
-
-    model: the start: a model, a function from a surface to one, or None for `initial_model`.
-    starts: how many starting points to try on each surface, keeping the best fit. Each after the
-        first costs about two thirds as much.
-    memory: bytes of working memory per device.
-    devices: all of this process's by default.
-    on_result: called as each surface finishes.
-    options: the keyword arguments of `calibrate`.
+    """Calibrate many surfaces, of any shapes.
 
     Under `jax.distributed`, call it with the same surfaces in every process. They share the work, and
     each returns every outcome.
+
+    Args:
+        model: the start: a model, a function from a surface to one, or None for `initial_model`.
+        surfaces: concrete ones. A bad one gets `Status.INVALID`, and changes no other result.
+        starts: how many starting points to try on each surface, keeping the best fit. Each after the
+            first costs about two thirds as much.
+        memory: bytes of working memory per device.
+        devices: all of this process's by default.
+        on_result: called with each `Outcome` as it finishes.
+        options: the keyword arguments of `calibrate`.
+
+    Returns:
+        An `Outcome` for each surface, in order.
+
+    Raises:
+        ValueError: naming an invalid setting.
     """
     mine = {position: surfaces[position] for position in own_share(len(surfaces))}
     outcomes = []
@@ -136,9 +144,10 @@ def _best_of_starts(
                 _Job(position, number, scout.replace(start=scattered(problem.start, problem.free, number)))
             )
     results: dict[int, dict[int | None, _Result]] = {}
-    for (position, number, _), result in run(queue):
+    for job, result in run(queue):
+        position = job.position
         found = results.setdefault(position, {})
-        found[number] = result
+        found[job.number] = result
         if len(found) < starts:
             continue
         leader = min(range(starts), key=lambda n: _rank(found[n].fit) * (1 + _SCOUT_TOLERANCE * (n > 0)))

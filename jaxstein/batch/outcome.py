@@ -9,9 +9,14 @@ from jaxstein.calibration.fit import Fit, Status
 
 
 class Outcome(NamedTuple):
-    """What became of one surface. `fit` and `errors` are None if the surface was refused.
+    """What became of one surface of a batch.
 
-    `errors` is the model's less the market's volatility, in the surface's shape; zero for padding.
+    Attributes:
+        position: its index in `surfaces`.
+        status, reason: how the fit ended, or why the surface was refused.
+        fit: None if it was refused.
+        errors: the model's less the market's volatility, in the surface's shape, with zero for padding.
+            None if it was refused.
     """
 
     position: int

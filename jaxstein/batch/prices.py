@@ -32,10 +32,19 @@ def price_batch(
     memory: float = DEFAULT_MEMORY,
     devices: Sequence[Any] | None = None,
 ) -> np.ndarray:
-    """`price` for each parameter set of a stacked model, on a new first axis of a NumPy array.
+    """`price` for more parameter sets than fit in memory at once. It cannot be traced.
 
-    It runs in chunks of at most `memory` bytes per device. A built-in parameter without the extra axis
-    is shared by all sets.
+    Args:
+        models: stacked on a first axis. A built-in parameter without that axis is shared by all sets.
+        strike, maturity, forward, discount, is_call, method, quadrature: as for `price`.
+        memory: bytes of working memory per device.
+        devices: all of this process's by default.
+
+    Returns:
+        A NumPy array of shape (sets, *the contracts' shape).
+
+    Raises:
+        ValueError: naming an invalid argument.
     """
     check_parameters(models)
     check_settings(method, quadrature)

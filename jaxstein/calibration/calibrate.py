@@ -36,14 +36,25 @@ def calibrate(
     method: Method = DEFAULT_METHOD,
     quadrature: Quadrature = DEFAULT_QUADRATURE,
 ) -> Fit:
-    """Fit `model` to `surface`, starting from its parameters.
+    """Fit a model to a surface by least squares in implied volatility.
 
-    fixed: the names of parameters to keep, or "kernel" or "curve" for a whole part.
-    optimizer: any optax optimiser; `gauss_newton()` by default. Reuse the object to reuse the compilation.
-    bounds: (low, high) by parameter name; None keeps the default. The start is moved inside them.
-    roughness: the weight of the curve's roughness, against the weighted mean squared error.
-    max_iterations: 200 by default for Gauss-Newton, 2,000 for other optimisers.
-    tolerance: stop when a Gauss-Newton step promises less than this share of the loss.
+    Args:
+        model: the start, such as `initial_model(surface)`.
+        surface: the quotes.
+        fixed: the names of parameters to keep, or "kernel" or "curve" for a whole part.
+        optimizer: an optax optimiser that needs only the loss and its derivatives; `gauss_newton()` by
+            default. Reuse the object to reuse the compilation.
+        bounds: (low, high) by parameter name; None keeps the default. The start is moved inside them.
+        roughness: the weight of the curve's roughness, against the weighted mean squared error.
+        max_iterations: 200 by default for Gauss-Newton, 2,000 for other optimisers.
+        tolerance: stop when a Gauss-Newton step promises less than this share of the loss.
+        method, quadrature: as for `price`.
+
+    Returns:
+        A `Fit`. Check its `converged`: a fit that fails does not raise.
+
+    Raises:
+        ValueError: naming an invalid argument. Under a trace the status is `Status.INVALID` instead.
     """
     options = Options(fixed, optimizer, bounds, roughness, max_iterations, tolerance, method, quadrature)
     problem = pose(model, surface, options)

@@ -39,7 +39,7 @@ def keywords(optimizer: optax.GradientTransformation) -> tuple[str, ...]:
             return names
         except (TypeError, ValueError) as error:
             causes.append(str(error))
-    raise ValueError(f"optimizer must work on one vector, from the loss and its gradient alone: {causes[0]}")
+    raise ValueError(f"optimizer must work on one vector, from the loss and its gradient alone: {causes[-1]}")
 
 
 def wants_curvature(optimizer: optax.GradientTransformation | None) -> bool:

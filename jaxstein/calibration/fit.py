@@ -12,7 +12,7 @@ from jaxstein.model.stein_stein import SteinStein
 
 
 class Status(enum.IntEnum):
-    """Why a calibration ended."""
+    """Why a calibration ended. Only `CONVERGED` is a success; `reason` puts each in words."""
 
     RUNNING = -1
     CONVERGED = 0
@@ -39,17 +39,18 @@ _REASONS = {
 
 
 class Fit(Module):
-    """A calibrated model.
+    """A calibrated model. `model`, `rmse` and `loss` are differentiable in the inputs of `calibrate`.
 
-    rmse, max_error: in decimal implied volatility, without weights, over all quotes but padding.
-    loss: what was minimised: the weighted mean squared error plus the roughness penalty.
-    status: a `Status`, as an integer.
-    unresolved: how many model prices are too small to resolve. Their errors are lower bounds.
-    standard_error: shaped like the model; how well the quotes determine each parameter, if their
-        errors were independent. Zero for a parameter that is fixed or at a bound.
-    at_bound: shaped like the model; true for each free parameter that ended on a bound.
-
-    `model`, `rmse` and `loss` are differentiable in the inputs of `calibrate`.
+    Attributes:
+        model: the best one found.
+        rmse, max_error: in decimal implied volatility, without weights, over all quotes but padding.
+        loss: what was minimised: the weighted mean squared error plus the roughness penalty.
+        status: a `Status`, as an integer.
+        iterations: the optimiser's steps.
+        unresolved: how many model prices are too small to resolve. Their errors are lower bounds.
+        standard_error: shaped like the model; how well the quotes determine each parameter, if their
+            errors were independent. Zero for a parameter that is fixed or at a bound.
+        at_bound: shaped like the model; true for each free parameter that ended on a bound.
     """
 
     model: SteinStein

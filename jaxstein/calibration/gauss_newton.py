@@ -49,6 +49,12 @@ def gauss_newton(damping: float = 1e-2) -> optax.GradientTransformationExtraArgs
     Market residuals are not small, and without that term the steps creep along the valley in κ, θ, ν
     and H. `update` takes the gradient at a trial point and returns the move to the next trial, which
     starts from the best point so far: a trial that is worse, or NaN, only raises the damping.
+
+    Args:
+        damping: at the first step, relative to the diagonal of JᵀJ.
+
+    Returns:
+        An optax transformation, for the `optimizer` of `calibrate`.
     """
 
     def init(params: Array) -> GaussNewtonState:

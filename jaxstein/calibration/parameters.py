@@ -18,7 +18,15 @@ Mask = tuple[bool, ...]  # one entry per leaf
 
 
 def parameters(model: SteinStein) -> dict[str, Any]:
-    """A model's parameters by name. A name that two parts share gets its path, as in "kernel.rate"."""
+    """A model's parameters by name.
+
+    Args:
+        model: a model, or anything shaped like one, such as `fit.standard_error`.
+
+    Returns:
+        A dict in the order of the leaves. A name that two parts share gets its path, as in "kernel.rate", and
+        a field with several arrays gives a list.
+    """
     found = list(leaves(model))
     grouped: dict[str, list[Any]] = {}
     for leaf in found:

@@ -50,7 +50,17 @@ def at_the_money(surface: Surface) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
 
 
 def initial_model(surface: Surface) -> SteinStein:
-    """A rough Stein-Stein model near the surface's level, term structure and direction of skew."""
+    """A start for `calibrate`, near the surface's level, term structure and direction of skew.
+
+    Args:
+        surface: concrete quotes.
+
+    Returns:
+        A rough Stein-Stein model.
+
+    Raises:
+        ValueError: if the surface is empty or holds an invalid value.
+    """
     _, levels, skews = at_the_money(surface)
     typical = np.median(levels)
     short, long = np.clip(levels[[0, -1]], typical / _LEVEL_SPREAD, typical * _LEVEL_SPREAD)

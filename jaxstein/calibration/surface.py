@@ -14,10 +14,18 @@ _QUOTED = ("maturity", "strike", "forward", "implied_vol")
 
 
 class Surface(Module):
-    """Quotes, in shapes that broadcast. `weight` multiplies a quote's squared error.
+    """Quotes to calibrate to, in shapes that broadcast.
 
-    A weight of zero marks padding, whatever stands in that cell. The values are checked when the
-    surface is calibrated, so that a batch can hold a bad one.
+    The values are checked when the surface is calibrated, so that a batch can hold a bad one.
+
+    Args:
+        maturity: in years.
+        strike, forward: in one unit.
+        implied_vol: decimal.
+        weight: multiplies a quote's squared error; 1 by default. Zero marks padding, whatever stands there.
+
+    Raises:
+        ValueError: if an argument is not numeric, or the shapes do not broadcast.
     """
 
     maturity: Numeric

@@ -37,26 +37,67 @@ def _times_minus_two(log_transform: Array) -> Array:
 def log_determinant(
     model: SteinStein, u: Numeric, w: Numeric, maturity: Numeric, basis: Basis = _BASIS
 ) -> Array:
-    """log det Φ₀(u, w) on its continuous branch. With no input curve it is −2 log ξ."""
+    """log det Φ₀(u, w) on its continuous branch. With no input curve it is −2 log ξ.
+
+    Args:
+        model, u, w, maturity: as for `transform`.
+        basis: how the operators become matrices.
+
+    Returns:
+        A complex array with the broadcast shape of `u`, `w` and `maturity`.
+
+    Raises:
+        ValueError: naming an invalid argument. Under a trace that element is NaN instead.
+    """
     check_model(model)
     centred = model.replace(curve=PiecewiseLinear([0.0], [0.0]))
     return on_nodes(_times_minus_two, centred, u, w, maturity, Determinant(basis))
 
 
 def determinant(model: SteinStein, u: Numeric, w: Numeric, maturity: Numeric, basis: Basis = _BASIS) -> Array:
-    """det Φ₀(u, w)."""
+    """det Φ₀(u, w).
+
+    Args:
+        model, u, w, maturity, basis: as for `log_determinant`.
+
+    Returns:
+        A complex array in the broadcast shape.
+
+    Raises:
+        ValueError: naming an invalid argument. Under a trace that element is NaN instead.
+    """
     return jnp.exp(log_determinant(model, u, w, maturity, basis))
 
 
 def argument(model: SteinStein, u: Numeric, w: Numeric, maturity: Numeric, basis: Basis = _BASIS) -> Array:
-    """θ, the continuous argument of det Φ₀."""
+    """θ, the continuous argument of det Φ₀.
+
+    Args:
+        model, u, w, maturity, basis: as for `log_determinant`.
+
+    Returns:
+        Radians in the broadcast shape.
+
+    Raises:
+        ValueError: naming an invalid argument. Under a trace that element is NaN instead.
+    """
     return log_determinant(model, u, w, maturity, basis).imag
 
 
 def rotation_count(
     model: SteinStein, u: Numeric, w: Numeric, maturity: Numeric, basis: Basis = _BASIS
 ) -> Array:
-    """k = (θ − arg det Φ₀)/2π, the net anticlockwise crossings, as floats. ξ has the prefactor (−1)ᵏ."""
+    """k = (θ − arg det Φ₀)/2π, the net anticlockwise crossings. ξ has the prefactor (−1)ᵏ.
+
+    Args:
+        model, u, w, maturity, basis: as for `log_determinant`.
+
+    Returns:
+        Whole numbers, as floats, in the broadcast shape.
+
+    Raises:
+        ValueError: naming an invalid argument. Under a trace that element is NaN instead.
+    """
     return jnp.round(argument(model, u, w, maturity, basis) / (2 * np.pi))
 
 
@@ -71,10 +112,20 @@ def first_crossing(
     basis: Basis = _BASIS,
     samples: int = 256,
 ) -> Array:
-    """The least y up to `limit` at which |θ| reaches π, or infinity if there is none.
+    """The least imaginary part at which |θ| reaches π.
 
-    `u` and `w` are real; `along` names the one that gains the imaginary part y. The search brackets the
-    crossing on a geometric grid of `samples` points over eight decades, then narrows the bracket.
+    Args:
+        model, maturity, basis: as for `log_determinant`.
+        u, w: the real parts.
+        along: "u" or "w", the one that gains the imaginary part.
+        limit: where the search ends.
+        samples: the size of the geometric grid, over eight decades, that first brackets the crossing.
+
+    Returns:
+        An array in the broadcast shape; infinity where there is no crossing up to `limit`.
+
+    Raises:
+        ValueError: naming an invalid argument. Under a trace that element is NaN instead.
     """
     if along not in ("u", "w"):
         raise ValueError(f"along must be 'u' or 'w', got {along!r}")
@@ -107,9 +158,17 @@ def _first_crossing(
 
 
 def spectrum(model: SteinStein, maturity: Numeric, u: Numeric = 0.0, basis: Basis = _BASIS) -> Array:
-    """The eigenvalues of Σ̃₀(u) for real u, largest first, on a last axis.
+    """The eigenvalues of Σ̃₀(u).
 
-    On `Legendre(n)` about the first n/2 are accurate.
+    Args:
+        model, maturity, basis: as for `log_determinant`.
+        u: real, in [0, 1].
+
+    Returns:
+        The broadcast shape with a last axis of n, largest first. On `Legendre(n)` about half are accurate.
+
+    Raises:
+        ValueError: naming an invalid argument. Under a trace that element is NaN instead.
     """
     check_model(model)
     return _spectrum(model, POSITIVE.checked("maturity", maturity), REAL_PARTS["u"].checked("u", u), basis)
@@ -139,7 +198,18 @@ def _ranked(eigenvalues: Numeric) -> tuple[Array, Array, np.ndarray]:
 
 
 def first_crossing_bound_variance(eigenvalues: Numeric, real_w: Numeric = 0.0) -> Array:
-    """The paper's bound tan(π/N_r)·(1/2r − Re w) on the first crossing in Im w, at the best r."""
+    """The paper's bound tan(π/N_r)·(1/2r − Re w) on the first crossing in Im w, at the best r.
+
+    Args:
+        eigenvalues: on a last axis, as `spectrum` gives them.
+        real_w: Re w, at most 0.
+
+    Returns:
+        The bound, in the broadcast shape without that axis.
+
+    Raises:
+        ValueError: naming a concrete argument that is invalid.
+    """
     inverse, tangent, usable = _ranked(eigenvalues)
     bounds = tangent * (inverse / 2 - REAL_PARTS["w"].checked("real_w", real_w)[..., None])
     return jnp.min(jnp.where(usable, bounds, jnp.inf), axis=-1)
@@ -150,6 +220,16 @@ def first_crossing_bound_log_price(eigenvalues: Numeric, real_u: Numeric) -> Arr
 
     It is the lower root of y² − By + C, with B = |1 − 2 Re u| / tan(π/N_r) and C = 1/r + Re u(1 − Re u).
     The paper prints 4C under the root.
+
+    Args:
+        eigenvalues: on a last axis, as `spectrum` gives them.
+        real_u: Re u, in [0, 1].
+
+    Returns:
+        The bound, in the broadcast shape without that axis.
+
+    Raises:
+        ValueError: naming a concrete argument that is invalid.
     """
     inverse, tangent, usable = _ranked(eigenvalues)
     x = REAL_PARTS["u"].checked("real_u", real_u)[..., None]
@@ -160,7 +240,18 @@ def first_crossing_bound_log_price(eigenvalues: Numeric, real_u: Numeric) -> Arr
 
 
 def lipschitz_bound(eigenvalues: Numeric, real_w: Numeric = 0.0) -> Array:
-    """2 Σ λ/(1 − 2λ Re w), the largest slope of θ in Im w. The paper's arctangents make it too small."""
+    """2 Σ λ/(1 − 2λ Re w), the largest slope of θ in Im w. The paper's arctangents make it too small.
+
+    Args:
+        eigenvalues: on a last axis, as `spectrum` gives them.
+        real_w: Re w, at most 0.
+
+    Returns:
+        The bound, in the broadcast shape without that axis.
+
+    Raises:
+        ValueError: naming a concrete argument that is invalid.
+    """
     values = FINITE.checked("eigenvalues", eigenvalues)
     return 2 * jnp.sum(
         values / (1 - 2 * values * REAL_PARTS["w"].checked("real_w", real_w)[..., None]), axis=-1

@@ -14,7 +14,15 @@ from jaxstein.operators.operators import Basis, Nodes, Operators
 
 
 class Determinant(Method):
-    """The determinant formula, on any basis and with any sign."""
+    """The determinant formula, log ξ = ⟨g, Ψg⟩ − ½ log det Φ.
+
+    Args:
+        basis: how the operators become matrices.
+        sign: how the branch of the square root is chosen.
+
+    Raises:
+        ValueError: if either is not an instance of its interface.
+    """
 
     basis: Basis = Legendre()
     sign: Sign = Pivots()

@@ -23,6 +23,12 @@ class Trace(Method):
     The paper's Σ̇ₙ,ᵢ holds K(tᵢ, tᵢ), which is infinite for H < ½. Here Σ̇ₙ,ᵢ = −ν²vvᵀ, with v the root
     mean square of K(tⱼ, ·) over cell i. That keeps the variance of X exact, and makes each time step
     a rank-one update of the inverse.
+
+    Args:
+        n: the number of cells, at least 2.
+
+    Raises:
+        ValueError: for a setting out of range.
     """
 
     # How much of a cell's own shock Ψ has taken in where the sum reads it: all, at the paper's left end.

@@ -20,7 +20,21 @@ REAL_PARTS = {"u": Range(0.0, 1.0), "w": Range(high=0.0)}
 def transform(
     model: SteinStein, u: Numeric, w: Numeric, maturity: Numeric, method: Method = DEFAULT_METHOD
 ) -> Array:
-    """ξ = E exp(u·log(S_T/S₀) + w·∫₀ᵀ X² dt), for 0 ≤ Re u ≤ 1 and Re w ≤ 0."""
+    """ξ = E exp(u·log(S_T/S₀) + w·∫₀ᵀ X² dt), the joint Fourier-Laplace transform.
+
+    Args:
+        model: one parameter set.
+        u: complex, with 0 ≤ Re u ≤ 1.
+        w: complex, with Re w ≤ 0.
+        maturity: T in years, at least 0. The operators are built once per element.
+        method: the formula.
+
+    Returns:
+        A complex array with the broadcast shape of `u`, `w` and `maturity`.
+
+    Raises:
+        ValueError: naming an invalid argument. Under a trace that element is NaN instead.
+    """
     return on_nodes(bounded_exp, model, u, w, maturity, method)
 
 

@@ -29,11 +29,12 @@ WEIGHTS = ("equal", "spread")
 class Quotes:
     """The quotes of one surface or of many.
 
-    table: a row per quote, by surface, maturity and strike: the columns that `jaxstein quotes` prints,
-        and `surface`, `weight`, `source` and `line`.
-    dropped: a row per option left out, with its `reason`.
-    surfaces: a row per surface, with its `quote_date` and `source`, indexed by the number in `surface`.
-    notes: what was inferred, and warnings.
+    Attributes:
+        table: a row per quote, by surface, maturity and strike: the columns that `jaxstein quotes` prints,
+            and `surface`, `weight`, `source` and `line`.
+        dropped: a row per option left out, with its `reason`.
+        surfaces: a row per surface, with its `quote_date` and `source`, indexed by the number in `surface`.
+        notes: what was inferred, and warnings.
     """
 
     table: pd.DataFrame

@@ -20,11 +20,20 @@ _LOG = logging.getLogger("jaxstein")
 
 
 def read_quotes(source: Source | Sequence[Source], **settings: Any) -> Quotes:
-    """Read and clean option quotes from a path, a DataFrame or a list of them.
+    """Read and clean option quotes.
 
-    Each quote date is a surface. Files of one date join into one surface if they hold different
-    options, such as calls and puts. The keyword arguments are the keys of a config's [quotes] table.
-    What is inferred is logged as a warning, and kept in `notes`. Raises `ValueError` naming the cause.
+    Each quote date is a surface. Files of one date join into one surface if they hold different options,
+    such as calls and puts.
+
+    Args:
+        source: a path, a DataFrame or a list of them.
+        settings: the keys of a config's [quotes] table; see docs/files.md.
+
+    Returns:
+        `Quotes`. What was inferred is in its `notes`, and is logged as a warning.
+
+    Raises:
+        ValueError: naming the file and the cause, if it cannot be read or is ambiguous.
     """
     chosen = ReadSettings(**settings)
     sources = [source] if isinstance(source, str | os.PathLike | pd.DataFrame) else list(source)

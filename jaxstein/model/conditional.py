@@ -53,18 +53,35 @@ class _AdjustedCurve(Curve):
 
 
 def adjusted_curve(model: SteinStein, time: Numeric, shocks: Numeric) -> Curve:
-    """gₜ(s) = g₀(s) + ∫₀ᵗ K(s, r)(κ·X dr + ν dW), for s ≥ `time`.
+    """gₜ(s) = g₀(s) + ∫₀ᵗ K(s, r)(κ·X dr + ν dW): all that the future depends on at time t.
 
-    `shocks` holds κ∫X dr + νΔW over equal steps from 0 to `time`, as `Paths.shocks` does.
+    Args:
+        model: one parameter set.
+        time: t in years, above 0.
+        shocks: shape (steps,), κ∫X dr + νΔW over equal steps from 0 to `time`, as a row of `Paths.shocks`.
+
+    Returns:
+        A `Curve` on the original clock, for `conditional`.
+
+    Raises:
+        ValueError: naming a concrete parameter that is out of range.
     """
     return _AdjustedCurve(model.curve, time, shocks)
 
 
 def conditional(model: SteinStein, time: Numeric, curve: Curve) -> SteinStein:
-    """The model given what is known at `time`, with its clock restarted there.
+    """The model given what is known at a later time, with its clock restarted there.
 
-    `curve` is the adjusted curve gₜ, as a function of the original clock. Maturities passed with
-    the result count from `time`, and its forward is the one seen at `time`.
+    Args:
+        model: one parameter set.
+        time: in years, at least 0.
+        curve: the adjusted curve gₜ, as a function of the original clock.
+
+    Returns:
+        A `SteinStein`. Maturities passed with it count from `time`, and its forward is the one seen then.
+
+    Raises:
+        ValueError: naming a concrete parameter that is out of range.
     """
     kernel = model.kernel if isinstance(model.kernel, ConvolutionKernel) else _LaterKernel(model.kernel, time)
     return model.replace(kernel=kernel, curve=_LaterCurve(curve, model.kernel, time))

@@ -12,7 +12,10 @@ from jaxstein.model.kernel import Kernel
 
 
 class Curve(Parametrised):
-    """An input curve. Subclass it, declare the parameters as fields and define `__call__`."""
+    """An input curve g₀. Subclass it, declare the parameters as fields and define `__call__`.
+
+    `knots`, `roughness`, `negated` and `meets_constraints` are optional.
+    """
 
     @abc.abstractmethod
     def __call__(self, t: Numeric, kernel: Kernel) -> Array:
@@ -37,7 +40,15 @@ class Curve(Parametrised):
 
 
 class Drift(Curve):
-    """g₀(t) = x0 + theta · ∫₀ᵗ K(t, s) ds."""
+    """g₀(t) = x0 + theta · ∫₀ᵗ K(t, s) ds.
+
+    Args:
+        x0: the volatility at time 0.
+        theta: its drift, per year.
+
+    Raises:
+        ValueError: naming a concrete parameter that is out of range.
+    """
 
     x0: Numeric = parameter(ndim=0)
     theta: Numeric = parameter(ndim=0)
@@ -50,7 +61,15 @@ class Drift(Curve):
 
 
 class PiecewiseLinear(Curve):
-    """The straight lines through (times, values), flat outside the knots."""
+    """The straight lines through (times, values), flat outside the knots.
+
+    Args:
+        times: shape (knots,), in years, increasing from at least 0. Calibration never moves them.
+        values: g₀ at those times.
+
+    Raises:
+        ValueError: naming a concrete parameter that is out of range.
+    """
 
     times: Numeric = parameter(0.0, fitted=False, ndim=1)
     values: Numeric = parameter(ndim=1)

@@ -15,7 +15,10 @@ _WINDOW = 40.0  # radians of e^(−iωt) over which the symbol reads the kernel
 
 
 class Kernel(Parametrised):
-    """A Volterra kernel. Subclass it, declare the parameters as fields and define `__call__(t, s)`."""
+    """A Volterra kernel. Subclass it, declare the parameters as fields and define `__call__(t, s)`.
+
+    The other methods work by quadrature, and can be overridden with closed forms.
+    """
 
     @abc.abstractmethod
     def __call__(self, t: Numeric, s: Numeric) -> Array:

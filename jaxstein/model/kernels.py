@@ -16,7 +16,14 @@ def _power(t: Numeric, alpha: Numeric) -> Array:
 
 
 class Fractional(ConvolutionKernel):
-    """k(t) = t^(H−½) / Γ(H+½), the Riemann-Liouville kernel."""
+    """k(t) = t^(H−½) / Γ(H+½), the Riemann-Liouville kernel.
+
+    Args:
+        hurst: H, in (0, 1). Below ½ the volatility is rough.
+
+    Raises:
+        ValueError: naming a concrete parameter that is out of range.
+    """
 
     hurst: Numeric = parameter(0.0, 1.0, open=True, search=(0.01, 0.99), ndim=0)
 
@@ -35,7 +42,15 @@ class Fractional(ConvolutionKernel):
 
 
 class Gamma(ConvolutionKernel):
-    """k(t) = exp(−rate·t) · t^(H−½) / Γ(H+½)."""
+    """k(t) = exp(−rate·t) · t^(H−½) / Γ(H+½).
+
+    Args:
+        hurst: H, in (0, 1).
+        rate: per year, at least 0.
+
+    Raises:
+        ValueError: naming a concrete parameter that is out of range.
+    """
 
     hurst: Numeric = parameter(0.0, 1.0, open=True, search=(0.01, 0.99), ndim=0)
     rate: Numeric = parameter(0.0, search=(0.0, 50.0), ndim=0)
@@ -52,7 +67,15 @@ class Gamma(ConvolutionKernel):
 
 
 class ShiftedFractional(ConvolutionKernel):
-    """k(t) = (t + shift)^(H−½) / Γ(H+½). The shift keeps k bounded, so H may be negative."""
+    """k(t) = (t + shift)^(H−½) / Γ(H+½). The shift keeps k bounded, so H may be negative.
+
+    Args:
+        hurst: H, in (−½, 1).
+        shift: in years, above 0.
+
+    Raises:
+        ValueError: naming a concrete parameter that is out of range.
+    """
 
     hurst: Numeric = parameter(-0.5, 1.0, open=True, search=(-0.45, 0.99), ndim=0)
     shift: Numeric = parameter(0.0, open=True, search=(1e-3, 5.0), ndim=0)
@@ -66,7 +89,15 @@ class ShiftedFractional(ConvolutionKernel):
 
 
 class Exponentials(ConvolutionKernel):
-    """k(t) = Σ weightsᵢ · exp(−ratesᵢ·t), a Markovian model with one factor per term."""
+    """k(t) = Σ weightsᵢ · exp(−ratesᵢ·t), a Markovian model with one factor per term.
+
+    Args:
+        weights: shape (terms,).
+        rates: shape (terms,), per year, at least 0.
+
+    Raises:
+        ValueError: naming a concrete parameter that is out of range.
+    """
 
     weights: Numeric = parameter(search=(0.0, 100.0), ndim=1)
     rates: Numeric = parameter(0.0, search=(0.0, 200.0), ndim=1)

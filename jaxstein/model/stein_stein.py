@@ -13,7 +13,17 @@ from jaxstein.model.kernels import Fractional
 class SteinStein(Parametrised):
     """dS = S·X dB and X = g₀ + ∫K(t, s)(κ·X ds + ν dW), with d⟨B, W⟩ = ρ dt.
 
-    A negative `kappa` is mean reverting.
+    A model is a pytree of its parameters. For `jax.vmap` and `price_batch`, stack them on a first axis.
+
+    Args:
+        kernel: K.
+        curve: g₀.
+        kappa: κ. Negative is mean reverting.
+        nu: ν, the volatility of volatility.
+        rho: ρ, in [−1, 1].
+
+    Raises:
+        ValueError: naming a concrete parameter that is out of range.
     """
 
     kernel: Kernel
@@ -42,6 +52,7 @@ class SteinStein(Parametrised):
         return a, b, c
 
     def sanitised(self) -> tuple["SteinStein", Array]:
+        """The model with harmless stand-ins for invalid parameters, and whether all were valid."""
         model, valid = sanitise_parameters(self)
         return model, valid & model.curve.meets_constraints()
 
@@ -49,7 +60,19 @@ class SteinStein(Parametrised):
 def rough_stein_stein(
     x0: Numeric, theta: Numeric, kappa: Numeric, nu: Numeric, rho: Numeric, hurst: Numeric
 ) -> SteinStein:
-    """The model with the `Fractional` kernel and the `Drift` curve."""
+    """The model with the `Fractional` kernel and the `Drift` curve.
+
+    Args:
+        x0, theta: as for `Drift`.
+        kappa, nu, rho: as for `SteinStein`.
+        hurst: as for `Fractional`.
+
+    Returns:
+        A `SteinStein`.
+
+    Raises:
+        ValueError: naming a concrete parameter that is out of range.
+    """
     return SteinStein(Fractional(hurst), Drift(x0, theta), kappa, nu, rho)
 
 

@@ -22,7 +22,14 @@ MAX_MODES = 128
 
 
 class Legendre(Basis):
-    """Exact projection on `n` Legendre polynomials, corrected for the modes above and extrapolated."""
+    """Exact projection on Legendre polynomials, corrected for the modes above and extrapolated.
+
+    Args:
+        n: the number of polynomials, 4 to 128.
+
+    Raises:
+        ValueError: for a setting out of range.
+    """
 
     n: int = static(default=16)
 

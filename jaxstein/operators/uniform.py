@@ -17,7 +17,14 @@ GRID_ERROR_FACTOR = 3.0
 
 
 class Uniform(Basis):
-    """Values at the left ends of `n` equal cells. The error falls at an order between α and 1."""
+    """The paper's grid: values at the left ends of equal cells. The error falls at an order between α and 1.
+
+    Args:
+        n: the number of cells, at least 2.
+
+    Raises:
+        ValueError: for a setting out of range.
+    """
 
     n: int = static()
 

@@ -83,7 +83,18 @@ def black_price(
     discount: Numeric = 1.0,
     is_call: Numeric = True,
 ) -> Array:
-    """Black's price of a European option."""
+    """Black's price of a European option.
+
+    Args:
+        vol: the decimal volatility, at least 0.
+        strike, maturity, forward, discount, is_call: as for `price`.
+
+    Returns:
+        An array with the broadcast shape of the arguments.
+
+    Raises:
+        ValueError: naming an invalid argument. Under a trace that element is NaN instead.
+    """
     options, vol = contracts(strike, maturity, forward, discount, is_call), NON_NEGATIVE.checked("vol", vol)
     broadcast_shape(vol=vol, **options._asdict())
     return _black_price(vol, options)
@@ -108,7 +119,16 @@ def black_implied_vol(
 ) -> Array:
     """The volatility at which Black's formula gives `price`, with implicit derivatives.
 
-    NaN at or below intrinsic value and at or above the upper bound, where no positive volatility does.
+    Args:
+        price: the option's discounted price.
+        strike, maturity, forward, discount, is_call: as for the function `price`.
+
+    Returns:
+        Decimal volatilities in the broadcast shape. NaN at or below intrinsic value and at or above the
+        upper bound, where no positive volatility gives that price.
+
+    Raises:
+        ValueError: naming an invalid argument. Under a trace that element is NaN instead.
     """
     options, price = contracts(strike, maturity, forward, discount, is_call), as_array("price", price)
     broadcast_shape(price=price, **options._asdict())

@@ -34,7 +34,25 @@ def price(
     method: Method = DEFAULT_METHOD,
     quadrature: Quadrature = DEFAULT_QUADRATURE,
 ) -> Array:
-    """The price of a European call or put."""
+    """The price of a European call or put.
+
+    Args:
+        model: one parameter set; use `jax.vmap` or `price_batch` for several.
+        strike: at least 0, in the units of `forward`.
+        maturity: in years, at least 0. The transform is computed once per element, so for a grid pass
+            shape (M, 1) with strikes of shape (M, K).
+        forward: the underlying's forward to that maturity, above 0.
+        discount: the discount factor to that maturity, above 0.
+        is_call: True for a call, False for a put.
+        method: the formula for the transform.
+        quadrature: the rule that inverts it.
+
+    Returns:
+        An array with the broadcast shape of the five contract arguments.
+
+    Raises:
+        ValueError: naming an invalid argument. Under a trace that element is NaN instead.
+    """
     return evaluate(
         _price, model, contracts(strike, maturity, forward, discount, is_call), method, quadrature
     )
@@ -48,7 +66,18 @@ def implied_vol(
     method: Method = DEFAULT_METHOD,
     quadrature: Quadrature = DEFAULT_QUADRATURE,
 ) -> Array:
-    """The model's Black volatility; NaN where the price is too near a bound for the quadrature to resolve."""
+    """The model's Black volatility.
+
+    Args:
+        model, strike, maturity, forward, method, quadrature: as for `price`.
+
+    Returns:
+        Decimal volatilities in the broadcast shape. NaN at maturity 0, and where the price is too near a
+        bound for the quadrature to resolve.
+
+    Raises:
+        ValueError: naming an invalid argument. Under a trace that element is NaN instead.
+    """
     return evaluate(_implied_vol, model, contracts(strike, maturity, forward), method, quadrature)
 
 
@@ -62,7 +91,17 @@ def price_error(
     method: Method = DEFAULT_METHOD,
     quadrature: Quadrature = DEFAULT_QUADRATURE,
 ) -> Array:
-    """An estimate of the absolute error of `price`, from pricing again at twice the resolution."""
+    """An estimate of the absolute error of `price`, from pricing again at twice the resolution.
+
+    Args:
+        model, strike, maturity, forward, discount, is_call, method, quadrature: as for `price`.
+
+    Returns:
+        An array with the shape and units of the price.
+
+    Raises:
+        ValueError: naming an invalid argument. Under a trace that element is NaN instead.
+    """
     options = contracts(strike, maturity, forward, discount, is_call)
     return evaluate(valuation, model, options, method, quadrature).price_error
 
@@ -75,7 +114,17 @@ def implied_vol_error(
     method: Method = DEFAULT_METHOD,
     quadrature: Quadrature = DEFAULT_QUADRATURE,
 ) -> Array:
-    """An estimate of the absolute error of `implied_vol`; NaN where that is NaN."""
+    """An estimate of the absolute error of `implied_vol`.
+
+    Args:
+        model, strike, maturity, forward, method, quadrature: as for `price`.
+
+    Returns:
+        Decimal volatilities in the broadcast shape; NaN where `implied_vol` is NaN.
+
+    Raises:
+        ValueError: naming an invalid argument. Under a trace that element is NaN instead.
+    """
     return evaluate(
         valuation, model, contracts(strike, maturity, forward), method, quadrature
     ).implied_vol_error

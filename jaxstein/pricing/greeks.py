@@ -18,11 +18,13 @@ from jaxstein.pricing.quadrature import Quadrature
 class Greeks(Module):
     """A price and its derivatives, per unit of each input.
 
-    delta, gamma: in the forward, with the discount factor and the model fixed.
-    theta: −∂/∂maturity per year, with the forward, the discount factor and the model fixed.
-    rho: in the continuous interest rate, which moves the forward and the discount factor, at a fixed spot.
-    model: shaped like the model; each parameter's place holds the derivative in it, the contracts' axes
-        first. So `greeks.model.rho` is the sensitivity to the correlation.
+    Attributes:
+        price: as `price` gives it. The others have its shape.
+        delta, gamma: in the forward, with the discount factor and the model fixed.
+        theta: −∂/∂maturity per year, with the forward, the discount factor and the model fixed.
+        rho: in the continuous interest rate, which moves the forward and the discount factor, at a fixed spot.
+        model: shaped like the model; each parameter's place holds the derivative in it, the contracts' axes
+            first. So `greeks.model.rho` is the sensitivity to the correlation.
     """
 
     price: Array
@@ -43,7 +45,17 @@ def greeks(
     method: Method = DEFAULT_METHOD,
     quadrature: Quadrature = DEFAULT_QUADRATURE,
 ) -> Greeks:
-    """The price and its sensitivities, with the arguments of `price`. See `Greeks` for the conventions."""
+    """The price and its sensitivities.
+
+    Args:
+        model, strike, maturity, forward, discount, is_call, method, quadrature: as for `price`.
+
+    Returns:
+        A `Greeks`, whose arrays have the broadcast shape.
+
+    Raises:
+        ValueError: naming an invalid argument. Under a trace that element is NaN instead.
+    """
     check_model(model)
     check_settings(method, quadrature)
     result = _greeks(model, contracts(strike, maturity, forward, discount, is_call), method, quadrature)

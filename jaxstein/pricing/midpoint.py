@@ -40,8 +40,14 @@ _ALIASING_POWER = 8
 class Midpoint(Quadrature):
     """The midpoint rule on ξ less Black's transform, with log ξ interpolated from a few nodes.
 
-    A cheap pilot sets the cutoff and the spacing of the nodes. `level` sets how many there are. By
-    default it follows the basis: 1 for `Legendre(16)`, 2 up to `Legendre(32)` and for the grids, and so on.
+    A cheap pilot sets the cutoff and the spacing of the nodes.
+
+    Args:
+        level: 1 to 16; more gives more nodes and points. By default it follows the basis: 1 for
+            `Legendre(16)`, 2 up to `Legendre(32)` and for the grids, and so on.
+
+    Raises:
+        ValueError: for a setting out of range.
     """
 
     level: int | None = static(default=None)

@@ -58,7 +58,14 @@ def on_lewis_line(model: SteinStein, method: Method, maturity: Array, y: Array) 
 
 
 class GaussLaguerre(Quadrature):
-    """The paper's rule. It ignores the scale of the problem, and fails at short maturities and in the wings."""
+    """The paper's rule. It ignores the scale of the problem, and fails at short maturities and in the wings.
+
+    Args:
+        degree: the number of nodes, 1 to 300.
+
+    Raises:
+        ValueError: for a setting out of range.
+    """
 
     degree: int = static()
 

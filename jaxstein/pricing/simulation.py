@@ -29,11 +29,12 @@ _BATCH_ELEMENTS = 2**20
 class Paths(Module):
     """Simulated paths, one a row.
 
-    times: the steps + 1 times from 0 to the maturity.
-    spot: S at those times, in units where it is a martingale that starts at `forward`.
-    volatility: X at those times.
-    integrated_variance: ∫X² dt up to those times.
-    shocks: κ∫X dt + νΔW over each step, which `adjusted_curve` takes.
+    Attributes:
+        times: (steps + 1,), from 0 to the maturity.
+        spot: (paths, steps + 1), S in units where it is a martingale that starts at `forward`.
+        volatility: X, in the same shape.
+        integrated_variance: ∫X² dt up to each time, in the same shape.
+        shocks: (paths, steps), κ∫X dt + νΔW over each step, which `adjusted_curve` takes.
     """
 
     times: Array
@@ -44,7 +45,12 @@ class Paths(Module):
 
 
 class Estimate(Module):
-    """A Monte Carlo mean and its standard error."""
+    """A Monte Carlo result.
+
+    Attributes:
+        mean: shaped like one path's payoff.
+        standard_error: of the mean, in the same shape. It leaves out the bias of the time steps.
+    """
 
     mean: Any
     standard_error: Any
@@ -70,7 +76,22 @@ def simulate(
     steps: int = 256,
     forward: Numeric = 1.0,
 ) -> Paths:
-    """`paths` paths at once. `key` is a JAX random key or a seed. For many paths use `monte_carlo`."""
+    """Draw paths, all at once. For many paths use `monte_carlo`.
+
+    Args:
+        model: one parameter set.
+        maturity: one positive number, in years.
+        key: a JAX random key or a seed.
+        paths: how many, at least 2.
+        steps: how many equal time steps.
+        forward: where the spot starts.
+
+    Returns:
+        `Paths`, with a row per path.
+
+    Raises:
+        ValueError: naming an invalid argument. Under a trace the paths are NaN instead.
+    """
     return _simulate(*_arguments(model, maturity, key, paths, steps, forward), paths, steps)
 
 
@@ -84,9 +105,18 @@ def monte_carlo(
     forward: Numeric = 1.0,
     batch_size: int | None = None,
 ) -> Estimate:
-    """The undiscounted mean of `payoff(Paths)`, which returns one value, array or pytree per path.
+    """The undiscounted mean of a payoff, in bounded memory. A path depends on `key` and its number alone.
 
-    Only `batch_size` paths are in memory at once. A path's draws depend on `key` and its number alone.
+    Args:
+        payoff: from `Paths` to an array, or a pytree of them, with one row per path.
+        model, maturity, key, paths, steps, forward: as for `simulate`.
+        batch_size: how many paths are in memory at once; by default about a million steps' worth.
+
+    Returns:
+        An `Estimate`, shaped like one row of the payoff.
+
+    Raises:
+        ValueError: naming an invalid argument. Under a trace the estimate is NaN instead.
     """
     arguments = _arguments(model, maturity, key, paths, steps, forward)
     batch_size = max(1, _BATCH_ELEMENTS // steps) if batch_size is None else batch_size

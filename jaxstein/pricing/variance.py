@@ -32,12 +32,32 @@ _NODES = 38
 
 
 def variance_swap(model: SteinStein, maturity: Numeric, method: Method = DEFAULT_METHOD) -> Array:
-    """The fair strike E[V], as an annual variance."""
+    """The fair strike E[V], as an annual variance. V is the realised variance per year.
+
+    Args:
+        model, maturity, method: as for `price`.
+
+    Returns:
+        An array with the shape of `maturity`.
+
+    Raises:
+        ValueError: naming an invalid argument. Under a trace that element is NaN instead.
+    """
     return _checked(_variance_swap, model, contracts(0.0, maturity, 1.0), method)
 
 
 def volatility_swap(model: SteinStein, maturity: Numeric, method: Method = DEFAULT_METHOD) -> Array:
-    """The fair strike E[√V], as an annual volatility."""
+    """The fair strike E[√V], as an annual volatility. V is the realised variance per year.
+
+    Args:
+        model, maturity, method: as for `price`.
+
+    Returns:
+        An array with the shape of `maturity`.
+
+    Raises:
+        ValueError: naming an invalid argument. Under a trace that element is NaN instead.
+    """
     return _checked(_volatility_swap, model, contracts(0.0, maturity, 1.0), method)
 
 
@@ -49,7 +69,18 @@ def variance_option(
     is_call: Numeric = True,
     method: Method = DEFAULT_METHOD,
 ) -> Array:
-    """The price of (V − strike)⁺, or of (strike − V)⁺. The strike is an annual variance."""
+    """The price of (V − strike)⁺, or of (strike − V)⁺. V is the realised variance per year.
+
+    Args:
+        strike: an annual variance, at least 0.
+        model, maturity, discount, is_call, method: as for `price`.
+
+    Returns:
+        An array with the broadcast shape of the four contract arguments.
+
+    Raises:
+        ValueError: naming an invalid argument. Under a trace that element is NaN instead.
+    """
     return _checked(_variance_option, model, contracts(strike, maturity, 1.0, discount, is_call), method)
 
 

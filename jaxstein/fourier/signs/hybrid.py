@@ -24,6 +24,12 @@ class Hybrid(Sign):
     """The principal root, flipped where it points away from the trace formula on `n_coarse` cells.
 
     Right only while the phase of that proxy is within π/2 of the truth, which it cannot check.
+
+    Args:
+        n_coarse: the number of cells of the proxy, at least 2.
+
+    Raises:
+        ValueError: for a setting out of range.
     """
 
     continuous: ClassVar[bool] = False

@@ -21,11 +21,17 @@ _SAFETY = 2.0
 class Lipschitz(Sign):
     """Count the determinant's rotations on a grid of step π/L, then look up each node.
 
-    The grid follows a path from a real point through all nodes, in order of their imaginary parts.
-    `constant` bounds the slope of the determinant's argument along it. By default it is twice the
-    largest slope at a few probes; for the integrated variance the first probe is the spectral bound.
-    Each step is checked against the exact slope. Nodes past a step that fails, or past `max_steps`,
-    raise `ValueError`, or are NaN under a trace.
+    The grid follows a path from a real point through all nodes, in order of their imaginary parts. Each
+    step is checked against the exact slope. Nodes past a step that fails, or past the grid's end, make the
+    pricer raise `ValueError`, or are NaN under a trace.
+
+    Args:
+        constant: L, a bound on the slope of the determinant's argument. By default it is twice the largest
+            slope at a few probes; for the integrated variance the first probe is the spectral bound.
+        max_steps: the longest grid.
+
+    Raises:
+        ValueError: for a setting out of range.
     """
 
     failure: ClassVar[str] = (
