@@ -4,29 +4,27 @@ import argparse
 import logging
 from pathlib import Path
 
-from benchmarks import accuracy, scaling, speed
+from benchmarks import accuracy, release, scaling, speed
 from benchmarks.common import ROOT, Skipped, prepare
 
 # `chunked` is first because it reads the process's peak memory.
 BENCHMARKS = {
     function.__name__: function
     for function in (
-        *(
-            scaling.chunked,
-            scaling.command_line,
-            speed.prices,
-            speed.calibration,
-            speed.dax,
-            speed.paper_scheme,
-        ),
-        *(
-            accuracy.references,
-            accuracy.against_time,
-            accuracy.sweep,
-            scaling.cost,
-            scaling.reading,
-            scaling.kernels,
-        ),
+        scaling.chunked,
+        scaling.command_line,
+        speed.prices,
+        speed.calibration,
+        speed.dax,
+        speed.paper_scheme,
+        speed.modules,
+        release.release,
+        accuracy.references,
+        accuracy.against_time,
+        accuracy.sweep,
+        scaling.cost,
+        scaling.reading,
+        scaling.kernels,
     )
 }
 

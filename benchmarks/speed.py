@@ -1,7 +1,9 @@
 """Ratios against QuantLib, and against the paper's scheme."""
 
+from functools import partial
 from pathlib import Path
 
+import equinox as eqx
 import jax
 import numpy as np
 import optax
@@ -104,4 +106,35 @@ def paper_scheme(out: Path) -> None:
     show([
         {"method": name, "ms": 1e3 * t, "worst bp": BP * float(e), "times slower": t / time, "times worse": float(e / error)}
         for name, (t, e) in runs.items()
+    ])  # fmt: skip
+
+
+def modules(out: Path) -> None:
+    """The cost of one small call with our modules, and with equinox's, which need `filter_jit` to hold a network."""
+
+    class Kernel(eqx.Module):
+        hurst: float
+
+    class Curve(eqx.Module):
+        x0: float
+        theta: float
+
+    class Model(eqx.Module):
+        kernel: Kernel
+        curve: Curve
+        kappa: float
+        nu: float
+        rho: float
+
+    def price(model: object) -> jax.Array:
+        return js.price(jax.tree.structure(SPX).unflatten(jax.tree.leaves(model)), 1.0, 1.0)
+
+    ours = jax.device_put(SPX)
+    theirs = Model(
+        Kernel(ours.kernel.hurst), Curve(ours.curve.x0, ours.curve.theta), ours.kappa, ours.nu, ours.rho
+    )
+    times = race(partial(jax.jit(price), ours), partial(eqx.filter_jit(price), theirs))
+    show([
+        {"one price with": name, "ms": 1e3 * time, "times ours": time / times[0]}
+        for name, time in zip(("our modules", "equinox's"), times, strict=True)
     ])  # fmt: skip
