@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: install demo test test-all benchmarks figures
+.PHONY: install demo test test-slow test-all benchmarks figures
 
 install: .venv/.installed
 
@@ -23,8 +23,12 @@ test: .venv/.dev
 	$(BIN)/mypy
 	$(BIN)/pytest -n 2 --dist loadfile -m 'not slow'
 
-test-all: test
+# The rest of the tests, and some again with XLA's optimiser on, as users run.
+test-slow: .venv/.dev
 	$(BIN)/pytest -n 2 -m slow
+	XLA_FLAGS= $(BIN)/pytest -n 2 -m optimised
+
+test-all: test test-slow
 
 benchmarks: .venv/.dev
 	$(BIN)/python -m benchmarks

@@ -1,4 +1,4 @@
-"""Where the Fredholm determinant crosses the negative real axis (the paper's section 3)."""
+"""Where the Fredholm determinant crosses the negative real axis (the paper's section 2)."""
 
 import jax
 import jax.numpy as jnp

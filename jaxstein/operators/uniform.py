@@ -1,4 +1,4 @@
-"""The paper's discretisation (its section 4.1)."""
+"""The paper's discretisation (its section 3.1)."""
 
 from typing import Self
 

@@ -63,6 +63,7 @@ def test_a_start_whose_prices_underflow_still_reaches_a_minimum(exact):
     assert fit.rmse < np.sqrt(np.mean(polished.fun**2)) + 0.01 * BP
 
 
+@pytest.mark.optimised
 def test_the_optimum_and_its_standard_errors_match_scipy(noisy):
     weight = np.random.default_rng(1).uniform(0.5, 2.0, noisy.shape)
     fit = js.calibrate(START, surface(noisy, weight))

@@ -1,4 +1,4 @@
-"""The paper's prefactor-free formula (its section 4.4)."""
+"""The paper's prefactor-free formula (its section 3.4)."""
 
 import jax
 import jax.numpy as jnp
