@@ -28,6 +28,7 @@ from jaxstein.fourier.trace import Trace
 from jaxstein.fourier.transform import transform
 from jaxstein.model.conditional import adjusted_curve, conditional
 from jaxstein.model.curves import Curve, Drift, PiecewiseLinear
+from jaxstein.model.jumps import Jumps, Kou, Merton
 from jaxstein.model.kernel import ConvolutionKernel, Kernel
 from jaxstein.model.kernels import Exponentials, Fractional, Gamma, ShiftedFractional
 from jaxstein.model.stein_stein import SteinStein, rough_stein_stein
@@ -65,9 +66,12 @@ __all__ = [
     "GaussLaguerre",
     "Greeks",
     "Hybrid",
+    "Jumps",
     "Kernel",
+    "Kou",
     "Legendre",
     "Lipschitz",
+    "Merton",
     "Method",
     "Midpoint",
     "Operators",

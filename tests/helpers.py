@@ -13,6 +13,7 @@ import jaxstein as js
 ROOT = Path(__file__).parents[1]
 BP = 1e-4
 SMILES = json.loads((ROOT / "tests/reference/smiles.json").read_text())
+JUMP_SMILES = json.loads((ROOT / "tests/reference/jump_smiles.json").read_text())
 TRANSFORMS = json.loads((ROOT / "tests/reference/transforms.json").read_text())
 PAPER = js.rough_stein_stein(x0=0.1, theta=0.1, kappa=0.0, nu=0.25, rho=-0.7, hurst=0.1)
 INDEX = js.rough_stein_stein(x0=0.15, theta=0.2, kappa=-1.2, nu=0.3, rho=-0.7, hurst=0.3)
@@ -44,7 +45,11 @@ def reference_model(values):
         curve = js.Drift(values["x0"], values["theta"])
     else:
         curve = js.PiecewiseLinear(values["times"], values["values"])
-    return js.SteinStein(_KERNELS[kind](*arguments), curve, values["kappa"], values["nu"], values["rho"])
+    law, *sizes = values.get("jumps", [None])
+    jumps = law and {"kou": js.Kou, "merton": js.Merton}[law](*sizes)
+    return js.SteinStein(
+        _KERNELS[kind](*arguments), curve, values["kappa"], values["nu"], values["rho"], jumps
+    )
 
 
 def reference_nodes(case):

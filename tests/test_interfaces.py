@@ -56,7 +56,7 @@ class Rectangles(js.Quadrature):
 
 
 @pytest.mark.parametrize(
-    "kind", [js.Method, js.Basis, js.Sign, js.Quadrature, js.Kernel, js.ConvolutionKernel, js.Curve]
+    "kind", [js.Method, js.Basis, js.Sign, js.Quadrature, js.Kernel, js.ConvolutionKernel, js.Curve, js.Jumps]
 )
 def test_an_interface_has_one_required_hook(kind):
     assert len(kind.__abstractmethods__) == 1

@@ -128,3 +128,21 @@ def cis(angle: Array) -> Split:
 def _cis_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Split, Split]:
     value = cis(*primals)
     return value, Split(-value.imag, value.real) * tangents[0]
+
+
+def _weideman(terms: int) -> tuple[float, list[float]]:
+    scale = math.sqrt(terms / math.sqrt(2))
+    angle = np.pi * np.arange(1 - 2 * terms, 2 * terms) / (2 * terms)
+    t = scale * np.tan(angle / 2)
+    cosines = np.cos(np.outer(np.arange(1, terms + 1), angle))
+    return scale, (cosines @ (np.exp(-t * t) * (scale**2 + t * t)) / (4 * terms)).tolist()
+
+
+_ERFC_SCALE, _ERFC_SERIES = _weideman(40)
+
+
+def scaled_erfc(z: Array) -> Array:
+    """exp(z²)·erfc(z) for complex z with Re z ≥ 0, by Weideman's rational series."""
+    inverse = 1 / (_ERFC_SCALE + z)
+    series = jnp.polyval(jnp.array(_ERFC_SERIES[::-1]), (_ERFC_SCALE - z) * inverse, unroll=1)
+    return inverse * (2 * series * inverse + 1 / math.sqrt(math.pi))

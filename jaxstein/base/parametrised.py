@@ -3,7 +3,7 @@
 import dataclasses
 import math
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -25,17 +25,17 @@ def parameter(
     low: float = -math.inf,
     high: float = math.inf,
     *,
-    open: bool = False,
+    open: bool | Literal["low", "high"] = False,
     search: tuple[float, float] | None = None,
     fitted: bool = True,
     ndim: int | None = None,
     default: Any = dataclasses.MISSING,
 ) -> Any:
-    """Declare a field of a kernel or curve as a parameter with a valid range.
+    """Declare a field of a kernel, curve or jump law as a parameter with a valid range.
 
     Args:
         low, high: the range. A concrete value outside it raises `ValueError`; a traced one gives NaN.
-        open: whether the range excludes its ends.
+        open: whether the range excludes its ends, or which one it excludes.
         search: the default bounds in calibration; the valid range if None.
         fitted: False for a field that calibration leaves alone.
         ndim: its number of axes in one parameter set, so that a stacked model can be told apart.
@@ -44,8 +44,9 @@ def parameter(
     Returns:
         A dataclass field.
     """
-    margin = 1e-6 if open else 0.0
-    spec = Spec(Range(low, high, open), search or (low + margin, high - margin), fitted, ndim)
+    valid = Range(low, high, open)
+    inside = low + 1e-6 * valid.excluded[0], high - 1e-6 * valid.excluded[1]
+    spec = Spec(valid, search or inside, fitted, ndim)
     return dataclasses.field(default=default, metadata={"spec": spec})
 
 

@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Literal
 
 import jax
 import jax.numpy as jnp
@@ -13,16 +13,21 @@ from jaxstein.base.arrays import Numeric, as_array, is_traced
 
 @dataclass(frozen=True)
 class Range:
-    """The finite numbers between `low` and `high`, without the ends if `open`."""
+    """The finite numbers between `low` and `high`, without both ends if `open`, or just the one that it names."""
 
     low: float = -math.inf
     high: float = math.inf
-    open: bool = False
+    open: bool | Literal["low", "high"] = False
+
+    @property
+    def excluded(self) -> tuple[bool, bool]:
+        return bool(self.open) and self.open != "high", bool(self.open) and self.open != "low"
 
     def contains(self, value: Any) -> Any:
-        if self.open:
-            return (value > self.low) & (value < self.high)
-        return (value >= self.low) & (value <= self.high) & (abs(value) < math.inf)
+        above = value > self.low if self.excluded[0] or math.isinf(self.low) else value >= self.low
+        return above & (
+            value < self.high if self.excluded[1] or math.isinf(self.high) else value <= self.high
+        )
 
     def check(self, name: str, value: Any) -> None:
         """Raise if `value` is concrete and out of range."""
@@ -52,12 +57,12 @@ class Range:
 
     def __str__(self) -> str:
         if math.isfinite(self.low) and math.isfinite(self.high):
-            left, right = "()" if self.open else "[]"
+            left, right = "[("[self.excluded[0]], "])"[self.excluded[1]]
             return f"in {left}{self.low:g}, {self.high:g}{right}"
         if math.isfinite(self.low):
-            return f"finite and {'above' if self.open else 'at least'} {self.low:g}"
+            return f"finite and {'above' if self.excluded[0] else 'at least'} {self.low:g}"
         if math.isfinite(self.high):
-            return f"finite and {'below' if self.open else 'at most'} {self.high:g}"
+            return f"finite and {'below' if self.excluded[1] else 'at most'} {self.high:g}"
         return "finite"
 
 

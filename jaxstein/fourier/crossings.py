@@ -50,7 +50,7 @@ def log_determinant(
         ValueError: naming an invalid argument. Under a trace that element is NaN instead.
     """
     check_model(model)
-    centred = model.replace(curve=PiecewiseLinear([0.0], [0.0]))
+    centred = model.replace(curve=PiecewiseLinear([0.0], [0.0]), jumps=None)
     return on_nodes(_times_minus_two, centred, u, w, maturity, Determinant(basis))
 
 

@@ -34,7 +34,10 @@ class Determinant(Method):
             raise ValueError(f"sign must be an instance such as Pivots() or Lipschitz(), got {self.sign!r}")
 
     def log_transform(self, model: SteinStein, maturity: Array, u: Nodes, w: Nodes) -> Nodes:
-        return normalised_log_transform(self.basis.operators(model, maturity), self.sign, maturity, u, w)
+        operators = self.basis.operators(model.without_jumps(), maturity)
+        return model.with_jump_term(
+            normalised_log_transform(operators, self.sign, maturity, u, w), maturity, u
+        )
 
     def refined(self) -> tuple[Self, float] | None:
         if (finer := self.basis.refined()) is None:

@@ -21,7 +21,10 @@ class Method(Module):
 
     @abc.abstractmethod
     def log_transform(self, model: SteinStein, maturity: Array, u: Nodes, w: Nodes) -> Nodes:
-        """log ξ for one valid model and one positive maturity, at two complex vectors of one length."""
+        """log ξ for one valid model and one positive maturity, at two complex vectors of one length.
+
+        The library passes a model without jumps, and adds their term itself.
+        """
 
     def refined(self) -> "tuple[Method, float] | None":
         """A finer method, and a factor that turns the gap between the two into this one's error.
@@ -58,6 +61,11 @@ class Method(Module):
 def check_method(method: Method) -> None:
     if not isinstance(method, Method):
         raise ValueError(f"method must be a Method, such as Determinant() or Trace(n), got {method!r}")
+
+
+def full_log_transform(method: Method, model: SteinStein, maturity: Array, u: Nodes, w: Nodes) -> Nodes:
+    """log ξ with the model's jumps, which a method need not know of."""
+    return model.with_jump_term(method.log_transform(model.without_jumps(), maturity, u, w), maturity, u)
 
 
 def bounded_exp(log_transform: Array) -> Array:

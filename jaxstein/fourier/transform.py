@@ -11,7 +11,7 @@ from jaxstein.base.arrays import Numeric, as_array, broadcast_shape
 from jaxstein.base.mapping import per_maturity
 from jaxstein.base.ranges import FINITE, NON_NEGATIVE, Range
 from jaxstein.fourier.determinant import DEFAULT_METHOD
-from jaxstein.fourier.method import Method, bounded_exp, check_method
+from jaxstein.fourier.method import Method, bounded_exp, check_method, full_log_transform
 from jaxstein.model.stein_stein import SteinStein, check_model
 
 REAL_PARTS = {"u": Range(0.0, 1.0), "w": Range(high=0.0)}
@@ -75,7 +75,7 @@ def _on_nodes(
         REAL_PARTS[name].contains(z.real) & jnp.isfinite(z) for name, z in (("u", u), ("w", w))
     )
     logarithm = per_maturity(
-        functools.partial(method.log_transform, model),
+        functools.partial(full_log_transform, method, model),
         jnp.where(maturity > 0, maturity, 1.0),
         jnp.where(u_valid, u, 0.0),
         jnp.where(w_valid, w, 0.0),

@@ -1,11 +1,14 @@
 """The Volterra Stein-Stein model."""
 
+import copy
+
 import numpy as np
 from jax import Array
 
 from jaxstein.base.arrays import Numeric
 from jaxstein.base.parametrised import Parametrised, leaves, parameter, sanitise_parameters
 from jaxstein.model.curves import Curve, Drift
+from jaxstein.model.jumps import Jumps
 from jaxstein.model.kernel import Kernel
 from jaxstein.model.kernels import Fractional
 
@@ -21,6 +24,7 @@ class SteinStein(Parametrised):
         kappa: κ. Negative is mean reverting.
         nu: ν, the volatility of volatility.
         rho: ρ, in [−1, 1].
+        jumps: independent jumps in log S, such as `Kou`; None for none.
 
     Raises:
         ValueError: naming a concrete parameter that is out of range.
@@ -31,16 +35,28 @@ class SteinStein(Parametrised):
     kappa: Numeric = parameter(search=(-50.0, 2.0), ndim=0)
     nu: Numeric = parameter(search=(-10.0, 10.0), ndim=0)
     rho: Numeric = parameter(-1.0, 1.0, ndim=0)
+    jumps: Jumps | None = None
 
     def __post_init__(self) -> None:
-        for name, kind in (("kernel", Kernel), ("curve", Curve)):
-            if not isinstance(getattr(self, name), kind):
-                raise ValueError(f"{name} must be a jaxstein.{kind.__name__}, got {getattr(self, name)!r}")
+        for name, kind in (("kernel", Kernel), ("curve", Curve), ("jumps", Jumps)):
+            part = getattr(self, name)
+            if not isinstance(part, kind) and not (part is None and kind is Jumps):
+                raise ValueError(f"{name} must be a jaxstein.{kind.__name__}, got {part!r}")
         super().__post_init__()
 
     def input_curve(self, t: Numeric) -> Array:
         """g₀(t)."""
         return self.curve(t, self.kernel)
+
+    def without_jumps(self) -> "SteinStein":
+        """The same model with its jumps taken out."""
+        diffusion = copy.copy(self)
+        object.__setattr__(diffusion, "jumps", None)
+        return diffusion
+
+    def with_jump_term(self, log_transform: Array, maturity: Array, u: Array) -> Array:
+        """log ξ, from that of the model without its jumps."""
+        return log_transform if self.jumps is None else log_transform + self.jumps.log_transform(maturity, u)
 
     def coefficients(self, u: Array, w: Array) -> tuple[Array, Array, Array]:
         """The paper's a and b, and c = b² − 2aν²."""

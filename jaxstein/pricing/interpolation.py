@@ -30,21 +30,30 @@ class Line(NamedTuple):
     def nodes(self, count: int) -> Array:
         return self.cutoff * _nodes(count, self.width / self.cutoff)
 
-    def interpolate(self, values: Array, points: int) -> tuple[Split, Array]:
-        """From `values` at the nodes: the function at the midpoints of equal cells, and its error.
+    def interpolate(
+        self, values: Array, points: int, reach: Array | None = None, shares: tuple[float, ...] = (1.0,)
+    ) -> Split:
+        """From `values` at the nodes, the function at the midpoints of `points` equal cells.
 
+        There is a row for each of `shares`, whose cells span that share of `reach`, or of the whole line.
         The nodes move with the model. So interpolate to a fixed set of nodes first, several times as
         many, and from there to the midpoints with a constant matrix.
         """
-        count, width = len(values), self.width / self.cutoff
-        relay, to_real, to_imag = _relay(_RELAYS * count, points)
-        x = _squash(relay, width)
-        parts = jnp.stack([values.real, values.imag / _chebyshev(count)])
-        even, odd = dot(parts, _barycentric(count, x))
-        # The last two coefficients of the Chebyshev series.
-        last = np.cos(np.outer(2 * np.arccos(_chebyshev(count)), [count - 2, count - 1])) * 2 / count
-        error = jnp.sqrt(jnp.sum(dot(lax.stop_gradient(parts), last) ** 2))
-        return Split(dot(even, to_real), dot(x * odd, to_imag)), error
+        relay, to_real, to_imag = _relay(_RELAYS * len(values), points, shares)
+        x = _squash(relay if reach is None else relay * (reach / self.cutoff), self.width / self.cutoff)
+        even, odd = dot(_even_parts(values), _barycentric(len(values), x))
+        return Split(dot(even, to_real), dot(x * odd, to_imag)).map(lambda part: part.reshape(-1, points))
+
+
+def interpolation_error(values: Array) -> Array:
+    """The size of the last two coefficients of the Chebyshev series through `values`."""
+    count = len(values)
+    last = np.cos(np.outer(2 * np.arccos(_chebyshev(count)), [count - 2, count - 1])) * 2 / count
+    return jnp.sqrt(jnp.sum(dot(lax.stop_gradient(_even_parts(values)), last) ** 2))
+
+
+def _even_parts(values: Array) -> Array:
+    return jnp.stack([values.real, values.imag / _chebyshev(len(values))])
 
 
 # The helpers below take y and the width in units of the cutoff, as NumPy or JAX arrays.
@@ -84,9 +93,9 @@ def _barycentric(count: int, x: Any) -> Any:
 
 
 @constants
-def _relay(count: int, points: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    width = 2 / points
-    x = _squash((np.arange(points) + 0.5) / points, width)
+def _relay(count: int, points: int, shares: tuple[float, ...]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    width = 2 * shares[0] / points
+    x = _squash(np.outer(shares, np.arange(points) + 0.5).ravel() / points, width)
     even = _barycentric(count, x)
     return _nodes(count, width), even, even * x / _chebyshev(count)[:, None]
 

@@ -1,7 +1,9 @@
 """The default quadrature, which finds its own scale."""
 
-from typing import Self
+import functools
+from typing import NamedTuple, Self
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -12,10 +14,13 @@ from jaxstein.base.module import static
 from jaxstein.base.ranges import check_size
 from jaxstein.fourier.determinant import Determinant
 from jaxstein.fourier.method import Method
+from jaxstein.model.jumps import Jumps
 from jaxstein.model.stein_stein import SteinStein
 from jaxstein.operators.legendre import Legendre
+from jaxstein.pricing.bands import MIDDLE, Bands, bands, longest_step
 from jaxstein.pricing.black import distance, quick_black
 from jaxstein.pricing.fourier_sum import fourier_sum
+from jaxstein.pricing.interpolation import Line, interpolation_error
 from jaxstein.pricing.pilot import pilot
 from jaxstein.pricing.quadrature import Quadrature, Smile, on_lewis_line
 
@@ -35,6 +40,8 @@ _DECAY, _DECAY_PER_DOUBLING = 20, 3
 _ROUNDINGS = 4
 # Aliasing is measured at half a period, and taken to fall towards the money as this power: slower than it does.
 _ALIASING_POWER = 8
+# A truncated tail cancels once the strike is this many radians, at the cutoff, from its peak.
+_CANCELLING = 8
 
 
 class Midpoint(Quadrature):
@@ -68,50 +75,98 @@ class Midpoint(Quadrature):
     def refined(self, method: Method) -> Self:
         return self.replace(level=min(2 * self._level(method), _MAX_LEVEL))
 
-    def _points(self, method: Method) -> int:
-        return _POINTS * self._level(method)
-
     def evaluations(self, method: Method) -> int:
         return (
             _BASE_NODES + _NODES_PER_LEVEL * self._level(method)
             if method.continuous
-            else self._points(method)
+            else _POINTS * self._level(method)
         )
 
     def smile(self, model: SteinStein, method: Method, maturity: Array, log_strike: Array) -> Smile:
-        points = self._points(method)
-        decay = min(_DECAY + _DECAY_PER_DOUBLING * np.log2(self._level(method)), -np.log(precision().eps))
+        level, jumps, diffusion = self._level(method), model.jumps, model.without_jumps()
+        points = _POINTS * level
+        decay = float(min(_DECAY + _DECAY_PER_DOUBLING * np.log2(level), -np.log(precision().eps)))
         modes = method.size if self._is_legendre(method) else _OTHER_PILOT_MODES
-        line = pilot(*lax.stop_gradient((model, maturity)), modes, float(decay), points)
-        step = line.cutoff / points
-        y = step * (np.arange(points) + 0.5)
-        weight = y * y + 0.25
+        line = pilot(*lax.stop_gradient((diffusion, maturity)), modes, decay, points)
+        if jumps is None:
+            rules = [Bands(line.cutoff, (1.0,), np.ones((1, points)))]
+        else:
+            cutoff = jnp.minimum(line.cutoff, points * longest_step(level))
+            line = Line(jnp.minimum(line.width, cutoff / 2), cutoff)
+            rules = bands(cutoff, points, level, lax.stop_gradient(jumps).sharpness())
 
-        # log ξ / (y² + ¼) is constant in Black's model, and varies slowly in ours.
-        nodes = line.nodes(self.evaluations(method)) if method.continuous else y
-        at_nodes = on_lewis_line(model, method, maturity, nodes) * (1 / (nodes * nodes + 0.25))
-        rate, rate_error = (
-            line.interpolate(at_nodes, points) if method.continuous else (Split.of(at_nodes), 0.0)
-        )
-        modulus = jnp.exp(jnp.minimum(rate.real * weight, 0.0))
+        def rate_at(y: Array) -> Array:
+            """log ξ / (y² + ¼), which is constant in Black's model and varies slowly in ours."""
+            flat = y.ravel()
+            return (on_lewis_line(diffusion, method, maturity, flat) * (1 / (flat * flat + 0.25))).reshape(
+                y.shape
+            )
+
+        if method.continuous:
+            at_nodes = rate_at(line.nodes(self.evaluations(method)))
+            first, rate_error = at_nodes[0].real, interpolation_error(at_nodes)
+            rates = [
+                line.interpolate(at_nodes, rule.window.shape[1], rule.reach, rule.shares) for rule in rules
+            ]
+        else:
+            rates = [Split.of(rate_at(rule.y)) for rule in rules]
+            first, rate_error = rates[0].real[0, 0], jnp.zeros(())
+
         # Taking out Black's transform removes the poles at y = ±i/2. It too must vanish by the cutoff.
-        variance = lax.stop_gradient(jnp.maximum(-2 * at_nodes[0].real, 2 * decay / line.cutoff**2))
-        black = jnp.exp(-variance / 2 * weight)
-        share = step / np.pi / weight
-        terms = (cis(rate.imag * weight) * -modulus + black) * share
+        variance = lax.stop_gradient(jnp.maximum(-2 * first, 2 * decay / line.cutoff**2))
+        integrand = _Integrand(line.cutoff, variance, rate_error, jumps, maturity)
+        centres = [integrand.centres(rule) for rule in rules]
+        if jumps is not None:
+            # Black's peak is at zero, and must not be sharp in a band that is centred elsewhere.
+            integrand = integrand._replace(
+                variance=variance + jnp.minimum(jnp.max(jnp.concatenate(centres) ** 2), 1.0)
+            )
+        parts = [integrand.integral(*band, log_strike) for band in zip(rules, rates, centres, strict=True)]
+        price, noise = (sum(values[1:], values[0]) for values in zip(*parts, strict=True))
+        return Smile(price + quick_black(distance(log_strike), jnp.sqrt(integrand.variance)), noise)
 
-        angle = log_strike * step
-        price = quick_black(distance(log_strike), jnp.sqrt(variance)) + fourier_sum(terms, angle)
+
+class _Integrand(NamedTuple):
+    """(Black's transform − ξ) / π(y² + ¼)."""
+
+    cutoff: Array
+    variance: Array  # Black's
+    rate_error: Array  # of the interpolation
+    jumps: Jumps | None
+    maturity: Array
+
+    def centres(self, rule: Bands) -> Array:
+        """The log-strike that each band's period should surround: the slope of the jumps' phase there."""
+        if self.jumps is None:
+            return jnp.zeros_like(rule.step)
+        u, term = 0.5 + 1j * MIDDLE * rule.step, functools.partial(self.jumps.log_transform, self.maturity)
+        return lax.stop_gradient(jax.jvp(term, (u,), (jnp.ones_like(u),))[1].real)
+
+    def integral(self, rule: Bands, rate: Split, centre: Array, log_strike: Array) -> Smile:
+        """The part of each price that these bands give, from the diffusion's `rate` at their points."""
+        y, points = rule.y, rule.window.shape[1]
+        weight = y * y + 0.25
+        logarithm, black = rate * weight, jnp.exp(-self.variance / 2 * weight)
+        log_modulus, phase, control = jnp.minimum(logarithm.real, 0.0), logarithm.imag, black
+        if self.jumps is not None:
+            # Added after interpolating, because it bends near y = 1 and may oscillate.
+            added = self.jumps.log_transform(self.maturity, lax.complex(jnp.full_like(y, 0.5), y))
+            log_modulus, phase = log_modulus + added.real, phase + added.imag - centre * y
+            control = cis(-centre * y) * black
+        modulus, share = jnp.exp(log_modulus), rule.window * rule.step / np.pi / weight
+        terms = (cis(phase) * -modulus + control) * share
+        angle = (log_strike - centre) * rule.step
+        price = jax.vmap(fourier_sum)(terms, angle)
 
         modulus, terms, angle = lax.stop_gradient((modulus, terms, angle))
-        truncation = (modulus[-1] + black[-1]) * share[-1] * points / (2 - jnp.log(modulus[-1] + 1e-30))
-        floor = dot(
-            modulus * (rate_error * step / np.pi + _ROUNDINGS * precision().eps * share), np.ones(points)
-        )
-        at_half_period = jnp.abs(dot(terms.imag, (-1.0) ** np.arange(points)))
-        return Smile(
-            price,
-            floor
-            + truncation
-            + 2 * at_half_period * jnp.minimum(jnp.abs(angle) / np.pi, 1.0) ** _ALIASING_POWER,
-        )
+        last = modulus[:, -1:]
+        truncation = (last + black[:, -1:]) * jnp.abs(share[:, -1:]) * points / (2 - jnp.log(last + 1e-30))
+        if self.jumps is not None:
+            # Only a band that ends with the line is cut off. With hardly any diffusion that is early, but
+            # away from the peak what is left cancels.
+            truncation *= (y[:, -1:] + rule.step > self.cutoff) / (1 + jnp.abs(angle) * points / _CANCELLING)
+        errors = modulus * jnp.abs(share) * (self.rate_error * weight + _ROUNDINGS * precision().eps)
+        at_half_period = jnp.abs(dot(terms.imag, (-1.0) ** np.arange(points)))[:, None]
+        aliasing = 2 * at_half_period * jnp.minimum(jnp.abs(angle) / np.pi, 1.0) ** _ALIASING_POWER
+        noise = dot(errors, np.ones(points))[:, None] + truncation + aliasing
+        return Smile(jnp.sum(price, axis=0), jnp.sum(noise, axis=0))

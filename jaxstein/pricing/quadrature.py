@@ -10,7 +10,7 @@ from jax import Array
 from jaxstein.base.arrays import constants, dot, precision
 from jaxstein.base.module import Module, static
 from jaxstein.base.ranges import check_size
-from jaxstein.fourier.method import Method, bounded_exp
+from jaxstein.fourier.method import Method, bounded_exp, full_log_transform
 from jaxstein.model.stein_stein import SteinStein
 from jaxstein.pricing.black import distance
 
@@ -54,7 +54,7 @@ class Quadrature(Module):
 
 def on_lewis_line(model: SteinStein, method: Method, maturity: Array, y: Array) -> Array:
     """log ξ(½ + iy, 0)."""
-    return method.log_transform(model, maturity, 0.5 + 1j * y, jnp.zeros(len(y), complex))
+    return full_log_transform(method, model, maturity, 0.5 + 1j * y, jnp.zeros(len(y), complex))
 
 
 class GaussLaguerre(Quadrature):

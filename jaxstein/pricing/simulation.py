@@ -22,6 +22,7 @@ from jaxstein.base.ranges import POSITIVE, check_size
 from jaxstein.base.rules import gauss
 from jaxstein.model.stein_stein import SteinStein, check_model
 from jaxstein.operators.cells import cell_averages, cell_integrals
+from jaxstein.pricing.jump_paths import draw_jumps, room_for_jumps
 
 _BATCH_ELEMENTS = 2**20
 
@@ -35,6 +36,9 @@ class Paths(Module):
         volatility: X, in the same shape.
         integrated_variance: ∫X² dt up to each time, in the same shape.
         shocks: (paths, steps), κ∫X dt + νΔW over each step, which `adjusted_curve` takes.
+        squared_jumps: Σ J² up to each time, shaped like `spot`. None without jumps.
+        weight: (paths,) of ones, whose derivative in a positive jump rate is what a path lacks. Multiply a payoff
+            by it before differentiating, as `monte_carlo` does. None without jumps.
     """
 
     times: Array
@@ -42,6 +46,13 @@ class Paths(Module):
     volatility: Array
     integrated_variance: Array
     shocks: Array
+    squared_jumps: Array | None = None
+    weight: Array | None = None
+
+    @property
+    def quadratic_variation(self) -> Array:
+        """∫X² dt + Σ J² up to each time. Over the maturity it is the realised variance."""
+        return self.integrated_variance + (0.0 if self.squared_jumps is None else self.squared_jumps)
 
 
 class Estimate(Module):
@@ -119,36 +130,38 @@ def monte_carlo(
         ValueError: naming an invalid argument. Under a trace the estimate is NaN instead.
     """
     arguments = _arguments(model, maturity, key, paths, steps, forward)
-    batch_size = max(1, _BATCH_ELEMENTS // steps) if batch_size is None else batch_size
+    batch_size = max(1, _BATCH_ELEMENTS // max(steps, arguments[-1])) if batch_size is None else batch_size
     check_size("batch_size", batch_size, 1)
     return _monte_carlo(*arguments, payoff, paths, steps, min(batch_size, paths))
 
 
 def _arguments(
     model: SteinStein, maturity: Numeric, key: Array | int, paths: int, steps: int, forward: Numeric
-) -> tuple[SteinStein, Array, Array, Array]:
+) -> tuple[SteinStein, Array, Array, Array, int]:
     check_model(model)
     check_size("paths", paths, 2)
     check_size("steps", steps, 1)
     maturity, forward = POSITIVE.checked("maturity", maturity), POSITIVE.checked("forward", forward)
     if np.ndim(maturity) or np.ndim(forward):
         raise ValueError("maturity and forward must be single numbers: use jax.vmap for several")
-    return model, maturity, forward, jax.random.key(key) if isinstance(key, int | np.integer) else key
+    key = jax.random.key(key) if isinstance(key, int | np.integer) else key
+    return model, maturity, forward, key, room_for_jumps(model.jumps, maturity)
 
 
-@functools.partial(jax.jit, static_argnums=(4, 5))
+@functools.partial(jax.jit, static_argnums=(4, 5, 6))
 def _simulate(
-    model: SteinStein, maturity: Array, forward: Array, key: Array, paths: int, steps: int
+    model: SteinStein, maturity: Array, forward: Array, key: Array, room: int, paths: int, steps: int
 ) -> Paths:
-    return _draw(model, _scheme(model, maturity, steps), forward, key, jnp.arange(paths))
+    return _draw(model, _scheme(model, maturity, steps), forward, key, room, jnp.arange(paths))
 
 
-@functools.partial(jax.jit, static_argnums=(4, 5, 6, 7))
+@functools.partial(jax.jit, static_argnums=(4, 5, 6, 7, 8))
 def _monte_carlo(
     model: SteinStein,
     maturity: Array,
     forward: Array,
     key: Array,
+    room: int,
     payoff: Callable[[Paths], Any],
     paths: int,
     steps: int,
@@ -158,19 +171,18 @@ def _monte_carlo(
     starts = np.arange(0, paths, batch_size)
     counts = np.minimum(paths - starts, batch_size).astype(float)
 
-    def moments(values: Array, live: Array) -> Array:
+    def moments(values: Array, live: Array, weight: Array | None) -> Array:
         if jnp.shape(values)[:1] != (batch_size,):
             raise ValueError(f"payoff must return one row per path, got shape {jnp.shape(values)}")
-        values = jnp.moveaxis(jnp.asarray(values, float), 0, -1)
+        values = jnp.moveaxis(jnp.asarray(values, float), 0, -1) * (1.0 if weight is None else weight)
         mean = jnp.mean(values, axis=-1, where=live)
         return jnp.stack([mean, jnp.sum((values - mean[..., None]) ** 2, axis=-1, where=live)], axis=-1)
 
     @jax.checkpoint
     def batch(start: Array) -> Any:
         numbers = start + jnp.arange(batch_size)
-        return jax.tree.map(
-            lambda x: moments(x, numbers < paths), payoff(_draw(model, scheme, forward, key, numbers))
-        )
+        drawn = _draw(model, scheme, forward, key, room, numbers)
+        return jax.tree.map(lambda x: moments(x, numbers < paths, drawn.weight), payoff(drawn))
 
     def mean(batches: Array) -> Array:
         return jnp.average(batches[..., 0], axis=0, weights=counts)
@@ -207,14 +219,14 @@ def _scheme(model: SteinStein, maturity: Array, steps: int) -> _Scheme:
     )
 
 
-def _draw(model: SteinStein, scheme: _Scheme, forward: Array, key: Array, numbers: Array) -> Paths:
+def _draw(model: SteinStein, scheme: _Scheme, forward: Array, key: Array, room: int, numbers: Array) -> Paths:
     step, steps = scheme.times[1], len(scheme.mean)
 
+    def keys(stream: int) -> Array:
+        return jax.vmap(jax.random.fold_in, (None, 0))(jax.random.fold_in(key, stream), numbers)
+
     def normals(stream: int) -> Array:
-        stream_key = jax.random.fold_in(key, stream)
-        return jax.vmap(lambda number: jax.random.normal(jax.random.fold_in(stream_key, number), (steps,)))(
-            numbers
-        )
+        return jax.vmap(lambda key: jax.random.normal(key, (steps,)))(keys(stream))
 
     def accumulate(increments: Array) -> Array:
         return jnp.pad(jnp.cumsum(increments, axis=1), ((0, 0), (1, 0)))
@@ -229,5 +241,10 @@ def _draw(model: SteinStein, scheme: _Scheme, forward: Array, key: Array, number
     shocks = model.kappa * step * average + model.nu * dw
     residual = scheme.point_deviation * jnp.pad(normals(2), ((0, 0), (1, 0)))
     volatility = scheme.curve + dot(shocks, scheme.to_points.T) + residual
+    squared_jumps = weight = None
+    if model.jumps is not None:
+        uniforms = jax.vmap(lambda key: jax.random.uniform(key, (room, 2)))(keys(3))
+        jumps = draw_jumps(model.jumps, step, steps, uniforms)
+        returns, squared_jumps, weight = returns + jumps.returns, accumulate(jumps.squares), jumps.weight
     spot = jnp.where(forward > 0, forward, jnp.nan) * jnp.exp(accumulate(returns))
-    return Paths(scheme.times, spot, volatility, accumulate(variance), shocks)
+    return Paths(scheme.times, spot, volatility, accumulate(variance), shocks, squared_jumps, weight)

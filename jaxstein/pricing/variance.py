@@ -1,4 +1,4 @@
-"""Products on realised variance, V = (1/T) ∫₀ᵀ X² dt."""
+"""Products on realised variance, V = (∫₀ᵀ X² dt + Σ J²)/T."""
 
 import functools
 import math
@@ -8,31 +8,22 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.scipy.stats import norm
 
 from jaxstein.base.arrays import Numeric, precision
-from jaxstein.base.elementary import Split
 from jaxstein.base.mapping import per_maturity
 from jaxstein.fourier.determinant import DEFAULT_METHOD
-from jaxstein.fourier.method import Method, bounded_exp, check_method
+from jaxstein.fourier.method import Method, check_method
+from jaxstein.model.jumps import Jumps
 from jaxstein.model.stein_stein import SteinStein, check_model
 from jaxstein.pricing.contracts import Contracts, contracts
-from jaxstein.pricing.fourier_sum import fourier_sum
-from jaxstein.pricing.interpolation import Line, first_passage
+from jaxstein.pricing.variance_option import Law, calls_and_puts
 
-# From w to log E exp(wV).
-Cumulant = Callable[[Array], Array]
-# From that and strikes to the undiscounted values of calls and of puts.
-Product = Callable[[Cumulant, Method, Array], tuple[Array, Array]]
-
-_LADDER = np.geomspace(1.0, 1024.0, 11)  # in inverse standard deviations of V
-_POINTS = 4096
-_LONGEST = 400.0  # leaves a period of 64 standard deviations
-_NODES = 38
+# From the law of V and strikes to the undiscounted values of calls and of puts.
+Product = Callable[[Law, Method, Array], tuple[Array, Array]]
 
 
 def variance_swap(model: SteinStein, maturity: Numeric, method: Method = DEFAULT_METHOD) -> Array:
-    """The fair strike E[V], as an annual variance. V is the realised variance per year.
+    """The fair strike E[V], as an annual variance. V is the realised variance per year, with squared jumps.
 
     Args:
         model, maturity, method: as for `price`.
@@ -47,7 +38,7 @@ def variance_swap(model: SteinStein, maturity: Numeric, method: Method = DEFAULT
 
 
 def volatility_swap(model: SteinStein, maturity: Numeric, method: Method = DEFAULT_METHOD) -> Array:
-    """The fair strike E[√V], as an annual volatility. V is the realised variance per year.
+    """The fair strike E[√V], as an annual volatility. V is the realised variance per year, with squared jumps.
 
     Args:
         model, maturity, method: as for `price`.
@@ -69,7 +60,7 @@ def variance_option(
     is_call: Numeric = True,
     method: Method = DEFAULT_METHOD,
 ) -> Array:
-    """The price of (V − strike)⁺, or of (strike − V)⁺. V is the realised variance per year.
+    """The price of (V − strike)⁺, or of (strike − V)⁺. V is the realised variance per year, with squared jumps.
 
     Args:
         strike: an annual variance, at least 0.
@@ -81,7 +72,7 @@ def variance_option(
     Raises:
         ValueError: naming an invalid argument. Under a trace that element is NaN instead.
     """
-    return _checked(_variance_option, model, contracts(strike, maturity, 1.0, discount, is_call), method)
+    return _checked(calls_and_puts, model, contracts(strike, maturity, 1.0, discount, is_call), method)
 
 
 def _checked(product: Product, model: SteinStein, terms: Contracts, method: Method) -> Array:
@@ -99,12 +90,20 @@ def _evaluate(product: Product, model: SteinStein, terms: Contracts, method: Met
     model, model_valid = model.sanitised()
     terms, valid = terms.sanitised()
 
+    jumps, jump_mean = model.jumps, _mean_squared_jumps(model.jumps)
+
     def at_maturity(maturity: Array, strike: Array) -> tuple[Array, Array]:
         def cumulant(w: Array) -> Array:
             w = w.astype(complex)
-            return method.log_transform(model, maturity, jnp.zeros_like(w), w / maturity)
+            return method.log_transform(model.without_jumps(), maturity, jnp.zeros_like(w), w / maturity)
 
-        return product(cumulant, method, strike)
+        mean = jax.jvp(cumulant, (jnp.zeros(1),), (jnp.ones(1),))[1][0].real
+        of_jumps = (
+            None
+            if jumps is None
+            else lambda w: maturity * jumps.squared_exponent(w.astype(complex) / maturity)
+        )
+        return product(Law(cumulant, mean, of_jumps, jump_mean), method, strike)
 
     call, put = per_maturity(
         at_maturity,
@@ -112,64 +111,38 @@ def _evaluate(product: Product, model: SteinStein, terms: Contracts, method: Met
         terms.strike,
         bytes_each=lambda strikes: method.working_bytes(64) + 8192 * strikes,
     )
-    # At maturity 0, V is X₀².
+    # As the maturity falls to 0, V is X₀² but for ever rarer jumps, which keep their share of its mean.
     start = model.input_curve(jnp.zeros(()))
     gain = (jnp.abs(start) if product is _volatility_swap else start**2) - terms.strike
-    expired = jnp.maximum(jnp.where(terms.is_call, gain, -gain), 0.0)
-    values = jnp.where(terms.maturity > 0, jnp.where(terms.is_call, call, put), expired)
-    return jnp.where(model_valid & valid, terms.discount * values, jnp.nan)
+    expired_call = jnp.maximum(gain, 0.0) + (0.0 if product is _volatility_swap else jump_mean)
+    call = jnp.where(terms.maturity > 0, call, expired_call)
+    put = jnp.where(terms.maturity > 0, put, jnp.maximum(-gain, 0.0))
+    return jnp.where(model_valid & valid, terms.discount * jnp.where(terms.is_call, call, put), jnp.nan)
 
 
-def _mean(cumulant: Cumulant) -> Array:
-    return jax.jvp(cumulant, (jnp.zeros(1),), (jnp.ones(1),))[1][0].real
+def _mean_squared_jumps(jumps: Jumps | None) -> Array | float:
+    """rate·E[J²] = ψ″(0)."""
+    if jumps is None:
+        return 0.0
+    return jax.jacfwd(jax.jacfwd(lambda x: jumps.exponent(x + 0j).real))(jnp.zeros(()))
 
 
-def _variance_swap(cumulant: Cumulant, method: Method, strike: Array) -> tuple[Array, Array]:
-    return (jnp.full_like(strike, _mean(cumulant)),) * 2
+def _variance_swap(law: Law, method: Method, strike: Array) -> tuple[Array, Array]:
+    return (jnp.full_like(strike, law.mean + law.jump_mean),) * 2
 
 
-def _volatility_swap(cumulant: Cumulant, method: Method, strike: Array) -> tuple[Array, Array]:
+def _volatility_swap(law: Law, method: Method, strike: Array) -> tuple[Array, Array]:
     """√m − E√V = (1/2√π) ∫ (E e^(−sV) − e^(−sm)) s^(−3/2) ds for any m, by the trapezoid rule in log s."""
-    mean = lax.stop_gradient(_mean(cumulant))
+    mean = lax.stop_gradient(law.mean + law.jump_mean)
     scale = jnp.maximum(mean, precision().eps ** 2)
     step = 0.5
-    s = np.exp(np.arange(-14.0, 13.0, step))
-    laplace = jnp.minimum(cumulant(-s / scale).real, 0.0)
+    # Rare jumps spread V over many more decades.
+    s = np.exp(np.arange(-14.0, 13.0, step) if law.jump_cumulant is None else np.arange(-18.0, 21.0, step))
+    laplace = jnp.minimum(law.cumulant(-s / scale).real, 0.0)
+    if law.jump_cumulant is not None:
+        laplace += law.jump_cumulant(jnp.asarray(-s / scale)).real
     terms = (jnp.expm1(laplace) - np.expm1(-s)) / np.sqrt(s)
     # Below the first node the terms are linear in s: tiny in value, but not in their derivatives.
     total = step * (jnp.sum(terms) + terms[0] / math.expm1(step / 2))
     value = jnp.sqrt(scale) * (1 - total / (2 * math.sqrt(math.pi)))
     return (jnp.full_like(strike, jnp.where(mean > 0, value, 0.0)),) * 2
-
-
-def _variance_option(cumulant: Cumulant, method: Method, strike: Array) -> tuple[Array, Array]:
-    """E|Z − z| = (2/π) ∫ (1 − Re e^(−iyz) E e^(iyZ)) / y² dy for the standardised V, less a Gaussian's."""
-    mean = _mean(cumulant)
-    centre = lax.stop_gradient(jnp.maximum(mean, precision().eps ** 2))
-    probe = 0.3 / centre
-    spread = (
-        jnp.sqrt(jnp.maximum(-2 * cumulant(1j * probe[None])[0].real, 0.09 * precision().eps ** 0.7)) / probe
-    )
-    spread = lax.stop_gradient(spread)
-
-    def centred(y: Array) -> Array:
-        return cumulant(1j * y / spread) - 1j * y * mean / spread
-
-    fall = lax.stop_gradient(-centred(jnp.array(_LADDER.tolist())).real)
-    cutoff = jnp.clip(first_passage(_LADDER, fall, 20.0), 7.0, _LONGEST)
-    step = cutoff / _POINTS
-    y = step * (np.arange(_POINTS) + 0.5)
-    if method.continuous:
-        # Z is a Gaussian plus a weighted sum of χ², so its transform is analytic within 1/√2 of the axis.
-        line = Line(jnp.asarray(0.6), cutoff)
-        nodes = line.nodes(_NODES)
-        logarithm = line.interpolate(centred(nodes) / nodes**2, _POINTS)[0].joined() * y**2
-    else:
-        logarithm = centred(y)
-    terms = (jnp.exp(-y * y / 2) - bounded_exp(logarithm)) * step / (np.pi * y * y)
-
-    z = (strike - mean) / spread
-    depth = jnp.where(z < 0, z, -z)
-    outside = spread * (norm.pdf(depth) + depth * norm.cdf(depth) + fourier_sum(Split.of(terms), z * step))
-    outside = jnp.clip(outside, 0.0, strike)
-    return outside + jnp.where(z < 0, mean - strike, 0.0), outside + jnp.where(z < 0, 0.0, strike - mean)

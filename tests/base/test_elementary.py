@@ -2,7 +2,7 @@ import jax.numpy as jnp
 import numpy as np
 from scipy import special
 
-from jaxstein.base.elementary import Split, cis, inverse_gamma, log1p
+from jaxstein.base.elementary import Split, cis, inverse_gamma, log1p, scaled_erfc
 
 
 def test_elementary_functions_match_numpy():
@@ -14,3 +14,5 @@ def test_elementary_functions_match_numpy():
     np.testing.assert_allclose(cis(angle).joined(), np.exp(1j * angle), rtol=0, atol=1e-14)
     alpha = np.linspace(0.01, 1.5, 50)
     np.testing.assert_allclose(inverse_gamma(alpha), special.rgamma(alpha), rtol=5e-15)
+    z = np.outer(np.geomspace(1e-6, 1e3, 50), np.exp(1j * np.linspace(-1.5, 1.5, 9)))
+    np.testing.assert_allclose(scaled_erfc(z), special.erfcx(z), rtol=1e-13)
