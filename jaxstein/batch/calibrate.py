@@ -20,7 +20,7 @@ from jaxstein.batch.devices import DEFAULT_MEMORY, Devices, chunk_size, local_de
 from jaxstein.batch.hosts import gathered, own_share
 from jaxstein.batch.outcome import Outcome
 from jaxstein.calibration import loop
-from jaxstein.calibration.fit import Fit, Status
+from jaxstein.calibration.fit import Fit, Status, warn_of_precision
 from jaxstein.calibration.layout import gather, layout, scatter
 from jaxstein.calibration.problem import Options, Problem, pose
 from jaxstein.calibration.start import initial_model, scattered
@@ -86,6 +86,7 @@ def calibrate_batch(
         outcomes.append(outcome)
         if on_result:
             on_result(outcome)
+    warn_of_precision([outcome.fit for outcome in outcomes if outcome.fit])
     return sorted(gathered(outcomes), key=lambda outcome: outcome.position)
 
 

@@ -11,9 +11,10 @@ from jax import Array, lax
 from jaxstein.base.arrays import Numeric, dot, precision
 from jaxstein.base.linalg import inverse
 from jaxstein.calibration import loop
-from jaxstein.calibration.fit import Fit, Status
+from jaxstein.calibration.fit import Fit, Status, warn_of_precision
 from jaxstein.calibration.layout import by_maturity
 from jaxstein.calibration.parameters import Bounds
+from jaxstein.calibration.prior import DEFAULT_PRIOR_WEIGHT
 from jaxstein.calibration.problem import Options, Problem, pose
 from jaxstein.calibration.surface import Surface
 from jaxstein.fourier.determinant import DEFAULT_METHOD
@@ -35,13 +36,16 @@ def calibrate(
     tolerance: Numeric = 1e-8,
     method: Method = DEFAULT_METHOD,
     quadrature: Quadrature = DEFAULT_QUADRATURE,
+    robust: Numeric | None = None,
+    prior: SteinStein | None = None,
+    prior_weight: Numeric = DEFAULT_PRIOR_WEIGHT,
 ) -> Fit:
     """Fit a model to a surface by least squares in implied volatility.
 
     Args:
         model: the start, such as `initial_model(surface)`.
         surface: the quotes.
-        fixed: the names of parameters to keep, or "kernel" or "curve" for a whole part.
+        fixed: the names of parameters to keep, or "kernel", "curve" or "jumps" for a whole part.
         optimizer: an optax optimiser that needs only the loss and its derivatives; `gauss_newton()` by
             default. Reuse the object to reuse the compilation.
         bounds: (low, high) by parameter name; None keeps the default. The start is moved inside them.
@@ -49,6 +53,11 @@ def calibrate(
         max_iterations: 200 by default for Gauss-Newton, 2,000 for other optimisers.
         tolerance: stop when a Gauss-Newton step promises less than this share of the loss.
         method, quadrature: as for `price`.
+        robust: a decimal volatility, such as 0.005. Errors well above it count ever less, so that a stale
+            quote cannot bend the fit. None for least squares.
+        prior: a model with the same parts, such as yesterday's, to pull the free parameters towards.
+        prior_weight: the weight of Σ((parameter − prior)/max(|prior|, 0.1))², against the weighted mean
+            squared error.
 
     Returns:
         A `Fit`. Check its `converged`: a fit that fails does not raise.
@@ -56,9 +65,23 @@ def calibrate(
     Raises:
         ValueError: naming an invalid argument. Under a trace the status is `Status.INVALID` instead.
     """
-    options = Options(fixed, optimizer, bounds, roughness, max_iterations, tolerance, method, quadrature)
+    options = Options(
+        fixed,
+        optimizer,
+        bounds,
+        roughness,
+        max_iterations,
+        tolerance,
+        method,
+        quadrature,
+        robust,
+        prior,
+        prior_weight,
+    )
     problem = pose(model, surface, options)
-    return _calibrate(problem.replace(surface=by_maturity(surface)))
+    fit = _calibrate(problem.replace(surface=by_maturity(surface)))
+    warn_of_precision([fit])
+    return fit
 
 
 @jax.jit

@@ -1,12 +1,14 @@
 """The result of a calibration."""
 
 import enum
+import warnings
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 from jax import Array
 
-from jaxstein.base.arrays import is_traced
+from jaxstein.base.arrays import is_traced, precision
 from jaxstein.base.module import Module
 from jaxstein.model.stein_stein import SteinStein
 
@@ -44,7 +46,7 @@ class Fit(Module):
     Attributes:
         model: the best one found.
         rmse, max_error: in decimal implied volatility, without weights, over all quotes but padding.
-        loss: what was minimised: the weighted mean squared error plus the roughness penalty.
+        loss: what was minimised: the weighted mean squared error plus the penalties.
         status: a `Status`, as an integer.
         iterations: the optimiser's steps.
         unresolved: how many model prices are too small to resolve. Their errors are lower bounds.
@@ -81,3 +83,14 @@ class Fit(Module):
     def reason(self) -> str:
         """The status in words, for a single concrete fit."""
         return Status(int(self.status)).reason
+
+
+def warn_of_precision(fits: Sequence[Fit]) -> None:
+    """Warn the caller's caller if float32 left prices unresolved, since the status does not show it."""
+    if precision().bits < 64 and not is_traced(fits) and (count := sum(int(fit.unresolved) for fit in fits)):
+        warnings.warn(
+            f"{count} model prices are too small to resolve in float32, so the fit ignores or understates their "
+            'errors: call jax.config.update("jax_enable_x64", True) first',
+            RuntimeWarning,
+            stacklevel=3,
+        )

@@ -10,12 +10,15 @@ from jaxstein.base.arrays import dot, precision, select
 from jaxstein.calibration import first_order
 from jaxstein.calibration.first_order import wants_curvature
 from jaxstein.calibration.fit import Fit, Status
+from jaxstein.calibration.flat import Probing, no_probes, review
 from jaxstein.calibration.gauss_newton import Linearisation, damped_solve, gauss_newton, held_by_bounds
 from jaxstein.calibration.loss import Errors
-from jaxstein.calibration.parameters import canonical, pack, unpack
+from jaxstein.calibration.parameters import canonical, natural_size, pack, unpack
 from jaxstein.calibration.problem import Problem
 
 _GAUSS_NEWTON = gauss_newton()
+# A step that lowers the root of the loss by less than this, 0.001 bp, is below the pricer's accuracy.
+_NEGLIGIBLE = 1e-7
 
 
 class State(NamedTuple):
@@ -26,27 +29,27 @@ class State(NamedTuple):
     iterations: Array
     idle: Array  # checks since the loss last fell
     status: Array
+    probing: Probing
 
 
 def begin(problem: Problem, valid: Array) -> State:
-    point = jnp.clip(pack(problem.start, problem.free), problem.lower, problem.upper)
+    state = _descent(problem, pack(problem.start, problem.free))
+    return state._replace(status=jnp.where(valid, state.status, Status.INVALID.value))
+
+
+def _descent(problem: Problem, point: Array) -> State:
+    point = jnp.clip(point, problem.lower, problem.upper)
     optimizer = problem.optimizer or _GAUSS_NEWTON
     if wants_curvature(problem.optimizer):
         optimizer_state = optimizer.init(point)
     else:
         optimizer_state = first_order.begin(optimizer, point, problem.lower, problem.upper)
-    size = problem.surface.weight.size + len(problem.start.curve.roughness())
+    size = problem.surface.weight.size + sum(len(terms) for _, terms in problem.penalties(point))
     unseen = Linearisation(point, jnp.full(size, jnp.nan, float), jnp.zeros((size, len(point))))
     zero, nan = jnp.zeros((), int), jnp.full((), jnp.nan, float)
-    status = zero + jnp.where(valid, Status.RUNNING.value, Status.INVALID.value)
+    errors = Errors(nan, nan, zero, jnp.full(problem.surface.shape, jnp.nan, float))
     return State(
-        point,
-        unseen,
-        Errors(nan, nan, zero, jnp.full(problem.surface.shape, jnp.nan, float)),
-        optimizer_state,
-        zero,
-        zero,
-        status,
+        point, unseen, errors, optimizer_state, zero, zero, zero + Status.RUNNING.value, no_probes(point)
     )
 
 
@@ -67,13 +70,21 @@ def iterate(problem: Problem, state: State) -> State:
     best, errors = select(
         finite & ~(here.loss >= state.best.loss), (here, errors), (state.best, state.errors)
     )
-    idle = jnp.where(best.loss >= state.best.loss * (1 - problem.tolerance), state.idle + 1, 0)
-
     second_order = wants_curvature(problem.optimizer)
-    limit = jnp.where(
-        problem.max_iterations > 0, problem.max_iterations, 200 if second_order else 2000
-    ).astype(int)
-    status = _status(problem, best, errors, idle >= (10 if second_order else 20), state.iterations >= limit)
+    gain = jnp.sqrt(2 * state.best.loss) - jnp.sqrt(2 * best.loss)
+    idle = jnp.where(gain <= problem.tolerance * jnp.sqrt(best.loss / 2) + _NEGLIGIBLE, state.idle + 1, 0)
+    stalled = idle >= (10 if second_order else 20)
+    limit = jnp.where(problem.max_iterations > 0, problem.max_iterations, 200 if second_order else 2000)
+    limit = limit.astype(int)
+    out_of_steps = state.iterations >= limit
+    converged = _converged(problem, best, stalled) | state.probing.returning
+    status = _status(problem, best, errors, converged, stalled, out_of_steps)
+    probing, restart, elsewhere = review(
+        state.probing, best, converged, status != Status.RUNNING.value, out_of_steps
+    )
+    # A slot of a batch goes on being advanced after it has ended.
+    restart &= state.status == Status.RUNNING.value
+
     optimizer = problem.optimizer or _GAUSS_NEWTON
     steps = jnp.where(status == Status.RUNNING.value, 1 if second_order else first_order.ROUND, 0)
     steps = jnp.minimum(steps, limit - state.iterations)
@@ -93,9 +104,20 @@ def iterate(problem: Problem, state: State) -> State:
         trial, optimizer_state = first_order.walk(
             optimizer, problem.loss, state.optimizer_state, problem.lower, problem.upper, steps
         )
-    return State(
-        _snapped(problem, trial), best, errors, optimizer_state, state.iterations + steps, idle, status
+    onward = State(
+        _snapped(problem, trial),
+        best,
+        errors,
+        optimizer_state,
+        state.iterations + steps,
+        idle,
+        status,
+        probing,
     )
+    anew = _descent(problem, elsewhere)._replace(
+        iterations=jnp.minimum(state.iterations + 1, limit), probing=probing
+    )
+    return select(restart, anew, onward)
 
 
 def _snapped(problem: Problem, point: Array) -> Array:
@@ -105,23 +127,35 @@ def _snapped(problem: Problem, point: Array) -> Array:
     return jnp.where(point > problem.upper - slack, problem.upper, point)
 
 
-def _status(
-    problem: Problem, best: Linearisation, errors: Errors, stalled: Array, out_of_steps: Array
-) -> Array:
+def _converged(problem: Problem, best: Linearisation, stalled: Array) -> Array:
     """Whatever the optimiser, a fit has converged if a Gauss-Newton step promises next to nothing."""
     eps, gradient, curvature = precision().eps, best.gradient, best.curvature
     free = ~held_by_bounds(best.point, gradient, problem.lower, problem.upper)
 
-    def promise(damping: Array) -> Array:
+    def promise(curvature: Array, damping: Array) -> Array:
         return dot(gradient, damped_solve(curvature, jnp.diagonal(curvature), damping, free, gradient)) / 2
 
-    bold, cautious = jax.vmap(promise)(jnp.array([max(1e-7, 30 * eps), 1e-3], float))
+    # Where a column of the Jacobian vanishes, the linear model promises much from an enormous step.
+    restrained = curvature + jnp.diag(best.loss / natural_size(best.point) ** 2)
+    bold, cautious = jax.vmap(promise)(
+        jnp.stack([curvature, restrained]), jnp.array([max(1e-7, 30 * eps), 1e-3], float)
+    )
     tight = bold <= problem.tolerance * best.loss + 1e-16
     # Once no step helps, what is left of the promise may be the pricer's own noise.
     loose = (
         cautious <= (jnp.maximum(problem.tolerance, 1e-5) + 1e4 * eps) * best.loss + (1e-6 + 200 * eps) ** 2
     )
-    converged = tight | (stalled & loose)
+    return tight | (stalled & loose)
+
+
+def _status(
+    problem: Problem,
+    best: Linearisation,
+    errors: Errors,
+    converged: Array,
+    stalled: Array,
+    out_of_steps: Array,
+) -> Array:
     quotes, penalties = _equations(problem)
     outcomes = {
         Status.INVALID: ~jnp.isfinite(best.loss),
@@ -137,9 +171,10 @@ def _status(
     return status
 
 
-def _equations(problem: Problem) -> tuple[Array, Array]:
+def _equations(problem: Problem) -> tuple[Array, Any]:
     """How many quotes there are, and how many penalty terms."""
-    return jnp.sum(problem.surface.weight > 0), (problem.roughness > 0) * len(problem.start.curve.roughness())
+    penalties = problem.penalties(pack(problem.start, problem.free))
+    return jnp.sum(problem.surface.weight > 0), sum((weight > 0) * len(terms) for weight, terms in penalties)
 
 
 def on_bound(problem: Problem, point: Array) -> Array:

@@ -42,3 +42,11 @@ def vol_errors(
     errors = jnp.where(live & ~((prices.price < margin) & (errors > 0)), errors, 0.0)
     rmse = safe_sqrt(jnp.sum(errors**2) / jnp.maximum(jnp.sum(live), 1))
     return errors, Errors(rmse, jnp.max(jnp.abs(errors)), jnp.sum(live & ~resolved(prices, x)), errors)
+
+
+def softened(errors: Array, scale: Array) -> Array:
+    """Residuals whose squares are Cauchy's loss, scale²·log(1 + error²/scale²): a far quote barely pulls."""
+    square = (errors / scale) ** 2
+    small = square < precision().eps ** 0.5
+    safe = jnp.where(small, 1.0, square)
+    return errors * jnp.where(small, 1 - square / 4, jnp.sqrt(jnp.log1p(safe) / safe))

@@ -104,6 +104,11 @@ def _checked(leaf: Leaf, pair: Any) -> tuple[Any, Any]:
     return low, high
 
 
+def natural_size(point: Array) -> Array:
+    """A large move for each parameter: its own size, or for one near zero that of a typical volatility."""
+    return jnp.maximum(jnp.abs(point), 0.1)
+
+
 def pack(model: SteinStein, free: Mask) -> Array:
     return jnp.concatenate(
         [jnp.ravel(x) for x, keep in zip(jax.tree.leaves(model), free, strict=True) if keep]
