@@ -17,8 +17,8 @@ import pandas as pd
 
 import jaxstein as js
 from benchmarks.common import SPX, grid, market, panels, race, save, seconds, show
+from jaxstein.model.catalogue import CURVES, KERNELS
 from jaxstein.results.config import config_from
-from jaxstein.results.models import CURVES, KERNELS
 
 
 def _models(count: int) -> js.SteinStein:

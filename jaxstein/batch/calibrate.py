@@ -21,9 +21,10 @@ from jaxstein.batch.hosts import gathered, own_share
 from jaxstein.batch.outcome import Outcome
 from jaxstein.calibration import loop
 from jaxstein.calibration.fit import Fit, Status, warn_of_precision
+from jaxstein.calibration.further_starts import scattered
 from jaxstein.calibration.layout import gather, layout, scatter
 from jaxstein.calibration.problem import Options, Problem, pose
-from jaxstein.calibration.start import initial_model, scattered
+from jaxstein.calibration.start import initial_model
 from jaxstein.calibration.surface import Surface, check_surface
 from jaxstein.model.stein_stein import SteinStein
 

@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -22,8 +23,8 @@ class Prior(NamedTuple):
     weight: Array
 
 
-def prior_for(model: SteinStein, free: Mask, prior: SteinStein, weight: Numeric) -> Prior:
-    """Raises unless the two have the same parts. A free curve is read at `model`'s knots."""
+def aligned(prior: SteinStein, model: SteinStein) -> SteinStein:
+    """`prior`, with a free curve read at `model`'s knots. Raises unless the two then have the same parameters."""
     if not isinstance(prior, SteinStein):
         raise ValueError(f"prior must be a jaxstein.SteinStein, got {type(prior).__name__}")
     check_model(prior)
@@ -42,7 +43,11 @@ def prior_for(model: SteinStein, free: Mask, prior: SteinStein, weight: Numeric)
         raise ValueError(
             f"the prior's parameters have the shapes {shapes[0]}, but the model's have {shapes[1]}"
         )
-    point = xp.concatenate(
-        [xp.ravel(leaf.value) for leaf, keep in zip(leaves(prior), free, strict=True) if keep]
-    )
+    return prior
+
+
+def prior_for(model: SteinStein, free: Mask, prior: SteinStein, weight: Numeric) -> Prior:
+    xp = jnp if is_traced((model, prior)) else np
+    values = jax.tree.leaves(aligned(prior, model))
+    point = xp.concatenate([xp.ravel(value) for value, keep in zip(values, free, strict=True) if keep])
     return Prior(point, NON_NEGATIVE.checked("prior_weight", weight))

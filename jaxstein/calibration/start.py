@@ -1,12 +1,13 @@
 """Starting points, read off the quotes."""
 
-import jax
+from collections.abc import Mapping
+from typing import Any
+
 import numpy as np
 
-from jaxstein.base.parametrised import leaves
-from jaxstein.calibration.parameters import Mask
 from jaxstein.calibration.surface import Surface, check_surface
-from jaxstein.model.stein_stein import SteinStein, rough_stein_stein
+from jaxstein.model.catalogue import model_from_dict, parameter_names
+from jaxstein.model.stein_stein import SteinStein
 
 # The skew is read this many standard deviations either side, which spans a few listed strikes.
 _SKEW_REACH = 0.25
@@ -20,18 +21,26 @@ _X0_PER_SHORT = 0.9
 _THETA_PER_LONG, _NU_PER_LEVEL = 2.1, 2.2
 # Falling smiles are steep, as on an index. Rising ones are usually mild.
 _RHO_FALLING, _RHO_RISING = -0.7, 0.3
-# The second start aims at the other usual minimum. These are its |κ|, its θ over the first's, and its H.
-_SECOND_START = 1.0, -0.2, 0.3
-# Later starts draw log |κ| from each minimum's side in turn.
-_LOG_REVERSIONS = (1.0, 2.5), (-2.5, 0.0)
-# They draw θ over the first's, per unit of |κ| + 1, and H, from the ranges that fits end in.
-_SLOPES, _HURSTS = (-0.2, 0.4), (0.05, 0.8)
-# ν over the first's is a + b·|κ|^c, which keeps the spread of X about the same.
-_NU_FLOOR, _NU_PER_REVERSION, _NU_POWER = 0.35, 0.25, 0.8
-# Far enough from ±1 that a further start does not begin on a bound.
-_RHO_SIZE = 0.65
-# Any other parameter is scattered by this much in its logarithm.
-_SCATTER = 0.3
+# With jumps to make the short skew, or a free curve to make the term structure, a milder diffusion is
+# nearer. These are its κ, its H and its ν over the level.
+_WITH_JUMPS, _FREE_ALONE = (-0.8, 0.4, 1.1), (-0.5, _HURST, 1.1)
+# Its mean is this share of the at-the-money volatility. Noise and jumps make up the rest.
+_MEAN_PER_LEVEL = 0.8
+# A free curve starts with this share of the rise that would undo mean reversion; fits end near it.
+_REVERSION_UNDONE = 0.6
+# Index surfaces want rare large falls; from frequent small jumps a fit ends far worse. So each rate starts
+# at the level's square, and these are the mean fall and the mean rise.
+_FALL, _RISE = 0.7, 0.15
+# Each kernel starts near the fractional one; the exponentials with a slow and a fast factor.
+_KERNELS: dict[str, dict[str, Any]] = {
+    "gamma": {"rate": 0.5},
+    "shifted": {"shift": 0.02},
+    "exponentials": {"weights": [1.0, 1.0], "rates": [0.5, 20.0]},
+}
+# More knots than this barely lower the error of a chain with 50 expiries, and each slows the fit.
+_FREE_KNOTS = 20
+# The curve "piecewise_linear" has a knot at time zero and at this many maturities.
+_MATURITY_KNOTS = 16
 
 
 def at_the_money(surface: Surface) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -49,51 +58,76 @@ def at_the_money(surface: Surface) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     return maturities, np.array(levels), np.array(skews)
 
 
-def initial_model(surface: Surface) -> SteinStein:
+def initial_model(
+    surface: Surface, kernel: str = "fractional", curve: str = "drift", jumps: str | None = None
+) -> SteinStein:
     """A start for `calibrate`, near the surface's level, term structure and direction of skew.
 
     Args:
         surface: concrete quotes.
+        kernel: "fractional", "gamma", "shifted" or "exponentials".
+        curve: "drift", or "free" for a `PiecewiseLinear` with a knot per maturity, up to 20.
+        jumps: "kou", "merton", or None or "none".
 
     Returns:
-        A rough Stein-Stein model.
+        A `SteinStein` with those parts.
 
     Raises:
-        ValueError: if the surface is empty or holds an invalid value.
+        ValueError: for an unknown name, or a surface that is empty or holds an invalid value.
     """
-    _, levels, skews = at_the_money(surface)
-    typical = np.median(levels)
-    short, long = np.clip(levels[[0, -1]], typical / _LEVEL_SPREAD, typical * _LEVEL_SPREAD)
-    rho = _RHO_FALLING if np.median(skews) <= 0 else _RHO_RISING
-    return rough_stein_stein(
-        _X0_PER_SHORT * short, _THETA_PER_LONG * long, _KAPPA, _NU_PER_LEVEL * typical, rho, _HURST
+    return completed(surface, {"kernel": kernel, "curve": curve, "jumps": "none" if jumps is None else jumps})
+
+
+def completed(surface: Surface, given: Mapping[str, Any]) -> SteinStein:
+    """The model with the parts and parameters that are `given`, and the rest from the quotes."""
+    names = parameter_names(given)
+    maturities, levels, skews = at_the_money(surface)
+    typical = float(np.median(levels))
+    short, long = np.clip(levels[[0, -1]], typical / _LEVEL_SPREAD, typical * _LEVEL_SPREAD).tolist()
+    has_jumps = given.get("jumps", "none") != "none"
+    kappa, hurst, noise = (
+        _WITH_JUMPS if has_jumps else (_KAPPA, _HURST, _NU_PER_LEVEL) if "x0" in names else _FREE_ALONE
     )
+    guess: dict[str, Any] = {
+        "hurst": hurst,
+        "kappa": kappa,
+        "nu": noise * typical,
+        "rho": _RHO_FALLING if np.median(skews) <= 0 else _RHO_RISING,
+        "x0": (_MEAN_PER_LEVEL if has_jumps else _X0_PER_SHORT) * short,
+        "theta": (-kappa * _MEAN_PER_LEVEL if has_jumps else _THETA_PER_LONG) * long,
+        **dict.fromkeys(("down_rate", "up_rate", "jump_rate"), typical**2),
+        **{"down_size": _FALL, "up_size": _RISE, "jump_mean": -_FALL, "jump_std": _FALL},
+        **_KERNELS.get(given["kernel"], {}),
+    }
+    if isinstance(given.get("kappa"), int | float):
+        guess["theta"] = guess["theta"] * given["kappa"] / kappa
+    if "times" in names:
+        times = np.array(given.get("times", knots(maturities, given["curve"])), float)
+        values = _MEAN_PER_LEVEL * np.interp(times, maturities, levels)
+        if given["curve"] == "free":
+            # Under mean reversion g₀ must rise for X to stay level.
+            reversion = given["kappa"] if isinstance(given.get("kappa"), int | float) else kappa
+            values *= 1 - _REVERSION_UNDONE * min(reversion, 0.0) * times ** (hurst + 0.5)
+        guess |= {"times": times.tolist(), "values": values.tolist()}
+    return model_from_dict({name: guess[name] for name in names if name not in given} | dict(given))
 
 
-def scattered(model: SteinStein, free: Mask, number: int) -> SteinStein:
-    """The start with this number: `model` itself for 0, then seeded variations of its free parameters.
+def knots(maturities: np.ndarray, curve: str) -> list[float]:
+    """For "free" they lie between maturities, with the first at zero and the last on the longest.
 
-    Index surfaces tend to have two minima: strong mean reversion to a level, which `initial_model` aims
-    at, and weak mean reversion with a falling curve, which start 1 aims at.
+    A maturity sets the curve's mean since the one before. Knots on the maturities could zigzag without
+    changing any such mean, and between them they cannot.
     """
-    if number == 0:
-        return model
-    random = np.random.default_rng(number)
-    if number == 1:
-        reversion, slope, hurst = _SECOND_START
-    else:
-        reversion = np.exp(random.uniform(*_LOG_REVERSIONS[number % 2]))
-        slope, hurst = random.uniform(*_SLOPES) * (reversion + 1), random.uniform(*_HURSTS)
-    values = []
-    for leaf, is_free in zip(leaves(model), free, strict=True):
-        value = np.asarray(leaf.value)
-        varied = {
-            "kappa": -reversion,
-            "nu": value * (_NU_FLOOR + _NU_PER_REVERSION * reversion**_NU_POWER),
-            "theta": value * slope,
-            "hurst": hurst,
-            "rho": np.copysign(_RHO_SIZE, value),
-        }.get(leaf.name, value * np.exp(_SCATTER * (number > 1) * random.normal(size=value.shape)))
-        usable = is_free and np.shape(varied) == value.shape
-        values.append(np.clip(varied, *leaf.spec.search) if usable else value)
-    return jax.tree.unflatten(jax.tree.structure(model), values)
+    if curve != "free":
+        chosen = np.unique(np.linspace(0, len(maturities) - 1, _MATURITY_KNOTS).round().astype(int))
+        return [0.0, *maturities[chosen].tolist()]
+    roots = np.sqrt(maturities)
+    if len(roots) > _FREE_KNOTS:
+        # Half by the count of expiries, which crowd at the short end, and half by time. Never closer
+        # than the expiries themselves.
+        ranks, wanted = np.arange(len(roots)), np.arange(_FREE_KNOTS)
+        spread = ranks / ranks[-1] + (roots - roots[0]) / (roots[-1] - roots[0])
+        skipped = np.interp(2 * wanted / wanted[-1], spread, ranks).round().astype(int) - wanted
+        roots = roots[wanted + np.maximum.accumulate(skipped.clip(0, len(roots) - _FREE_KNOTS))]
+    between = ((roots[:-2] + roots[1:-1]) / 2) ** 2
+    return [0.0, *between.tolist(), float(maturities[-1])][: len(roots)]

@@ -14,7 +14,7 @@ from jaxstein.market.quotes import Quotes
 from jaxstein.results import tables
 from jaxstein.results.config import Config
 from jaxstein.results.formats import Record, to_json
-from jaxstein.results.records import BP, accuracy_warning, warnings
+from jaxstein.results.records import BP, accuracy_warning, advice, saved, warnings
 from jaxstein.results.run import Progress, run
 from jaxstein.results.saved_fit import FIT_FILES
 
@@ -38,6 +38,8 @@ def calibrate_and_print(
         display.bar.close()
     if jax.process_index() == 0:
         display.ended(records)
+        for line in advice(records):
+            say(line)
     return all(record["converged"] for record in records)
 
 
@@ -63,7 +65,7 @@ class _SingleDisplay(_Display):
     def fitted(self, record: Record) -> None:
         self.bar.close()
         if self.as_json or record["model"]:
-            click.echo(to_json(record) if self.as_json else tables.fit_text(record) + "\n", nl=False)
+            click.echo(to_json(saved(record)) if self.as_json else tables.fit_text(record) + "\n", nl=False)
         for warning in warnings(record):
             say(f"warning: {warning}")
 
@@ -85,7 +87,10 @@ class _BatchDisplay(_Display):
         if self.out:
             say(f"wrote fits.csv and history.png in {self.out}")
         click.echo(
-            "".join(map(to_json, records)) if self.as_json else tables.batch_text(records) + "\n", nl=False
+            "".join(to_json(saved(record)) for record in records)
+            if self.as_json
+            else tables.batch_text(records) + "\n",
+            nl=False,
         )
         for warning in _batch_warnings(records):
             say(f"warning: {warning}")

@@ -1,6 +1,5 @@
 """The command line: arguments and exit statuses."""
 
-import dataclasses
 import gc
 import itertools
 import json
@@ -18,11 +17,12 @@ import jaxstein
 from jaxstein.cli.calibrate import calibrate_and_print, say
 from jaxstein.cli.runtime import configure
 from jaxstein.market.contracts import read_contracts
-from jaxstein.market.quotes import COLUMNS, Quotes
+from jaxstein.market.quotes import COLUMNS, WEIGHTS, Quotes
 from jaxstein.market.read import read_quotes
 from jaxstein.market.settings import CHOICES, ReadSettings
+from jaxstein.model.catalogue import CURVES, JUMPS, KERNELS
 from jaxstein.results import prices
-from jaxstein.results.config import Config, load_config
+from jaxstein.results.config import LIST_KEYS, Config, load_config
 from jaxstein.results.files import to_csv
 
 EXAMPLE = Path(jaxstein.__file__).parent / "market" / "synthetic_example.csv"
@@ -44,6 +44,12 @@ _READ_FLAGS: dict[str, tuple[Any, str]] = {
     "rate_unit": (str, "Of the file's rates."),
     "maturity_unit": (str, "Of the file's maturity column."),
     "values": (str, "What the bid, ask or price columns hold."),
+}
+# The flags of `calibrate` that are keys of a config, by table.
+_CONFIG_FLAGS = {
+    "model": ("kernel", "curve", "jumps"),
+    "calibration": ("starts", "weights", "robust", "prior", "prior_weight", "roughness"),
+    "method": ("n",),
 }
 _config_option = click.option("--config", type=_PATH, help="A TOML file of settings. Flags override it.")
 _size_option = click.option(
@@ -88,6 +94,17 @@ def cli() -> None:
 @click.option(
     "--starts", type=click.IntRange(1, 100), help="Starting points to try per surface.  [default: 2]"
 )
+@click.option("--kernel", type=click.Choice(KERNELS), help="[default: fractional]")
+@click.option("--curve", type=click.Choice(CURVES), help="free follows the term structure.  [default: drift]")
+@click.option("--jumps", type=click.Choice(JUMPS), help="Jumps fit short smiles.  [default: none]")
+@click.option(
+    "--fix", metavar="NAME[=VALUE]", multiple=True, help="Keep a parameter at its start, or at VALUE."
+)
+@click.option("--weights", type=click.Choice(WEIGHTS), help="spread favours tight quotes.  [default: equal]")
+@click.option("--robust", type=float, metavar="VOL", help="Discount errors well above this, such as 0.005.")
+@click.option("--prior", metavar="FIT.json", help="Start from this model, and pull towards it.")
+@click.option("--prior-weight", type=float, help="How hard.  [default: 1e-05]")
+@click.option("--roughness", type=float, help="The penalty on a free curve's bending.  [default: 3e-07]")
 @_size_option
 @_read_options()
 @click.option("--float32", is_flag=True, help="Compute in single precision.")
@@ -108,8 +125,7 @@ def calibrate_command(
     config: Path | None,
     out: Path | None,
     as_json: bool,
-    starts: int | None,
-    n: int | None,
+    fix: tuple[str, ...],
     float32: bool,
     memory: float,
     cpu_devices: int,
@@ -123,13 +139,13 @@ def calibrate_command(
     Several dates or files make a batch, which resumes if it is run again with the same --out.
     """
     configure(float32, cpu_devices)
-    settings = load_config(config)
-    settings = dataclasses.replace(
-        settings,
-        calibration=settings.calibration | _given(starts=starts),
-        method=settings.method | _given(n=n),
-    )
-    settings.pricer()
+    overrides = {
+        table: _given(**{key: flags.pop(key) for key in keys}) for table, keys in _CONFIG_FLAGS.items()
+    }
+    if fix:
+        overrides["calibration"]["fixed"] = [text.partition("=")[0].strip() for text in fix]
+        overrides["model"] |= dict(_fixed_value(text) for text in fix if "=" in text)
+    settings = load_config(config, overrides)
     if cluster := _given(coordinator=coordinator, processes=processes, process_id=process_id):
         _join(cluster)
     if not files:
@@ -137,6 +153,16 @@ def calibrate_command(
     paths = list(files) or [EXAMPLE]
     converged = calibrate_and_print(_read(paths, settings, flags), settings, out, as_json, memory * 2**20)
     return 0 if converged else NOT_CONVERGED
+
+
+def _fixed_value(text: str) -> tuple[str, float | list[float]]:
+    name, _, value = text.partition("=")
+    name = name.strip().rpartition(".")[2]
+    try:
+        numbers = [float(number) for number in value.split(",")]
+    except ValueError:
+        raise ValueError(f"--fix {text}: the value must be a number, or numbers between commas") from None
+    return name, numbers if len(numbers) > 1 or name in LIST_KEYS else numbers[0]
 
 
 def _join(cluster: dict[str, Any]) -> None:

@@ -1,6 +1,5 @@
 """TOML configs."""
 
-import contextlib
 import dataclasses
 import hashlib
 import json
@@ -10,70 +9,30 @@ from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import optax
 
 from jaxstein.base.ranges import POSITIVE, check_size
-from jaxstein.batch.calibrate import DEFAULT_STARTS
+from jaxstein.calibration.prior import aligned
 from jaxstein.calibration.problem import Options, pose
-from jaxstein.calibration.start import at_the_money, initial_model
+from jaxstein.calibration.start import completed
 from jaxstein.calibration.surface import Surface
-from jaxstein.fourier.determinant import Determinant
 from jaxstein.fourier.method import Method
-from jaxstein.fourier.signs.hybrid import Hybrid
-from jaxstein.fourier.signs.lipschitz import Lipschitz
-from jaxstein.fourier.signs.pivots import Pivots
-from jaxstein.fourier.signs.prefactor_free import PrefactorFree
-from jaxstein.fourier.signs.principal import Principal
-from jaxstein.fourier.trace import Trace
-from jaxstein.market.quotes import WEIGHTS
 from jaxstein.market.settings import ReadSettings
 from jaxstein.market.sheets import decode
+from jaxstein.model.catalogue import parameter_names, part_names
 from jaxstein.model.stein_stein import SteinStein
-from jaxstein.operators.legendre import Legendre
-from jaxstein.operators.uniform import Uniform
-from jaxstein.pricing.midpoint import Midpoint
-from jaxstein.pricing.quadrature import GaussLaguerre, Quadrature
+from jaxstein.pricing.quadrature import Quadrature
+from jaxstein.results.config_keys import KEYS, NUMBER, check_keys, pricer, with_defaults
 from jaxstein.results.formats import FORMAT, check_format
-from jaxstein.results.models import model_from_dict, parameter_names, plain_parameters
+from jaxstein.results.models import load_model, model_to_dict, plain_parameters
 
-_SIGNS = {
-    "pivots": Pivots,
-    "lipschitz": Lipschitz,
-    "hybrid": Hybrid,
-    "prefactor_free": PrefactorFree,
-    "principal": Principal,
-}
-_NUMBER = (int, float)
-# Each key's default, and its type or its choices. A default of None is settled later.
-_KEYS: dict[str, dict[str, tuple[Any, Any]]] = {
-    "calibration": {
-        "fixed": ([], list),
-        "bounds": ({}, dict),
-        "weights": ("equal", WEIGHTS),
-        "roughness": (1e-5, _NUMBER),
-        "optimizer": ("gauss_newton", ("gauss_newton", "lbfgs", "adam")),
-        "learning_rate": (0.01, _NUMBER),
-        "max_iterations": (None, int),
-        "tolerance": (1e-8, _NUMBER),
-        "starts": (DEFAULT_STARTS, int),
-    },
-    "method": {
-        "formula": ("determinant", ("determinant", "trace")),
-        "basis": ("legendre", ("legendre", "uniform")),
-        "n": (None, int),
-        "sign": ("pivots", tuple(_SIGNS)),
-        "quadrature": ("midpoint", ("midpoint", "gauss_laguerre")),
-        "degree": (80, int),
-    },
-}
-_TYPE_NAMES = {list: "a list", dict: "a table", int: "a whole number", _NUMBER: "a number"}
-_KERNEL_STARTS: dict[str, dict[str, Any]] = {
-    "gamma": {"rate": 0.5},
-    "shifted": {"shift": 0.02},
-    "exponentials": {"weights": [1.0, 1.0], "rates": [0.5, 20.0]},
-}
-_MAX_KNOTS = 16
+ConfigSource = str | os.PathLike[str] | Mapping[str, Any] | None
+
+LIST_KEYS = ("times", "values", "weights", "rates")
+# A free curve is smooth without a penalty, which only steadies it where expiries crowd.
+_FREE_ROUGHNESS, _ROUGHNESS = 3e-7, 1e-5
+# Keys that format 1 began without. Unless they are set, a batch's fingerprint leaves them out.
+_LATER_KEYS = ("robust", "prior", "prior_weight")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -84,6 +43,7 @@ class Config:
     calibration: dict[str, Any]
     method: dict[str, Any]
     quotes: dict[str, Any]
+    prior: SteinStein | None = None
 
     def pricer(self) -> tuple[Method, Quadrature]:
         return pricer(self.method)
@@ -95,127 +55,98 @@ class Config:
             "lbfgs": optax.lbfgs,
             "adam": lambda: optax.adam(settings["learning_rate"]),
         }
-        names = ("fixed", "bounds", "roughness", "max_iterations", "tolerance")
+        names = ("fixed", "bounds", "roughness", "max_iterations", "tolerance", "robust", "prior_weight")
         method, quadrature = self.pricer()
         optimizer = optimizers[settings["optimizer"]]()
         return Options(
             optimizer=optimizer,
             method=method,
             quadrature=quadrature,
-            **{name: settings[name] for name in names},
+            prior=self.prior,
+            **{name: settings[name] for name in names if settings[name] is not None},
         )
 
     def start(self, surface: Surface) -> SteinStein:
-        """The starting model: the user's values, and the rest from the quotes."""
-        guess = plain_parameters(initial_model(surface)) | _KERNEL_STARTS.get(self.model["kernel"], {})
-        values = guess | self.model
-        if self.model["curve"] == "piecewise_linear":
-            maturities, levels, _ = at_the_money(surface)
-            knots = np.unique(np.linspace(0, len(maturities) - 1, _MAX_KNOTS).round().astype(int))
-            times = values.setdefault("times", [0.0, *maturities[knots].tolist()])
-            # A mild start: under strong mean reversion g₀ would have to be far above the volatility.
-            values |= {
-                "kappa": -0.5,
-                "nu": guess["nu"] / 2,
-                "values": (0.8 * np.interp(times, maturities, levels)).tolist(),
-            }
-        elif "kappa" in self.model and isinstance(self.model["kappa"], _NUMBER):
-            values["theta"] = guess["theta"] * self.model["kappa"] / guess["kappa"]
-        names = ["kernel", "curve", *(name for part in parameter_names(self.model) for name in part)]
-        return model_from_dict({name: (values | self.model)[name] for name in names})
+        """The starting model: the user's values, then the prior's, and the rest from the quotes."""
+        start = completed(surface, self.model)
+        if self.prior is None:
+            return start
+        return completed(surface, plain_parameters(aligned(self.prior, start)) | self.model)
 
     def fingerprint(self) -> str:
         """Of everything but [quotes], whose effect shows in the quotes themselves."""
+        settings = self.calibration | {"prior": self.prior and model_to_dict(self.prior)}
+        settings = {
+            key: value for key, value in settings.items() if key not in _LATER_KEYS or value is not None
+        }
         return hashlib.sha256(
-            json.dumps([self.model, self.calibration, self.method], sort_keys=True).encode()
+            json.dumps([self.model, settings, self.method], sort_keys=True).encode()
         ).hexdigest()
 
 
-def load_config(source: str | os.PathLike[str] | Mapping[str, Any] | Config | None) -> Config:
-    """From a TOML file, from its tables, or the defaults."""
-    if isinstance(source, Config):
-        return source
+def load_config(source: ConfigSource, overrides: Mapping[str, Mapping[str, Any]] | None = None) -> Config:
+    """From a TOML file, from its tables, or the defaults. `overrides` has tables too; its `fixed` adds names."""
     if source is None or isinstance(source, Mapping):
-        return config_from(dict(source or {}))
+        return config_from(_merged(source or {}, overrides or {}))
     try:
-        return config_from(tomllib.loads(decode(Path(source).read_bytes())))
+        tables = tomllib.loads(decode(Path(source).read_bytes()))
+        if isinstance(table := tables.get("calibration"), dict) and isinstance(table.get("prior"), str):
+            table["prior"] = str(Path(source).parent / table["prior"])
+        return config_from(_merged(tables, overrides or {}))
     except tomllib.TOMLDecodeError as error:
         raise ValueError(f"{source} is not valid TOML: {error}") from None
     except ValueError as error:
-        raise ValueError(f"{source}: {error}") from None
+        flags = ", with the flags" * any((overrides or {}).values())
+        raise ValueError(f"{source}{flags}: {error}") from None
 
 
-def config_from(tables: dict[str, Any]) -> Config:
-    check_format({"format": tables.pop("format", FORMAT)}, "it")
-    sections = [field.name for field in dataclasses.fields(Config)]
+def _merged(tables: Mapping[str, Any], overrides: Mapping[str, Mapping[str, Any]]) -> dict[str, Any]:
+    merged = dict(tables)
+    for name, changes in overrides.items():
+        if isinstance(table := merged.get(name, {}), dict):
+            merged[name] = table | dict(changes)
+            if "fixed" in changes and isinstance(table.get("fixed"), list):
+                merged[name]["fixed"] = list(dict.fromkeys([*table["fixed"], *changes["fixed"]]))
+    return merged
+
+
+def config_from(tables: Mapping[str, Any]) -> Config:
+    check_format({"format": tables.get("format", FORMAT)}, "it")
+    sections = ("model", *KEYS, "quotes")
     for name, table in tables.items():
-        if name not in sections or not isinstance(table, dict):
+        if name != "format" and (name not in sections or not isinstance(table, dict)):
             raise ValueError(f"unknown key {name!r}: a config has the tables {', '.join(sections)}")
     quotes = tables.get("quotes", {})
-    _check_keys("quotes", quotes, [field.name for field in dataclasses.fields(ReadSettings)])
+    check_keys("quotes", quotes, [field.name for field in dataclasses.fields(ReadSettings)])
     ReadSettings(**quotes)
-    model = {"kernel": "fractional", "curve": "drift", **tables.get("model", {})}
-    config = Config(
-        model, quotes=quotes, **{name: with_defaults(name, tables.get(name, {})) for name in _KEYS}
-    )
-    parameter_names(model)
-    check_size("starts", config.calibration["starts"], 1, 100)
-    POSITIVE.check("learning_rate", config.calibration["learning_rate"])
-    if "values" in model and "times" not in model:
-        raise ValueError("values needs times")
-    for name in ("times", "values", "weights", "rates"):
-        if name in model and not (
-            isinstance(model[name], list) and all(isinstance(x, _NUMBER) for x in model[name])
-        ):
-            raise ValueError(f"{name} must be a list of numbers, got {model[name]!r}")
+    calibration, method = (with_defaults(name, tables.get(name, {})) for name in KEYS)
+    prior = None if calibration["prior"] is None else load_model(calibration["prior"])
+    if prior is None and calibration["prior_weight"] is not None:
+        raise ValueError("prior_weight needs a prior")
+    model = _model_table(tables.get("model", {}), prior)
+    if calibration["roughness"] is None:
+        calibration["roughness"] = _FREE_ROUGHNESS if model["curve"] == "free" else _ROUGHNESS
+    check_size("starts", calibration["starts"], 1, 100)
+    POSITIVE.check("learning_rate", calibration["learning_rate"])
+    config = Config(model, calibration, method, quotes, prior)
     # Posing a token problem checks every other name and value before any file is read.
     token = Surface([0.5, 1.0], 1.0, 1.0, 0.2)
-    start = config.start(token)
-    pose(start, token, config.options())
+    pose(config.start(token), token, config.options())
     return config
 
 
-def _check_keys(section: str, table: Mapping[str, Any], known: Any) -> None:
-    for key in table:
-        if key not in known:
-            raise ValueError(f"unknown key {key!r} in [{section}]: its keys are {', '.join(known)}")
-
-
-def with_defaults(section: str, table: Mapping[str, Any]) -> dict[str, Any]:
-    _check_keys(section, table, _KEYS[section])
-    for key, value in table.items():
-        default, kind = _KEYS[section][key]
-        if kind not in _TYPE_NAMES:
-            if value not in kind:
-                raise ValueError(f"{key} must be one of {', '.join(kind)}, got {value!r}")
-        elif value is not default and (isinstance(value, bool) or not isinstance(value, kind)):
-            raise ValueError(f"{key} must be {_TYPE_NAMES[kind]}, got {value!r}")
-    return {key: table.get(key, default) for key, (default, _) in _KEYS[section].items()}
-
-
-def pricer(table: Mapping[str, Any]) -> tuple[Method, Quadrature]:
-    """The method and the quadrature that a [method] table describes."""
-    table = with_defaults("method", table)
-    on_grid = table["formula"] == "trace" or table["basis"] == "uniform"
-    n = (200 if on_grid else 16) if table["n"] is None else table["n"]
-    quadrature = Midpoint() if table["quadrature"] == "midpoint" else GaussLaguerre(table["degree"])
-    if table["formula"] == "trace":
-        return Trace(n), quadrature
-    return Determinant(Uniform(n) if on_grid else Legendre(n), _SIGNS[table["sign"]]()), quadrature
-
-
-def method_table(method: Method, quadrature: Quadrature) -> dict[str, Any] | None:
-    """The inverse of `pricer`, or None for settings that a [method] table cannot describe."""
-    basis, sign = getattr(method, "basis", None), getattr(method, "sign", Pivots())
-    table = {
-        "formula": "trace" if isinstance(method, Trace) else "determinant",
-        "basis": "uniform" if isinstance(basis, Uniform) else "legendre",
-        "n": method.size,
-        "sign": next((name for name, kind in _SIGNS.items() if type(sign) is kind), "pivots"),
-        "quadrature": "gauss_laguerre" if isinstance(quadrature, GaussLaguerre) else "midpoint",
-        "degree": getattr(quadrature, "degree", 80),
-    }
-    with contextlib.suppress(ValueError):
-        if pricer(table) == (method, quadrature):
-            return table
-    return None
+def _model_table(given: dict[str, Any], prior: SteinStein | None) -> dict[str, Any]:
+    """With every part named. Those that are not given are the prior's, or else the plain model's."""
+    parts = {"kernel": "fractional", "curve": "drift"} if prior is None else part_names(prior)
+    model = parts | {"curve": "drift" if parts["curve"] == "drift" else "free"} | given
+    if model.get("jumps") == "none":
+        del model["jumps"]
+    parameter_names(model)
+    if "values" in model and "times" not in model:
+        raise ValueError("values needs times")
+    for name in LIST_KEYS:
+        if name in model and not (
+            isinstance(model[name], list) and all(isinstance(x, NUMBER) for x in model[name])
+        ):
+            raise ValueError(f"{name} must be a list of numbers, got {model[name]!r}")
+    return model

@@ -1,18 +1,25 @@
 """The version that every stored file carries."""
 
 import json
+from collections.abc import Mapping
 from typing import Any
 
-FORMAT = 1
+# Format 2 adds jumps. A file takes the lowest format that holds it, so that earlier releases open what they can.
+FORMAT = 2
 
 Record = dict[str, Any]
+
+
+def format_for(model: Mapping[str, Any]) -> int:
+    """For a file that holds this model, or this [model] table."""
+    return 1 if model.get("jumps", "none") == "none" else 2
 
 
 def check_format(record: Any, path: object) -> None:
     version = record.get("format") if isinstance(record, dict) else None
     if isinstance(version, int) and version > FORMAT:
         raise ValueError(f"{path} has format {version}, and this jaxstein reads up to {FORMAT}: upgrade it")
-    if version != FORMAT:
+    if version not in range(1, FORMAT + 1):
         raise ValueError(f"{path} was not saved by jaxstein: it has no known 'format'")
 
 

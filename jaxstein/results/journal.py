@@ -10,7 +10,7 @@ import sys
 from pathlib import Path
 
 from jaxstein.base.files import write_together
-from jaxstein.results.formats import FORMAT, Record, check_format, to_json
+from jaxstein.results.formats import Record, check_format, to_json
 
 
 class Journal:
@@ -23,7 +23,7 @@ class Journal:
                     f"{directory} holds a batch with other quotes or settings: choose another --out, or remove it"
                 )
         else:
-            write_together({manifest: to_json({"format": FORMAT, "fingerprint": fingerprint})})
+            write_together({manifest: to_json({"format": 1, "fingerprint": fingerprint})})
         self.path = directory / ("fits.jsonl" if process == 0 else f"fits-{process}.jsonl")
         self._file = open(self.path, "a+b", buffering=0)  # noqa: SIM115
         try:

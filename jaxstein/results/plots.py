@@ -14,6 +14,7 @@ from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormat
 
 from jaxstein.calibration.start import at_the_money
 from jaxstein.calibration.surface import Surface
+from jaxstein.results.tables import scalar_parameters
 
 MARKET, BAND, MODEL = "#22303f", "#b9cfe6", "#d9480f"
 _STYLE: Any = {
@@ -137,11 +138,7 @@ def errors_and_curve(quotes: pd.DataFrame, times: np.ndarray, curve: np.ndarray)
 
 def history(fits: pd.DataFrame) -> Figure:
     """Each scalar parameter and the error, by date if every surface has one."""
-    names = [
-        name
-        for name in ("x0", "theta", "kappa", "nu", "rho", "hurst", "rate", "shift", "rmse_bp")
-        if name in fits
-    ]
+    names = [*scalar_parameters(fits), "rmse_bp"]
     dated = fits.quote_date.notna().all() and fits.quote_date.nunique() > 1
     x = pd.to_datetime(fits.quote_date) if dated else pd.Series(range(1, len(fits) + 1))
     figure, axes = _grid(len(names), 2, 2.0, gap=0.15)

@@ -10,12 +10,14 @@ from jaxstein.calibration.layout import scatter, usual_layout
 from jaxstein.calibration.parameters import parameters
 from jaxstein.calibration.surface import Surface
 from jaxstein.market.sheets import Note
+from jaxstein.model.catalogue import model_from_dict
 from jaxstein.model.stein_stein import SteinStein
 from jaxstein.pricing.contracts import contracts
 from jaxstein.pricing.european import evaluate, valuation
 from jaxstein.pricing.greeks import greeks
-from jaxstein.results.config import load_config, pricer
-from jaxstein.results.models import load_record, model_from_dict
+from jaxstein.results.config import load_config
+from jaxstein.results.config_keys import pricer
+from jaxstein.results.models import load_record
 from jaxstein.results.records import BP, accuracy_warning
 
 _TERMS = ["strike", "maturity", "forward", "discount", "is_call"]

@@ -6,12 +6,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jaxstein.base.arrays import precision
 from jaxstein.batch.outcome import Outcome
 from jaxstein.market.quotes import Quotes
-from jaxstein.results.formats import FORMAT, Record
+from jaxstein.results.formats import Record, format_for
 from jaxstein.results.models import model_to_dict, plain_parameters
 
 BP = 1e4
+# A fit is poor from this RMSE on, a few half-spreads of an index, unless this share is inside bid and ask.
+_POOR_BP, _GOOD_SHARE = 30.0, 0.8
 
 
 def make_record(
@@ -19,7 +22,7 @@ def make_record(
 ) -> Record:
     fit, errors = outcome.fit, outcome.errors
     record: Record = {
-        "format": FORMAT,
+        "format": 1,
         "surface": outcome.position,
         "source": quotes.surfaces.source.iloc[0],
         "quote_date": _date(quotes.surfaces.quote_date.iloc[0]),
@@ -47,7 +50,25 @@ def make_record(
         "method": method,
         "maturities": _by_maturity(quotes.table, errors),
     }
+    record["format"] = format_for(record["model"])
+    record["inside_bid_ask"] = _share_inside(quotes.table, errors)
     return _without_nan(record)
+
+
+def saved(record: Record) -> Record:
+    """As `fit.json` holds it and `--json` prints it: with the keys of its format, and no others."""
+    return {key: value for key, value in record.items() if record["format"] > 1 or key != "inside_bid_ask"}
+
+
+def _share_inside(table: pd.DataFrame, errors: np.ndarray) -> float | None:
+    """Among the quotes that have both a bid and an ask."""
+    bid, ask, vol = (table[name].to_numpy() for name in ("bid_vol", "ask_vol", "implied_vol"))
+    two_sided = ask >= bid
+    return (
+        float(np.mean(((bid <= vol + errors) & (vol + errors <= ask))[two_sided]))
+        if two_sided.any()
+        else None
+    )
 
 
 def warnings(record: Record) -> list[str]:
@@ -58,8 +79,23 @@ def warnings(record: Record) -> list[str]:
     if record["unresolved"]:
         found.append(
             f"{record['unresolved']} model prices are too small to resolve; their errors are lower bounds"
+            + ". Leave out --float32, or turn on jax_enable_x64" * (precision().bits < 64)
         )
     return found + accuracy_warning(record["pricing_error_bp"])
+
+
+def advice(records: list[Record]) -> list[str]:
+    """If the fits are poor, the flags that would give the model what it lacks."""
+    fitted = [record for record in records if record["model"]]
+    if not fitted or (rmse := np.median([record["rmse_bp"] for record in fitted])) < _POOR_BP:
+        return []
+    model, several = fitted[0]["model"], len(fitted[0]["maturities"]) > 2
+    flags = ["--curve free"] * (model["curve"] == "drift" and several) + ["--jumps kou"] * (
+        "jumps" not in model
+    )
+    if not flags or np.median([record.get("inside_bid_ask") or 0.0 for record in fitted]) > _GOOD_SHARE:
+        return []
+    return [f"the model is {rmse:.0f} bp off the market: for a closer fit, try {' '.join(flags)}"]
 
 
 def accuracy_warning(error_bp: float | None) -> list[str]:

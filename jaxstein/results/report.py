@@ -12,7 +12,7 @@ from jaxstein.market.quotes import Quotes
 from jaxstein.model.stein_stein import SteinStein
 from jaxstein.results import plots, tables
 from jaxstein.results.formats import Record
-from jaxstein.results.records import warnings
+from jaxstein.results.records import advice, warnings
 
 _LISTED = 200  # dropped quotes per reason
 _PAGE = """<!doctype html>
@@ -63,6 +63,7 @@ def page(record: Record, model: SteinStein, quotes: Quotes, comparison: pd.DataF
         note.removeprefix("warning: ") for note in quotes.notes if note.startswith("warning")
     ] + warnings(record)
     notes = [note for note in quotes.notes if not note.startswith("warning")]
+    notes += advice([record])
     if record["pricing_error_bp"] is not None:
         notes.append(
             f"the pricer's own error on these quotes is about {record['pricing_error_bp']:.2g} bp at most"
@@ -73,7 +74,7 @@ def page(record: Record, model: SteinStein, quotes: Quotes, comparison: pd.DataF
             source=escape(record["source"]),
             headline=escape(tables.headline(record)),
             warnings="\n".join(f'<p class="warning">Warning: {escape(text)}</p>' for text in alerts),
-            model=escape(f"Kernel: {record['model']['kernel']}. Curve: {record['model']['curve']}."),
+            model=escape(f"With the {tables.parts_text(record)}."),
             parameters=_table(tables.parameter_table(record)),
             smiles=_image(plots.smiles(comparison), "The smiles, over their bid-ask bands"),
             term_structure=_image(

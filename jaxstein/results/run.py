@@ -4,9 +4,8 @@ import contextlib
 import hashlib
 import math
 import os
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import Any
 
 import jax
 import numpy as np
@@ -25,11 +24,11 @@ from jaxstein.calibration.surface import Surface
 from jaxstein.market.quotes import COLUMNS, Quotes
 from jaxstein.market.settings import QuoteError
 from jaxstein.results import tables
-from jaxstein.results.config import Config, load_config
+from jaxstein.results.config import Config, ConfigSource, load_config
 from jaxstein.results.files import check_output, to_csv
 from jaxstein.results.formats import Record
 from jaxstein.results.journal import Journal
-from jaxstein.results.records import make_record
+from jaxstein.results.records import make_record, saved
 from jaxstein.results.saved_fit import FIT_FILES, write_fit
 
 BATCH_FILES = ("run.json", "fits.jsonl", "fits.csv", "history.png")
@@ -52,7 +51,7 @@ class Progress:
 
 def calibrate_quotes(
     quotes: Quotes,
-    config: str | os.PathLike[str] | Mapping[str, Any] | None = None,
+    config: ConfigSource = None,
     out: str | os.PathLike[str] | None = None,
     *,
     memory: float = DEFAULT_MEMORY,
@@ -73,7 +72,8 @@ def calibrate_quotes(
         ValueError: naming a bad setting, or a folder that holds another batch.
         OSError: if the results cannot be written.
     """
-    return run(quotes, load_config(config), None if out is None else Path(out), memory, Progress())
+    records = run(quotes, load_config(config), None if out is None else Path(out), memory, Progress())
+    return list(map(saved, records))
 
 
 def run(quotes: Quotes, config: Config, out: Path | None, memory: float, progress: Progress) -> list[Record]:

@@ -14,14 +14,14 @@ from jaxstein.calibration.layout import gather, scatter, usual_layout
 from jaxstein.fourier.determinant import DEFAULT_METHOD
 from jaxstein.fourier.method import Method
 from jaxstein.market.quotes import COLUMNS, Quotes
+from jaxstein.model.catalogue import model_from_dict
 from jaxstein.model.stein_stein import check_model
 from jaxstein.pricing.european import DEFAULT_QUADRATURE, check_settings
 from jaxstein.pricing.quadrature import Quadrature
-from jaxstein.results.config import method_table
+from jaxstein.results.config_keys import method_table
 from jaxstein.results.files import check_output, to_csv
 from jaxstein.results.formats import Record, to_json
-from jaxstein.results.models import model_from_dict
-from jaxstein.results.records import BP, make_record
+from jaxstein.results.records import BP, make_record, saved
 
 FIT_FILES = ("fit.json", "errors.csv", "dropped.csv", "report.html")
 
@@ -63,7 +63,7 @@ def save_fit(
     outcome = Outcome(int(quotes.surfaces.index[0]), Status(int(fit.status)), fit.reason, fit, errors)
     record = make_record(quotes, outcome, method_table(method, quadrature), float(gap))
     write_fit(Path(out), quotes, record, errors)
-    return record
+    return saved(record)
 
 
 def write_fit(out: Path, quotes: Quotes, record: Record, errors: np.ndarray) -> None:
@@ -72,7 +72,7 @@ def write_fit(out: Path, quotes: Quotes, record: Record, errors: np.ndarray) -> 
     comparison = quotes.table[COLUMNS].rename(columns={"implied_vol": "market_vol"})
     comparison = comparison.assign(model_vol=comparison.market_vol + errors, error_bp=errors * BP)
     contents = (
-        to_json(record, indent=2),
+        to_json(saved(record), indent=2),
         to_csv(comparison),
         to_csv(quotes.dropped.drop(columns="surface").astype({"is_call": "boolean"})),
         page(record, model_from_dict(record["model"]), quotes, comparison),

@@ -5,9 +5,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jaxstein.model.catalogue import PARTS
 from jaxstein.results.formats import Record
 
 _BATCH_COLUMNS = ["quote_date", "converged", "status", "rmse_bp", "max_error_bp", "quotes_used", "iterations"]
+_LAST_COLUMNS = ["pricing_error_bp", "reason", "source", "format"]
 
 
 def _flat(parameters: dict[str, Any]) -> dict[str, Any]:
@@ -24,9 +26,11 @@ def _flat(parameters: dict[str, Any]) -> dict[str, Any]:
 
 def headline(record: Record) -> str:
     ending = f"converged in {record['iterations']} iterations" if record["converged"] else "NOT CONVERGED"
+    share = record.get("inside_bid_ask")
+    inside = "" if share is None else f", {share:.0%} inside bid and ask"
     return (
         f"RMSE {record['rmse_bp']:.1f} bp, largest error {record['max_error_bp']:.1f} bp, "
-        f"{record['quotes_used']} quotes; {ending}"
+        f"{record['quotes_used']} quotes{inside}; {ending}"
     )
 
 
@@ -57,9 +61,18 @@ def maturity_table(record: Record) -> pd.DataFrame:
     return frame.dropna(axis=1, how="all").fillna("")
 
 
+def parts_text(record: Record) -> str:
+    return ", ".join(f"{record['model'][part]} {part}" for part in PARTS if part in record["model"])
+
+
+def scalar_parameters(table: pd.DataFrame) -> list[str]:
+    """The columns of `batch_table` that are a parameter of their own."""
+    others = (*_BATCH_COLUMNS, *_LAST_COLUMNS, *PARTS, "at_bound")
+    return [name for name in table.columns if name not in others and "[" not in name]
+
+
 def fit_text(record: Record) -> str:
-    model = record["model"]
-    title = f"{record['quote_date'] or 'Undated quotes'}: {model['kernel']} kernel, {model['curve']} curve"
+    title = f"{record['quote_date'] or 'Undated quotes'}: {parts_text(record)}"
     tables = (table(record).to_string(index=False) for table in (parameter_table, maturity_table))
     return "\n\n".join([f"{title}\n{headline(record)}", *tables])
 
@@ -69,7 +82,7 @@ def batch_table(records: list[Record]) -> pd.DataFrame:
         {name: record.get(name) for name in _BATCH_COLUMNS}
         | _flat(record["model"] or {})
         | {"at_bound": " ".join(record.get("at_bound", []))}
-        | {name: record.get(name) for name in ("pricing_error_bp", "reason", "source", "format")}
+        | {name: record.get(name) for name in _LAST_COLUMNS}
         for record in records
     ]
     return pd.DataFrame(
@@ -80,9 +93,11 @@ def batch_table(records: list[Record]) -> pd.DataFrame:
 def batch_text(records: list[Record]) -> str:
     table = batch_table(records)
     shown = ["quote_date" if table.quote_date.notna().all() else "source", "status", "rmse_bp"]
-    shown += [name for name in ("x0", "theta", "kappa", "nu", "rho", "hurst") if name in table]
+    shown += scalar_parameters(table)
     errors = table.rmse_bp.dropna()
     summary = f"{table.converged.sum()} of {len(table)} surfaces converged"
     if len(errors):
         summary += f"; RMSE median {np.median(errors):.1f} bp, worst {errors.max():.1f} bp"
+    if shares := [share for record in records if (share := record.get("inside_bid_ask")) is not None]:
+        summary += f"; median {np.median(shares):.0%} inside bid and ask"
     return table[shown].to_string(index=False, float_format="{:.4f}".format, na_rep="") + "\n\n" + summary

@@ -7,7 +7,7 @@ import pytest
 
 import jaxstein as js
 from examples.custom_kernel import FadingVolOfVol
-from jaxstein.results.config import method_table, pricer
+from jaxstein.results.config_keys import method_table, pricer
 from tests.helpers import CRUDE, INDEX, varied
 from tests.released.test_promises import STORED
 
