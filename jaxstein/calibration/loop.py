@@ -4,6 +4,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxstein.base.arrays import dot, precision, select
@@ -27,7 +28,7 @@ class State(NamedTuple):
     errors: Errors  # at the best point
     optimizer_state: Any
     iterations: Array
-    idle: Array  # checks since the loss last fell
+    idle: Array  # checks since the loss last fell at all, and since it fell by more than a negligible amount
     status: Array
     probing: Probing
 
@@ -47,9 +48,16 @@ def _descent(problem: Problem, point: Array) -> State:
     size = problem.surface.weight.size + sum(len(terms) for _, terms in problem.penalties(point))
     unseen = Linearisation(point, jnp.full(size, jnp.nan, float), jnp.zeros((size, len(point))))
     zero, nan = jnp.zeros((), int), jnp.full((), jnp.nan, float)
-    errors = Errors(nan, nan, zero, jnp.full(problem.surface.shape, jnp.nan, float))
+    errors = Errors(nan, nan, zero, jnp.full(problem.surface.shape, jnp.nan, float), nan)
     return State(
-        point, unseen, errors, optimizer_state, zero, zero, zero + Status.RUNNING.value, no_probes(point)
+        point,
+        unseen,
+        errors,
+        optimizer_state,
+        zero,
+        jnp.zeros(2, int),
+        zero + Status.RUNNING.value,
+        no_probes(point),
     )
 
 
@@ -71,13 +79,14 @@ def iterate(problem: Problem, state: State) -> State:
         finite & ~(here.loss >= state.best.loss), (here, errors), (state.best, state.errors)
     )
     second_order = wants_curvature(problem.optimizer)
-    gain = jnp.sqrt(2 * state.best.loss) - jnp.sqrt(2 * best.loss)
-    idle = jnp.where(gain <= problem.tolerance * jnp.sqrt(best.loss / 2) + _NEGLIGIBLE, state.idle + 1, 0)
-    stalled = idle >= (10 if second_order else 20)
+    gain = state.best.loss - best.loss
+    least = problem.tolerance * state.best.loss + np.array([0.0, _NEGLIGIBLE]) * jnp.sqrt(2 * best.loss)
+    idle = jnp.where(gain <= least, state.idle + 1, 0)
+    stalled, creeping = idle >= (10 if second_order else 20)
     limit = jnp.where(problem.max_iterations > 0, problem.max_iterations, 200 if second_order else 2000)
     limit = limit.astype(int)
     out_of_steps = state.iterations >= limit
-    converged = _converged(problem, best, stalled) | state.probing.returning
+    converged = _converged(problem, best, errors, creeping) | state.probing.returning
     status = _status(problem, best, errors, converged, stalled, out_of_steps)
     probing, restart, elsewhere = review(
         state.probing, best, converged, status != Status.RUNNING.value, out_of_steps
@@ -127,7 +136,7 @@ def _snapped(problem: Problem, point: Array) -> Array:
     return jnp.where(point > problem.upper - slack, problem.upper, point)
 
 
-def _converged(problem: Problem, best: Linearisation, stalled: Array) -> Array:
+def _converged(problem: Problem, best: Linearisation, errors: Errors, creeping: Array) -> Array:
     """Whatever the optimiser, a fit has converged if a Gauss-Newton step promises next to nothing."""
     eps, gradient, curvature = precision().eps, best.gradient, best.curvature
     free = ~held_by_bounds(best.point, gradient, problem.lower, problem.upper)
@@ -141,11 +150,10 @@ def _converged(problem: Problem, best: Linearisation, stalled: Array) -> Array:
         jnp.stack([curvature, restrained]), jnp.array([max(1e-7, 30 * eps), 1e-3], float)
     )
     tight = bold <= problem.tolerance * best.loss + 1e-16
-    # Once no step helps, what is left of the promise may be the pricer's own noise.
-    loose = (
-        cautious <= (jnp.maximum(problem.tolerance, 1e-5) + 1e4 * eps) * best.loss + (1e-6 + 200 * eps) ** 2
-    )
-    return tight | (stalled & loose)
+    # Once steps hardly help, what is left of the promise may be the pricer's own noise.
+    noise = jnp.sqrt(2 * best.loss) * (errors.noise + _NEGLIGIBLE) + (1e-6 + 200 * eps) ** 2
+    loose = cautious <= (jnp.maximum(problem.tolerance, 1e-5) + 1e4 * eps) * best.loss + noise
+    return tight | (creeping & loose)
 
 
 def _status(

@@ -9,7 +9,7 @@ from jaxstein.base.arrays import precision, safe_sqrt
 from jaxstein.calibration.surface import Surface
 from jaxstein.fourier.method import Method
 from jaxstein.model.stein_stein import SteinStein
-from jaxstein.pricing.black import distance, total_deviation
+from jaxstein.pricing.black import distance, normalised_vega, total_deviation
 from jaxstein.pricing.european import RESOLUTION, resolved, smile
 from jaxstein.pricing.quadrature import Quadrature
 
@@ -21,6 +21,7 @@ class Errors(NamedTuple):
     max_error: Array
     unresolved: Array
     each: Array
+    noise: Array  # the root mean square of what the quadrature leaves in the volatilities
 
 
 def vol_errors(
@@ -37,11 +38,14 @@ def vol_errors(
     bound = jnp.exp(x / 2)
     margin = jnp.minimum(RESOLUTION * prices.noise, lax.stop_gradient(bound) / 4)
     held = jnp.clip(prices.price, margin, bound * (1 - 8 * precision().eps) - margin)
-    errors = total_deviation(x, held) / jnp.sqrt(surface.maturity) - surface.implied_vol
+    deviation, root_time = total_deviation(x, held), jnp.sqrt(surface.maturity)
+    errors = deviation / root_time - surface.implied_vol
     # If the market's price is that small too, the two cannot be told apart.
     errors = jnp.where(live & ~((prices.price < margin) & (errors > 0)), errors, 0.0)
-    rmse = safe_sqrt(jnp.sum(errors**2) / jnp.maximum(jnp.sum(live), 1))
-    return errors, Errors(rmse, jnp.max(jnp.abs(errors)), jnp.sum(live & ~resolved(prices, x)), errors)
+    known, count = live & resolved(prices, x), jnp.maximum(jnp.sum(live), 1)
+    noise = lax.stop_gradient(jnp.where(known, prices.noise / normalised_vega(x, deviation) / root_time, 0.0))
+    rmse, noise = (safe_sqrt(jnp.sum(values**2) / count) for values in (errors, noise))
+    return errors, Errors(rmse, jnp.max(jnp.abs(errors)), jnp.sum(live & ~known), errors, noise)
 
 
 def softened(errors: Array, scale: Array) -> Array:
