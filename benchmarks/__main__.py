@@ -4,7 +4,7 @@ import argparse
 import logging
 from pathlib import Path
 
-from benchmarks import accuracy, release, scaling, speed
+from benchmarks import accuracy, fits, release, scaling, speed
 from benchmarks.common import ROOT, Skipped, prepare
 
 # `chunked` is first because it reads the process's peak memory.
@@ -24,7 +24,10 @@ BENCHMARKS = {
         accuracy.sweep,
         scaling.cost,
         scaling.reading,
-        scaling.kernels,
+        fits.jumps,
+        fits.chains,
+        fits.held_out,
+        fits.steadiness,
     )
 }
 

@@ -12,7 +12,7 @@ import jaxstein as js
 from benchmarks import quantlib
 from benchmarks.common import BP, FINE, PAPER, grid, panels, race, save, show
 from benchmarks.domain import random_models
-from tests.helpers import SMILES, TRANSFORMS, reference_model, reference_nodes
+from tests.helpers import JUMP_SMILES, SMILES, TRANSFORMS, reference_model, reference_nodes
 
 
 def against_time(out: Path) -> None:
@@ -61,8 +61,8 @@ def references(out: Path) -> None:
         ("float32, within 2 sd", 16, False, 2),
     ):
         errors = {}
-        for case in SMILES:
-            log_strike, vols = np.resize(case["log_strike"], 12), np.resize(case["implied_vol"], 12)
+        for case in SMILES + JUMP_SMILES:
+            log_strike, vols = np.resize(case["log_strike"], 17), np.resize(case["implied_vol"], 17)
             near = (
                 np.abs(log_strike)
                 <= reach * np.interp(0, case["log_strike"], case["implied_vol"]) * case["maturity"] ** 0.5
@@ -74,7 +74,9 @@ def references(out: Path) -> None:
                         reference_model(case["model"]), np.exp(log_strike), case["maturity"], method=method
                     )
                 )
-            errors.setdefault(case["model"]["kernel"][0], []).append(BP * np.abs(got - vols)[near].max())
+            errors.setdefault(case["model"].get("jumps", case["model"]["kernel"])[0], []).append(
+                BP * np.abs(got - vols)[near].max()
+            )
         worst = {f"worst {kernel}": np.max(values) for kernel, values in errors.items()}
         rows.append({"bp": label, "n": n, "median fractional": np.median(errors["fractional"]), **worst})
     show(rows)
@@ -88,7 +90,6 @@ def references(out: Path) -> None:
 
 def sweep(out: Path, count: int = 10_000) -> None:
     """Random models across the domain: NaN, bounds, and the error estimate against Legendre(64)."""
-    models, maturities = random_models(count, seed=0)
     distances = np.linspace(-4.0, 3.0, 8)
 
     @jax.jit
@@ -127,9 +128,15 @@ def sweep(out: Path, count: int = 10_000) -> None:
         )
         return jnp.isfinite(total + ravel_pytree(gradient)[0].sum())
 
-    members = [(jax.tree.map(lambda leaf, i=i: leaf[i], models), maturities[i]) for i in range(count)]
-    results = [jax.device_get(check(*member)) for member in members]
-    shares = {name: np.mean([result[name] for result in results]) for name in results[0]}
-    with jax.enable_x64(False):
-        shares["NaN price or gradient in float32"] = np.mean([not is_finite(*member) for member in members])
-    show([{f"of {count} models": name, "%": 100 * share} for name, share in shares.items()])
+    columns = {}
+    for law, size in (("none", count), ("kou", count // 5), ("merton", count // 5)):
+        models, maturities = random_models(size, 0, law)
+        members = [(jax.tree.map(lambda leaf, i=i: leaf[i], models), maturities[i]) for i in range(size)]
+        results = [jax.device_get(check(*member)) for member in members]
+        shares = {name: np.mean([result[name] for result in results]) for name in results[0]}
+        with jax.enable_x64(False):
+            shares["NaN price or gradient in float32"] = np.mean(
+                [not is_finite(*member) for member in members]
+            )
+        columns[f"% of {size}, jumps {law}"] = shares
+    show([{"check": name} | {key: 100 * column[name] for key, column in columns.items()} for name in shares])

@@ -5,7 +5,7 @@ import numpy as np
 import jaxstein as js
 
 
-def random_models(count: int, seed: int) -> tuple[js.SteinStein, np.ndarray]:
+def random_models(count: int, seed: int, jumps: str | None = None) -> tuple[js.SteinStein, np.ndarray]:
     """A stacked model and a maturity for each. One in ten has H, and one in ten ρ, at an end or at ½."""
     random = np.random.default_rng(seed)
 
@@ -25,4 +25,18 @@ def random_models(count: int, seed: int) -> tuple[js.SteinStein, np.ndarray]:
         rho=mostly(random.uniform(-1.0, 1.0, count), random.choice([-1.0, 1.0], count)),
         hurst=mostly(random.uniform(0.01, 0.99, count), random.choice([0.01, 0.5, 0.99], count)),
     )
-    return model, log_uniform(1 / 8760, 50.0)
+    maturity = log_uniform(1 / 8760, 50.0)
+
+    def side(largest: float) -> tuple[np.ndarray, np.ndarray]:
+        """A rate, one in ten of them zero, and a size. Their variance is up to ten times the diffusion's."""
+        size = log_uniform(0.005, largest)
+        return mostly(np.minimum(log_uniform(0.01, 5.0) * (vol / size) ** 2, 100.0), 0.0), size
+
+    if jumps == "kou":
+        model = model.replace(jumps=js.Kou(*side(3.0), *side(0.8)))
+    elif jumps == "merton":
+        rate, size = side(1.0)
+        model = model.replace(
+            jumps=js.Merton(rate, size * random.uniform(-2, 1, count), size * log_uniform(0.03, 1))
+        )
+    return model, maturity

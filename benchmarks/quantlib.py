@@ -52,8 +52,8 @@ def pricer(
     return prices
 
 
-def heston_calibration(surface: js.Surface) -> Callable[[], float]:
-    """Levenberg-Marquardt on implied-volatility errors. The function that it returns gives the RMSE."""
+def heston_calibration(surface: js.Surface, jumps: bool = False) -> Callable[[], float]:
+    """Levenberg-Marquardt on implied-volatility errors, for Heston or Bates. What it returns gives the RMSE."""
     quotes = list(np.broadcast(surface.maturity, surface.strike / surface.forward, surface.implied_vol))
     helpers = [
         ql.HestonModelHelper(
@@ -71,8 +71,13 @@ def heston_calibration(surface: js.Surface) -> Callable[[], float]:
     variance = float(np.median(surface.implied_vol)) ** 2
 
     def calibrate() -> float:
-        model = ql.HestonModel(_process(variance, 1.5, variance, 0.6, -0.7))
-        engine = ql.AnalyticHestonEngine(model)
+        start = variance, 1.5, variance, 0.6, -0.7
+        if jumps:
+            spot = ql.QuoteHandle(ql.SimpleQuote(1.0))
+            model = ql.BatesModel(ql.BatesProcess(_FLAT, _FLAT, spot, *start, 0.1, -0.1, 0.15))
+        else:
+            model = ql.HestonModel(_process(*start))
+        engine = ql.BatesEngine(model) if jumps else ql.AnalyticHestonEngine(model)
         for helper in helpers:
             helper.setPricingEngine(engine)
         model.calibrate(

@@ -17,8 +17,6 @@ import pandas as pd
 
 import jaxstein as js
 from benchmarks.common import SPX, grid, market, panels, race, save, seconds, show
-from jaxstein.model.catalogue import CURVES, KERNELS
-from jaxstein.results.config import config_from
 
 
 def _models(count: int) -> js.SteinStein:
@@ -149,22 +147,3 @@ def command_line(out: Path) -> None:
             )
     show(rows)
     print(pd.read_csv(out / "dax/fits.csv").status.value_counts().to_string())
-
-
-def kernels(out: Path) -> None:
-    """Each kernel on the standard surface, with the drift curve and with a free curve."""
-    surface, rows = js.read_quotes(market("spx_surface_2023-02-15.csv")).surface(), []
-    for kernel in KERNELS:
-        for curve in CURVES:
-            config = config_from({"model": {"kernel": kernel, "curve": curve}})
-            fit = js.calibrate(config.start(surface), surface, **config.options()._asdict())
-            rows.append(
-                {
-                    "kernel": kernel,
-                    "curve": curve,
-                    "RMSE bp": 1e4 * float(fit.rmse),
-                    "iterations": int(fit.iterations),
-                    "converged": bool(fit.converged),
-                }
-            )
-    show(rows)

@@ -13,13 +13,14 @@ import pandas as pd
 import pytest
 
 import jaxstein as js
-from jaxstein.cli.main import EXAMPLE
+from jaxstein.cli.main import EXAMPLE as DEMO
 from jaxstein.results import journal
 from jaxstein.results.config import load_config
 from jaxstein.results.files import to_csv
 from tests.helpers import ROOT, flat, padded, shared
 from tests.market.samples import SAMPLES
 
+EXAMPLE = ROOT / "tests/released/format_1/quotes.csv"  # from a model without jumps
 SAVED_FIT = ROOT / "tests/cli/fit_format_1.json"
 
 
@@ -40,6 +41,7 @@ def test_the_example_and_its_report(command, tmp_path):
     record = json.loads(out)
     assert status == 0 and record == json.loads((tmp_path / "out/fit.json").read_text())
     assert (record["format"], record["quote_date"], record["converged"]) == (1, "2025-01-06", True)
+    assert record.keys() == json.loads(SAVED_FIT.read_text()).keys()
     model = js.load_model(tmp_path / "out/fit.json")
     truth = js.rough_stein_stein(x0=0.14, theta=0.12, kappa=-0.9, nu=0.22, rho=-0.72, hurst=0.22)
     np.testing.assert_allclose(flat(model), flat(truth), rtol=0.15)
@@ -59,6 +61,55 @@ def test_the_example_and_its_report(command, tmp_path):
     assert json.loads(command("calibrate", tmp_path / "clean.csv", "--json")[1])["model"] == record["model"]
     status, out, err = command("calibrate")
     assert status == 0 and "synthetic" in err and "hurst" in out and "2027-01-08" in out
+    assert "inside bid and ask" in out and err.count("try --curve free --jumps kou") == 1
+
+
+@pytest.mark.slow
+@pytest.mark.optimised
+def test_the_demo_fits_inside_the_spread_and_its_fit_prices_and_pulls(command, tmp_path):
+    status, out, err = command("calibrate", "--curve", "free", "--jumps", "kou", "--out", tmp_path, "--json")
+    record, errors = json.loads(out), pd.read_csv(tmp_path / "errors.csv")
+    assert status == 0 and record["format"] == 2 and record["rmse_bp"] < 12 and "try" not in err
+    assert record["inside_bid_ask"] == errors.model_vol.between(errors.bid_vol, errors.ask_vol).mean() > 0.95
+    assert record["model"]["down_size"] == pytest.approx(0.7, rel=0.05)
+    assert all(text in (tmp_path / "report.html").read_text() for text in ("down_rate", "inside bid and ask"))
+    prices = pd.read_csv(
+        io.StringIO(command("price", tmp_path / "fit.json", "--strike", 80, "--maturity", 0.1, "--greeks")[1])
+    )
+    assert prices.d_down_rate[0] > 0
+
+    flags = (
+        "--prior",
+        tmp_path / "fit.json",
+        "--robust",
+        0.005,
+        "--weights",
+        "spread",
+        "--fix",
+        "kappa=-2",
+        "--fix",
+        "rho",
+    )
+    model = json.loads(command("calibrate", DEMO, *flags, "--json")[1])["model"]
+    assert (model["jumps"], model["kappa"], model["rho"]) == ("kou", -2, record["model"]["rho"])
+
+
+@pytest.mark.parametrize(
+    ("flags", "message"),
+    [
+        (["--fix", "kapa"], "kapa"),
+        (["--fix", "rho=high"], "must be a number"),
+        (["--jumps", "kou", "--fix", "up_size=1"], "up_size"),
+        (["--jumps", "merton", "--fix", "jump_rate=-1"], "jump_rate"),
+        (["--prior", SAVED_FIT, "--jumps", "kou"], "the prior's jumps"),
+        (["--prior", "absent.json"], "absent.json"),
+        (["--prior-weight", 1], "needs a prior"),
+    ],
+    ids=lambda value: str(value)[-20:],
+)
+def test_bad_flags_are_named(command, flags, message):
+    status, out, err = command("calibrate", *flags)
+    assert (status, out, err.count("\n")) == (2, "", 1) and message in err
 
 
 def test_bounds_accuracy_and_a_fit_that_stops_early_are_reported(command, tmp_path):
@@ -105,7 +156,7 @@ def test_the_shipped_configs_give_a_start(path):
         (SAMPLES["tidy"], "[calibration.bounds]\nhurst = [0.1, 2]", "hurst"),
         (SAMPLES["tidy"], "[method]\nn = 2", "n must be"),
         (SAMPLES["tidy"], "[quotes]\nmin_delta = 5", "min_delta"),
-        (SAMPLES["tidy"], "format = 2", "upgrade"),
+        (SAMPLES["tidy"], "format = 3", "upgrade"),
         (SAMPLES["tidy"], "[model", "not valid TOML"),
     ],
     ids=lambda value: str(value)[:20],
@@ -232,3 +283,14 @@ def test_two_processes_give_the_same_fits_as_one(command, dates, tmp_path):
             together[name], [(fit["model"] or {}).get(name, np.nan) for fit in alone], rtol=1e-6
         )
     assert len((tmp_path / "out/fits-1.jsonl").read_text().splitlines()) == 2
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("name", "limit"), [("spx_surface_2023-02-15", 26), ("dax_sepp_grid_2002-07-05", 42)]
+)
+def test_jumps_and_a_free_curve_fit_the_market(command, name, limit):
+    status, out, _ = command(
+        "calibrate", shared(f"market/{name}.csv"), "--curve", "free", "--jumps", "kou", "--json"
+    )
+    assert status == 0 and json.loads(out)["rmse_bp"] < limit

@@ -5,6 +5,7 @@ import pytest
 from scipy import integrate, stats
 
 import jaxstein as js
+from benchmarks.domain import random_models
 from tests.helpers import (
     BP,
     CRUDE,
@@ -228,3 +229,13 @@ def test_no_jumps_is_the_plain_model():
         np.testing.assert_allclose(
             padded(js.price, INDEX.replace(jumps=jumps), STRIKES, 0.1), expected, atol=1e-11
         )
+
+
+@pytest.mark.parametrize("law", ["kou", "merton"])
+def test_random_models_keep_their_bounds_and_know_their_error(law):
+    models, maturities = random_models(25, 1, law)
+    for i, maturity in enumerate(maturities):
+        model, strike = jax.tree.map(lambda leaf, i=i: leaf[i], models), np.geomspace(1e-3, 1e3, 101)
+        got, estimate = (padded(f, model, strike, maturity) for f in (js.price, js.price_error))
+        assert np.all((np.maximum(1 - strike, 0) <= got) & (got <= 1))
+        assert np.all(np.diff(got) <= 3 * (estimate[1:] + estimate[:-1]))

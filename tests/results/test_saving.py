@@ -13,16 +13,18 @@ from tests.released.test_promises import STORED
 
 MODELS = [
     varied(nu=1 / 3),
+    INDEX.replace(jumps=js.Merton(0.1, -0.2, 0.3)),
     INDEX.replace(
         kernel=js.Exponentials([1.0, 0.1], [0.5, 9.0]), curve=js.PiecewiseLinear([0, 1], [0.1, 0.2])
     ),
 ]
 
 
-@pytest.mark.parametrize("model", MODELS, ids=["drift", "free"])
+@pytest.mark.parametrize("model", MODELS, ids=["drift", "jumps", "free"])
 def test_a_saved_model_loads_equal(model, tmp_path):
     js.save_model(model, tmp_path / "new/model.json")
     assert js.load_model(str(tmp_path / "new/model.json")) == model
+    assert json.loads((tmp_path / "new/model.json").read_text())["format"] == (2 if model.jumps else 1)
 
 
 def test_the_command_prices_a_saved_model(command, tmp_path):

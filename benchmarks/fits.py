@@ -1,0 +1,122 @@
+"""How closely, and how fast, the models fit real quotes."""
+
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+import jaxstein as js
+from benchmarks import quantlib
+from benchmarks.common import BP, SPX, market, race, show, standard_surface
+
+CHAINS = {
+    "standard surface": "spx_surface_2023-02-15.csv",
+    "Sepp's DAX": "dax_sepp_grid_2002-07-05.csv",
+    "Cboe 2022": "cboe_spx_quotedata_2022-06-10.csv",
+    "Cboe 2011": "cboe_spx_quotedata_2011-01-24.csv",
+    "yfinance 2026": "yfinance_spx_2026-01-30.csv",
+    "OptionMetrics 2020": "optionmetrics_spx_2020-12-01.csv",
+    "Gatheral 2023": "gatheral_spx_ivols_2023-02-15.csv",
+    "Deribit 2020": "deribit_btc_2020-05-21.csv",
+}
+FULL = {"curve": "free", "jumps": "kou"}
+ROUGHNESS = 3e-7  # the command line's
+
+
+def _fit(surface: js.Surface, roughness: float = ROUGHNESS, **parts: Any) -> js.Fit:
+    return js.calibrate(js.initial_model(surface, **parts), surface, roughness=roughness)
+
+
+def jumps(out: Path) -> None:
+    """Prices and fits of the standard surface with jumps, beside QuantLib's Heston and Bates."""
+    surface = standard_surface()
+    laws = {"none": None, "Kou": js.Kou(0.02, 0.8, 0.004, 0.3), "Merton": js.Merton(0.02, -0.8, 0.7)}
+    models = [SPX.replace(jumps=law) for law in laws.values()]
+    times = race(*(partial(js.price, m, surface.strike, surface.maturity, surface.forward) for m in models))
+    show(
+        [
+            {"jumps": name, "ms": 1e3 * t, "times none": t / times[0]}
+            for name, t in zip(laws, times, strict=True)
+        ]
+    )
+    works = {
+        "free curve and Kou": lambda: _fit(surface, **FULL).rmse,
+        "the same from two starts": lambda: (
+            js.calibrate_batch(partial(js.initial_model, **FULL), [surface], roughness=ROUGHNESS)[0].fit.rmse
+        ),
+        "QuantLib Heston": quantlib.heston_calibration(surface),
+        "QuantLib Bates": quantlib.heston_calibration(surface, jumps=True),
+    }
+    errors = {}
+    times = race(
+        *(lambda name=name: errors.update({name: float(works[name]())}) for name in works), budget=15.0
+    )
+    show([
+        {"fit": name, "s": time, "Bates over it": times[-1] / time, "RMSE bp": BP * errors[name]}
+        for name, time in zip(works, times, strict=True)
+    ])  # fmt: skip
+
+
+def chains(out: Path) -> None:
+    """Whole chains, as the command line fits them: plain, and with a free curve and Kou's jumps."""
+    rows = []
+    for name, file in CHAINS.items():
+        quotes = js.read_quotes(market(file))
+        [plain], [full] = (js.calibrate_quotes(quotes, {"model": parts}) for parts in ({}, FULL))
+        rows.append({
+            "chain": name,
+            "quotes": full["quotes_used"],
+            "expiries": len(full["maturities"]),
+            "plain bp": plain["rmse_bp"],
+            "full bp": full["rmse_bp"],
+            "inside bid and ask": full["inside_bid_ask"],
+            "converged": plain["converged"] and full["converged"],
+        })  # fmt: skip
+    show(rows)
+
+
+def held_out(out: Path) -> None:
+    """The standard surface with a free curve and Kou's jumps, fitted to some quotes and judged on the rest."""
+    surface, rows = standard_surface(), []
+    row, column = np.indices(surface.shape)
+    choices = {
+        "all": row >= 0,
+        "odd strikes": column % 2 == 0,
+        "even strikes": column % 2 == 1,
+        "odd maturities": row % 2 == 0,
+        "even maturities": row % 2 == 1,
+    }
+    for name, fitted in choices.items():
+        for roughness in (1e-5, ROUGHNESS, 0.0):
+            model = _fit(surface.replace(weight=1.0 * fitted), roughness, **FULL).model
+            vols = js.implied_vol(model, surface.strike, surface.maturity, surface.forward)
+            squares = np.square(BP * (np.asarray(vols) - surface.implied_vol))
+            inside, outside = (
+                squares[part].mean() ** 0.5 if part.any() else np.nan for part in (fitted, ~fitted)
+            )
+            rows.append(
+                {"fitted": name, "roughness": roughness, "their bp": inside, "the rest's bp": outside}
+            )
+    show(rows)
+
+
+def steadiness(out: Path) -> None:
+    """100 DAX dates in a row, each pulled towards the fit of the day before."""
+    parts, rows = (
+        js.read_quotes(market("dax_surfaces_2006-2011.csv"), min_delta=0, max_delta=1).split()[900:1000],
+        [],
+    )
+    for weight in (0.0, 1e-6, 1e-5, 1e-4):
+        fits, prior = [], js.initial_model(parts[0].surface())
+        for part in parts:
+            fits.append(js.calibrate(prior, part.surface(), prior=prior, prior_weight=weight * bool(fits)))
+            prior = fits[-1].model
+        moves = {
+            f"daily move of {name}": np.std(np.diff([js.parameters(fit.model)[name] for fit in fits]))
+            for name in ("kappa", "nu", "hurst")
+        }
+        rows.append(
+            {"prior_weight": weight, "mean RMSE bp": BP * np.mean([fit.rmse for fit in fits]), **moves}
+        )
+    show(rows)
