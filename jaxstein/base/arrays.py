@@ -30,6 +30,8 @@ def constants(build: Callable[Arguments, Result]) -> Callable[Arguments, Result]
 
 
 def is_traced(tree: Any) -> bool:
+    if isinstance(tree, np.ndarray | np.generic | bool):
+        return False
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
@@ -40,6 +42,10 @@ def precision() -> np.finfo:
 
 def as_array(name: str, value: Numeric, dtype: type = float) -> Any:
     """`value` as an array of one strong type, so that 1, 1.0 and np.float32(1) share a compilation."""
+    if dtype is float and type(value) in (float, np.float64):
+        return np.float64(value)
+    if type(value) is np.ndarray and value.dtype == dtype:
+        return value[()]
     if dtype is float and any(np.iscomplexobj(leaf) for leaf in jax.tree.leaves(value)):
         raise ValueError(f"{name} must be real, got a complex value")
     if isinstance(value, jax.Array) or is_traced(value):
@@ -58,9 +64,12 @@ def safe_sqrt(value: Any) -> jax.Array:
     return jnp.where(value <= 0, 0.0, jnp.sqrt(jnp.where(value <= 0, 1.0, value)))
 
 
+_broadcast = functools.lru_cache(maxsize=256)(np.broadcast_shapes)
+
+
 def broadcast_shape(**arrays: Any) -> tuple[int, ...]:
     try:
-        return np.broadcast_shapes(*(np.shape(array) for array in arrays.values()))
+        return _broadcast(*[getattr(array, "shape", None) or np.shape(array) for array in arrays.values()])
     except ValueError:
         shapes = ", ".join(f"{name} {np.shape(array)}" for name, array in arrays.items())
         raise ValueError(f"shapes do not broadcast: {shapes}") from None

@@ -65,10 +65,16 @@ def materialised(compute: Callable[[], Tree]) -> Tree:
     """`compute()`, written to memory as it is.
 
     XLA would merge it into the reshape or the sum that follows, in a loop that does not vectorise.
-    It cannot merge across a branch whose condition is hidden from it.
+    It cannot merge across a branch whose condition is hidden from it. On a GPU a branch would wait for the host.
     """
     compute = jax.jit(compute)
-    return lax.cond(lax.optimization_barrier(True), compute, lambda: jax.tree.map(jnp.zeros_like, compute()))
+
+    def behind_a_branch() -> Tree:
+        return lax.cond(
+            lax.optimization_barrier(True), compute, lambda: jax.tree.map(jnp.zeros_like, compute())
+        )
+
+    return lax.platform_dependent(cpu=behind_a_branch, default=compute)
 
 
 def horner(x: Any, coefficients: list[float]) -> Any:

@@ -86,7 +86,10 @@ class Module(abc.ABC):  # noqa: B024
 
 
 def fields(module: Module | type[Module]) -> tuple[dataclasses.Field[Any], ...]:
-    return dataclasses.fields(module)  # type: ignore[arg-type]
+    return _fields(module if isinstance(module, type) else type(module))  # type: ignore[arg-type]
+
+
+_fields = functools.cache(dataclasses.fields)
 
 
 def _prepare_defaults(cls: type[Module], own_fields: dict[str, Any]) -> None:
@@ -97,7 +100,8 @@ def _prepare_defaults(cls: type[Module], own_fields: dict[str, Any]) -> None:
 
     inherited = getattr(cls, "__dataclass_fields__", {})
     after_default = bool(inherited) and any(
-        has_default(field) and field.init and not field.kw_only for field in fields(cls)
+        has_default(field) and field.init and not field.kw_only
+        for field in dataclasses.fields(cls)  # type: ignore[arg-type]
     )
     for name, annotation in own_fields.items():
         if any(marker in str(annotation) for marker in ("ClassVar", "InitVar", "KW_ONLY")):

@@ -21,6 +21,9 @@ class Spec(NamedTuple):
     ndim: int | None = None
 
 
+_UNDECLARED = Spec()
+
+
 def parameter(
     low: float = -math.inf,
     high: float = math.inf,
@@ -67,6 +70,8 @@ class Parametrised(Module):
 
 def _is_container(value: Any) -> bool:
     """Is this a part of the model, a network or a function, rather than one array?"""
+    if isinstance(value, float):
+        return False
     if isinstance(value, list | tuple):
         return any(_is_container(item) or np.ndim(item) > 1 for item in value)
     return callable(value) or value is not None and not jax.tree_util.all_leaves([value])
@@ -83,11 +88,13 @@ def leaves(module: Module, prefix: str = "") -> Iterator[Leaf]:
     """Every parameter, in the order of `jax.tree.leaves`."""
     for field in fields(module):
         value, path = getattr(module, field.name), prefix + field.name
-        if isinstance(value, Module):
+        if field.metadata.get("static") or value is None:
+            continue
+        if not isinstance(value, float) and isinstance(value, Module):
             yield from leaves(value, path + ".")
-        elif not field.metadata.get("static"):
-            for array in jax.tree.leaves(without_functions(value)):
-                yield Leaf(field.name, path, field.metadata.get("spec", Spec()), array)
+        else:
+            for array in [value] if isinstance(value, float) else jax.tree.leaves(without_functions(value)):
+                yield Leaf(field.name, path, field.metadata.get("spec", _UNDECLARED), array)
 
 
 def check_parameters(module: Module) -> None:

@@ -31,12 +31,11 @@ class Range:
 
     def check(self, name: str, value: Any) -> None:
         """Raise if `value` is concrete and out of range."""
-        if is_traced(value):
+        if (isinstance(value, float) and self.contains(float(value))) or is_traced(value):
             return
         value = np.asarray(value)
-        inside = self.contains(value)
-        if not inside.all():
-            raise ValueError(f"{name} must be {self}, got {value[~inside].flat[0]}")
+        if value.size and not (self.contains(value.min().item()) and self.contains(value.max().item())):
+            raise ValueError(f"{name} must be {self}, got {value[~self.contains(value)].flat[0]}")
 
     def checked(self, name: str, value: Numeric) -> Any:
         array = as_array(name, value)

@@ -177,7 +177,10 @@ def spectrum(model: SteinStein, maturity: Numeric, u: Numeric = 0.0, basis: Basi
 @jax.jit
 def _spectrum(model: SteinStein, maturity: Array, u: Array, basis: Basis) -> Array:
     def eigenvalues(maturity: Array, u: Array) -> Array:
-        s, c, *excess = basis.operators(model, maturity).matrices
+        operators = basis.operators(model, maturity)
+        s, c, *excess = operators.matrices * (
+            1 if operators.scales is None else operators.scales[:, None, None]
+        )
         b = model.kappa + model.rho * model.nu * u
         # Σ̃ has the eigenvalues of Σ relative to (I − bK)(I − bK*).
         whiten = whitening(jnp.eye(len(s)) - b * s + b * b * c)

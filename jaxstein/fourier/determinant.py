@@ -5,6 +5,7 @@ from typing import Self
 import jax.numpy as jnp
 from jax import Array
 
+from jaxstein.base.elementary import Split, materialised
 from jaxstein.fourier.method import Method
 from jaxstein.fourier.signs.pivots import Pivots
 from jaxstein.fourier.signs.sign import Sign
@@ -67,4 +68,5 @@ def normalised_log_transform(operators: Operators, sign: Sign, maturity: Array, 
         return sign.log_transform(operators, maturity, u, w)
     anchors = jnp.arange(2).astype(u.dtype)
     values = sign.log_transform(operators, maturity, jnp.append(u, anchors), jnp.pad(w, (0, 2)))
-    return values[:-2] - (1 - u) * values[-2].real - u * values[-1].real
+    parts = materialised(lambda: Split.of(values))
+    return (parts[:-2] - Split.of(u) * (parts.real[-1] - parts.real[-2]) - parts.real[-2]).joined()

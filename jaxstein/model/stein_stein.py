@@ -6,6 +6,7 @@ import numpy as np
 from jax import Array
 
 from jaxstein.base.arrays import Numeric
+from jaxstein.base.elementary import Split
 from jaxstein.base.parametrised import Parametrised, leaves, parameter, sanitise_parameters
 from jaxstein.model.curves import Curve, Drift
 from jaxstein.model.jumps import Jumps
@@ -60,12 +61,13 @@ class SteinStein(Parametrised):
 
     def coefficients(self, u: Array, w: Array) -> tuple[Array, Array, Array]:
         """The paper's a and b, and c = b² − 2aν²."""
-        a = w + (u * u - u) / 2
-        b = self.kappa + self.rho * self.nu * u
+        z = Split.of(u)
+        square = z * z
+        b = z * (self.rho * self.nu) + self.kappa
         # Expanded, because the u² terms of b² and 2aν² cancel as |ρ| → 1.
-        quadratic = (self.rho - 1) * (self.rho + 1) * u * u
-        c = self.kappa * (2 * b - self.kappa) + self.nu**2 * (quadratic + u - 2 * w)
-        return a, b, c
+        quadratic = square * ((self.rho - 1) * (self.rho + 1))
+        c = (b * 2 - self.kappa) * self.kappa + (quadratic + z - Split.of(w) * 2) * self.nu**2
+        return ((square - z) * 0.5 + Split.of(w)).joined(), b.joined(), c.joined()
 
     def sanitised(self) -> tuple["SteinStein", Array]:
         """The model with harmless stand-ins for invalid parameters, and whether all were valid."""

@@ -1,11 +1,14 @@
 """What the Legendre modes above n add to the transform."""
 
+import functools
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float
 
-from jaxstein.base.arrays import dot, precision
+from jaxstein.base.arrays import einsum, precision
 from jaxstein.base.elementary import Split, horner, log1p, materialised
 from jaxstein.base.module import Module
 from jaxstein.base.rules import gauss
@@ -33,30 +36,46 @@ class DroppedModes(Module):
 
     def __call__(self, a: Array, b: Array, c: Array) -> tuple[PerLevel, PerLevel]:
         split_b, split_c = Split.of(b), Split.of(c)
-        r = _higher_orders(split_b * self.real_symbol[..., None], split_c * self.squared_symbol[..., None])
         first, second, cross = self.traces[..., None]
         log_det = split_b * first + split_c * second - split_b * split_b * (cross / 2)
-        log_det += materialised(lambda: r * self.counts[..., None]).map(lambda part: jnp.sum(part, axis=0))
-        return log_det.joined(), a * self.lost_energy[:, None]
+        log_det += _higher_orders(split_b, split_c, self.real_symbol, self.squared_symbol, self.counts)
+        return log_det.joined(), (Split.of(a) * self.lost_energy[:, None]).joined()
+
+
+def _over_samples(terms: Split) -> Split:
+    return terms.map(lambda part: jnp.sum(part, axis=0))
 
 
 @jax.custom_jvp
-def _higher_orders(linear: Split, quadratic: Split) -> Split:
-    """r, from bs and c|k̂|². It is cubic in k̂ but its terms are linear, so a small x takes its series."""
+def _higher_orders(b: Split, c: Split, s: Array, square: Array, counts: Array) -> Split:
+    """Σ counts·r, for constant counts. r is cubic in k̂ but its terms are linear, so a small x takes its series."""
     radius, order = (0.02, 7) if precision().bits == 64 else (0.3, 13)
+    linear, quadratic = b * s[..., None], c * square[..., None]
     x = linear - quadratic
     series = x * x * x * horner(x, [-1 / k for k in range(3, order + 1)]) + quadratic * (
         linear - quadratic * 0.5
     )
-    return series.where(x.squared_modulus() < radius**2, log1p(x * -1) + x + linear * linear * 0.5)
+    r = series.where(x.squared_modulus() < radius**2, log1p(x * -1) + x + linear * linear * 0.5)
+    return _over_samples(materialised(lambda: r * counts[..., None]))
 
 
 @_higher_orders.defjvp
-def _higher_orders_jvp(primals: tuple[Split, Split], tangents: tuple[Split, Split]) -> tuple[Split, Split]:
-    linear, quadratic = primals
-    x = linear - quadratic
-    ratio = x * (x * -1 + 1).reciprocal()
-    return _higher_orders(linear, quadratic), tangents[0] * (quadratic - x * ratio) + tangents[1] * ratio
+def _higher_orders_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Split, Split]:
+    (b, c, s, square, counts), (d_b, d_c, d_s, d_square, _) = primals, tangents
+
+    def slopes() -> tuple[Split, Split]:
+        """Of counts·r, in bs and in c|k̂|²."""
+        quadratic = c * square[..., None]
+        x = b * s[..., None] - quadratic
+        ratio = x * (x * -1 + 1).reciprocal()
+        return (quadratic - x * ratio) * counts[..., None], ratio * counts[..., None]
+
+    def along(slope: Split, symbol: Array) -> Split:
+        return slope.map(functools.partial(einsum, "sl,slx->lx", symbol))
+
+    linear, quadratic = materialised(slopes)
+    tangent = along(linear, s) * d_b + along(linear, d_s) * b
+    return _higher_orders(*primals), tangent + along(quadratic, square) * d_c + along(quadratic, d_square) * c
 
 
 def dropped_modes(
@@ -64,11 +83,11 @@ def dropped_modes(
 ) -> DroppedModes:
     s, c = projected.matrices
     kept = leading_modes(levels)
-    traces = jnp.stack([
-        dot(kept, jnp.diagonal(s)),
-        projected.squared_norm - dot(kept, jnp.diagonal(c)),
-        2 * projected.squared_norm - jnp.sum(dot(kept, s * s) * kept, axis=1),
-    ])  # fmt: skip
+    diagonals, blocks = kept[:, None] * np.eye(len(s)), kept[:, None] * kept[..., None]
+    first, second = (jnp.sum(diagonals * matrix, axis=(1, 2)) for matrix in (s, c))
+    cross = 2 * projected.squared_norm - jnp.sum(blocks * s * s, axis=(1, 2))
+    powers = jnp.stack([projected.scale, projected.scale**2, projected.scale**2])[:, None]
+    traces = jnp.stack([first, projected.squared_norm - second, cross]) * powers
     return DroppedModes(traces, 2 * symbol.real, symbol.real**2 + symbol.imag**2, counts, lost_energy)
 
 

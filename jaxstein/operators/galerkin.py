@@ -15,9 +15,17 @@ from jaxstein.operators import polynomials
 
 
 class Galerkin(NamedTuple):
+    """The matrices of K/scale. For the fractional kernel they serve every maturity, and only the scale differs."""
+
     k: Float[Array, "n n"]
     c: Float[Array, "n n"]
-    squared_norm: Float[Array, ""]  # ‖K‖², the Hilbert-Schmidt norm
+    squared_norm: Float[Array, ""]  # the Hilbert-Schmidt norm, squared
+    scale: Float[Array, ""]
+
+    @property
+    def scales(self) -> Float[Array, " 2"]:
+        """Of `matrices`."""
+        return jnp.stack([self.scale, self.scale**2])
 
     @property
     def matrices(self) -> Float[Array, "2 n n"]:
@@ -29,11 +37,6 @@ def galerkin(kernel: Kernel, maturity: Array, n: int) -> Galerkin:
     if type(kernel) is Fractional:
         return _fractional(kernel.alpha, maturity, n)
     return _by_quadrature(kernel, maturity, n)
-
-
-def _scaled(k: Array, c: Array, squared_norm: Array, scale: Array) -> Galerkin:
-    """From the matrices of K/scale on [0, 1], which for the fractional kernel serve every maturity."""
-    return Galerkin(k * scale, c * scale**2, squared_norm * scale**2)
 
 
 @constants
@@ -58,7 +61,7 @@ def _fractional(alpha: Array, maturity: Array, n: int) -> Galerkin:
     mirror = (-1.0) ** np.add.outer(np.arange(n), np.arange(n))
     k, c = dot(p[:, :n].T * single, q), dot(q.T * double, q) * mirror
     scale = jnp.exp(alpha * jnp.log(maturity)) * inverse_gamma(alpha)
-    return _scaled(k, c, 1 / (2 * alpha * (2 * alpha - 1)), scale)
+    return Galerkin(k, c, 1 / (2 * alpha * (2 * alpha - 1)), scale)
 
 
 def _by_quadrature(kernel: Kernel, maturity: Array, n: int) -> Galerkin:
@@ -73,4 +76,4 @@ def _by_quadrature(kernel: Kernel, maturity: Array, n: int) -> Galerkin:
     k = dot(adjoint * s_weights, polynomials.table(s, n))
     c = einsum("is,js->ij", adjoint * s_weights, adjoint)
     squared_norm = dot(kernel.squared_integral_after(maturity * s, maturity * (1 - s)), s_weights) / maturity
-    return _scaled(k, c, squared_norm, maturity)
+    return Galerkin(k, c, squared_norm, maturity)

@@ -40,13 +40,15 @@ class Legendre(Basis):
         levels = (3 * self.n // 4, self.n)
         projected, curve, variance = project(model, maturity, self.n)
         # Leaving the mean out of both sides keeps the difference accurate in float32.
-        lost_energy = variance - dot(polynomials.leading_modes(levels)[:, 1:], curve[1:] ** 2)
+        lost_energy = variance - jnp.sum(polynomials.leading_modes(levels)[:, 1:] * curve[1:] ** 2, axis=1)
         dropped = dropped_modes(
             projected, *sampled_symbol(model.kernel, maturity, levels), lost_energy, levels
         )
         # One Richardson step: the error falls as n^(−3α).
         gain = 1 / jnp.expm1(3 * model.kernel.alpha * np.log(levels[1] / levels[0]))
-        return Operators(model, projected.matrices, curve, jnp.stack([-gain, 1 + gain]), dropped, levels)
+        return Operators(
+            model, projected.matrices, curve, jnp.stack([-gain, 1 + gain]), dropped, levels, projected.scales
+        )
 
     def refined(self) -> tuple[Self, float]:
         return self.replace(n=2 * self.n if 2 * self.n <= MAX_MODES else self.n // 2), 1.5

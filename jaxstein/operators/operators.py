@@ -1,11 +1,14 @@
 """The discretised operators of one maturity, in the form that every sign works on."""
 
 import abc
+from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float
 
 from jaxstein.base.arrays import Numeric, einsum
+from jaxstein.base.elementary import Split
 from jaxstein.base.module import Module, static
 from jaxstein.model.stein_stein import SteinStein
 from jaxstein.operators.dropped_modes import DroppedModes, PerLevel
@@ -22,8 +25,9 @@ class Operators(Module):
         model: the model that they belong to.
         matrices: (2, n, n): S = K + K* and C = KK*. The paper's grid adds E, the excess of Σ/ν² over C.
         curve: (n,), the coordinates of g₀.
-        level_weights, dropped, levels: leave these out. `Legendre` extrapolates from the leading blocks
-            whose sizes are `levels`, and corrects each for the modes that it drops.
+        level_weights, dropped, levels, scales: leave these out. `Legendre` extrapolates from the leading blocks
+            whose sizes are `levels`, and corrects each for the modes that it drops. Its `matrices` are
+            in units of `scales`.
     """
 
     model: SteinStein
@@ -32,6 +36,7 @@ class Operators(Module):
     level_weights: Numeric = None
     dropped: DroppedModes | None = None
     levels: tuple[int, ...] = static(default=())
+    scales: Float[Array, " terms"] | None = None
 
     def __post_init__(self) -> None:
         if not self.levels:
@@ -41,8 +46,9 @@ class Operators(Module):
     def coefficients(self, u: Nodes, w: Nodes) -> tuple[Nodes, Complex[Array, "terms nodes"]]:
         """a, and the factor of each matrix in M − I."""
         a, b, c = self.model.coefficients(u, w)
-        factors = [-b, c, -2 * a * self.model.nu**2]
-        return a, jnp.stack(factors[: len(self.matrices)])
+        scales = (1.0, 1.0) if self.scales is None else self.scales
+        factors = [Split.of(b) * -scales[0], Split.of(c) * scales[1], Split.of(a) * (-2 * self.model.nu**2)]
+        return a, jax.tree.map(lambda *parts: jnp.stack(parts), *factors[: len(self.matrices)]).joined()
 
     def matrix(self, u: Nodes, w: Nodes) -> Complex[Array, "nodes n n"]:
         """M at each node. It is complex symmetric: transpose it, never conjugate it."""
@@ -56,8 +62,8 @@ class Operators(Module):
             return b[None] * jnp.trace(self.matrices[0]), jnp.zeros_like(b[None])
         return self.dropped(a, b, c)
 
-    def extrapolate(self, values: PerLevel) -> Nodes:
-        return jnp.sum(self.level_weights[:, None] * values, axis=0)
+    def extrapolate(self, values: Array) -> Any:
+        return sum(weight * row for weight, row in zip(self.level_weights, values, strict=True))
 
 
 class Basis(Module):

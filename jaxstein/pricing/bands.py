@@ -13,6 +13,8 @@ import numpy as np
 from jax import Array
 from jax.scipy.special import erfc
 
+from jaxstein.pricing.fourier_sum import midpoints
+
 # A window falls over this many steps of the band above it, which leaves e⁻¹⁶ at that band's half period.
 _EDGE = 2.55
 # It is half way down after this many, and within 1e-8 of its ends at zero and at twice that.
@@ -38,7 +40,7 @@ class Bands(NamedTuple):
 
     @property
     def y(self) -> Array:
-        return self.step * _cells(self.window.shape[1])
+        return self.step * midpoints(self.window.shape[1])
 
 
 def longest_step(level: int) -> float:
@@ -48,7 +50,7 @@ def longest_step(level: int) -> float:
 
 def bands(cutoff: Array, points: int, level: int, sharpness: Array | None) -> list[Bands]:
     """The rule of `points` cells up to `cutoff`, and the finer ones below it."""
-    cells, edge = _cells(points), _below(_cells(points), MIDDLE)
+    cells, edge = midpoints(points), _below(midpoints(points), MIDDLE)
     if sharpness is None:
         found, count = [Bands(cutoff, (1.0,), 1 - edge[None])], _LOWER_BANDS
     else:
@@ -61,13 +63,9 @@ def bands(cutoff: Array, points: int, level: int, sharpness: Array | None) -> li
         count = _LOWER_BANDS - 1
     lower = _LOWER_POINTS * level
     shrink, is_lowest = 2 * MIDDLE / lower, np.arange(count)[:, None] == count - 1
-    window = _below(_cells(lower) * shrink, MIDDLE) - _below(_cells(lower), MIDDLE) * ~is_lowest
+    window = _below(midpoints(lower) * shrink, MIDDLE) - _below(midpoints(lower), MIDDLE) * ~is_lowest
     shares = tuple(2 * MIDDLE / points * shrink**band for band in range(count))
     return [*found, Bands(found[-1].reach, shares, window)]
-
-
-def _cells(points: int) -> np.ndarray:
-    return np.arange(points) + 0.5
 
 
 def _below(y: np.ndarray | Array, middle: float | Array) -> Any:

@@ -16,6 +16,8 @@ from jaxstein.base.arrays import precision
 from jaxstein.base.elementary import horner
 
 _LOG_ROOT_TWO_PI = math.log(2 * math.pi) / 2
+# Of Halley's method. From our start no price needs more than six.
+_MOST_STEPS = 8
 
 
 def _mills(z: Array) -> Array:
@@ -88,6 +90,7 @@ def total_deviation(x: Array, price: Array) -> Array:
     start = jnp.where(high, d + root, -2 * x / jnp.maximum(d + root, precision().tiny))
     start = jnp.maximum(start, jnp.exp(log_share + _LOG_ROOT_TWO_PI))
 
+    @jax.jit
     def halley(state: tuple[Array, Array, int]) -> tuple[Array, Array, int]:
         """One step on log price against log s."""
         s, last, count = state
@@ -103,11 +106,15 @@ def total_deviation(x: Array, price: Array) -> Array:
     def unfinished(step: Array) -> Array:
         return jnp.abs(step) > precision().eps ** (1 / 3) / 8
 
-    return lax.while_loop(
-        lambda state: jnp.any(unfinished(state[1])) & (state[2] < 30),
-        halley,
+    def until_done(state: tuple[Array, Array, int]) -> Array:
+        return lax.while_loop(lambda s: jnp.any(unfinished(s[1])) & (s[2] < _MOST_STEPS), halley, state)[0]
+
+    # A GPU would ask the host after every step whether to go on.
+    return lax.platform_dependent(
         (start, jnp.ones_like(start), 0),
-    )[0]
+        cpu=until_done,
+        default=lambda state: lax.fori_loop(0, _MOST_STEPS, lambda _, state: halley(state), state)[0],
+    )
 
 
 @total_deviation.defjvp

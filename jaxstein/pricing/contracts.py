@@ -70,7 +70,7 @@ def contracts(
     """The arguments as arrays. Raises on a concrete value that is invalid."""
     given = zip(_RANGES.items(), (strike, maturity, forward, discount), strict=True)
     flags = as_array("is_call", is_call, bool)
-    if not is_traced(is_call) and not np.all(flags == np.asarray(is_call)):
+    if not isinstance(is_call, bool) and not is_traced(is_call) and not np.all(flags == np.asarray(is_call)):
         raise ValueError(f"is_call must be true or false, got {is_call!r}")
     return Contracts(*(limits.checked(name, value) for (name, limits), value in given), flags)  # type: ignore[call-arg]
 

@@ -9,9 +9,11 @@ from jax import Array, lax
 
 from jaxstein.base.arrays import constants, dot
 from jaxstein.base.elementary import Split
+from jaxstein.pricing.fourier_sum import midpoints
 
-# Relay nodes per node: with three the second interpolation adds nothing to the error of the first.
-_RELAYS = 3
+# Relay nodes per node, with which the second interpolation adds nothing to the error of the first. Rules
+# on several scales need the second number.
+_RELAYS, _RELAYS_FOR_BANDS = 2.2, 3
 # Beyond a ladder's ends, follow a power of at least the first, for at most e to the second times as far.
 _LEAST_POWER, _FARTHEST = 0.25, 10.0
 
@@ -33,13 +35,14 @@ class Line(NamedTuple):
     def interpolate(
         self, values: Array, points: int, reach: Array | None = None, shares: tuple[float, ...] = (1.0,)
     ) -> Split:
-        """From `values` at the nodes, the function at the midpoints of `points` equal cells.
+        """From `values` at the nodes, the function at the `midpoints` of `points` equal cells.
 
         There is a row for each of `shares`, whose cells span that share of `reach`, or of the whole line.
         The nodes move with the model. So interpolate to a fixed set of nodes first, several times as
         many, and from there to the midpoints with a constant matrix.
         """
-        relay, to_real, to_imag = _relay(_RELAYS * len(values), points, shares)
+        relays = int(len(values) * (_RELAYS if len(shares) == 1 else _RELAYS_FOR_BANDS))
+        relay, to_real, to_imag = _relay(relays, points, shares)
         x = _squash(relay if reach is None else relay * (reach / self.cutoff), self.width / self.cutoff)
         even, odd = dot(_even_parts(values), _barycentric(len(values), x))
         return Split(dot(even, to_real), dot(x * odd, to_imag)).map(lambda part: part.reshape(-1, points))
@@ -95,7 +98,7 @@ def _barycentric(count: int, x: Any) -> Any:
 @constants
 def _relay(count: int, points: int, shares: tuple[float, ...]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     width = 2 * shares[0] / points
-    x = _squash(np.outer(shares, np.arange(points) + 0.5).ravel() / points, width)
+    x = _squash(np.outer(shares, midpoints(points)).ravel() / points, width)
     even = _barycentric(count, x)
     return _nodes(count, width), even, even * x / _chebyshev(count)[:, None]
 

@@ -19,7 +19,7 @@ from jaxstein.model.stein_stein import SteinStein
 from jaxstein.operators.legendre import Legendre
 from jaxstein.pricing.bands import MIDDLE, Bands, bands, longest_step
 from jaxstein.pricing.black import distance, quick_black
-from jaxstein.pricing.fourier_sum import fourier_sum
+from jaxstein.pricing.fourier_sum import fourier_sum, midpoints
 from jaxstein.pricing.interpolation import Line, interpolation_error
 from jaxstein.pricing.pilot import pilot
 from jaxstein.pricing.quadrature import Quadrature, Smile, on_lewis_line
@@ -95,22 +95,20 @@ class Midpoint(Quadrature):
             line = Line(jnp.minimum(line.width, cutoff / 2), cutoff)
             rules = bands(cutoff, points, level, lax.stop_gradient(jumps).sharpness())
 
-        def rate_at(y: Array) -> Array:
+        def rate_at(y: Array) -> Split:
             """log ξ / (y² + ¼), which is constant in Black's model and varies slowly in ours."""
-            flat = y.ravel()
-            return (on_lewis_line(diffusion, method, maturity, flat) * (1 / (flat * flat + 0.25))).reshape(
-                y.shape
-            )
+            values = Split.of(on_lewis_line(diffusion, method, maturity, y.ravel()).reshape(y.shape))
+            return values * (1 / (y * y + 0.25))
 
         if method.continuous:
-            at_nodes = rate_at(line.nodes(self.evaluations(method)))
+            at_nodes = rate_at(line.nodes(self.evaluations(method))).joined()
             first, rate_error = at_nodes[0].real, interpolation_error(at_nodes)
             rates = [
                 line.interpolate(at_nodes, rule.window.shape[1], rule.reach, rule.shares) for rule in rules
             ]
         else:
-            rates = [Split.of(rate_at(rule.y)) for rule in rules]
-            first, rate_error = rates[0].real[0, 0], jnp.zeros(())
+            rates = [rate_at(rule.y) for rule in rules]
+            first, rate_error = rates[0].real[0, np.argmin(midpoints(points))], jnp.zeros(())
 
         # Taking out Black's transform removes the poles at y = ±i/2. It too must vanish by the cutoff.
         variance = lax.stop_gradient(jnp.maximum(-2 * first, 2 * decay / line.cutoff**2))
@@ -159,14 +157,15 @@ class _Integrand(NamedTuple):
         price = jax.vmap(fourier_sum)(terms, angle)
 
         modulus, terms, angle = lax.stop_gradient((modulus, terms, angle))
-        last = modulus[:, -1:]
-        truncation = (last + black[:, -1:]) * jnp.abs(share[:, -1:]) * points / (2 - jnp.log(last + 1e-30))
+        end = slice(np.argmax(midpoints(points)), np.argmax(midpoints(points)) + 1)
+        last = modulus[:, end]
+        truncation = (last + black[:, end]) * jnp.abs(share[:, end]) * points / (2 - jnp.log(last + 1e-30))
         if self.jumps is not None:
             # Only a band that ends with the line is cut off. With hardly any diffusion that is early, but
             # away from the peak what is left cancels.
-            truncation *= (y[:, -1:] + rule.step > self.cutoff) / (1 + jnp.abs(angle) * points / _CANCELLING)
+            truncation *= (y[:, end] + rule.step > self.cutoff) / (1 + jnp.abs(angle) * points / _CANCELLING)
         errors = modulus * jnp.abs(share) * (self.rate_error * weight + _ROUNDINGS * precision().eps)
-        at_half_period = jnp.abs(dot(terms.imag, (-1.0) ** np.arange(points)))[:, None]
+        at_half_period = jnp.abs(dot(terms.imag, (-1.0) ** np.floor(midpoints(points))))[:, None]
         aliasing = 2 * at_half_period * jnp.minimum(jnp.abs(angle) / np.pi, 1.0) ** _ALIASING_POWER
         noise = dot(errors, np.ones(points))[:, None] + truncation + aliasing
         return Smile(jnp.sum(price, axis=0), jnp.sum(noise, axis=0))

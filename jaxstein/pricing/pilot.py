@@ -73,18 +73,19 @@ def _two_modes(model: SteinStein, maturity: Array, modes: int) -> Operators:
     """
     projected, curve, variance = project(model, maturity, modes)
     symbol, counts = sampled_symbol(model.kernel, maturity, (2,))
-    reversion, k, c = jnp.minimum(model.kappa, 0.0), projected.k[:2, :2], projected.c[:2, :2]
+    reversion, scale = jnp.minimum(model.kappa, 0.0), projected.scale
+    k, c = projected.k[:2, :2] * scale, projected.c[:2, :2] * scale**2
     m = np.eye(2) - reversion * k
     resolvent = (jnp.trace(m) * np.eye(2) - m) / (m[0, 0] * m[1, 1] - m[0, 1] * m[1, 0])
     damping = 1 / (1 - reversion * symbol)
     energy, kept = counts * jnp.abs(symbol) ** 2, jnp.abs(damping) ** 2
     rest = (
-        (projected.squared_norm - jnp.trace(c))
+        (projected.squared_norm * scale**2 - jnp.trace(c))
         * jnp.sum(energy * kept)
         / (jnp.sum(energy) + precision().tiny)
     )
     c = dot(dot(resolvent, c), resolvent.T)
-    damped = Galerkin(dot(resolvent, k), c, jnp.trace(c) + rest)
+    damped = Galerkin(dot(resolvent, k), c, jnp.trace(c) + rest, jnp.ones(()))
     dropped = dropped_modes(damped, symbol * damping, counts, (variance - curve[1] ** 2) * kept[0], (2,))
     model = model.replace(kappa=model.kappa - reversion)
     return Operators(model, damped.matrices, dot(resolvent, curve[:2]), jnp.ones(1), dropped, (2,))

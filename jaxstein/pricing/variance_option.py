@@ -12,7 +12,7 @@ from jaxstein.base.arrays import precision
 from jaxstein.base.elementary import Split
 from jaxstein.base.mapping import bounded_map
 from jaxstein.fourier.method import Method, bounded_exp
-from jaxstein.pricing.fourier_sum import fourier_sum
+from jaxstein.pricing.fourier_sum import fourier_sum, midpoints
 from jaxstein.pricing.interpolation import Line, first_passage
 
 # From w to log E exp(wV).
@@ -71,7 +71,7 @@ def calls_and_puts(law: Law, method: Method, strike: Array) -> tuple[Array, Arra
 
 def _on_line(centred: Cumulant, method: Method, damping: Array | float, cutoff: Array) -> tuple[Array, Array]:
     """The midpoints w of a line parallel to the imaginary axis, and `centred` there."""
-    w = 1j * cutoff * ((np.arange(_POINTS) + 0.5) / _POINTS) - damping
+    w = 1j * cutoff * (midpoints(_POINTS) / _POINTS) - damping
     if not method.continuous:
         return w, centred(w)
     line = Line(jnp.asarray(_WIDTH), cutoff)

@@ -28,11 +28,13 @@ class TwoTimePower(js.Kernel):
 
 @pytest.mark.parametrize("kind", [PlainPower, TwoTimePower])
 def test_quadrature_matches_the_fractional_closed_form(kind):
-    project = jax.jit(galerkin, static_argnums=2)
+    @jax.jit
+    def project(kernel):
+        k, c, squared_norm, scale = galerkin(kernel, 2.0, 16)
+        return k * scale, c * scale**2, squared_norm * scale**2
+
     for hurst in (0.02, 0.3, 0.9):
-        for got, expected in zip(
-            project(kind(hurst), 2.0, 16), project(js.Fractional(hurst), 2.0, 16), strict=True
-        ):
+        for got, expected in zip(project(kind(hurst)), project(js.Fractional(hurst)), strict=True):
             np.testing.assert_allclose(got, expected, rtol=1e-6, atol=1e-7)
 
 

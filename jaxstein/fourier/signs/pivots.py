@@ -7,10 +7,12 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxstein.base.arrays import dot
+from jaxstein.base.elementary import Split
 from jaxstein.base.linalg import solve
 from jaxstein.base.mapping import bounded_map
+from jaxstein.fourier.gaussian import log_gaussian
 from jaxstein.fourier.signs.sign import Sign, without_upturn
-from jaxstein.fourier.sweep import log_gaussian, log_pivots_and_form
+from jaxstein.fourier.sweep import log_pivots_and_form
 from jaxstein.operators.operators import Nodes, Operators
 
 _LARGEST_SWEEP = 64
@@ -39,8 +41,9 @@ class Pivots(Sign):
                 x.ravel()[: len(u)] for x in bounded_map(sweep, *rows, bytes_each=2048 * n**2)
             )
         log_det, form = operators.corrections(u, w)
-        missed = form - log_det / 2
-        return without_upturn(extrapolated + operators.extrapolate(missed), finest + missed[-1].real)
+        missed = Split.of(form) - Split.of(log_det) * 0.5
+        total = Split.of(extrapolated) + missed.map(operators.extrapolate)
+        return without_upturn(total.joined(), finest + missed.real[-1])
 
 
 def _by_halves(matrix: Array, curve: Array) -> tuple[Array, Array]:

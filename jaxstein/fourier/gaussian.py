@@ -1,0 +1,66 @@
+"""a⟨g, M⁻¹g⟩ − ½ log det M and its derivative, by the form of the factorisation that suits the device."""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Complex, Float
+
+from jaxstein.base.arrays import dot, einsum
+from jaxstein.base.elementary import Split, materialised
+from jaxstein.fourier import halving, sweep
+from jaxstein.fourier.steps import Steps
+from jaxstein.operators.polynomials import leading_modes
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def log_gaussian(
+    levels: tuple[int, ...],
+    weights: Float[Array, " levels"],
+    matrices: Float[Array, "terms n n"],
+    factors: Complex[Array, "terms nodes"],
+    curve: Float[Array, " n"],
+    a: Complex[Array, " nodes"],
+) -> tuple[Complex[Array, " nodes"], Float[Array, " nodes"]]:
+    """The weighted sum over leading blocks of a⟨g, M⁻¹g⟩ − ½ log det M, for M = I + Σ factors·matrices.
+
+    Also the real part for the whole matrix alone, which carries no derivative.
+    """
+    steps = lax.platform_dependent(matrices, factors, curve, cpu=sweep.pivots, default=halving.pivots)
+    values = _by_level(levels, steps, a)[0]
+    return _summed(weights, values).joined(), values.real[-1]
+
+
+def _by_level(levels: tuple[int, ...], steps: Steps, a: Array) -> tuple[Split, Split]:
+    """The whole, and ⟨g, M⁻¹g⟩."""
+    sums = functools.partial(dot, leading_modes(levels))
+    log_det, form = (terms.map(sums) for terms in materialised(steps.terms))
+    return form * Split.of(a) - log_det * 0.5, form
+
+
+def _summed(weights: Array, rows: Split) -> Split:
+    return (rows * weights[:, None]).map(sum)
+
+
+@log_gaussian.defjvp
+def _log_gaussian_jvp(
+    levels: tuple[int, ...], primals: tuple[Array, ...], tangents: tuple[Array, ...]
+) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
+    """One inverse serves all directions. It is plain JAX, so higher derivatives follow."""
+    weights, matrices, factors, _, a = primals
+    d_weights, d_matrices, d_factors, d_curve, d_a = tangents
+    cpu, default = (functools.partial(form.pivots_and_slopes, levels) for form in (sweep, halving))
+    steps, in_matrix, in_curve = lax.platform_dependent(*primals, cpu=cpu, default=default)
+    values, form = _by_level(levels, steps, a)
+
+    def along(directions: Array) -> Split:
+        # Directions that all maturities share would make XLA transpose the far larger slopes.
+        own = directions * (1 + 0 * lax.stop_gradient(factors[0, 0].real))
+        return in_matrix.map(functools.partial(einsum, "kij,ijx->kx", own))
+
+    tangent = (along(matrices) * Split.of(d_factors) + along(d_matrices) * Split.of(factors)).map(sum)
+    tangent += in_curve.map(functools.partial(dot, d_curve))
+    tangent += _summed(d_weights, values) + _summed(weights, form) * Split.of(d_a)
+    whole = values.real[-1]
+    return (_summed(weights, values).joined(), whole), (tangent.joined(), jnp.zeros_like(whole))

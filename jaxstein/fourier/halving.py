@@ -1,0 +1,89 @@
+"""The factorisation M = LDLᵀ in the form made for a GPU, where memory traffic sets the time.
+
+A sweep rewrites every matrix at each pivot. Here M is halved recursively, so that most of the work is a
+few products of blocks, each read once. The blocks hold M − I with g as a last column, nodes last.
+"""
+
+import functools
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxstein.base.elementary import Split
+from jaxstein.fourier.steps import Slopes, Steps
+from jaxstein.operators.polynomials import leading_modes
+
+# Blocks smaller than this are left to the compiler to fuse.
+_STORED = 4
+
+
+class _Factors(NamedTuple):
+    excess: Split  # (n, nodes): dⱼ − 1
+    y: Split  # (n, nodes): L⁻¹g
+    inverse: Split  # (n, n, nodes): L⁻¹
+
+
+def _product(left: Split, right: Split) -> Split:
+    """leftᵀ·right for each node, as one pass over both."""
+    return (left[:, :, None] * right[:, None]).map(lambda part: jnp.sum(part, axis=0))
+
+
+def _transposed(block: Split) -> Split:
+    return block.map(lambda part: part.swapaxes(0, 1))
+
+
+def _joined(axis: int, *blocks: Split) -> Split:
+    return jax.tree.map(lambda *parts: jnp.concatenate(parts, axis), *blocks)
+
+
+# Under `jit`, the two halves are traced once.
+@jax.jit
+def _factorise(block: Split) -> _Factors:
+    n, half = len(block.real), len(block.real) // 2
+    if n == 1:
+        return _Factors(
+            block[:, 0],
+            block[:, 1],
+            Split(jnp.ones_like(block.real[:, :1]), jnp.zeros_like(block.real[:, :1])),
+        )
+    stored = lax.optimization_barrier if half >= _STORED else lambda x: x
+    head = stored(_factorise(_joined(1, block[:half, :half], block[:half, -1:])))
+    side = stored(_product(_transposed(head.inverse), block[:half, half:-1]))
+    multipliers = side * (head.excess + 1).reciprocal()[:, None]
+    tail = stored(
+        _factorise(stored(block[half:, half:] - _product(multipliers, _joined(1, side, head.y[:, None]))))
+    )
+    corner = stored(_product(_transposed(tail.inverse), stored(_product(multipliers, head.inverse)))) * -1
+    upper = head.inverse.map(lambda part: jnp.pad(part, ((0, 0), (0, n - half), (0, 0))))
+    inverse = _joined(0, upper, _joined(1, corner, tail.inverse))
+    return _Factors(_joined(0, head.excess, tail.excess), _joined(0, head.y, tail.y), inverse)
+
+
+def _factors(matrices: Array, factors: Array, curve: Array) -> _Factors:
+    block = Split.of(factors).map(
+        lambda part: sum(m[..., None] * f for m, f in zip(matrices, part, strict=True))
+    )
+    border = jnp.broadcast_to(curve[:, None, None], block.real[:, :1].shape)
+    return _factorise(_joined(1, block, Split(border, jnp.zeros_like(border))))
+
+
+@jax.jit
+def pivots(matrices: Array, factors: Array, curve: Array) -> Steps:
+    """For M = I + Σ factors·matrices."""
+    return Steps(*_factors(matrices, factors, curve)[:2])
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def pivots_and_slopes(
+    levels: tuple[int, ...], weights: Array, matrices: Array, factors: Array, curve: Array, a: Array
+) -> Slopes:
+    """A level's M⁻¹ is Σ wⱼwⱼᵀ/dⱼ over its rows wⱼ of L⁻¹, so one product sums all levels."""
+    excess, y, rows = lax.optimization_barrier(_factors(matrices, factors, curve))
+    kept, reciprocal = leading_modes(levels), (excess + 1).reciprocal()
+    xs = lax.optimization_barrier(_product((y * reciprocal)[:, None] * kept.T[..., None], rows))
+    axs = xs * (Split.of(a) * weights[:, None])[:, None]
+    halves = reciprocal * (jnp.sum(weights[:, None] * kept, axis=0)[:, None] / -2)
+    in_matrix = _product(rows * halves[:, None], rows) - _product(axs, xs)
+    return Slopes(Steps(excess, y), in_matrix, axs.map(sum) * 2)
