@@ -45,4 +45,8 @@ def test_no_file_uses_the_private_members_of_another():
         members = [node for node in nodes if isinstance(node, ast.Attribute)]
         defined |= {node.attr for node in members if isinstance(node.ctx, ast.Store)}
         used = {node.attr for node in members} | {name[-1] for name in imported(tree) if name}
-        assert {name for name in used if re.match("_[^_]", name)} <= defined | {"_asdict", "_replace"}, path
+        assert {name for name in used if re.match("_[^_]", name)} <= defined | {
+            "_asdict",
+            "_fields",
+            "_replace",
+        }, path

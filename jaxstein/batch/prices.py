@@ -1,7 +1,8 @@
 """Prices for more parameter sets than fit in memory at once."""
 
+import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import jax
@@ -10,7 +11,10 @@ from jax import Array
 
 from jaxstein.base.arrays import Numeric, precision
 from jaxstein.base.parametrised import check_parameters, leaves
-from jaxstein.batch.devices import DEFAULT_MEMORY, chunk_size, local_devices, spread
+from jaxstein.batch.devices import plan
+from jaxstein.batch.packing import Packing, packed
+from jaxstein.batch.programs import Effort, Task, compiled
+from jaxstein.batch.slots import in_lanes
 from jaxstein.fourier.determinant import DEFAULT_METHOD
 from jaxstein.fourier.method import Method
 from jaxstein.model.stein_stein import SteinStein
@@ -29,7 +33,7 @@ def price_batch(
     method: Method = DEFAULT_METHOD,
     quadrature: Quadrature = DEFAULT_QUADRATURE,
     *,
-    memory: float = DEFAULT_MEMORY,
+    memory: float | None = None,
     devices: Sequence[Any] | None = None,
 ) -> np.ndarray:
     """`price` for more parameter sets than fit in memory at once. It cannot be traced.
@@ -37,7 +41,7 @@ def price_batch(
     Args:
         models: stacked on a first axis. A built-in parameter without that axis is shared by all sets.
         strike, maturity, forward, discount, is_call, method, quadrature: as for `price`.
-        memory: bytes of working memory per device.
+        memory: bytes of working memory per device; by default most of an accelerator's, or 1 GiB.
         devices: all of this process's by default.
 
     Returns:
@@ -53,25 +57,39 @@ def price_batch(
     prices = np.empty((count, *options.shape), precision().dtype)
     if prices.size == 0:
         return prices
-    used = local_devices(devices, count)
-    bytes_each = np.size(options.maturity) * method.working_bytes(
-        quadrature.evaluations(method)
-    ) + 2048 * math.prod(options.shape)
-    size = chunk_size(count, bytes_each, memory, used)
-    for start in range(0, count, size):
-        index = np.minimum(np.arange(start, start + size), count - 1)
-        chunk = jax.tree.unflatten(jax.tree.structure(models), [row[index] for row in rows])
-        values = spread(_price, used, 3)(chunk, options, method, quadrature)
-        prices[start : start + size] = np.asarray(values)[: count - start]
+    example = (
+        jax.tree.unflatten(jax.tree.structure(models), [row[0] for row in rows]),
+        options,
+        method,
+        quadrature,
+    )
+    per_maturity = method.working_bytes(quadrature.evaluations(method)) // 4
+    bytes_each = np.size(options.maturity) * per_maturity + 2048 * math.prod(options.shape)
+    chosen = plan(devices, memory, count, bytes_each)
+    build = functools.partial(compiled, Task(_price, Packing.of(example)), chosen.devices, Effort.FULL)
+    program, shared = chosen.sized(build, count, bytes_each), packed(options)
+
+    def chunks(starts: Iterator[int]) -> Iterator[tuple[int, Array]]:
+        for start in starts:
+            index = np.minimum(np.arange(start, start + program.slots), count - 1)
+            columns = [row[index].reshape(len(index), -1) for row in rows]
+            jobs = np.concatenate([*columns, np.tile(shared, (len(index), 1))], axis=1, dtype=shared.dtype)
+            yield start, jax.block_until_ready(program.call(jobs)[0])
+
+    for start, values in in_lanes(chosen.lanes, chunks, range(0, count, program.slots)):
+        prices[start : start + program.slots] = np.asarray(values)[: count - start].reshape(
+            -1, *options.shape
+        )
     return prices
 
 
-def _price(model: SteinStein, options: Contracts, method: Method, quadrature: Quadrature) -> Array:
+def _price(job: tuple[SteinStein, Contracts, Method, Quadrature]) -> Array:
+    model, options, method, quadrature = job
     return price(model, *options, method, quadrature)
 
 
 def _stacked(models: SteinStein) -> tuple[int, list[np.ndarray]]:
-    rows = [np.asarray(leaf.value) for leaf in leaves(models)]
+    rows = [np.asarray(leaf.value, float) for leaf in leaves(models)]
     shared = [row.ndim in (0, leaf.spec.ndim) for row, leaf in zip(rows, leaves(models), strict=True)]
     counts = {len(row) for row, one in zip(rows, shared, strict=True) if not one}
     if len(counts) != 1:

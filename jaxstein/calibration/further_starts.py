@@ -1,6 +1,7 @@
 """Seeded variations of a first start."""
 
-import jax
+from typing import NamedTuple
+
 import numpy as np
 
 from jaxstein.base.parametrised import leaves
@@ -29,14 +30,23 @@ _MORE_JUMPS = 4.0
 _LOG_MORE_JUMPS = (-1.0, 3.0)
 
 
-def scattered(model: SteinStein, free: Mask, number: int) -> SteinStein:
-    """The start with this number: `model` itself for 0, then seeded variations of its free parameters.
+class Variation(NamedTuple):
+    """From the free parameters of a first start to those of a further one."""
 
-    Index surfaces tend to have two minima: strong mean reversion to a level, which `initial_model` aims
-    at, and weak mean reversion with a falling curve, which start 1 aims at.
+    factor: np.ndarray
+    offset: np.ndarray
+    signed: np.ndarray  # an offset that takes the parameter's sign
+
+    def __call__(self, point: np.ndarray) -> np.ndarray:
+        return point * self.factor + self.offset + np.copysign(self.signed, point)
+
+
+def variation(model: SteinStein, free: Mask, number: int) -> Variation:
+    """For the start with this number: none for 0, then seeded ones. It depends only on the kind of model.
+
+    Index surfaces tend to have two minima: strong mean reversion to a level, and weak mean reversion with
+    a falling curve. `initial_model` aims at one, and start 1 at the other.
     """
-    if number == 0:
-        return model
     random = np.random.default_rng(number)
     if number == 1:
         reversion, slope, hurst = _SECOND_START if model.jumps is None else _SECOND_WITH_JUMPS
@@ -47,18 +57,18 @@ def scattered(model: SteinStein, free: Mask, number: int) -> SteinStein:
     if model.jumps is not None:
         slope, noise = slope * _MILDER_THETA, noise * _MILDER_NU
         more = _MORE_JUMPS if number == 1 else np.exp(random.uniform(*_LOG_MORE_JUMPS))
-    values = []
+    rules = {
+        "kappa": (0.0, -reversion, 0.0),
+        "hurst": (0.0, hurst, 0.0),
+        "rho": (0.0, 0.0, _RHO_SIZE),
+        "nu": (noise, 0.0, 0.0),
+        "theta": (slope, 0.0, 0.0),
+        **dict.fromkeys(("down_rate", "up_rate", "jump_rate"), (more, 0.0, 0.0)),
+        **dict.fromkeys(("down_size", "up_size", "jump_mean", "jump_std"), (more**-0.5, 0.0, 0.0)),
+    }
+    columns = []
     for leaf, is_free in zip(leaves(model), free, strict=True):
-        value = np.asarray(leaf.value)
-        varied = {
-            "kappa": -reversion,
-            "nu": value * noise,
-            "theta": value * slope,
-            "hurst": hurst,
-            "rho": np.copysign(_RHO_SIZE, value),
-            **dict.fromkeys(("down_rate", "up_rate", "jump_rate"), value * more),
-            **dict.fromkeys(("down_size", "up_size", "jump_mean", "jump_std"), value / np.sqrt(more)),
-        }.get(leaf.name, value * np.exp(_SCATTER * (number > 1) * random.normal(size=value.shape)))
-        usable = is_free and np.shape(varied) == value.shape
-        values.append(np.clip(varied, *leaf.spec.search) if usable else value)
-    return jax.tree.unflatten(jax.tree.structure(model), values)
+        scatter = np.exp(_SCATTER * (number > 1) * random.normal(size=np.size(leaf.value)))
+        rule = rules.get(leaf.name) if number > 0 and np.ndim(leaf.value) == 0 else None
+        columns += [rule or (factor, 0.0, 0.0) for factor in scatter] * is_free
+    return Variation(*np.transpose(columns))

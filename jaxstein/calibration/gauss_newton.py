@@ -101,7 +101,8 @@ def gauss_newton(damping: float = 1e-2) -> optax.GradientTransformationExtraArgs
         # Both models take a step. The one that foretold the last trial better wins, if it is convex.
         hessians = state.curvature + jnp.stack([jnp.zeros_like(state.secant), state.secant])
         trials = jax.vmap(lambda hessian: _bounded_step(state, hessian, lower, upper))(hessians)
-        use_secant = (jnp.abs(gain - with_secant) < jnp.abs(gain - plain)) & jnp.all(jnp.isfinite(trials[1]))
+        foretold = jnp.where(first, state.used_secant, jnp.abs(gain - with_secant) < jnp.abs(gain - plain))
+        use_secant = foretold & jnp.all(jnp.isfinite(trials[1]))
         return jnp.where(use_secant, trials[1], trials[0]) - params, state._replace(used_secant=use_secant)
 
     return optax.GradientTransformationExtraArgs(init, update)

@@ -30,6 +30,12 @@ class Layout(NamedTuple):
         )
         return Layout(self.source[rows[:, None], columns], real)
 
+    def wrapped(self, width: int) -> "Layout":
+        """With each row cut into as many rows of that width as it fills."""
+        whole = self.padded((self.shape[0], -(-self.shape[1] // width) * width))
+        source, real = (part.reshape(-1, width) for part in whole)
+        return Layout(source[real[:, 0]], real[real[:, 0]])
+
 
 def layout(surface: Surface) -> Layout:
     """Where each quote goes in the smallest array that has a row per maturity."""
@@ -64,10 +70,21 @@ def scatter(surface: Surface, places: Layout, values: np.ndarray) -> np.ndarray:
 
 
 def by_maturity(surface: Surface) -> Surface:
-    """The surface grouped, if that saves work. Traced maturities cannot be grouped."""
-    if is_traced(surface.maturity) or len(np.unique(surface.maturity)) == np.size(surface.maturity):
+    """The surface grouped, if that saves work, in a shape that does not depend on which quotes are padding.
+
+    Traced maturities cannot be grouped.
+    """
+    if is_traced(surface.maturity):
         return surface
-    return gather(surface, layout(surface))
+    maturity = np.broadcast_to(surface.maturity, surface.shape)
+    # Passed once per row of strikes, they are grouped already.
+    if np.size(surface.maturity) < maturity.size or len(np.unique(maturity)) == maturity.size:
+        return surface
+    places = layout(surface)
+    if maturity.ndim == 2 and all(np.less_equal(places.shape, maturity.shape)):
+        return gather(surface, places.padded(maturity.shape))
+    _, counts = np.unique(maturity[maturity > 0], return_counts=True)
+    return gather(surface, places.padded(tuple(np.maximum(places.shape, (len(counts), counts.max())))))
 
 
 def _bucket(size: int) -> int:

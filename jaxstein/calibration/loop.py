@@ -12,7 +12,13 @@ from jaxstein.calibration import first_order
 from jaxstein.calibration.first_order import wants_curvature
 from jaxstein.calibration.fit import Fit, Status
 from jaxstein.calibration.flat import Probing, no_probes, review
-from jaxstein.calibration.gauss_newton import Linearisation, damped_solve, gauss_newton, held_by_bounds
+from jaxstein.calibration.gauss_newton import (
+    GaussNewtonState,
+    Linearisation,
+    damped_solve,
+    gauss_newton,
+    held_by_bounds,
+)
 from jaxstein.calibration.loss import Errors
 from jaxstein.calibration.parameters import canonical, natural_size, pack, unpack
 from jaxstein.calibration.problem import Problem
@@ -20,6 +26,8 @@ from jaxstein.calibration.problem import Problem
 _GAUSS_NEWTON = gauss_newton()
 # A step that lowers the root of the loss by less than this, 0.001 bp, is below the pricer's accuracy.
 _NEGLIGIBLE = 1e-7
+# Damping that a stall has driven higher than this says nothing about the next descent.
+_HANDED_DAMPING = 1e-3
 
 
 class State(NamedTuple):
@@ -33,9 +41,52 @@ class State(NamedTuple):
     probing: Probing
 
 
+class Approach(NamedTuple):
+    """What one descent hands to another that goes on from its end, perhaps with a finer pricer."""
+
+    point: Array
+    iterations: Array
+    damping: Array  # zero if there is nothing to hand on but the point
+    secant: Array
+
+
+def no_approach(point: Any) -> Approach:
+    zero: Any = np.zeros(())
+    return Approach(point, zero, zero, np.zeros((len(point),) * 2))  # type: ignore[arg-type]
+
+
+def approach(state: State) -> Approach:
+    found, learned = (
+        no_approach(state.best.point)._replace(iterations=state.iterations),
+        state.optimizer_state,
+    )
+    if not isinstance(learned, GaussNewtonState):
+        return found
+    return found._replace(damping=jnp.minimum(learned.damping, _HANDED_DAMPING), secant=learned.secant)
+
+
+def resumed(problem: Problem, valid: Array, approach: Approach, probing: Array) -> State:
+    """`begin`, at the end of an approach. Without `probing`, a flat point ends the descent."""
+    state = _descent(problem, approach.point)
+    if isinstance(learned := state.optimizer_state, GaussNewtonState):
+        taught = learned._replace(
+            damping=approach.damping, secant=approach.secant, used_secant=jnp.array(True)
+        )
+        state = state._replace(optimizer_state=select(approach.damping > 0, taught, learned))
+    return state._replace(
+        iterations=approach.iterations.astype(int),
+        status=jnp.where(valid, state.status, Status.INVALID.value),
+        probing=no_probes(approach.point, probing),
+    )
+
+
+def iteration_limit(problem: Problem) -> Array:
+    default = 200 if wants_curvature(problem.optimizer) else 2000
+    return jnp.where(problem.max_iterations > 0, problem.max_iterations, default).astype(int)
+
+
 def begin(problem: Problem, valid: Array) -> State:
-    state = _descent(problem, pack(problem.start, problem.free))
-    return state._replace(status=jnp.where(valid, state.status, Status.INVALID.value))
+    return resumed(problem, valid, no_approach(pack(problem.start, problem.free)), jnp.array(True))
 
 
 def _descent(problem: Problem, point: Array) -> State:
@@ -57,7 +108,7 @@ def _descent(problem: Problem, point: Array) -> State:
         zero,
         jnp.zeros(2, int),
         zero + Status.RUNNING.value,
-        no_probes(point),
+        no_probes(point, jnp.array(True)),
     )
 
 
@@ -83,8 +134,7 @@ def iterate(problem: Problem, state: State) -> State:
     least = problem.tolerance * state.best.loss + np.array([0.0, _NEGLIGIBLE]) * jnp.sqrt(2 * best.loss)
     idle = jnp.where(gain <= least, state.idle + 1, 0)
     stalled, creeping = idle >= (10 if second_order else 20)
-    limit = jnp.where(problem.max_iterations > 0, problem.max_iterations, 200 if second_order else 2000)
-    limit = limit.astype(int)
+    limit = iteration_limit(problem)
     out_of_steps = state.iterations >= limit
     converged = _converged(problem, best, errors, creeping) | state.probing.returning
     status = _status(problem, best, errors, converged, stalled, out_of_steps)

@@ -110,9 +110,8 @@ def natural_size(point: Array) -> Array:
 
 
 def pack(model: SteinStein, free: Mask) -> Array:
-    return jnp.concatenate(
-        [jnp.ravel(x) for x, keep in zip(jax.tree.leaves(model), free, strict=True) if keep]
-    )
+    values = [x for x, keep in zip(jax.tree.leaves(model), free, strict=True) if keep]
+    return (jnp if is_traced(values) else np).concatenate(values, axis=None)  # type: ignore[return-value]
 
 
 def unpack(model: SteinStein, free: Mask, vector: Array) -> SteinStein:

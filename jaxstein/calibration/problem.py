@@ -122,3 +122,12 @@ def pose(model: SteinStein, surface: Surface, options: Options) -> Problem:
         free=free,
         optimizer=options.optimizer,
     )
+
+
+def posed_again(problem: Problem, model: SteinStein, surface: Surface, options: Options) -> Problem:
+    """`pose` for a checked surface and a model of the same kind, without repeating the work on the options."""
+    check_model(model)
+    prior = (
+        None if options.prior is None else prior_for(model, problem.free, options.prior, options.prior_weight)
+    )
+    return problem.replace(start=model, surface=surface, prior=prior)

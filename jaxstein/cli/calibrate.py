@@ -6,10 +6,8 @@ from pathlib import Path
 
 import click
 import jax
-import numpy as np
 from tqdm import tqdm
 
-from jaxstein.calibration.fit import Fit
 from jaxstein.market.quotes import Quotes
 from jaxstein.results import tables
 from jaxstein.results.config import Config
@@ -26,7 +24,7 @@ def say(message: str) -> None:
 
 
 def calibrate_and_print(
-    quotes: Quotes, config: Config, out: Path | None, as_json: bool, memory: float
+    quotes: Quotes, config: Config, out: Path | None, as_json: bool, memory: float | None
 ) -> bool:
     """Returns whether every fit converged."""
     display = (_SingleDisplay if len(quotes.surfaces) == 1 else _BatchDisplay)(
@@ -54,11 +52,10 @@ class _Display(Progress):
 
 class _SingleDisplay(_Display):
     def begun(self, kept: int, todo: int) -> None:
-        say("calibrating; a surface of a new size compiles first, which takes about half a minute")
+        say("calibrating; a surface of a new size compiles first")
         self.bar = tqdm(desc="iterations", unit="", disable=None, leave=False)
 
-    def iterated(self, fits: Fit) -> None:
-        rmse = np.min(np.nan_to_num(np.asarray(fits.rmse), nan=np.inf))
+    def iterated(self, rmse: float) -> None:
         self.bar.set_postfix_str(f"RMSE {rmse * BP:.1f} bp", False)
         self.bar.update()
 

@@ -14,6 +14,7 @@ import jax
 import pandas as pd
 
 import jaxstein
+from jaxstein.batch.device_check import compare
 from jaxstein.cli.calibrate import calibrate_and_print, say
 from jaxstein.cli.runtime import configure
 from jaxstein.market.contracts import read_contracts
@@ -111,11 +112,13 @@ def cli() -> None:
 @click.option(
     "--memory",
     type=click.FloatRange(1),
-    default=1024,
-    help="MiB of working memory per device.  [default: 1024]",
+    help="MiB of working memory per device.  [default: most of an accelerator's, or 1024]",
 )
 @click.option(
-    "--cpu-devices", type=click.IntRange(1, 1024), default=1, help="Share a batch among this many CPU cores."
+    "--cpu-devices",
+    type=click.IntRange(1, 1024),
+    default=1,
+    help="Split the CPU into this many devices. Rarely needed.",
 )
 @click.option("--coordinator", metavar="HOST:PORT", help="Share a batch among hosts; process 0 listens here.")
 @click.option("--processes", type=click.IntRange(1), help="With --coordinator: how many take part.")
@@ -127,7 +130,7 @@ def calibrate_command(
     as_json: bool,
     fix: tuple[str, ...],
     float32: bool,
-    memory: float,
+    memory: float | None,
     cpu_devices: int,
     coordinator: str | None,
     processes: int | None,
@@ -151,7 +154,9 @@ def calibrate_command(
     if not files:
         say("no file given: using the built-in example, whose quotes are synthetic")
     paths = list(files) or [EXAMPLE]
-    converged = calibrate_and_print(_read(paths, settings, flags), settings, out, as_json, memory * 2**20)
+    converged = calibrate_and_print(
+        _read(paths, settings, flags), settings, out, as_json, memory and memory * 2**20
+    )
     return 0 if converged else NOT_CONVERGED
 
 
@@ -251,6 +256,25 @@ def price_command(
     rows = table.astype(object).where(table.notna(), None).to_dict("records")
     click.echo("".join(json.dumps(row) + "\n" for row in rows) if as_json else to_csv(table), nl=False)
     return 0
+
+
+@cli.command("check-device")
+@click.option("--surfaces", type=click.IntRange(1), help="How many to time.  [default: 1024, or 16 on a CPU]")
+@click.option("--float32", is_flag=True, help="Compute in single precision.")
+def check_device_command(surfaces: int | None, float32: bool) -> int:
+    """Check an accelerator's results against the CPU's, and time both. It compiles for a few minutes."""
+    configure(float32)
+    device, cpu = jax.local_devices()[0], jax.local_devices(backend="cpu")[-1]
+    if device.platform == "cpu":
+        say("warning: JAX sees no accelerator, so this only times the CPU")
+    found = compare(device, cpu, surfaces or (16 if device.platform == "cpu" else 1024))
+    rows = [
+        (work, f"{gap:.1e}", "yes" if gap <= tolerance else "NO", 1e3 * seconds, 1e3 * on_cpu)
+        for work, gap, tolerance, seconds, on_cpu in found
+    ]
+    columns = ["8 x 8 quotes", "largest gap", "agrees", f"ms a surface on {device.device_kind}", "on the CPU"]
+    click.echo(pd.DataFrame(rows, columns=columns).to_string(index=False, float_format="{:.3g}".format))
+    return 0 if all(each.gap <= each.tolerance for each in found) else NOT_CONVERGED
 
 
 def run(args: list[str] | None = None) -> int:

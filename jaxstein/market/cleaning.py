@@ -6,6 +6,7 @@ import jax
 import numpy as np
 import pandas as pd
 
+from jaxstein.batch.programs import Effort, run_rows
 from jaxstein.market.forwards import fill_forwards
 from jaxstein.market.settings import QuoteError, ReadSettings
 from jaxstein.market.sheets import Note
@@ -121,8 +122,9 @@ def _implied_vols(quotes: pd.DataFrame) -> np.ndarray:
     names = ["mid", "bid", "ask", "strike", "maturity", "forward", "discount", "is_call"]
     values = np.pad(quotes[names].to_numpy(float), ((0, -len(quotes) % _CHUNK), (0, 0)), mode="edge")
     with jax.enable_x64(True):
-        vols = [
-            np.asarray(black_implied_vol(chunk[:, :3], *np.hsplit(chunk[:, 3:], 5)))
-            for chunk in np.split(values, len(values) // _CHUNK)
-        ]
+        vols = run_rows(_chunk_vols, np.split(values, len(values) // _CHUNK), 1, Effort.SOME)  # type: ignore[arg-type]
     return np.concatenate(vols)[: len(quotes)]
+
+
+def _chunk_vols(chunk: jax.Array) -> jax.Array:
+    return black_implied_vol(chunk[:, :3], *(chunk[:, column, None] for column in range(3, 8)))

@@ -1,6 +1,8 @@
 """Cleaned quotes."""
 
+from collections import Counter
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -62,12 +64,34 @@ class Quotes:
             for i in range(len(numbers))
         ]
 
+    def parts(self) -> list["Part"]:
+        """As `split`, but in NumPy, which is far quicker for thousands of surfaces."""
+        numbers = self.surfaces.index.to_numpy()
+        kept, dropped = (
+            frame.surface.searchsorted([*numbers, numbers[-1] + 1]).tolist()
+            for frame in (self.table, self.dropped)
+        )
+        columns = {name: self.table[name].to_numpy(float) for name in (*COLUMNS[2:], "weight")}
+        columns["expiry"] = self.table.expiry.to_numpy("datetime64[D]")
+        dates, reasons = (
+            self.surfaces.quote_date.to_numpy("datetime64[D]").tolist(),
+            self.dropped.reason.tolist(),
+        )
+        return [
+            Part(
+                int(numbers[i]),
+                date and date.isoformat(),
+                source,
+                {name: column[kept[i] : kept[i + 1]] for name, column in columns.items()},
+                dict(Counter(reasons[dropped[i] : dropped[i + 1]]).most_common()),
+            )
+            for i, (date, source) in enumerate(zip(dates, self.surfaces.source, strict=True))
+        ]
+
     def check(self) -> None:
         """Raise if no quote is left."""
         if self.table.empty:
-            counts = ", ".join(f"{count} {reason}" for reason, count in self.drop_counts.items())
-            hint = "; add a forward column, or pass --spot and --rate" * (NO_FORWARD in self.drop_counts)
-            raise QuoteError(f"no usable quotes: {counts}{hint}")
+            raise _nothing_left(self.drop_counts)
 
     def surface(self, weights: str = "equal") -> Surface:
         """The quotes to calibrate to, in the order of `table`.
@@ -75,30 +99,47 @@ class Quotes:
         With `weights="spread"` a quote counts as the inverse square of its bid-ask spread in volatility,
         floored at half the median spread. Either way a file's `weight` column multiplies it.
         """
-        if weights not in WEIGHTS:
-            raise ValueError(f"weights must be {' or '.join(WEIGHTS)}, got {weights!r}")
         if len(self.surfaces) > 1:
             raise ValueError(f"these quotes hold {len(self.surfaces)} surfaces: take one from split()")
-        self.check()
+        return self.parts()[0].surface(weights)
+
+
+class Part(NamedTuple):
+    """The quotes of one surface."""
+
+    number: int
+    quote_date: str | None
+    source: str
+    columns: dict[str, np.ndarray]
+    drop_counts: dict[str, int]
+
+    def surface(self, weights: str) -> Surface:
+        if weights not in WEIGHTS:
+            raise ValueError(f"weights must be {' or '.join(WEIGHTS)}, got {weights!r}")
         names = ("maturity", "strike", "forward", "implied_vol", "bid_vol", "ask_vol", "weight")
-        maturity, strike, forward, vol, bid, ask, weight = (self.table[name].to_numpy() for name in names)
+        maturity, strike, forward, vol, bid, ask, weight = (self.columns[name] for name in names)
+        if len(vol) == 0:
+            raise _nothing_left(self.drop_counts)
         for count, limit, what in (
             (len(vol), MAX_QUOTES, "quotes"),
-            (len(set(maturity)), MAX_MATURITIES, "maturities"),
+            (len(set(maturity.tolist())), MAX_MATURITIES, "maturities"),
         ):
             if count > limit:
                 raise QuoteError(
                     f"the surface has {count:,} {what}, over the limit of {limit:,}: "
                     "split the file by date, or narrow it with --max-days or --min-delta"
                 )
-        weight = np.nan_to_num(weight, nan=1.0)
+        weight = np.where(np.isnan(weight), 1.0, weight)
         if weights == "spread":
             spread = ask - bid
             if not (spread > 0).any():
                 raise QuoteError("weights by spread need bids and asks, and these quotes have none")
             typical = np.median(spread[spread > 0])
-            weight = (
-                weight
-                * (typical / np.maximum(np.nan_to_num(spread, nan=np.nanmax(spread)), typical / 2)) ** 2
-            )
+            weight *= (typical / np.maximum(np.nan_to_num(spread, nan=np.nanmax(spread)), typical / 2)) ** 2
         return Surface(maturity, strike, forward, vol, weight)
+
+
+def _nothing_left(drop_counts: dict[str, int]) -> QuoteError:
+    counts = ", ".join(f"{count} {reason}" for reason, count in drop_counts.items())
+    hint = "; add a forward column, or pass --spot and --rate" * (NO_FORWARD in drop_counts)
+    return QuoteError(f"no usable quotes: {counts}{hint}")

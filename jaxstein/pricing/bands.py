@@ -19,8 +19,6 @@ from jaxstein.pricing.fourier_sum import midpoints
 _EDGE = 2.55
 # It is half way down after this many, and within 1e-8 of its ends at zero and at twice that.
 MIDDLE = 10
-# The bands below the first, and their points per level. Each has a step 6.4 times shorter than the last.
-_LOWER_BANDS, _LOWER_POINTS = 3, 128
 # A peak of width s in the jumps' law has died out of the integrand by this over s.
 _RINGING = 5.5
 # The lowest band's longest step. Its period of 25 holds the slowest tail there is, e^(−|k|/2), to 4e-6.
@@ -43,16 +41,25 @@ class Bands(NamedTuple):
         return self.step * midpoints(self.window.shape[1])
 
 
-def longest_step(level: int) -> float:
-    """Of the first band, if the lowest is to reach the jumps' tails."""
-    return _LOWEST_STEP * (_LOWER_POINTS / (2 * MIDDLE)) ** _LOWER_BANDS * level
+class Resolution(NamedTuple):
+    points: int  # of the first band
+    nodes: int
+    decay: float  # of Re log ξ at the cutoff
+    lower_points: int
+    lower_bands: int
+
+    @property
+    def longest_line(self) -> float:
+        """With jumps, if the lowest band is to reach their tails."""
+        return self.points * _LOWEST_STEP * (self.lower_points / (2 * MIDDLE)) ** self.lower_bands
 
 
-def bands(cutoff: Array, points: int, level: int, sharpness: Array | None) -> list[Bands]:
-    """The rule of `points` cells up to `cutoff`, and the finer ones below it."""
+def bands(cutoff: Array, resolution: Resolution, sharpness: Array | None) -> list[Bands]:
+    """The rule up to `cutoff`, and the finer ones below it."""
+    points, _, _, lower, count = resolution
     cells, edge = midpoints(points), _below(midpoints(points), MIDDLE)
     if sharpness is None:
-        found, count = [Bands(cutoff, (1.0,), 1 - edge[None])], _LOWER_BANDS
+        found = [Bands(cutoff, (1.0,), 1 - edge[None])]
     else:
         # While ψ oscillates, the integrand holds peaks at multiples of the jump, which need a long period.
         # So the second band has as many points as the first, and takes over that whole stretch.
@@ -60,8 +67,7 @@ def bands(cutoff: Array, points: int, level: int, sharpness: Array | None) -> li
         share = jnp.minimum(ringing + 2 * MIDDLE, points) / points
         first, second = 1 - _below(cells, ringing + MIDDLE), _below(cells * share, ringing + MIDDLE) - edge
         found = [Bands(cutoff, (1.0,), first[None]), Bands(cutoff * share, (1.0,), second[None])]
-        count = _LOWER_BANDS - 1
-    lower = _LOWER_POINTS * level
+        count -= 1
     shrink, is_lowest = 2 * MIDDLE / lower, np.arange(count)[:, None] == count - 1
     window = _below(midpoints(lower) * shrink, MIDDLE) - _below(midpoints(lower), MIDDLE) * ~is_lowest
     shares = tuple(2 * MIDDLE / points * shrink**band for band in range(count))

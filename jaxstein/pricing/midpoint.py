@@ -17,7 +17,7 @@ from jaxstein.fourier.method import Method
 from jaxstein.model.jumps import Jumps
 from jaxstein.model.stein_stein import SteinStein
 from jaxstein.operators.legendre import Legendre
-from jaxstein.pricing.bands import MIDDLE, Bands, bands, longest_step
+from jaxstein.pricing.bands import MIDDLE, Bands, Resolution, bands
 from jaxstein.pricing.black import distance, quick_black
 from jaxstein.pricing.fourier_sum import fourier_sum, midpoints
 from jaxstein.pricing.interpolation import Line, interpolation_error
@@ -32,6 +32,8 @@ _OTHER_LEVEL, _OTHER_PILOT_MODES = 2, 8
 _MAX_LEVEL = 16
 # Points per level: enough to span a slow decay with steps that the tails do not alias.
 _POINTS = 512
+# With jumps: the bands below the first, and their points per level. Each has a step 6.4 times shorter.
+_LOWER_BANDS, _LOWER_POINTS = 3, 128
 # Nodes are the first plus the second per level. With the two normalising nodes that fills whole vectors.
 _BASE_NODES, _NODES_PER_LEVEL = 14, 8
 # Re log ξ falls by this much at the cutoff, which truncates prices near 1e-12; by the second more per doubling.
@@ -42,6 +44,8 @@ _ROUNDINGS = 4
 _ALIASING_POWER = 8
 # A truncated tail cancels once the strike is this many radians, at the cutoff, from its peak.
 _CANCELLING = 8
+# What a window leaves out past its end is about this many times its last term.
+_EDGE_POINTS = 2
 
 
 class Midpoint(Quadrature):
@@ -75,25 +79,27 @@ class Midpoint(Quadrature):
     def refined(self, method: Method) -> Self:
         return self.replace(level=min(2 * self._level(method), _MAX_LEVEL))
 
+    def resolution(self, method: Method) -> Resolution:
+        level = self._level(method)
+        decay = float(min(_DECAY + _DECAY_PER_DOUBLING * np.log2(level), -np.log(precision().eps)))
+        nodes = _BASE_NODES + _NODES_PER_LEVEL * level
+        return Resolution(_POINTS * level, nodes, decay, _LOWER_POINTS * level, _LOWER_BANDS)
+
     def evaluations(self, method: Method) -> int:
-        return (
-            _BASE_NODES + _NODES_PER_LEVEL * self._level(method)
-            if method.continuous
-            else _POINTS * self._level(method)
-        )
+        resolution = self.resolution(method)
+        return resolution.nodes if method.continuous else resolution.points
 
     def smile(self, model: SteinStein, method: Method, maturity: Array, log_strike: Array) -> Smile:
-        level, jumps, diffusion = self._level(method), model.jumps, model.without_jumps()
-        points = _POINTS * level
-        decay = float(min(_DECAY + _DECAY_PER_DOUBLING * np.log2(level), -np.log(precision().eps)))
+        resolution, jumps, diffusion = self.resolution(method), model.jumps, model.without_jumps()
+        points, decay = resolution.points, resolution.decay
         modes = method.size if self._is_legendre(method) else _OTHER_PILOT_MODES
         line = pilot(*lax.stop_gradient((diffusion, maturity)), modes, decay, points)
         if jumps is None:
             rules = [Bands(line.cutoff, (1.0,), np.ones((1, points)))]
         else:
-            cutoff = jnp.minimum(line.cutoff, points * longest_step(level))
+            cutoff = jnp.minimum(line.cutoff, resolution.longest_line)
             line = Line(jnp.minimum(line.width, cutoff / 2), cutoff)
-            rules = bands(cutoff, points, level, lax.stop_gradient(jumps).sharpness())
+            rules = bands(cutoff, resolution, lax.stop_gradient(jumps).sharpness())
 
         def rate_at(y: Array) -> Split:
             """log ξ / (y² + ¼), which is constant in Black's model and varies slowly in ours."""
@@ -122,6 +128,13 @@ class Midpoint(Quadrature):
         parts = [integrand.integral(*band, log_strike) for band in zip(rules, rates, centres, strict=True)]
         price, noise = (sum(values[1:], values[0]) for values in zip(*parts, strict=True))
         return Smile(price + quick_black(distance(log_strike), jnp.sqrt(integrand.variance)), noise)
+
+
+class RoughMidpoint(Midpoint):
+    """For the early steps of a fit: a basis point or so near the money, and no far wings."""
+
+    def resolution(self, method: Method) -> Resolution:
+        return Resolution(points=128, nodes=10, decay=12.0, lower_points=_LOWER_POINTS, lower_bands=2)
 
 
 class _Integrand(NamedTuple):
@@ -157,13 +170,16 @@ class _Integrand(NamedTuple):
         price = jax.vmap(fourier_sum)(terms, angle)
 
         modulus, terms, angle = lax.stop_gradient((modulus, terms, angle))
-        end = slice(np.argmax(midpoints(points)), np.argmax(midpoints(points)) + 1)
+        start, end = (slice(place, place + 1) for place in np.argsort(midpoints(points))[[0, -1]])
         last = modulus[:, end]
         truncation = (last + black[:, end]) * jnp.abs(share[:, end]) * points / (2 - jnp.log(last + 1e-30))
         if self.jumps is not None:
             # Only a band that ends with the line is cut off. With hardly any diffusion that is early, but
             # away from the peak what is left cancels.
             truncation *= (y[:, end] + rule.step > self.cutoff) / (1 + jnp.abs(angle) * points / _CANCELLING)
+            # A window is not quite zero at the ends of its band.
+            edges = jnp.abs(terms.real) + jnp.abs(terms.imag)
+            truncation += _EDGE_POINTS * (edges[:, start] * (rule.window[:, start] < 0.5) + edges[:, end])
         errors = modulus * jnp.abs(share) * (self.rate_error * weight + _ROUNDINGS * precision().eps)
         at_half_period = jnp.abs(dot(terms.imag, (-1.0) ** np.floor(midpoints(points))))[:, None]
         aliasing = 2 * at_half_period * jnp.minimum(jnp.abs(angle) / np.pi, 1.0) ** _ALIASING_POWER

@@ -1,26 +1,40 @@
 """A table of prices from a saved fit or a config."""
 
+import functools
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
+import jax
 import numpy as np
 import pandas as pd
 
-from jaxstein.calibration.layout import scatter, usual_layout
+from jaxstein.batch.devices import cores
+from jaxstein.batch.programs import Effort, run_rows
+from jaxstein.batch.slots import in_lanes
+from jaxstein.calibration.layout import layout, scatter
 from jaxstein.calibration.parameters import parameters
 from jaxstein.calibration.surface import Surface
+from jaxstein.fourier.method import Method
 from jaxstein.market.sheets import Note
 from jaxstein.model.catalogue import model_from_dict
 from jaxstein.model.stein_stein import SteinStein
-from jaxstein.pricing.contracts import contracts
-from jaxstein.pricing.european import evaluate, valuation
-from jaxstein.pricing.greeks import greeks
+from jaxstein.pricing.contracts import Contracts, contracts
+from jaxstein.pricing.european import Valuation, evaluate, valuation
+from jaxstein.pricing.greeks import Greeks, greeks
+from jaxstein.pricing.quadrature import Quadrature
 from jaxstein.results.config import load_config
 from jaxstein.results.config_keys import pricer
 from jaxstein.results.models import load_record
 from jaxstein.results.records import BP, accuracy_warning
 
 _TERMS = ["strike", "maturity", "forward", "discount", "is_call"]
+# Options are priced in tiles of rows by strikes, a maturity to a row, so that new contracts need no new program.
+_SMALL_TILE, _LARGE_TILE = (2, 16), (4, 128)
+# Up to this many small rows, running an unoptimised program takes less time than optimising it.
+_FEW_ROWS = 300
+
+Job = tuple[SteinStein, Contracts, Method, Quadrature]
 
 
 def load(path: Path) -> tuple[SteinStein, dict[str, Any], pd.DataFrame]:
@@ -64,14 +78,25 @@ def _log_linear(at: Any, times: Any, values: Any) -> np.ndarray:
 def price_table(
     model: SteinStein, options: pd.DataFrame, method: dict[str, Any], with_greeks: bool, note: Note
 ) -> pd.DataFrame:
-    flat = contracts(*(options[name].to_numpy() for name in _TERMS))
+    flat, settings = contracts(*(options[name].to_numpy() for name in _TERMS)), pricer(method)
     surface = Surface(flat.maturity, 1.0, 1.0, 1.0)
-    places = usual_layout(surface)
-    grid = type(flat)(*(column[places.source] for column in flat))
-    grid = grid._replace(maturity=grid.maturity[:, :1])
-    columns = evaluate(valuation, model, grid, *pricer(method))._asdict()
+    places = layout(surface)
+    many = np.sum(np.ceil(places.real.sum(axis=1) / _SMALL_TILE[1])) > _FEW_ROWS
+    (slots, width), effort = (_LARGE_TILE, Effort.SOME) if many else (_SMALL_TILE, Effort.LEAST)
+    places = places.wrapped(width)
+    rows = (Contracts(*(column[source] for column in flat)) for source in places.source)
+    jobs = [(model, row._replace(maturity=row.maturity[0]), *settings) for row in rows]
+
+    def computed(work: Callable[[Any], Any]) -> Any:
+        results = run_rows(work, jobs, slots, effort)
+        return work, jax.tree.map(lambda *rows: np.stack(rows), *results)
+
+    works = [_valuation] + [_greeks] * with_greeks
+    found = dict(in_lanes(min(len(works), cores()), functools.partial(map, computed), works))
+    columns = found[_valuation]._asdict()
+    settings[0].raise_on_nan(columns["price"])
     if with_greeks:
-        result = greeks(model, *grid, *pricer(method))
+        result = found[_greeks]
         columns |= {name: getattr(result, name) for name in ("delta", "gamma", "theta", "rho")}
         for name, slope in parameters(result.model).items():
             if slope.ndim == 2:
@@ -79,13 +104,20 @@ def price_table(
             elif name != "times":
                 columns |= {f"d_{name}[{i}]": slope[..., i] for i in range(slope.shape[-1])}
     table = options[["maturity", "strike", "forward", "discount"]].assign(
-        type=np.where(flat.is_call, "call", "put")
-    )
-    table = table.assign(
-        **{name: scatter(surface, places, np.asarray(values)) for name, values in columns.items()}
+        type=np.where(flat.is_call, "call", "put"),
+        **{name: scatter(surface, places, values) for name, values in columns.items()},
     )
     for warning in accuracy_warning(
         np.nanmax(table.implied_vol_error, initial=0.0) * BP if table.implied_vol.notna().any() else 0.0
     ):
         note(f"warning: {warning}")
     return table
+
+
+def _valuation(job: Job) -> Valuation:
+    return evaluate(valuation, *job)
+
+
+def _greeks(job: Job) -> Greeks:
+    model, options, method, quadrature = job
+    return greeks(model, *options, method, quadrature)

@@ -4,11 +4,10 @@ import math
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from jaxstein.base.arrays import precision
 from jaxstein.batch.outcome import Outcome
-from jaxstein.market.quotes import Quotes
+from jaxstein.market.quotes import Part
 from jaxstein.results.formats import Record, format_for
 from jaxstein.results.models import model_to_dict, plain_parameters
 
@@ -17,23 +16,21 @@ BP = 1e4
 _POOR_BP, _GOOD_SHARE = 30.0, 0.8
 
 
-def make_record(
-    quotes: Quotes, outcome: Outcome, method: dict[str, Any] | None, pricing_error: float
-) -> Record:
+def make_record(part: Part, outcome: Outcome, method: dict[str, Any] | None, pricing_error: float) -> Record:
     fit, errors = outcome.fit, outcome.errors
     record: Record = {
         "format": 1,
         "surface": outcome.position,
-        "source": quotes.surfaces.source.iloc[0],
-        "quote_date": _date(quotes.surfaces.quote_date.iloc[0]),
+        "source": part.source,
+        "quote_date": part.quote_date,
         "model": None,
         "rmse_bp": None,
         "max_error_bp": None,
         "converged": False,
         "status": outcome.status.name.lower(),
         "reason": outcome.reason,
-        "quotes_used": len(quotes.table),
-        "quotes_dropped": quotes.drop_counts,
+        "quotes_used": len(part.columns["strike"]),
+        "quotes_dropped": part.drop_counts,
     }
     if fit is None or errors is None or not np.isfinite(fit.loss):
         return record
@@ -44,15 +41,19 @@ def make_record(
         "converged": bool(fit.converged),
         "iterations": int(fit.iterations),
         "unresolved": int(fit.unresolved),
-        "standard_errors": plain_parameters(fit.standard_error),
-        "at_bound": [name for name, flags in plain_parameters(fit.at_bound).items() if np.any(flags)],
-        "pricing_error_bp": pricing_error * BP,
+        "standard_errors": _without_nan(plain_parameters(fit.standard_error)),
+        "at_bound": [
+            name
+            for name, flags in plain_parameters(fit.at_bound).items()
+            if flags is True or flags and any(flags)
+        ],
+        "pricing_error_bp": _without_nan(pricing_error * BP),
         "method": method,
-        "maturities": _by_maturity(quotes.table, errors),
+        "maturities": _by_maturity(part.columns, errors),
     }
     record["format"] = format_for(record["model"])
-    record["inside_bid_ask"] = _share_inside(quotes.table, errors)
-    return _without_nan(record)
+    record["inside_bid_ask"] = _share_inside(part.columns, errors)
+    return record
 
 
 def saved(record: Record) -> Record:
@@ -60,9 +61,9 @@ def saved(record: Record) -> Record:
     return {key: value for key, value in record.items() if record["format"] > 1 or key != "inside_bid_ask"}
 
 
-def _share_inside(table: pd.DataFrame, errors: np.ndarray) -> float | None:
+def _share_inside(table: dict[str, np.ndarray], errors: np.ndarray) -> float | None:
     """Among the quotes that have both a bid and an ask."""
-    bid, ask, vol = (table[name].to_numpy() for name in ("bid_vol", "ask_vol", "implied_vol"))
+    bid, ask, vol = (table[name] for name in ("bid_vol", "ask_vol", "implied_vol"))
     two_sided = ask >= bid
     return (
         float(np.mean(((bid <= vol + errors) & (vol + errors <= ask))[two_sided]))
@@ -107,25 +108,19 @@ def accuracy_warning(error_bp: float | None) -> list[str]:
     ]
 
 
-def _by_maturity(table: pd.DataFrame, errors: np.ndarray) -> list[dict[str, Any]]:
-    maturities, starts = np.unique(table.maturity, return_index=True)
-    expiries, forwards, discounts = (table[name].to_numpy() for name in ("expiry", "forward", "discount"))
-    return [
-        {
-            "maturity": float(maturity),
-            "expiry": _date(expiries[start]),
-            "forward": float(forwards[start]),
-            "discount": float(discounts[start]),
-            "quotes": len(part),
-            "rmse_bp": float(np.sqrt(np.mean(part**2))) * BP,
-            "max_error_bp": float(np.max(np.abs(part))) * BP,
-        }
-        for maturity, start, part in zip(maturities, starts, np.split(errors, starts[1:]), strict=True)
-    ]
-
-
-def _date(value: Any) -> str | None:
-    return None if pd.isna(value) else pd.Timestamp(value).date().isoformat()
+def _by_maturity(table: dict[str, np.ndarray], errors: np.ndarray) -> list[dict[str, Any]]:
+    edges = np.concatenate([[True], table["maturity"][1:] != table["maturity"][:-1], [True]]).nonzero()[0]
+    starts, counts = edges[:-1], edges[1:] - edges[:-1]
+    columns = {
+        "maturity": table["maturity"][starts].tolist(),
+        "expiry": [date and date.isoformat() for date in table["expiry"][starts].tolist()],
+        "forward": table["forward"][starts].tolist(),
+        "discount": _without_nan(table["discount"][starts].tolist()),
+        "quotes": counts.tolist(),
+        "rmse_bp": (np.sqrt(np.add.reduceat(errors**2, starts) / counts) * BP).tolist(),
+        "max_error_bp": (np.maximum.reduceat(np.abs(errors), starts) * BP).astype(float).tolist(),
+    }
+    return [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]
 
 
 def _without_nan(value: Any) -> Any:

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
+from jaxstein.batch.programs import Effort, run_rows
 from jaxstein.market.quotes import Quotes
 from jaxstein.model.stein_stein import SteinStein
 from jaxstein.results import plots, tables
@@ -58,7 +59,7 @@ details {{ overflow-x: auto }}
 def page(record: Record, model: SteinStein, quotes: Quotes, comparison: pd.DataFrame) -> str:
     """Everything that comes from a user's file passes through `escape`, or pandas' own escaping."""
     times = comparison.maturity.max() * np.linspace(0.0, 1.0, 200) ** 2
-    curve = np.asarray(jax.jit(SteinStein.input_curve)(model, times))
+    [curve] = run_rows(_input_curve, [(model, times)], 1, Effort.LEAST)
     alerts = [
         note.removeprefix("warning: ") for note in quotes.notes if note.startswith("warning")
     ] + warnings(record)
@@ -87,6 +88,10 @@ def page(record: Record, model: SteinStein, quotes: Quotes, comparison: pd.DataF
             dropped=_dropped(quotes),
             notes="".join(f"<li>{escape(note)}</li>" for note in notes),
         )
+
+
+def _input_curve(job: tuple[SteinStein, jax.Array]) -> jax.Array:
+    return job[0].input_curve(job[1])
 
 
 def _image(figure: Figure, description: str) -> str:

@@ -4,7 +4,7 @@ import contextlib
 import hashlib
 import math
 import os
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from pathlib import Path
 
 import jax
@@ -12,16 +12,12 @@ import numpy as np
 
 from jaxstein.base.arrays import precision
 from jaxstein.base.files import write_together
-from jaxstein.batch import compiling
-from jaxstein.batch.calibrate import Compiler, run_batch
-from jaxstein.batch.devices import DEFAULT_MEMORY, local_devices
+from jaxstein.batch.calibrate import run_batch
+from jaxstein.batch.group import Resources
 from jaxstein.batch.hosts import gathered, own_share
 from jaxstein.batch.outcome import Outcome
-from jaxstein.calibration.accuracy import largest_gap
-from jaxstein.calibration.fit import Fit, Status
-from jaxstein.calibration.layout import gather, usual_layout
-from jaxstein.calibration.surface import Surface
-from jaxstein.market.quotes import COLUMNS, Quotes
+from jaxstein.calibration.fit import Status
+from jaxstein.market.quotes import COLUMNS, Part, Quotes
 from jaxstein.market.settings import QuoteError
 from jaxstein.results import tables
 from jaxstein.results.config import Config, ConfigSource, load_config
@@ -32,8 +28,6 @@ from jaxstein.results.records import make_record, saved
 from jaxstein.results.saved_fit import FIT_FILES, write_fit
 
 BATCH_FILES = ("run.json", "fits.jsonl", "fits.csv", "history.png")
-# Below this many fits, compiling takes longer than running.
-_SHORT_JOB = 100
 
 
 class Progress:
@@ -42,7 +36,7 @@ class Progress:
     def begun(self, kept: int, todo: int) -> None:
         """`kept` surfaces were saved by an earlier run, and this process will fit `todo`."""
 
-    def iterated(self, fits: Fit) -> None:
+    def iterated(self, rmse: float) -> None:
         """A single surface's starts have taken a step."""
 
     def fitted(self, record: Record) -> None:
@@ -54,7 +48,7 @@ def calibrate_quotes(
     config: ConfigSource = None,
     out: str | os.PathLike[str] | None = None,
     *,
-    memory: float = DEFAULT_MEMORY,
+    memory: float | None = None,
 ) -> list[Record]:
     """Fit every surface of `quotes`, and save the results, as `jaxstein calibrate` does.
 
@@ -63,7 +57,7 @@ def calibrate_quotes(
         config: a TOML file, or its tables as a dict. Its [quotes] table is for `read_quotes`.
         out: a folder for one surface's fit and report, or for the journal of several, from which a
             second call resumes.
-        memory: bytes of working memory per device.
+        memory: bytes of working memory per device; by default most of an accelerator's, or 1 GiB.
 
     Returns:
         For each surface, the dict that `fit.json` holds.
@@ -76,7 +70,9 @@ def calibrate_quotes(
     return list(map(saved, records))
 
 
-def run(quotes: Quotes, config: Config, out: Path | None, memory: float, progress: Progress) -> list[Record]:
+def run(
+    quotes: Quotes, config: Config, out: Path | None, memory: float | None, progress: Progress
+) -> list[Record]:
     single = len(quotes.surfaces) == 1
     if out:
         check_output(out, FIT_FILES if single else BATCH_FILES, quotes)
@@ -84,14 +80,17 @@ def run(quotes: Quotes, config: Config, out: Path | None, memory: float, progres
 
 
 def _single(
-    quotes: Quotes, config: Config, out: Path | None, memory: float, progress: Progress
+    quotes: Quotes, config: Config, out: Path | None, memory: float | None, progress: Progress
 ) -> list[Record]:
     if jax.process_count() > 1:
         raise ValueError("one surface cannot be shared between processes")
-    surface = quotes.surface(config.calibration["weights"])
+    [part] = quotes.parts()
+    surface = part.surface(config.calibration["weights"])
     progress.begun(0, 1)
-    [(outcome, gap)] = _fits({0: surface}, config, memory, progress.iterated)
-    record = make_record(quotes, outcome, config.method, gap)
+    # For one surface, compiling a coarse level would take longer than it saves.
+    resources = _resources(config, memory)._replace(coarse=False, on_iteration=progress.iterated)
+    [(outcome, gap)] = run_batch(config.start, {0: surface}, config.options(), resources)
+    record = make_record(part, outcome, config.method, gap)
     progress.fitted(record)
     if out and record["model"] and outcome.errors is not None:
         write_fit(out, quotes, record, outcome.errors)
@@ -99,9 +98,9 @@ def _single(
 
 
 def _batch(
-    quotes: Quotes, config: Config, out: Path | None, memory: float, progress: Progress
+    quotes: Quotes, config: Config, out: Path | None, memory: float | None, progress: Progress
 ) -> list[Record]:
-    parts = quotes.split()
+    parts = quotes.parts()
     with contextlib.ExitStack() as stack:
         journal = Journal(out, _fingerprint(quotes, config), jax.process_index()) if out else None
         if journal:
@@ -123,40 +122,19 @@ def _batch(
     return records
 
 
-def _records(parts: dict[int, Quotes], config: Config, memory: float) -> Iterator[Record]:
+def _records(parts: dict[int, Part], config: Config, memory: float | None) -> Iterator[Record]:
     surfaces = {}
     for position, part in parts.items():
         try:
             surfaces[position] = part.surface(config.calibration["weights"])
         except QuoteError as error:
             yield make_record(part, Outcome(position, Status.INVALID, str(error), None, None), None, math.nan)
-    for outcome, gap in _fits(surfaces, config, memory):
+    for outcome, gap in run_batch(config.start, surfaces, config.options(), _resources(config, memory)):
         yield make_record(parts[outcome.position], outcome, config.method, gap)
 
 
-def _fits(
-    surfaces: dict[int, Surface],
-    config: Config,
-    memory: float,
-    on_iteration: Callable[[Fit], None] | None = None,
-) -> Iterator[tuple[Outcome, float]]:
-    """Each outcome with its pricing error."""
-    starts = config.calibration["starts"]
-    compiler = compiling.compiler(short_job=len(surfaces) * starts < _SHORT_JOB)
-    for outcome in run_batch(
-        config.start, surfaces, config.options(), starts, memory, None, compiler, on_iteration
-    ):
-        yield outcome, _pricing_error(outcome, surfaces[outcome.position], config, compiler)
-
-
-def _pricing_error(outcome: Outcome, surface: Surface, config: Config, compiler: Compiler) -> float:
-    if outcome.fit is None or outcome.errors is None:
-        return math.nan
-    places = usual_layout(surface)
-    job = outcome.fit.model, gather(surface, places), outcome.errors.ravel()[places.source], *config.pricer()
-    return float(
-        compiler(largest_gap, local_devices(None, 1))(jax.tree.map(lambda x: np.asarray(x)[None], job))[0]
-    )
+def _resources(config: Config, memory: float | None) -> Resources:
+    return Resources(config.calibration["starts"], memory, checked=True, one_off=True)
 
 
 def _write_summary(records: list[Record], out: Path) -> None:

@@ -61,7 +61,7 @@ def save_fit(
             "pass the quotes, method and quadrature that it was fitted with"
         )
     outcome = Outcome(int(quotes.surfaces.index[0]), Status(int(fit.status)), fit.reason, fit, errors)
-    record = make_record(quotes, outcome, method_table(method, quadrature), float(gap))
+    record = make_record(quotes.parts()[0], outcome, method_table(method, quadrature), float(gap))
     write_fit(Path(out), quotes, record, errors)
     return saved(record)
 

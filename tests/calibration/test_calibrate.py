@@ -1,5 +1,3 @@
-import re
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -106,7 +104,9 @@ def test_the_status_is_truthful(exact):
     cut_short = fitted(exact, max_iterations=2)
     assert not cut_short.converged and cut_short.iterations == 2 and "max_iterations" in cut_short.reason
     assert fitted(exact, np.eye(4, 8)).status == js.Status.UNDERDETERMINED
-    assert fitted(exact, start=varied(x0=0.0, theta=0.0, nu=0.0)).status == js.Status.UNRESOLVED
+    assert (
+        fitted(exact, bounds=dict.fromkeys(("x0", "theta", "nu"), (0, 1e-4))).status == js.Status.UNRESOLVED
+    )
     one_maturity = fitted(exact, np.eye(4)[:, 1:2])
     assert one_maturity.rmse < 0.1 * BP
     assert fitted(np.full(exact.shape, 0.2)).rmse < 0.1 * BP
@@ -220,5 +220,5 @@ def test_the_loop_exports_for_cuda_without_callbacks(exact):
         jax.tree.leaves(START), exact
     ).mlir_module()
     assert "custom_call" not in text
-    # The sweep's loop carries the matrices of all maturities and nodes at once.
-    assert re.search(r"stablehlo\.while.*tensor<4x17x17x24xf64>", text)
+    # A product of blocks takes the matrices of all maturities and nodes at once.
+    assert "tensor<4x8x8x8x24xf64>" in text

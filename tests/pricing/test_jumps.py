@@ -110,7 +110,7 @@ def payoffs(paths):
 @pytest.mark.parametrize("jumps", [KOU, pytest.param(MERTON, marks=pytest.mark.slow)], ids=["kou", "merton"])
 def test_prices_and_variance_products_match_simulation(jumps):
     model = INDEX.replace(jumps=jumps)
-    estimate = js.monte_carlo(model, payoffs, 0.8, key=0, paths=40_000, steps=16)
+    estimate = js.monte_carlo(model, payoffs, 0.8, key=0, paths=80_000, steps=16)
     expected = np.hstack([
         1.0,
         padded(js.price, model, STRIKES, 0.8),

@@ -1,0 +1,189 @@
+"""Compile for an H100 that is not there, and count what the kernels would move: a model, never a timing.
+
+It needs JAX's CUDA plugin (`make gpu-model` installs it) and runs alone: python -m benchmarks.gpu [--quick]
+"""
+
+import itertools
+import math
+import os
+import re
+import sys
+from collections import Counter
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
+
+os.environ["JAX_PLATFORMS"] = "cpu"  # or the plugin would look for a driver
+
+import jax
+import numpy as np
+import pandas as pd
+from jax.experimental import topologies
+
+import jaxstein as js
+from jaxstein.batch import stages
+from jaxstein.batch.devices import by_slot
+from jaxstein.batch.packing import Packing
+from jaxstein.batch.programs import Task, traceable
+from jaxstein.calibration import loop
+from jaxstein.calibration.layout import gather, layout
+from jaxstein.calibration.problem import Options, pose
+
+SURFACES = 1024
+_CARD = {
+    "cuda_compute_capability": "{ major: 9 }",
+    "core_count": 132,
+    "fpus_per_core": 128,
+    "clock_rate_ghz": 1.98,
+    "threads_per_warp": 32,
+    "threads_per_block_limit": 1024,
+    "threads_per_core_limit": 2048,
+    "block_dim_limit_x": 2**31 - 1,
+    "block_dim_limit_y": 65535,
+    "block_dim_limit_z": 65535,
+    "registers_per_core_limit": 65536,
+    "registers_per_block_limit": 65536,
+    "shared_memory_per_block": 48 * 1024,
+    "shared_memory_per_block_optin": 227 * 1024,
+    "shared_memory_per_core": 228 * 1024,
+    "l2_cache_size": 50 * 2**20,
+    "device_memory_size": 84_929_347_584,
+    "memory_bandwidth": 3_352_320_000_000,
+}
+_NO_KERNEL = ("parameter", "constant", "tuple", "get-tuple-element", "bitcast", "after-all")
+_SLICES = ("slice", "dynamic-slice")
+
+
+def cards(count: int) -> tuple[Any, ...]:
+    fields = " ".join(f"{name}: {value}" for name, value in _CARD.items())
+    config = (
+        'platform_name: "CUDA" device_description_str: "NVIDIA H100 80GB HBM3" runtime_version { major: 13 } '
+        f"dnn_version_info {{ major: 9 minor: 7 }} gpu_device_info {{ {fields} }}"
+    )
+    return tuple(
+        topologies.get_topology_desc(platform="cuda", target_config=config, topology=f"1x1x{count}").devices
+    )
+
+
+class Instruction(NamedTuple):
+    bytes: int
+    kind: str
+    inputs: list[str]
+    rest: str
+
+
+Module = dict[str, dict[str, Instruction]]
+
+
+def read_hlo(text: str) -> tuple[Module, str]:
+    """Each computation's instructions by name, and the name of the entry."""
+    module: Module = {}
+    for name, body in re.findall(r"(?ms)^(?:ENTRY )?%(\S+) [^\n]*\{$(.*?)^\}", text):
+        module[name] = {}
+        for result, shape, kind, inputs, rest in re.findall(
+            r"%(\S+) = (.+?) ([a-z][a-z-]*)\((.*?)\)(.*)", body
+        ):
+            arrays = re.findall(r"\b[a-z]+(\d*)\[([\d,]*)\]", shape)
+            size = sum(
+                int(bits or 8) // 8 * math.prod(map(int, re.findall(r"\d+", dims))) for bits, dims in arrays
+            )
+            module[name][result] = Instruction(size, kind, re.findall(r"%([^\s,]+)", inputs), rest)
+    return module, re.search(r"(?m)^ENTRY %(\S+)", text)[1]
+
+
+def _fused_reads(fusion: dict[str, Instruction]) -> Iterator[int]:
+    """Less than a whole input where only slices are read, or where the result overwrites it in place."""
+    for name, given in fusion.items():
+        readers = [each for each in fusion.values() if name in each.inputs]
+        if given.kind != "parameter" or not readers:
+            continue
+        if all(each.kind == "dynamic-update-slice" and each.inputs[0] == name for each in readers):
+            yield sum(fusion[each.inputs[1]].bytes for each in readers) - given.bytes
+        elif all(each.kind in _SLICES for each in readers):
+            yield min(given.bytes, sum(each.bytes for each in readers))
+        else:
+            yield given.bytes
+
+
+def tally(module: Module, name: str) -> Counter[str]:
+    """Bytes, launches and waits for the host. A loop of unknown length counts once, and so does each branch."""
+    total, body = Counter[str](), module[name]
+    for each in body.values():
+        called = [inner for inner in re.findall(r"%([^\s,}]+)", each.rest) if inner in module]
+        if each.kind in ("while", "conditional", "call"):
+            trips = re.search(r'"known_trip_count":\{"n":"(\d+)', each.rest)
+            total["waits"] += each.kind != "call" and not trips
+            for inner in re.findall(r"body=%([^\s,]+)", each.rest) or called:
+                total.update(
+                    {
+                        key: value * int(trips[1] if trips else 1)
+                        for key, value in tally(module, inner).items()
+                    }
+                )
+        elif each.kind not in _NO_KERNEL:
+            reads = (
+                _fused_reads(module[called[0]])
+                if each.kind == "fusion"
+                else (body[i].bytes for i in set(each.inputs))
+            )
+            total.update(launches=1, bytes=each.bytes + sum(reads))
+    return total
+
+
+def programs(jumps: str | None) -> Iterator[tuple[str, Callable[..., Any], Any]]:
+    """Each on many surfaces of 12 × 40 quotes, with the shapes of its arguments."""
+    maturity = np.linspace(0.1, 2.0, 12)[:, None]
+    surface = js.Surface(maturity, np.linspace(0.8, 1.2, 40), 1.0, 0.2)
+    surface = gather(surface, layout(surface))
+    model, one = js.initial_model(surface, jumps=jumps), by_slot(cards(1))
+    stacked = jax.tree.map(
+        lambda x: jax.ShapeDtypeStruct(
+            (SURFACES, *x.shape), jax.dtypes.canonicalize_dtype(float), sharding=one
+        ),
+        (model, surface),
+    )
+
+    def vols(model: js.SteinStein, surface: js.Surface) -> jax.Array:
+        return js.implied_vol(model, surface.strike, surface.maturity)
+
+    yield "volatilities", jax.vmap(vols), stacked
+    yield "Jacobian", jax.vmap(jax.jacfwd(vols)), stacked
+    yield (
+        "gradient of prices",
+        jax.vmap(jax.grad(lambda m, s: js.price(m, s.strike, s.maturity).sum())),
+        stacked,
+    )
+    yield "calibrate", jax.vmap(js.calibrate), stacked
+    problem = pose(model, surface, Options())
+    job = Packing.of(stages.Job(np.True_, np.True_, loop.no_approach(problem.lower), problem))
+    steps = {
+        "scout's step": (stages.advance_coarsely, 1),
+        "batch step": (stages.advance, 1),
+        "the same on 2 cards": (stages.advance, 2),
+    }
+    for name, (work, count) in steps.items():
+        yield name, *traceable(Task(work, job, stages.begin), cards(count), count * SURFACES)[:2]
+
+
+def main(quick: bool) -> None:
+    rows = []
+    for x64, jumps in itertools.islice(itertools.product((True, False), (None, "kou")), 1 if quick else None):
+        with jax.enable_x64(x64):
+            for name, function, arguments in itertools.islice(programs(jumps), 2 if quick else None):
+                program = jax.jit(function).lower(*arguments).compile()
+                counts, memory = tally(*read_hlo(program.as_text())), program.memory_analysis()
+                rows.append({
+                    "program": name,
+                    "bits": 64 if x64 else 32,
+                    "jumps": jumps or "none",
+                    "MB moved a surface": counts["bytes"] / SURFACES / 1e6,
+                    "launches": counts["launches"],
+                    "waits for the host": counts["waits"],
+                    "MB held a surface": memory.temp_size_in_bytes / SURFACES / 1e6,
+                })  # fmt: skip
+                print(*rows[-1].values(), file=sys.stderr, flush=True)
+    print(f"a model of an H100, by jax {jax.__version__}; no GPU ran")
+    print(pd.DataFrame(rows).to_csv(index=False, float_format="%.3g"), end="")
+
+
+if __name__ == "__main__":
+    main("--quick" in sys.argv)
