@@ -10,6 +10,9 @@ from jax import Array
 from jaxstein.base.arrays import dot, precision, select
 from jaxstein.base.linalg import solve_definite
 
+# A step that goes as foretold multiplies the damping by this.
+_FASTEST_SHRINK = 0.2
+
 
 class Linearisation(NamedTuple):
     """Residuals and their Jacobian at a point. The loss is half their sum of squares."""
@@ -81,7 +84,7 @@ def gauss_newton(damping: float = 1e-2) -> optax.GradientTransformationExtraArgs
         with_secant = plain - dot(step, dot(state.secant, step)) / 2
         predicted = jnp.where(state.used_secant, with_secant, plain)
         quality = jnp.where(predicted > 0, gain / predicted, 0.0)
-        shrink = jnp.where(first, 1.0, jnp.maximum(0.2, 1 - (2 * quality - 1) ** 3))
+        shrink = jnp.where(first, 1.0, jnp.maximum(_FASTEST_SHRINK, 1 - (2 * quality - 1) ** 3))
         secant = _secant_update(state.secant, step, gradient - state.gradient, gradient - previous_gradient)
         accepted = state._replace(
             point=params,

@@ -55,8 +55,12 @@ def usual_layout(surface: Surface) -> Layout:
 
 
 def gather(surface: Surface, places: Layout) -> Surface:
+    shape = surface.shape
+
     def moved(value: Any) -> Any:
-        return (jnp if is_traced(value) else np).broadcast_to(value, surface.shape).ravel()[places.source]
+        if np.shape(value) != shape:
+            value = (jnp if is_traced(value) else np).broadcast_to(value, shape)
+        return (value if is_traced(value) else np.asarray(value)).ravel()[places.source]
 
     maturity, strike, forward, vol, weight = map(moved, surface.arrays().values())
     return Surface(maturity[:, :1], strike, forward, vol, weight * places.real)

@@ -29,8 +29,9 @@ def parameters(model: SteinStein) -> dict[str, Any]:
     """
     found = list(leaves(model))
     grouped: dict[str, list[Any]] = {}
+    names = list({leaf.path: leaf.name for leaf in found}.values())
     for leaf in found:
-        shared = any(other.name == leaf.name and other.path != leaf.path for other in found)
+        shared = names.count(leaf.name) > 1
         grouped.setdefault(leaf.path if shared else leaf.name, []).append(leaf.value)
     return {name: values[0] if len(values) == 1 else values for name, values in grouped.items()}
 

@@ -1,5 +1,6 @@
 """Starting points, read off the quotes."""
 
+import statistics
 from collections.abc import Mapping
 from typing import Any
 
@@ -46,16 +47,23 @@ _MATURITY_KNOTS = 16
 def at_the_money(surface: Surface) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The maturities, and at each the at-the-money volatility and its slope in log-strike."""
     check_surface(surface)
-    arrays = np.broadcast_arrays(*map(np.asarray, surface.arrays().values()))
-    maturity, strike, forward, vol = (array[arrays[-1] > 0] for array in arrays[:-1])
-    maturities, levels, skews = np.unique(maturity), [], []
-    for time in maturities:
-        log_strike, vols = np.log(strike / forward)[maturity == time], vol[maturity == time]
-        order = np.argsort(log_strike)
-        levels.append(np.interp(0.0, log_strike[order], vols[order]))
-        reach = _SKEW_REACH * levels[-1] * np.sqrt(time)
-        skews.append(np.diff(np.interp([-reach, reach], log_strike[order], vols[order]))[0] / (2 * reach))
-    return maturities, np.array(levels), np.array(skews)
+    *arrays, weight = np.broadcast_arrays(*map(np.asarray, surface.arrays().values()))
+    maturity, strike, forward, vol = (array[weight > 0] for array in arrays)
+    log_strike = np.log(strike / forward)
+    order = np.lexsort((log_strike, maturity))
+    maturity, log_strike, vol = maturity[order], log_strike[order], vol[order]
+    opens = np.concatenate([[True], maturity[1:] != maturity[:-1]])
+    maturities, lowest, highest = maturity[opens], log_strike[opens], log_strike[np.append(opens[1:], True)]
+    # With the smiles laid end to end, one interpolation reads them all.
+    shifts = (highest.max() - lowest.min() + 1) * np.arange(len(maturities))
+    laid_out = log_strike + shifts[opens.cumsum() - 1]
+
+    def read(at: Any) -> np.ndarray:
+        return np.interp(np.minimum(np.maximum(at, lowest), highest) + shifts, laid_out, vol)
+
+    levels = read(0.0)
+    reach = _SKEW_REACH * levels * np.sqrt(maturities)
+    return maturities, levels, (read(reach) - read(-reach)) / (2 * reach)
 
 
 def initial_model(
@@ -82,7 +90,7 @@ def completed(surface: Surface, given: Mapping[str, Any]) -> SteinStein:
     """The model with the parts and parameters that are `given`, and the rest from the quotes."""
     names = parameter_names(given)
     maturities, levels, skews = at_the_money(surface)
-    typical = float(np.median(levels))
+    typical = statistics.median(levels.tolist())
     short, long = np.clip(levels[[0, -1]], typical / _LEVEL_SPREAD, typical * _LEVEL_SPREAD).tolist()
     has_jumps = given.get("jumps", "none") != "none"
     kappa, hurst, noise = (
@@ -92,7 +100,7 @@ def completed(surface: Surface, given: Mapping[str, Any]) -> SteinStein:
         "hurst": hurst,
         "kappa": kappa,
         "nu": noise * typical,
-        "rho": _RHO_FALLING if np.median(skews) <= 0 else _RHO_RISING,
+        "rho": _RHO_FALLING if statistics.median(skews.tolist()) <= 0 else _RHO_RISING,
         "x0": (_MEAN_PER_LEVEL if has_jumps else _X0_PER_SHORT) * short,
         "theta": (-kappa * _MEAN_PER_LEVEL if has_jumps else _THETA_PER_LONG) * long,
         **dict.fromkeys(("down_rate", "up_rate", "jump_rate"), typical**2),

@@ -58,12 +58,13 @@ def check_surface(surface: Surface) -> None:
     if is_traced(weight := surface.arrays()["weight"]):
         return
     NON_NEGATIVE.check("weight", weight)
-    live = np.broadcast_to(np.asarray(weight) > 0, surface.shape)
+    live = np.asarray(weight) > 0
     if not live.any():
         raise ValueError("the surface has no quotes: every weight is zero")
+    padded = not live.all()
     for name in _QUOTED:
         if not is_traced(value := getattr(surface, name)):
-            POSITIVE.check(name, np.broadcast_to(value, live.shape)[live])
+            POSITIVE.check(name, np.where(live, value, 1.0) if padded else value)
 
 
 def sanitised(surface: Surface) -> tuple[Surface, Array]:

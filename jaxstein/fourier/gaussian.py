@@ -59,8 +59,13 @@ def _log_gaussian_jvp(
         own = directions * (1 + 0 * lax.stop_gradient(factors[0, 0].real))
         return in_matrix.map(functools.partial(einsum, "kij,ijx->kx", own))
 
-    tangent = (along(matrices) * Split.of(d_factors) + along(d_matrices) * Split.of(factors)).map(sum)
-    tangent += in_curve.map(functools.partial(dot, d_curve))
-    tangent += _summed(d_weights, values) + _summed(weights, form) * Split.of(d_a)
-    whole = values.real[-1]
+    changes = along(matrices), along(d_matrices), in_curve.map(functools.partial(dot, d_curve))
+
+    def total() -> Split:
+        through_matrix = (changes[0] * Split.of(d_factors) + changes[1] * Split.of(factors)).map(sum)
+        return (
+            through_matrix + changes[2] + _summed(d_weights, values) + _summed(weights, form) * Split.of(d_a)
+        )
+
+    whole, tangent = values.real[-1], materialised(total)
     return (_summed(weights, values).joined(), whole), (tangent.joined(), jnp.zeros_like(whole))

@@ -134,7 +134,7 @@ class RoughMidpoint(Midpoint):
     """For the early steps of a fit: a basis point or so near the money, and no far wings."""
 
     def resolution(self, method: Method) -> Resolution:
-        return Resolution(points=128, nodes=10, decay=12.0, lower_points=_LOWER_POINTS, lower_bands=2)
+        return Resolution(points=128, nodes=14, decay=12.0, lower_points=_LOWER_POINTS, lower_bands=2)
 
 
 class _Integrand(NamedTuple):
