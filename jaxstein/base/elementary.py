@@ -95,23 +95,33 @@ def inverse_gamma(alpha: Array) -> Array:
     return alpha * horner(alpha - 0.75, _INVERSE_GAMMA)
 
 
+_ATANH = [1 / (2 * k + 1) for k in range(11)]
+
+
+def log(x: Array) -> Array:
+    """For a positive, normal x, in code that is not differentiated."""
+    mantissa, exponent = jnp.frexp(x * math.sqrt(2))
+    reduced = jnp.where(exponent == 1, x, mantissa * math.sqrt(2))
+    s = (reduced - 1) / (reduced + 1)
+    return (exponent - 1).astype(s.dtype) * math.log(2) + 2 * s * horner(s * s, _ATANH)
+
+
 @jax.custom_jvp
 @jax.jit
 def log1p(z: Split) -> Split:
     """The principal log(1 + z) for Re z > −1, with full relative accuracy near 0."""
-    atanh = [1 / (2 * k + 1) for k in range(11)]
     one_plus = z + 1
     square = one_plus.squared_modulus()
     mantissa, exponent = jnp.frexp(square * math.sqrt(2))
     excess = jnp.where(exponent == 1, z.real * (2 + z.real) + z.imag * z.imag, mantissa * math.sqrt(2) - 1)
     s = excess / (2 + excess)
-    log_modulus = (exponent - 1).astype(s.dtype) * (math.log(2) / 2) + s * horner(s * s, atanh)
+    log_modulus = (exponent - 1).astype(s.dtype) * (math.log(2) / 2) + s * horner(s * s, _ATANH)
     # Halving the angle three times leaves a tangent below 0.2.
     run = jnp.abs(one_plus.real) + jnp.sqrt(square)
     for _ in range(2):
         run += jnp.sqrt(run * run + z.imag * z.imag)
     t = z.imag / run
-    return Split(log_modulus, 8 * t * horner(-t * t, atanh))
+    return Split(log_modulus, 8 * t * horner(-t * t, _ATANH))
 
 
 @log1p.defjvp

@@ -80,10 +80,18 @@ def pivots_and_slopes(
     levels: tuple[int, ...], weights: Array, matrices: Array, factors: Array, curve: Array, a: Array
 ) -> Slopes:
     """A level's M⁻¹ is Σ wⱼwⱼᵀ/dⱼ over its rows wⱼ of L⁻¹, so one product sums all levels."""
-    excess, y, rows = lax.optimization_barrier(_factors(matrices, factors, curve))
+    excess, y, rows = _factors(matrices, factors, curve)
     kept, reciprocal = leading_modes(levels), (excess + 1).reciprocal()
-    xs = lax.optimization_barrier(_product((y * reciprocal)[:, None] * kept.T[..., None], rows))
+    # With the root of its factor in each row, the product reads one array instead of two.
+    roots = Split.of(
+        jnp.sqrt((reciprocal * (jnp.sum(weights[:, None] * kept, axis=0)[:, None] / -2)).joined())
+    )
+    roots, along_rows = lax.optimization_barrier((roots, y * reciprocal * roots.reciprocal()))
+    rows = lax.optimization_barrier(rows * roots[:, None])
+    xs = lax.optimization_barrier(_product(along_rows[:, None] * kept.T[..., None], rows))
     axs = xs * (Split.of(a) * weights[:, None])[:, None]
-    halves = reciprocal * (jnp.sum(weights[:, None] * kept, axis=0)[:, None] / -2)
-    in_matrix = _product(rows * halves[:, None], rows) - _product(axs, xs)
+    # Written out, the sum stays in the layout of its terms.
+    terms = [rows[j][:, None] * rows[j] for j in range(len(curve))]
+    terms += [axs[level][:, None] * xs[level] * -1 for level in range(len(levels))]
+    in_matrix = sum(terms[1:], terms[0])
     return Slopes(Steps(excess, y), in_matrix, axs.map(sum) * 2)

@@ -41,7 +41,13 @@ def _read(matrix: Split, index: Array | int) -> tuple[_Sweep, Steps]:
 
 
 def _begin(matrix: Split) -> tuple[_Sweep, Steps]:
-    return (read := _read(matrix, 0))[0], jax.tree.map(lambda part: part[None], read[1])
+    def first() -> tuple[Split, Split, Steps]:
+        sweep, steps = _read(matrix, 0)
+        return sweep.row, sweep.reciprocal, jax.tree.map(lambda part: part[None], steps)
+
+    # Read later, these would keep the matrix from being updated in place.
+    row, reciprocal, steps = materialised(first)
+    return _Sweep(matrix, row, reciprocal), steps
 
 
 def _applied(sweep: _Sweep) -> Split:
@@ -101,11 +107,10 @@ def log_pivots_and_form(
 def pivots(matrices: Array, factors: Array, curve: Array) -> Steps:
     """For M = I + Σ factors·matrices."""
     n = len(curve)
-    sweep, first = _begin(_bordered(matrices, factors, curve))
+    matrix = _bordered(matrices, factors, curve)
     # The first pivot is applied as the matrix is built, and halfway the finished rows go.
-    sweep = _without(sweep, 1)
-    _, row, reciprocal = materialised(lambda: sweep._replace(matrix=None))  # type: ignore[arg-type]
-    sweep, second = _begin(materialised(functools.partial(_applied, _Sweep(sweep.matrix, row, reciprocal))))
+    top, first = _begin(matrix[:1])
+    sweep, second = _begin(_applied(_without(top._replace(matrix=matrix), 1)))
     half = max(1, n // 2 - 1)
     sweep, third = _eliminate(sweep, 1, half)
     return _joined([first, second, third, _eliminate(_without(sweep, half), 0, n - 1 - half)[1]], n)

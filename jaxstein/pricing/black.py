@@ -13,7 +13,7 @@ from jax import Array, lax
 from jax.scipy.special import erfc
 
 from jaxstein.base.arrays import precision
-from jaxstein.base.elementary import horner
+from jaxstein.base.elementary import horner, log
 
 _LOG_ROOT_TWO_PI = math.log(2 * math.pi) / 2
 # Of Halley's method. From our start no price needs more than six.
@@ -43,8 +43,9 @@ def _log_price(x: Array, s: Array) -> Array:
     small = (t < 0.03) & (x > -3)
     ratio = jnp.maximum(jnp.where(small, expanded, upper - lower), precision().tiny)
     log_vega = _log_vega(x, s)
-    near_bound = x / 2 + jnp.log1p(-jnp.exp(log_vega - x / 2) * (upper + lower))
-    return jnp.where((h + t > 0) & ~small, near_bound, log_vega + jnp.log(ratio))
+    near_bound = (h + t > 0) & ~small
+    share = 1 - jnp.exp(log_vega - x / 2) * (upper + lower)
+    return jnp.where(near_bound, x / 2, log_vega) + log(jnp.where(near_bound, share, ratio))
 
 
 def _slope_in_x(x: Array, s: Array, price: Array) -> Array:
@@ -101,7 +102,7 @@ def total_deviation(x: Array, price: Array) -> Array:
         step = jnp.clip(newton / jnp.clip(1 + newton * bend / 2, 0.3, 3.0), -1.0, 1.0)
         # An element that is done stays as it is, whatever its neighbours need.
         step = jnp.where(unfinished(last) & jnp.isfinite(step), step, 0.0)
-        return s + s * jnp.expm1(step), step, count + 1
+        return s * jnp.exp(step), step, count + 1
 
     def unfinished(step: Array) -> Array:
         return jnp.abs(step) > precision().eps ** (1 / 3) / 8

@@ -5,7 +5,7 @@ Writing x as the centre of a row plus or minus an offset leaves few exponentials
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxstein.base.arrays import dot
 from jaxstein.base.elementary import Split, cis, materialised
@@ -25,13 +25,30 @@ def midpoints(points: int) -> np.ndarray:
 def fourier_sum(terms: Split, angle: Array) -> Array:
     """Its real part, or zero past half a period, where the sum would belong to another angle."""
     inside = jnp.abs(angle) < np.pi
-    centres, offsets = _centres_and_offsets(len(terms.real))
     angle = jnp.where(inside, angle, 0.0)
+    centres, offsets = _centres_and_offsets(len(terms.real))
     fine, coarse = materialised(lambda: (cis(offsets[:, None] * angle), cis(centres * angle)))
     terms = terms.map(lambda part: part.reshape(2, len(centres), len(offsets)))
+    total = lax.platform_dependent(terms, fine, coarse, cpu=_by_two_products, default=_by_one_product)
+    return jnp.where(inside, total, 0.0)
+
+
+def _by_two_products(terms: Split, fine: Split, coarse: Split) -> Array:
+    """A CPU is slow to interleave the blocks of a matrix."""
     even, odd = materialised(lambda: (terms[0] + terms[1], terms[0] - terms[1]))
-    rows = dot(jnp.concatenate([even.real, even.imag]), fine.real) + dot(
-        jnp.concatenate([odd.imag, -odd.real]), fine.imag
+    rows = dot(jnp.concatenate([even.real, even.imag]), fine.real)
+    rows += dot(jnp.concatenate([odd.imag, -odd.real]), fine.imag)
+    half = len(rows) // 2
+    # A select keeps XLA from merging the sum with the products, which is slower.
+    return jnp.sum(
+        jnp.where(coarse.real < 2, coarse.real * rows[:half] + coarse.imag * rows[half:], 0.0), axis=0
     )
-    products = materialised(lambda: coarse.real * rows[: len(centres)] + coarse.imag * rows[len(centres) :])
-    return jnp.where(inside, jnp.sum(products, axis=0), 0.0)
+
+
+def _by_one_product(terms: Split, fine: Split, coarse: Split) -> Array:
+    """A GPU is slow to write two results."""
+    even, odd = terms[0] + terms[1], terms[0] - terms[1]
+    rows = dot(
+        jnp.block([[even.real, odd.imag], [even.imag, -odd.real]]), jnp.concatenate([fine.real, fine.imag])
+    )
+    return jnp.sum(rows * jnp.concatenate([coarse.real, coarse.imag]), axis=0)
