@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: install demo test test-slow test-all benchmarks figures
+.PHONY: install demo test test-slow test-all benchmarks figures gpu-model
 
 install: .venv/.installed
 
@@ -15,7 +15,7 @@ install: .venv/.installed
 	touch $@
 
 demo: .venv/.installed
-	$(BIN)/jaxstein calibrate --out report
+	$(BIN)/jaxstein calibrate --curve free --jumps kou --out report
 
 test: .venv/.dev
 	$(BIN)/ruff check .
@@ -35,3 +35,9 @@ benchmarks: .venv/.dev
 
 figures: .venv/.dev
 	$(BIN)/python -m benchmarks.paper
+
+# XLA's CUDA plugin compiles for a GPU that is not there. It gets an environment of its own.
+gpu-model:
+	$(PYTHON) -m venv .venv/gpu
+	.venv/gpu/bin/python -m pip install --quiet -e . 'jax[cuda13-local]'
+	.venv/gpu/bin/python -m benchmarks.gpu

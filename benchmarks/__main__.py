@@ -4,7 +4,7 @@ import argparse
 import logging
 from pathlib import Path
 
-from benchmarks import accuracy, fits, release, scaling, speed
+from benchmarks import accuracy, commands, fits, release, scaling, speed
 from benchmarks.common import ROOT, Skipped, prepare
 
 # `chunked` is first because it reads the process's peak memory.
@@ -12,10 +12,12 @@ BENCHMARKS = {
     function.__name__: function
     for function in (
         scaling.chunked,
-        scaling.command_line,
+        commands.command_line,
         speed.prices,
         speed.calibration,
-        speed.dax,
+        commands.dax,
+        commands.dax_sample,
+        commands.host,
         speed.paper_scheme,
         speed.modules,
         release.release,
@@ -28,6 +30,7 @@ BENCHMARKS = {
         fits.chains,
         fits.held_out,
         fits.steadiness,
+        commands.kills,
     )
 }
 

@@ -2,6 +2,8 @@
 
 import os
 import platform
+import resource
+import sys
 import time
 from collections.abc import Callable
 from pathlib import Path
@@ -18,6 +20,7 @@ ROOT = Path(__file__).parents[1]
 # Market data is not part of the project. Benchmarks that need it skip where it is absent.
 MARKET = Path(os.environ.get("JAXSTEIN_MARKET_DATA", ROOT.parent / "shared" / "market"))
 BP = 1e4
+CORES = sorted(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else []
 PAPER = js.rough_stein_stein(x0=0.1, theta=0.1, kappa=0.0, nu=0.25, rho=-0.7, hurst=0.1)
 SPX = js.rough_stein_stein(x0=0.154, theta=0.121, kappa=-1.46, nu=0.369, rho=-0.806, hurst=0.464)
 FINE = {"method": js.Determinant(js.Legendre(64)), "quadrature": js.Midpoint(8)}
@@ -104,3 +107,7 @@ def save(figure: Figure, out: Path, name: str) -> None:
 def panels(rows: int, columns: int, height: float = 3.2) -> tuple[Figure, np.ndarray]:
     figure = Figure((max(4.2 * columns, 8), height * rows), layout="constrained")
     return figure, figure.subplots(rows, columns, squeeze=False)
+
+
+def mebibytes(usage: resource.struct_rusage) -> float:
+    return usage.ru_maxrss / (2**20 if sys.platform == "darwin" else 2**10)

@@ -1,13 +1,15 @@
 """Compile for an H100 that is not there, and count what the kernels would move: a model, never a timing.
 
-It needs JAX's CUDA plugin (`make gpu-model` installs it) and runs alone: python -m benchmarks.gpu [--quick]
+It needs JAX's CUDA plugin (`make gpu-model` installs it) and runs alone: python -m benchmarks.gpu --help
 """
 
+import argparse
 import itertools
 import math
 import os
 import re
 import sys
+import time
 from collections import Counter
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
@@ -148,7 +150,7 @@ def programs(jumps: str | None) -> Iterator[tuple[str, Callable[..., Any], Any]]
     yield "volatilities", jax.vmap(vols), stacked
     yield "Jacobian", jax.vmap(jax.jacfwd(vols)), stacked
     yield (
-        "gradient of prices",
+        "gradient",
         jax.vmap(jax.grad(lambda m, s: js.price(m, s.strike, s.maturity).sum())),
         stacked,
     )
@@ -156,29 +158,33 @@ def programs(jumps: str | None) -> Iterator[tuple[str, Callable[..., Any], Any]]
     problem = pose(model, surface, Options())
     job = Packing.of(stages.Job(np.True_, np.True_, loop.no_approach(problem.lower), problem))
     steps = {
-        "scout's step": (stages.advance_coarsely, 1),
-        "batch step": (stages.advance, 1),
-        "the same on 2 cards": (stages.advance, 2),
+        "scout": (stages.advance_coarsely, 1),
+        "step": (stages.advance, 1),
+        "sharded": (stages.advance, 2),
     }
     for name, (work, count) in steps.items():
         yield name, *traceable(Task(work, job, stages.begin), cards(count), count * SURFACES)[:2]
 
 
-def main(quick: bool) -> None:
+def main(names: list[str], bits: list[int], laws: list[str]) -> None:
     rows = []
-    for x64, jumps in itertools.islice(itertools.product((True, False), (None, "kou")), 1 if quick else None):
-        with jax.enable_x64(x64):
-            for name, function, arguments in itertools.islice(programs(jumps), 2 if quick else None):
+    for width, jumps in itertools.product(bits, laws):
+        with jax.enable_x64(width == 64):
+            for name, function, arguments in (
+                each for each in programs(jumps) if not names or each[0] in names
+            ):
+                start = time.perf_counter()
                 program = jax.jit(function).lower(*arguments).compile()
                 counts, memory = tally(*read_hlo(program.as_text())), program.memory_analysis()
                 rows.append({
                     "program": name,
-                    "bits": 64 if x64 else 32,
-                    "jumps": jumps or "none",
+                    "bits": width,
+                    "jumps": jumps,
                     "MB moved a surface": counts["bytes"] / SURFACES / 1e6,
                     "launches": counts["launches"],
                     "waits for the host": counts["waits"],
                     "MB held a surface": memory.temp_size_in_bytes / SURFACES / 1e6,
+                    "compile s": time.perf_counter() - start,
                 })  # fmt: skip
                 print(*rows[-1].values(), file=sys.stderr, flush=True)
     print(f"a model of an H100, by jax {jax.__version__}; no GPU ran")
@@ -186,4 +192,10 @@ def main(quick: bool) -> None:
 
 
 if __name__ == "__main__":
-    main("--quick" in sys.argv)
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument(
+        "names", nargs="*", help="volatilities, Jacobian, gradient, calibrate, scout, step, sharded"
+    )
+    parser.add_argument("--bits", type=int, nargs="+", default=[64, 32])
+    parser.add_argument("--jumps", dest="laws", nargs="+", default=["none", "kou"])
+    main(**vars(parser.parse_args()))

@@ -1,10 +1,6 @@
 """How time and memory grow."""
 
-import os
 import resource
-import shutil
-import subprocess
-import sys
 import tempfile
 import time
 import tracemalloc
@@ -13,10 +9,9 @@ from pathlib import Path
 
 import jax
 import numpy as np
-import pandas as pd
 
 import jaxstein as js
-from benchmarks.common import SPX, grid, market, panels, race, save, seconds, show
+from benchmarks.common import SPX, grid, market, mebibytes, panels, race, save, seconds, show
 
 
 def _models(count: int) -> js.SteinStein:
@@ -68,14 +63,10 @@ def chunked(out: Path) -> None:
             {
                 "parameter sets": count,
                 "s": elapsed,
-                "peak MiB": _mebibytes(resource.getrusage(resource.RUSAGE_SELF)),
+                "peak MiB": mebibytes(resource.getrusage(resource.RUSAGE_SELF)),
             }
         )
     show(rows)
-
-
-def _mebibytes(usage: resource.struct_rusage) -> float:
-    return usage.ru_maxrss / (2**20 if sys.platform == "darwin" else 2**10)
 
 
 def reading(out: Path) -> None:
@@ -104,46 +95,3 @@ def reading(out: Path) -> None:
             )
             tracemalloc.stop()
     show(rows)
-
-
-def command_line(out: Path) -> None:
-    """Wall time and peak memory of `jaxstein calibrate`, on every core."""
-    spx, rows = market("spx_surface_2023-02-15.csv"), []
-    with tempfile.TemporaryDirectory() as folder:
-        runs = {
-            "standard surface, empty cache": [spx],
-            "standard surface, warm cache": [spx],
-            "the same with --out": [spx, "--out", f"{folder}/spx"],
-            "Cboe 2022 with --out, compiling": [
-                market("cboe_spx_quotedata_2022-06-10.csv"),
-                "--out",
-                f"{folder}/cboe",
-            ],
-            "1,435 DAX dates with --out, compiling": [
-                market("dax_surfaces_2006-2011.csv"),
-                "--out",
-                out / "dax",
-            ],
-        }
-        shutil.rmtree(out / "dax", ignore_errors=True)
-        for name, arguments in runs.items():
-            start = time.perf_counter()
-            process = subprocess.Popen(
-                [sys.executable, "-m", "jaxstein", "calibrate", *arguments],
-                env=os.environ | {"JAXSTEIN_CACHE_DIR": f"{folder}/cache"},
-                stdout=subprocess.DEVNULL,
-                stderr=subprocess.DEVNULL,
-            )
-            if hasattr(os, "sched_setaffinity"):
-                os.sched_setaffinity(process.pid, range(os.cpu_count()))
-            _, status, usage = os.wait4(process.pid, 0)
-            rows.append(
-                {
-                    "run": name,
-                    "s": time.perf_counter() - start,
-                    "peak MiB": _mebibytes(usage),
-                    "exit": os.waitstatus_to_exitcode(status),
-                }
-            )
-    show(rows)
-    print(pd.read_csv(out / "dax/fits.csv").status.value_counts().to_string())

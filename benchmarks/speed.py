@@ -10,7 +10,7 @@ import optax
 
 import jaxstein as js
 from benchmarks import quantlib
-from benchmarks.common import BP, FINE, PAPER, SPX, grid, market, race, seconds, show, standard_surface
+from benchmarks.common import BP, FINE, PAPER, SPX, grid, race, seconds, show, standard_surface
 
 
 def prices(out: Path) -> None:
@@ -48,39 +48,6 @@ def calibration(out: Path) -> None:
         {"optimiser": name, "ms": 1e3 * time, "times the default": time / times[0], "RMSE bp": BP * float(work())}
         for (name, work), time in zip(works.items(), times, strict=True)
     ])  # fmt: skip
-
-
-def dax(out: Path) -> None:
-    """All 1,435 DAX surfaces; QuantLib on every 29th; and 50 dates against 16 starts each."""
-    parts = js.read_quotes(market("dax_surfaces_2006-2011.csv"), min_delta=0.0, max_delta=1.0).split()
-    surfaces, ours, theirs, outcomes, their_errors = [part.surface() for part in parts], 0.0, [], [], []
-    js.calibrate_batch(None, surfaces[:200])
-    # In turns, so that both sides see the same machine.
-    for block in np.array_split(np.arange(len(surfaces)), 7):
-        ours += seconds(
-            lambda block=block: outcomes.extend(js.calibrate_batch(None, [surfaces[i] for i in block]))
-        )
-        for i in block[block % 29 == 0]:
-            fit = quantlib.heston_calibration(surfaces[i])
-            theirs.append(seconds(lambda fit=fit: their_errors.append(fit())))
-    errors = BP * np.array([outcome.fit.rmse for outcome in outcomes])
-    sample = np.random.default_rng(0).choice(len(surfaces), 50, replace=False)
-    best = [
-        BP * outcome.fit.rmse
-        for outcome in js.calibrate_batch(None, [surfaces[i] for i in sample], starts=16)
-    ]
-    figures = {
-        "ms per surface": 1e3 * ours / len(surfaces),
-        "QuantLib ms per surface": 1e3 * np.mean(theirs),
-        "ratio": np.mean(theirs) * len(surfaces) / ours,
-        "converged": sum(outcome.status == js.Status.CONVERGED for outcome in outcomes),
-        "NaN": np.isnan(errors).sum(),
-        "mean iterations": np.mean([outcome.fit.iterations for outcome in outcomes]),
-        "median RMSE bp, on QuantLib's dates": np.median(errors[::29]),
-        "QuantLib median RMSE bp": BP * np.median(their_errors),
-        "of 50, within 1 bp of the best start": np.sum(errors[sample] < np.array(best) + 1),
-    }
-    show([{"figure": name, "value": value} for name, value in figures.items()])
 
 
 def paper_scheme(out: Path) -> None:

@@ -5,7 +5,6 @@ from typing import TYPE_CHECKING, Any
 
 from jaxstein.base.module import static
 from jaxstein.base.parametrised import parameter
-from jaxstein.batch.calibrate import calibrate_batch
 from jaxstein.batch.outcome import Outcome
 from jaxstein.batch.prices import price_batch
 from jaxstein.calibration.accuracy import pricing_error
@@ -42,11 +41,13 @@ from jaxstein.pricing.midpoint import Midpoint
 from jaxstein.pricing.quadrature import GaussLaguerre, Quadrature
 from jaxstein.pricing.simulation import Estimate, Paths, monte_carlo, simulate
 from jaxstein.pricing.variance import variance_option, variance_swap, volatility_swap
+from jaxstein.results.batches import calibrate_batch
 from jaxstein.results.models import load_model, save_model
 
 if TYPE_CHECKING:
     from jaxstein.market.quotes import Quotes
     from jaxstein.market.read import read_quotes
+    from jaxstein.results.reports import write_report
     from jaxstein.results.run import calibrate_quotes
     from jaxstein.results.saved_fit import save_fit
 
@@ -121,6 +122,7 @@ __all__ = [
     "variance_option",
     "variance_swap",
     "volatility_swap",
+    "write_report",
 ]
 
 
@@ -129,6 +131,7 @@ _LAZY = {
     "Quotes": "jaxstein.market.quotes",
     "calibrate_quotes": "jaxstein.results.run",
     "read_quotes": "jaxstein.market.read",
+    "write_report": "jaxstein.results.reports",
     "save_fit": "jaxstein.results.saved_fit",
 }
 

@@ -32,7 +32,6 @@ def compilation_cache(tmp_path_factory, worker_id):
     root = tmp_path_factory.getbasetemp()
     directory = str((root if worker_id == "master" else root.parent) / "cache")
     os.environ["JAXSTEIN_CACHE_DIR"] = directory
-    jax.config.update("jax_compilation_cache_dir", directory)
 
 
 @pytest.fixture

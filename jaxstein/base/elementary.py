@@ -5,7 +5,6 @@ With those, elementary functions take half of the pricer's time.
 """
 
 import math
-from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -13,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxstein.base.module import Module, Tree
+from jaxstein.base.module import Module
 
 
 class Split(Module):
@@ -59,22 +58,6 @@ class Split(Module):
 
     def where(self, condition: Array, other: "Split") -> "Split":
         return Split(jnp.where(condition, self.real, other.real), jnp.where(condition, self.imag, other.imag))
-
-
-def materialised(compute: Callable[[], Tree]) -> Tree:
-    """`compute()`, written to memory as it is.
-
-    XLA would merge it into the reshape or the sum that follows, in a loop that does not vectorise.
-    It cannot merge across a branch whose condition is hidden from it. On a GPU a branch would wait for the host.
-    """
-    compute = jax.jit(compute)
-
-    def behind_a_branch() -> Tree:
-        return lax.cond(
-            lax.optimization_barrier(True), compute, lambda: jax.tree.map(jnp.zeros_like, compute())
-        )
-
-    return lax.platform_dependent(cpu=behind_a_branch, default=compute)
 
 
 def horner(x: Any, coefficients: list[float]) -> Any:

@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
 import jax
@@ -10,9 +10,8 @@ import numpy as np
 
 from jaxstein.base.ranges import check_size
 from jaxstein.batch.group import Group, Resources
-from jaxstein.batch.hosts import gathered, own_share
 from jaxstein.batch.outcome import Outcome
-from jaxstein.calibration.fit import Status, warn_of_precision
+from jaxstein.calibration.fit import Status
 from jaxstein.calibration.layout import Layout, gather, layout, scatter
 from jaxstein.calibration.problem import Options, Problem, pose, posed_again
 from jaxstein.calibration.start import initial_model
@@ -24,46 +23,6 @@ Start = SteinStein | Callable[[Surface], SteinStein] | None
 DEFAULT_STARTS = 2
 # A group this large gets a shape that fits it exactly, instead of one of the usual few.
 _WORTH_COMPILING = 200
-
-
-def calibrate_batch(
-    model: Start,
-    surfaces: Sequence[Surface],
-    *,
-    starts: int = DEFAULT_STARTS,
-    memory: float | None = None,
-    devices: Sequence[Any] | None = None,
-    on_result: Callable[[Outcome], None] | None = None,
-    **options: Any,
-) -> list[Outcome]:
-    """Calibrate many surfaces, of any shapes.
-
-    Under `jax.distributed`, call it with the same surfaces in every process. They share the work, and
-    each returns every outcome.
-
-    Args:
-        model: the start: a model, a function from a surface to one, or None for `initial_model`.
-        surfaces: concrete ones. A bad one gets `Status.INVALID`, and changes no other result.
-        starts: how many starting points to try on each surface, keeping the best fit.
-        memory: bytes of working memory per device; by default most of an accelerator's, or 1 GiB.
-        devices: all of this process's by default.
-        on_result: called with each `Outcome` as it finishes.
-        options: the keyword arguments of `calibrate`.
-
-    Returns:
-        An `Outcome` for each surface, in order.
-
-    Raises:
-        ValueError: naming an invalid setting.
-    """
-    mine = {position: surfaces[position] for position in own_share(len(surfaces))}
-    outcomes = []
-    for outcome, _ in run_batch(model, mine, Options(**options), Resources(starts, memory, devices)):
-        outcomes.append(outcome)
-        if on_result:
-            on_result(outcome)
-    warn_of_precision([outcome.fit for outcome in outcomes if outcome.fit])
-    return sorted(gathered(outcomes), key=lambda outcome: outcome.position)
 
 
 def run_batch(
@@ -86,6 +45,10 @@ def run_batch(
         yield from _run_shape(model, surfaces, layouts, shape, options, resources)
 
 
+def start_for(model: Start, surface: Surface) -> SteinStein:
+    return initial_model(surface) if model is None else model(surface) if callable(model) else model
+
+
 def _refused(position: int, error: ValueError) -> tuple[Outcome, float]:
     return Outcome(position, Status.INVALID, str(error), None, None), math.nan
 
@@ -105,10 +68,7 @@ def _run_shape(
         for position in layouts:
             surface = surfaces[position]
             try:
-                yield (
-                    position,
-                    initial_model(surface) if model is None else model(surface) if callable(model) else model,
-                )
+                yield position, start_for(model, surface)
             except ValueError as error:
                 refused.append(_refused(position, error))
 

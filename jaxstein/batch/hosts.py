@@ -1,28 +1,100 @@
-"""Sharing a batch among the processes of `jax.distributed`."""
+"""The processes that share a batch, and how they tell each other things."""
 
-import pickle
-from typing import TypeVar
+import itertools
+import json
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any, TypeVar
 
 import jax
-import numpy as np
 
 Item = TypeVar("Item")
 
+# A wait that runs out is begun again, so this only sets how soon an interrupt is seen.
+_WAIT_MS = 2000
+_rounds = itertools.count()
 
-def own_share(count: int) -> range:
-    """The items that this process works on."""
-    return range(jax.process_index(), count, jax.process_count())
+
+class PeerError(RuntimeError):
+    """Another process of the batch has failed. `refused` if by bad input, rather than by dying."""
+
+    def __init__(self, message: str, refused: bool) -> None:
+        super().__init__(message)
+        self.refused = refused
 
 
-def gathered(items: list[Item]) -> list[Item]:
-    """The items of all processes. Every process must call this."""
-    if jax.process_count() == 1:
-        return items
-    from jax.experimental.multihost_utils import process_allgather
+class Hosts:
+    """One process on its own. Subclasses reach others."""
 
-    payload = np.frombuffer(pickle.dumps(items), np.uint8)
-    sizes = process_allgather(np.array(len(payload), np.int32))
-    payloads = process_allgather(np.pad(payload, (0, sizes.max() - len(payload))))
-    return [
-        item for row, size in zip(payloads, sizes, strict=True) for item in pickle.loads(row[:size].tobytes())
-    ]
+    index, count = 0, 1
+
+    def exchange(self, value: Any) -> list[Any]:
+        """Every process's value, which must fit in JSON. All must call it, and it waits as long as they live."""
+        return [value]
+
+    def check(self) -> None:
+        """Raise `PeerError` if another process is known to have failed."""
+
+    def report(self, message: str, refused: bool) -> None:
+        """Tell the others that this one has failed."""
+
+    @contextmanager
+    def together(self) -> Iterator[None]:
+        """An error inside stops the others too, with its cause."""
+        try:
+            yield
+        except PeerError:
+            raise
+        except BaseException as error:
+            self.report(str(error) or type(error).__name__, isinstance(error, ValueError | OSError))
+            raise
+
+    def share(self, items: Sequence[Item]) -> Sequence[Item]:
+        return items[self.index :: self.count]
+
+    def agree(self, facts: dict[str, str]) -> None:
+        """Raise in every process unless all have the same facts."""
+        for index, theirs in enumerate(everyone := self.exchange(facts)):
+            if different := [name for name in facts if theirs.get(name) != everyone[0].get(name)]:
+                raise ValueError(f"processes 0 and {index} have different {' and '.join(different)}")
+
+
+class JaxHosts(Hosts):
+    """The processes of `jax.distributed`, through its key-value store.
+
+    A collective would need equal numbers of devices, and on CPUs gives up after 30 seconds.
+    """
+
+    def __init__(self) -> None:
+        from jax._src.distributed import global_state
+
+        self.index, self.count = jax.process_index(), jax.process_count()
+        self._store: Any = global_state.client
+        self._batch, self._round = f"jaxstein/{next(_rounds)}", 0
+
+    def exchange(self, value: Any) -> list[Any]:
+        self._round += 1
+        keys = [f"{self._batch}/{self._round}/{index}" for index in range(self.count)]
+        self._store.key_value_set(keys[self.index], json.dumps(value))
+        return [json.loads(self._awaited(key)) for key in keys]
+
+    def _awaited(self, key: str) -> str:
+        while True:
+            try:
+                return self._store.blocking_key_value_get(key, _WAIT_MS)
+            except RuntimeError as error:
+                if "DEADLINE_EXCEEDED" not in str(error):
+                    raise
+            self.check()
+
+    def check(self) -> None:
+        for _, failure in self._store.key_value_dir_get(f"{self._batch}/failed"):
+            raise PeerError(*json.loads(failure))
+
+    def report(self, message: str, refused: bool) -> None:
+        failure = json.dumps([f"process {self.index} stopped: {message}", refused])
+        self._store.key_value_set(f"{self._batch}/failed/{self.index}", failure)
+
+
+def jax_hosts() -> Hosts:
+    return JaxHosts() if jax.process_count() > 1 else Hosts()

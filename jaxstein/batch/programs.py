@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxstein.base.arrays import precision
+from jaxstein.base.platforms import target
 from jaxstein.batch import cache
 from jaxstein.batch.devices import Devices, by_slot, spread
 from jaxstein.batch.packing import Packing, packed
@@ -56,8 +57,10 @@ def compiled(task: Task, devices: Devices, effort: Effort, slots: int) -> Progra
 def _compiled(task: Task, devices: Devices, effort: Effort, slots: int, dtype: Any) -> Program:
     def build() -> tuple[jax.stages.Compiled, Any]:
         function, arguments, results = traceable(task, devices, slots)
-        options = dict(filter(_is_known, effort.value)) if devices[0].platform == "cpu" else {}
-        call = jax.jit(function, out_shardings=by_slot(devices)).lower(*arguments).compile(options)
+        on_cpu = devices[0].platform == "cpu"
+        with target(("unoptimised cpu" if effort is Effort.LEAST else "cpu") if on_cpu else None):
+            lowered = jax.jit(function, out_shardings=by_slot(devices)).lower(*arguments)
+        call = lowered.compile(dict(filter(_is_known, effort.value)) if on_cpu else {})
         use: Any = call.memory_analysis()
         memory = use.temp_size_in_bytes + use.argument_size_in_bytes + use.output_size_in_bytes if use else 1
         return call, (results[0], [(x.shape, x.dtype) for x in arguments[1:]], memory)

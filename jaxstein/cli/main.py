@@ -1,11 +1,15 @@
 """The command line: arguments and exit statuses."""
 
+import contextlib
 import gc
 import itertools
 import json
+import os
 import re
 import sys
-from collections.abc import Callable
+import traceback
+import warnings
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -15,6 +19,8 @@ import pandas as pd
 
 import jaxstein
 from jaxstein.batch.device_check import compare
+from jaxstein.batch.hosts import Hosts, PeerError
+from jaxstein.batch.star import Star
 from jaxstein.cli.calibrate import calibrate_and_print, say
 from jaxstein.cli.runtime import configure
 from jaxstein.market.contracts import read_contracts
@@ -25,9 +31,10 @@ from jaxstein.model.catalogue import CURVES, JUMPS, KERNELS
 from jaxstein.results import prices
 from jaxstein.results.config import LIST_KEYS, Config, load_config
 from jaxstein.results.files import to_csv
+from jaxstein.results.reports import write_report
 
 EXAMPLE = Path(jaxstein.__file__).parent / "market" / "synthetic_example.csv"
-NOT_CONVERGED, BAD_INPUT, INTERRUPTED = 1, 2, 130
+NOT_CONVERGED, BAD_INPUT, UNFORESEEN, PEER_LOST, INTERRUPTED = 1, 2, 3, 4, 130
 
 _PATH = click.Path(path_type=Path)
 _READ_FLAGS: dict[str, tuple[Any, str]] = {
@@ -55,6 +62,14 @@ _CONFIG_FLAGS = {
 _config_option = click.option("--config", type=_PATH, help="A TOML file of settings. Flags override it.")
 _size_option = click.option(
     "--n", type=int, help="The size of the basis; more is more accurate.  [default: 16]"
+)
+
+
+_skip_option = click.option(
+    "--skip-bad-files",
+    is_flag=True,
+    default=None,
+    help="Report a file that cannot be read, go on, and exit with 1.",
 )
 
 
@@ -108,6 +123,7 @@ def cli() -> None:
 @click.option("--roughness", type=float, help="The penalty on a free curve's bending.  [default: 3e-07]")
 @_size_option
 @_read_options()
+@_skip_option
 @click.option("--float32", is_flag=True, help="Compute in single precision.")
 @click.option(
     "--memory",
@@ -123,6 +139,7 @@ def cli() -> None:
 @click.option("--coordinator", metavar="HOST:PORT", help="Share a batch among hosts; process 0 listens here.")
 @click.option("--processes", type=click.IntRange(1), help="With --coordinator: how many take part.")
 @click.option("--process-id", type=click.IntRange(0), help="With --coordinator: this one's number, from 0.")
+@click.option("--local-devices", metavar="0,1", help="Use only these of the host's GPUs, by number.")
 def calibrate_command(
     files: tuple[Path, ...],
     config: Path | None,
@@ -135,29 +152,27 @@ def calibrate_command(
     coordinator: str | None,
     processes: int | None,
     process_id: int | None,
+    local_devices: str | None,
     **flags: Any,
 ) -> int:
     """Fit the model to option quotes, or with no file to a synthetic example.
 
-    Several dates or files make a batch, which resumes if it is run again with the same --out.
+    Several dates or files make a batch, which resumes and grows if it is run again with the same --out.
     """
-    configure(float32, cpu_devices)
-    overrides = {
-        table: _given(**{key: flags.pop(key) for key in keys}) for table, keys in _CONFIG_FLAGS.items()
-    }
-    if fix:
-        overrides["calibration"]["fixed"] = [text.partition("=")[0].strip() for text in fix]
-        overrides["model"] |= dict(_fixed_value(text) for text in fix if "=" in text)
-    settings = load_config(config, overrides)
-    if cluster := _given(coordinator=coordinator, processes=processes, process_id=process_id):
-        _join(cluster)
-    if not files:
-        say("no file given: using the built-in example, whose quotes are synthetic")
-    paths = list(files) or [EXAMPLE]
-    converged = calibrate_and_print(
-        _read(paths, settings, flags), settings, out, as_json, memory and memory * 2**20
-    )
-    return 0 if converged else NOT_CONVERGED
+    with _hosts(_given(coordinator=coordinator, processes=processes, process_id=process_id)) as hosts:
+        configure(float32, cpu_devices, local_devices)
+        overrides = {
+            table: _given(**{key: flags.pop(key) for key in keys}) for table, keys in _CONFIG_FLAGS.items()
+        }
+        if fix:
+            overrides["calibration"]["fixed"] = [text.partition("=")[0].strip() for text in fix]
+            overrides["model"] |= dict(_fixed_value(text) for text in fix if "=" in text)
+        settings = load_config(config, overrides)
+        if not files:
+            say("no file given: using the built-in example, whose quotes are synthetic")
+        quotes = _read(list(files) or [EXAMPLE], settings, flags)
+        converged = calibrate_and_print(quotes, settings, out, as_json, memory and memory * 2**20, hosts)
+    return 0 if converged and not quotes.skipped else NOT_CONVERGED
 
 
 def _fixed_value(text: str) -> tuple[str, float | list[float]]:
@@ -170,30 +185,31 @@ def _fixed_value(text: str) -> tuple[str, float | list[float]]:
     return name, numbers if len(numbers) > 1 or name in LIST_KEYS else numbers[0]
 
 
-def _join(cluster: dict[str, Any]) -> None:
-    if len(cluster) < 3 or cluster["process_id"] >= cluster["processes"] or ":" not in cluster["coordinator"]:
+@contextlib.contextmanager
+def _hosts(cluster: dict[str, Any]) -> Iterator[Hosts]:
+    """They join first, so that whatever then goes wrong in one reaches all."""
+    if not cluster:
+        yield Hosts()
+        return
+    if len(cluster) < 3 or cluster["process_id"] >= cluster["processes"]:
         raise ValueError(
             "give --coordinator HOST:PORT, --processes and a --process-id below it, all together"
         )
-    jax.distributed.initialize(
-        coordinator_address=cluster["coordinator"],
-        coordinator_bind_address=cluster["coordinator"],
-        num_processes=cluster["processes"],
-        process_id=cluster["process_id"],
-        cluster_detection_method="deactivate",
-    )
+    with contextlib.closing(Star(*cluster.values())) as star, star.together():
+        yield star
 
 
 @cli.command("quotes")
 @click.argument("files", metavar="QUOTES...", nargs=-1, required=True, type=_PATH)
 @_config_option
 @_read_options()
+@_skip_option
 def quotes_command(files: tuple[Path, ...], config: Path | None, **flags: Any) -> int:
     """Print the cleaned quotes as CSV, which `calibrate` reads back."""
     configure()
     quotes = _read(list(files), load_config(config), flags)
     click.echo(to_csv(quotes.table[COLUMNS + ["weight"] * bool(quotes.table.weight.notna().any())]), nl=False)
-    return 0
+    return NOT_CONVERGED if quotes.skipped else 0
 
 
 class _NumberLists(click.Command):
@@ -213,8 +229,9 @@ class _NumberLists(click.Command):
 
 
 @cli.command("price", cls=_NumberLists)
-@click.argument("source", metavar="FIT.json|CONFIG.toml", type=_PATH)
+@click.argument("source", metavar="FIT.json|BATCH|CONFIG.toml", type=_PATH)
 @click.argument("contracts", metavar="[CONTRACTS.csv]", type=_PATH, required=False)
+@click.option("--quote-date", help="YYYY-MM-DD: which of a batch's fits.")
 @click.option("--strike", type=float, multiple=True, help="One or more; each is priced at every maturity.")
 @click.option("--maturity", type=float, multiple=True, help="One or more, in years.")
 @click.option("--forward", type=float, help="By default the fit's own, interpolated; 1 for a config.")
@@ -227,6 +244,7 @@ class _NumberLists(click.Command):
 def price_command(
     source: Path,
     contracts: Path | None,
+    quote_date: str | None,
     strike: tuple[float, ...],
     maturity: tuple[float, ...],
     forward: float | None,
@@ -239,8 +257,8 @@ def price_command(
 ) -> int:
     """Price European options with a saved fit, or with a config that gives every parameter."""
     configure()
-    model, method, fitted = prices.load(source)
     notes: list[str] = []
+    model, method, fitted = prices.load(source, quote_date, notes.append)
     if contracts and not (strike or maturity):
         options = read_contracts(contracts, ReadSettings(**flags), notes.append)
     elif strike and maturity and not contracts:
@@ -255,6 +273,17 @@ def price_command(
         say(note)
     rows = table.astype(object).where(table.notna(), None).to_dict("records")
     click.echo("".join(json.dumps(row) + "\n" for row in rows) if as_json else to_csv(table), nl=False)
+    return 0
+
+
+@cli.command("report")
+@click.argument("batch", type=_PATH)
+@click.option("--quote-date", help="YYYY-MM-DD: the full report on that date, instead of the batch's.")
+@click.option("--out", type=_PATH, help="A folder.  [default: BATCH, or BATCH/DATE]")
+def report_command(batch: Path, quote_date: str | None, out: Path | None) -> int:
+    """Write a report from a batch's folder, without fitting."""
+    configure()
+    say(f"wrote {write_report(batch, quote_date, out)}")
     return 0
 
 
@@ -274,13 +303,16 @@ def check_device_command(surfaces: int | None, float32: bool) -> int:
     ]
     columns = ["8 x 8 quotes", "largest gap", "agrees", f"ms a surface on {device.device_kind}", "on the CPU"]
     click.echo(pd.DataFrame(rows, columns=columns).to_string(index=False, float_format="{:.3g}".format))
-    return 0 if all(each.gap <= each.tolerance for each in found) else NOT_CONVERGED
+    return 0 if all(row[2] == "yes" for row in rows) else NOT_CONVERGED
 
 
 def run(args: list[str] | None = None) -> int:
     """The exit status of a command."""
+    status = BAD_INPUT
     try:
-        return cli.main(args, prog_name="jaxstein", standalone_mode=False) or 0
+        with warnings.catch_warnings():
+            warnings.showwarning = lambda message, *_: say(f"warning: {message}")  # type: ignore[assignment]
+            return cli.main(args, prog_name="jaxstein", standalone_mode=False) or 0
     except click.exceptions.NoArgsIsHelpError as error:
         message = error.format_message()
     except click.ClickException as error:
@@ -292,8 +324,21 @@ def run(args: list[str] | None = None) -> int:
         message = f"error: {str(error.filename) + ': ' if error.filename else ''}{error.strerror or error}"
     except ValueError as error:
         message = f"error: {error}"
+    except PeerError as error:
+        message, status = f"error: {error}", BAD_INPUT if error.refused else PEER_LOST
+    except Exception as error:
+        if os.environ.get("JAXSTEIN_DEBUG"):
+            traceback.print_exc()
+        if isinstance(error, MemoryError) or "RESOURCE_EXHAUSTED" in str(error):
+            message = "error: out of memory: lower --memory, or split the input"
+        else:
+            cause = f"{type(error).__name__}: {str(error).partition(chr(10))[0]}"
+            message, status = (
+                f"error: a fault in jaxstein ({cause}); JAXSTEIN_DEBUG=1 shows where",
+                UNFORESEEN,
+            )
     say(message)
-    return BAD_INPUT
+    return status
 
 
 def main() -> None:

@@ -1,6 +1,7 @@
 """Global settings, which only the command line changes."""
 
 import os
+import re
 from pathlib import Path
 
 import jax
@@ -10,11 +11,18 @@ from jaxstein.batch import cache
 _CACHE_MIB = 512
 
 
-def configure(float32: bool = False, cpu_devices: int = 1) -> None:
+def configure(float32: bool = False, cpu_devices: int = 1, local_devices: str | None = None) -> None:
     """Call it before any computation."""
     jax.config.update("jax_enable_x64", not float32)
     if cpu_devices > 1:
         jax.config.update("jax_num_cpu_devices", cpu_devices)
+    if local_devices is not None:
+        if not re.fullmatch(r"\d+(,\d+)*", local_devices):
+            raise ValueError(
+                f"--local-devices must be numbers between commas, such as 0,1, got {local_devices!r}"
+            )
+        for platform in ("cuda", "rocm"):
+            jax.config.update(f"jax_{platform}_visible_devices", local_devices)
     limit = os.environ.get("JAXSTEIN_CACHE_MIB") or str(_CACHE_MIB)
     if not limit.isdecimal():
         raise ValueError(f"JAXSTEIN_CACHE_MIB must be a whole number, got {limit!r}")

@@ -5,7 +5,8 @@ from typing import Self
 import jax.numpy as jnp
 from jax import Array
 
-from jaxstein.base.elementary import Split, materialised
+from jaxstein.base.elementary import Split
+from jaxstein.base.platforms import materialised
 from jaxstein.fourier.method import Method
 from jaxstein.fourier.signs.pivots import Pivots
 from jaxstein.fourier.signs.sign import Sign

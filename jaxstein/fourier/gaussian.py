@@ -8,7 +8,8 @@ from jax import lax
 from jaxtyping import Array, Complex, Float
 
 from jaxstein.base.arrays import dot, einsum
-from jaxstein.base.elementary import Split, materialised
+from jaxstein.base.elementary import Split
+from jaxstein.base.platforms import by_platform, materialised
 from jaxstein.fourier import halving, sweep
 from jaxstein.fourier.steps import Steps
 from jaxstein.operators.polynomials import leading_modes
@@ -27,7 +28,7 @@ def log_gaussian(
 
     Also the real part for the whole matrix alone, which carries no derivative.
     """
-    steps = lax.platform_dependent(matrices, factors, curve, cpu=sweep.pivots, default=halving.pivots)
+    steps = by_platform(matrices, factors, curve, cpu=sweep.pivots, default=halving.pivots)
     values = _by_level(levels, steps, a)[0]
     return _summed(weights, values).joined(), values.real[-1]
 
@@ -51,7 +52,7 @@ def _log_gaussian_jvp(
     weights, matrices, factors, _, a = primals
     d_weights, d_matrices, d_factors, d_curve, d_a = tangents
     cpu, default = (functools.partial(form.pivots_and_slopes, levels) for form in (sweep, halving))
-    steps, in_matrix, in_curve = lax.platform_dependent(*primals, cpu=cpu, default=default)
+    steps, in_matrix, in_curve = by_platform(*primals, cpu=cpu, default=default)
     values, form = _by_level(levels, steps, a)
 
     def along(directions: Array) -> Split:

@@ -38,27 +38,26 @@ def _joined(axis: int, *blocks: Split) -> Split:
     return jax.tree.map(lambda *parts: jnp.concatenate(parts, axis), *blocks)
 
 
-# Under `jit`, the two halves are traced once.
+# Under `jit`, blocks of one shape are traced once.
 @jax.jit
 def _factorise(block: Split) -> _Factors:
+    """`y` has no columns for a block without g."""
     n, half = len(block.real), len(block.real) // 2
     if n == 1:
         return _Factors(
             block[:, 0],
-            block[:, 1],
+            block[:, 1:],
             Split(jnp.ones_like(block.real[:, :1]), jnp.zeros_like(block.real[:, :1])),
         )
     stored = lax.optimization_barrier if half >= _STORED else lambda x: x
-    head = stored(_factorise(_joined(1, block[:half, :half], block[:half, -1:])))
-    side = stored(_product(_transposed(head.inverse), block[:half, half:-1]))
-    multipliers = side * (head.excess + 1).reciprocal()[:, None]
-    tail = stored(
-        _factorise(stored(block[half:, half:] - _product(multipliers, _joined(1, side, head.y[:, None]))))
-    )
+    head = stored(_factorise(block[:half, :half]))
+    side = stored(_product(_transposed(head.inverse), block[:half, half:]))
+    multipliers = side[:, : n - half] * (head.excess + 1).reciprocal()[:, None]
+    tail = stored(_factorise(stored(block[half:, half:] - _product(multipliers, side))))
     corner = stored(_product(_transposed(tail.inverse), stored(_product(multipliers, head.inverse)))) * -1
     upper = head.inverse.map(lambda part: jnp.pad(part, ((0, 0), (0, n - half), (0, 0))))
     inverse = _joined(0, upper, _joined(1, corner, tail.inverse))
-    return _Factors(_joined(0, head.excess, tail.excess), _joined(0, head.y, tail.y), inverse)
+    return _Factors(_joined(0, head.excess, tail.excess), _joined(0, side[:, n - half :], tail.y), inverse)
 
 
 def _factors(matrices: Array, factors: Array, curve: Array) -> _Factors:
@@ -66,7 +65,8 @@ def _factors(matrices: Array, factors: Array, curve: Array) -> _Factors:
         lambda part: sum(m[..., None] * f for m, f in zip(matrices, part, strict=True))
     )
     border = jnp.broadcast_to(curve[:, None, None], block.real[:, :1].shape)
-    return _factorise(_joined(1, block, Split(border, jnp.zeros_like(border))))
+    found = _factorise(_joined(1, block, Split(border, jnp.zeros_like(border))))
+    return found._replace(y=found.y[:, 0])
 
 
 @jax.jit

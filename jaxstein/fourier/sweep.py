@@ -18,7 +18,8 @@ from jax import lax
 from jaxtyping import Array, Complex
 
 from jaxstein.base.arrays import dot
-from jaxstein.base.elementary import Split, materialised
+from jaxstein.base.elementary import Split
+from jaxstein.base.platforms import materialised
 from jaxstein.fourier.steps import Slopes, Steps
 from jaxstein.operators.polynomials import leading_modes
 

@@ -37,12 +37,14 @@ class Quotes:
         dropped: a row per option left out, with its `reason`.
         surfaces: a row per surface, with its `quote_date` and `source`, indexed by the number in `surface`.
         notes: what was inferred, and warnings.
+        skipped: with `skip_bad_files`, the name and the fault of each file that could not be read.
     """
 
     table: pd.DataFrame
     dropped: pd.DataFrame
     surfaces: pd.DataFrame
     notes: tuple[str, ...]
+    skipped: tuple[str, ...] = ()
 
     @property
     def drop_counts(self) -> dict[str, int]:

@@ -12,7 +12,7 @@ from jaxstein.market.cleaning import clean
 from jaxstein.market.layouts import read_table
 from jaxstein.market.quotes import COLUMNS, Quotes
 from jaxstein.market.settings import QuoteError, ReadSettings
-from jaxstein.market.sheets import readings
+from jaxstein.market.sheets import Note, readings
 
 Source = str | os.PathLike[str] | pd.DataFrame
 
@@ -42,22 +42,37 @@ def read_quotes(source: Source | Sequence[Source], **settings: Any) -> Quotes:
     names = ["DataFrame" if isinstance(item, pd.DataFrame) else os.fspath(item) for item in sources]
     notes: dict[str, None] = {}
     note = notes.setdefault
-    chains = []
+    chains, skipped = [], []
     for item, name in zip(sources, names, strict=True):
         try:
-            chains.append(
-                build_chain(read_table(readings(item, note), chosen, note), chosen, note).assign(source=name)
-            )
+            chains.append(_chain(item, chosen, note).assign(source=name))
         except QuoteError as error:
-            raise QuoteError(f"{name}: {error}") from None
+            if not chosen.skip_bad_files:
+                hint = "; --skip-bad-files goes on without it" * (len(sources) > 1)
+                raise QuoteError(f"{name}: {error}{hint}") from None
+            skipped.append(f"{name}: {error}")
+            note(f"warning: skipped {skipped[-1]}")
+    if not chains:
+        raise QuoteError(f"no file can be read; the first is {skipped[0]}")
     try:
-        quotes = _collect(clean(_number_surfaces(chains), chosen, note), notes)
+        quotes = _collect(clean(_number_surfaces(chains), chosen, note), notes, skipped)
         quotes.check()
     except QuoteError as error:
         raise QuoteError(f"{', '.join(names[:3])}: {error}") from None
     for text in notes:
         _LOG.warning(text)
     return quotes
+
+
+def _chain(source: Source, settings: ReadSettings, note: Note) -> pd.DataFrame:
+    try:
+        chain = build_chain(read_table(readings(source, note), settings, note), settings, note)
+        if settings.skip_bad_files:
+            # Cleaning can refuse a file too, and by then it has joined the others.
+            clean(_number_surfaces([chain]), settings, lambda _: None)
+    except MemoryError:
+        raise QuoteError("out of memory while reading it: split it by quote date") from None
+    return chain
 
 
 def _number_surfaces(chains: list[pd.DataFrame]) -> pd.DataFrame:
@@ -85,11 +100,13 @@ def _number_surfaces(chains: list[pd.DataFrame]) -> pd.DataFrame:
     )
 
 
-def _collect(chain: pd.DataFrame, notes: dict[str, None]) -> Quotes:
+def _collect(chain: pd.DataFrame, notes: dict[str, None], skipped: list[str]) -> Quotes:
     chain = chain.sort_values(["surface", "maturity", "strike"], kind="stable")
     origins = chain.drop_duplicates(["surface", "source"]).groupby("surface")
     surfaces = origins.agg(quote_date=("quote_date", "first"), source=("source", " + ".join))
     kept = chain.reason == ""
     table = chain.loc[kept, [*COLUMNS, "surface", "weight", "source", "line"]]
     dropped = chain.loc[~kept, [*COLUMNS[:4], "is_call", "reason", "surface", "source", "line"]]
-    return Quotes(table.reset_index(drop=True), dropped.reset_index(drop=True), surfaces, tuple(notes))
+    return Quotes(
+        table.reset_index(drop=True), dropped.reset_index(drop=True), surfaces, tuple(notes), tuple(skipped)
+    )

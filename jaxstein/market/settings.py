@@ -50,6 +50,7 @@ class ReadSettings:
     maturity_unit: str | None = None
     values: str | None = None
     columns: Mapping[str, str] = field(default_factory=dict)
+    skip_bad_files: bool = False
 
     def __post_init__(self) -> None:
         for name, choices in CHOICES.items():
@@ -68,6 +69,8 @@ class ReadSettings:
                     object.__setattr__(self, name, datetime.datetime.fromisoformat(str(value)).date())
                 except ValueError:
                     raise ValueError(f"{name} must be a date written as YYYY-MM-DD, got {value!r}") from None
+        if not isinstance(self.skip_bad_files, bool):
+            raise ValueError(f"skip_bad_files must be true or false, got {self.skip_bad_files!r}")
         if not isinstance(self.columns, Mapping):
             raise ValueError(f"columns must be a table of meaning = column name, got {self.columns!r}")
         for meaning, name in self.columns.items():

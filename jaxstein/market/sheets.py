@@ -102,14 +102,22 @@ def _workbook(data: bytes) -> Readings:
     import openpyxl
 
     def rows(sheet: Any) -> Iterator[Row]:
-        sheet.reset_dimensions()
-        for line, cells in enumerate(sheet.iter_rows(values_only=True), 1):
-            yield line, ["" if cell is None else cell for cell in cells]
+        # A sheet is parsed only as it is read, and openpyxl lets any error through.
+        try:
+            sheet.reset_dimensions()
+            for line, cells in enumerate(sheet.iter_rows(values_only=True), 1):
+                yield line, ["" if cell is None else cell for cell in cells]
+        except MemoryError:
+            raise
+        except Exception:
+            raise QuoteError(
+                f"sheet {sheet.title!r} is damaged or cut short: save or download it again"
+            ) from None
 
     try:
         _check_size(sum(part.file_size for part in zipfile.ZipFile(io.BytesIO(data)).infolist()))
         book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True)
-    except QuoteError:
+    except (QuoteError, MemoryError):
         raise
     except Exception:
         raise QuoteError(

@@ -15,7 +15,7 @@ from jaxstein.model.kernels import Fractional
 
 
 class SteinStein(Parametrised):
-    """dS = S·X dB and X = g₀ + ∫K(t, s)(κ·X ds + ν dW), with d⟨B, W⟩ = ρ dt.
+    """dS = S·X dB + jumps and X = g₀ + ∫K(t, s)(κ·X ds + ν dW), with d⟨B, W⟩ = ρ dt.
 
     A model is a pytree of its parameters. For `jax.vmap` and `price_batch`, stack them on a first axis.
 

@@ -9,8 +9,9 @@ import numpy as np
 from jaxtyping import Array, Complex, Float
 
 from jaxstein.base.arrays import einsum, precision
-from jaxstein.base.elementary import Split, horner, log1p, materialised
+from jaxstein.base.elementary import Split, horner, log1p
 from jaxstein.base.module import Module
+from jaxstein.base.platforms import materialised
 from jaxstein.base.rules import gauss
 from jaxstein.model.kernel import ConvolutionKernel, Kernel
 from jaxstein.operators.galerkin import Galerkin

@@ -14,6 +14,7 @@ from jax.scipy.special import erfc
 
 from jaxstein.base.arrays import precision
 from jaxstein.base.elementary import horner, log
+from jaxstein.base.platforms import by_platform
 
 _LOG_ROOT_TWO_PI = math.log(2 * math.pi) / 2
 # Of Halley's method. From our start no price needs more than six.
@@ -111,7 +112,7 @@ def total_deviation(x: Array, price: Array) -> Array:
         return lax.while_loop(lambda s: jnp.any(unfinished(s[1])) & (s[2] < _MOST_STEPS), halley, state)[0]
 
     # A GPU would ask the host after every step whether to go on.
-    return lax.platform_dependent(
+    return by_platform(
         (start, jnp.ones_like(start), 0),
         cpu=until_done,
         default=lambda state: lax.fori_loop(0, _MOST_STEPS, lambda _, state: halley(state), state)[0],

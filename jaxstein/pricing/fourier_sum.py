@@ -5,10 +5,11 @@ Writing x as the centre of a row plus or minus an offset leaves few exponentials
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from jaxstein.base.arrays import dot
-from jaxstein.base.elementary import Split, cis, materialised
+from jaxstein.base.elementary import Split, cis
+from jaxstein.base.platforms import by_platform, materialised
 
 
 def _centres_and_offsets(points: int) -> tuple[np.ndarray, np.ndarray]:
@@ -29,7 +30,7 @@ def fourier_sum(terms: Split, angle: Array) -> Array:
     centres, offsets = _centres_and_offsets(len(terms.real))
     fine, coarse = materialised(lambda: (cis(offsets[:, None] * angle), cis(centres * angle)))
     terms = terms.map(lambda part: part.reshape(2, len(centres), len(offsets)))
-    total = lax.platform_dependent(terms, fine, coarse, cpu=_by_two_products, default=_by_one_product)
+    total = by_platform(terms, fine, coarse, cpu=_by_two_products, default=_by_one_product)
     return jnp.where(inside, total, 0.0)
 
 

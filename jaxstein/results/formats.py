@@ -1,10 +1,12 @@
 """The version that every stored file carries."""
 
+import datetime
 import json
 from collections.abc import Mapping
 from typing import Any
 
-# Format 2 adds jumps. A file takes the lowest format that holds it, so that earlier releases open what they can.
+# Format 2 adds jumps, and histories that grow. A file takes the lowest format that holds it,
+# so that earlier releases open what they can.
 FORMAT = 2
 
 Record = dict[str, Any]
@@ -19,9 +21,21 @@ def check_format(record: Any, path: object) -> None:
     version = record.get("format") if isinstance(record, dict) else None
     if isinstance(version, int) and version > FORMAT:
         raise ValueError(f"{path} has format {version}, and this jaxstein reads up to {FORMAT}: upgrade it")
-    if version not in range(1, FORMAT + 1):
+    if version is not None and (type(version) is not int or version < 1):
+        raise ValueError(
+            f"{path} has format = {version!r}, which must be a whole number from 1, without quotes"
+        )
+    if version is None:
         raise ValueError(f"{path} was not saved by jaxstein: it has no known 'format'")
 
 
 def to_json(record: Record, indent: int | None = None) -> str:
     return json.dumps(record, indent=indent, allow_nan=False) + "\n"
+
+
+def iso_date(value: Any) -> str:
+    """From text, a date, a pandas Timestamp or a NumPy datetime."""
+    try:
+        return datetime.date.fromisoformat(str(value)[:10]).isoformat()
+    except ValueError:
+        raise ValueError(f"a quote date must be a date, or be written as YYYY-MM-DD, got {value!r}") from None

@@ -37,11 +37,19 @@ _FEW_ROWS = 300
 Job = tuple[SteinStein, Contracts, Method, Quadrature]
 
 
-def load(path: Path) -> tuple[SteinStein, dict[str, Any], pd.DataFrame]:
+def load(path: Path, quote_date: str | None, note: Note) -> tuple[SteinStein, dict[str, Any], pd.DataFrame]:
     """The model, the [method] table, and the fit's own maturities, from a saved fit or a config."""
-    if path.suffix.lower() == ".json" or path.read_bytes().lstrip().startswith(b"{"):
-        record = load_record(path)
+    if (
+        path.is_dir()
+        or path.suffix.lower() in (".json", ".jsonl")
+        or path.read_bytes().lstrip().startswith(b"{")
+    ):
+        record = load_record(path, quote_date)
+        if record.get("converged") is False:
+            note(f"warning: this fit did not converge: {record.get('reason')}")
         values, method, maturities = record["model"], record.get("method") or {}, record.get("maturities", [])
+    elif quote_date:
+        raise ValueError(f"{path} is a config, which has no quote dates")
     else:
         config = load_config(path)
         values, method, maturities = config.model, config.method, []

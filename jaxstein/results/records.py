@@ -1,17 +1,21 @@
 """The result for one surface as plain data: what `--json` prints and `fit.json` holds."""
 
 import math
+from collections import Counter
 from typing import Any
 
 import numpy as np
 
 from jaxstein.base.arrays import precision
 from jaxstein.batch.outcome import Outcome
+from jaxstein.calibration.surface import Surface
 from jaxstein.market.quotes import Part
 from jaxstein.results.formats import Record, format_for
-from jaxstein.results.models import model_to_dict, plain_parameters
+from jaxstein.results.identity import Item
+from jaxstein.results.models import described, plain_parameters
 
 BP = 1e4
+_LISTED_FAILURES = 10
 # A fit is poor from this RMSE on, a few half-spreads of an index, unless this share is inside bid and ask.
 _POOR_BP, _GOOD_SHARE = 30.0, 0.8
 
@@ -35,7 +39,7 @@ def make_record(part: Part, outcome: Outcome, method: dict[str, Any] | None, pri
     if fit is None or errors is None or not np.isfinite(fit.loss):
         return record
     record |= {
-        "model": model_to_dict(fit.model),
+        "model": described(fit.model),
         "rmse_bp": float(fit.rmse) * BP,
         "max_error_bp": float(fit.max_error) * BP,
         "converged": bool(fit.converged),
@@ -56,9 +60,27 @@ def make_record(part: Part, outcome: Outcome, method: dict[str, Any] | None, pri
     return record
 
 
+def part_of(item: Item, outcome: Outcome) -> tuple[Part, np.ndarray | None]:
+    """A bare surface as quotes, and the outcome's errors in their order."""
+    columns, errors = dict.fromkeys(("strike",), np.zeros(0)), None
+    if isinstance(item.surface, Surface) and outcome.errors is not None:
+        arrays = {
+            name: np.broadcast_to(x, item.surface.shape).ravel() for name, x in item.surface.arrays().items()
+        }
+        live = np.flatnonzero(arrays["weight"] > 0)
+        order = live[np.lexsort((arrays["strike"][live], arrays["maturity"][live]))]
+        columns = dict.fromkeys(("discount", "bid_vol", "ask_vol"), np.full(len(order), np.nan))
+        columns |= {name: x[order] for name, x in arrays.items()} | {
+            "expiry": np.full(len(order), "NaT", "datetime64[D]")
+        }
+        errors = outcome.errors.ravel()[order]
+    return Part(outcome.position, item.quote_date, item.source, columns, {}), errors
+
+
 def saved(record: Record) -> Record:
     """As `fit.json` holds it and `--json` prints it: with the keys of its format, and no others."""
-    return {key: value for key, value in record.items() if record["format"] > 1 or key != "inside_bid_ask"}
+    hidden = ("journal",) if record["format"] > 1 else ("journal", "inside_bid_ask")
+    return {key: value for key, value in record.items() if key not in hidden}
 
 
 def _share_inside(table: dict[str, np.ndarray], errors: np.ndarray) -> float | None:
@@ -129,3 +151,21 @@ def _without_nan(value: Any) -> Any:
     if isinstance(value, list):
         return list(map(_without_nan, value))
     return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def batch_warnings(records: list[Record]) -> list[str]:
+    failed = [record for record in records if not record["converged"]]
+    found = [
+        f"{record['quote_date'] or record['source']} did not converge: {record['reason']}"
+        for record in failed[:_LISTED_FAILURES]
+    ]
+    if len(failed) > _LISTED_FAILURES:
+        found.append(f"{len(failed) - _LISTED_FAILURES} more did not converge")
+    fitted = [record for record in records if record["model"]]
+    bounds = Counter(name for record in fitted for name in record["at_bound"])
+    found += [f"{name} is at a bound in {count} fits" for name, count in bounds.items()]
+    if inexact := [error for record in fitted if accuracy_warning(error := record["pricing_error_bp"])]:
+        found.append(
+            f"in {len(inexact)} fits, {accuracy_warning(None if None in inexact else max(inexact))[0]}"
+        )
+    return found

@@ -1,7 +1,8 @@
-"""One self-contained page on a fit."""
+"""Self-contained pages on a fit, and on a batch."""
 
 import base64
 from html import escape
+from pathlib import Path
 
 import jax
 import numpy as np
@@ -13,10 +14,11 @@ from jaxstein.market.quotes import Quotes
 from jaxstein.model.stein_stein import SteinStein
 from jaxstein.results import plots, tables
 from jaxstein.results.formats import Record
-from jaxstein.results.records import advice, warnings
+from jaxstein.results.records import advice, batch_warnings, warnings
 
 _LISTED = 200  # dropped quotes per reason
-_PAGE = """<!doctype html>
+_WORST = 10  # dates of a batch
+_HEAD = """<!doctype html>
 <html lang="en">
 <meta charset="utf-8">
 <meta name="viewport" content="width=device-width, initial-scale=1">
@@ -38,7 +40,18 @@ details {{ overflow-x: auto }}
 <h1>{title}</h1>
 <p>{source}<br><strong>{headline}</strong></p>
 {warnings}
-<h2>Parameters</h2>
+"""
+_HISTORY = """<h2>Parameters and errors</h2>
+<img alt="Each parameter and the error, by date" src="data:image/png;base64,{picture}">
+<h2>The worst fits</h2>
+<p>For the full report on one: <code>jaxstein report {folder} --quote-date DATE</code></p>
+{worst}
+<h2>What failed</h2>
+{failed}
+<p>fits.csv lists every fit.</p>
+</html>
+"""
+_PAGE = """<h2>Parameters</h2>
 <p>{model}</p>
 {parameters}
 <h2>Smiles</h2>
@@ -70,11 +83,11 @@ def page(record: Record, model: SteinStein, quotes: Quotes, comparison: pd.DataF
             f"the pricer's own error on these quotes is about {record['pricing_error_bp']:.2g} bp at most"
         )
     with plots.styled():
-        return _PAGE.format(
+        return (_HEAD + _PAGE).format(
             title=escape(f"Stein-Stein fit{', ' + record['quote_date'] if record['quote_date'] else ''}"),
             source=escape(record["source"]),
             headline=escape(tables.headline(record)),
-            warnings="\n".join(f'<p class="warning">Warning: {escape(text)}</p>' for text in alerts),
+            warnings=_alerts(alerts),
             model=escape(f"With the {tables.parts_text(record)}."),
             parameters=_table(tables.parameter_table(record)),
             smiles=_image(plots.smiles(comparison), "The smiles, over their bid-ask bands"),
@@ -88,6 +101,31 @@ def page(record: Record, model: SteinStein, quotes: Quotes, comparison: pd.DataF
             dropped=_dropped(quotes),
             notes="".join(f"<li>{escape(note)}</li>" for note in notes),
         )
+
+
+def history_page(records: list[Record], table: pd.DataFrame, folder: Path) -> tuple[bytes, str]:
+    """The picture of a batch, and its page."""
+    with plots.styled():
+        picture = plots.render(plots.history(table), "png")
+    name = "quote_date" if table.quote_date.notna().all() else "source"
+    shown, failed = table[[name, "status", "rmse_bp", "max_error_bp", "quotes_used"]], table[~table.converged]
+    dates = table.quote_date.dropna()
+    return picture, (_HEAD + _HISTORY).format(
+        title="Stein-Stein fits" + (escape(f", {dates.min()} to {dates.max()}") if len(dates) else ""),
+        source=escape(
+            next((f"With the {tables.parts_text(record)}." for record in records if record["model"]), "")
+        ),
+        headline=escape(tables.batch_headline(records)),
+        warnings=_alerts(batch_warnings(records) + advice(records)),
+        picture=base64.b64encode(picture).decode(),
+        folder=escape(folder.name),
+        worst=_table(shown.dropna(subset="rmse_bp").sort_values("rmse_bp", ascending=False).head(_WORST)),
+        failed=_table(failed[[name, "status", "reason"]]) if len(failed) else "<p>Nothing.</p>",
+    )
+
+
+def _alerts(texts: list[str]) -> str:
+    return "\n".join(f'<p class="warning">Warning: {escape(text)}</p>' for text in texts)
 
 
 def _input_curve(job: tuple[SteinStein, jax.Array]) -> jax.Array:

@@ -5,20 +5,23 @@ from pathlib import Path
 
 import jax
 import numpy as np
+import pandas as pd
 
 from jaxstein.base.files import write_together
 from jaxstein.batch.outcome import Outcome
+from jaxstein.batch.programs import Effort, run_rows
 from jaxstein.calibration.accuracy import errors_and_gap
 from jaxstein.calibration.fit import Fit, Status
 from jaxstein.calibration.layout import gather, scatter, usual_layout
+from jaxstein.calibration.surface import Surface
 from jaxstein.fourier.determinant import DEFAULT_METHOD
 from jaxstein.fourier.method import Method
 from jaxstein.market.quotes import COLUMNS, Quotes
 from jaxstein.model.catalogue import model_from_dict
-from jaxstein.model.stein_stein import check_model
+from jaxstein.model.stein_stein import SteinStein, check_model
 from jaxstein.pricing.european import DEFAULT_QUADRATURE, check_settings
 from jaxstein.pricing.quadrature import Quadrature
-from jaxstein.results.config_keys import method_table
+from jaxstein.results.config_keys import method_table, pricer
 from jaxstein.results.files import check_output, to_csv
 from jaxstein.results.formats import Record, to_json
 from jaxstein.results.records import BP, make_record, saved
@@ -66,15 +69,36 @@ def save_fit(
     return saved(record)
 
 
-def write_fit(out: Path, quotes: Quotes, record: Record, errors: np.ndarray) -> None:
-    from jaxstein.results.report import page
+def errors_of(record: Record, quotes: Quotes) -> np.ndarray:
+    """The model's less the market's volatilities, for a saved fit of these quotes."""
+    surface = quotes.surface()
+    places = usual_layout(surface)
+    job = model_from_dict(record["model"]), gather(surface, places), *pricer(record["method"])
+    return scatter(surface, places, run_rows(_errors, [job], 1, Effort.LEAST)[0])
 
+
+def _errors(job: tuple[SteinStein, Surface, Method, Quadrature]) -> jax.Array:
+    return errors_and_gap(*job)[0]
+
+
+def comparison_files(
+    out: Path, quotes: Quotes, record: Record, errors: np.ndarray
+) -> tuple[dict[Path, str], pd.DataFrame]:
+    """All files but the report, and the table of market against model."""
     comparison = quotes.table[COLUMNS].rename(columns={"implied_vol": "market_vol"})
     comparison = comparison.assign(model_vol=comparison.market_vol + errors, error_bp=errors * BP)
     contents = (
         to_json(saved(record), indent=2),
         to_csv(comparison),
         to_csv(quotes.dropped.drop(columns="surface").astype({"is_call": "boolean"})),
-        page(record, model_from_dict(record["model"]), quotes, comparison),
     )
-    write_together({out / name: content for name, content in zip(FIT_FILES, contents, strict=True)})
+    return {out / name: content for name, content in zip(FIT_FILES[:-1], contents, strict=True)}, comparison
+
+
+def write_fit(out: Path, quotes: Quotes, record: Record, errors: np.ndarray) -> None:
+    from jaxstein.results.report import page
+
+    files, comparison = comparison_files(out, quotes, record, errors)
+    write_together(
+        files | {out / FIT_FILES[-1]: page(record, model_from_dict(record["model"]), quotes, comparison)}
+    )

@@ -94,10 +94,14 @@ def batch_text(records: list[Record]) -> str:
     table = batch_table(records)
     shown = ["quote_date" if table.quote_date.notna().all() else "source", "status", "rmse_bp"]
     shown += scalar_parameters(table)
-    errors = table.rmse_bp.dropna()
-    summary = f"{table.converged.sum()} of {len(table)} surfaces converged"
-    if len(errors):
-        summary += f"; RMSE median {np.median(errors):.1f} bp, worst {errors.max():.1f} bp"
+    lines = table[shown].to_string(index=False, float_format="{:.4f}".format, na_rep="")
+    return f"{lines}\n\n{batch_headline(records)}"
+
+
+def batch_headline(records: list[Record]) -> str:
+    summary = f"{sum(record['converged'] for record in records)} of {len(records)} surfaces converged"
+    if errors := [record["rmse_bp"] for record in records if record["model"]]:
+        summary += f"; RMSE median {np.median(errors):.1f} bp, worst {max(errors):.1f} bp"
     if shares := [share for record in records if (share := record.get("inside_bid_ask")) is not None]:
         summary += f"; median {np.median(shares):.0%} inside bid and ask"
-    return table[shown].to_string(index=False, float_format="{:.4f}".format, na_rep="") + "\n\n" + summary
+    return summary

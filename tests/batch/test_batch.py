@@ -1,10 +1,17 @@
+import importlib.util
+import io
+import os
+import subprocess
+import sys
+
 import jax
 import numpy as np
+import pandas as pd
 import pytest
 
 import jaxstein as js
-from tests.calibration.test_calibrate import MATURITY, STRIKE
-from tests.helpers import BP, CRUDE, flat, padded, varied
+from tests.calibration.test_calibrate import MATURITY, STRIKE, surface, vols
+from tests.helpers import BP, CRUDE, ROOT, flat, padded, varied
 
 
 def test_ragged_surfaces_on_one_device_or_two_and_a_bad_one():
@@ -59,3 +66,44 @@ def test_prices_in_chunks():
     )
     with pytest.raises(ValueError, match="one length"):
         js.price_batch(varied(nu=nus, rho=[0.0, 0.1]), 1.0, 1.0)
+
+
+@pytest.mark.slow
+@pytest.mark.optimised
+def test_a_fit_from_the_coarse_level_is_the_single_fit_whatever_else_is_in_the_batch():
+    noise = 0.002 * np.random.default_rng(0).normal(size=(40, *STRIKE.shape))
+    surfaces = [surface(vols(varied()) + each) for each in noise]
+    forward, backward = (
+        js.calibrate_batch(None, surfaces[::step], devices=jax.devices()[:1]) for step in (1, -1)
+    )
+    for first, second in zip(forward, backward[::-1], strict=True):
+        assert first.status == js.Status.CONVERGED
+        np.testing.assert_allclose(flat(first.fit.model), flat(second.fit.model), rtol=1e-9)
+    for quotes, outcome in zip(surfaces[:5], forward, strict=False):
+        assert outcome.fit.loss <= js.calibrate(js.initial_model(quotes), quotes).loss * (1 + 1e-7)
+
+
+@pytest.mark.slow
+def test_free_curves_of_different_lengths_with_jumps():
+    quotes = js.implied_vol(varied().replace(jumps=js.Merton(0.3, -0.2, 0.2)), STRIKE, MATURITY, **CRUDE)
+    surfaces = [surface(quotes, np.arange(4)[:, None] >= dead) for dead in (0, 1, 0)]
+    outcomes = js.calibrate_batch(
+        lambda s: js.initial_model(s, curve="free", jumps="merton"), surfaces, **CRUDE
+    )
+    assert [len(outcome.fit.model.curve.times) for outcome in outcomes] == [4, 3, 4]
+    assert all(outcome.fit.rmse < 3 * BP for outcome in outcomes)
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(
+    not importlib.util.find_spec("jax_plugins"), reason="needs JAX's CUDA plugin: make gpu-model"
+)
+def test_the_pricer_compiles_for_an_h100_within_its_traffic():
+    printed = subprocess.check_output(
+        [sys.executable, "-m", "benchmarks.gpu", "volatilities", "Jacobian", "--bits=64", "--jumps=none"],
+        cwd=ROOT,
+        text=True,
+        env=os.environ | {"XLA_FLAGS": ""},
+    )
+    table = pd.read_csv(io.StringIO(printed), skiprows=1)
+    assert (table["MB moved a surface"] < [15, 40]).all() and (table["waits for the host"] == 0).all()

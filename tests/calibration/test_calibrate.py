@@ -7,6 +7,7 @@ from scipy.optimize import least_squares
 
 import jaxstein as js
 from jaxstein.calibration.first_order import begin, walk
+from jaxstein.calibration.layout import by_maturity
 from tests.helpers import BP, CRUDE, INDEX, flat, padded, varied
 
 MATURITY = np.array([[0.05], [0.25], [1.0], [2.0]])
@@ -222,3 +223,16 @@ def test_the_loop_exports_for_cuda_without_callbacks(exact):
     assert "custom_call" not in text
     # A product of blocks takes the matrices of all maturities and nodes at once.
     assert "tensor<4x8x8x8x24xf64>" in text
+
+
+def test_one_live_maturity_fewer_keeps_the_shape_that_is_compiled():
+    vol, weights = np.full(STRIKE.shape, 0.2), [np.ones(STRIKE.shape), np.arange(32).reshape(4, 8) >= 8]
+    for spread in (
+        np.asarray,
+        lambda x: np.broadcast_to(x, vol.shape),
+        lambda x: np.broadcast_to(x, vol.shape).ravel(),
+    ):
+        grouped = [
+            by_maturity(js.Surface(*map(spread, (MATURITY, STRIKE, 1.0, vol, weight)))) for weight in weights
+        ]
+        assert [(each.maturity.shape, each.shape) for each in grouped] == [((4, 1), (4, 8))] * 2

@@ -1,20 +1,17 @@
-import errno
 import html.parser
 import io
 import json
-import os
 import shutil
-import socket
-import subprocess
-import sys
+import zipfile
 
 import numpy as np
 import pandas as pd
 import pytest
 
 import jaxstein as js
+from jaxstein.batch import programs
+from jaxstein.cli import main
 from jaxstein.cli.main import EXAMPLE as DEMO
-from jaxstein.results import journal
 from jaxstein.results.config import load_config
 from jaxstein.results.files import to_csv
 from tests.helpers import ROOT, flat, padded, shared
@@ -126,7 +123,7 @@ def test_bounds_accuracy_and_a_fit_that_stops_early_are_reported(command, tmp_pa
 @pytest.mark.parametrize(("config", "limit"), [("default", 111.7), ("free_curve", 95.0)])
 def test_the_standard_surface(command, config, limit):
     quotes = shared("market/spx_surface_2023-02-15.csv")
-    status, out, _ = command("calibrate", quotes, "--json", "--config", ROOT / f"configs/{config}.toml")
+    status, out, _ = command("calibrate", quotes, "--json", "--config", ROOT / f"tests/released/format_1/{config}.toml")
     record = json.loads(out)
     assert status == 0 and record["quotes_used"] == 480 and record["rmse_bp"] < limit
     turns = np.diff(np.sign(np.diff(record["model"].get("values", [0, 1]))))
@@ -211,80 +208,6 @@ def test_price_from_a_saved_fit_a_config_and_a_file_of_contracts(command, tmp_pa
     assert status == 2 and "lacks hurst" in err
 
 
-@pytest.fixture
-def dates(tmp_path):
-    """Five dates, and a method that is quick to compile. On the second date every quote is blank."""
-    one = js.read_quotes(EXAMPLE).table[["maturity", "strike", "forward", "implied_vol"]]
-    scales = [1.0, np.nan, 1.1, 1.2, 1.3]
-    days = [
-        one.assign(quote_date=f"2025-01-1{i}", implied_vol=one.implied_vol * scale)
-        for i, scale in enumerate(scales)
-    ]
-    pd.concat(days).to_csv(tmp_path / "dates.csv", index=False)
-    crude = "[method]\nbasis = 'uniform'\nn = 6\nquadrature = 'gauss_laguerre'\n[quotes]\nmin_days = 90"
-    (tmp_path / "crude.toml").write_text(crude)
-    return [str(tmp_path / "dates.csv"), "--config", str(tmp_path / "crude.toml")]
-
-
-def test_a_batch_resumes_after_a_full_disk_and_notices_other_settings(command, dates, tmp_path, monkeypatch):
-    def batch(folder, *flags):
-        return command("calibrate", *dates, "--out", tmp_path / folder, "--json", "--memory", 1, *flags)
-
-    status, whole, _ = batch("whole")
-    assert status == 1
-    assert [json.loads(line)["status"] for line in whole.splitlines()] == ["converged", "invalid"] + [
-        "converged"
-    ] * 3
-
-    append, calls = journal.Journal.append, []
-
-    def fill_the_disk(self, record):
-        calls.append(record["surface"])
-        if len(calls) == 3:
-            with open(self.path, "ab") as file:
-                file.write(b'{"format": 1, "surf')
-            raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
-        append(self, record)
-
-    monkeypatch.setattr(journal.Journal, "append", fill_the_disk)
-    status, _, err = batch("resumed")
-    assert status == 2 and "No space" in err
-    assert batch("resumed")[1] == whole and sorted(calls[:2] + calls[3:]) == list(range(5))
-    saved = (tmp_path / "resumed/fits.csv").read_text()
-    assert saved == (tmp_path / "whole/fits.csv").read_text() and (tmp_path / "resumed/history.png").exists()
-
-    for flags in (("--n", 24), ("--min-days", 120)):
-        status, _, err = batch("resumed", *flags)
-        assert status == 2 and "other quotes or settings" in err
-    assert (tmp_path / "resumed/fits.csv").read_text() == saved
-
-
-def test_two_processes_give_the_same_fits_as_one(command, dates, tmp_path):
-    with socket.socket() as probe:
-        probe.bind(("127.0.0.1", 0))
-        address = f"127.0.0.1:{probe.getsockname()[1]}"
-    flags = ["calibrate", *dates, "--json", "--memory", "1"]
-    cluster = ["--out", str(tmp_path / "out"), "--coordinator", address, "--processes", "2", "--process-id"]
-    processes = [
-        subprocess.Popen(
-            [sys.executable, "-m", "jaxstein", *flags, *cluster, str(i)], stdout=subprocess.PIPE, cwd=ROOT
-        )
-        for i in range(2)
-    ]
-    try:
-        assert [process.communicate(timeout=400) and process.returncode for process in processes] == [1, 1]
-    finally:
-        for process in processes:
-            process.kill()
-    alone = [json.loads(line) for line in command(*flags)[1].splitlines()]
-    together = pd.read_csv(tmp_path / "out/fits.csv")
-    for name in ("hurst", "kappa", "rho"):
-        np.testing.assert_allclose(
-            together[name], [(fit["model"] or {}).get(name, np.nan) for fit in alone], rtol=1e-6
-        )
-    assert len((tmp_path / "out/fits-1.jsonl").read_text().splitlines()) == 2
-
-
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "limit"), [("spx_surface_2023-02-15", 26), ("dax_sepp_grid_2002-07-05", 42)]
@@ -294,3 +217,54 @@ def test_jumps_and_a_free_curve_fit_the_market(command, name, limit):
         "calibrate", shared(f"market/{name}.csv"), "--curve", "free", "--jumps", "kou", "--json"
     )
     assert status == 0 and json.loads(out)["rmse_bp"] < limit
+
+
+def test_new_contracts_need_no_new_program(command):
+    command("price", SAVED_FIT, "--strike", 100, "--maturity", 1)
+    before = programs._compiled.cache_info().misses
+    status, out, _ = command("price", SAVED_FIT, "--strike", *range(80, 120), "--maturity", 0.3, 1, 2)
+    table = pd.read_csv(io.StringIO(out)).query("maturity == 1")
+    assert status == 0 and programs._compiled.cache_info().misses == before
+    expected = padded(js.price, js.load_model(SAVED_FIT), table.strike, 1.0, forward=table.forward.iloc[0])
+    np.testing.assert_allclose(table.price, expected, rtol=1e-9)
+
+
+@pytest.mark.slow
+def test_the_device_check_passes_on_two_cpu_devices_and_can_fail(command, monkeypatch):
+    status, out, err = command("check-device", "--surfaces", 2)
+    assert status == 0 and out.count("yes") == 3 and "no accelerator" in err
+    monkeypatch.setattr(main, "compare", lambda *_: [("Jacobian", np.nan, 1e-8, 1.0, 1.0)])
+    status, out, _ = command("check-device")
+    assert status == 1 and "NO" in out
+
+
+def test_crashes_get_one_line_and_the_right_status(command, tmp_path, monkeypatch):
+    pd.read_csv(EXAMPLE, comment="#").to_excel(tmp_path / "whole.xlsx", index=False)
+    with (
+        zipfile.ZipFile(tmp_path / "whole.xlsx") as whole,
+        zipfile.ZipFile(tmp_path / "cut.xlsx", "w") as cut,
+    ):
+        for name in whole.namelist():
+            cut.writestr(name, whole.read(name)[: -500 if "sheet1" in name else None])
+
+    def outcome(*arguments):
+        status, out, err = command(*arguments)
+        assert (out, err.count("\n")) == ("", 1)
+        return status, err
+
+    def raising(error):
+        def read(*_):
+            raise error
+
+        monkeypatch.setattr("jaxstein.market.read.readings", read)
+        return outcome("quotes", EXAMPLE)
+
+    cluster = "--coordinator", "127.0.0.1:notaport", "--processes", 2, "--process-id", 0
+    for (status, err), expected, words in (
+        (outcome("quotes", tmp_path / "cut.xlsx"), 2, "cut short"),
+        (outcome("calibrate", *cluster), 2, "HOST:PORT"),
+        (outcome("calibrate", "--local-devices", "first"), 2, "--local-devices"),
+        (raising(MemoryError()), 2, "out of memory"),
+        (raising(KeyError("oops")), 3, "KeyError"),
+    ):
+        assert status == expected and words in err

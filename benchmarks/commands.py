@@ -1,0 +1,204 @@
+"""The command line, from the start of its process to the end."""
+
+import contextlib
+import importlib
+import io
+import json
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+import jaxstein as js
+from benchmarks import quantlib, release
+from benchmarks.common import BP, CORES, ROOT, market, mebibytes, seconds, show
+from jaxstein.batch.hosts import Hosts
+from jaxstein.cli.calibrate import calibrate_and_print
+from jaxstein.results.config import load_config
+
+DAX = "dax_surfaces_2006-2011.csv"
+
+
+def timed(folder: str, *arguments: Any, cores: int = 1, path: Path = ROOT) -> dict[str, float]:
+    """Python with these arguments, and a cache in `folder`."""
+    start = time.perf_counter()
+    process = subprocess.Popen(
+        [sys.executable, *map(str, arguments)],
+        env=os.environ | {"JAXSTEIN_CACHE_DIR": f"{folder}/cache"},
+        cwd=path,
+        stdout=subprocess.DEVNULL,
+        stderr=subprocess.DEVNULL,
+    )
+    if CORES:
+        os.sched_setaffinity(process.pid, CORES[-cores:])
+    _, status, usage = os.wait4(process.pid, 0)
+    if os.waitstatus_to_exitcode(status) not in (0, 1):
+        raise RuntimeError(f"{arguments} failed")
+    return {"s": time.perf_counter() - start, "peak MiB": mebibytes(usage)}
+
+
+def command_line(out: Path) -> None:
+    """One core, with an empty cache and with a warm one, beside the first release."""
+    fit, spx = ROOT / "tests/released/format_1/fit.json", market("spx_surface_2023-02-15.csv")
+    runs = {
+        "price, cold": ["price", fit, "--strike", 90, 100, "--maturity", 0.5],
+        "price of new strikes, warm": ["price", fit, "--strike", *range(80, 120, 4), "--maturity", 0.5, 1],
+        "calibrate, cold": ["calibrate", spx],
+        "calibrate, warm": ["calibrate", spx],
+    }
+    with tempfile.TemporaryDirectory() as ours, tempfile.TemporaryDirectory() as theirs:
+        rows = [
+            {
+                "run": name,
+                "s": timed(ours, "-m", "jaxstein", *arguments)["s"],
+                "s before": timed(theirs, "-m", "released", *arguments, path=release.released_folder())["s"],
+            }
+            for name, arguments in runs.items()
+        ]
+        show(
+            [
+                *rows,
+                {
+                    "run": "import jax, optax, pandas",
+                    "s": timed(ours, "-c", "import jax, optax, pandas")["s"],
+                },
+            ]
+        )
+
+
+def _dax_run(folder: str, quotes: Path, *flags: str, cores: int = 1) -> tuple[dict[str, float], pd.DataFrame]:
+    """With a warm cache: a run of one iteration fills it first."""
+    Path(folder, "once.toml").write_text("[calibration]\nmax_iterations = 1")
+    command, out = ["-m", "jaxstein", "calibrate", quotes, *flags], tempfile.mkdtemp(dir=folder)
+    timed(folder, *command, "--config", f"{folder}/once.toml", cores=cores)
+    figures, fits = timed(folder, *command, "--out", out, cores=cores), pd.read_csv(f"{out}/fits.csv")
+    return {
+        "dates": len(fits),
+        "cores": cores,
+        **figures,
+        "converged": fits.converged.sum(),
+        "median bp": fits.rmse_bp.median(),
+    }, fits
+
+
+def _dax_sample(folder: str, step: int) -> Path:
+    table, path = pd.read_csv(market(DAX)), Path(folder, f"every_{step}.csv")
+    table[table.quote_date.isin(table.quote_date.unique()[::step])].to_csv(path, index=False)
+    return path
+
+
+def dax(out: Path) -> None:
+    """All 1,435 DAX dates with the default settings; QuantLib on every 29th; and 50 dates against 16 starts."""
+    surfaces = [part.surface() for part in js.read_quotes(market(DAX)).split()]
+    theirs: list[float] = []
+    with tempfile.TemporaryDirectory() as folder:
+        heston = [
+            seconds(lambda s=s: theirs.append(quantlib.heston_calibration(s)())) for s in surfaces[::58]
+        ]
+        one, fits = _dax_run(folder, market(DAX))
+        heston += [
+            seconds(lambda s=s: theirs.append(quantlib.heston_calibration(s)())) for s in surfaces[29::58]
+        ]
+        rows = [one, _dax_run(folder, market(DAX), cores=2)[0]]
+    show([row | {"times QuantLib's speed": np.mean(heston) * row["dates"] / row["s"]} for row in rows])
+    print(f"QuantLib's Heston: {1e3 * np.mean(heston):.0f} ms a date, median {BP * np.median(theirs):.1f} bp")
+    # Settings were chosen on every seventh date, from the fourth.
+    sample = np.random.default_rng(1).choice(
+        np.flatnonzero(np.arange(len(surfaces)) % 7 != 3), 50, replace=False
+    )
+    best = [
+        BP * outcome.fit.rmse
+        for outcome in js.calibrate_batch(None, [surfaces[i] for i in sample], starts=16)
+    ]
+    print(
+        f"of 50 dates, within 1 bp of the best of 16 starts: {np.sum(fits.rmse_bp[sample] < np.array(best) + 1)}"
+    )
+
+
+def dax_sample(out: Path) -> None:
+    """Every tenth DAX date: plain, for the growth of time and memory, and with Kou's jumps."""
+    with tempfile.TemporaryDirectory() as folder:
+        sample = _dax_sample(folder, 10)
+        show([{"jumps": law} | _dax_run(folder, sample, "--jumps", law)[0] for law in ("none", "kou")])
+
+
+def host(out: Path) -> None:
+    """The processor time of the thread that drives the device, per DAX date, from quotes to printed JSON."""
+    before = release.released()
+    old_command, old_config = (
+        importlib.import_module(f"released.cli.{name}") for name in ("calibrate", "config")
+    )
+    with tempfile.TemporaryDirectory() as folder:
+        ours, theirs = (package.read_quotes(_dax_sample(folder, 7)) for package in (js, before))
+    runs = {
+        "now": lambda tables: calibrate_and_print(ours, load_config(tables), None, True, None, Hosts()),
+        "before": lambda tables: old_command.calibrate_quotes(
+            theirs, [], old_config.config_from(tables), None, True, 2**30
+        ),
+    }
+    rows = []
+    for name, run in runs.items():
+        with contextlib.redirect_stdout(io.StringIO()), contextlib.redirect_stderr(io.StringIO()):
+            run({"calibration": {"max_iterations": 1}})
+            start = time.thread_time()
+            run({})
+        rows.append({"host": name, "ms a date": 1e3 * (time.thread_time() - start) / len(ours.surfaces)})
+    show(rows)
+
+
+def kills(out: Path, rounds: int = 50) -> None:
+    """Random kills while a history grows and is corrected, against one clean run, on one process and on two."""
+    from tests.results.histories import day, endings, launch, write
+
+    def fits(folder: Path) -> pd.DataFrame:
+        return pd.read_csv(folder / "fits.csv").set_index("quote_date")[["rmse_bp", "hurst", "nu", "rho"]]
+
+    rows = []
+    with tempfile.TemporaryDirectory() as name:
+        os.environ["JAXSTEIN_CACHE_DIR"], folder = f"{name}/cache", Path(name)
+        if CORES:
+            os.sched_setaffinity(0, CORES)
+        for count in (1, 2):
+            random, days, saving = np.random.default_rng(count), {}, 0
+            arguments = [folder / "quotes.csv", "--out", history := folder / f"history-{count}"]
+            for _ in range(rounds):
+                days |= {n: day(n, random.uniform(0.9, 1.3)) for n in random.integers(1, 300, 12).tolist()}
+                write(arguments[0], *days.values())
+                before, processes = _written(history), launch(*[arguments] * count)
+                # Most kills come just after the first new line, and the rest while it starts.
+                deadline = time.monotonic() + (random.uniform(0.5, 2.5) if random.random() < 0.3 else 60)
+                while _written(history) == before and time.monotonic() < deadline:
+                    time.sleep(0.002)
+                saving += _written(history) != before
+                time.sleep(random.exponential(0.1))
+                victim = processes[random.integers(count)]
+                (victim.kill if random.random() < 0.7 else victim.terminate)()
+                # A process that has not yet met the other would wait for it to start.
+                for process in processes * (_written(history) == before):
+                    process.kill()
+                endings(processes)
+            statuses = [status for status, _, _ in endings(launch(*[arguments] * count))]
+            endings(launch([arguments[0], "--out", clean := folder / f"clean-{count}"]))
+            lines = [
+                json.loads(line)["quote_date"] for line in (history / "fits.jsonl").read_text().splitlines()
+            ]
+            rows.append({
+                "processes": count,
+                "kills": rounds,
+                "while saving": saving,
+                "last statuses": statuses,
+                "dates": len(days),
+                "each once": sorted(lines) == list(fits(clean).index),
+                "largest gap": np.max(np.abs((fits(history) - fits(clean)).to_numpy())),
+            })  # fmt: skip
+    show(rows)
+
+
+def _written(folder: Path) -> int:
+    return sum(path.stat().st_size for path in folder.glob("fits*.jsonl"))

@@ -1,0 +1,36 @@
+"""Code that takes another form on a CPU than on an accelerator."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from jaxstein.base.module import Tree
+
+# Where it is known what a program is for, tracing only that form saves a third of the time: "cpu", or
+# "unoptimised cpu". JAX keys its caches by this.
+target = jax.make_user_context(default_value=None)
+
+
+def by_platform(*arguments: Any, cpu: Callable[..., Tree], default: Callable[..., Tree]) -> Tree:
+    return cpu(*arguments) if target.value else lax.platform_dependent(*arguments, cpu=cpu, default=default)
+
+
+def materialised(compute: Callable[[], Tree]) -> Tree:
+    """`compute()`, written to memory as it is.
+
+    XLA would merge it into the reshape or the sum that follows, in a loop that does not vectorise.
+    It cannot merge across a branch whose condition is hidden from it. On a GPU a branch would wait for the host.
+    """
+    if target.value == "unoptimised cpu":
+        return compute()
+    compute = jax.jit(compute)
+
+    def behind_a_branch() -> Tree:
+        return lax.cond(
+            lax.optimization_barrier(True), compute, lambda: jax.tree.map(jnp.zeros_like, compute())
+        )
+
+    return by_platform(cpu=behind_a_branch, default=compute)

@@ -1,0 +1,80 @@
+"""What identifies a surface, and the settings of a batch, from one run to the next."""
+
+import hashlib
+import json
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from jaxstein.base.arrays import precision
+from jaxstein.base.module import Module, fields
+from jaxstein.calibration.problem import Options
+from jaxstein.calibration.surface import Surface
+
+
+class Item(NamedTuple):
+    """One surface of the input."""
+
+    surface: Surface | str  # or why there is none
+    quote_date: str | None
+    source: str
+
+
+def key_of(item: Item) -> str:
+    """Of a surface's own date and quotes. Its file's name does not count."""
+    digest = hashlib.sha256(repr(item.quote_date).encode())
+    if isinstance(item.surface, Surface):
+        *quoted, weight = np.broadcast_arrays(*item.surface.arrays().values())
+        # Rounded, because volatilities from prices can differ between machines in the last bits.
+        digest.update(np.where(weight == 0, 0.0, [*quoted, weight]).astype("<f4").tobytes())
+    else:
+        digest.update(str(item.surface).encode())
+    return digest.hexdigest()[:32]
+
+
+def digest_of(value: Any) -> str:
+    return hashlib.sha256(json.dumps(value, sort_keys=True).encode()).hexdigest()
+
+
+def settings_digest(start: Any, options: Options, starts: int, optimizer: Any, weights: str = "equal") -> str:
+    """`start` and `optimizer` describe what cannot be compared itself: a function that makes starts, an optimiser."""
+    described = options._replace(
+        optimizer=optimizer,
+        fixed=sorted({*([options.fixed] if isinstance(options.fixed, str) else options.fixed)}),
+    )
+    if isinstance(start, dict) and start["curve"] == "drift":
+        described = described._replace(roughness=0.0)  # That curve has none.
+    return digest_of(
+        _plain(
+            [
+                start,
+                described._replace(bounds=dict(options.bounds or {})),
+                starts,
+                weights,
+                str(precision().dtype),
+            ]
+        )
+    )
+
+
+def _plain(value: Any) -> Any:
+    """As JSON, with 1 the same as 1.0, and a module by its class and fields."""
+    if isinstance(value, Module):
+        return [
+            type(value).__name__,
+            {field.name: _plain(getattr(value, field.name)) for field in fields(value)},
+        ]
+    if isinstance(value, dict):
+        return {str(key): _plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return list(map(_plain, value))
+    if value is None or isinstance(value, str):
+        return value
+    if not jax.tree_util.all_leaves([value]):
+        return _plain(jax.tree.leaves(value))
+    return (
+        getattr(value, "__qualname__", type(value).__name__)
+        if callable(value)
+        else np.asarray(value, float).tolist()
+    )

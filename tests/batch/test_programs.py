@@ -1,0 +1,69 @@
+import os
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+from jaxstein.base.linalg import inverse
+from jaxstein.batch import cache, programs
+from jaxstein.batch.devices import Plan
+from jaxstein.batch.packing import Packing
+from jaxstein.batch.programs import Effort, Task, compiled, run_rows
+from jaxstein.batch.slots import in_lanes
+
+
+@pytest.fixture
+def folder(tmp_path):
+    cache.use(tmp_path, 2**30, True)
+    yield tmp_path
+    cache.use(None, 0, True)
+
+
+def inverted():
+    """As a new process would run it."""
+    programs._compiled.cache_clear()
+    return run_rows(inverse, [2 * np.eye(3)], 1, Effort.LEAST)[0]
+
+
+def test_a_damaged_entry_is_replaced_and_then_used(folder, monkeypatch):
+    inverted()
+    [entry] = (folder / "programs").iterdir()
+    entry.write_bytes(entry.read_bytes()[:-100])
+    inverted()
+    monkeypatch.setattr(programs, "traceable", None)
+    np.testing.assert_array_equal(inverted(), np.eye(3) / 2)
+
+
+def test_the_cache_drops_its_oldest_entries_and_nothing_else(folder):
+    (folder / "programs").mkdir()
+    for age, name in enumerate(["programs/new", "jit_f-cache", "programs/old", "notes.txt"]):
+        (folder / name).write_bytes(bytes(100))
+        os.utime(folder / name, (0, 1000 - age))
+    cache.use(folder, 150, True)
+    assert sorted(path.name for path in folder.rglob("*") if path.is_file()) == ["new", "notes.txt"]
+
+
+def outer_sum(x):
+    return jnp.sort(jnp.outer(x, x).ravel())[:3]
+
+
+def test_memory_bounds_a_chunk_whatever_was_guessed():
+    devices, task = tuple(jax.devices()[:1]), Task(outer_sum, Packing.of(np.ones(100)))
+
+    def sized(memory):
+        return Plan(devices, 1, memory).sized(
+            lambda slots: compiled(task, devices, Effort.LEAST, slots), 1000, 1000
+        )
+
+    assert 2**18 < sized(2**20).memory <= 2**20
+    with pytest.warns(RuntimeWarning, match="one job alone"):
+        assert sized(1000).slots == 1
+
+
+def test_lanes_share_the_items_and_pass_on_an_error():
+    assert sorted(in_lanes(3, lambda items: (2 * item for item in items), range(100))) == list(
+        range(0, 200, 2)
+    )
+    with pytest.raises(ZeroDivisionError):
+        list(in_lanes(3, lambda items: (1 / (item - 50) for item in items), range(100)))
