@@ -168,7 +168,7 @@ def kills(out: Path, rounds: int = 50) -> None:
             random, days, saving = np.random.default_rng(count), {}, 0
             arguments = [folder / "quotes.csv", "--out", history := folder / f"history-{count}"]
             for _ in range(rounds):
-                days |= {n: day(n, random.uniform(0.9, 1.3)) for n in random.integers(1, 300, 12).tolist()}
+                days |= {n: day(n, random.uniform(0.9, 1.3)) for n in random.integers(1, 60, 4).tolist()}
                 write(arguments[0], *days.values())
                 before, processes = _written(history), launch(*[arguments] * count)
                 # Most kills come just after the first new line, and the rest while it starts.

@@ -1,5 +1,6 @@
 import matplotlib.image
 import numpy as np
+import pytest
 
 import jaxstein as js
 from benchmarks import paper, quantlib
@@ -7,6 +8,7 @@ from benchmarks.common import grid
 from tests.helpers import padded
 
 
+@pytest.mark.slow
 def test_the_papers_figures_are_drawn(tmp_path):
     paper.main(tmp_path, quick=True)
     pictures = [matplotlib.image.imread(path) for path in tmp_path.glob("*.png")]

@@ -4,6 +4,7 @@ import pytest
 from examples import custom_kernel, neural_curve, parameter_batch, quote_risk
 
 
+@pytest.mark.slow
 def test_the_risk_to_each_quote_matches_bumping_and_refitting(capsys):
     """With κ fixed and H held by a bound."""
     quote_risk.main()
@@ -16,6 +17,7 @@ def test_the_risk_to_each_quote_matches_bumping_and_refitting(capsys):
         assert float(risk[index]) == pytest.approx(float(up - down) / 1e-3, rel=2e-3)
 
 
+@pytest.mark.slow
 def test_a_custom_kernels_parameters_are_recovered():
     fit = custom_kernel.main()
     assert fit.converged

@@ -100,7 +100,7 @@ def _prepare_defaults(cls: type[Module], own_fields: dict[str, Any]) -> None:
 
     inherited = getattr(cls, "__dataclass_fields__", {})
     after_default = bool(inherited) and any(
-        has_default(field) and field.init and not field.kw_only
+        has_default(field) and field.init and not field.kw_only and field.name not in own_fields
         for field in dataclasses.fields(cls)  # type: ignore[arg-type]
     )
     for name, annotation in own_fields.items():

@@ -46,7 +46,11 @@ def run_batch(
 
 
 def start_for(model: Start, surface: Surface) -> SteinStein:
-    return initial_model(surface) if model is None else model(surface) if callable(model) else model
+    start = initial_model(surface) if model is None else model(surface) if callable(model) else model
+    # A dict of parameters may hold plain numbers, even whole ones, and a row needs to know their type.
+    return (
+        jax.tree.map(lambda leaf: np.asarray(leaf, float), start) if isinstance(start, SteinStein) else start
+    )
 
 
 def _refused(position: int, error: ValueError) -> tuple[Outcome, float]:

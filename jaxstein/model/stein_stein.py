@@ -1,6 +1,8 @@
 """The Volterra Stein-Stein model."""
 
 import copy
+import dataclasses
+import inspect
 
 import numpy as np
 from jax import Array
@@ -37,6 +39,12 @@ class SteinStein(Parametrised):
     nu: Numeric = parameter(search=(-10.0, 10.0), ndim=0)
     rho: Numeric = parameter(-1.0, 1.0, ndim=0)
     jumps: Jumps | None = None
+
+    def __init_subclass__(cls) -> None:
+        # A subclass's own fields keep their place right after `rho`, where released programs pass them.
+        cls.__annotations__ = {"jumps": Jumps | None} | inspect.get_annotations(cls)
+        cls.jumps = dataclasses.field(default=None, kw_only=True)
+        super().__init_subclass__()
 
     def __post_init__(self) -> None:
         for name, kind in (("kernel", Kernel), ("curve", Curve), ("jumps", Jumps)):

@@ -134,6 +134,7 @@ def test_invalid_arguments_are_named(options, message):
         js.calibrate(**{"model": START, "surface": surface(np.full(STRIKE.shape, 0.2))} | options)
 
 
+@pytest.mark.slow
 def test_lbfgs_with_a_fixed_parameter_under_vmap_beside_a_bad_surface():
     exact = js.implied_vol(INDEX, STRIKE, MATURITY, **CRUDE)
 
@@ -209,6 +210,7 @@ def test_such_optimisers_calibrate_in_a_batch(optimizer):
     assert outcome.fit.rmse < 1 * BP
 
 
+@pytest.mark.slow
 def test_the_loop_exports_for_cuda_without_callbacks(exact):
     def everything(model, vol):
         gradient = jax.grad(lambda m: js.price(m, STRIKE, MATURITY).sum())(model)

@@ -123,7 +123,9 @@ def test_bounds_accuracy_and_a_fit_that_stops_early_are_reported(command, tmp_pa
 @pytest.mark.parametrize(("config", "limit"), [("default", 111.7), ("free_curve", 95.0)])
 def test_the_standard_surface(command, config, limit):
     quotes = shared("market/spx_surface_2023-02-15.csv")
-    status, out, _ = command("calibrate", quotes, "--json", "--config", ROOT / f"tests/released/format_1/{config}.toml")
+    status, out, _ = command(
+        "calibrate", quotes, "--json", "--config", ROOT / f"tests/released/format_1/{config}.toml"
+    )
     record = json.loads(out)
     assert status == 0 and record["quotes_used"] == 480 and record["rmse_bp"] < limit
     turns = np.diff(np.sign(np.diff(record["model"].get("values", [0, 1]))))

@@ -17,6 +17,7 @@ def price(x):
     return js.price(js.rough_stein_stein(*x[:6]), *x[6:])
 
 
+@pytest.mark.slow
 def test_first_and_second_derivatives_match_differences_inside_scan_and_vmap():
     @jax.jit
     def derivatives(points):

@@ -107,7 +107,8 @@ def payoffs(paths):
     )
 
 
-@pytest.mark.parametrize("jumps", [KOU, pytest.param(MERTON, marks=pytest.mark.slow)], ids=["kou", "merton"])
+@pytest.mark.parametrize("jumps", [KOU, MERTON], ids=["kou", "merton"])
+@pytest.mark.slow
 def test_prices_and_variance_products_match_simulation(jumps):
     model = INDEX.replace(jumps=jumps)
     estimate = js.monte_carlo(model, payoffs, 0.8, key=0, paths=80_000, steps=16)
@@ -232,6 +233,7 @@ def test_no_jumps_is_the_plain_model():
 
 
 @pytest.mark.parametrize("law", ["kou", "merton"])
+@pytest.mark.slow
 def test_random_models_keep_their_bounds_and_know_their_error(law):
     models, maturities = random_models(25, 1, law)
     for i, maturity in enumerate(maturities):

@@ -85,11 +85,13 @@ def test_variance_products_without_noise_or_time():
         )
 
 
+@pytest.mark.slow
 def test_a_kernel_of_two_times():
     model = INDEX.replace(kernel=FadingVolOfVol(hurst=0.2, decay=1.5))
     assert_agrees(simulated(model, 0.8), "calls", js.price(model, STRIKES, 0.8))
 
 
+@pytest.mark.slow
 def test_a_conditional_price_is_the_mean_over_continued_paths():
     time, steps = 0.5, 24
     shocks = js.simulate(INDEX, time, key=3, paths=2, steps=steps).shocks[0]

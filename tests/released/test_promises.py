@@ -62,3 +62,11 @@ def test_a_half_finished_batch_resumes_and_keeps_its_fits(command, tmp_path):
     got, expected = pd.read_csv(out / "fits.csv"), pd.read_csv(STORED / "finished_batch.csv")
     assert set(expected) <= set(got) and got.quote_date.equals(expected.quote_date)
     np.testing.assert_allclose(got.rmse_bp, expected.rmse_bp, rtol=1e-6)
+
+
+def test_a_subclass_of_the_model_takes_its_own_field_after_rho():
+    class Labelled(js.SteinStein):
+        label: float
+
+    model = Labelled(js.Fractional(0.3), js.Drift(0.1, 0.1), -1.0, 0.2, -0.7, 5.0)
+    assert model.label == 5 and model.jumps is None and model.replace(jumps=js.Merton(1, 0, 0.1)).label == 5

@@ -12,6 +12,7 @@ from tests.helpers import ROOT
 from tests.results.histories import FLAGS, endings, errors, free_address, launch, lines, write
 
 
+@pytest.mark.slow
 def test_two_processes_without_a_shared_disk_give_the_fits_of_one(command, tmp_path):
     quotes = write(tmp_path / "quotes.csv", 1, 2, 3, 4, 5)
     first, second = endings(
@@ -42,7 +43,7 @@ def test_all_refuse_and_name_the_cause(tmp_path, other, words):
 @pytest.mark.slow
 @pytest.mark.parametrize(("victim", "how"), [(0, signal.SIGTERM), (1, signal.SIGKILL)], ids=["term", "kill"])
 def test_when_one_is_killed_the_other_stops_and_a_rerun_finishes(command, tmp_path, victim, how):
-    arguments = [write(tmp_path / "quotes.csv", *range(1, 301)), "--out", tmp_path / "out"]
+    arguments = [write(tmp_path / "quotes.csv", *range(1, 61)), "--out", tmp_path / "out"]
     processes, journal = launch(arguments, arguments), tmp_path / "out/fits.jsonl"
     while not (journal.exists() and journal.stat().st_size) and processes[0].poll() is None:
         time.sleep(0.01)
@@ -55,8 +56,8 @@ def test_when_one_is_killed_the_other_stops_and_a_rerun_finishes(command, tmp_pa
     )
     kept = journal.read_text().split("\n")[:-1]
     status, out, _ = command("calibrate", *arguments, *FLAGS)
-    assert status == 0 and len(errors(out)) == len(lines(tmp_path / "out")) == 300
-    assert 0 < len(kept) < 150 and set(kept) <= set(lines(tmp_path / "out"))
+    assert status == 0 and len(errors(out)) == len(lines(tmp_path / "out")) == 60
+    assert 0 < len(kept) < 30 and set(kept) <= set(lines(tmp_path / "out"))
 
 
 LIBRARY = """

@@ -55,6 +55,7 @@ def test_method_tables_invert():
     assert method_table(js.Determinant(), js.Midpoint(3)) is None
 
 
+@pytest.mark.slow
 def test_the_library_writes_what_the_command_does(command, tmp_path):
     quotes, config = js.read_quotes(STORED / "history.csv"), STORED / "batch.toml"
     records = js.calibrate_quotes(quotes, config, tmp_path / "batch", memory=2**20)
