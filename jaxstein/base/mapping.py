@@ -12,12 +12,23 @@ from jax import Array, lax
 _WORKING_BYTES = 2**26
 
 
+def mapped(function: Callable[..., Any]) -> Callable[..., Any]:
+    """`vmap`, but a single row is passed as it is, which saves tracing everything again."""
+
+    def over_rows(*arrays: Any) -> Any:
+        if len(jax.tree.leaves(arrays)[0]) != 1:
+            return jax.vmap(function)(*arrays)
+        return jax.tree.map(lambda x: jnp.asarray(x)[None], function(*jax.tree.map(lambda x: x[0], arrays)))
+
+    return over_rows
+
+
 def bounded_map(function: Callable[..., Any], *arrays: Array, bytes_each: int) -> Any:
     """`vmap(function)(*arrays)`, in equal pieces if all at once would take too much memory."""
     count = len(arrays[0])
     pieces = min(count, math.ceil(count * bytes_each / _WORKING_BYTES))
     if pieces <= 1:
-        return jax.vmap(function)(*arrays)
+        return mapped(function)(*arrays)
     if pieces == count:
         return lax.map(jax.checkpoint(lambda row: function(*row)), arrays)
     size = math.ceil(count / pieces)

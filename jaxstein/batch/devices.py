@@ -10,6 +10,7 @@ import jax
 import numpy as np
 from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 
+from jaxstein.base.mapping import mapped
 from jaxstein.base.ranges import POSITIVE
 
 # For a CPU, and for a device that does not tell its size.
@@ -113,7 +114,7 @@ def by_slot(devices: Devices) -> NamedSharding:
 
 def spread(function: Callable[..., Any], devices: Devices) -> Callable[..., Any]:
     """`function` mapped over the first axis of its arguments, each device on its own slice."""
-    batched, sharding = jax.vmap(function), by_slot(devices)
+    batched, sharding = mapped(function), by_slot(devices)
     if len(devices) == 1:
         return batched
     return jax.shard_map(

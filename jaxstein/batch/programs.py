@@ -20,7 +20,11 @@ class Effort(enum.Enum):
     """How hard XLA's CPU compiler works. A release that lacks an option goes without it."""
 
     # A third of the time to compile, and about five times the time to run.
-    LEAST = (("xla_cpu_use_fusion_emitters", False), ("xla_backend_optimization_level", 0))
+    LEAST = (
+        ("xla_cpu_use_fusion_emitters", False),
+        ("xla_backend_optimization_level", 0),
+        ("xla_cpu_parallel_codegen_split_count", 1),
+    )
     # Two thirds of the time to compile, and up to twice the time to run.
     SOME = (("xla_cpu_use_fusion_emitters", False),)
     FULL = ()

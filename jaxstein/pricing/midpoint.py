@@ -10,6 +10,7 @@ from jax import Array, lax
 
 from jaxstein.base.arrays import dot, precision
 from jaxstein.base.elementary import Split, cis
+from jaxstein.base.mapping import mapped
 from jaxstein.base.module import static
 from jaxstein.base.ranges import check_size
 from jaxstein.fourier.determinant import Determinant
@@ -167,7 +168,7 @@ class _Integrand(NamedTuple):
         modulus, share = jnp.exp(log_modulus), rule.window * rule.step / np.pi / weight
         terms = (cis(phase) * -modulus + control) * share
         angle = (log_strike - centre) * rule.step
-        price = jax.vmap(fourier_sum)(terms, angle)
+        price = mapped(fourier_sum)(terms, angle)
 
         modulus, terms, angle = lax.stop_gradient((modulus, terms, angle))
         start, end = (slice(place, place + 1) for place in np.argsort(midpoints(points))[[0, -1]])

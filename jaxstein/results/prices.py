@@ -30,7 +30,7 @@ from jaxstein.results.records import BP, accuracy_warning
 
 _TERMS = ["strike", "maturity", "forward", "discount", "is_call"]
 # Options are priced in tiles of rows by strikes, a maturity to a row, so that new contracts need no new program.
-_SMALL_TILE, _LARGE_TILE = (2, 16), (4, 128)
+_SMALL_TILE, _LARGE_TILE = (1, 32), (4, 128)
 # Up to this many small rows, running an unoptimised program takes less time than optimising it.
 _FEW_ROWS = 300
 
