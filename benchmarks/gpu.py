@@ -156,7 +156,7 @@ def programs(jumps: str | None) -> Iterator[tuple[str, Callable[..., Any], Any]]
     )
     yield "calibrate", jax.vmap(js.calibrate), stacked
     problem = pose(model, surface, Options())
-    job = Packing.of(stages.Job(np.True_, np.True_, loop.no_approach(problem.lower), problem))
+    job = Packing.of(stages.Job(np.True_, np.True_, np.True_, loop.no_approach(problem.lower), problem))
     steps = {
         "scout": (stages.advance_coarsely, 1),
         "step": (stages.advance, 1),

@@ -27,7 +27,7 @@ _SMALL_JOB, _MIDDLING_JOB = 4000, 500_000
 # A lane holds three programs at once, and the coarse one takes about a quarter of the memory per slot.
 _STAGES, _COARSER = 3, 4
 # Places in the row of a `Job`, and in that of a `Progress`.
-_SCOUTING, _POINT = map(stages.Job._fields.index, ("scouting", "approach"))
+_SCOUTING, _RENEWED, _POINT = map(stages.Job._fields.index, ("scouting", "renewed", "approach"))
 _LOSS, _RMSE, _APPROACH = map(stages.Progress._fields.index, ("loss", "rmse", "approach"))
 
 Jobs = Iterator[tuple[Any, np.ndarray]]
@@ -56,8 +56,8 @@ class Group:
         """Compile for `count` problems that are shaped like `example`."""
         self.resources = resources
         start = np.asarray(pack(example.start, example.free))
-        self.job = Packing.of(stages.Job(np.True_, np.True_, loop.no_approach(start), example))
-        self.unstarted = packed((np.True_, np.False_, loop.no_approach(start)))
+        self.job = Packing.of(stages.Job(np.True_, np.True_, np.True_, loop.no_approach(start), example))
+        self.unstarted = packed((np.True_, np.False_, np.False_, loop.no_approach(start)))
         self.variations = [
             variation(example.start, example.free, number) for number in range(resources.starts)
         ]
@@ -132,8 +132,9 @@ class Group:
                     if math.isfinite(found[n][_LOSS])
                 ]
                 if ranks:
-                    size = len(self.unstarted) - _POINT
-                    row[_POINT : _POINT + size] = found[min(ranks)[1]][_APPROACH : _APPROACH + size]
+                    size, leader = len(self.unstarted) - _POINT, min(ranks)[1]
+                    row[_RENEWED] = leader > 0
+                    row[_POINT : _POINT + size] = found[leader][_APPROACH : _APPROACH + size]
                 yield tag, row
 
     def _report(self, results: np.ndarray) -> None:

@@ -24,6 +24,7 @@ _COARSE_SHARE = 0.75
 class Job(NamedTuple):
     fresh: Any  # has it just taken its slot?
     scouting: Any
+    renewed: Any  # the iterations of a further start do not count against the run that finishes it
     approach: loop.Approach
     problem: Problem
 
@@ -68,7 +69,10 @@ def advance_coarsely(job: Job, state: loop.State) -> tuple[Progress, loop.State]
 
 def _iterated(job: Job, state: loop.State) -> tuple[Problem, loop.State]:
     problem, valid = job.problem.sanitised()
-    problem = problem.replace(tolerance=jnp.maximum(problem.tolerance, _SCOUT_TOLERANCE * job.scouting))
+    problem = problem.replace(
+        tolerance=jnp.maximum(problem.tolerance, _SCOUT_TOLERANCE * job.scouting),
+        max_iterations=loop.iteration_limit(problem) + job.renewed * job.approach.iterations,
+    )
     first = loop.resumed(problem, valid, job.approach, probing=~job.scouting)
     return problem, loop.iterate(problem, select(job.fresh, first, state))
 
