@@ -52,6 +52,10 @@ _READ_FLAGS: dict[str, tuple[Any, str]] = {
     "rate_unit": (str, "Of the file's rates."),
     "maturity_unit": (str, "Of the file's maturity column."),
     "values": (str, "What the bid, ask or price columns hold."),
+    "underlying": (str, "Picks one, in a file with several."),
+    "sheet": (str, "Picks one sheet of a workbook, or one file of an archive."),
+    "style": (str, "american takes out the premium for early exercise.  [default: as the file says]"),
+    "forward_from": (str, "Where the given forward and put-call parity disagree."),
 }
 # The flags of `calibrate` that are keys of a config, by table.
 _CONFIG_FLAGS = {
@@ -73,6 +77,11 @@ _skip_option = click.option(
 )
 
 
+_column_option = click.option(
+    "--column", metavar="MEANING=HEADER", multiple=True, help="Names a column, as in strike=Basispreis."
+)
+
+
 def _read_options(*names: str) -> Callable[[Any], Any]:
     def decorate(command: Any) -> Any:
         for name in reversed(names or tuple(_READ_FLAGS)):
@@ -89,7 +98,11 @@ def _given(**flags: Any) -> dict[str, Any]:
 
 
 def _read(paths: list[Path], config: Config, flags: dict[str, Any]) -> Quotes:
-    quotes = read_quotes(paths, **config.quotes | _given(**flags))
+    pairs = [text.split("=", 1) for text in flags.pop("column")]
+    if any(len(pair) != 2 for pair in pairs):
+        raise ValueError("--column takes MEANING=HEADER, as in --column strike=Basispreis")
+    columns = {"columns": config.quotes.get("columns", {}) | dict(pairs)}
+    quotes = read_quotes(paths, **config.quotes | _given(**flags) | columns)
     surfaces = f" in {len(quotes.surfaces)} surfaces" * (len(quotes.surfaces) > 1)
     dropped = ", ".join(f"{count} {reason}" for reason, count in quotes.drop_counts.items())
     say(f"kept {len(quotes.table)} quotes{surfaces}; dropped {dropped or 'none'}")
@@ -124,6 +137,7 @@ def cli() -> None:
 @_size_option
 @_read_options()
 @_skip_option
+@_column_option
 @click.option("--float32", is_flag=True, help="Compute in single precision.")
 @click.option(
     "--memory",
@@ -204,6 +218,7 @@ def _hosts(cluster: dict[str, Any]) -> Iterator[Hosts]:
 @_config_option
 @_read_options()
 @_skip_option
+@_column_option
 def quotes_command(files: tuple[Path, ...], config: Path | None, **flags: Any) -> int:
     """Print the cleaned quotes as CSV, which `calibrate` reads back."""
     configure()

@@ -30,6 +30,12 @@ _TENOR = re.compile(r"(\d+(?:[.,]\d+)?) ?(d|w|m|y)(?:ays?|eeks?|k|onths?|o|ears?
 _YEARS = {"d": 1 / 365, "w": 7 / 365, "m": 1 / 12, "y": 1.0}
 
 
+class CellError(QuoteError):
+    def __init__(self, message: str, column: str = "") -> None:
+        super().__init__(message)
+        self.column = column
+
+
 class Cells(NamedTuple):
     """One column as the file has it."""
 
@@ -49,9 +55,8 @@ class Cells(NamedTuple):
                 parsed.append(missing if (cleaned := clean(cell)) is None else parse(cleaned))
             except (ValueError, TypeError, OverflowError):
                 line = self.lines[np.argmax(codes == code)]
-                raise QuoteError(
-                    f"line {line}, column {self.name!r}: {str(cell)[:40]!r} is not {kind}"
-                ) from None
+                message = f"line {line}, column {self.name!r}: {str(cell)[:40]!r} is not {kind}"
+                raise CellError(message, self.name) from None
         return np.array(parsed, dtype)[codes]
 
     def text(self) -> np.ndarray:

@@ -1,98 +1,81 @@
 """From columns of cells to a chain: one typed row per option, in years, decimals and currency."""
 
-import os
+import re
 
 import numpy as np
 import pandas as pd
 
-from jaxstein.market import vendors
 from jaxstein.market.cells import Cells, decimal_mark, to_numbers
 from jaxstein.market.columns import normalise
-from jaxstein.market.layouts import Table
-from jaxstein.market.settings import QuoteError, ReadSettings
+from jaxstein.market.headers import STRIKES
+from jaxstein.market.instruments import SIDE_LETTER, decode_symbols, identify, one_underlying, read_sides
+from jaxstein.market.layouts import Table, row_lines
+from jaxstein.market.settings import Absent, QuoteError, ReadSettings
 from jaxstein.market.sheets import Note
 from jaxstein.market.timing import read_times, sort_time_columns
 
 PRICES = ("bid", "ask", "price")
 VOLS = ("bid_vol", "ask_vol", "implied_vol")
 _MARKET = ("forward", "spot", "rate", "dividend", "discount", "weight")
-_SIDES = {
-    **dict.fromkeys(("c", "call", "calls", "ce", "ca"), 1.0),
-    **dict.fromkeys(("p", "put", "puts", "pe", "pa"), 0.0),
-}
 
 
 def build_chain(table: Table, settings: ReadSettings, note: Note) -> pd.DataFrame:
     cells = table.cells
     sort_time_columns(cells)
-    symbols = vendors.decode_symbols(cells["symbol"]) if "symbol" in cells else None
-    numeric = [cells[name] for name in ("strike", "maturity", *PRICES, *VOLS, *_MARKET) if name in cells]
+    symbols = decode_symbols(cells["symbol"]) if "symbol" in cells else None
+    sides = read_sides(cells, symbols)
+    if "strike" in cells:
+        cells["strike"] = _without_side_letter(cells["strike"])
+    numeric = [cells[name] for name in (*STRIKES, "maturity", *PRICES, *VOLS, *_MARKET) if name in cells]
     mark = decimal_mark(numeric, table.delimiter, settings, note)
     chain = read_times(table, symbols, mark, settings, note)
     chain[[*PRICES, *VOLS, *_MARKET]] = np.nan
-    chain["line"] = (
-        next(iter(cells.values())).lines if "implied_vol" not in cells else cells["implied_vol"].lines
-    )
-    chain["strike"] = _strikes(cells, symbols, mark)
-    chain["is_call"] = read_sides(cells, symbols)
-    chain["series"] = _series(cells, symbols)
+    chain["line"], chain["strike"] = row_lines(cells), _strikes(cells, symbols, mark)
+    chain["is_call"] = _sides_from_labels(table) if np.isnan(sides).all() else sides
+    identify(chain, cells, symbols)
     for name in _MARKET:
         if name in cells:
             values = to_numbers(cells[name], mark)
             chain[name] = (
                 _rates(cells[name], values, settings, note) if name in ("rate", "dividend") else values
             )
-    if "style" in cells and any(str(style).startswith("a") for style in cells["style"].distinct()):
-        note("warning: the file says that its options are American; they are treated as European")
+    marked = "style" in cells and cells["style"].convert(
+        lambda cell: str(cell)[0] == "a", "text", False, bool
+    )
+    chain["american"] = marked if settings.style is None else settings.style == "american"
 
     _read_values(chain, cells, mark, settings, note)
     _rescale_strikes(chain, cells, settings, note)
     _convert_coin_prices(chain, table, note)
-    return _select(chain, settings)
+    return chain
 
 
 def _strikes(cells: dict[str, Cells], symbols: pd.DataFrame | None, mark: str) -> np.ndarray:
     if "strike" in cells:
         return to_numbers(cells["strike"], mark)
-    if symbols is None:
-        raise QuoteError(
-            f"no strike column, and column {cells['symbol'].name!r} does not hold option symbols"
-        )
-    return symbols.strike.to_numpy()
-
-
-def read_sides(cells: dict[str, Cells], symbols: pd.DataFrame | None) -> np.ndarray | float:
-    """1 for a call, 0 for a put, NaN if unknown."""
-    if "type" in cells:
-        column, words = cells["type"], dict(_SIDES)
-        if normalise(column.name) == "iscall":
-            words |= {"true": 1.0, "1": 1.0, "1.0": 1.0, "false": 0.0, "0": 0.0, "0.0": 0.0}
-        if symbols is None or any(str(word).casefold() in words for word in column.distinct()):
-
-            def parse(cell: object) -> float:
-                return float(words.get(str(cell).casefold(), "not a side"))
-
-            return column.convert(parse, "call or put", np.nan, float)
-    return np.nan if symbols is None else symbols.is_call.to_numpy()
-
-
-def _series(cells: dict[str, Cells], symbols: pd.DataFrame | None) -> np.ndarray | str:
-    """What tells AM from PM options of one expiry. Raises if the file mixes underlyings."""
-    groups = [cells["underlying"].distinct()] if "underlying" in cells else []
     if symbols is not None:
-        groups.append(sorted(set(symbols.series) - {""}))
-    elif "symbol" in cells and len(tickers := cells["symbol"].distinct()) < len(cells["symbol"].values) / 10:
-        groups.append(tickers)
-    for names in ([str(name) for name in group] for group in groups if len(group) > 1):
-        # SPX and SPXW are one underlying; SPX and SPY are two.
-        shared = os.path.commonprefix(names)
-        if not (shared.isalpha() and (shared in names or len(shared) >= 3)):
-            raise QuoteError(
-                f"the file mixes underlyings ({', '.join(names[:5]).upper()}): give each its own file"
-            )
-    if symbols is not None:
-        return symbols.series.to_numpy()
-    return cells["series"].text() if "series" in cells else ""
+        return symbols.strike.to_numpy()
+    if relative := cells.keys() & {"moneyness", "log_moneyness"}:
+        return to_numbers(cells[min(relative)], mark)
+    raise QuoteError(f"no strike column, and column {cells['symbol'].name!r} does not hold option symbols")
+
+
+def _without_side_letter(column: Cells) -> Cells:
+    def bare(cell: object) -> object:
+        return match[1] if isinstance(cell, str) and (match := SIDE_LETTER.fullmatch(cell)) else cell
+
+    return column._replace(values=column.convert(bare, "a strike", "", object))
+
+
+def _sides_from_labels(table: Table) -> np.ndarray | float:
+    """From sheets, sections or keys that say "calls" or "puts"."""
+
+    def side(text: object) -> float:
+        words = set(re.findall(r"(?<![a-z])(call|put)(?:s?(?![a-z])|exp)", str(text)))
+        return float("call" in words) if len(words) == 1 else np.nan
+
+    found = (label.convert(side, "text", np.nan, float) for label in table.labels)
+    return next((sides for sides in found if not np.isnan(sides).any()), np.nan)
 
 
 def _read_values(
@@ -190,14 +173,34 @@ def _rates(column: Cells, values: np.ndarray, settings: ReadSettings, note: Note
 def _rescale_strikes(
     chain: pd.DataFrame, cells: dict[str, Cells], settings: ReadSettings, note: Note
 ) -> None:
-    if "strike" not in cells:
-        return
     level = chain.spot.fillna(settings.spot or np.nan).fillna(chain.forward)
-    if cells["strike"].percent_signs().any():
-        note("strikes are in percent of the spot, or without one of the forward")
+    relative = "symbol" not in cells and "strike" not in cells
+    if "strike" not in cells and not relative:
+        return
+    typical = _median(chain.strike)
+    # A grid's header near 1 or 100 is a moneyness if the underlying is nowhere near.
+    round_grid = (
+        not relative and cells["strike"].name == "header" and (0.7 < typical < 1.4 or 70 < typical < 140)
+    )
+    if (
+        relative
+        or cells["strike"].percent_signs().any()
+        or (round_grid and abs(np.log(_median(level) / typical)) > 1)
+    ):
         if level.isna().all():
             chain["forward"] = 1.0
-        chain["strike"] *= level.fillna(chain.forward) / 100
+        if "log_moneyness" in cells and relative:
+            note("strikes are logarithms of the strike over the forward, or without one over the spot")
+            chain["strike"] = np.exp(chain.strike) * chain.forward.fillna(level)
+        else:
+            if not 0.3 < (typical / 100 if typical > 10 else typical) < 3:
+                raise QuoteError(
+                    f"a moneyness near {typical:.3g} is no share or percentage: add a strike column"
+                )
+            note(
+                f"strikes are {'in percent' if typical > 10 else 'shares'} of the spot, or without one of the forward"
+            )
+            chain["strike"] *= level.fillna(chain.forward) / (100 if typical > 10 else 1)
     elif normalise(cells["strike"].name) == "strikeprice":
         # Prices move about half as much as the strikes do, so here a thousand times less.
         moves = [
@@ -205,7 +208,7 @@ def _rescale_strikes(
             for values in (chain.ask.fillna(chain.price), chain.strike)
         ]
         by_prices = moves[0] < 0.002 * moves[1]
-        if (chain.strike / level).median() > 100 if level.notna().any() else by_prices:
+        if _median(chain.strike / level) > 100 if level.notna().any() else by_prices:
             note("strikes are multiplied by 1000, as OptionMetrics does")
             chain["strike"] /= 1000
 
@@ -218,7 +221,7 @@ def _convert_coin_prices(chain: pd.DataFrame, table: Table, note: Note) -> None:
     near = moneyness > (0.01 if (moneyness > 0.01).any() else -0.05)
     # In currency, an option in the money is worth at least about its intrinsic value.
     worth = (prices / (level * moneyness.abs().clip(0.01)))[near]
-    if level.median() > 20 and prices.median() < 3 and worth.median() < 0.02:
+    if _median(level) > 20 and _median(prices) < 3 and _median(worth) < 0.02:
         note("prices are in coins; multiplied by each row's underlying price, which is the forward")
         for name in PRICES:
             chain[name] *= level
@@ -228,11 +231,16 @@ def _convert_coin_prices(chain: pd.DataFrame, table: Table, note: Note) -> None:
         chain["forward"] = level
 
 
-def _select(chain: pd.DataFrame, settings: ReadSettings) -> pd.DataFrame:
-    """A date given for a file that has its own picks out those rows."""
+def _median(values: pd.Series) -> float:
+    """Without the warning that pandas 2.2 gives when all are missing."""
+    return float(values.median()) if values.notna().any() else np.nan
+
+
+def select(chain: pd.DataFrame, settings: ReadSettings) -> pd.DataFrame:
+    """A date or an underlying given for a file that has its own picks out those rows."""
     for name in ("quote_date", "expiry"):
         if (date := getattr(settings, name)) is not None and chain[name].notna().any():
             if not (chosen := chain[name] == pd.Timestamp(date)).any():
-                raise QuoteError(f"no row has the {name.replace('_', ' ')} {date}")
+                raise Absent(f"no row has the {name.replace('_', ' ')} {date}")
             chain = chain[chosen]
-    return chain
+    return one_underlying(chain, settings)

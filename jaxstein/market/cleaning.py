@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from jaxstein.batch.programs import Effort, run_rows
+from jaxstein.market import units
 from jaxstein.market.forwards import fill_forwards
 from jaxstein.market.settings import QuoteError, ReadSettings
 from jaxstein.market.sheets import Note
@@ -22,7 +23,7 @@ _CHUNK = 4096
 
 def clean(chain: pd.DataFrame, settings: ReadSettings, note: Note) -> pd.DataFrame:
     """The chain with forwards, volatilities and a `reason`, which is empty for the rows that are kept."""
-    chain = chain.reset_index(drop=True).assign(reason="")
+    chain = chain.reset_index(drop=True)
 
     def drop(reason: str, condition: pd.Series) -> None:
         chain.loc[condition.reindex(chain.index, fill_value=False) & (chain.reason == ""), "reason"] = reason
@@ -30,6 +31,7 @@ def clean(chain: pd.DataFrame, settings: ReadSettings, note: Note) -> pd.DataFra
     def kept() -> pd.DataFrame:
         return chain[chain.reason == ""]
 
+    plain = chain.reason == ""
     single = chain.price.fillna(chain.implied_vol)
     bid, ask = chain.bid.fillna(chain.bid_vol), chain.ask.fillna(chain.ask_vol)
     chain["mid"] = chain.price.fillna((chain.bid + chain.ask) / 2)
@@ -46,11 +48,17 @@ def clean(chain: pd.DataFrame, settings: ReadSettings, note: Note) -> pd.DataFra
     drop("crossed", (bid > ask) & (ask > 0))
     drop("duplicate", _repeats(kept().assign(spread=ask - bid)))
     _check_sides(kept())
+    units.refuse(chain, units.check_slopes(chain, note), note)
 
-    fill_forwards(chain, chain.reason == "", settings, note)
+    fill_forwards(chain, chain.reason == "", settings, lambda quotes: _implied_vols(quotes)[:, 0], note)
     drop(NO_FORWARD, ~(chain.forward > 0))
-    two_sided = chain.groupby(_EXPIRY, dropna=False).is_call.transform("nunique") == 2
-    centre = chain.groupby(_EXPIRY, dropna=False).forward.transform("median")
+    two_sided = (
+        chain.is_call.where(plain).groupby([chain.surface, chain.maturity], dropna=False).transform("nunique")
+        == 2
+    )
+    centre = (
+        chain.forward.where(plain).groupby([chain.surface, chain.maturity], dropna=False).transform("median")
+    )
     drop("in the money", two_sided & (chain.is_call == (chain.strike < centre)))
 
     priced = kept()[kept().mid.notna()]
@@ -61,7 +69,9 @@ def clean(chain: pd.DataFrame, settings: ReadSettings, note: Note) -> pd.DataFra
     chain["implied_vol"] = chain.implied_vol.fillna(
         ((chain.bid_vol + chain.ask_vol) / 2).where(chain.mid.isna())
     )
+    judged = chain.reason.isin(["", "crossed"])
     drop("outside no-arbitrage bounds", ~((chain.implied_vol > 0) & (chain.implied_vol <= _LARGEST_VOL)))
+    units.refuse(chain, units.check_survivors(chain, judged), note)
     chain[["bid_vol", "ask_vol"]] = chain[["bid_vol", "ask_vol"]].where(lambda vols: vols > 0)
 
     # The slack forgives a maturity that the file has rounded.

@@ -5,6 +5,8 @@ import unicodedata
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
+from jaxstein.market.vendors import VENDORS
+
 # Where a file has several columns of one meaning, the name listed first wins.
 MEANINGS = {
     "quote_date": """quotereadtime quotedatetime quotedate tradedate valuationdate asofdate asof datadate
@@ -17,10 +19,14 @@ MEANINGS = {
     "strike": "strike strikeprice strikes strikepr exerciseprice k",
     "type": "optiontype cpflag callput putcall cp pc right optiontyp opttype iscall type kind flag side",
     "symbol": "contractsymbol optionsymbol instrumentname contractname optionroot contract instrument symbol",
-    "series": "root amsettlement",
-    "underlying": "secid ticker underlyingsymbol",
-    "bid": "bid bestbid bestbidprice bidprice bidpx bideod bid1545",
-    "ask": "ask bestoffer bestask bestaskprice askprice askpx offer offerprice askeod ask1545",
+    "series": "root",
+    "morning": "settlementtype settlementtime",
+    "instrument": "instrumenttype securitytype",
+    "moneyness": "moneyness",
+    "log_moneyness": "logmoneyness",
+    "underlying": "secid ticker underlyingsymbol underlyingticker underlying",
+    "bid": "bid bestbid bestbidprice bidprice bidpx",
+    "ask": "ask bestoffer bestask bestaskprice askprice askpx offer offerprice",
     "price": """mid midprice markprice mark price optionprice premium settle settlepr settlement close closeprice
         last lastprice lastsale ltp""",
     "implied_vol": """impliedvol impliedvolatility implvolatility implvol midvol midiv ivmid markiv iv ivol
@@ -33,7 +39,7 @@ MEANINGS = {
     "dividend": "dividendyield divyield q",
     "discount": "discount discountfactor df",
     "style": "exercisestyle style exercisetype exercise",
-    "last_trade": "lasttradedate lasttradetime",
+    "last_trade": "lasttradedate lasttradetime lasttradedatetime",
     "weight": "weight",
 }
 VALUES = ("bid", "ask", "price", "implied_vol", "bid_vol", "ask_vol")
@@ -41,7 +47,11 @@ TIMES = ("expiry", "maturity", "days")
 SIDES = {"call": ("calls", "call", "ce", "c"), "put": ("puts", "put", "pe", "p")}
 
 _RANKS = {
-    name: (meaning, rank) for meaning, names in MEANINGS.items() for rank, name in enumerate(names.split())
+    name: (meaning, rank)
+    for meaning, common in MEANINGS.items()
+    for rank, name in enumerate(
+        " ".join([common, *(each.names.get(meaning, "") for each in VENDORS.values())]).split()
+    )
 }
 
 
@@ -75,6 +85,8 @@ def recognise(header: Sequence[Any], mapping: Mapping[str, str]) -> list[Column]
             found = (rest, side, -1) if side in SIDES else (meaning, None, -1)
             columns.append(Column(position, str(name).strip(), *found))
         elif known := _look_up(normalise(name)):
+            if known[0] == "maturity" and re.search(r"[(\[].*day", str(name), re.IGNORECASE):
+                known = ("days", *known[1:])
             columns.append(Column(position, str(name).strip(), *known))
     return columns
 

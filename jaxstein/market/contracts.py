@@ -6,17 +6,18 @@ import numpy as np
 import pandas as pd
 
 from jaxstein.market.cells import decimal_mark, to_numbers
-from jaxstein.market.chain import read_sides
-from jaxstein.market.layouts import read_table
-from jaxstein.market.settings import QuoteError, ReadSettings
-from jaxstein.market.sheets import Note, readings
+from jaxstein.market.instruments import read_sides
+from jaxstein.market.layouts import Table, read_table
+from jaxstein.market.settings import NoTable, QuoteError, ReadSettings
+from jaxstein.market.sheets import Note
+from jaxstein.market.sources import sheets
 from jaxstein.market.timing import stated_maturity
 
 
 def read_contracts(path: str | os.PathLike[str], settings: ReadSettings, note: Note) -> pd.DataFrame:
     """maturity and strike, with forward, discount and is_call where the file has them."""
     try:
-        table = read_table(readings(path, note), settings, note, quoted=False)
+        table = _first_table(path, settings, note)
         cells = table.cells
         numeric = [name for name in ("maturity", "strike", "forward", "discount") if name in cells]
         mark = decimal_mark([cells[name] for name in numeric], table.delimiter, settings, note)
@@ -37,3 +38,13 @@ def read_contracts(path: str | os.PathLike[str], settings: ReadSettings, note: N
     except QuoteError as error:
         raise QuoteError(f"{os.fspath(path)}: {error}") from None
     return frame
+
+
+def _first_table(path: str | os.PathLike[str], settings: ReadSettings, note: Note) -> Table:
+    failure = NoTable("the file is empty")
+    for sheet in sheets(path, settings, note):
+        try:
+            return read_table(sheet, settings, note, quoted=False)
+        except NoTable as error:
+            failure = error
+    raise failure

@@ -1,26 +1,61 @@
-"""Each row's forward and discount factor: from the file, from the user, or from parity."""
+"""Each row's forward and discount factor: from the file, from the user, or from parity, which checks the others."""
 
 import numpy as np
 import pandas as pd
 
-from jaxstein.market import parity
-from jaxstein.market.settings import ReadSettings
+from jaxstein.market import american, parity
+from jaxstein.market.settings import QuoteError, ReadSettings
 from jaxstein.market.sheets import Note
 
+# A forward is off if it makes the smile jump by this much at the money, and by more than the spreads.
+_JUMP = 0.005
+# A rate is off by this much, and by this many of its standard errors.
+_RATE_GAP, _ERRORS = 0.01, 4
+_EXPIRY = ["surface", "maturity"]
 
-def fill_forwards(chain: pd.DataFrame, usable: pd.Series, settings: ReadSettings, note: Note) -> None:
+
+def fill_forwards(
+    chain: pd.DataFrame, usable: pd.Series, settings: ReadSettings, invert: american.Inverter, note: Note
+) -> None:
     """Set `forward` and `discount` where they can be known. Only `usable` rows enter parity."""
     spot = chain.spot if settings.spot is None else pd.Series(settings.spot, chain.index)
     rate = chain.rate if settings.rate is None else pd.Series(settings.rate, chain.index)
     chain["discount"] = chain.discount.fillna(np.exp(-rate * chain.maturity))
-    carried = spot * np.exp(-chain.dividend.fillna(0.0) * chain.maturity) / chain.discount
-    lacking = chain.forward.isna()
-    # A file's spot and a user's rate say nothing of dividends, so parity goes first there.
-    if settings.spot is not None or settings.rate is None:
-        chain["forward"] = chain.forward.fillna(carried)
     priced = usable & chain.mid.notna()
-    by_parity = _from_parity(chain[priced & (chain.forward.isna() | chain.discount.isna())])
-    implied = chain[["surface", "maturity"]].join(by_parity, on=["surface", "maturity"])
+    if settings.forward_from == "parity":
+        paired = (
+            chain[priced]
+            .groupby([*_EXPIRY, "strike"])
+            .is_call.transform("nunique")
+            .eq(2)
+            .groupby([chain.surface, chain.maturity])
+            .transform("any")
+        )
+        chain.loc[paired.reindex(chain.index, fill_value=False) & ~chain.american, "discount"] = np.nan
+    if (
+        settings.spot is not None
+        and chain.quote_date.nunique() > 1
+        and (chain.forward.isna() & (chain.discount.notna() | chain.american)).any()
+    ):
+        other = (
+            "the file has its own" if chain.spot.notna().any() else "add a column of spots, or pick a date"
+        )
+        raise QuoteError(
+            f"one spot cannot serve {chain.quote_date.nunique()} quote dates: leave it out; {other}"
+        )
+    given_discount = chain.discount.notna()
+    if (early := priced & chain.american).any():
+        american.make_european(chain, early, spot, invert, note)
+    carried = (spot * np.exp(-chain.dividend.fillna(0.0) * chain.maturity) / chain.discount).where(
+        given_discount | chain.american
+    )
+    lacking = chain.forward.isna()
+    # A file's spot and a user's rate say nothing of dividends, so parity goes first there. So it does for stocks.
+    if settings.spot is not None or settings.rate is None:
+        chain["forward"] = chain.forward.fillna(carried.where(~chain.american))
+    by_parity = _from_parity(chain[priced])
+    _check(chain, by_parity, settings, note)
+    implied = chain[_EXPIRY].join(by_parity, on=_EXPIRY)
     for name, plural in (("forward", "forwards"), ("discount", "discount factors")):
         if (chain[name].isna() & implied[name].notna()).any():
             note(f"{plural} from put-call parity")
@@ -37,27 +72,75 @@ def fill_forwards(chain: pd.DataFrame, usable: pd.Series, settings: ReadSettings
         chain.loc[undiscounted, "discount"] = 1.0
 
 
-def _from_parity(chain: pd.DataFrame) -> pd.DataFrame:
-    key = ["surface", "maturity", "strike"]
-    quotes = chain.assign(half_spread=((chain.ask - chain.bid) / 2).fillna(0.0))
-    calls, puts = (quotes[quotes.is_call == side].set_index(key) for side in (1, 0))
-    both = calls[["mid", "half_spread", "discount"]].join(
-        puts[["mid", "half_spread"]].add_suffix("_put"), how="inner"
+def _check(chain: pd.DataFrame, by_parity: pd.DataFrame, settings: ReadSettings, note: Note) -> None:
+    """Clear the forwards and discount factors that parity overrules, and warn of early exercise."""
+    table = by_parity[by_parity.pairs >= parity.ENOUGH_PAIRS].reset_index()
+    margin = np.maximum(_RATE_GAP, _ERRORS * table.rate_error)
+    given_rate = -np.log(table.given_discount) / table.maturity
+    telling = (table.rate_error < _RATE_GAP) & ~table.american
+    # Early exercise bends C − P, so its slope is known less well than for European options.
+    judged = (table.rate_error < 3 * _RATE_GAP) & ~table.american
+    too_low = table.rate + 2 * table.rate_error < given_rate.fillna(0.0) - _RATE_GAP
+    if settings.style is None and 2 * (judged & too_low).sum() > judged.sum():
+        note(
+            "warning: put-call parity implies too low a rate, as it does for American options, such as those on "
+            f"stocks and ETFs: pass --style american{' and --rate' * bool(given_rate.isna().any())}, or else --style european"
+        )
+    gap = (table.given_forward - table.forward).abs()
+    # At the money an option's price moves by 0.4·forward·√T per unit of volatility.
+    off = (gap > _JUMP * 0.4 * table.forward * np.sqrt(table.maturity)) & (
+        gap > table.tolerance + 3 * table.scatter
     )
-    rows = []
-    for surface, of_surface in both.reset_index().groupby("surface"):
-        groups = [group for _, group in of_surface.groupby("maturity")]
-        expiries = [
-            parity.Pairs(
-                group.maturity.iloc[0],
-                group.strike.to_numpy(),
-                (group.mid - group.mid_put).to_numpy(),
-                (group.half_spread + group.half_spread_put).to_numpy(),
+    if settings.forward_from is None and off.any():
+        worst = table.iloc[int(np.nanargmax(gap / table.forward * off))]
+        note(
+            f"warning: at {off.sum()} of {len(table)} expiries the given forward would make the smile jump at the money "
+            f"({worst.given_forward:.6g}, against {worst.forward:.6g} by parity), so parity's is used; "
+            "--forward-from given keeps it"
+        )
+    if settings.forward_from != "given":
+        overruled = (
+            by_parity.index
+            if settings.forward_from == "parity"
+            else pd.MultiIndex.from_frame(table.loc[off, _EXPIRY])
+        )
+        chain.loc[pd.MultiIndex.from_frame(chain[_EXPIRY]).isin(overruled), "forward"] = np.nan
+    wrong = telling & ((table.rate - given_rate).abs() > margin)
+    if settings.forward_from is None and 2 * wrong.sum() > telling.sum():
+        note(
+            f"warning: the given rate, {given_rate[wrong].median():.2%}, is not the {table.rate[wrong].median():.2%} "
+            "of put-call parity; --forward-from parity takes that"
+        )
+
+
+def _from_parity(chain: pd.DataFrame) -> pd.DataFrame:
+    """Takes a given discount factor as it is. For American options the rate has been settled."""
+    names = ["forward", "discount", "pairs", "rate", "rate_error", "tolerance", "scatter"]
+    given = chain.groupby(_EXPIRY).agg(
+        given_forward=("forward", "median"),
+        given_discount=("discount", "first"),
+        american=("american", "any"),
+    )
+    known, rows = given.given_discount.to_dict(), []
+    for surface, of_surface in chain.groupby("surface"):
+        if not (expiries := parity.pairs_by_expiry(of_surface)):
+            continue
+        rates = list(map(parity.rate, expiries))
+        for pairs, rate, implied in zip(expiries, rates, parity.discounts(expiries, rates), strict=True):
+            discount = implied if np.isnan(known[surface, pairs.maturity]) else known[surface, pairs.maturity]
+            forward, near = parity.forward(pairs, discount), pairs.nearest(11)
+            scatter = np.median(np.abs(pairs.strike[near] + pairs.difference[near] / discount - forward))
+            rows.append(
+                (
+                    surface,
+                    pairs.maturity,
+                    forward,
+                    discount,
+                    len(pairs.strike),
+                    *rate,
+                    np.median(pairs.tolerance[near]),
+                    scatter,
+                )
             )
-            for group in groups
-        ]
-        for group, pairs, implied in zip(groups, expiries, parity.discounts(expiries), strict=True):
-            discount = group.discount.iloc[0] if group.discount.notna().iloc[0] else implied
-            rows.append((surface, pairs.maturity, parity.forward(pairs, discount), discount))
-    frame = pd.DataFrame(rows, columns=["surface", "maturity", "forward", "discount"], dtype=float)
-    return frame.astype({"surface": int}).set_index(["surface", "maturity"])
+    frame = pd.DataFrame(rows, columns=[*_EXPIRY, *names], dtype=float).astype({"surface": int})
+    return frame.join(given, on=_EXPIRY).astype({"american": bool}).set_index(_EXPIRY)

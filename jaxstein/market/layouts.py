@@ -1,19 +1,25 @@
 """From rows in any layout to columns by meaning, with one entry per option."""
 
+import functools
 import itertools
 import operator
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxstein.market.cells import Cells, clean, is_date, is_number, is_tenor
-from jaxstein.market.columns import SIDES, TIMES, VALUES, Column, normalise, recognise
+from jaxstein.market.cells import Cells, clean, is_date, is_number
+from jaxstein.market.columns import SIDES, TIMES, VALUES, Column, normalise
+from jaxstein.market.headers import STRIKES, Header, find_header, is_blank
+from jaxstein.market.json_records import PATH
 from jaxstein.market.settings import QuoteError, ReadSettings
-from jaxstein.market.sheets import HEADER_SEARCH_ROWS, Note, Readings, Row
+from jaxstein.market.sheets import Note, Row
+from jaxstein.market.sources import Sheet
 
 _REMARK = re.compile(r"\s*(# |(grand )?tot(als?)?:?\s*$)", re.IGNORECASE)
+
+Reader = Callable[[list[int]], dict[int, Cells]]
 
 
 class Table(NamedTuple):
@@ -21,110 +27,91 @@ class Table(NamedTuple):
     header: list[Any]
     title: list[list[Any]]  # the rows above the header
     delimiter: str
+    columns: list[Column]  # all that have a meaning
+    unused: list[str]
+    others: Callable[[], list[Cells]]  # reads the columns that have none
+    labels: list[Cells]  # what stands over each row: its section, its keys in JSON, the sheet's name
 
 
-class _Header(NamedTuple):
-    """A row that may be the header."""
-
-    reading: str
-    number: int
-    cells: list[Any]
-    columns: list[Column]
-    grid: list[int]  # the positions of a grid's values, which are named by strike or by maturity
-
-    @property
-    def meanings(self) -> set[str]:
-        return {column.meaning for column in self.columns}
-
-    def lacks(self, quoted: bool) -> str | None:
-        if self.grid and quoted:
-            return None
-        if not self.meanings & {"strike", "symbol"}:
-            by_strike = sum(is_number(clean(cell)) for cell in self.cells) > 2 and self.columns
-            return "no maturity, days or expiry column" if by_strike else "no strike column"
-        return (
-            None
-            if self.meanings & set(VALUES) or not quoted
-            else "no implied_vol, bid and ask, or price column"
-        )
-
-
-def read_table(readings: Readings, settings: ReadSettings, note: Note, quoted: bool = True) -> Table:
+def read_table(
+    sheet: Sheet, settings: ReadSettings, note: Note, quoted: bool = True, ignored: Collection[str] = ()
+) -> Table:
     """`quoted` is false for a list of contracts, which needs no prices or volatilities."""
-    header, title = _find_header(readings, settings, note, quoted)
+    header, title = find_header(sheet.readings, settings, quoted, ignored)
     found = {normalise(name) or name for name in header.cells}
     for meaning, name in settings.columns.items():
         if (normalise(name) or name) not in found:
-            raise QuoteError(f"no column {name!r}, which the config gives for {meaning}")
-    rows = itertools.islice(readings[header.reading](), header.number + 1, None)
+            raise QuoteError(f"no column {name!r}, which is given for {meaning}")
+
+    def rows() -> Iterator[Row]:
+        return itertools.islice(sheet.readings[header.reading](), header.number + 1, None)
+
+    # The first section's row may stand above the header.
+    sections = [(-1, str(row[0])) for row in title[-2:] if row and is_blank(row[1:])][-1:] or [(-1, "")]
+    reader = functools.partial(_read_columns, header, note=note, sections=sections)
     if header.grid:
-        cells = _from_grid(header, rows, note)
+        cells = _from_grid(header, functools.partial(reader, rows=rows()), note)
     else:
-        cells = _stack_sides(_sides(header, title, note), header, rows, note)
-    return Table(cells, header.cells, title, header.reading)
-
-
-def _find_header(
-    readings: Readings, settings: ReadSettings, note: Note, quoted: bool
-) -> tuple[_Header, list[list[Any]]]:
-    tops, failure = {}, None
-    for reading, rows in readings.items():
-        try:
-            tops[reading] = [cells for _, cells in itertools.islice(rows(), HEADER_SEARCH_ROWS)]
-        except QuoteError as error:
-            failure = failure or error
-    candidates = [
-        _candidate(reading, number, cells, settings)
-        for reading, rows in tops.items()
-        for number, cells in enumerate(rows)
-        if not _is_blank(cells)
+        cells = _stack_sides(_sides(header, title, note), functools.partial(reader, rows=rows()))
+    taken = {*header.grid, *(column.position for column in header.columns)} | ({0} if header.grid else set())
+    spare = [
+        i
+        for i, name in enumerate(header.cells)
+        if i not in taken and not is_blank([name]) and str(name).strip() not in ignored
     ]
-    best = max(candidates, key=lambda header: len(header.columns), default=None)
-    # Any row of numbers looks like the header of a grid, so that is the last resort.
-    named = best is not None and len(best.columns) >= 2
-    usable = [header for header in candidates if not header.lacks(quoted) and (header.columns or not named)]
-    if not usable:
-        if failure or best is None:
-            raise failure or QuoteError("the file is empty")
-        names = ", ".join(str(cell).strip()[:24] for cell in best.cells[:30])
-        raise QuoteError(f"{best.lacks(quoted)} among {names!r}; a config can name it under [quotes.columns]")
-    header = max(usable, key=lambda header: len(header.columns))
-    if header.reading.startswith("sheet") and len(readings) > 1:
-        note(f"read {header.reading} only")
-    return header, tops[header.reading][: header.number]
 
+    @functools.cache
+    def others() -> list[Cells]:
+        return list(_read_columns(header, spare, rows(), lambda _: None, []).values()) if spare else []
 
-def _candidate(reading: str, number: int, cells: list[Any], settings: ReadSettings) -> _Header:
-    columns = recognise(cells, settings.columns)
-    header = _Header(reading, number, cells, columns, [])
-    if header.meanings & set(VALUES):
-        return header
-    labels = [clean(cell) for cell in cells]
-    by_strike = "strike" in header.meanings
-    grid = [i for i, x in enumerate(labels) if is_number(x) or (by_strike and (is_tenor(x) or is_date(x)))]
-    # With no named axis, the corner must be the only cell that is not a strike.
-    corner = (
-        len(grid) >= 3
-        and grid == list(range(1, len(grid) + 1))
-        and not (is_date(labels[0]) or is_tenor(labels[0]))
+    lines, (starts, texts) = row_lines(cells), zip(*sections, strict=True)
+    over = (
+        np.array(texts, object)[np.searchsorted(starts, lines) - 1]
+        if len(sections) > 1
+        else np.full(len(lines), "", object)
     )
-    named = by_strike != bool(header.meanings & set(TIMES))
-    return header._replace(grid=grid) if len(grid) >= 2 and (named or corner) else header
+    labels = [Cells("section", over, lines), Cells("sheet", np.full(len(lines), sheet.name, object), lines)]
+    if PATH in header.cells:
+        paths = next(column for column in others() if column.name == PATH)
+        labels.append(Cells("keys", paths.values[np.searchsorted(paths.lines, lines)], lines))
+    used = {column.name for column in cells.values()} | {PATH}
+    by_sides = {column.name for column in header.columns if column.side and column.meaning in cells}
+    unused = [
+        str(name).strip()
+        for i, name in enumerate(header.cells)
+        if i not in header.grid and str(name).strip() not in used | by_sides | {""}
+    ]
+    return Table(
+        cells,
+        header.cells,
+        title,
+        header.reading,
+        header.columns,
+        list(dict.fromkeys(unused)),
+        others,
+        labels,
+    )
 
 
-def _is_blank(cells: Sequence[Any]) -> bool:
-    return all(isinstance(cell, str) and not cell.strip(" \t\xa0\x1a\ufeff") for cell in cells)
+def row_lines(cells: dict[str, Cells]) -> np.ndarray:
+    """A grid's header is a column too, but its cells all have one line."""
+    return (cells.get("implied_vol") or next(iter(cells.values()))).lines
 
 
-def _read_columns(header: _Header, positions: list[int], rows: Iterator[Row], note: Note) -> dict[int, Cells]:
-    width = max(i for i, cell in enumerate(header.cells) if not _is_blank([cell])) + 1
+def _read_columns(
+    header: Header, positions: list[int], rows: Iterator[Row], note: Note, sections: list[tuple[int, str]]
+) -> dict[int, Cells]:
+    """Adds each line of text to `sections`."""
+    width = max(i for i, cell in enumerate(header.cells) if not is_blank([cell])) + 1
     pick, kept, lines, skipped = operator.itemgetter(*positions, 0), [], [], []
     for line, cells in rows:
-        if len(cells) > len(header.cells) and not _is_blank(cells[len(header.cells) :]):
+        if len(cells) > len(header.cells) and not is_blank(cells[len(header.cells) :]):
             raise QuoteError(f"line {line} has {len(cells)} cells, but the header has {width}")
-        if len(cells) - cells.count("") < 2 or _is_blank(cells) or _REMARK.match(str(cells[0])):
-            if not _is_blank(cells):
+        if len(cells) - cells.count("") < 2 or is_blank(cells) or _REMARK.match(str(cells[0])):
+            if not is_blank(cells):
                 skipped.append(line)
+                if not _REMARK.match(str(cells[0])):
+                    sections.append((line, str(next(cell for cell in cells if not is_blank([cell])))))
         elif cells[1:width] != header.cells[1:width]:
             kept.append(pick(cells if len(cells) >= width else cells + [""] * width))
             lines.append(line)
@@ -145,7 +132,7 @@ def _best(columns: list[Column]) -> dict[str, list[Column]]:
     }
 
 
-def _sides(header: _Header, title: list[list[Any]], note: Note) -> dict[str | None, dict[str, Column]]:
+def _sides(header: Header, title: list[list[Any]], note: Note) -> dict[str | None, dict[str, Column]]:
     """The column for each meaning: once, or once for calls and once for puts."""
     columns = header.columns
     if header.meanings & {"bid", "price"}:
@@ -172,20 +159,18 @@ def _sides(header: _Header, title: list[list[Any]], note: Note) -> dict[str | No
             side: shared | {meaning: same[i] for meaning, same in repeated.items()} | sided[side]
             for i, side in enumerate(order)
         }
-    if repeated:
-        raise QuoteError(f"the column {next(iter(repeated.values()))[0].name!r} appears more than once")
+    for meaning, same in repeated.items():
+        raise QuoteError(
+            f"the {meaning} appears more than once, as {' and '.join(repr(c.name) for c in same)}"
+        )
     quoted = [side for side in SIDES if sided[side].keys() & set(VALUES)]
     if len(quoted) == 2 or (quoted and not shared.keys() & set(VALUES)):
         return {side: shared | sided[side] for side in quoted}
     return {None: shared}
 
 
-def _stack_sides(
-    sides: dict[str | None, dict[str, Column]], header: _Header, rows: Iterator[Row], note: Note
-) -> dict[str, Cells]:
-    data = _read_columns(
-        header, sorted({c.position for side in sides.values() for c in side.values()}), rows, note
-    )
+def _stack_sides(sides: dict[str | None, dict[str, Column]], read: Reader) -> dict[str, Cells]:
+    data = read(sorted({c.position for side in sides.values() for c in side.values()}))
     lines = next(iter(data.values())).lines
     stacked = {}
     for meaning in set.intersection(*map(set, sides.values())):
@@ -200,23 +185,29 @@ def _stack_sides(
     return stacked
 
 
-def _from_grid(header: _Header, rows: Iterator[Row], note: Note) -> dict[str, Cells]:
+def _from_grid(header: Header, read: Reader, note: Note) -> dict[str, Cells]:
     shared = {meaning: same[0].position for meaning, same in _best(header.columns).items()}
-    if not shared.keys() & {"strike", *TIMES}:
+    # A corner that says "moneyness" names the header, if maturities run down below it.
+    axis = next((name for name in ("moneyness", "log_moneyness") if name in shared), "strike")
+    if axis != "strike" and all(
+        is_number(clean(header.cells[i])) and not is_date(header.cells[i]) for i in header.grid
+    ):
+        del shared[axis]
+    if not shared.keys() & {*STRIKES, *TIMES}:
         note("took the grid's first column for maturities and its header for strikes")
         shared["maturity"] = 0
     for position in set(range(header.grid[0], header.grid[-1])) - {*header.grid, *shared.values()}:
         raise QuoteError(
             f"the grid's column {position + 1} is headed {header.cells[position]!r}, unlike its neighbours"
         )
-    data = _read_columns(header, [*shared.values(), *header.grid], rows, note)
+    data = read([*shared.values(), *header.grid])
     count, lines = len(header.grid), data[header.grid[0]].lines
     repeated_lines = np.repeat(lines, count)
     cells = {
         m: Cells(data[p].name, np.repeat(data[p].values, count), repeated_lines) for m, p in shared.items()
     }
     labels = np.tile(np.array([header.cells[position] for position in header.grid], object), len(lines))
-    cells["maturity" if "strike" in shared else "strike"] = Cells(
+    cells["maturity" if shared.keys() & STRIKES else axis] = Cells(
         "header", labels, np.full(len(labels), header.number + 1)
     )
     values = np.stack([data[position].values for position in header.grid], axis=1).ravel()

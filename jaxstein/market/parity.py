@@ -3,7 +3,9 @@
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 
+ENOUGH_PAIRS = 4  # to overrule anything
 _NEAREST = 40  # pairs that fix the line before the rest may join it
 _RATE_SPREAD = 0.005  # how far one expiry's rate is expected to lie from the others'
 _RATE_RANGE = 0.1  # and how far their common level is expected to lie from zero
@@ -24,9 +26,37 @@ class Pairs(NamedTuple):
         return np.argsort(np.abs(self.strike - centre), kind="stable")[:count]
 
 
-def discounts(expiries: list[Pairs]) -> np.ndarray:
+def pairs_by_expiry(options: pd.DataFrame) -> list[Pairs]:
+    """Of one surface without repeats."""
+    names = ("maturity", "strike", "is_call", "mid", "bid", "ask")
+    columns = np.stack([options[name].to_numpy(float) for name in names])
+    maturity, strike, is_call, mid, bid, ask = columns[:, np.lexsort(columns[2::-1])]
+    half_spread = np.nan_to_num(ask - bid) / 2
+    puts = np.flatnonzero((np.diff(maturity) == 0) & (np.diff(strike) == 0) & (np.diff(is_call) == 1))
+    groups = np.split(puts, np.flatnonzero(np.diff(maturity[puts])) + 1) if len(puts) else []
+    return [
+        Pairs(maturity[i[0]], strike[i], mid[i + 1] - mid[i], half_spread[i + 1] + half_spread[i])
+        for i in groups
+    ]
+
+
+def line(pairs: Pairs) -> tuple[float, float]:
+    """The slope of C − P, and the strike at which it is zero, whatever the units."""
+    near = np.argsort(np.abs(pairs.difference), kind="stable")[:_NEAREST]
+    slope = _repeated_median(pairs.strike[near], pairs.difference[near])
+    return slope, float(np.median(pairs.strike[near] - pairs.difference[near] / (slope or np.nan)))
+
+
+def _repeated_median(x: np.ndarray, y: np.ndarray) -> float:
+    """Siegel's slope, which up to half of the pairs cannot move."""
+    others = ~np.eye(len(x), dtype=bool)
+    slopes = ((y - y[:, None])[others] / (x - x[:, None])[others]).reshape(len(x), -1)
+    return float(np.median(np.median(slopes, axis=1)))
+
+
+def discounts(expiries: list[Pairs], found: list[tuple[float, float]]) -> np.ndarray:
     """One per expiry. A rate that its own quotes fix poorly leans on the other expiries'."""
-    rates, errors = np.array([_rate(pairs) for pairs in expiries]).T
+    rates, errors = np.transpose(found)
     maturities = np.array([pairs.maturity for pairs in expiries])
     precision = 1 / (errors**2 + _RATE_SPREAD**2)
     common = _weighted_median(rates, precision) * precision.sum() / (precision.sum() + _RATE_RANGE**-2)
@@ -41,17 +71,14 @@ def forward(pairs: Pairs, discount: float) -> float:
     return float(np.median(pairs.strike[near] + pairs.difference[near] / discount))
 
 
-def _rate(pairs: Pairs) -> tuple[float, float]:
+def rate(pairs: Pairs) -> tuple[float, float]:
     """The rate that the slope of C − P implies, and its standard error."""
     unknown = (0.0, 1e3)
     if len(pairs.strike) < 2:
         return unknown
     near = pairs.nearest(_NEAREST)
     x, y = pairs.strike[near], pairs.difference[near]
-    others = ~np.eye(len(x), dtype=bool)
-    # Siegel's repeated median, which up to half of the pairs cannot move.
-    slopes = ((y - y[:, None])[others] / (x - x[:, None])[others]).reshape(len(x), -1)
-    slope = np.median(np.median(slopes, axis=1))
+    slope = _repeated_median(x, y)
     residuals = pairs.difference - slope * pairs.strike - np.median(y - slope * x)
     scatter = 1.5 * np.median(np.abs(residuals[near])) + 1e-12 * x.mean()
     weights = 1 / (pairs.tolerance + scatter) ** 2

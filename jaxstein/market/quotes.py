@@ -8,7 +8,6 @@ import numpy as np
 import pandas as pd
 
 from jaxstein.calibration.surface import Surface
-from jaxstein.market.cleaning import NO_FORWARD
 from jaxstein.market.settings import QuoteError
 
 COLUMNS = [
@@ -143,5 +142,4 @@ class Part(NamedTuple):
 
 def _nothing_left(drop_counts: dict[str, int]) -> QuoteError:
     counts = ", ".join(f"{count} {reason}" for reason, count in drop_counts.items())
-    hint = "; add a forward column, or pass --spot and --rate" * (NO_FORWARD in drop_counts)
-    return QuoteError(f"no usable quotes: {counts}{hint}")
+    return QuoteError(f"no usable quotes: {counts}")

@@ -7,12 +7,13 @@ from typing import Any
 
 import pandas as pd
 
-from jaxstein.market.chain import build_chain
-from jaxstein.market.cleaning import clean
-from jaxstein.market.layouts import read_table
+from jaxstein.market.chain import select
+from jaxstein.market.cleaning import NO_FORWARD, clean
 from jaxstein.market.quotes import COLUMNS, Quotes
-from jaxstein.market.settings import QuoteError, ReadSettings
-from jaxstein.market.sheets import Note, readings
+from jaxstein.market.repairs import read_sheet, unused_text
+from jaxstein.market.settings import Absent, NoTable, QuoteError, ReadSettings
+from jaxstein.market.sheets import Note
+from jaxstein.market.sources import Sheet, sheets
 
 Source = str | os.PathLike[str] | pd.DataFrame
 
@@ -44,35 +45,95 @@ def read_quotes(source: Source | Sequence[Source], **settings: Any) -> Quotes:
     note = notes.setdefault
     chains, skipped = [], []
     for item, name in zip(sources, names, strict=True):
+        own: dict[str, None] = {}
         try:
-            chains.append(_chain(item, chosen, note).assign(source=name))
+            chains += [chain.assign(source=name) for chain in _chains(item, chosen, own.setdefault)]
+            notes |= own
         except QuoteError as error:
             if not chosen.skip_bad_files:
-                hint = "; --skip-bad-files goes on without it" * (len(sources) > 1)
-                raise QuoteError(f"{name}: {error}{hint}") from None
+                hint = ". --skip-bad-files goes on without it" * (len(sources) > 1)
+                raise QuoteError(f"{name}: {error}{_inferred(own)}{hint}") from None
             skipped.append(f"{name}: {error}")
             note(f"warning: skipped {skipped[-1]}")
     if not chains:
         raise QuoteError(f"no file can be read; the first is {skipped[0]}")
     try:
-        quotes = _collect(clean(_number_surfaces(chains), chosen, note), notes, skipped)
+        cleaned = clean(_number_surfaces(chains), chosen, note)
+        quotes = _collect(cleaned, notes, skipped)
+        if quotes.table.empty and NO_FORWARD in quotes.drop_counts:
+            raise QuoteError(
+                f"no usable quotes: {quotes.drop_counts[NO_FORWARD]} have {NO_FORWARD}; {_forward_hint(cleaned, chosen)}"
+            )
         quotes.check()
     except QuoteError as error:
-        raise QuoteError(f"{', '.join(names[:3])}: {error}") from None
+        unused = dict.fromkeys(name for chain in chains for name in chain.attrs.get("unused", ()))
+        raise QuoteError(
+            f"{', '.join(names[:3])}: {error}{unused_text(list(unused))}{_inferred(notes)}"
+        ) from None
     for text in notes:
         _LOG.warning(text)
     return quotes
 
 
-def _chain(source: Source, settings: ReadSettings, note: Note) -> pd.DataFrame:
+def _inferred(notes: dict[str, None]) -> str:
+    return f". Inferred so far: {'; '.join(notes)}" * bool(notes)
+
+
+def _forward_hint(chain: pd.DataFrame, settings: ReadSettings) -> str:
+    """It asks for nothing that the file has, and for no single spot over several dates."""
+    has_rate = settings.rate is not None or chain[["rate", "discount"]].notna().any(axis=None)
+    if settings.spot is not None or chain.spot.notna().any():
+        return "pass --rate"
+    if chain.quote_date.nunique() > 1:
+        return "add a column of forwards, or one of spots" + " and pass --rate" * (not has_rate)
+    return "add a forward column, or pass --spot" + " and --rate" * (not has_rate)
+
+
+def _chains(source: Source, settings: ReadSettings, note: Note) -> list[pd.DataFrame]:
     try:
-        chain = build_chain(read_table(readings(source, note), settings, note), settings, note)
+        chains = _read_sheets(sheets(source, settings, note), settings, note)
         if settings.skip_bad_files:
             # Cleaning can refuse a file too, and by then it has joined the others.
-            clean(_number_surfaces([chain]), settings, lambda _: None)
+            clean(_number_surfaces(chains), settings, lambda _: None)
     except MemoryError:
         raise QuoteError("out of memory while reading it: split it by quote date") from None
-    return chain
+    return chains
+
+
+def _read_sheets(found: list[Sheet], settings: ReadSettings, note: Note) -> list[pd.DataFrame]:
+    names = ", ".join(repr(sheet.name) for sheet in found)
+    if settings.sheet is not None and any(sheet.name for sheet in found):
+        found = [sheet for sheet in found if sheet.name.casefold() == settings.sheet.casefold()]
+        if not found:
+            raise QuoteError(f"no sheet {settings.sheet!r} among {names}")
+    chains, passed = {}, {}
+    for sheet in found:
+        try:
+            chains[sheet.name] = select(read_sheet(sheet, settings, note), settings)
+        except (NoTable, Absent) as error:
+            passed[sheet.name] = error
+        except QuoteError as error:
+            if len(found) == 1:
+                raise
+            raise QuoteError(f"sheet {sheet.name!r} of {names}: {error}. --sheet picks one") from None
+    if passed and len(found) > 1:
+        note(f"sheets not used: {', '.join(map(repr, passed))}")
+    if not chains:
+        raise max(
+            passed.values(),
+            key=lambda error: (isinstance(error, Absent), len(str(error))),
+            default=NoTable("the file is empty"),
+        )
+    if len(chains) > 1:
+        # Sheets that share options are not the calls and the puts, nor an expiry each.
+        whole = select(pd.concat(chain.assign(sheet=name) for name, chain in chains.items()), settings)
+        options = whole.groupby(["quote_date", "maturity", "is_call"], dropna=False).sheet
+        if (options.nunique() > 1).any():
+            raise QuoteError(
+                f"the sheets {', '.join(map(repr, chains))} hold options of one date and expiry: pick one with --sheet"
+            )
+        return [whole.drop(columns="sheet").reset_index(drop=True)]
+    return list(chains.values())
 
 
 def _number_surfaces(chains: list[pd.DataFrame]) -> pd.DataFrame:
@@ -101,6 +162,7 @@ def _number_surfaces(chains: list[pd.DataFrame]) -> pd.DataFrame:
 
 
 def _collect(chain: pd.DataFrame, notes: dict[str, None], skipped: list[str]) -> Quotes:
+    chain.attrs = {}
     chain = chain.sort_values(["surface", "maturity", "strike"], kind="stable")
     origins = chain.drop_duplicates(["surface", "source"]).groupby("surface")
     surfaces = origins.agg(quote_date=("quote_date", "first"), source=("source", " + ".join))

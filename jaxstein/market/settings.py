@@ -16,6 +16,8 @@ CHOICES = {
     "rate_unit": ("decimal", "percent"),
     "maturity_unit": ("years", "days"),
     "values": ("prices", "vols"),
+    "style": ("european", "american"),
+    "forward_from": ("given", "parity"),
 }
 RANGES = {
     "spot": POSITIVE,
@@ -29,6 +31,22 @@ RANGES = {
 
 class QuoteError(ValueError):
     """A file that cannot be read as quotes. The message names the cause."""
+
+
+class Absent(QuoteError):
+    """A table lacks the date or the underlying that was picked. Another sheet may have it."""
+
+
+class NoTable(QuoteError):
+    """A sheet has no header of quotes."""
+
+
+class Lacking(QuoteError):
+    """No column is named as the "expiry" or the "quote_date"."""
+
+    def __init__(self, message: str, meaning: str = "") -> None:
+        super().__init__(message)
+        self.meaning = meaning
 
 
 @dataclass(frozen=True)
@@ -51,6 +69,10 @@ class ReadSettings:
     values: str | None = None
     columns: Mapping[str, str] = field(default_factory=dict)
     skip_bad_files: bool = False
+    underlying: str | None = None
+    sheet: str | None = None
+    style: str | None = None
+    forward_from: str | None = None
 
     def __post_init__(self) -> None:
         for name, choices in CHOICES.items():
@@ -69,6 +91,9 @@ class ReadSettings:
                     object.__setattr__(self, name, datetime.datetime.fromisoformat(str(value)).date())
                 except ValueError:
                     raise ValueError(f"{name} must be a date written as YYYY-MM-DD, got {value!r}") from None
+        for name in ("underlying", "sheet"):
+            if not isinstance(getattr(self, name), str | None):
+                raise ValueError(f"{name} must be a name in quotes, got {getattr(self, name)!r}")
         if not isinstance(self.skip_bad_files, bool):
             raise ValueError(f"skip_bad_files must be true or false, got {self.skip_bad_files!r}")
         if not isinstance(self.columns, Mapping):

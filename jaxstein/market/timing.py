@@ -1,6 +1,7 @@
 """Each row's quote date, expiry and maturity."""
 
 import re
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -8,21 +9,33 @@ import pandas as pd
 from jaxstein.market import vendors
 from jaxstein.market.cells import (
     Cells,
+    clean,
     date_order,
     is_date,
     is_tenor,
+    parse_date,
     tenor_years,
     to_dates,
     to_numbers,
 )
-from jaxstein.market.layouts import Table
-from jaxstein.market.settings import QuoteError, ReadSettings
+from jaxstein.market.layouts import Table, row_lines
+from jaxstein.market.settings import Lacking, QuoteError, ReadSettings
 from jaxstein.market.sheets import Note
 
 DAYS_A_YEAR = 365
 _DAY = np.timedelta64(1, "D")
 # Until then, US monthly options were dated on the Saturday after they settled.
 _LAST_SATURDAY_EXPIRY = np.datetime64("2015-12-31")
+_OPEN_TO_CLOSE = 6.5 / 24 / DAYS_A_YEAR
+_MONTH = r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]{0,6}"
+_DATE_IN_TEXT = (
+    rf"(?<!\d)(\d{{4}}-\d\d-\d\d|\d\d?[./-]\d\d?[./-](?:\d{{4}}|\d\d)|(?:19|20)\d\d[01]\d[0-3]\d"
+    rf"|\d\d?[- ]?{_MONTH}[- ]?(?:\d{{4}}|\d\d)|{_MONTH}\.? \d\d?,? \d{{4}})(?!\d)"
+)
+_TITLES = [
+    *(each.title for each in vendors.VENDORS.values() if each.title),
+    "(?:quote date|as of|as on):? *{date}",
+]
 
 
 def sort_time_columns(cells: dict[str, Cells]) -> None:
@@ -46,19 +59,20 @@ def read_times(
 ) -> pd.DataFrame:
     """The columns quote_time, quote_date, expiry and maturity. An unknown date is NaT."""
     cells = table.cells
-    count = len(next(iter(cells.values())).lines)
+    count = len(row_lines(cells))
+    _dates_from_labels(table, symbols, note)
     wanted = ["quote_date"] if "quote_date" in cells else ["last_trade"] * (settings.quote_date is None)
     wanted += ["expiry"] * bool(symbols is None or symbols.expiry.isna().any())
     # A column that goes unused can still show whether the day comes first.
     evidence = [cells[name] for name in ("quote_date", "last_trade", "expiry") if name in cells]
-    order = date_order(evidence if cells.keys() & set(wanted) else [], settings, note)
+    order = _order(table, evidence if cells.keys() & set(wanted) else [], symbols, settings, note)
     dates = {name: to_dates(cells[name], order, utc=name == "last_trade") for name in wanted if name in cells}
 
     expiry = dates.get("expiry", None if symbols is None else symbols.expiry.to_numpy("datetime64[s]"))
     maturity = stated_maturity(cells, mark, settings)
     if expiry is None and maturity is None and settings.expiry is None:
         also = "" if "quote_date" in dates or settings.quote_date else " and --quote-date"
-        raise QuoteError(f"no maturity or expiry column: add one, or pass --expiry{also} (YYYY-MM-DD)")
+        raise Lacking(f"no maturity or expiry column: add one, or pass --expiry{also} (YYYY-MM-DD)", "expiry")
     if expiry is None:
         expiry = np.full(count, settings.expiry if maturity is None else None, "datetime64[s]")
 
@@ -76,9 +90,79 @@ def read_times(
     )
     if maturity is None:
         maturity = _years_between(stamps, days, expiry, note)
+        if "morning" in cells and (expiry == _midnight(expiry)).all():
+            morning = np.isin(cells["morning"].text(), ("1", "1.0", "true", "True", "a", "am", "open"))
+            if morning.any():
+                note("options that settle in the morning mature six and a half hours before the close")
+            maturity -= morning * _OPEN_TO_CLOSE
     return pd.DataFrame(
         {"quote_time": stamps, "quote_date": days, "expiry": _midnight(expiry), "maturity": maturity}
     )
+
+
+def _dates_from_labels(table: Table, symbols: pd.DataFrame | None, note: Note) -> None:
+    """A date over each row is its expiry, or if it has one, its quote date."""
+
+    def inside(text: Any) -> str:
+        return match[1] if (match := re.search(_DATE_IN_TEXT, str(text))) else ""
+
+    for label in table.labels:
+        has_expiry = symbols is not None or not table.cells.keys().isdisjoint(("expiry", "maturity", "days"))
+        meaning, dates = "quote_date" if has_expiry else "expiry", label.convert(inside, "text", "", object)
+        if meaning in table.cells or (dates == "").all():
+            continue
+        # Beside a column of expiries, a label may only repeat them.
+        if has_expiry and ("last_trade" in table.cells or _labels_expiries(dates, table, symbols)):
+            continue
+        if (dates == "").any():
+            line = label.lines[np.argmax(dates == "")]
+            raise QuoteError(f"line {line} has no date over it, though other lines have")
+        note(f"took each {meaning.replace('_', ' ')} from the {label.name} over it")
+        table.cells[meaning] = Cells(label.name, dates, label.lines)
+
+
+def _labels_expiries(dates: np.ndarray, table: Table, symbols: pd.DataFrame | None) -> bool:
+    own = next(
+        (table.cells[name].text() for name in ("expiry", "maturity", "days") if name in table.cells), None
+    )
+    frame = pd.DataFrame({"label": dates, "expiry": own if symbols is None else symbols.expiry}).dropna()
+    return bool(frame.groupby("label").expiry.nunique().max() == 1)
+
+
+def _order(
+    table: Table, evidence: list[Cells], symbols: pd.DataFrame | None, settings: ReadSettings, note: Note
+) -> str:
+    """Where the dates in use do not show it, symbols may, or dates in other columns."""
+    try:
+        return date_order(evidence, settings, note)
+    except QuoteError:
+        others = [column for column in table.others() if all(map(is_date, column.distinct()[:50]))]
+        if symbols is not None and "expiry" in table.cells:
+            expiries = _midnight(symbols.expiry.to_numpy("datetime64[s]"))
+            fitting = [
+                order
+                for order in ("dmy", "mdy")
+                if (_midnight(to_dates(table.cells["expiry"], order)) == expiries).mean() > 0.9
+            ]
+            if len(fitting) == 1:
+                note(f"by the symbols, dates have the {'month' if fitting[0] == 'mdy' else 'day'} first")
+                return fitting[0]
+        return date_order(evidence + others, settings, note)
+
+
+def _title_date(title: list[list[Any]]) -> np.datetime64 | None:
+    for pattern in _TITLES:
+        for row in reversed(title):
+            text = " ".join(str(clean(cell) or "") for cell in row).strip()
+            # Nothing shows the order of the fields in 03/04/2023.
+            if (match := re.search(pattern.format(date=_DATE_IN_TEXT), text)) and not re.match(
+                r"\d\d?[./-]\d", match[1]
+            ):
+                try:
+                    return parse_date(match[1], "dmy")
+                except ValueError:
+                    continue
+    return None
 
 
 def _midnight(stamps: np.ndarray) -> np.ndarray:
@@ -111,13 +195,15 @@ def _single_quote_date(
         return settings.quote_date
     if "last_trade" in dates and not np.isnat(dates["last_trade"]).all():
         stamp, origin = np.nanmax(dates["last_trade"]), "the latest trade"
-    elif needed and (found := vendors.title_date(table.title)) is not None:
+    elif needed and (found := _title_date(table.title)) is not None:
         stamp, origin = found, "the title"
     elif needed:
-        raise QuoteError("no quote date, so the maturities are unknown: pass --quote-date YYYY-MM-DD")
+        raise Lacking(
+            "no quote date, so the maturities are unknown: pass --quote-date YYYY-MM-DD", "quote_date"
+        )
     else:
         return None
-    day = vendors.previous_weekday(stamp)
+    day = np.busday_offset(np.asarray(stamp, "datetime64[D]"), 0, roll="backward").astype("datetime64[s]")
     weekend = ", moved back from a weekend" if day != _midnight(stamp) else ""
     note(f"quote date {day.astype('datetime64[D]')}, from {origin}{weekend}; --quote-date overrides it")
     return day

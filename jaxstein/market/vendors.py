@@ -1,70 +1,115 @@
-"""What vendors hide in symbols and title lines."""
+"""What is particular to each vendor. To add one, add an entry to `VENDORS`."""
 
 import datetime
 import re
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
-import pandas as pd
-
-from jaxstein.market.cells import Cells, clean, parse_date
-
-_OCC = re.compile(r"(?:o:|\.)?([a-z]+\d?) *(\d{6})([cp])(\d{4,8})")  # SPXW220610C00800000
-_OLD_CBOE = re.compile(
-    r".*\(([a-z]+)(\d\d)(\d\d)([a-x])([\d.]+)(-\w+)?\)"
-)  # 11 Jan 1075.00 (SPXW1128A1075-E)
-_DERIBIT = re.compile(r"([a-z_]+)-(\d{1,2}[a-z]{3}\d\d)-([\dd]+)-([cp])")  # BTC-22MAY20-9250-P
-_DATE = r"([a-z]{3,9}\.? \d{1,2},? \d{4}|\d{1,2}[- ][a-z]{3,9}[- ]\d{4}|\d{4}-\d\d-\d\d)"
-_TITLE_DATES = (rf"^date: *{_DATE}", rf"^{_DATE} @", rf"(?:quote date|as of|as on):? *{_DATE}")
 
 
 class Contract(NamedTuple):
-    series: str
+    series: str  # the root
     expiry: np.datetime64
     is_call: float
     strike: float
 
 
-def decode_symbols(column: Cells) -> pd.DataFrame | None:
-    """The contract that each symbol names, or None unless most are option symbols."""
-    codes, symbols = pd.factorize(column.text())
-    contracts = [_decode(symbol) for symbol in symbols]
-    if 2 * contracts.count(None) > len(contracts):
-        return None
-    unknown = Contract("", np.datetime64("NaT", "s"), np.nan, np.nan)
-    return pd.DataFrame([contract or unknown for contract in contracts]).iloc[codes].reset_index(drop=True)
+class Vendor(NamedTuple):
+    """Patterns see text in lower case."""
+
+    # Column names by meaning, beyond the common ones in columns.py, which outrank them.
+    names: dict[str, str]
+    # The pattern of its option symbols, and the contract for its groups.
+    symbol: tuple[str, Callable[..., Contract]] | None = None
+    # The pattern of a title line, with {date} for the quote date.
+    title: str | None = None
 
 
-def _decode(symbol: str) -> Contract | None:
-    try:
-        if match := _OCC.fullmatch(symbol):
-            root, date, side, strike = match.groups()
-            expiry: np.datetime64 = np.datetime64(f"20{date[:2]}-{date[2:4]}-{date[4:]}", "s")
-            return Contract(root, expiry, float(side == "c"), int(strike) / 1000)
-        if match := _OLD_CBOE.fullmatch(symbol):
-            # A to L are the calls of January to December, and M to X the puts.
-            is_put, month = divmod(ord(match[4]) - ord("a"), 12)
-            expiry = np.datetime64(datetime.date(2000 + int(match[2]), month + 1, int(match[3])), "s")
-            return Contract(match[1], expiry, 1.0 - is_put, float(match[5]))
-        if match := _DERIBIT.fullmatch(symbol):
-            expiry = parse_date(match[2], "dmy") + np.timedelta64(8, "h")
-            return Contract(match[1], expiry, float(match[4] == "c"), float(match[3].replace("d", ".")))
-    except ValueError:
-        pass
+def _day(text: str, form: str) -> np.datetime64:
+    return np.datetime64(datetime.datetime.strptime(text, form), "s")
+
+
+def _plain_strike(root: str, date: str, side: str, strike: str) -> Contract:
+    return Contract(root, _day("20" + date, "%Y%m%d"), float(side == "c"), float(strike))
+
+
+def _occ(root: str, date: str, side: str, strike: str) -> Contract:
+    return _plain_strike(root, date, side, strike)._replace(strike=int(strike) / 1000)
+
+
+def _old_cboe(root: str, year: str, day: str, letter: str, strike: str) -> Contract:
+    # A to L are the calls of January to December, and M to X the puts.
+    is_put, month = divmod(ord(letter) - ord("a"), 12)
+    return Contract(root, _day(f"20{year} {month + 1} {day}", "%Y %m %d"), 1.0 - is_put, float(strike))
+
+
+def _deribit(root: str, day: str, month: str, year: str, strike: str, side: str) -> Contract:
+    number = "jan feb mar apr may jun jul aug sep oct nov dec".split().index(month) + 1  # noqa: SIM905
+    expiry = _day(f"20{year} {number} {day} 8", "%Y %m %d %H")
+    return Contract(root, expiry, float(side == "c"), float(strike.replace("d", ".")))
+
+
+def _bloomberg(root: str, date: str, side: str, strike: str) -> Contract:
+    form = "%m/%d/%Y" if re.search(r"\d{4}", date) else "%m/%d/%y"
+    return Contract(root, _day(date, form), float(side == "c"), float(strike))
+
+
+VENDORS = {
+    # .SPXW240603C4600, and without the point where the strike cannot be in thousandths
+    "dxFeed": Vendor(
+        {"symbol": "eventsymbol"},
+        (r"(?:\.|(?=.*[cp](?:\d{1,3}|\d+\.\d+)$))([a-z]+\d?)(\d{6})([cp])(\d{1,7}(?:\.\d+)?)", _plain_strike),
+    ),
+    # SPXW220610C00800000
+    "OCC": Vendor({}, (r"(?:o:|\.)?([a-z]+\d?) *(\d{6})([cp])(\d{4,8})", _occ)),
+    # 11 Jan 1075.00 (SPXW1128A1075-E)
+    "Cboe, old": Vendor({}, (r".*\(([a-z]+)(\d\d)(\d\d)([a-x])([\d.]+)(?:-\w+)?\)", _old_cboe), "^{date} @"),
+    "Cboe": Vendor({"price": "lasttradeprice"}, title="^date: *{date}"),
+    # Cboe calls the quotes at 15:45 the more accurate.
+    "DataShop": Vendor({"bid": "bid1545 bideod", "ask": "ask1545 askeod"}),
+    # BTC-22MAY20-9250-P
+    "Deribit": Vendor({}, (r"([a-z_]+)-(\d{1,2})([a-z]{3})(\d\d)-([\dd]+)-([cp])", _deribit)),
+    # SPX US 06/03/24 C4600 Index
+    "Bloomberg": Vendor(
+        {
+            "expiry": "optexpiredt",
+            "strike": "optstrikepx",
+            "type": "optputcall",
+            "bid": "pxbid",
+            "ask": "pxask",
+            "price": "pxmid pxsettle pxlast",
+            "implied_vol": "ivolmid ivm",
+            "spot": "optundlpx",
+            "underlying": "optundlticker",
+            "style": "optexertyp",
+        },
+        (r"([a-z]+\d?)(?: [a-z]{2})? (\d\d?/\d\d?/\d{2,4}) ([cp])([\d.]+)(?: [a-z]+)?", _bloomberg),
+    ),
+    "OptionMetrics": Vendor({"morning": "amsettlement amsetflag"}),
+    "IVolatility": Vendor({"expiry": "optionexpiration"}),
+    "NSE": Vendor(
+        {
+            "expiry": "xprydt",
+            "strike": "strkpric",
+            "type": "optntp",
+            "price": "sttlmpric clspric",
+            "quote_date": "traddt",
+            "underlying": "tckrsymb",
+        }
+    ),
+    "Polygon": Vendor({"type": "contracttype"}),
+    "Schwab": Vendor({"quote_date": "quotetimeinlong"}),
+}
+
+_SYMBOLS = [(re.compile(vendor.symbol[0]), vendor.symbol[1]) for vendor in VENDORS.values() if vendor.symbol]
+
+
+def decode(symbol: object) -> Contract | None:
+    for pattern, contract in _SYMBOLS:
+        if match := pattern.fullmatch(str(symbol)):
+            try:
+                return contract(*match.groups())
+            except ValueError:
+                return None
     return None
-
-
-def title_date(title: list[list[Any]]) -> np.datetime64 | None:
-    """The date in a Cboe title line, or after "as of"."""
-    for pattern in _TITLE_DATES:
-        for row in reversed(title):
-            if match := re.search(pattern, " ".join(str(clean(cell) or "") for cell in row).strip()):
-                try:
-                    return parse_date(match[1], "dmy")
-                except ValueError:
-                    continue
-    return None
-
-
-def previous_weekday(dates: Any) -> np.ndarray:
-    return np.busday_offset(np.asarray(dates, "datetime64[D]"), 0, roll="backward").astype("datetime64[s]")

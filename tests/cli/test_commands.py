@@ -258,7 +258,7 @@ def test_crashes_get_one_line_and_the_right_status(command, tmp_path, monkeypatc
         def read(*_):
             raise error
 
-        monkeypatch.setattr("jaxstein.market.read.readings", read)
+        monkeypatch.setattr("jaxstein.market.read.sheets", read)
         return outcome("quotes", EXAMPLE)
 
     cluster = "--coordinator", "127.0.0.1:notaport", "--processes", 2, "--process-id", 0

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import jaxstein as js
-from jaxstein.market import quotes, sheets
+from jaxstein.market import quotes, sources
 from tests.market.samples import CALLS, RATE, SAMPLES, SPOT, TODAY
 from tests.market.test_layouts import COLUMNS, read
 
@@ -148,7 +148,7 @@ def test_weights_by_spread():
 
 def test_the_limits(tmp_path):
     with open(tmp_path / "huge.csv", "wb") as file:
-        file.truncate(sheets.MAX_BYTES + 1)
+        file.truncate(sources.MAX_BYTES + 1)
     with pytest.raises(ValueError, match="256 MiB"):
         js.read_quotes(tmp_path / "huge.csv")
     strikes = np.linspace(90, 110, quotes.MAX_QUOTES + 1)

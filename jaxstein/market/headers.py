@@ -1,0 +1,143 @@
+"""Finding a sheet's header, and what each column means by its name or its first values."""
+
+import itertools
+import re
+from collections.abc import Collection, Sequence
+from typing import Any, NamedTuple
+
+from jaxstein.market import vendors
+from jaxstein.market.cells import clean, is_date, is_number, is_tenor
+from jaxstein.market.columns import TIMES, VALUES, Column, recognise
+from jaxstein.market.settings import NoTable, QuoteError, ReadSettings
+from jaxstein.market.sheets import HEADER_SEARCH_ROWS, Readings
+
+STRIKES = {"strike", "moneyness", "log_moneyness"}
+_BY_DELTA = re.compile(r"\d+ ?(d|δ|delta) ?(rr|bf|fly|c|p|call|put)|(rr|bf) ?\d+ ?d?|\d+ ?(rr|bf|δ|delta)")
+_INSTRUMENTS = re.compile(r"(opt|fut)\w*")
+
+
+class Header(NamedTuple):
+    """A row that may be the header."""
+
+    reading: str
+    number: int
+    cells: list[Any]
+    columns: list[Column]
+    grid: list[int]  # the positions of a grid's values, which are named by strike or by maturity
+
+    @property
+    def meanings(self) -> set[str]:
+        return {column.meaning for column in self.columns}
+
+    def lacks(self, quoted: bool) -> str | None:
+        if self.grid and quoted:
+            return None
+        if not self.meanings & {*STRIKES, "symbol"}:
+            by_strike = sum(is_number(clean(cell)) for cell in self.cells) > 2 and self.columns
+            return "no maturity, days or expiry column" if by_strike else "no strike column"
+        return (
+            None
+            if self.meanings & set(VALUES) or not quoted
+            else "no implied_vol, bid and ask, or price column"
+        )
+
+
+def find_header(
+    readings: Readings, settings: ReadSettings, quoted: bool, ignored: Collection[str]
+) -> tuple[Header, list[list[Any]]]:
+    tops, failure = {}, None
+    for reading, rows in readings.items():
+        try:
+            tops[reading] = [cells for _, cells in itertools.islice(rows(), HEADER_SEARCH_ROWS)]
+        except QuoteError as error:
+            failure = failure or error
+    candidates = [
+        _candidate(reading, number, cells, settings, rows[number + 1 :], ignored)
+        for reading, rows in tops.items()
+        for number, cells in enumerate(rows)
+        if not is_blank(cells)
+    ]
+    best = max(candidates, key=lambda header: len(header.columns), default=None)
+    # Any row of numbers looks like the header of a grid, so that is the last resort.
+    named = best is not None and len(best.columns) >= 2
+    usable = [header for header in candidates if not header.lacks(quoted) and (header.columns or not named)]
+    if not usable:
+        if failure or best is None:
+            raise failure or NoTable("the file is empty")
+        if any(sum(bool(_BY_DELTA.fullmatch(str(clean(x)))) for x in each.cells) > 1 for each in candidates):
+            raise QuoteError(
+                "these are quotes by delta, whose strikes depend on conventions: convert them to strikes"
+            )
+        names = ", ".join(str(cell).strip()[:24] for cell in best.cells[:30])
+        raise NoTable(
+            f"{best.lacks(quoted)} among {names!r}; --column MEANING=HEADER or [quotes.columns] names it"
+        )
+    header = max(usable, key=lambda header: len(header.columns))
+    return header, tops[header.reading][: header.number]
+
+
+def _candidate(
+    reading: str,
+    number: int,
+    cells: list[Any],
+    settings: ReadSettings,
+    below: list[list[Any]],
+    ignored: Collection[str],
+) -> Header:
+    columns = [column for column in recognise(cells, settings.columns) if column.name not in ignored]
+    if any(column.meaning in VALUES for column in columns) or len(columns) > 1:
+        columns = _by_values(cells, columns, below)
+    header = Header(reading, number, cells, columns, [])
+    if header.meanings & set(VALUES):
+        return header
+    labels = [clean(cell) for cell in cells]
+    by_strike = bool(STRIKES & header.meanings)
+    grid = [i for i, x in enumerate(labels) if is_number(x) or (by_strike and (is_tenor(x) or is_date(x)))]
+    # With no named axis, the corner must be the only cell that is not a strike.
+    corner = (
+        len(grid) >= 3
+        and grid == list(range(1, len(grid) + 1))
+        and not (is_date(labels[0]) or is_tenor(labels[0]))
+    )
+    named = by_strike != bool(header.meanings & set(TIMES))
+    return header._replace(grid=grid) if len(grid) >= 2 and (named or corner) else header
+
+
+def _by_values(cells: list[Any], columns: list[Column], below: list[list[Any]]) -> list[Column]:
+    """Names mislead on symbols: a "ticker" may hold options' symbols, and a "symbol" the underlying's."""
+    named, found = {column.position: column for column in columns}, []
+    for position, name in enumerate(cells):
+        column = named.get(position, Column(position, str(name).strip(), "", None, 50))
+        sample = [
+            x
+            for row in below
+            if len(row) > position and (x := clean(row[position])) is not None and row[position] != name
+        ]
+        if column.rank >= 0 and column.meaning in ("", "symbol", "underlying", "series") and sample:
+            if 2 * sum(isinstance(x, str) and vendors.decode(x) is not None for x in sample) > len(sample):
+                column = column._replace(
+                    meaning="symbol", rank=column.rank + 50 * (column.meaning != "symbol")
+                )
+            elif column.key == "underlying" and all(map(is_number, sample)):
+                column = column._replace(meaning="spot", rank=50)
+            elif column.meaning == "symbol" and all(_INSTRUMENTS.fullmatch(str(x)) for x in sample):
+                column = column._replace(meaning="instrument")
+            elif column.meaning == "symbol" and column.side is None and _are_tickers(sample):
+                column = column._replace(meaning="underlying", rank=column.rank + 50)
+        found += [column] * bool(column.meaning)
+    # Of unnamed columns of symbols, one is enough, or one for each side.
+    sided = (
+        len([column for column in found if column.meaning in ("bid", "price") and column.side is None]) > 1
+    )
+    symbols = [
+        column for column in found if column.meaning == "symbol" and column.rank >= 50 and column.side is None
+    ]
+    return [column for column in found if column not in symbols[1 + sided :]]
+
+
+def _are_tickers(sample: list[Any]) -> bool:
+    return all(re.fullmatch(r"[\^$._]?[a-z][a-z&./_-]*\d{0,2}( [a-z]+){0,2}", str(x)) for x in sample)
+
+
+def is_blank(cells: Sequence[Any]) -> bool:
+    return all(isinstance(cell, str) and not cell.strip(" \t\xa0\x1a\ufeff") for cell in cells)
