@@ -1,0 +1,90 @@
+"""One column of a good chain is renamed, dropped or rescaled: the result is right or a refusal, never other numbers."""
+
+import re
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import jaxstein as js
+from tests.helpers import black
+
+RATE, FACTS = 0.04, ["quote_date", "maturity", "strike"]
+
+
+def good_chain(random):
+    """One or two dates, expiries and underlyings. The reader is asked for the first underlying."""
+    rows = []
+    for name, level in (("ABC", 5000.0), ("XYZ", 5200.0))[: random.integers(1, 3)]:
+        for date, move in (("2024-03-04", 1.0), ("2024-04-03", 1.03))[: random.integers(1, 3)]:
+            for expiry in ("2024-06-03", "2024-09-02")[: random.integers(1, 3)]:
+                years, strike = (
+                    (pd.Timestamp(expiry) - pd.Timestamp(date)).days / 365,
+                    np.arange(4600.0, 5700, 100),
+                )
+                forward, discount = level * move * np.exp(RATE * years), np.exp(-RATE * years)
+                call = (
+                    discount
+                    * forward
+                    * black(0.2 * move**4 - 0.3 * np.log(strike / forward), strike / forward, years)
+                )
+                for side, mid in (("call", call), ("put", call - discount * (forward - strike))):
+                    columns = {
+                        "strike": strike,
+                        "type": side,
+                        "bid": mid - 0.2,
+                        "ask": mid + 0.2,
+                        "spot": level * move,
+                    }
+                    rows.append(
+                        pd.DataFrame(
+                            {
+                                "ticker": name,
+                                "quote_date": date,
+                                "expiry": expiry,
+                                **columns,
+                                "forward": forward,
+                            }
+                        )
+                    )
+    return pd.concat(rows, ignore_index=True).drop(columns=random.choice(["spot", "forward"]))
+
+
+def read_as_advised(chain, good, column):
+    """Follows each flag that a message names, with the truth as a user would know it."""
+    settings, first = {"underlying": "ABC"}, good.iloc[0]
+    for _ in range(4):
+        try:
+            return js.read_quotes(chain, **settings)
+        except ValueError as error:
+            answers = {
+                "quote-date": {"quote_date": first.quote_date},
+                "expiry": {"expiry": first.expiry},
+                "spot": {"spot": 5000.0},
+                "rate": {"rate": RATE},
+                "values": {"values": "prices"},
+                "column": {"columns": {column.replace("ticker", "underlying"): "zzz"}}
+                if "zzz" in chain
+                else {},
+            }
+            for flag in re.findall(r"--([a-z-]+)", str(error).partition("Inferred")[0]):
+                settings |= answers.get(flag, {})
+    return None
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_damaged_column_never_gives_other_numbers(seed):
+    random, read = np.random.default_rng(seed), 0
+    for _ in range(10):
+        good = good_chain(random)
+        column = str(random.choice(good.columns))
+        damages = [good.rename(columns={column: "zzz"}), good.drop(columns=column)]
+        if good[column].dtype.kind == "f":
+            damages += [good.assign(**{column: good[column] * random.choice([1e-3, 0.01, 100, 1000])})] * 2
+        if (quotes := read_as_advised(damages[random.integers(len(damages))], good, column)) is not None:
+            expected, read = js.read_quotes(good, underlying="ABC").table, read + 1
+            both = quotes.table.merge(expected, on=FACTS)
+            assert len(both) == len(quotes.table) == len(expected), column
+            np.testing.assert_allclose(both.implied_vol_x, both.implied_vol_y, atol=1e-6, err_msg=column)
+            np.testing.assert_allclose(both.forward_x, both.forward_y, rtol=1e-6, err_msg=column)
+    assert read > 0
