@@ -27,7 +27,9 @@ def american_price(strike, days, side, dividend):
 
 
 @pytest.mark.parametrize("spot", [{}, {"spot": SPOT}], ids=["no spot", "spot"])
-@pytest.mark.parametrize("dividend", [0.0, 0.03, 0.07])
+@pytest.mark.parametrize(
+    "dividend", [pytest.param(0.0, marks=pytest.mark.slow), 0.03, pytest.param(0.07, marks=pytest.mark.slow)]
+)
 def test_quantlibs_american_prices_give_back_their_volatility(dividend, spot, monkeypatch):
     monkeypatch.setattr(ql.Settings.instance(), "evaluationDate", TODAY)
     rows = [
