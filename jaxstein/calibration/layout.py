@@ -88,7 +88,7 @@ def by_maturity(surface: Surface) -> Surface:
     if maturity.ndim == 2 and all(np.less_equal(places.shape, maturity.shape)):
         return gather(surface, places.padded(maturity.shape))
     _, counts = np.unique(maturity[maturity > 0], return_counts=True)
-    return gather(surface, places.padded(tuple(np.maximum(places.shape, (len(counts), counts.max())))))
+    return gather(surface, places.padded(tuple(np.maximum(places.shape, (len(counts), int(counts.max()))))))
 
 
 def _bucket(size: int) -> int:

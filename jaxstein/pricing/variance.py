@@ -138,7 +138,7 @@ def _volatility_swap(law: Law, method: Method, strike: Array) -> tuple[Array, Ar
     step = 0.5
     # Rare jumps spread V over many more decades.
     s = np.exp(np.arange(-14.0, 13.0, step) if law.jump_cumulant is None else np.arange(-18.0, 21.0, step))
-    laplace = jnp.minimum(law.cumulant(-s / scale).real, 0.0)
+    laplace = jnp.minimum(law.cumulant(jnp.asarray(-s / scale)).real, 0.0)
     if law.jump_cumulant is not None:
         laplace += law.jump_cumulant(jnp.asarray(-s / scale)).real
     terms = (jnp.expm1(laplace) - np.expm1(-s)) / np.sqrt(s)
