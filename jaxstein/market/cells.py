@@ -204,7 +204,7 @@ def date_order(columns: Iterable[Cells], settings: ReadSettings, note: Note) -> 
 
 def to_dates(column: Cells, order: str, utc: bool = False) -> np.ndarray:
     return column.convert(
-        lambda cell: parse_date(cell, order, utc), "a date", np.datetime64("NaT"), "datetime64[s]"
+        lambda cell: parse_date(cell, order, utc), "a date", np.datetime64("NaT", "s"), "datetime64[s]"
     )
 
 
