@@ -24,6 +24,7 @@ def test_a_custom_kernels_parameters_are_recovered():
     np.testing.assert_allclose([fit.model.kernel.hurst, fit.model.kernel.decay], [0.2, 0.8], atol=1e-4)
 
 
+@pytest.mark.slow
 def test_the_network_learns_the_curve():
     before, after = neural_curve.main()
     assert after < 20 < before / 10

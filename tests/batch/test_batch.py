@@ -14,6 +14,7 @@ from tests.calibration.test_calibrate import MATURITY, STRIKE, surface, vols
 from tests.helpers import BP, CRUDE, ROOT, flat, padded, varied
 
 
+@pytest.mark.slow
 def test_ragged_surfaces_on_one_device_or_two_and_a_bad_one():
     truths = [varied(x0=x0) for x0 in (0.12, 0.15, 0.18, 0.21, 0.24)]
     surfaces = [
