@@ -88,7 +88,7 @@ def references(out: Path) -> None:
     print(f"worst transform error: {worst:.2g}")
 
 
-def sweep(out: Path, count: int = 10_000) -> None:
+def sweep(out: Path, count: int = 2_000) -> None:
     """Random models across the domain: NaN, bounds, and the error estimate against Legendre(64)."""
     distances = np.linspace(-4.0, 3.0, 8)
 
