@@ -19,6 +19,8 @@ from jaxstein.market.sources import Sheet
 _MANY, _EXPLAINED = 0.3, 0.1
 # Two quotes of one option disagree if they differ by their spread, and by this share.
 _DISAGREEING = 0.02
+# The most that a trading day adds to nine options in ten: as a share of the strike, and in volatility.
+_HOURS_OF_PRICE, _HOURS_OF_VOL = 0.002, 0.02
 _CONTRACT = ["underlying", "quote_date", "maturity", "is_call", "strike", "series"]
 
 
@@ -29,11 +31,7 @@ def read_sheet(sheet: Sheet, settings: ReadSettings, note: Note) -> pd.DataFrame
         notes: list[str] = []
         table = read_table(sheet, settings, notes.append, ignored=ignored)
         try:
-            try:
-                chain = build_chain(table, settings, notes.append)
-                found = _missed_column(chain, table, settings, notes.append)
-            except Lacking as error:
-                found = _lacking_column(error, table)
+            found = _chain_or_column(table, settings, notes.append)
         except QuoteError as error:
             if (
                 isinstance(error, CellError)
@@ -43,16 +41,29 @@ def read_sheet(sheet: Sheet, settings: ReadSettings, note: Note) -> pd.DataFrame
                 note(f"column {error.column!r} cannot be read, but another gives the same")
                 ignored.add(error.column)
                 continue
-            for text in notes:
-                note(text)
+            _pass_on(notes, note)
             raise QuoteError(f"{error}{unused_text(table.unused)}") from None
-        if found is None:
-            for text in notes:
-                note(text)
-            chain.attrs["unused"] = tuple(table.unused)
-            return chain
+        if isinstance(found, pd.DataFrame):
+            _pass_on(notes, note)
+            found.attrs["unused"] = tuple(table.unused)
+            return found
         note(f"took column {found[1]!r} for the {found[0].replace('_', ' ')}, by its values")
         settings = dataclasses.replace(settings, columns={**settings.columns, found[0]: found[1]})
+
+
+def _chain_or_column(table: Table, settings: ReadSettings, note: Note) -> pd.DataFrame | tuple[str, str]:
+    """The chain, or the meaning and the header of a column that the next reading must use."""
+    try:
+        chain = build_chain(table, settings, note)
+    except Lacking as error:
+        return _lacking_column(error, table)
+    return _missed_column(chain, table, settings, note) or chain
+
+
+def _pass_on(notes: list[str], note: Note) -> None:
+    """Only the last reading's notes are true of the result."""
+    for text in notes:
+        note(text)
 
 
 def unused_text(names: list[str]) -> str:
@@ -117,7 +128,7 @@ def _missed_column(
     snapshots = options.quote_time.nunique() < len(options) / 2
     contract = options.groupby([*_CONTRACT, *["quote_time"] * snapshots], dropna=False).ngroup()
     repeated = contract.duplicated(keep=False)
-    stamped = "quote_date" not in table.cells or table.cells.keys().isdisjoint((*TIMES, "symbol"))
+    stamped = "quote_date" not in table.cells or not _has_expiry(table)
     if repeated.sum() < 4 or repeated.mean() < _MANY:
         return _overwritten_column(options, table, settings) if stamped else None
     quotes = (
@@ -150,11 +161,11 @@ def _missed_column(
             return meaning, matching[0].name
     if not disagree:
         return None
-    # Morning and afternoon series, which cleaning tells apart, share only some expiries. They are also all
-    # that is left to explain pairs when the file gives the date, the expiry and the side.
+    # Morning and afternoon series, which cleaning tells apart, share only some expiries, unless the file gives
+    # the date, the expiry and the side. Either way their prices differ by no more than some hours explain.
     few_expiries = repeated.groupby(options.maturity).any().mean() <= 0.5
     complete = not stamped and "type" in table.cells and repeated.mean() < 0.9
-    if not telling and (few_expiries or complete) and contract.value_counts().max() == 2:
+    if not telling and (few_expiries or complete) and _are_hours_apart(options[repeated], contract[repeated]):
         note(
             f"warning: {repeated.sum()} quotes list an option twice, and are taken as morning and afternoon "
             "series, of which one is kept; a column of roots would tell for sure"
@@ -171,13 +182,26 @@ def _missed_column(
     )
 
 
+def _are_hours_apart(repeats: pd.DataFrame, contract: pd.Series) -> bool:
+    """Are these pairs of one option, settled at two times of its day?"""
+    priced = repeats.price.notna() | repeats.ask.notna()
+    values = (repeats.value / (_HOURS_OF_PRICE * repeats.strike).where(priced, _HOURS_OF_VOL)).groupby(
+        contract
+    )
+    return bool(values.size().max() == 2 and (values.max() - values.min()).quantile(0.9) < 1)
+
+
 def _is_name(cell: object) -> bool:
     return isinstance(cell, str) and not (is_number(cell) or is_date(cell) or is_tenor(cell) or is_side(cell))
 
 
+def _has_expiry(table: Table) -> bool:
+    return not table.cells.keys().isdisjoint((*TIMES, "symbol"))
+
+
 def _date_meaning(table: Table) -> str | None:
     """What a further column of dates must be, if the file lacks just one of the two."""
-    has_expiry, has_date = not table.cells.keys().isdisjoint((*TIMES, "symbol")), "quote_date" in table.cells
+    has_expiry, has_date = _has_expiry(table), "quote_date" in table.cells
     return None if has_expiry == has_date else "quote_date" if has_expiry else "expiry"
 
 

@@ -125,6 +125,14 @@ def test_am_and_pm_series_are_not_mixed(name):
     assert got.drop_counts["duplicate"] == len(other)
 
 
+def test_a_second_unnamed_underlying_is_not_taken_for_another_series():
+    chain = frame("optionmetrics")
+    other = chain.iloc[np.arange(len(chain)) % 8 < 5].copy()
+    other[["best_bid", "best_offer"]] *= 1.3
+    with pytest.raises(ValueError, match="repeat an option at another price"):
+        js.read_quotes(pd.concat([other, chain]))
+
+
 def test_parity_ignores_stale_quotes():
     chain = frame("yfinance")
     chain.loc[[0, 8, 9], ["bid", "ask"]] -= 60
