@@ -20,6 +20,8 @@ MAX_BYTES = 256 * 2**20
 MAX_NESTING = 3  # archives inside archives
 # A cell counts as at least this many bytes, since a columnar file can hold millions of them in a few.
 _BYTES_A_CELL = 4
+# JSON, perhaps after comment lines or the opening of a Markdown fence.
+_JSON_START = re.compile(r'\s*((#|//|```).*\n\s*)*(?P<json>\{\s*["}]|\[\s*([\[{\]]|"[^"]*"\s*[,\]]\s*$))')
 
 
 class Sheet(NamedTuple):
@@ -80,10 +82,9 @@ class _Opener:
             frame = _columnar(data)
             return [Sheet(name, {"frame": lambda: frame_rows(frame)})]
         encoding = encoding_of(data, self.note)
-        if re.match(
-            r'\s*(\{\s*["}]|\[\s*([\[{\]]|"[^"]*"\s*[,\]]\s*$))', data[:4096].decode(encoding, "ignore")
-        ):
-            rows = json_table(data.decode(encoding, "replace").rstrip("\0\x1a"), self.settings)
+        if start := _JSON_START.match(data[:4096].decode(encoding, "ignore")):
+            text = data.decode(encoding, "replace")[start.start("json") :].rstrip("\0\x1a` \r\n")
+            rows = json_table(text, self.settings)
             return [Sheet(name, {"frame": lambda: enumerate(rows)})]
         return [Sheet(name, text_readings(data, encoding))]
 
