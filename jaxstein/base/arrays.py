@@ -1,5 +1,6 @@
 """Conversions that behave sensibly both on concrete values and under a trace."""
 
+import datetime
 import functools
 from collections.abc import Callable
 from typing import Any, ParamSpec, TypeAlias, TypeVar
@@ -12,6 +13,8 @@ import numpy as np
 Numeric: TypeAlias = Any
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
+
+_TIMES = (np.timedelta64, np.datetime64, datetime.date, datetime.timedelta)
 
 # Accelerators multiply float32 matrices with a 10-bit mantissa unless told otherwise.
 dot = functools.partial(jnp.matmul, precision="highest")
@@ -27,6 +30,20 @@ def constants(build: Callable[Arguments, Result]) -> Callable[Arguments, Result]
         return jax.tree.map(np.copy, cached(*args, **kwargs))  # type: ignore[arg-type]
 
     return copies
+
+
+def lenient(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+    """`function` under NumPy's rules for ranks and types, whatever the caller asks of its own code.
+
+    Each jitted core needs it, and each derivative rule too, because JAX traces those later.
+    """
+
+    @functools.wraps(function)
+    def promoting(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
+        with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
+            return function(*args, **kwargs)
+
+    return promoting
 
 
 def is_traced(tree: Any) -> bool:
@@ -50,6 +67,11 @@ def as_array(name: str, value: Numeric, dtype: type = float) -> Any:
         raise ValueError(f"{name} must be real, got a complex value")
     if isinstance(value, jax.Array) or is_traced(value):
         return jnp.asarray(value, dtype=dtype)
+    if _holds_time(value):
+        raise ValueError(
+            f"{name} must be a plain number, not a date or a time span. Times are in years, as in "
+            '(expiry - today) / np.timedelta64(365, "D")'
+        )
     try:
         if value is None or (dtype is bool and np.asarray(value).dtype.kind in "US"):
             raise TypeError
@@ -57,6 +79,17 @@ def as_array(name: str, value: Numeric, dtype: type = float) -> Any:
     except (TypeError, ValueError):
         kind = "true or false" if dtype is bool else "numeric"
         raise ValueError(f"{name} must be {kind}, got {value!r}") from None
+
+
+def _holds_time(value: Any) -> bool:
+    """NumPy would turn these into counts of days or nanoseconds."""
+    try:
+        array = np.asarray(value)
+    except (TypeError, ValueError):
+        return False
+    return array.dtype.kind in "mM" or (
+        array.dtype == object and any(isinstance(x, _TIMES) for x in array.flat)
+    )
 
 
 def safe_sqrt(value: Any) -> jax.Array:
