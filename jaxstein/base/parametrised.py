@@ -3,7 +3,7 @@
 import dataclasses
 import math
 from collections.abc import Iterator
-from typing import Any, Literal, NamedTuple
+from typing import Any, Literal, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -66,6 +66,38 @@ class Parametrised(Module):
             if not field.metadata.get("static") and not _is_container(value):
                 object.__setattr__(self, field.name, as_array(field.name, value))
         check_parameters(self)
+
+    def replace(self, **changes: Any) -> Self:
+        """A checked copy with some fields changed, or parameters of its parts, as in `hurst=0.2`.
+
+        Raises `TypeError` for a name that is unknown, or that two parts share: give that one with its
+        path, as in `**{"kernel.rate": 2.0}`.
+        """
+        names = self.__dataclass_fields__.keys()  # type: ignore[attr-defined]
+        own = {name: value for name, value in changes.items() if name in names}
+        inner: dict[str, dict[str, Any]] = {}
+        for name in changes.keys() - names:
+            part, _, rest = self._path_of(name, own).partition(".")
+            inner.setdefault(part, {})[rest] = changes[name]
+        for part, values in inner.items():
+            own[part] = own.get(part, getattr(self, part)).replace(**values)
+        return super().replace(**own)
+
+    def _path_of(self, name: str, new_parts: dict[str, Any]) -> str:
+        parts = {field.name: new_parts.get(field.name, getattr(self, field.name)) for field in fields(self)}
+        found = [
+            leaf
+            for prefix, part in parts.items()
+            if isinstance(part, Parametrised)
+            for leaf in leaves(part, f"{prefix}.")
+        ]
+        paths = sorted({leaf.path for leaf in found if name in (leaf.name, leaf.path)})
+        if len(paths) > 1:
+            raise TypeError(f"{name!r} could be {' or '.join(paths)}")
+        if not paths:
+            known = ", ".join(dict.fromkeys([*parts, *(leaf.name for leaf in found)]))
+            raise TypeError(f"{type(self).__name__} has no field or parameter {name!r}, only {known}")
+        return paths[0]
 
 
 def _is_container(value: Any) -> bool:
