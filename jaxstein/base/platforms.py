@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from jaxstein.base.arrays import select
 from jaxstein.base.module import Tree
 
 # Where it is known what a program is for, tracing only that form saves a third of the time: "cpu", or
@@ -34,3 +35,21 @@ def materialised(compute: Callable[[], Tree]) -> Tree:
         )
 
     return by_platform(cpu=behind_a_branch, default=compute)
+
+
+def rarely(needed: jax.Array, compute: Callable[[], Tree], otherwise: Tree) -> Tree:
+    """`compute()` where it is `needed`. A CPU skips it if nothing in a batch does, where `cond` would run it."""
+
+    def chosen() -> Tree:
+        return select(needed, compute(), otherwise)
+
+    chosen = jax.jit(chosen)
+    return by_platform(cpu=lambda: lax.cond(_anywhere(needed), chosen, lambda: otherwise), default=chosen)
+
+
+@jax.custom_batching.custom_vmap
+def _anywhere(flag: jax.Array) -> jax.Array:
+    return flag
+
+
+_anywhere.def_vmap(lambda size, batched, flags: (_anywhere(jnp.any(flags)), False))

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxstein.base.arrays import Numeric
+from jaxstein.base.arrays import Numeric, lenient
 from jaxstein.base.linalg import relative_eigenvalues, whitening
 from jaxstein.base.ranges import FINITE, POSITIVE, check_size
 from jaxstein.fourier.determinant import Determinant
@@ -138,6 +138,7 @@ def first_crossing(
 
 
 @jax.jit
+@lenient
 def _first_crossing(
     model: SteinStein, u: Array, w: Array, maturity: Array, grid: Array, direction: Array, basis: Basis
 ) -> Array:
@@ -175,13 +176,14 @@ def spectrum(model: SteinStein, maturity: Numeric, u: Numeric = 0.0, basis: Basi
 
 
 @jax.jit
+@lenient
 def _spectrum(model: SteinStein, maturity: Array, u: Array, basis: Basis) -> Array:
     def eigenvalues(maturity: Array, u: Array) -> Array:
         operators = basis.operators(model, maturity)
         s, c, *excess = operators.matrices * (
             1 if operators.scales is None else operators.scales[:, None, None]
         )
-        b = model.kappa + model.rho * model.nu * u
+        b = operators.remaining.kappa + model.rho * model.nu * u
         # Σ̃ has the eigenvalues of Σ relative to (I − bK)(I − bK*).
         whiten = whitening(jnp.eye(len(s)) - b * s + b * b * c)
         return relative_eigenvalues(model.nu**2 * (c + sum(excess)), whiten)[::-1].clip(0.0)

@@ -3,6 +3,7 @@
 from typing import Self
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxstein.base.elementary import Split
@@ -13,6 +14,9 @@ from jaxstein.fourier.signs.sign import Sign
 from jaxstein.model.stein_stein import SteinStein
 from jaxstein.operators.legendre import Legendre
 from jaxstein.operators.operators import Basis, Nodes, Operators
+
+# Between these values of about (κ + ρνu)·T, the error at u ceases to say anything about other nodes.
+_EXPLODING, _EXPLODED = 2.0, 3.5
 
 
 class Determinant(Method):
@@ -63,6 +67,11 @@ class Determinant(Method):
 DEFAULT_METHOD = Determinant()
 
 
+def finer_method(method: Method) -> tuple[Method, float]:
+    """What an error estimate compares with, and the factor that turns the gap into the error."""
+    return method.refined() or DEFAULT_METHOD.refined()  # type: ignore[return-value]
+
+
 def normalised_log_transform(operators: Operators, sign: Sign, maturity: Array, u: Nodes, w: Nodes) -> Nodes:
     """log ξ, made to vanish at u = 0 and u = 1 as it does in the model, and on the grid by itself."""
     if operators.dropped is None:
@@ -70,4 +79,18 @@ def normalised_log_transform(operators: Operators, sign: Sign, maturity: Array, 
     anchors = jnp.arange(2).astype(u.dtype)
     values = sign.log_transform(operators, maturity, jnp.append(u, anchors), jnp.pad(w, (0, 2)))
     parts = materialised(lambda: Split.of(values))
-    return (parts[:-2] - Split.of(u) * (parts.real[-1] - parts.real[-2]) - parts.real[-2]).joined()
+    at_zero, at_one = parts.real[-2:] * _trust_in_anchors(operators)
+    return (parts[:-2] - Split.of(u) * (at_one - at_zero) - at_zero).joined()
+
+
+def _trust_in_anchors(operators: Operators) -> Array:
+    """Where κ + ρνu makes X explode, M is all but singular at u = 0 or 1, and its error there is its own."""
+    assert operators.scales is not None
+    model = operators.remaining
+    growth = (
+        (model.kappa + model.rho * model.nu * np.arange(2))
+        * operators.scales[0]
+        * operators.matrices[0, 0, 0]
+    )
+    x = jnp.clip((_EXPLODED - growth) / (_EXPLODED - _EXPLODING), 0.0, 1.0)
+    return x * x * (3 - 2 * x)

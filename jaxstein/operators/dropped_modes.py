@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float
 
-from jaxstein.base.arrays import einsum, precision
+from jaxstein.base.arrays import einsum, lenient, precision
 from jaxstein.base.elementary import Split, horner, log1p
 from jaxstein.base.module import Module
 from jaxstein.base.platforms import materialised
@@ -61,6 +61,7 @@ def _higher_orders(b: Split, c: Split, s: Array, square: Array, counts: Array) -
 
 
 @_higher_orders.defjvp
+@lenient
 def _higher_orders_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Split, Split]:
     (b, c, s, square, counts), (d_b, d_c, d_s, d_square, _) = primals, tangents
 
@@ -92,11 +93,15 @@ def dropped_modes(
     return DroppedModes(traces, 2 * symbol.real, symbol.real**2 + symbol.imag**2, counts, lost_energy)
 
 
-def sampled_symbol(kernel: Kernel, maturity: Array, levels: tuple[int, ...]) -> tuple[Array, Array]:
-    """k̂ at samples of the modes above each level, and how many modes each sample stands for."""
+def sampled_symbol(
+    kernel: Kernel, maturity: Array, levels: tuple[int, ...], kappa: Array | None = None
+) -> tuple[Array, Array]:
+    """k̂/(1 − κk̂) at samples of the modes above each level, and how many modes each sample stands for."""
     frequencies = max(6, 4 + levels[-1] // 8)
     stretch, position, share = _samples(frequencies, 1 if isinstance(kernel, ConvolutionKernel) else 4)
     symbol = kernel.fourier_symbol(maturity * position[:, None], 2.0 * stretch[:, None] * levels / maturity)
+    if kappa is not None:
+        symbol = (Split.of(symbol) * (Split.of(symbol) * -kappa + 1).reciprocal()).joined()
     return symbol, jnp.asarray(2 / np.pi * share[:, None] * levels)
 
 

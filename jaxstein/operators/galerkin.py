@@ -33,6 +33,14 @@ class Galerkin(NamedTuple):
         return jnp.stack([self.k + self.k.T, self.c])
 
 
+class Projection(NamedTuple):
+    """A model on the polynomials."""
+
+    kernel: Galerkin
+    curve: Float[Array, " n"]
+    variance: Float[Array, ""]  # ∫(g − its mean)²
+
+
 def galerkin(kernel: Kernel, maturity: Array, n: int) -> Galerkin:
     if type(kernel) is Fractional:
         return _fractional(kernel.alpha, maturity, n)

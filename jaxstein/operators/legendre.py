@@ -10,15 +10,18 @@ from jax import Array
 
 from jaxstein.base.arrays import dot
 from jaxstein.base.module import static
+from jaxstein.base.platforms import rarely
 from jaxstein.base.ranges import check_size
 from jaxstein.base.rules import gauss, tanh_sinh
 from jaxstein.model.stein_stein import SteinStein
-from jaxstein.operators import polynomials
+from jaxstein.operators import polynomials, resolvent
 from jaxstein.operators.dropped_modes import dropped_modes, sampled_symbol
-from jaxstein.operators.galerkin import Galerkin, galerkin
+from jaxstein.operators.galerkin import Projection, galerkin
 from jaxstein.operators.operators import Basis, Operators
 
 MAX_MODES = 128
+# A smaller basis is chosen for speed, and leaves κ where it is.
+_FEWEST_TO_MOVE = 12
 
 
 class Legendre(Basis):
@@ -38,16 +41,28 @@ class Legendre(Basis):
 
     def operators(self, model: SteinStein, maturity: Array) -> Operators:
         levels = (3 * self.n // 4, self.n)
-        projected, curve, variance = project(model, maturity, self.n)
+        projection, kappa = project(model, maturity, self.n), None
+        if self.n >= _FEWEST_TO_MOVE and resolvent.can_move(model):
+            kappa = resolvent.movable_kappa(model, maturity)
+            move = functools.partial(resolvent.moved, model, maturity, kappa, projection)
+            projection = rarely(kappa < 0, move, projection)
+        projected, curve, variance = projection
         # Leaving the mean out of both sides keeps the difference accurate in float32.
         lost_energy = variance - jnp.sum(polynomials.leading_modes(levels)[:, 1:] * curve[1:] ** 2, axis=1)
         dropped = dropped_modes(
-            projected, *sampled_symbol(model.kernel, maturity, levels), lost_energy, levels
+            projected, *sampled_symbol(model.kernel, maturity, levels, kappa), lost_energy, levels
         )
         # One Richardson step: the error falls as n^(−3α).
         gain = 1 / jnp.expm1(3 * model.kernel.alpha * np.log(levels[1] / levels[0]))
         return Operators(
-            model, projected.matrices, curve, jnp.stack([-gain, 1 + gain]), dropped, levels, projected.scales
+            model,
+            projected.matrices,
+            curve,
+            jnp.stack([-gain, 1 + gain]),
+            dropped,
+            levels,
+            projected.scales,
+            kappa,
         )
 
     def refined(self) -> tuple[Self, float]:
@@ -59,8 +74,7 @@ class Legendre(Basis):
 
 
 @functools.partial(jax.jit, static_argnums=2)
-def project(model: SteinStein, maturity: Array, n: int) -> tuple[Galerkin, Array, Array]:
-    """The kernel's matrices, gₙ, and ∫(g − its mean)²."""
+def project(model: SteinStein, maturity: Array, n: int) -> Projection:
     knots = model.curve.knots
     if knots is None:
         nodes, weights = tanh_sinh(n)
@@ -76,4 +90,4 @@ def project(model: SteinStein, maturity: Array, n: int) -> tuple[Galerkin, Array
         values = model.input_curve(maturity * x)
         curve = polynomials.project(values * shares, x, n)
         variance = dot((values - curve[0]) ** 2, shares)
-    return galerkin(model.kernel, maturity, n), jnp.sqrt(maturity) * curve, maturity * variance
+    return Projection(galerkin(model.kernel, maturity, n), jnp.sqrt(maturity) * curve, maturity * variance)

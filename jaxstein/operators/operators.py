@@ -1,6 +1,7 @@
 """The discretised operators of one maturity, in the form that every sign works on."""
 
 import abc
+import copy
 from typing import Any
 
 import jax
@@ -25,9 +26,9 @@ class Operators(Module):
         model: the model that they belong to.
         matrices: (2, n, n): S = K + K* and C = KK*. The paper's grid adds E, the excess of Σ/ν² over C.
         curve: (n,), the coordinates of g₀.
-        level_weights, dropped, levels, scales: leave these out. `Legendre` extrapolates from the leading blocks
+        level_weights, dropped, levels, scales, moved_kappa: leave these out. `Legendre` extrapolates from the leading blocks
             whose sizes are `levels`, and corrects each for the modes that it drops. Its `matrices` are
-            in units of `scales`.
+            in units of `scales`, and they and `curve` already hold a mean reversion of `moved_kappa`.
     """
 
     model: SteinStein
@@ -37,15 +38,25 @@ class Operators(Module):
     dropped: DroppedModes | None = None
     levels: tuple[int, ...] = static(default=())
     scales: Float[Array, " terms"] | None = None
+    moved_kappa: Float[Array, ""] | None = None
 
     def __post_init__(self) -> None:
         if not self.levels:
             object.__setattr__(self, "levels", (len(self.curve),))
             object.__setattr__(self, "level_weights", jnp.ones(1))
 
+    @property
+    def remaining(self) -> SteinStein:
+        """The model with only the κ that is not in the matrices."""
+        if self.moved_kappa is None:
+            return self.model
+        model = copy.copy(self.model)
+        object.__setattr__(model, "kappa", model.kappa - self.moved_kappa)
+        return model
+
     def coefficients(self, u: Nodes, w: Nodes) -> tuple[Nodes, Complex[Array, "terms nodes"]]:
         """a, and the factor of each matrix in M − I."""
-        a, b, c = self.model.coefficients(u, w)
+        a, b, c = self.remaining.coefficients(u, w)
         scales = (1.0, 1.0) if self.scales is None else self.scales
         factors = [Split.of(b) * -scales[0], Split.of(c) * scales[1], Split.of(a) * (-2 * self.model.nu**2)]
         return a, jax.tree.map(lambda *parts: jnp.stack(parts), *factors[: len(self.matrices)]).joined()
@@ -56,7 +67,7 @@ class Operators(Module):
 
     def corrections(self, u: Nodes, w: Nodes) -> tuple[PerLevel, PerLevel]:
         """What each level misses of log det Φ, and of a⟨g, M⁻¹g⟩."""
-        a, b, c = self.model.coefficients(u, w)
+        a, b, c = self.remaining.coefficients(u, w)
         if self.dropped is None:
             # A Volterra kernel has no trace, but its projection has one, which det M would count.
             return b[None] * jnp.trace(self.matrices[0]), jnp.zeros_like(b[None])
