@@ -8,11 +8,12 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxstein.base.grouping import Layout
 from jaxstein.base.ranges import check_size
 from jaxstein.batch.group import Group, Resources
 from jaxstein.batch.outcome import Outcome
 from jaxstein.calibration.fit import Status
-from jaxstein.calibration.layout import Layout, gather, layout, scatter
+from jaxstein.calibration.layout import gather, layout, scatter
 from jaxstein.calibration.problem import Options, Problem, pose, posed_again
 from jaxstein.calibration.start import initial_model
 from jaxstein.calibration.surface import Surface, check_surface

@@ -53,6 +53,21 @@ def price_batch(
     check_parameters(models)
     check_settings(method, quadrature)
     options = contracts(strike, maturity, forward, discount, is_call)
+
+    def sets_last(options: Contracts) -> np.ndarray:
+        return np.moveaxis(_prices(models, options, method, quadrature, memory, devices), 0, -1)
+
+    return np.moveaxis(options.by_maturity(sets_last), -1, 0)
+
+
+def _prices(
+    models: SteinStein,
+    options: Contracts,
+    method: Method,
+    quadrature: Quadrature,
+    memory: float | None,
+    devices: Sequence[Any] | None,
+) -> np.ndarray:
     count, rows = _stacked(models)
     prices = np.empty((count, *options.shape), precision().dtype)
     if prices.size == 0:

@@ -7,7 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxstein.base.arrays import Numeric, as_array, broadcast_shape
+from jaxstein.base.arrays import Numeric, as_array, broadcast_shape, lenient
+from jaxstein.base.grouping import grouped
 from jaxstein.base.mapping import per_maturity
 from jaxstein.base.ranges import FINITE, NON_NEGATIVE, Range
 from jaxstein.fourier.determinant import DEFAULT_METHOD
@@ -15,6 +16,8 @@ from jaxstein.fourier.method import Method, bounded_exp, check_method, full_log_
 from jaxstein.model.stein_stein import SteinStein, check_model
 
 REAL_PARTS = {"u": Range(0.0, 1.0), "w": Range(high=0.0)}
+# Building the operators of one maturity costs as much as this many nodes.
+_NODES_PER_MATURITY = 16
 
 
 def transform(
@@ -26,7 +29,7 @@ def transform(
         model: one parameter set.
         u: complex, with 0 ≤ Re u ≤ 1.
         w: complex, with Re w ≤ 0.
-        maturity: T in years, at least 0. The operators are built once per element.
+        maturity: T in years, at least 0.
         method: the formula.
 
     Returns:
@@ -53,7 +56,8 @@ def on_nodes(
     shape = broadcast_shape(u=u, w=w, maturity=maturity)
     if 0 in shape:
         return finish(jnp.zeros(shape, complex))
-    values = _on_nodes(finish, model, u, w, maturity, method)
+    work = functools.partial(_on_nodes, finish, model, method)
+    values = grouped(work, maturity, u, w, row_cost=_NODES_PER_MATURITY)
     method.raise_on_nan(values)
     return values
 
@@ -66,8 +70,9 @@ def _node(name: str, value: Numeric) -> Array:
 
 
 @functools.partial(jax.jit, static_argnums=0)
+@lenient
 def _on_nodes(
-    finish: Callable[[Array], Array], model: SteinStein, u: Array, w: Array, maturity: Array, method: Method
+    finish: Callable[[Array], Array], model: SteinStein, method: Method, maturity: Array, u: Array, w: Array
 ) -> Array:
     model, valid = model.sanitised()
     maturity, maturity_valid = NON_NEGATIVE.sanitise(maturity)

@@ -1,5 +1,6 @@
 """European options as arrays: their checks, and the step between normalised and quoted prices."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -7,10 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxstein.base.arrays import Numeric, as_array, broadcast_shape, is_traced, precision
+from jaxstein.base.arrays import Numeric, as_array, broadcast_shape, is_traced, lenient, precision
+from jaxstein.base.grouping import Result, grouped
 from jaxstein.base.ranges import NON_NEGATIVE, POSITIVE
 from jaxstein.pricing.black import distance, masked_deviation, normalised_black
 
+# The transform of one maturity costs as much as this many strikes.
+STRIKES_PER_TRANSFORM = 150
 _RANGES = {"strike": NON_NEGATIVE, "maturity": NON_NEGATIVE, "forward": POSITIVE, "discount": POSITIVE}
 
 
@@ -24,6 +28,17 @@ class Contracts(NamedTuple):
     @property
     def shape(self) -> tuple[int, ...]:
         return broadcast_shape(**self._asdict())
+
+    def by_maturity(
+        self, function: Callable[["Contracts"], Result], row_cost: int = STRIKES_PER_TRANSFORM
+    ) -> Result:
+        """`function(self)`, which is elementwise, with each concrete maturity passed about once."""
+
+        def on_rows(maturity: Array, strike: Array, *others: Array) -> Result:
+            return function(Contracts(strike, maturity, *others))
+
+        broadcast_shape(**self._asdict())
+        return grouped(on_rows, self.maturity, self.strike, *self[2:], row_cost=row_cost)
 
     def sanitised(self) -> tuple["Contracts", Array]:
         values, valid = zip(
@@ -70,9 +85,18 @@ def contracts(
     """The arguments as arrays. Raises on a concrete value that is invalid."""
     given = zip(_RANGES.items(), (strike, maturity, forward, discount), strict=True)
     flags = as_array("is_call", is_call, bool)
-    if not isinstance(is_call, bool) and not is_traced(is_call) and not np.all(flags == np.asarray(is_call)):
-        raise ValueError(f"is_call must be true or false, got {is_call!r}")
-    return Contracts(*(limits.checked(name, value) for (name, limits), value in given), flags)  # type: ignore[call-arg]
+    options = Contracts(*(limits.checked(name, value) for (name, limits), value in given), flags)  # type: ignore[call-arg]
+    if isinstance(is_call, bool):
+        return options
+    if not is_traced(is_call):
+        if not np.all(flags == np.asarray(is_call)):
+            raise ValueError(f"is_call must be true or false, got {is_call!r}")
+    elif (numbers := jnp.asarray(is_call)).dtype != bool:
+        # Any other number than 0 and 1 spoils the discount factor, and with it that element.
+        broadcast_shape(**options._asdict())
+        is_flag = (numbers == 0) | (numbers == 1)
+        return options._replace(discount=jnp.where(is_flag, options.discount, jnp.nan))
+    return options
 
 
 def black_price(
@@ -101,6 +125,7 @@ def black_price(
 
 
 @jax.jit
+@lenient
 def _black_price(vol: Array, options: Contracts) -> Array:
     options, valid = options.sanitised()
     vol, vol_valid = NON_NEGATIVE.sanitise(vol)
@@ -136,6 +161,7 @@ def black_implied_vol(
 
 
 @jax.jit
+@lenient
 def _black_implied_vol(price: Array, options: Contracts) -> Array:
     options, valid = options.sanitised()
     usable = valid & options.has_time_value & (price > options.intrinsic) & (price < options.upper_bound)

@@ -8,9 +8,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxstein.base.arrays import Numeric, broadcast_shape, precision
+from jaxstein.base.arrays import Numeric, lenient, precision
 from jaxstein.base.mapping import per_maturity
-from jaxstein.fourier.determinant import DEFAULT_METHOD
+from jaxstein.fourier.determinant import DEFAULT_METHOD, finer_method
 from jaxstein.fourier.method import Method, check_method
 from jaxstein.model.stein_stein import SteinStein, check_model
 from jaxstein.pricing.black import distance, masked_deviation, normalised_vega
@@ -39,8 +39,8 @@ def price(
     Args:
         model: one parameter set; use `jax.vmap` or `price_batch` for several.
         strike: at least 0, in the units of `forward`.
-        maturity: in years, at least 0. The transform is computed once per element, so for a grid pass
-            shape (M, 1) with strikes of shape (M, K).
+        maturity: in years, at least 0. Equal maturities share a transform if they are concrete. For
+            traced ones, pass shape (M, 1) with strikes of shape (M, K).
         forward: the underlying's forward to that maturity, above 0.
         discount: the discount factor to that maturity, above 0.
         is_call: True for a call, False for a put.
@@ -146,13 +146,17 @@ def evaluate(
 ) -> Result:
     check_model(model)
     check_settings(method, quadrature)
-    broadcast_shape(**options._asdict())
-    values, total = _evaluate(finish, model, options, method, quadrature)
-    method.raise_on_nan(total)
-    return values
+
+    def on_rows(options: Contracts) -> Result:
+        values, total = _evaluate(finish, model, options, method, quadrature)
+        method.raise_on_nan(total)
+        return values
+
+    return options.by_maturity(on_rows)
 
 
 @functools.partial(jax.jit, static_argnums=0)
+@lenient
 def _evaluate(
     finish: Finish[Result], model: SteinStein, options: Contracts, method: Method, quadrature: Quadrature
 ) -> tuple[Result, Array]:
@@ -177,11 +181,14 @@ def smile(
         bytes_each=lambda strikes: method.working_bytes(quadrature.evaluations(method)) + 2048 * strikes,
     )
     noise = jnp.maximum(noise, precision().tiny ** 0.25)
-    # Fade a price out as it sinks into the noise. On a decaying tail this form stays convex in strike.
+    prices, bound = faded(raw, noise), jnp.exp(distance(log_strike) / 2)
+    return Smile(jnp.where(prices > bound, bound, prices), noise)
+
+
+def faded(raw: Array, noise: Array) -> Array:
+    """Fade a value out as it sinks into the noise. On a decaying tail this form stays convex in strike."""
     lost = raw <= noise
-    faded = jnp.where(lost, 0.0, raw * (1 - (noise / jnp.where(lost, 1.0, raw)) ** 2) ** 2)
-    bound = jnp.exp(distance(log_strike) / 2)
-    return Smile(jnp.where(faded > bound, bound, faded), noise)
+    return jnp.where(lost, 0.0, raw * (1 - (noise / jnp.where(lost, 1.0, raw)) ** 2) ** 2)
 
 
 def resolved(prices: Smile, x: Array) -> Array:
@@ -202,9 +209,9 @@ def _implied_vol(model: SteinStein, options: Contracts, prices: Smile, *_: Metho
 
 
 def finer_settings(method: Method, quadrature: Quadrature) -> tuple[Method, Quadrature, float]:
-    """What an error estimate compares with, and the factor that turns the gap into the error."""
-    finer_method, factor = method.refined() or DEFAULT_METHOD.refined()  # type: ignore[misc]
-    return finer_method, quadrature.refined(method) or Midpoint(2), factor
+    """`finer_method`, with a finer quadrature."""
+    finer, factor = finer_method(method)
+    return finer, quadrature.refined(method) or Midpoint(2), factor
 
 
 class Valuation(NamedTuple):
@@ -217,8 +224,8 @@ class Valuation(NamedTuple):
 def valuation(
     model: SteinStein, options: Contracts, prices: Smile, method: Method, quadrature: Quadrature
 ) -> Valuation:
-    finer_method, finer_quadrature, factor = finer_settings(method, quadrature)
-    finer = smile(model, options.safe_maturity, options.log_strike, finer_method, finer_quadrature)
+    method, quadrature, factor = finer_settings(method, quadrature)
+    finer = smile(model, options.safe_maturity, options.log_strike, method, quadrature)
     error = factor * jnp.abs(prices.price - finer.price) + prices.noise
     vol, root_time = _implied_vol(model, options, prices), jnp.sqrt(options.safe_maturity)
     known = jnp.isfinite(vol)

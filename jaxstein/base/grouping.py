@@ -1,0 +1,119 @@
+"""Flat arrays in rows that each share one maturity, so that the work per maturity is done once."""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxstein.base.arrays import is_traced
+
+Result = TypeVar("Result")
+
+# Regrouping compiles a new shape, so it must divide the work by at least this.
+_LEAST_GAIN = 1.4
+_NARROWEST = 16
+
+
+class Layout(NamedTuple):
+    source: np.ndarray  # into the flattened arrays; padding repeats a neighbour
+    real: np.ndarray
+
+    @staticmethod
+    def by_value(values: np.ndarray, chosen: np.ndarray) -> "Layout":
+        """The chosen places of a vector, in a row for each value."""
+        chosen = chosen[np.argsort(values[chosen], kind="stable")]
+        _, starts, counts = np.unique(values[chosen], return_index=True, return_counts=True)
+        columns, counts = np.arange(counts.max()), counts[:, None]
+        return Layout(chosen[starts[:, None] + np.minimum(columns, counts - 1)], columns < counts)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.source.shape
+
+    @property
+    def usual_shape(self) -> tuple[int, ...]:
+        """Each size up to the next of 4, 8, 12, 16, 24, 32, 48, …, so that similar surfaces share a compilation."""
+        return tuple(_rounded_up(max(size, 8) if size > 4 else 4, steps=2) for size in self.shape)
+
+    def padded(self, shape: tuple[int, ...]) -> "Layout":
+        real = np.zeros(shape, bool)
+        real[: self.shape[0], : self.shape[1]] = self.real
+        rows, columns = (
+            np.minimum(np.arange(new), old - 1) for new, old in zip(shape, self.shape, strict=True)
+        )
+        return Layout(self.source[rows[:, None], columns], real)
+
+    def wrapped(self, width: int) -> "Layout":
+        """With each row cut into as many rows of that width as it fills."""
+        whole = self.padded((self.shape[0], -(-self.shape[1] // width) * width))
+        source, real = (part.reshape(-1, width) for part in whole)
+        return Layout(source[real[:, 0]], real[real[:, 0]])
+
+    def gathered(self, value: Any, shape: tuple[int, ...]) -> Any:
+        """An array that broadcasts to `shape`, in these rows."""
+        xp = jnp if is_traced(value) else np
+        return (xp.asarray(value) if np.shape(value) == shape else xp.broadcast_to(value, shape)).ravel()[
+            self.source
+        ]
+
+
+def grouped(function: Callable[..., Result], maturity: Any, *arrays: Any, row_cost: int) -> Result:
+    """`function(maturity, *arrays)`, which is elementwise, with equal concrete maturities brought together.
+
+    A row costs as much as `row_cost` elements. Each result may have axes of its own after the elements'.
+    """
+    if maturity.size < 2 or is_traced(maturity):
+        return function(maturity, *arrays)
+    shape = np.broadcast_shapes(maturity.shape, *map(np.shape, arrays))
+    if (rows := _cheaper_rows(np.asarray(maturity), shape, row_cost)) is None:
+        return function(maturity, *arrays)
+    places = np.empty(shape, np.int32)
+    places.ravel()[rows.source[rows.real]] = np.flatnonzero(rows.real)
+    first, *others = arrays
+    results = function(
+        np.broadcast_to(maturity, shape).flat[rows.source[:, :1]],
+        rows.gathered(first, shape),
+        *(rows.gathered(array, shape) if np.ndim(array) else array for array in others),
+    )
+    return _picked(results, places) if isinstance(results, np.ndarray) else _compiled_picked(results, places)
+
+
+def _cheaper_rows(maturity: np.ndarray, shape: tuple[int, ...], row_cost: int) -> Layout | None:
+    if (size := math.prod(shape)) == 0 or len(np.unique(maturity)) * _LEAST_GAIN > maturity.size:
+        return None
+    values = np.broadcast_to(maturity, shape).ravel()
+    order = np.argsort(values, kind="stable")
+    _, starts, counts = np.unique(values[order], return_index=True, return_counts=True)
+    # One crowded maturity takes several rows, so that the others are not padded to its length.
+    widths = {
+        _rounded_up(max(-(-counts.max() // parts), _NARROWEST), steps=4)
+        for parts in (1, 2, 3, 4, 8, 32, size)
+    }
+    cost, width = min(
+        (_rounded_up(int(np.sum(-(-counts // w))), steps=4) * (row_cost + w), w) for w in widths
+    )
+    if cost * _LEAST_GAIN > maturity.size * row_cost + size:
+        return None
+    ends = starts + counts
+    firsts = np.concatenate([np.arange(start, end, width) for start, end in zip(starts, ends, strict=True)])
+    index, limits = firsts[:, None] + np.arange(width), np.repeat(ends, -(-counts // width))[:, None]
+    rows = Layout(order[np.minimum(index, limits - 1)], index < limits)
+    return rows.padded((_rounded_up(len(firsts), steps=4), width))
+
+
+def _picked(results: Any, places: np.ndarray) -> Any:
+    return jax.tree.map(
+        lambda rows: rows.reshape(math.prod(rows.shape[:2]), *rows.shape[2:])[places], results
+    )
+
+
+_compiled_picked = jax.jit(_picked)
+
+
+def _rounded_up(size: int, steps: int) -> int:
+    """To one of so many sizes per doubling."""
+    unit = max(1, (1 << (int(size) - 1).bit_length()) // (2 * steps))
+    return -(-int(size) // unit) * unit
