@@ -2,27 +2,25 @@
 
 Each step draws ΔW. Given those, X's average over each step is Gaussian and known exactly, the step's own
 ΔW included. The stochastic integral takes that average with its Itô correction, and the variance that
-averaging loses is put back at its mean. The error in a price is then of order n^(1−3α) in ν³ alone,
+averaging loses is put back at its mean, as κ leaves it. The error in a price is then of order n^(1−3α) in ν³ alone,
 where Euler's scheme has an error of order n^(−α) in ν.
 """
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxstein.base.arrays import Numeric, dot, safe_sqrt
-from jaxstein.base.linalg import solve
+from jaxstein.base.arrays import Numeric, dot, lenient, safe_sqrt
 from jaxstein.base.module import Module
 from jaxstein.base.ranges import POSITIVE, check_size
-from jaxstein.base.rules import gauss
 from jaxstein.model.stein_stein import SteinStein, check_model
-from jaxstein.operators.cells import cell_averages, cell_integrals
 from jaxstein.pricing.jump_paths import draw_jumps, room_for_jumps
+from jaxstein.pricing.scheme import Scheme, gaussian_scheme
 
 _BATCH_ELEMENTS = 2**20
 
@@ -65,18 +63,6 @@ class Estimate(Module):
 
     mean: Any
     standard_error: Any
-
-
-class _Scheme(NamedTuple):
-    """What all paths share."""
-
-    times: Array
-    mean: Array  # of X's average over each step
-    response: Array  # of that average to each ΔW
-    lost_variance: Array  # E∫(X − its average)² dt over each step
-    curve: Array  # g₀ at the times
-    to_points: Array  # from shocks to X at the times
-    point_deviation: Array  # of X at the times, given every ΔW
 
 
 def simulate(
@@ -149,13 +135,15 @@ def _arguments(
 
 
 @functools.partial(jax.jit, static_argnums=(4, 5, 6))
+@lenient
 def _simulate(
     model: SteinStein, maturity: Array, forward: Array, key: Array, room: int, paths: int, steps: int
 ) -> Paths:
-    return _draw(model, _scheme(model, maturity, steps), forward, key, room, jnp.arange(paths))
+    return _draw(model, gaussian_scheme(model, maturity, steps), forward, key, room, jnp.arange(paths))
 
 
 @functools.partial(jax.jit, static_argnums=(4, 5, 6, 7, 8))
+@lenient
 def _monte_carlo(
     model: SteinStein,
     maturity: Array,
@@ -167,7 +155,7 @@ def _monte_carlo(
     steps: int,
     batch_size: int,
 ) -> Estimate:
-    scheme = _scheme(model, maturity, steps)
+    scheme = gaussian_scheme(model, maturity, steps)
     starts = np.arange(0, paths, batch_size)
     counts = np.minimum(paths - starts, batch_size).astype(float)
 
@@ -195,31 +183,7 @@ def _monte_carlo(
     return Estimate(jax.tree.map(mean, results), jax.tree.map(standard_error, results))
 
 
-def _scheme(model: SteinStein, maturity: Array, steps: int) -> _Scheme:
-    valid = model.sanitised()[1] & POSITIVE.contains(maturity)
-    step = jnp.where(valid, maturity / steps, jnp.nan)
-    times = step * jnp.arange(steps + 1)
-    nodes, weights = gauss(4)
-    curve = model.input_curve(times[:-1, None] + step * nodes)
-    average_curve = dot(curve, weights)
-    averages, energy = cell_averages(model.kernel, step, steps)
-    resolvent = jnp.eye(steps) - model.kappa * step * averages
-    solved = solve(resolvent, jnp.column_stack([average_curve, averages]))
-    lost_noise = jnp.maximum(energy - step**2 * jnp.sum(averages**2, axis=1), 0.0)
-    to_points = cell_integrals(model.kernel, step, steps + 1)[:, :-1] / step
-    point_variance = jnp.sum(cell_integrals(model.kernel, step, steps + 1, squared=True), axis=1)
-    return _Scheme(
-        times=times,
-        mean=solved[:, 0],
-        response=model.nu * solved[:, 1:],
-        lost_variance=model.nu**2 * lost_noise + step * dot((curve - average_curve[:, None]) ** 2, weights),
-        curve=model.input_curve(times),
-        to_points=to_points,
-        point_deviation=model.nu * safe_sqrt(point_variance - step * jnp.sum(to_points**2, axis=1)),
-    )
-
-
-def _draw(model: SteinStein, scheme: _Scheme, forward: Array, key: Array, room: int, numbers: Array) -> Paths:
+def _draw(model: SteinStein, scheme: Scheme, forward: Array, key: Array, room: int, numbers: Array) -> Paths:
     step, steps = scheme.times[1], len(scheme.mean)
 
     def keys(stream: int) -> Array:
