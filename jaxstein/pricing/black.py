@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy.special import erfc
 
-from jaxstein.base.arrays import precision
+from jaxstein.base.arrays import lenient, precision
 from jaxstein.base.elementary import horner, log
 from jaxstein.base.platforms import by_platform
 
@@ -61,6 +61,7 @@ def normalised_black(x: Array, s: Array) -> Array:
 
 
 @normalised_black.defjvp
+@lenient
 def _normalised_black_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
     (x, s), (dx, ds) = primals, tangents
     price = normalised_black(x, s)
@@ -120,6 +121,7 @@ def total_deviation(x: Array, price: Array) -> Array:
 
 
 @total_deviation.defjvp
+@lenient
 def _total_deviation_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
     (x, price), (dx, d_price) = primals, tangents
     s = total_deviation(x, price)

@@ -1,26 +1,23 @@
 """The default quadrature, which finds its own scale."""
 
-import functools
-from typing import NamedTuple, Self
+from typing import Self
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxstein.base.arrays import dot, precision
-from jaxstein.base.elementary import Split, cis
-from jaxstein.base.mapping import mapped
+from jaxstein.base.arrays import precision
+from jaxstein.base.elementary import Split
 from jaxstein.base.module import static
 from jaxstein.base.ranges import check_size
 from jaxstein.fourier.determinant import Determinant
 from jaxstein.fourier.method import Method
-from jaxstein.model.jumps import Jumps
 from jaxstein.model.stein_stein import SteinStein
 from jaxstein.operators.legendre import Legendre
-from jaxstein.pricing.bands import MIDDLE, Bands, Resolution, bands
+from jaxstein.pricing.bands import Bands, Resolution, bands
 from jaxstein.pricing.black import distance, quick_black
-from jaxstein.pricing.fourier_sum import fourier_sum, midpoints
+from jaxstein.pricing.fourier_sum import midpoints
+from jaxstein.pricing.integrand import Band, Integrand, centres
 from jaxstein.pricing.interpolation import Line, interpolation_error
 from jaxstein.pricing.pilot import pilot
 from jaxstein.pricing.quadrature import Quadrature, Smile, on_lewis_line
@@ -39,14 +36,10 @@ _LOWER_BANDS, _LOWER_POINTS = 3, 128
 _BASE_NODES, _NODES_PER_LEVEL = 14, 8
 # Re log ξ falls by this much at the cutoff, which truncates prices near 1e-12; by the second more per doubling.
 _DECAY, _DECAY_PER_DOUBLING = 20, 3
-# Rounding errors per term of the sum, in units of the float's spacing.
-_ROUNDINGS = 4
-# Aliasing is measured at half a period, and taken to fall towards the money as this power: slower than it does.
-_ALIASING_POWER = 8
-# A truncated tail cancels once the strike is this many radians, at the cutoff, from its peak.
-_CANCELLING = 8
-# What a window leaves out past its end is about this many times its last term.
-_EDGE_POINTS = 2
+# For a density: this many times the points. A line whose Re log ξ has not fallen by the second is tapered.
+_LONGER, _DECAYED = 8, 10.0
+# A higher power blurs less, but further from a sharp place.
+_TAPER_POWER = 8
 
 
 class Midpoint(Quadrature):
@@ -91,6 +84,11 @@ class Midpoint(Quadrature):
         return resolution.nodes if method.continuous else resolution.points
 
     def smile(self, model: SteinStein, method: Method, maturity: Array, log_strike: Array) -> Smile:
+        integrand = self.integrand(model, method, maturity)
+        price, noise = integrand.integral(log_strike)
+        return Smile(price + quick_black(distance(log_strike), jnp.sqrt(integrand.variance)), noise)
+
+    def integrand(self, model: SteinStein, method: Method, maturity: Array) -> Integrand:
         resolution, jumps, diffusion = self.resolution(method), model.jumps, model.without_jumps()
         points, decay = resolution.points, resolution.decay
         modes = method.size if self._is_legendre(method) else _OTHER_PILOT_MODES
@@ -119,16 +117,13 @@ class Midpoint(Quadrature):
 
         # Taking out Black's transform removes the poles at y = ±i/2. It too must vanish by the cutoff.
         variance = lax.stop_gradient(jnp.maximum(-2 * first, 2 * decay / line.cutoff**2))
-        integrand = _Integrand(line.cutoff, variance, rate_error, jumps, maturity)
-        centres = [integrand.centres(rule) for rule in rules]
+        middles = [centres(jumps, maturity, rule) for rule in rules]
         if jumps is not None:
             # Black's peak is at zero, and must not be sharp in a band that is centred elsewhere.
-            integrand = integrand._replace(
-                variance=variance + jnp.minimum(jnp.max(jnp.concatenate(centres) ** 2), 1.0)
-            )
-        parts = [integrand.integral(*band, log_strike) for band in zip(rules, rates, centres, strict=True)]
-        price, noise = (sum(values[1:], values[0]) for values in zip(*parts, strict=True))
-        return Smile(price + quick_black(distance(log_strike), jnp.sqrt(integrand.variance)), noise)
+            variance += jnp.minimum(jnp.max(jnp.concatenate(middles) ** 2), 1.0)
+        return Integrand(
+            line.cutoff, variance, rate_error, jumps, maturity, list(map(Band, rules, rates, middles))
+        )
 
 
 class RoughMidpoint(Midpoint):
@@ -138,51 +133,25 @@ class RoughMidpoint(Midpoint):
         return Resolution(points=128, nodes=14, decay=12.0, lower_points=_LOWER_POINTS, lower_bands=2)
 
 
-class _Integrand(NamedTuple):
-    """(Black's transform − ξ) / π(y² + ¼)."""
+class LongMidpoint(Midpoint):
+    """For derivatives in the strike, which weigh the far tail of ξ more: a longer line, and a smooth end."""
 
-    cutoff: Array
-    variance: Array  # Black's
-    rate_error: Array  # of the interpolation
-    jumps: Jumps | None
-    maturity: Array
+    def resolution(self, method: Method) -> Resolution:
+        usual = super().resolution(method)
+        return usual._replace(points=_LONGER * usual.points, nodes=usual.nodes + _NODES_PER_LEVEL)
 
-    def centres(self, rule: Bands) -> Array:
-        """The log-strike that each band's period should surround: the slope of the jumps' phase there."""
-        if self.jumps is None:
-            return jnp.zeros_like(rule.step)
-        u, term = 0.5 + 1j * MIDDLE * rule.step, functools.partial(self.jumps.log_transform, self.maturity)
-        return lax.stop_gradient(jax.jvp(term, (u,), (jnp.ones_like(u),))[1].real)
+    def integrand(self, model: SteinStein, method: Method, maturity: Array) -> Integrand:
+        """A line that ends before ξ has decayed would ring at every strike. A taper blurs only the sharp places."""
+        integrand = super().integrand(model, method, maturity)
+        top = integrand.bands[0]
+        end = np.argmax(midpoints(top.rule.window.shape[1]))
+        left = lax.stop_gradient(top.rate.real[0, end] * top.rule.y[0, end] ** 2) + _DECAYED
+        strength = 2 * jnp.clip(left, 0.0, _DECAYED)
 
-    def integral(self, rule: Bands, rate: Split, centre: Array, log_strike: Array) -> Smile:
-        """The part of each price that these bands give, from the diffusion's `rate` at their points."""
-        y, points = rule.y, rule.window.shape[1]
-        weight = y * y + 0.25
-        logarithm, black = rate * weight, jnp.exp(-self.variance / 2 * weight)
-        log_modulus, phase, control = jnp.minimum(logarithm.real, 0.0), logarithm.imag, black
-        if self.jumps is not None:
-            # Added after interpolating, because it bends near y = 1 and may oscillate.
-            added = self.jumps.log_transform(self.maturity, lax.complex(jnp.full_like(y, 0.5), y))
-            log_modulus, phase = log_modulus + added.real, phase + added.imag - centre * y
-            control = cis(-centre * y) * black
-        modulus, share = jnp.exp(log_modulus), rule.window * rule.step / np.pi / weight
-        terms = (cis(phase) * -modulus + control) * share
-        angle = (log_strike - centre) * rule.step
-        price = mapped(fourier_sum)(terms, angle)
+        def tapered(band: Band) -> Band:
+            y = band.rule.y
+            return band._replace(
+                rate=band.rate - strength * (y / integrand.cutoff) ** _TAPER_POWER / (y * y + 0.25)
+            )
 
-        modulus, terms, angle = lax.stop_gradient((modulus, terms, angle))
-        start, end = (slice(place, place + 1) for place in np.argsort(midpoints(points))[[0, -1]])
-        last = modulus[:, end]
-        truncation = (last + black[:, end]) * jnp.abs(share[:, end]) * points / (2 - jnp.log(last + 1e-30))
-        if self.jumps is not None:
-            # Only a band that ends with the line is cut off. With hardly any diffusion that is early, but
-            # away from the peak what is left cancels.
-            truncation *= (y[:, end] + rule.step > self.cutoff) / (1 + jnp.abs(angle) * points / _CANCELLING)
-            # A window is not quite zero at the ends of its band.
-            edges = jnp.abs(terms.real) + jnp.abs(terms.imag)
-            truncation += _EDGE_POINTS * (edges[:, start] * (rule.window[:, start] < 0.5) + edges[:, end])
-        errors = modulus * jnp.abs(share) * (self.rate_error * weight + _ROUNDINGS * precision().eps)
-        at_half_period = jnp.abs(dot(terms.imag, (-1.0) ** np.floor(midpoints(points))))[:, None]
-        aliasing = 2 * at_half_period * jnp.minimum(jnp.abs(angle) / np.pi, 1.0) ** _ALIASING_POWER
-        noise = dot(errors, np.ones(points))[:, None] + truncation + aliasing
-        return Smile(jnp.sum(price, axis=0), jnp.sum(noise, axis=0))
+        return integrand._replace(bands=list(map(tapered, integrand.bands)))

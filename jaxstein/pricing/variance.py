@@ -9,14 +9,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxstein.base.arrays import Numeric, precision
+from jaxstein.base.arrays import Numeric, lenient, precision
 from jaxstein.base.mapping import per_maturity
-from jaxstein.fourier.determinant import DEFAULT_METHOD
+from jaxstein.fourier.determinant import DEFAULT_METHOD, finer_method
 from jaxstein.fourier.method import Method, check_method
 from jaxstein.model.jumps import Jumps
 from jaxstein.model.stein_stein import SteinStein, check_model
-from jaxstein.pricing.contracts import Contracts, contracts
+from jaxstein.pricing.contracts import STRIKES_PER_TRANSFORM, Contracts, contracts
 from jaxstein.pricing.variance_option import Law, calls_and_puts
+
+# No error estimate is below this many roundings of the value.
+_ROUNDINGS = 100
 
 # From the law of V and strikes to the undiscounted values of calls and of puts.
 Product = Callable[[Law, Method, Array], tuple[Array, Array]]
@@ -75,17 +78,80 @@ def variance_option(
     return _checked(calls_and_puts, model, contracts(strike, maturity, 1.0, discount, is_call), method)
 
 
+def variance_swap_error(model: SteinStein, maturity: Numeric, method: Method = DEFAULT_METHOD) -> Array:
+    """An estimate of the absolute error of `variance_swap`, from computing it again at twice the resolution.
+
+    Args:
+        model, maturity, method: as for `variance_swap`.
+
+    Returns:
+        An array with its shape and units.
+
+    Raises:
+        ValueError: naming an invalid argument. Under a trace that element is NaN instead.
+    """
+    return _error(_variance_swap, model, contracts(0.0, maturity, 1.0), method)
+
+
+def volatility_swap_error(model: SteinStein, maturity: Numeric, method: Method = DEFAULT_METHOD) -> Array:
+    """An estimate of the absolute error of `volatility_swap`, from computing it again at twice the resolution.
+
+    Args:
+        model, maturity, method: as for `volatility_swap`.
+
+    Returns:
+        An array with its shape and units.
+
+    Raises:
+        ValueError: naming an invalid argument. Under a trace that element is NaN instead.
+    """
+    return _error(_volatility_swap, model, contracts(0.0, maturity, 1.0), method)
+
+
+def variance_option_error(
+    model: SteinStein,
+    strike: Numeric,
+    maturity: Numeric,
+    discount: Numeric = 1.0,
+    is_call: Numeric = True,
+    method: Method = DEFAULT_METHOD,
+) -> Array:
+    """An estimate of the absolute error of `variance_option`, from computing it again at twice the resolution.
+
+    Args:
+        model, strike, maturity, discount, is_call, method: as for `variance_option`.
+
+    Returns:
+        An array with its shape and units.
+
+    Raises:
+        ValueError: naming an invalid argument. Under a trace that element is NaN instead.
+    """
+    return _error(calls_and_puts, model, contracts(strike, maturity, 1.0, discount, is_call), method)
+
+
 def _checked(product: Product, model: SteinStein, terms: Contracts, method: Method) -> Array:
     check_model(model)
     check_method(method)
     if 0 in (shape := terms.shape):
         return jnp.zeros(shape)
-    values = _evaluate(product, model, terms, method)
+    # With jumps, each strike of an option takes a line of its own.
+    row_cost = 1 if model.jumps is not None and product is calls_and_puts else STRIKES_PER_TRANSFORM
+    values = terms.by_maturity(lambda terms: _evaluate(product, model, terms, method), row_cost)
     method.raise_on_nan(values)
     return values
 
 
+def _error(product: Product, model: SteinStein, terms: Contracts, method: Method) -> Array:
+    values, (finer, factor) = _checked(product, model, terms, method), finer_method(method)
+    return (
+        factor * jnp.abs(values - _checked(product, model, terms, finer))
+        + _ROUNDINGS * precision().eps * values
+    )
+
+
 @functools.partial(jax.jit, static_argnums=0)
+@lenient
 def _evaluate(product: Product, model: SteinStein, terms: Contracts, method: Method) -> Array:
     model, model_valid = model.sanitised()
     terms, valid = terms.sanitised()
