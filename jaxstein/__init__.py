@@ -14,6 +14,7 @@ from jaxstein.calibration.gauss_newton import gauss_newton
 from jaxstein.calibration.parameters import parameters
 from jaxstein.calibration.start import initial_model
 from jaxstein.calibration.surface import Surface
+from jaxstein.calibration.training import clip, trainable, vol_errors
 from jaxstein.fourier import crossings
 from jaxstein.fourier.determinant import Determinant
 from jaxstein.fourier.method import Method
@@ -35,12 +36,20 @@ from jaxstein.operators.legendre import Legendre
 from jaxstein.operators.operators import Basis, Operators
 from jaxstein.operators.uniform import Uniform
 from jaxstein.pricing.contracts import black_implied_vol, black_price
+from jaxstein.pricing.distribution import density, density_error, digital, digital_error
 from jaxstein.pricing.european import implied_vol, implied_vol_error, price, price_error
-from jaxstein.pricing.greeks import Greeks, greeks
+from jaxstein.pricing.greeks import Greeks, greeks, greeks_error
 from jaxstein.pricing.midpoint import Midpoint
 from jaxstein.pricing.quadrature import GaussLaguerre, Quadrature
 from jaxstein.pricing.simulation import Estimate, Paths, monte_carlo, simulate
-from jaxstein.pricing.variance import variance_option, variance_swap, volatility_swap
+from jaxstein.pricing.variance import (
+    variance_option,
+    variance_option_error,
+    variance_swap,
+    variance_swap_error,
+    volatility_swap,
+    volatility_swap_error,
+)
 from jaxstein.results.batches import calibrate_batch
 from jaxstein.results.models import load_model, save_model
 
@@ -97,10 +106,16 @@ __all__ = [
     "calibrate",
     "calibrate_batch",
     "calibrate_quotes",
+    "clip",
     "conditional",
     "crossings",
+    "density",
+    "density_error",
+    "digital",
+    "digital_error",
     "gauss_newton",
     "greeks",
+    "greeks_error",
     "implied_vol",
     "implied_vol_error",
     "initial_model",
@@ -118,10 +133,15 @@ __all__ = [
     "save_model",
     "simulate",
     "static",
+    "trainable",
     "transform",
     "variance_option",
+    "variance_option_error",
     "variance_swap",
+    "variance_swap_error",
+    "vol_errors",
     "volatility_swap",
+    "volatility_swap_error",
     "write_report",
 ]
 

@@ -4,8 +4,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxstein.base.arrays import lenient
 from jaxstein.calibration.layout import by_maturity
-from jaxstein.calibration.loss import vol_errors
+from jaxstein.calibration.loss import surface_errors
 from jaxstein.calibration.surface import Surface, check_surface, sanitised
 from jaxstein.fourier.determinant import DEFAULT_METHOD
 from jaxstein.fourier.method import Method
@@ -40,12 +41,13 @@ def pricing_error(
 
 
 @jax.jit
+@lenient
 def errors_and_gap(
     model: SteinStein, surface: Surface, method: Method, quadrature: Quadrature
 ) -> tuple[Array, Array]:
     """The model's less the market's volatilities, and `pricing_error`."""
     (model, model_valid), (surface, valid) = model.sanitised(), sanitised(surface)
-    errors = vol_errors(model, surface, method, quadrature)[0]
+    errors = surface_errors(model, surface, method, quadrature)[0]
     gap = largest_gap((model, surface, errors, method, quadrature))
     return errors, jnp.where(model_valid & valid, gap, jnp.nan)
 
@@ -55,5 +57,5 @@ def largest_gap(job: tuple[SteinStein, Surface, Array, Method, Quadrature]) -> A
     model, surface, errors, method, quadrature = job
     method, quadrature, factor = finer_settings(method, quadrature)
     surface = sanitised(surface)[0]
-    gaps = jnp.abs(vol_errors(model, surface, method, quadrature)[0] - errors)
+    gaps = jnp.abs(surface_errors(model, surface, method, quadrature)[0] - errors)
     return factor * jnp.max(jnp.where(surface.weight > 0, gaps, 0.0))

@@ -8,7 +8,7 @@ import numpy as np
 import optax
 from jax import Array, lax
 
-from jaxstein.base.arrays import Numeric, dot, precision
+from jaxstein.base.arrays import Numeric, dot, lenient, precision
 from jaxstein.base.linalg import inverse
 from jaxstein.calibration import loop
 from jaxstein.calibration.fit import Fit, Status, warn_of_precision
@@ -85,6 +85,7 @@ def calibrate(
 
 
 @jax.jit
+@lenient
 def _calibrate(problem: Problem) -> Fit:
     problem, valid = problem.sanitised()
     return loop.result(problem, _solve(problem, valid))
@@ -100,6 +101,7 @@ def _solve(problem: Problem, valid: Array) -> loop.State:
 
 
 @_solve.defjvp
+@lenient
 def _solve_jvp(
     primals: tuple[Problem, Array], tangents: tuple[Problem, Array]
 ) -> tuple[loop.State, loop.State]:

@@ -24,7 +24,7 @@ class Errors(NamedTuple):
     noise: Array  # the root mean square of what the quadrature leaves in the volatilities
 
 
-def vol_errors(
+def surface_errors(
     model: SteinStein, surface: Surface, method: Method, quadrature: Quadrature
 ) -> tuple[Array, Errors]:
     """Model less market volatility, for a sanitised surface.

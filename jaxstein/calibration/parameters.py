@@ -61,7 +61,8 @@ def free_mask(model: SteinStein, fixed: Collection[str]) -> Mask:
     return mask
 
 
-def bound_vectors(model: SteinStein, free: Mask, bounds: Bounds) -> tuple[Any, Any]:
+def leaf_bounds(model: SteinStein, bounds: Bounds, free: Mask | None = None) -> list[tuple[Any, Any]]:
+    """The low and the high of each leaf."""
     found = list(leaves(model))
     given = {
         i: _checked(found[i], pair) for name, pair in bounds.items() for i in _matching(model, name, "bounds")
@@ -69,8 +70,13 @@ def bound_vectors(model: SteinStein, free: Mask, bounds: Bounds) -> tuple[Any, A
     limits = [given.get(i, leaf.spec.search) for i, leaf in enumerate(found)]
     nu, rho = _matching(model, "nu", "")[0], _matching(model, "rho", "")[0]
     # ν may pass through zero only if the fit can then be reported as (−ν, −ρ).
-    if nu not in given and (rho in given or not free[rho]):
+    if nu not in given and (rho in given or (free and not free[rho])):
         limits[nu] = (0.0, limits[nu][1])
+    return limits
+
+
+def bound_vectors(model: SteinStein, free: Mask, bounds: Bounds) -> tuple[Any, Any]:
+    found, limits = list(leaves(model)), leaf_bounds(model, bounds, free)
     xp = jnp if is_traced(limits) else np
     sides = [
         [

@@ -11,7 +11,7 @@ from jaxstein.base.arrays import Numeric, as_array, safe_sqrt
 from jaxstein.base.module import Module, static
 from jaxstein.base.ranges import NON_NEGATIVE, POSITIVE, Range, check_size
 from jaxstein.calibration.first_order import keywords, wants_curvature
-from jaxstein.calibration.loss import Errors, softened, vol_errors
+from jaxstein.calibration.loss import Errors, softened, surface_errors
 from jaxstein.calibration.parameters import Bounds, Mask, bound_vectors, free_mask, natural_size, unpack
 from jaxstein.calibration.prior import DEFAULT_PRIOR_WEIGHT, Prior, prior_for
 from jaxstein.calibration.surface import Surface, check_surface, sanitised
@@ -72,7 +72,7 @@ class Problem(Module):
     def residuals(self, point: Array) -> tuple[Array, Errors]:
         """Their sum of squares is the weighted mean squared error plus the penalties."""
         weight = self.surface.weight
-        errors, summary = vol_errors(self.model(point), self.surface, self.method, self.quadrature)
+        errors, summary = surface_errors(self.model(point), self.surface, self.method, self.quadrature)
         if self.robust is not None:
             errors = softened(errors, self.robust)
         weighted = errors * safe_sqrt(weight / jnp.maximum(jnp.sum(weight), 1e-30))

@@ -102,10 +102,14 @@ def rough_stein_stein(
     return SteinStein(Fractional(hurst), Drift(x0, theta), kappa, nu, rho)
 
 
-def check_model(model: SteinStein) -> None:
-    """Raise unless `model` is one parameter set whose concrete values are all valid."""
+def check_is_model(model: SteinStein) -> None:
     if not isinstance(model, SteinStein):
         raise ValueError(f"model must be a jaxstein.SteinStein, got {type(model).__name__}")
+
+
+def check_model(model: SteinStein) -> None:
+    """Raise unless `model` is one parameter set whose concrete values are all valid."""
+    check_is_model(model)
     for leaf in leaves(model):
         leaf.spec.valid.check(leaf.name, leaf.value)
         if leaf.spec.ndim not in (None, np.ndim(leaf.value)):
