@@ -22,6 +22,9 @@ if "XLA_FLAGS" not in os.environ:
     os.environ["XLA_FLAGS"] = subprocess.check_output([sys.executable, "-c", _PROBE], text=True)
 
 jax.config.update("jax_enable_x64", True)
+# The strictest that a user can ask for. The command line's processes run with the defaults.
+jax.config.update("jax_numpy_rank_promotion", "raise")
+jax.config.update("jax_numpy_dtype_promotion", "strict")
 jax.config.update("jax_num_cpu_devices", 2)
 gc.set_threshold(100_000, 50, 100)
 

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxstein.base.arrays import lenient
 from jaxstein.base.module import Module
 
 
@@ -108,6 +109,7 @@ def log1p(z: Split) -> Split:
 
 
 @log1p.defjvp
+@lenient
 def _log1p_jvp(primals: tuple[Split], tangents: tuple[Split]) -> tuple[Split, Split]:
     return log1p(*primals), tangents[0] * (primals[0] + 1).reciprocal()
 
@@ -124,6 +126,7 @@ def cis(angle: Array) -> Split:
 
 
 @cis.defjvp
+@lenient
 def _cis_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Split, Split]:
     value = cis(*primals)
     return value, Split(-value.imag, value.real) * tangents[0]

@@ -15,7 +15,7 @@ from jax import Array, lax
 from jax.custom_batching import custom_vmap
 from jax.scipy.linalg import solve_triangular
 
-from jaxstein.base.arrays import dot
+from jaxstein.base.arrays import dot, lenient
 
 
 def _unbatched(function: Callable[..., Any]) -> Any:
@@ -46,6 +46,7 @@ def inverse(matrix: Array) -> Array:
 
 
 @solve.defjvp
+@lenient
 def _solve_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
     inverted = inverse(primals[0])
     x = dot(inverted, primals[1])
@@ -60,6 +61,7 @@ def log_det_and_solve(matrix: Array, right: Array) -> tuple[Array, Array]:
 
 
 @log_det_and_solve.defjvp
+@lenient
 def _log_det_and_solve_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Any, Any]:
     (matrix, right), (d_matrix, d_right) = primals, tangents
     log_det, inverted = log_det_and_solve(matrix, jnp.eye(len(matrix), dtype=matrix.dtype))
@@ -74,6 +76,7 @@ def whitening(matrix: Array) -> Array:
 
 
 @whitening.defjvp
+@lenient
 def _whitening_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
     w = whitening(*primals)
     moved = dot(dot(w, (tangents[0] + tangents[0].T) / 2), w.T)
@@ -87,6 +90,7 @@ def _eigh(matrix: Array) -> tuple[Array, Array]:
 
 
 @_eigh.defjvp
+@lenient
 def _eigh_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Any, Any]:
     values, vectors = _eigh(*primals)
     moved, identity = dot(dot(vectors.T, (tangents[0] + tangents[0].T) / 2), vectors), jnp.eye(len(values))

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxstein.base.arrays import precision
+from jaxstein.base.arrays import lenient, precision
 from jaxstein.base.platforms import target
 from jaxstein.batch import cache
 from jaxstein.batch.devices import Devices, by_slot, spread
@@ -77,10 +77,11 @@ def _compiled(task: Task, devices: Devices, effort: Effort, slots: int, dtype: A
 def traceable(task: Task, devices: Devices, slots: int) -> tuple[Callable[..., Any], Any, list[Packing]]:
     """The function, the shapes of its arguments, and a list that tracing fills with its result's packing."""
     row = jax.ShapeDtypeStruct((task.job.width,), precision().dtype)
-    begin = task.begin or (lambda _: None)
+    begin = lenient(task.begin or (lambda _: None))
     states, structure = jax.tree.flatten(jax.eval_shape(lambda row: begin(task.job.unpack(row)), row))
     results = []
 
+    @lenient
     def one(row: jax.Array, *states: jax.Array) -> list[jax.Array]:
         job = task.job.unpack(row)
         result, state = (

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Complex, Float
 
-from jaxstein.base.arrays import dot, einsum
+from jaxstein.base.arrays import dot, einsum, lenient
 from jaxstein.base.elementary import Split
 from jaxstein.base.platforms import by_platform, materialised
 from jaxstein.fourier import halving, sweep
@@ -45,6 +45,7 @@ def _summed(weights: Array, rows: Split) -> Split:
 
 
 @log_gaussian.defjvp
+@lenient
 def _log_gaussian_jvp(
     levels: tuple[int, ...], primals: tuple[Array, ...], tangents: tuple[Array, ...]
 ) -> tuple[tuple[Array, Array], tuple[Array, Array]]:

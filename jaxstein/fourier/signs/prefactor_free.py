@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxstein.base.arrays import lenient
 from jaxstein.base.linalg import inverse, relative_eigenvalues, whitening
 from jaxstein.fourier.signs.sign import Sign, pivoted_lu
 from jaxstein.operators.operators import Nodes, Operators
@@ -28,6 +29,7 @@ def _log_det(matrix: Array) -> Array:
 
 
 @_log_det.defjvp
+@lenient
 def _log_det_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
     # The eigenvalues repeat at real nodes, where `eigh` has NaN second derivatives.
     return _log_det(*primals), jnp.sum(inverse(*primals).T * tangents[0])
