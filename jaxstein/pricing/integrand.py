@@ -11,6 +11,7 @@ from jax import Array, lax
 from jaxstein.base.arrays import dot, precision
 from jaxstein.base.elementary import Split, cis
 from jaxstein.base.mapping import mapped
+from jaxstein.base.platforms import materialised
 from jaxstein.model.jumps import Jumps
 from jaxstein.pricing.bands import MIDDLE, Bands
 from jaxstein.pricing.fourier_sum import fourier_sum, midpoints
@@ -68,19 +69,24 @@ class Integrand(NamedTuple):
             added = self.jumps.log_transform(self.maturity, lax.complex(jnp.full_like(y, 0.5), y))
             log_modulus, phase = log_modulus + added.real, phase + added.imag - centre * y
             control = cis(-centre * y) * black
-        modulus, share = jnp.exp(log_modulus), rule.window * rule.step / np.pi / weight
-        terms = (cis(phase) * -modulus + control) * share
-        if order == 1:
-            terms, share = terms * Split(0.5, -y), share * jnp.sqrt(weight)
-        elif order == 2:
-            terms, share = terms * -weight, share * weight
-        angle = (log_strike[None] - centre) * rule.step
+
+        def at_points() -> tuple[Split, Array, Array]:
+            modulus, share = jnp.exp(log_modulus), rule.window * rule.step / np.pi / weight
+            terms = (cis(phase) * modulus - control) * -share
+            if order:
+                terms *= Split(0.5, -y) if order == 1 else -weight
+            size = jnp.abs(share) * weight ** (order / 2) if order else jnp.abs(share)
+            errors = modulus * size * (self.rate_error * weight + _ROUNDINGS * precision().eps)
+            last = modulus[:, end]
+            truncation = (last + black[:, end]) * size[:, end] * points / (2 - jnp.log(last + 1e-30))
+            return terms, *lax.stop_gradient((errors, truncation))
+
+        start, end = (slice(place, place + 1) for place in np.argsort(midpoints(points))[[0, -1]])
+        terms, errors, truncation = materialised(at_points)
+        angle = (log_strike - centre) * rule.step
         price = mapped(fourier_sum)(terms, angle)
 
-        modulus, terms, angle = lax.stop_gradient((modulus, terms, angle))
-        start, end = (slice(place, place + 1) for place in np.argsort(midpoints(points))[[0, -1]])
-        last = modulus[:, end]
-        truncation = (last + black[:, end]) * jnp.abs(share[:, end]) * points / (2 - jnp.log(last + 1e-30))
+        terms, angle = lax.stop_gradient((terms, angle))
         if self.jumps is not None:
             # Only a band that ends with the line is cut off. With hardly any diffusion that is early, but
             # away from the peak what is left cancels.
@@ -88,7 +94,6 @@ class Integrand(NamedTuple):
             # A window is not quite zero at the ends of its band.
             edges = jnp.abs(terms.real) + jnp.abs(terms.imag)
             truncation += _EDGE_POINTS * (edges[:, start] * (rule.window[:, start] < 0.5) + edges[:, end])
-        errors = modulus * jnp.abs(share) * (self.rate_error * weight + _ROUNDINGS * precision().eps)
         at_half_period = jnp.abs(dot(terms.imag, (-1.0) ** np.floor(midpoints(points))))[:, None]
         aliasing = 2 * at_half_period * jnp.minimum(jnp.abs(angle) / np.pi, 1.0) ** _ALIASING_POWER
         noise = dot(errors, np.ones(points))[:, None] + truncation + aliasing
