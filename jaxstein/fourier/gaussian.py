@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Complex, Float
 
-from jaxstein.base.arrays import dot, einsum, lenient
+from jaxstein.base.arrays import dot, lenient
 from jaxstein.base.elementary import Split
 from jaxstein.base.platforms import by_platform, materialised
 from jaxstein.fourier import halving, sweep
@@ -53,15 +53,14 @@ def _log_gaussian_jvp(
     weights, matrices, factors, _, a = primals
     d_weights, d_matrices, d_factors, d_curve, d_a = tangents
     cpu, default = (functools.partial(form.pivots_and_slopes, levels) for form in (sweep, halving))
-    steps, in_matrix, in_curve = by_platform(*primals, cpu=cpu, default=default)
+    # Directions that all maturities share would make XLA transpose the far larger slopes.
+    own = 1 + 0 * lax.stop_gradient(factors[0, 0].real)
+    steps, along, in_curve = by_platform(
+        *primals, (matrices * own, d_matrices * own), cpu=cpu, default=default
+    )
     values, form = _by_level(levels, steps, a)
 
-    def along(directions: Array) -> Split:
-        # Directions that all maturities share would make XLA transpose the far larger slopes.
-        own = directions * (1 + 0 * lax.stop_gradient(factors[0, 0].real))
-        return in_matrix.map(functools.partial(einsum, "kij,ijx->kx", own))
-
-    changes = along(matrices), along(d_matrices), in_curve.map(functools.partial(dot, d_curve))
+    changes = *along, in_curve.map(functools.partial(dot, d_curve))
 
     def total() -> Split:
         through_matrix = (changes[0] * Split.of(d_factors) + changes[1] * Split.of(factors)).map(sum)

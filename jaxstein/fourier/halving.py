@@ -9,8 +9,10 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
+from jaxstein.base.arrays import dot
 from jaxstein.base.elementary import Split
 from jaxstein.fourier.steps import Slopes, Steps
 from jaxstein.operators.polynomials import leading_modes
@@ -38,6 +40,11 @@ def _joined(axis: int, *blocks: Split) -> Split:
     return jax.tree.map(lambda *parts: jnp.concatenate(parts, axis), *blocks)
 
 
+def _padded(block: Split, axis: int, size: int) -> Split:
+    widths = [(0, (size - length) * (own == axis)) for own, length in enumerate(block.real.shape)]
+    return block.map(lambda part: jnp.pad(part, widths))
+
+
 # Under `jit`, blocks of one shape are traced once.
 @jax.jit
 def _factorise(block: Split) -> _Factors:
@@ -55,7 +62,7 @@ def _factorise(block: Split) -> _Factors:
     multipliers = side[:, : n - half] * (head.excess + 1).reciprocal()[:, None]
     tail = stored(_factorise(stored(block[half:, half:] - _product(multipliers, side))))
     corner = stored(_product(_transposed(tail.inverse), stored(_product(multipliers, head.inverse)))) * -1
-    upper = head.inverse.map(lambda part: jnp.pad(part, ((0, 0), (0, n - half), (0, 0))))
+    upper = _padded(head.inverse, 1, n)
     inverse = _joined(0, upper, _joined(1, corner, tail.inverse))
     return _Factors(_joined(0, head.excess, tail.excess), _joined(0, side[:, n - half :], tail.y), inverse)
 
@@ -77,7 +84,13 @@ def pivots(matrices: Array, factors: Array, curve: Array) -> Steps:
 
 @functools.partial(jax.jit, static_argnums=0)
 def pivots_and_slopes(
-    levels: tuple[int, ...], weights: Array, matrices: Array, factors: Array, curve: Array, a: Array
+    levels: tuple[int, ...],
+    weights: Array,
+    matrices: Array,
+    factors: Array,
+    curve: Array,
+    a: Array,
+    directions: tuple[Array, ...],
 ) -> Slopes:
     """A level's M⁻¹ is Σ wⱼwⱼᵀ/dⱼ over its rows wⱼ of L⁻¹, so one product sums all levels."""
     excess, y, rows = _factors(matrices, factors, curve)
@@ -87,11 +100,26 @@ def pivots_and_slopes(
         jnp.sqrt((reciprocal * (jnp.sum(weights[:, None] * kept, axis=0)[:, None] / -2)).joined())
     )
     roots, along_rows = lax.optimization_barrier((roots, y * reciprocal * roots.reciprocal()))
-    rows = lax.optimization_barrier(rows * roots[:, None])
-    xs = lax.optimization_barrier(_product(along_rows[:, None] * kept.T[..., None], rows))
+    # L⁻¹ is triangular, so it is stored in strips of rows without the zeros to their right.
+    n, weighted = len(curve), along_rows[:, None] * kept.T[..., None]
+    spans = [(start, min(start + _STORED, n)) for start in range(0, n, _STORED)]
+    strips = lax.optimization_barrier([rows[top:end, :end] * roots[top:end, None] for top, end in spans])
+    parts = [
+        _padded(_product(weighted[top:end], strip), 1, n)
+        for (top, end), strip in zip(spans, strips, strict=True)
+    ]
+    xs = lax.optimization_barrier(sum(parts[1:], parts[0]))
     axs = xs * (Split.of(a) * weights[:, None])[:, None]
+
+    def outer(first: Split, second: Split) -> Split:
+        """The lower triangle, row by row."""
+        left, right = np.tril_indices(len(first.real))
+        return _padded(first[left] * second[right], 0, n * (n + 1) // 2)
+
     # Written out, the sum stays in the layout of its terms.
-    terms = [rows[j][:, None] * rows[j] for j in range(len(curve))]
-    terms += [axs[level][:, None] * xs[level] * -1 for level in range(len(levels))]
-    in_matrix = sum(terms[1:], terms[0])
-    return Slopes(Steps(excess, y), in_matrix, axs.map(sum) * 2)
+    terms = [outer(strip[j], strip[j]) for strip in strips for j in range(len(strip.real))]
+    terms += [outer(axs[level], xs[level]) * -1 for level in range(len(levels))]
+    left, right = np.tril_indices(n)
+    slope = sum(terms[1:], terms[0]) * (2.0 - (left == right))[:, None]
+    along = [slope.map(functools.partial(dot, stack[:, left, right])) for stack in directions]
+    return Slopes(Steps(excess, y), along, axs.map(sum) * 2)

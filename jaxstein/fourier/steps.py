@@ -18,5 +18,5 @@ class Slopes(NamedTuple):
     """Also the derivatives of a⟨g, M⁻¹g⟩ − ½ log det M, summed over the levels with their weights."""
 
     steps: Steps
-    in_matrix: Split  # −½M⁻¹ − a·xxᵀ, with x = M⁻¹g
+    along: list[Split]  # ⟨D, −½M⁻¹ − a·xxᵀ⟩ with x = M⁻¹g, for each stack of symmetric directions D
     in_curve: Split  # 2a·x

@@ -17,7 +17,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Complex
 
-from jaxstein.base.arrays import dot
+from jaxstein.base.arrays import dot, einsum
 from jaxstein.base.elementary import Split
 from jaxstein.base.platforms import materialised
 from jaxstein.fourier.steps import Slopes, Steps
@@ -118,7 +118,13 @@ def pivots(matrices: Array, factors: Array, curve: Array) -> Steps:
 
 
 def pivots_and_slopes(
-    levels: tuple[int, ...], weights: Array, matrices: Array, factors: Array, curve: Array, a: Array
+    levels: tuple[int, ...],
+    weights: Array,
+    matrices: Array,
+    factors: Array,
+    curve: Array,
+    a: Array,
+    directions: tuple[Array, ...],
 ) -> Slopes:
     n, kept = len(curve), leading_modes(levels)
     sweep, first = _begin(_bordered(matrices, factors, curve))
@@ -137,4 +143,6 @@ def pivots_and_slopes(
             slope += matrix[:n, :n] * (weight / 2 * np.outer(modes, modes)[..., None]) - ax[:, None] * x
         return slope
 
-    return Slopes(_joined(stages, n), materialised(in_matrix), sum(axs[1:], axs[0]) * 2)
+    slope = materialised(in_matrix)
+    along = [slope.map(functools.partial(einsum, "kij,ijx->kx", stack)) for stack in directions]
+    return Slopes(_joined(stages, n), along, sum(axs[1:], axs[0]) * 2)

@@ -26,9 +26,14 @@ def test_both_forms_give_the_same_pivots_and_slopes(n, levels):
         random.normal(size=n),
     )
 
+    directions = random.normal(size=(3, n, n))
+    directions += directions.mT
+
     @functools.partial(jax.jit, static_argnums=0)
     def both(form):
-        slopes = form.pivots_and_slopes(levels, np.array([-0.4, 1.4])[: len(levels)], *arguments, a[0])
+        slopes = form.pivots_and_slopes(
+            levels, np.array([-0.4, 1.4])[: len(levels)], *arguments, a[0], (arguments[0], directions)
+        )
         return form.pivots(*arguments), slopes
 
     for ours, theirs in zip(*(jax.tree.leaves(both(form)) for form in (halving, sweep)), strict=True):
