@@ -23,7 +23,7 @@ class Split(Module):
     imag: Any
 
     @staticmethod
-    def of(z: Array) -> "Split":
+    def of(z: Array | np.ndarray) -> "Split":
         return Split(z.real, z.imag)
 
     def joined(self) -> Array:

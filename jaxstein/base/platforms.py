@@ -7,7 +7,6 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxstein.base.arrays import select
 from jaxstein.base.module import Tree
 
 # Where it is known what a program is for, tracing only that form saves a third of the time: "cpu", or
@@ -38,13 +37,12 @@ def materialised(compute: Callable[[], Tree]) -> Tree:
 
 
 def rarely(needed: jax.Array, compute: Callable[[], Tree], otherwise: Tree) -> Tree:
-    """`compute()` where it is `needed`. A CPU skips it if nothing in a batch does, where `cond` would run it."""
+    """`compute()`, or perhaps `otherwise` where it is not `needed`.
 
-    def chosen() -> Tree:
-        return select(needed, compute(), otherwise)
-
-    chosen = jax.jit(chosen)
-    return by_platform(cpu=lambda: lax.cond(_anywhere(needed), chosen, lambda: otherwise), default=chosen)
+    A CPU skips the work if nothing in a batch needs it. A plain `cond` under `vmap` would do it always.
+    """
+    compute = jax.jit(compute)
+    return by_platform(cpu=lambda: lax.cond(_anywhere(needed), compute, lambda: otherwise), default=compute)
 
 
 @jax.custom_batching.custom_vmap

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float
 
-from jaxstein.base.arrays import einsum, lenient, precision
+from jaxstein.base.arrays import dot, einsum, lenient, precision
 from jaxstein.base.elementary import Split, horner, log1p
 from jaxstein.base.module import Module
 from jaxstein.base.platforms import materialised
@@ -80,16 +80,22 @@ def _higher_orders_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> t
     return _higher_orders(*primals), tangent + along(quadratic, square) * d_c + along(quadratic, d_square) * c
 
 
-def dropped_modes(
-    projected: Galerkin, symbol: Array, counts: Array, lost_energy: Array, levels: tuple[int, ...]
-) -> DroppedModes:
+def missed_traces(projected: Galerkin, levels: tuple[int, ...]) -> Array:
+    """The three exact terms, for the kernel over its scale."""
     s, c = projected.matrices
     kept = leading_modes(levels)
     diagonals, blocks = kept[:, None] * np.eye(len(s)), kept[:, None] * kept[..., None]
-    first, second = (jnp.sum(diagonals * matrix, axis=(1, 2)) for matrix in (s, c))
-    cross = 2 * projected.squared_norm - jnp.sum(blocks * s * s, axis=(1, 2))
-    powers = jnp.stack([projected.scale, projected.scale**2, projected.scale**2])[:, None]
-    traces = jnp.stack([first, projected.squared_norm - second, cross]) * powers
+    first, second, squares = (
+        dot(mask.reshape(len(levels), -1), matrix.ravel())
+        for mask, matrix in ((diagonals, s), (diagonals, c), (blocks, s * s))
+    )
+    return jnp.stack([first, projected.squared_norm - second, 2 * projected.squared_norm - squares])
+
+
+def dropped_modes(
+    traces: Array, scale: Array, symbol: Array, counts: Array, lost_energy: Array
+) -> DroppedModes:
+    traces = traces * jnp.stack([scale, scale**2, scale**2])[:, None]
     return DroppedModes(traces, 2 * symbol.real, symbol.real**2 + symbol.imag**2, counts, lost_energy)
 
 

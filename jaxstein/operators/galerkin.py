@@ -33,17 +33,9 @@ class Galerkin(NamedTuple):
         return jnp.stack([self.k + self.k.T, self.c])
 
 
-class Projection(NamedTuple):
-    """A model on the polynomials."""
-
-    kernel: Galerkin
-    curve: Float[Array, " n"]
-    variance: Float[Array, ""]  # ∫(g − its mean)²
-
-
 def galerkin(kernel: Kernel, maturity: Array, n: int) -> Galerkin:
     if type(kernel) is Fractional:
-        return _fractional(kernel.alpha, maturity, n)
+        return fractional(kernel.alpha, maturity, n)
     return _by_quadrature(kernel, maturity, n)
 
 
@@ -59,7 +51,7 @@ def _fractional_tables(n: int) -> tuple[np.ndarray, ...]:
     return np.log(nodes), moments, expansion, polynomials.table(t, 2 * n), t_weights
 
 
-def _fractional(alpha: Array, maturity: Array, n: int) -> Galerkin:
+def fractional(alpha: Array, maturity: Array, n: int) -> Galerkin:
     """Kpⱼ = t^α qⱼ(t) with qⱼ a polynomial, and K* is K mirrored: moments of powers give everything."""
     log_nodes, moment_table, expansion, p, t_weights = _fractional_tables(n)
     moments = dot(jnp.exp(jnp.stack([alpha - 1, alpha, 2 * alpha])[:, None] * log_nodes), moment_table)

@@ -10,13 +10,12 @@ from jax import Array
 
 from jaxstein.base.arrays import dot
 from jaxstein.base.module import static
-from jaxstein.base.platforms import rarely
 from jaxstein.base.ranges import check_size
 from jaxstein.base.rules import gauss, tanh_sinh
 from jaxstein.model.stein_stein import SteinStein
 from jaxstein.operators import polynomials, resolvent
-from jaxstein.operators.dropped_modes import dropped_modes, sampled_symbol
-from jaxstein.operators.galerkin import Projection, galerkin
+from jaxstein.operators.dropped_modes import dropped_modes, missed_traces, sampled_symbol
+from jaxstein.operators.galerkin import Galerkin, galerkin
 from jaxstein.operators.operators import Basis, Operators
 
 MAX_MODES = 128
@@ -41,28 +40,21 @@ class Legendre(Basis):
 
     def operators(self, model: SteinStein, maturity: Array) -> Operators:
         levels = (3 * self.n // 4, self.n)
-        projection, kappa = project(model, maturity, self.n), None
+        projected, curve, variance = project(model, maturity, self.n)
         if self.n >= _FEWEST_TO_MOVE and resolvent.can_move(model):
-            kappa = resolvent.movable_kappa(model, maturity)
-            move = functools.partial(resolvent.moved, model, maturity, kappa, projection)
-            projection = rarely(kappa < 0, move, projection)
-        projected, curve, variance = projection
+            kappa, matrices, traces, curve, variance = resolvent.moved(
+                model, maturity, levels, projected.scale, curve, variance
+            )
+        else:
+            kappa, matrices, traces = None, projected.matrices, missed_traces(projected, levels)
         # Leaving the mean out of both sides keeps the difference accurate in float32.
         lost_energy = variance - jnp.sum(polynomials.leading_modes(levels)[:, 1:] * curve[1:] ** 2, axis=1)
-        dropped = dropped_modes(
-            projected, *sampled_symbol(model.kernel, maturity, levels, kappa), lost_energy, levels
-        )
+        symbol, counts = sampled_symbol(model.kernel, maturity, levels, kappa)
+        dropped = dropped_modes(traces, projected.scale, symbol, counts, lost_energy)
         # One Richardson step: the error falls as n^(−3α).
         gain = 1 / jnp.expm1(3 * model.kernel.alpha * np.log(levels[1] / levels[0]))
         return Operators(
-            model,
-            projected.matrices,
-            curve,
-            jnp.stack([-gain, 1 + gain]),
-            dropped,
-            levels,
-            projected.scales,
-            kappa,
+            model, matrices, curve, jnp.stack([-gain, 1 + gain]), dropped, levels, projected.scales, kappa
         )
 
     def refined(self) -> tuple[Self, float]:
@@ -74,7 +66,8 @@ class Legendre(Basis):
 
 
 @functools.partial(jax.jit, static_argnums=2)
-def project(model: SteinStein, maturity: Array, n: int) -> Projection:
+def project(model: SteinStein, maturity: Array, n: int) -> tuple[Galerkin, Array, Array]:
+    """The kernel's matrices, gₙ, and ∫(g − its mean)²."""
     knots = model.curve.knots
     if knots is None:
         nodes, weights = tanh_sinh(n)
@@ -90,4 +83,4 @@ def project(model: SteinStein, maturity: Array, n: int) -> Projection:
         values = model.input_curve(maturity * x)
         curve = polynomials.project(values * shares, x, n)
         variance = dot((values - curve[0]) ** 2, shares)
-    return Projection(galerkin(model.kernel, maturity, n), jnp.sqrt(maturity) * curve, maturity * variance)
+    return galerkin(model.kernel, maturity, n), jnp.sqrt(maturity) * curve, maturity * variance

@@ -13,14 +13,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxstein.base.arrays import constants, dot, einsum, lenient, precision
-from jaxstein.base.elementary import Split, cis, inverse_gamma
+from jaxstein.base.arrays import constants, dot, einsum, lenient, precision, select
+from jaxstein.base.elementary import Split, cis
+from jaxstein.base.platforms import rarely
 from jaxstein.base.rules import gauss, tanh_sinh
 from jaxstein.model.curves import Drift
 from jaxstein.model.kernels import Fractional
 from jaxstein.model.stein_stein import SteinStein
 from jaxstein.operators import polynomials
-from jaxstein.operators.galerkin import Galerkin, Projection
+from jaxstein.operators.dropped_modes import missed_traces
+from jaxstein.operators.galerkin import Galerkin, fractional
 
 # None of κ moves while |λ| is below the first, where 16 modes need no help, and all of it from the second on.
 _WEAK, _STRONG = 8.0, 14.0
@@ -31,10 +33,10 @@ _LEAST_DEGREE = 64
 
 
 class _Response(NamedTuple):
-    """On [0, 1], of the kernel k with Laplace transform 1/(z^α − λ), and of its integral s."""
+    """On [0, 1], of the kernel k with Laplace transform Γ(α)/(z^α − λ), and of its integral s."""
 
-    weights: Array  # at 2n Gauss nodes; they integrate k times any polynomial of lower degree
-    squared_norm: Array
+    matrices: Array
+    traces: Array  # that they miss
     step: Array  # the coordinates of s
     step_variance: Array
 
@@ -43,7 +45,7 @@ def can_move(model: SteinStein) -> bool:
     return type(model.kernel) is Fractional and type(model.curve) is Drift
 
 
-def movable_kappa(model: SteinStein, maturity: Array) -> Array:
+def _movable_kappa(model: SteinStein, maturity: Array) -> Array:
     """The mean reversion to move, which rises smoothly from none to all that there is on Lewis's line."""
     reversion = model.kappa + model.rho * model.nu / 2
     strength = -reversion * jnp.exp(model.kernel.alpha * jnp.log(maturity))
@@ -51,68 +53,100 @@ def movable_kappa(model: SteinStein, maturity: Array) -> Array:
     return reversion * x**3 * (10 + x * (6 * x - 15))
 
 
-def moved(model: SteinStein, maturity: Array, kappa: Array, plain: Projection) -> Projection:
-    """The projection with `kappa` inside the kernel and the curve, given the one without."""
+def moved(
+    model: SteinStein, maturity: Array, levels: tuple[int, ...], scale: Array, curve: Array, variance: Array
+) -> tuple[Array, Array, Array, Array, Array]:
+    """The κ that moves, the matrices and their missed traces with it, and the curve and its variance with it."""
     assert isinstance(model.curve, Drift)
-    alpha, n, before = model.kernel.alpha, len(plain.curve), plain.kernel
-    power = jnp.exp(alpha * jnp.log(maturity))
-    response, unit = _response(n, jnp.stack([alpha, kappa * power])), power / before.scale
-    k = einsum("g,gij->ij", response.weights * unit, _overlaps(n))
-    # What KK* owes to the modes above n is damped as those modes are.
-    symbol = Split.of(model.kernel.fourier_symbol(0.0, 2.0 * n / maturity))
-    c = dot(k, k.T) + (before.c - dot(before.k, before.k.T)) / (symbol * -kappa + 1).squared_modulus()
-    rise = (model.curve.theta + kappa * model.curve.x0) * power
-    return Projection(
-        Galerkin(k, c, response.squared_norm * unit**2, before.scale),
-        jnp.sqrt(maturity) * (model.curve.x0 * np.eye(n)[0] + rise * response.step),
-        maturity * rise**2 * response.step_variance,
+    alpha, kappa = model.kernel.alpha, _movable_kappa(model, maturity)
+    response = _response(levels, alpha, kappa * jnp.exp(alpha * jnp.log(maturity)))
+    rise = (model.curve.theta + kappa * model.curve.x0) * scale
+    damped = jnp.sqrt(maturity) * (model.curve.x0 * np.eye(len(curve))[0] + rise * response.step)
+    curve, variance = select(
+        kappa < 0, (damped, maturity * rise**2 * response.step_variance), (curve, variance)
     )
+    return kappa, response.matrices, response.traces, curve, variance
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _response(n: int, point: Array) -> _Response:
-    """At α and λ."""
-    return _computed_response(n, point)
+def _any_response(levels: tuple[int, ...], alpha: Array, strength: Array) -> _Response:
+    """Without a strength, s is left at zero."""
+    plain = fractional(alpha, jnp.ones(()), levels[-1])
+
+    def damped() -> _Response:
+        kernel, step, step_variance = _damped(plain, alpha, strength)
+        kernel = select(strength < 0, kernel, plain)
+        return _Response(kernel.matrices, missed_traces(kernel, levels), step, step_variance)
+
+    unmoved = _Response(plain.matrices, missed_traces(plain, levels), jnp.zeros(levels[-1]), jnp.zeros(()))
+    return rarely(strength < 0, damped, unmoved)
+
+
+_response = jax.custom_jvp(_any_response, nondiff_argnums=(0,))
 
 
 @_response.defjvp
 @lenient
-def _response_jvp(n: int, primals: tuple[Array], tangents: tuple[Array]) -> tuple[_Response, _Response]:
+def _response_jvp(
+    levels: tuple[int, ...], primals: tuple[Array, Array], tangents: tuple[Array, Array]
+) -> tuple[_Response, _Response]:
     """Two slopes serve all directions."""
-    slopes, values = jax.jacfwd(lambda point: (_computed_response(n, point),) * 2, has_aux=True)(*primals)
-    return values, jax.tree.map(
-        lambda slope: jnp.sum(slope * jnp.broadcast_to(tangents[0], slope.shape), axis=-1), slopes
-    )
+    along = functools.partial(jax.jvp, functools.partial(_any_response, levels), primals)
+    values, slopes = jax.vmap(along, out_axes=(None, 0))(tuple(jnp.eye(2)))
+    tangent = jax.tree.map(lambda slope: slope[0] * tangents[0] + slope[1] * tangents[1], slopes)
+    # A product leaves many directions in the order in which the factorisation reads them.
+    return values, tangent._replace(matrices=einsum("p,pkij->kij", jnp.stack(tangents), slopes.matrices))
 
 
-def _computed_response(n: int, point: Array) -> _Response:
-    alpha, strength = point
+def _damped(plain: Galerkin, alpha: Array, strength: Array) -> tuple[Galerkin, Array, Array]:
+    n = len(plain.k)
     log_t, weights, to_gauss, table = _tables(n, precision().bits)
     powers = jnp.exp(alpha * log_t)
-    first, second = _mittag_leffler(alpha, jnp.pad(strength * powers, (0, 1)))
-    # Both are exact at zero, so that a κ of zero changes nothing.
-    k = powers * np.exp(-log_t) * first[:-1] * (inverse_gamma(alpha) / first[-1])
-    s = powers * second[:-1] * (inverse_gamma(alpha) / alpha / second[-1])
+    values = _mittag_leffler(alpha, jnp.pad(strength * powers, (0, 1)))
+    # Both are made exact at zero, so that a κ of zero changes nothing.
+    first, second = values[:, :-1] / values[:, -1:]
+    undamped, s = powers * np.exp(-log_t), powers * second / alpha
     # For a small H, k² has mass below any node. There it is a pure power.
     lags = -np.expm1(log_t) * weights
-    missed = 1 / (2 * alpha * (2 * alpha - 1)) - dot((powers * np.exp(-log_t)) ** 2, lags)
-    step = dot(s, table)
-    return _Response(
-        dot(s, to_gauss),
-        dot(k * k, lags) + missed * inverse_gamma(alpha) ** 2,
-        step,
-        dot((s - step[0]) ** 2, weights),
-    )
+    missed = 1 / (2 * alpha * (2 * alpha - 1)) - dot(undamped**2, lags)
+    k, step = einsum("g,gij->ij", dot(s, to_gauss), _overlaps(n)), dot(s, table)
+    # What KK* owes to the modes above n is damped as those modes are.
+    symbol = _powers(-alpha, np.log(np.array(2j * n)))
+    c = dot(k, k.T) + (plain.c - dot(plain.k, plain.k.T)) * (1 / (symbol * -strength + 1).squared_modulus())
+    kernel = Galerkin(k, c, dot((undamped * first) ** 2, lags) + missed, plain.scale)
+    return kernel, step, dot((s - step[0]) ** 2, weights)
 
 
-def _mittag_leffler(alpha: Array, x: Array) -> tuple[Array, Array]:
-    """E(α, α) and E(α, α + 1) at x ≤ 0: the inverse Laplace transforms of 1/(z^α − x), and of that over z."""
+def _hyperbola() -> tuple[np.ndarray, np.ndarray]:
+    """log z, and the weights of the inverse Laplace transform at time 1, and of that over z."""
     angle = 1j * _STEP * (np.arange(_NODES)[:, None] + 0.5) - _ANGLE
     z = _SIZE * (1 + np.sin(angle))
     weights = _STEP * _SIZE / np.pi * np.cos(angle) * np.exp(z)
-    terms = (cis(alpha * np.angle(z)) * jnp.exp(alpha * np.log(np.abs(z))) - x[None]).reciprocal()
-    first, second = (jnp.sum((terms * Split(w.real, w.imag)).real, axis=0) for w in (weights, weights / z))
-    return first, second
+    return np.log(z), np.stack([weights, weights / z])
+
+
+def _powers(alpha: Array, log_z: np.ndarray) -> Split:
+    return cis(alpha * log_z.imag) * jnp.exp(alpha * log_z.real)
+
+
+@jax.custom_jvp
+def _mittag_leffler(alpha: Array, x: Array) -> Array:
+    """E(α, α) and E(α, α + 1) at a vector x ≤ 0: the inverse Laplace transforms of 1/(z^α − x), and of that over z."""
+    log_z, weights = _hyperbola()
+    return jnp.sum(((_powers(alpha, log_z) - x).reciprocal() * Split.of(weights)).real, axis=1)
+
+
+@_mittag_leffler.defjvp
+@lenient
+def _mittag_leffler_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
+    """The slopes are sums of the same kind, so that no tangent has an axis of nodes."""
+    (alpha, x), (log_z, weights) = primals, _hyperbola()
+    powers = _powers(alpha, log_z)
+    inverse, of_alpha = (powers - x).reciprocal(), powers * Split.of(-log_z * weights)
+    factors = Split(
+        jnp.concatenate([of_alpha.real, weights.real]), jnp.concatenate([of_alpha.imag, weights.imag])
+    )
+    slopes = jnp.sum((inverse * inverse * factors).real, axis=1)
+    return _mittag_leffler(alpha, x), slopes[:2] * tangents[0] + slopes[2:] * tangents[1]
 
 
 @constants

@@ -8,7 +8,7 @@ from jax import Array
 from jaxstein.base.arrays import dot, precision
 from jaxstein.base.elementary import Split
 from jaxstein.model.stein_stein import SteinStein
-from jaxstein.operators.dropped_modes import dropped_modes, sampled_symbol
+from jaxstein.operators.dropped_modes import dropped_modes, missed_traces, sampled_symbol
 from jaxstein.operators.galerkin import Galerkin
 from jaxstein.operators.legendre import project
 from jaxstein.operators.operators import Nodes, Operators
@@ -86,7 +86,13 @@ def _two_modes(model: SteinStein, maturity: Array, modes: int) -> Operators:
     )
     c = dot(dot(resolvent, c), resolvent.T)
     damped = Galerkin(dot(resolvent, k), c, jnp.trace(c) + rest, jnp.ones(()))
-    dropped = dropped_modes(damped, symbol * damping, counts, (variance - curve[1] ** 2) * kept[0], (2,))
+    dropped = dropped_modes(
+        missed_traces(damped, (2,)),
+        damped.scale,
+        symbol * damping,
+        counts,
+        (variance - curve[1] ** 2) * kept[0],
+    )
     model = model.replace(kappa=model.kappa - reversion)
     return Operators(model, damped.matrices, dot(resolvent, curve[:2]), jnp.ones(1), dropped, (2,))
 
