@@ -22,7 +22,7 @@ from jaxstein.batch.device_check import compare
 from jaxstein.batch.hosts import Hosts, PeerError
 from jaxstein.batch.star import Star
 from jaxstein.cli.calibrate import calibrate_and_print, say
-from jaxstein.cli.runtime import configure
+from jaxstein.cli.runtime import configure, keep_freed_memory
 from jaxstein.market.contracts import read_contracts
 from jaxstein.market.quotes import COLUMNS, WEIGHTS, Quotes
 from jaxstein.market.read import read_quotes
@@ -360,6 +360,7 @@ def main() -> None:
     # Tracing makes millions of small objects, and collecting after every few hundred costs seconds.
     gc.freeze()
     gc.set_threshold(100_000)
+    keep_freed_memory()
     status = run()
     gc.freeze()
     sys.exit(status)
