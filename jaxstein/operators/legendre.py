@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxstein.base.arrays import dot
+from jaxstein.base.arrays import dot, lenient
 from jaxstein.base.module import static
 from jaxstein.base.ranges import check_size
 from jaxstein.base.rules import gauss, tanh_sinh
@@ -38,6 +38,7 @@ class Legendre(Basis):
     def __post_init__(self) -> None:
         check_size("n", self.n, 4, MAX_MODES)
 
+    @lenient
     def operators(self, model: SteinStein, maturity: Array) -> Operators:
         levels = (3 * self.n // 4, self.n)
         projected, curve, variance = project(model, maturity, self.n)
@@ -48,7 +49,7 @@ class Legendre(Basis):
         else:
             kappa, matrices, traces = None, projected.matrices, missed_traces(projected, levels)
         # Leaving the mean out of both sides keeps the difference accurate in float32.
-        lost_energy = variance - jnp.sum(polynomials.leading_modes(levels)[:, 1:] * curve[1:] ** 2, axis=1)
+        lost_energy = variance - dot(curve[1:] ** 2, polynomials.leading_modes(levels)[:, 1:].T)
         symbol, counts = sampled_symbol(model.kernel, maturity, levels, kappa)
         dropped = dropped_modes(traces, projected.scale, symbol, counts, lost_energy)
         # One Richardson step: the error falls as n^(−3α).

@@ -10,6 +10,7 @@ from jaxstein.base.arrays import dot
 from jaxstein.base.elementary import Split
 from jaxstein.base.linalg import solve
 from jaxstein.base.mapping import bounded_map
+from jaxstein.base.platforms import materialised
 from jaxstein.fourier.gaussian import log_gaussian
 from jaxstein.fourier.signs.sign import Sign, without_upturn
 from jaxstein.fourier.sweep import log_pivots_and_form
@@ -42,7 +43,7 @@ class Pivots(Sign):
             )
         log_det, form = operators.corrections(u, w)
         missed = Split.of(form) - Split.of(log_det) * 0.5
-        total = Split.of(extrapolated) + missed.map(operators.extrapolate)
+        total = materialised(lambda: Split.of(extrapolated) + missed.map(operators.extrapolate))
         return without_upturn(total.joined(), finest + missed.real[-1])
 
 
