@@ -38,6 +38,13 @@ def compilation_cache(tmp_path_factory, worker_id):
 
 
 @pytest.fixture
+def usual_promotion():
+    """For tests of internal functions, and for code that was not written for the strict rules."""
+    with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
+        yield
+
+
+@pytest.fixture
 def command(capsys):
     from jaxstein.cli.main import run
 

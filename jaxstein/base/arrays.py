@@ -35,7 +35,7 @@ def constants(build: Callable[Arguments, Result]) -> Callable[Arguments, Result]
 def lenient(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
     """`function` under NumPy's rules for ranks and types, whatever the caller asks of its own code.
 
-    Each jitted core needs it, and each derivative rule too, because JAX traces those later.
+    Each jitted core and public hook needs it, and each derivative rule too, because JAX traces those later.
     """
 
     @functools.wraps(function)

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxstein.base.arrays import lenient
 from jaxstein.base.elementary import Split
 from jaxstein.base.platforms import materialised
 from jaxstein.fourier.method import Method
@@ -39,6 +40,7 @@ class Determinant(Method):
         if not isinstance(self.sign, Sign):
             raise ValueError(f"sign must be an instance such as Pivots() or Lipschitz(), got {self.sign!r}")
 
+    @lenient
     def log_transform(self, model: SteinStein, maturity: Array, u: Nodes, w: Nodes) -> Nodes:
         operators = self.basis.operators(model.without_jumps(), maturity)
         return model.with_jump_term(

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxstein.base.arrays import dot, safe_sqrt
+from jaxstein.base.arrays import dot, lenient, safe_sqrt
 from jaxstein.base.mapping import bounded_map
 from jaxstein.base.module import static
 from jaxstein.base.ranges import check_size
@@ -39,6 +39,7 @@ class Trace(Method):
     def __post_init__(self) -> None:
         check_size("n", self.n, 2)
 
+    @lenient
     def log_transform(self, model: SteinStein, maturity: Array, u: Nodes, w: Nodes) -> Nodes:
         step = maturity / self.n
         k = cell_integrals(model.kernel, step, self.n)

@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jax import Array
 
-from jaxstein.base.arrays import Numeric, dot
+from jaxstein.base.arrays import Numeric, dot, lenient
 from jaxstein.base.parametrised import parameter
 from jaxstein.model.curves import Curve
 from jaxstein.model.kernel import ConvolutionKernel, Kernel
@@ -14,6 +14,7 @@ class _LaterKernel(Kernel):
     base: Kernel
     time: Numeric = parameter(0.0, fitted=False, ndim=0)
 
+    @lenient
     def __call__(self, t: Numeric, s: Numeric) -> Array:
         return self.base(self.time + t, self.time + s)
 
@@ -30,6 +31,7 @@ class _LaterCurve(Curve):
     kernel: Kernel
     time: Numeric = parameter(0.0, fitted=False, ndim=0)
 
+    @lenient
     def __call__(self, t: Numeric, kernel: Kernel) -> Array:
         return self.base(self.time + t, self.kernel)
 
@@ -43,6 +45,7 @@ class _AdjustedCurve(Curve):
     time: Numeric = parameter(0.0, open=True, fitted=False, ndim=0)
     shocks: Numeric = parameter(fitted=False, ndim=1)
 
+    @lenient
     def __call__(self, t: Numeric, kernel: Kernel) -> Array:
         step = self.time / len(self.shocks)
         later = jnp.maximum(jnp.asarray(t), self.time)[..., None]

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxstein.base.arrays import Numeric, dot, is_traced
+from jaxstein.base.arrays import Numeric, dot, is_traced, lenient
 from jaxstein.base.parametrised import Parametrised, parameter
 from jaxstein.model.kernel import Kernel
 
@@ -53,6 +53,7 @@ class Drift(Curve):
     x0: Numeric = parameter(ndim=0)
     theta: Numeric = parameter(ndim=0)
 
+    @lenient
     def __call__(self, t: Numeric, kernel: Kernel) -> Array:
         return self.x0 + self.theta * kernel.integral_before(t, t)
 
@@ -83,6 +84,7 @@ class PiecewiseLinear(Curve):
         if not is_traced(self.times) and (np.diff(self.times) <= 0).any():
             raise ValueError("times must be strictly increasing")
 
+    @lenient
     def __call__(self, t: Numeric, kernel: Kernel | None = None) -> Array:
         # A sum of ramps is a matrix product in `values`, which differentiates faster than a look-up.
         ramps = (jnp.asarray(t)[..., None] - self.times[:-1]) / jnp.diff(self.times)

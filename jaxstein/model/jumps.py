@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.special import ndtri
 
-from jaxstein.base.arrays import Numeric, precision
+from jaxstein.base.arrays import Numeric, lenient, precision
 from jaxstein.base.elementary import Split, cis, scaled_erfc
 from jaxstein.base.parametrised import Parametrised, parameter
 
@@ -28,6 +28,7 @@ class Jumps(Parametrised):
     def exponent(self, u: Array) -> Array:
         """ψ(u) = rate·(E exp(uJ) − 1), elementwise, for complex u with 0 ≤ Re u ≤ 1."""
 
+    @lenient
     def squared_exponent(self, w: Array) -> Array:
         """rate·(E exp(wJ²) − 1), elementwise, for complex w with Re w < 0."""
         raise self._lacks("squared_exponent(w)", "volatility swaps and variance options")
@@ -44,6 +45,7 @@ class Jumps(Parametrised):
         """For a law with a narrow peak away from zero, one over its width: ψ oscillates out to a few times that."""
         return None
 
+    @lenient
     def log_transform(self, maturity: Array, u: Array) -> Array:
         """What the jumps add to log ξ: T·(ψ(u) − u·ψ(1))."""
         drift = self.exponent(jnp.ones((), u.dtype)).real
@@ -75,11 +77,13 @@ class Kou(Jumps):
     def _sides(self) -> tuple[tuple[Array, Array], ...]:
         return (self.down_rate, -self.down_size), (self.up_rate, self.up_size)
 
+    @lenient
     def exponent(self, u: Array) -> Array:
         z = Split.of(jnp.asarray(u, complex))
         down, up = (z * (z * -mean + 1).reciprocal() * (rate * mean) for rate, mean in self._sides())
         return (down + up).joined()
 
+    @lenient
     def squared_exponent(self, w: Array) -> Array:
         def side(rate: Array, mean: Array) -> Array:
             z = 1 / (2 * jnp.maximum(jnp.abs(mean), precision().eps) * jnp.sqrt(-w))
@@ -116,11 +120,13 @@ class Merton(Jumps):
     jump_mean: Numeric = parameter(search=(-3.0, 1.0), ndim=0)
     jump_std: Numeric = parameter(0.0, search=(2 * _SMALLEST, 2.0), ndim=0)
 
+    @lenient
     def exponent(self, u: Array) -> Array:
         z = Split.of(jnp.asarray(u, complex))
         power = z * (z * (self.jump_std**2 / 2) + self.jump_mean)
         return ((cis(power.imag) * jnp.exp(power.real) - 1) * self.jump_rate).joined()
 
+    @lenient
     def squared_exponent(self, w: Array) -> Array:
         spread = -2 * w * self.jump_std**2
         return self.jump_rate * jnp.expm1(w * self.jump_mean**2 / (1 + spread) - jnp.log1p(spread) / 2)

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxstein.base.arrays import Numeric, dot, precision
+from jaxstein.base.arrays import Numeric, dot, lenient, precision
 from jaxstein.base.parametrised import Parametrised
 from jaxstein.base.rules import tanh_sinh
 
@@ -33,11 +33,13 @@ class Kernel(Parametrised):
         ratio = jnp.where(usable, far, 1.0) / jnp.where(usable, near, 1.0)
         return jnp.clip(1 + jnp.log2(ratio), 0.5005, 3.0)
 
+    @lenient
     def at_lag(self, s: Numeric, lag: Numeric) -> Array:
         """K(s + lag, s). A lag that s + lag would round away follows the power law."""
         t = s + jnp.maximum(lag, 1e3 * precision().eps * s)
         return self(t, s) * ((t - s) / lag) ** jnp.minimum(1 - self.alpha, 0.5)
 
+    @lenient
     def integral_before(self, t: Numeric, span: Numeric) -> Array:
         """∫ K(t, s) ds over the last `span` before t."""
         nodes, weights = tanh_sinh(16)
@@ -45,12 +47,14 @@ class Kernel(Parametrised):
         lag = jnp.where(span > 0, span, 1.0) * nodes
         return dot(span * self.at_lag(jnp.maximum(t - lag, 0.0), lag), weights)
 
+    @lenient
     def squared_integral_after(self, s: Numeric, span: Numeric) -> Array:
         """∫ K(t, s)² dt over the first `span` after s."""
         s, span = jnp.asarray(s)[..., None], jnp.asarray(span)[..., None]
         nodes, weights = squared_rule(self.alpha, 16)
         return dot(span * self.at_lag(s, span * nodes) ** 2, weights)
 
+    @lenient
     def fourier_symbol(self, s: Numeric, frequency: Array) -> Array:
         """k̂(iω) = ∫ K(s + t, s) e^(−iωt) dt, under a smooth window that stands in for the limit."""
         nodes, weights = tanh_sinh(32)
@@ -70,6 +74,7 @@ class ConvolutionKernel(Kernel):
     def __call__(self, t: Numeric, s: Numeric) -> Array:
         return self.k(t - s)
 
+    @lenient
     def at_lag(self, s: Numeric, lag: Numeric) -> Array:
         return self.k(jnp.maximum(lag, precision().tiny ** 0.45))
 

@@ -4,7 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxstein.base.arrays import Numeric
+from jaxstein.base.arrays import Numeric, lenient
 from jaxstein.base.elementary import inverse_gamma
 from jaxstein.base.parametrised import parameter
 from jaxstein.model.kernel import ConvolutionKernel
@@ -37,6 +37,7 @@ class Fractional(ConvolutionKernel):
     def integral_before(self, t: Numeric, span: Numeric) -> Array:
         return span * self.k(jnp.where(span > 0, span, 1.0)) / self.alpha
 
+    @lenient
     def fourier_symbol(self, s: Numeric, frequency: Array) -> Array:
         return jnp.exp(-self.alpha * jnp.log(frequency)) * jnp.exp(-0.5j * np.pi * self.alpha)
 
@@ -62,6 +63,7 @@ class Gamma(ConvolutionKernel):
     def alpha(self) -> Array:
         return self.hurst + 0.5
 
+    @lenient
     def fourier_symbol(self, s: Numeric, frequency: Array) -> Array:
         return jnp.exp(-self.alpha * jnp.log(self.rate + 1j * frequency))
 
@@ -109,6 +111,7 @@ class Exponentials(ConvolutionKernel):
         if np.shape(self.rates)[-1] == 0:
             raise ValueError("weights and rates must not be empty")
 
+    @lenient
     def k(self, t: Numeric) -> Array:
         return jnp.sum(self.weights * jnp.exp(-self.rates * jnp.asarray(t)[..., None]), axis=-1)
 
@@ -116,5 +119,6 @@ class Exponentials(ConvolutionKernel):
     def alpha(self) -> Array:
         return jnp.ones(())
 
+    @lenient
     def fourier_symbol(self, s: Numeric, frequency: Array) -> Array:
         return jnp.sum(self.weights / (self.rates + 1j * frequency[..., None]), axis=-1)

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float
 
-from jaxstein.base.arrays import Numeric, einsum
+from jaxstein.base.arrays import Numeric, einsum, lenient
 from jaxstein.base.elementary import Split
 from jaxstein.base.module import Module, static
 from jaxstein.model.stein_stein import SteinStein
@@ -61,6 +61,7 @@ class Operators(Module):
         factors = [Split.of(b) * -scales[0], Split.of(c) * scales[1], Split.of(a) * (-2 * self.model.nu**2)]
         return a, jax.tree.map(lambda *parts: jnp.stack(parts), *factors[: len(self.matrices)]).joined()
 
+    @lenient
     def matrix(self, u: Nodes, w: Nodes) -> Complex[Array, "nodes n n"]:
         """M at each node. It is complex symmetric: transpose it, never conjugate it."""
         return jnp.eye(len(self.curve)) + einsum("kx,kij->xij", self.coefficients(u, w)[1], self.matrices)

@@ -5,7 +5,7 @@ from typing import Self
 import jax.numpy as jnp
 from jax import Array
 
-from jaxstein.base.arrays import dot
+from jaxstein.base.arrays import dot, lenient
 from jaxstein.base.module import static
 from jaxstein.base.ranges import check_size
 from jaxstein.model.stein_stein import SteinStein
@@ -31,6 +31,7 @@ class Uniform(Basis):
     def __post_init__(self) -> None:
         check_size("n", self.n, 2)
 
+    @lenient
     def operators(self, model: SteinStein, maturity: Array) -> Operators:
         step = maturity / self.n
         k = cell_integrals(model.kernel, step, self.n)

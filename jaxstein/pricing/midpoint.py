@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxstein.base.arrays import precision
+from jaxstein.base.arrays import lenient, precision
 from jaxstein.base.elementary import Split
 from jaxstein.base.module import static
 from jaxstein.base.ranges import check_size
@@ -83,6 +83,7 @@ class Midpoint(Quadrature):
         resolution = self.resolution(method)
         return resolution.nodes if method.continuous else resolution.points
 
+    @lenient
     def smile(self, model: SteinStein, method: Method, maturity: Array, log_strike: Array) -> Smile:
         integrand = self.integrand(model, method, maturity)
         price, noise = integrand.integral(log_strike)

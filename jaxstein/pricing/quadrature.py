@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxstein.base.arrays import constants, dot, precision
+from jaxstein.base.arrays import constants, dot, lenient, precision
 from jaxstein.base.module import Module, static
 from jaxstein.base.ranges import check_size
 from jaxstein.fourier.method import Method, bounded_exp, full_log_transform
@@ -72,6 +72,7 @@ class GaussLaguerre(Quadrature):
     def __post_init__(self) -> None:
         check_size("degree", self.degree, 1, _MAX_DEGREE)
 
+    @lenient
     def smile(self, model: SteinStein, method: Method, maturity: Array, log_strike: Array) -> Smile:
         y, weights = _laguerre(self.degree)
         terms = bounded_exp(on_lewis_line(model, method, maturity, jnp.asarray(y))) * weights / (y * y + 0.25)

@@ -1,8 +1,11 @@
 import jax.numpy as jnp
 import numpy as np
+import pytest
 from scipy import special
 
 from jaxstein.base.elementary import Split, cis, inverse_gamma, log1p, scaled_erfc
+
+pytestmark = pytest.mark.usefixtures("usual_promotion")
 
 
 def test_elementary_functions_match_numpy():

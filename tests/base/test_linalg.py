@@ -6,6 +6,8 @@ import scipy.linalg
 
 from jaxstein.base import linalg
 
+pytestmark = pytest.mark.usefixtures("usual_promotion")
+
 RANDOM = np.random.default_rng(0).normal(size=(3, 2, 4, 4))
 DEFINITE, SYMMETRIC = RANDOM[0] @ RANDOM[0].mT + np.eye(4), RANDOM[1] + RANDOM[1].mT
 PAIRS = {

@@ -12,6 +12,8 @@ from jaxstein.fourier import halving, sweep
 from jaxstein.pricing import black
 from tests.helpers import EXTREME, INDEX, flat
 
+pytestmark = pytest.mark.usefixtures("usual_promotion")
+
 
 @pytest.mark.parametrize(
     ("n", "levels"), [(5, (3, 5)), (2, (2,)), pytest.param(16, (12, 16), marks=pytest.mark.slow)]
@@ -27,13 +29,11 @@ def test_both_forms_give_the_same_pivots_and_slopes(n, levels):
     )
 
     directions = random.normal(size=(3, n, n))
-    directions += directions.mT
+    directions, weights = directions + directions.mT, np.array([-0.4, 1.4])[: len(levels)]
 
     @functools.partial(jax.jit, static_argnums=0)
     def both(form):
-        slopes = form.pivots_and_slopes(
-            levels, np.array([-0.4, 1.4])[: len(levels)], *arguments, a[0], (arguments[0], directions)
-        )
+        slopes = form.pivots_and_slopes(levels, weights, *arguments, a[0], (arguments[0], directions))
         return form.pivots(*arguments), slopes
 
     for ours, theirs in zip(*(jax.tree.leaves(both(form)) for form in (halving, sweep)), strict=True):

@@ -9,6 +9,8 @@ from jaxstein.operators.cells import cell_integrals, covariance
 from jaxstein.operators.galerkin import galerkin
 from tests.helpers import PAPER
 
+pytestmark = pytest.mark.usefixtures("usual_promotion")
+
 
 class PlainPower(js.ConvolutionKernel):
     """The fractional kernel as a user would write it, which takes the general path."""
