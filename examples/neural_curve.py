@@ -1,5 +1,6 @@
-"""A neural network as the input curve, trained through the pricer with optax."""
+"""An equinox network as the input curve, trained through the pricer with optax."""
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -9,36 +10,37 @@ import jaxstein as js
 
 
 class NeuralCurve(js.Curve):
-    layers: dict[str, jax.Array]
+    network: eqx.nn.MLP
 
     def __call__(self, t: jax.Array, kernel: js.Kernel) -> jax.Array:
-        hidden = jnp.tanh(t[..., None] * self.layers["slopes"] + self.layers["offsets"])
-        return 0.15 + 0.1 * hidden @ self.layers["outputs"]
+        return 0.15 + 0.1 * jnp.vectorize(self.network)(4 * t - 2)
 
 
-def main(steps: int = 150) -> tuple[float, float]:
+def main(steps: int = 200) -> tuple[float, float]:
     maturity = np.array([[0.25], [0.5], [1.0], [2.0]])
     strike = np.exp(0.2 * np.sqrt(maturity) * np.linspace(-1.5, 1.0, 6))
     hump = js.PiecewiseLinear([0.0, 0.5, 2.0], [0.12, 0.22, 0.16])
-    model = js.SteinStein(js.Fractional(0.2), hump, kappa=0.0, nu=0.12, rho=-0.7)
-    quotes = js.implied_vol(model, strike, maturity)
+    truth = js.SteinStein(js.Fractional(0.2), hump, kappa=0.0, nu=0.12, rho=-0.7)
+    surface = js.Surface(maturity, strike, 1.0, js.implied_vol(truth, strike, maturity))
 
-    def loss(curve: NeuralCurve) -> jax.Array:
-        return jnp.mean((js.implied_vol(model.replace(curve=curve), strike, maturity) - quotes) ** 2)
-
-    optimizer = optax.adam(0.03)
+    network = eqx.nn.MLP(
+        "scalar", "scalar", width_size=8, depth=1, activation=jnp.tanh, key=jax.random.key(0)
+    )
+    model = truth.replace(curve=NeuralCurve(network), nu=0.15)
+    frozen = jax.tree.map(lambda fitted: not fitted, js.trainable(model, fixed=("kappa", "hurst")))
+    optimizer = optax.selective_transform(
+        optax.adam(optax.cosine_decay_schedule(0.03, steps)), freeze_mask=frozen
+    )
 
     @jax.jit
-    def train(curve: NeuralCurve, state: optax.OptState) -> tuple[NeuralCurve, optax.OptState, jax.Array]:
-        value, gradient = jax.value_and_grad(loss)(curve)
+    def train(model: js.SteinStein, state: optax.OptState) -> tuple[js.SteinStein, optax.OptState, jax.Array]:
+        loss, gradient = jax.value_and_grad(lambda m: jnp.mean(js.vol_errors(m, surface) ** 2))(model)
         updates, state = optimizer.update(gradient, state)
-        return optax.apply_updates(curve, updates), state, 1e4 * jnp.sqrt(value)
+        return js.clip(optax.apply_updates(model, updates)), state, 1e4 * jnp.sqrt(loss)
 
-    slopes, offsets = np.random.default_rng(0).normal(size=(2, 8))
-    curve = NeuralCurve({"slopes": 2 * slopes, "offsets": offsets, "outputs": np.zeros(8)})
-    state, errors = optimizer.init(curve), []
+    state, errors = optimizer.init(model), []
     for _ in range(steps):
-        curve, state, error = train(curve, state)
+        model, state, error = train(model, state)
         errors.append(float(error))
     print(f"RMSE {errors[0]:.0f} bp before training, {errors[-1]:.1f} bp after")
     return errors[0], errors[-1]

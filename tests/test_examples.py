@@ -1,7 +1,8 @@
 import numpy as np
 import pytest
 
-from examples import custom_kernel, neural_curve, parameter_batch, quote_risk
+import jaxstein as js
+from examples import custom_kernel, neural_curve, parameter_batch, posterior, quote_risk
 
 
 @pytest.mark.slow
@@ -32,3 +33,13 @@ def test_the_network_learns_the_curve():
 
 def test_the_short_skew_follows_its_power_law():
     np.testing.assert_allclose(parameter_batch.main(), np.linspace(0.1, 0.5, 5) - 0.5, atol=0.02)
+
+
+@pytest.mark.slow
+@pytest.mark.usefixtures("usual_promotion")
+def test_the_posterior_has_the_centre_and_the_width_of_the_fit():
+    fit, samples = posterior.main(draws=150)
+    for name, values in samples.items():
+        error = js.parameters(fit.standard_error)[name]
+        assert abs(values.mean() - js.parameters(fit.model)[name]) < 0.7 * error
+        assert 0.6 < values.std() / error < 1.6
