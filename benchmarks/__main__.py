@@ -4,7 +4,7 @@ import argparse
 import logging
 from pathlib import Path
 
-from benchmarks import accuracy, commands, fits, release, scaling, speed
+from benchmarks import accuracy, commands, domain, fits, release, scaling, speed
 from benchmarks.common import ROOT, Skipped, prepare
 
 # `chunked` is first because it reads the process's peak memory.
@@ -14,6 +14,7 @@ BENCHMARKS = {
         scaling.chunked,
         commands.command_line,
         speed.prices,
+        speed.flat,
         speed.calibration,
         commands.dax,
         commands.dax_sample,
@@ -23,7 +24,9 @@ BENCHMARKS = {
         release.release,
         accuracy.references,
         accuracy.against_time,
-        accuracy.sweep,
+        domain.sweep,
+        domain.sweep_jumps,
+        domain.sweep_products,
         scaling.cost,
         scaling.reading,
         fits.jumps,

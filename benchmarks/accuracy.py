@@ -1,17 +1,14 @@
-"""Errors: against time, against the references, and across the domain."""
+"""Errors: against time, and against the references."""
 
 from functools import partial
 from pathlib import Path
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax.flatten_util import ravel_pytree
 
 import jaxstein as js
 from benchmarks import quantlib
 from benchmarks.common import BP, FINE, PAPER, grid, panels, race, save, show
-from benchmarks.domain import random_models
 from tests.helpers import JUMP_SMILES, SMILES, TRANSFORMS, reference_model, reference_nodes
 
 
@@ -86,57 +83,3 @@ def references(out: Path) -> None:
         got = js.transform(reference_model(case["model"]), u, w, case["maturity"])
         worst = max(worst, np.abs(got - np.exp(expected)).max())
     print(f"worst transform error: {worst:.2g}")
-
-
-def sweep(out: Path, count: int = 2_000) -> None:
-    """Random models across the domain: NaN, bounds, and the error estimate against Legendre(64)."""
-    distances = np.linspace(-4.0, 3.0, 8)
-
-    @jax.jit
-    def check(model: js.SteinStein, maturity: jax.Array) -> dict[str, jax.Array]:
-        deviation = 2.5 * js.price(model, 1.0, maturity)
-        strike = jnp.append(jnp.exp(deviation * distances), np.geomspace(1e-6, 1e6, 49))
-        total, gradient = jax.value_and_grad(lambda *x: js.price(*x).sum(), argnums=(0, 1, 2))(
-            model, strike, maturity
-        )
-        price, estimate = js.price(model, strike, maturity), js.price_error(model, strike, maturity)
-        exact = js.price(model, strike[:8], maturity, **FINE)
-        error = jnp.abs(price[:8] - exact)
-        vol_error = BP * jnp.abs(
-            js.black_implied_vol(price[:8], strike[:8], maturity)
-            - js.black_implied_vol(exact, strike[:8], maturity)
-        )
-        wide, calls = strike[8:], price[8:]
-        share = (wide[2:] - wide[1:-1]) / (wide[2:] - wide[:-2])
-        concavity = jnp.max(calls[1:-1] - share * calls[:-2] - (1 - share) * calls[2:])
-        return {
-            "NaN price or gradient": ~jnp.isfinite(total + ravel_pytree(gradient)[0].sum()),
-            "outside the bounds": jnp.any((price < jnp.maximum(1 - strike, 0)) | (price > 1)),
-            "errors within 3 estimates or 0.01 bp": jnp.mean(
-                (error <= 3 * estimate[:8]) | (vol_error < 0.01)
-            ),
-            "at-the-money error under 1 bp": vol_error[4] < 1,
-            "monotone and convex to 1e-14": jnp.maximum(concavity, jnp.diff(calls).max()) < 1e-14,
-            "monotone and convex to that or the estimate": jnp.maximum(concavity, jnp.diff(calls).max())
-            < 1e-14 + estimate.max(),
-        }
-
-    @jax.jit
-    def is_finite(model: js.SteinStein, maturity: jax.Array) -> jax.Array:
-        total, gradient = jax.value_and_grad(lambda m: js.price(m, np.geomspace(0.25, 4, 9), maturity).sum())(
-            model
-        )
-        return jnp.isfinite(total + ravel_pytree(gradient)[0].sum())
-
-    columns = {}
-    for law, size in (("none", count), ("kou", count // 5), ("merton", count // 5)):
-        models, maturities = random_models(size, 0, law)
-        members = [(jax.tree.map(lambda leaf, i=i: leaf[i], models), maturities[i]) for i in range(size)]
-        results = [jax.device_get(check(*member)) for member in members]
-        shares = {name: np.mean([result[name] for result in results]) for name in results[0]}
-        with jax.enable_x64(False):
-            shares["NaN price or gradient in float32"] = np.mean(
-                [not is_finite(*member) for member in members]
-            )
-        columns[f"% of {size}, jumps {law}"] = shares
-    show([{"check": name} | {key: 100 * column[name] for key, column in columns.items()} for name in shares])

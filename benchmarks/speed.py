@@ -35,6 +35,23 @@ def prices(out: Path) -> None:
     show([{"work": name, "ms": 1e3 * time, "times jaxstein": time / ours} for name, time in named.items()])
 
 
+def flat(out: Path) -> None:
+    """2,000 quotes with 10 maturities: as a grid, and shuffled into flat arrays."""
+    strike, maturity = grid(10, 200)
+    order = np.random.default_rng(0).permutation(strike.size)
+    arrays = [array.ravel()[order] for array in np.broadcast_arrays(strike, maturity)]
+    rows = []
+    for name, build in {
+        "price": lambda *terms: partial(js.price, SPX, *terms),
+        "its gradient": lambda *terms: partial(jax.jit(jax.grad(lambda m: js.price(m, *terms).sum())), SPX),
+    }.items():
+        as_grid, as_flat = race(build(strike, maturity), build(*arrays))
+        rows.append(
+            {"work": name, "ms, grid": 1e3 * as_grid, "ms, flat": 1e3 * as_flat, "ratio": as_flat / as_grid}
+        )
+    show(rows)
+
+
 def calibration(out: Path) -> None:
     """The standard surface, by each optimiser and by QuantLib's Heston."""
     surface, lbfgs = standard_surface(), optax.lbfgs()
