@@ -75,3 +75,23 @@ def test_importing_is_light_and_leaves_jax_alone():
     )
     result = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True)
     assert result.stdout.split() == ["False"] * 3
+
+
+def test_replace_takes_the_names_of_parameters():
+    model = js.rough_stein_stein(0.1, 0.2, -1.0, 0.3, -0.7, 0.1).replace(
+        jumps=js.Merton(0.1, -0.2, 0.3), jump_std=0.4
+    )
+    assert model.replace(**js.parameters(model)) == model and model.jumps.jump_std == 0.4
+    changed = model.replace(hurst=0.2, nu=0.5, **{"curve.x0": 0.3})
+    assert js.parameters(changed) == js.parameters(model) | {"hurst": 0.2, "nu": 0.5, "x0": 0.3}
+    with pytest.raises(ValueError, match="hurst must be"):
+        model.replace(hurst=1.5)
+    with pytest.raises(TypeError, match="no field or parameter 'sigma'"):
+        model.replace(sigma=0.2)
+
+    class Decaying(js.Drift):
+        rate: float
+
+    shared = model.replace(kernel=js.Gamma(0.1, 1.0), curve=Decaying(0.1, 0.2, 2.0))
+    with pytest.raises(TypeError, match=r"curve\.rate or kernel\.rate"):
+        shared.replace(rate=3.0)

@@ -48,6 +48,7 @@ def test_reverse_over_reverse():
     )
 
 
+@pytest.mark.slow
 def test_greeks():
     strike, maturity, forward, discount, vol = np.array([90.0, 100.0, 120.0]), 2.0, 100.0, 0.9, 0.25
     got = js.greeks(varied(x0=vol, theta=0.0, kappa=0.0, nu=0.0), strike, maturity, forward, discount)
@@ -59,6 +60,11 @@ def test_greeks():
     np.testing.assert_allclose(got.theta, -vega * vol / 2 / maturity)
     np.testing.assert_allclose(got.rho, maturity * discount * strike * norm.cdf(d1 - deviation))
     np.testing.assert_allclose(got.model.curve.x0, vega)
+
+    bounded = js.greeks(
+        js.rough_stein_stein(0.12, 0.3, -1.5, 0.37, -1.0, 0.5), np.array([0.9, 1.0, 1.08]), 0.25
+    )
+    assert abs(bounded.gamma[2]) < 0.002 and abs(bounded.delta[2]) < 1e-4
 
     model = varied()
     expected = differences(
