@@ -10,14 +10,35 @@ from jaxtyping import Array, Complex, Float
 
 from jaxstein.base.arrays import dot, einsum, lenient, precision
 from jaxstein.base.elementary import Split, horner, log1p
-from jaxstein.base.module import Module
-from jaxstein.base.platforms import materialised
+from jaxstein.base.module import Module, static
+from jaxstein.base.platforms import materialised, rarely
 from jaxstein.base.rules import gauss
 from jaxstein.model.kernel import ConvolutionKernel, Kernel
 from jaxstein.operators.galerkin import Galerkin
 from jaxstein.operators.polynomials import leading_modes
 
 PerLevel = Complex[Array, "levels nodes"]
+
+
+class Damping(Module):
+    """Mean reversion inside the kernel. Its symbol bends at a high frequency, which needs closer samples."""
+
+    kernel: Kernel
+    maturity: Array
+    kappa: Array
+    share: Array  # rises smoothly from 0 to 1 with the part of κ that has moved
+    levels: tuple[int, ...] = static()
+
+    def refined(self, coarse: Split, b: Split, c: Split) -> Split:
+        """The midpoint rule with a third of the step, which keeps the coarse rule's samples."""
+
+        def between() -> Split:
+            symbol, counts = sampled_symbol(
+                self.kernel, self.maturity, self.levels, self.kappa, (-1 / 3, 1 / 3)
+            )
+            return (_higher_orders(b, c, *_parts(symbol), counts) - coarse * 2) * (self.share / 3)
+
+        return coarse + rarely(self.share > 0, between, coarse.map(jnp.zeros_like))
 
 
 class DroppedModes(Module):
@@ -34,12 +55,14 @@ class DroppedModes(Module):
     squared_symbol: Float[Array, "samples levels"]  # |k̂|²
     counts: Float[Array, "samples levels"]  # modes that each sample stands for
     lost_energy: Float[Array, " levels"]  # ‖g‖² − ‖gₙ‖²
+    damping: Damping | None = None
 
     def __call__(self, a: Array, b: Array, c: Array) -> tuple[PerLevel, PerLevel]:
         split_b, split_c = Split.of(b), Split.of(c)
         first, second, cross = self.traces[..., None]
         log_det = split_b * first + split_c * second - split_b * split_b * (cross / 2)
-        log_det += _higher_orders(split_b, split_c, self.real_symbol, self.squared_symbol, self.counts)
+        higher = _higher_orders(split_b, split_c, self.real_symbol, self.squared_symbol, self.counts)
+        log_det += higher if self.damping is None else self.damping.refined(higher, split_b, split_c)
         return log_det.joined(), (Split.of(a) * self.lost_energy[:, None]).joined()
 
 
@@ -96,30 +119,42 @@ def dropped_modes(
     traces: Array, scale: Array, symbol: Array, counts: Array, lost_energy: Array
 ) -> DroppedModes:
     traces = traces * jnp.stack([scale, scale**2, scale**2])[:, None]
-    return DroppedModes(traces, 2 * symbol.real, symbol.real**2 + symbol.imag**2, counts, lost_energy)
+    return DroppedModes(traces, *_parts(symbol), counts, lost_energy)
+
+
+def _parts(symbol: Array) -> tuple[Array, Array]:
+    return 2 * symbol.real, symbol.real**2 + symbol.imag**2
 
 
 def sampled_symbol(
-    kernel: Kernel, maturity: Array, levels: tuple[int, ...], kappa: Array | None = None
+    kernel: Kernel,
+    maturity: Array,
+    levels: tuple[int, ...],
+    kappa: Array | None = None,
+    shifts: tuple[float, ...] = (0.0,),
 ) -> tuple[Array, Array]:
     """k̂/(1 − κk̂) at samples of the modes above each level, and how many modes each sample stands for."""
     frequencies = max(6, 4 + levels[-1] // 8)
-    stretch, position, share = _samples(frequencies, 1 if isinstance(kernel, ConvolutionKernel) else 4)
+    stretch, position, share = _samples(
+        frequencies, 1 if isinstance(kernel, ConvolutionKernel) else 4, shifts
+    )
     symbol = kernel.fourier_symbol(maturity * position[:, None], 2.0 * stretch[:, None] * levels / maturity)
     if kappa is not None:
         symbol = (Split.of(symbol) * (Split.of(symbol) * -kappa + 1).reciprocal()).joined()
     return symbol, jnp.asarray(2 / np.pi * share[:, None] * levels)
 
 
-def _samples(frequencies: int, positions: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """ω/ω₀, t/T and the weight of each sample of the integral.
+def _samples(
+    frequencies: int, positions: int, shifts: tuple[float, ...]
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """ω/ω₀, t/T and the weight of each sample of the integral, at these `shifts` from the midpoints, in steps.
 
     With ω = ω₀·cosh v the integrand is even in v, so the midpoint rule converges exponentially, and
     stretching v by a sinh reaches the slow tail of a rough kernel. The modes above n with frequency ω
     live where |2t/T − 1| < tanh v, which matters only when K is not a convolution.
     """
     step = 3.5 / frequencies
-    tau = (np.arange(frequencies) + 0.5) * step
+    tau = np.add.outer(np.arange(frequencies) + 0.5, shifts).ravel() * step
     v = np.sinh(tau)[:, None]
     nodes, weights = gauss(positions)
     share = np.tanh(v) * np.sinh(v) * np.cosh(tau)[:, None] * step * weights

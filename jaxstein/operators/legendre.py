@@ -43,15 +43,17 @@ class Legendre(Basis):
         levels = (3 * self.n // 4, self.n)
         projected, curve, variance = project(model, maturity, self.n)
         if self.n >= _FEWEST_TO_MOVE and resolvent.can_move(model):
-            kappa, matrices, traces, curve, variance = resolvent.moved(
-                model, maturity, levels, projected.scale, curve, variance
+            damping = resolvent.damping_of(model, maturity, levels)
+            matrices, traces, curve, variance = resolvent.moved(
+                model, damping, projected.scale, curve, variance
             )
         else:
-            kappa, matrices, traces = None, projected.matrices, missed_traces(projected, levels)
+            damping, matrices, traces = None, projected.matrices, missed_traces(projected, levels)
+        kappa = None if damping is None else damping.kappa
         # Leaving the mean out of both sides keeps the difference accurate in float32.
         lost_energy = variance - dot(curve[1:] ** 2, polynomials.leading_modes(levels)[:, 1:].T)
         symbol, counts = sampled_symbol(model.kernel, maturity, levels, kappa)
-        dropped = dropped_modes(traces, projected.scale, symbol, counts, lost_energy)
+        dropped = dropped_modes(traces, projected.scale, symbol, counts, lost_energy).replace(damping=damping)
         # One Richardson step: the error falls as n^(−3α).
         gain = 1 / jnp.expm1(3 * model.kernel.alpha * np.log(levels[1] / levels[0]))
         return Operators(

@@ -21,7 +21,7 @@ from jaxstein.model.curves import Drift
 from jaxstein.model.kernels import Fractional
 from jaxstein.model.stein_stein import SteinStein
 from jaxstein.operators import polynomials
-from jaxstein.operators.dropped_modes import missed_traces
+from jaxstein.operators.dropped_modes import Damping, missed_traces
 from jaxstein.operators.galerkin import Galerkin, fractional
 
 # None of κ moves while |λ| is below the first, where 16 modes need no help, and all of it from the second on.
@@ -29,7 +29,7 @@ _WEAK, _STRONG = 8.0, 14.0
 # The hyperbola of the inverse Laplace transform: its nodes, angle, step and size. They give 3e-7 for all H.
 _NODES, _ANGLE, _STEP, _SIZE = 16, 0.604, 0.1405, 8.98
 # The degree of a rule that resolves the kernel's own time scale, wherever that is.
-_LEAST_DEGREE = 64
+_LEAST_DEGREE = 48
 
 
 class _Response(NamedTuple):
@@ -45,27 +45,28 @@ def can_move(model: SteinStein) -> bool:
     return type(model.kernel) is Fractional and type(model.curve) is Drift
 
 
-def _movable_kappa(model: SteinStein, maturity: Array) -> Array:
+def damping_of(model: SteinStein, maturity: Array, levels: tuple[int, ...]) -> Damping:
     """The mean reversion to move, which rises smoothly from none to all that there is on Lewis's line."""
     reversion = model.kappa + model.rho * model.nu / 2
     strength = -reversion * jnp.exp(model.kernel.alpha * jnp.log(maturity))
     x = jnp.clip((strength - _WEAK) / (_STRONG - _WEAK), 0.0, 1.0)
-    return reversion * x**3 * (10 + x * (6 * x - 15))
+    share = x**3 * (10 + x * (6 * x - 15))
+    return Damping(model.kernel, maturity, reversion * share, share, levels)
 
 
 def moved(
-    model: SteinStein, maturity: Array, levels: tuple[int, ...], scale: Array, curve: Array, variance: Array
-) -> tuple[Array, Array, Array, Array, Array]:
-    """The κ that moves, the matrices and their missed traces with it, and the curve and its variance with it."""
+    model: SteinStein, damping: Damping, scale: Array, curve: Array, variance: Array
+) -> tuple[Array, ...]:
+    """With the damping inside them: the matrices, the traces that they miss, the curve and its variance."""
     assert isinstance(model.curve, Drift)
-    alpha, kappa = model.kernel.alpha, _movable_kappa(model, maturity)
+    alpha, maturity, kappa, levels = model.kernel.alpha, damping.maturity, damping.kappa, damping.levels
     response = _response(levels, alpha, kappa * jnp.exp(alpha * jnp.log(maturity)))
     rise = (model.curve.theta + kappa * model.curve.x0) * scale
     damped = jnp.sqrt(maturity) * (model.curve.x0 * np.eye(len(curve))[0] + rise * response.step)
     curve, variance = select(
         kappa < 0, (damped, maturity * rise**2 * response.step_variance), (curve, variance)
     )
-    return kappa, response.matrices, response.traces, curve, variance
+    return response.matrices, response.traces, curve, variance
 
 
 def _any_response(levels: tuple[int, ...], alpha: Array, strength: Array) -> _Response:
