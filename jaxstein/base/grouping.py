@@ -65,7 +65,11 @@ def grouped(function: Callable[..., Result], maturity: Any, *arrays: Any, row_co
 
     A row costs as much as `row_cost` elements. Each result may have axes of its own after the elements'.
     """
-    if maturity.size < 2 or is_traced(maturity):
+    if (
+        maturity.size < 2
+        or is_traced(maturity)
+        or len(set(np.asarray(maturity).ravel().tolist())) * _LEAST_GAIN > maturity.size
+    ):
         return function(maturity, *arrays)
     shape = np.broadcast_shapes(maturity.shape, *map(np.shape, arrays))
     if (rows := _cheaper_rows(np.asarray(maturity), shape, row_cost)) is None:
@@ -82,7 +86,7 @@ def grouped(function: Callable[..., Result], maturity: Any, *arrays: Any, row_co
 
 
 def _cheaper_rows(maturity: np.ndarray, shape: tuple[int, ...], row_cost: int) -> Layout | None:
-    if (size := math.prod(shape)) == 0 or len(np.unique(maturity)) * _LEAST_GAIN > maturity.size:
+    if (size := math.prod(shape)) == 0:
         return None
     values = np.broadcast_to(maturity, shape).ravel()
     order = np.argsort(values, kind="stable")

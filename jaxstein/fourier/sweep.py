@@ -109,12 +109,15 @@ def pivots(matrices: Array, factors: Array, curve: Array) -> Steps:
     """For M = I + Σ factors·matrices."""
     n = len(curve)
     matrix = _bordered(matrices, factors, curve)
-    # The first pivot is applied as the matrix is built, and halfway the finished rows go.
+    # The first pivot is applied as the matrix is built, and the finished rows go twice on the way.
     top, first = _begin(matrix[:1])
     sweep, second = _begin(_applied(_without(top._replace(matrix=matrix), 1)))
-    half = max(1, n // 2 - 1)
-    sweep, third = _eliminate(sweep, 1, half)
-    return _joined([first, second, third, _eliminate(_without(sweep, half), 0, n - 1 - half)[1]], n)
+    stages, left, start = [first, second], n - 1, 1
+    for count in [n // 4] * 2 if n >= 12 else [max(1, n // 2 - 1)]:
+        sweep, steps = _eliminate(sweep, start, count)
+        sweep, left, start = _without(sweep, count), left - count, 0
+        stages.append(steps)
+    return _joined([*stages, _eliminate(sweep, 0, left)[1]], n)
 
 
 def pivots_and_slopes(

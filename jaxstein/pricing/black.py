@@ -116,7 +116,9 @@ def total_deviation(x: Array, price: Array) -> Array:
     return by_platform(
         (start, jnp.ones_like(start), 0),
         cpu=until_done,
-        default=lambda state: lax.fori_loop(0, _MOST_STEPS, lambda _, state: halley(state), state)[0],
+        default=lambda state: lax.fori_loop(0, _MOST_STEPS, lambda _, state: halley(state), state, unroll=4)[
+            0
+        ],
     )
 
 

@@ -42,10 +42,12 @@ class Line(NamedTuple):
         many, and from there to the midpoints with a constant matrix.
         """
         relays = int(len(values) * (_RELAYS if len(shares) == 1 else _RELAYS_FOR_BANDS))
-        relay, to_real, to_imag = _relay(relays, points, shares)
+        relay, to_points, at_relays, at_points = _relay(relays, points, shares)
         x = _squash(relay if reach is None else relay * (reach / self.cutoff), self.width / self.cutoff)
         even, odd = dot(_even_parts(values), _barycentric(len(values), x))
-        return Split(dot(even, to_real), dot(x * odd, to_imag)).map(lambda part: part.reshape(-1, points))
+        # In the relays' own variable too the imaginary part is odd, so one product serves both.
+        real, imag = dot(jnp.stack([even, odd * (x / at_relays)]), to_points)
+        return Split(real, imag * at_points).map(lambda part: part.reshape(-1, points))
 
 
 def interpolation_error(values: Array) -> Array:
@@ -96,11 +98,10 @@ def _barycentric(count: int, x: Any) -> Any:
 
 
 @constants
-def _relay(count: int, points: int, shares: tuple[float, ...]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def _relay(count: int, points: int, shares: tuple[float, ...]) -> tuple[np.ndarray, ...]:
     width = 2 * shares[0] / points
     x = _squash(np.outer(shares, midpoints(points)).ravel() / points, width)
-    even = _barycentric(count, x)
-    return _nodes(count, width), even, even * x / _chebyshev(count)[:, None]
+    return _nodes(count, width), _barycentric(count, x), _chebyshev(count), x
 
 
 def first_passage(ladder: np.ndarray, values: Array, level: Any) -> Array:
