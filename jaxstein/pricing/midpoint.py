@@ -1,6 +1,7 @@
 """The default quadrature, which finds its own scale."""
 
-from typing import Self
+from collections.abc import Callable
+from typing import Any, Self
 
 import jax.numpy as jnp
 import numpy as np
@@ -36,8 +37,10 @@ _LOWER_BANDS, _LOWER_POINTS = 3, 128
 _BASE_NODES, _NODES_PER_LEVEL = 14, 8
 # Re log ξ falls by this much at the cutoff, which truncates prices near 1e-12; by the second more per doubling.
 _DECAY, _DECAY_PER_DOUBLING = 20, 3
-# For a density: this many times the points. A line whose Re log ξ has not fallen by the second is tapered.
-_LONGER, _DECAYED = 8, 10.0
+# For a density: this many times the points, up to the second, beyond which the tables grow too large.
+_LONGER, _MOST_POINTS = 16, 2**14
+# There a line whose Re log ξ has not fallen by this much is tapered.
+_DECAYED = 10.0
 # A higher power blurs less, but further from a sharp place.
 _TAPER_POWER = 8
 
@@ -89,11 +92,23 @@ class Midpoint(Quadrature):
         price, noise = integrand.integral(log_strike)
         return Smile(price + quick_black(distance(log_strike), jnp.sqrt(integrand.variance)), noise)
 
+    def _line(
+        self,
+        model: SteinStein,
+        maturity: Array,
+        method: Method,
+        measure: Callable[[Array], Array] | None = None,
+    ) -> Line:
+        resolution, modes = (
+            self.resolution(method),
+            method.size if self._is_legendre(method) else _OTHER_PILOT_MODES,
+        )
+        return pilot(model, maturity, modes, resolution.decay, resolution.points, measure)
+
     def integrand(self, model: SteinStein, method: Method, maturity: Array) -> Integrand:
         resolution, jumps, diffusion = self.resolution(method), model.jumps, model.without_jumps()
         points, decay = resolution.points, resolution.decay
-        modes = method.size if self._is_legendre(method) else _OTHER_PILOT_MODES
-        line = pilot(*lax.stop_gradient((diffusion, maturity)), modes, decay, points)
+        line = self._line(*lax.stop_gradient((diffusion, maturity)), method)
         if jumps is None:
             rules = [Bands(line.cutoff, (1.0,), np.ones((1, points)))]
         else:
@@ -139,7 +154,14 @@ class LongMidpoint(Midpoint):
 
     def resolution(self, method: Method) -> Resolution:
         usual = super().resolution(method)
-        return usual._replace(points=_LONGER * usual.points, nodes=usual.nodes + _NODES_PER_LEVEL)
+        return usual._replace(
+            points=min(_LONGER * usual.points, _MOST_POINTS), nodes=usual.nodes + 2 * _NODES_PER_LEVEL
+        )
+
+    def _line(self, model: SteinStein, maturity: Array, method: Method, measure: Any = None) -> Line:
+        return super()._line(
+            model, maturity, method, lambda y: on_lewis_line(model, method, maturity, y).real
+        )
 
     def integrand(self, model: SteinStein, method: Method, maturity: Array) -> Integrand:
         """A line that ends before ξ has decayed would ring at every strike. A taper blurs only the sharp places."""

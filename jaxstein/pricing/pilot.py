@@ -1,5 +1,7 @@
 """A rough transform from two Legendre modes, which tells the quadrature where to look."""
 
+from collections.abc import Callable
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -16,6 +18,8 @@ from jaxstein.pricing.interpolation import Line, first_passage
 
 # Where the pilot looks, in inverse standard deviations: from inside Black's bell to the slowest decay.
 _LADDER = np.geomspace(0.2, 1000.0, 13)
+# Where the true transform is measured, in units of the cutoff.
+_FURTHER = 2.0 ** np.arange(6)
 # log ξ has bent once it is this share away from Black's, which happens about as far out as its singularities.
 _BEND = 0.3
 # The width is set a little inside the bend, because too narrow costs less accuracy than too wide.
@@ -36,8 +40,18 @@ _SATURATED_VARIANCE = 10.0
 _EXPLOSIVE_VARIANCE = 4.0
 
 
-def pilot(model: SteinStein, maturity: Array, modes: int, decay: float, points: int) -> Line:
-    """The line out to where Re log ξ(½ + iy) has fallen by `decay`, if `points` cells can span it."""
+def pilot(
+    model: SteinStein,
+    maturity: Array,
+    modes: int,
+    decay: float,
+    points: int,
+    measure: Callable[[Array], Array] | None = None,
+) -> Line:
+    """The line out to where Re log ξ(½ + iy) has fallen by `decay`, if `points` cells can span it.
+
+    Near |ρ| = 1 two modes foretell too fast a fall. `measure(y)`, the true Re log ξ, lengthens the line then.
+    """
     operators = _two_modes(model, maturity, modes)
     guess, explosive = _variance_guess(operators)
     y = np.append(0.0, _LADDER) / jnp.sqrt(guess)
@@ -62,7 +76,13 @@ def pilot(model: SteinStein, maturity: Array, modes: int, decay: float, points: 
     width = jnp.clip(_WIDTH_PER_BEND * bent, gaussian_cutoff / _MOST_WIDTHS, gaussian_cutoff / _FEWEST_WIDTHS)
     # A longer line would space the points too widely for the tails of the distribution.
     longest = points * jnp.minimum(_STEP_PER_WIDTH * width, 2 * np.pi / _PERIOD / jnp.sqrt(variance))
-    return Line(width, jnp.maximum(jnp.minimum(fallen, longest), gaussian_cutoff))
+    cutoff = jnp.maximum(jnp.minimum(fallen, longest), gaussian_cutoff)
+    if measure is None:
+        return Line(width, cutoff)
+    falls = -measure(cutoff * _FURTHER)
+    # Past its lowest value, the discretised transform has ceased to follow the true one.
+    further = jnp.minimum(first_passage(_FURTHER, falls, decay), jnp.asarray(_FURTHER)[jnp.argmax(falls)])
+    return Line(width, jnp.maximum(jnp.minimum(cutoff * further, longest), cutoff))
 
 
 def _two_modes(model: SteinStein, maturity: Array, modes: int) -> Operators:
