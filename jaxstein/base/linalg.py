@@ -20,6 +20,7 @@ from jaxstein.base.arrays import dot, lenient
 
 def _unbatched(function: Callable[..., Any]) -> Any:
     """`function`, which `vmap` turns into a loop on a CPU. It needs a derivative rule from `defjvp`."""
+    function = lenient(function)
     single = custom_vmap(function)
 
     @single.def_vmap

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import optax
 from jax import Array, lax
 
-from jaxstein.base.arrays import precision, select
+from jaxstein.base.arrays import lenient, precision, select
 from jaxstein.calibration.gauss_newton import GaussNewtonState
 
 ROUND = 10  # steps between two checks for convergence
@@ -26,6 +26,7 @@ class Walker(NamedTuple):
 
 
 @functools.lru_cache(maxsize=32)
+@lenient
 def keywords(optimizer: optax.GradientTransformation) -> tuple[str, ...]:
     """What `update` must be passed. Optax has no way to ask, so this finds the first set that traces."""
     causes = []

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
-from jaxstein.base.arrays import dot, precision, select
+from jaxstein.base.arrays import dot, lenient, precision, select
 from jaxstein.base.linalg import solve_definite
 
 # A step that goes as foretold multiplies the damping by this.
@@ -65,6 +65,7 @@ def gauss_newton(damping: float = 1e-2) -> optax.GradientTransformationExtraArgs
         infinity, start, two = jnp.array([jnp.inf, damping, 2.0], float)
         return GaussNewtonState(params, infinity, zeros, square, square, zeros, start, two, jnp.array(False))
 
+    @lenient
     def update(
         gradient: Array,
         state: GaussNewtonState,

@@ -202,6 +202,7 @@ def _ranked(eigenvalues: Numeric) -> tuple[Array, Array, np.ndarray]:
     return 1 / jnp.maximum(values, 0.0), jnp.tan(np.pi / np.maximum(counts, 3)), counts >= 3
 
 
+@lenient
 def first_crossing_bound_variance(eigenvalues: Numeric, real_w: Numeric = 0.0) -> Array:
     """The paper's bound tan(π/N_r)·(1/2r − Re w) on the first crossing in Im w, at the best r.
 
@@ -220,6 +221,7 @@ def first_crossing_bound_variance(eigenvalues: Numeric, real_w: Numeric = 0.0) -
     return jnp.min(jnp.where(usable, bounds, jnp.inf), axis=-1)
 
 
+@lenient
 def first_crossing_bound_log_price(eigenvalues: Numeric, real_u: Numeric) -> Array:
     """The paper's bound on the first crossing in Im u for ρ = 0, at the best r; infinity if it has none.
 
@@ -244,6 +246,7 @@ def first_crossing_bound_log_price(eigenvalues: Numeric, real_u: Numeric) -> Arr
     return jnp.min(jnp.where(usable & (discriminant > 0), roots, jnp.inf), axis=-1)
 
 
+@lenient
 def lipschitz_bound(eigenvalues: Numeric, real_w: Numeric = 0.0) -> Array:
     """2 Σ λ/(1 − 2λ Re w), the largest slope of θ in Im w. The paper's arctangents make it too small.
 

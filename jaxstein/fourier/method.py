@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxstein.base.arrays import is_traced
+from jaxstein.base.arrays import is_traced, lenient
 from jaxstein.base.module import Module
 from jaxstein.model.stein_stein import SteinStein
 from jaxstein.operators.operators import Nodes
@@ -68,6 +68,7 @@ def full_log_transform(method: Method, model: SteinStein, maturity: Array, u: No
     return model.with_jump_term(method.log_transform(model.without_jumps(), maturity, u, w), maturity, u)
 
 
+@lenient
 def bounded_exp(log_transform: Array) -> Array:
     """ξ, held to |ξ| ≤ 1.
 

@@ -190,6 +190,7 @@ def test_both_kinds_of_step_retreat_from_nan():
     ],
     ids=["lookahead", "sophia", "sam", "opaque sam"],
 )
+@pytest.mark.usefixtures("usual_promotion")
 def test_optimisers_with_their_own_calling_conventions_descend(optimizer):
     lower, upper = jnp.array([-jnp.inf, 0.0]), jnp.array([jnp.inf, 3.0])
     walker = begin(optimizer, jnp.ones(2), lower, upper)

@@ -20,7 +20,8 @@ def trained(model, surface, optimizer, steps, **settings):
         loss, gradient = jax.value_and_grad(lambda m: jnp.mean(js.vol_errors(m, surface, **settings) ** 2))(
             model
         )
-        updates, state = optimizer.update(gradient, state)
+        with jax.numpy_dtype_promotion("standard"):  # optax's own need
+            updates, state = optimizer.update(gradient, state)
         return (js.clip(optax.apply_updates(model, updates)), state), loss
 
     (model, _), losses = jax.lax.scan(step, (model, optimizer.init(model)), length=steps)

@@ -42,7 +42,9 @@ def test_brownian_motion_has_its_known_spectrum_and_determinant():
 def test_the_first_crossing_in_variance_is_a_crossing_below_its_bound(real_w):
     first = crossings.first_crossing(BASE, 0.0, real_w, 1.0, along="w")
     assert first < crossings.first_crossing_bound_variance(crossings.spectrum(BASE, 1.0), real_w) < np.inf
-    turns = crossings.rotation_count(BASE, ZEROS, real_w + 1j * first * np.linspace(0.001, 1.001, 96), 1.0)
+    turns = crossings.rotation_count(
+        BASE, ZEROS, real_w + 1j * float(first) * np.linspace(0.001, 1.001, 96), 1.0
+    )
     assert list(np.flatnonzero(turns)) == [95]
 
 

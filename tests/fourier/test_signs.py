@@ -48,7 +48,7 @@ def test_principal_flips_past_a_crossing(basis):
     assert set(np.asarray(turns) % 2) == {0, 1}
     right = js.transform(CROSSING, u, NO_W, 1.0, js.Determinant(basis))
     got = js.transform(CROSSING, u, NO_W, 1.0, js.Determinant(basis, js.Principal()))
-    np.testing.assert_allclose(got, (-1.0) ** turns * right, rtol=1e-10)
+    np.testing.assert_allclose(got, (-1.0) ** np.asarray(turns) * np.asarray(right), rtol=1e-10)
 
 
 @pytest.mark.parametrize("sign", [js.Lipschitz(constant=0.5), js.Lipschitz(max_steps=6)], ids=repr)

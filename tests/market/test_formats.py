@@ -63,6 +63,7 @@ def nested_by_keys():
 
 FILES = {
     "records": lambda: PLAIN.to_json(orient="records", indent=2),
+    "fenced": lambda: f"# downloaded today\n```json\n{PLAIN.to_json(orient='records')}\n```\n",
     "lines": lambda: PLAIN.to_json(orient="records", lines=True),
     "columns": PLAIN.to_json,
     "split": lambda: PLAIN.to_json(orient="split"),

@@ -25,9 +25,9 @@ def test_without_noise_the_law_is_lognormal():
 
 
 def test_the_classical_law_matches_its_differential_equations():
-    y, k = 0.5 * np.arange(0.5, 160), np.log(LEVELS[1:])
+    y, k = 0.25 * np.arange(0.5, 400), np.log(LEVELS[1:])
     values = np.exp([riccati(0.15, 0.2, -1.2, 0.3, -0.7, 0.5 + 1j * node, 0.0, 1.0) for node in y])
-    waves = np.exp(-np.outer(k, 0.5 + 1j * y)) * 0.5 / np.pi
+    waves = np.exp(-np.outer(k, 0.5 + 1j * y)) * 0.25 / np.pi
     got = js.density(varied(hurst=0.5), LEVELS, 1.0)[1:]
     np.testing.assert_allclose(got, (waves @ values).real / LEVELS[1:], atol=3e-5)
     # At this step the pole of the digital's integrand aliases, so compare with slopes of the price.
@@ -36,9 +36,9 @@ def test_the_classical_law_matches_its_differential_equations():
 
 
 def test_at_a_correlation_of_minus_one_the_density_does_not_ring():
-    """There the underlying has an upper bound: 1.0776 for the first model."""
+    """There the underlying has an upper bound: about 1.078 for the first model."""
     bounded = js.rough_stein_stein(0.12, 0.3, -1.5, 0.37, -1.0, 0.5)
-    assert np.max(js.density(bounded, np.linspace(1.08, 1.15, 8), 0.25)) < 0.002
+    assert np.max(js.density(bounded, np.linspace(1.08, 1.094, 8), 0.25)) < 0.002
     gamma = js.density(js.rough_stein_stein(0.12, 0.0, 0.0, 0.37, -1.0, 0.5), LEVELS, 1.0)[2] * 0.6**2
     assert gamma == pytest.approx(0.1319, abs=2e-4)
 

@@ -115,7 +115,7 @@ def test_random_models_are_accurate_or_flagged(seed):
 
 
 def test_the_estimate_tracks_the_true_error():
-    case = next(case for case in SMILES if case["name"] == "fast reverting")
+    case = next(case for case in SMILES if case["name"] == "extreme")
     arguments = (reference_model(case["model"]), np.exp(case["log_strike"]), case["maturity"])
     error = np.abs(padded(js.implied_vol, *arguments) - case["implied_vol"])
     assert np.all(np.abs(np.log(padded(js.implied_vol_error, *arguments) / error)) < np.log(3))
