@@ -40,7 +40,7 @@ _DECAY, _DECAY_PER_DOUBLING = 20, 3
 # For a density: this many times the points, up to the second, beyond which the tables grow too large.
 _LONGER, _MOST_POINTS = 16, 2**14
 # There a line whose Re log ξ has not fallen by this much is tapered.
-_DECAYED = 10.0
+_DECAYED = 15.0
 # A higher power blurs less, but further from a sharp place.
 _TAPER_POWER = 8
 
