@@ -148,6 +148,7 @@ def test_lbfgs_with_a_fixed_parameter_under_vmap_beside_a_bad_surface():
     assert fits.rmse[0] < 0.1 * BP and fits.model.kappa[0] == -1.2 and np.isnan(fits.rmse[1])
 
 
+@pytest.mark.usefixtures("usual_promotion")
 def test_both_kinds_of_step_retreat_from_nan():
     lower, upper = jnp.array([-jnp.inf]), jnp.array([jnp.inf])
 

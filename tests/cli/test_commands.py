@@ -112,7 +112,7 @@ def test_bad_flags_are_named(command, flags, message):
 def test_bounds_accuracy_and_a_fit_that_stops_early_are_reported(command, tmp_path):
     config = tmp_path / "config.toml"
     config.write_text(
-        "[calibration]\nmax_iterations = 2\nbounds = {kappa = [-50, -50], hurst = [0.01, 0.01], nu = [10, 10]}"
+        "[calibration]\nmax_iterations = 2\nbounds = {kappa = [-2, -2], hurst = [0.4, 0.4], nu = [10, 10]}"
     )
     status, out, err = command("calibrate", "--config", config, "--out", tmp_path)
     assert status == 1 and "NOT CONVERGED" in out and "max_iterations" in err and "--n" in err
