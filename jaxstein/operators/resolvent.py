@@ -42,7 +42,8 @@ class _Response(NamedTuple):
 
 
 def can_move(model: SteinStein) -> bool:
-    return type(model.kernel) is Fractional and type(model.curve) is Drift
+    usual = type(model).input_curve is SteinStein.input_curve
+    return usual and type(model.kernel) is Fractional and type(model.curve) is Drift
 
 
 def damping_of(model: SteinStein, maturity: Array, levels: tuple[int, ...]) -> Damping:

@@ -170,7 +170,8 @@ def distribution(
     model, model_valid = model.sanitised()
     options, valid = options.sanitised()
     k, work = options.log_strike, _by_differentiating
-    if type(quadrature) is Midpoint:
+    # The longer line would be slow for a method that runs at every point, and past the end of a grid for others.
+    if type(quadrature) is Midpoint and method.continuous and not method.failure:
         work, quadrature = _from_the_transform, LongMidpoint(quadrature.level)
     tail, tail_noise, height, height_noise = per_maturity(
         functools.partial(work, model, method, quadrature),
