@@ -18,6 +18,8 @@ from jaxstein.operators.cells import cell_averages, cell_integrals
 _ALIASES = 24
 # The logarithm of the highest frequency over the grid's, past which a kernel is its power law.
 _REACH = 20.0
+# The symbol of a kernel of two times is read at so many dates, and interpolated.
+_SOURCES = 16
 
 
 class Scheme(NamedTuple):
@@ -79,7 +81,11 @@ def _kept_by_reversion(model: SteinStein, times: Array) -> tuple[Array, Array, A
     the start. All come from the kernel's symbol k̂, which κ turns into k̂/(1 − κk̂).
     """
     kernel, step = model.kernel, times[1]
-    source = times[:1] if isinstance(kernel, ConvolutionKernel) else times[:-1]
+    source = (
+        times[:1]
+        if isinstance(kernel, ConvolutionKernel)
+        else times[-1] * np.linspace(0, 1, _SOURCES, endpoint=False)
+    )
 
     def symbol(radians: np.ndarray) -> Array:
         """At so many radians a step, with a row per source."""
@@ -109,7 +115,10 @@ def _kept_by_reversion(model: SteinStein, times: Array) -> tuple[Array, Array, A
     since_start = 1 / _squared(1 - reversion * kernel.fourier_symbol(times[:-1], 1 / times[1:]))
     # The symbol reads a kernel beyond the maturity, where a user's own may not be defined.
     noise, curve, since_start = (jnp.where(jnp.isfinite(x), x, 1.0) for x in (noise, curve, since_start))
-    return jnp.where(without > 0, noise, 1.0), curve, since_start
+    noise = jnp.where(without > 0, noise, 1.0)
+    if len(source) > 1:
+        noise, curve = (jnp.interp(times[:-1], source, x) for x in (noise, curve))
+    return noise, curve, since_start
 
 
 def _squared(z: Array) -> Array:
