@@ -13,7 +13,13 @@ from tests.helpers import ROOT
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.parametrize(
+    "page",
+    [
+        pytest.param(page, id=page.name, marks=[pytest.mark.slow] * ("```python" in page.read_text()))
+        for page in PAGES
+    ],
+)
 def test_a_pages_code_runs_and_its_links_lead_somewhere(page, monkeypatch):
     text, module = page.read_text(), types.ModuleType("page")
     monkeypatch.setitem(sys.modules, "page", module)

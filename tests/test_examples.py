@@ -31,6 +31,7 @@ def test_the_network_learns_the_curve():
     assert after < 20 < before / 10
 
 
+@pytest.mark.slow
 def test_the_short_skew_follows_its_power_law():
     np.testing.assert_allclose(parameter_batch.main(), np.linspace(0.1, 0.5, 5) - 0.5, atol=0.02)
 

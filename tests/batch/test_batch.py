@@ -41,6 +41,7 @@ def test_ragged_surfaces_on_one_device_or_two_and_a_bad_one():
         np.testing.assert_allclose(flat(second.fit.model), flat(first.fit.model), atol=1e-3)
 
 
+@pytest.mark.slow
 def test_a_further_start_rescues_a_hopeless_first_one():
     surface = js.Surface(MATURITY, STRIKE, 1.0, js.implied_vol(varied(), STRIKE, MATURITY, **CRUDE))
     start, options = varied(kappa=-50.0, theta=-1.0), {"max_iterations": 4, **CRUDE}

@@ -18,6 +18,7 @@ def crude_vols(model):
     return np.array(js.implied_vol(model, STRIKE, MATURITY, **CRUDE))
 
 
+@pytest.mark.slow
 def test_a_robust_fit_with_a_prior_minimises_its_stated_loss():
     quotes, prior = crude_vols(INDEX), varied(kappa=-1.5, hurst=0.25, theta=0.05)
     quotes[2, 1] += 0.05

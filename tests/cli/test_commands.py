@@ -183,6 +183,7 @@ def test_text_stays_text_in_a_spreadsheet():
     assert saved.text.tolist() == ["'=1+1", "' @x", "a;'=2", "'-3", "plain"] and set(saved.number) == {-1.0}
 
 
+@pytest.mark.slow
 def test_price_from_a_saved_fit_a_config_and_a_file_of_contracts(command, tmp_path):
     def table(*arguments):
         status, out, _ = command("price", *arguments)

@@ -72,6 +72,7 @@ def errors(methods, model, expected):
 @pytest.mark.parametrize(
     "scheme", [lambda n: js.Determinant(js.Uniform(n)), js.Trace], ids=["uniform", "trace"]
 )
+@pytest.mark.slow
 def test_the_grids_converge_at_an_order_between_alpha_and_one(scheme):
     def classical(nodes):
         return np.exp([riccati(0.15, 0.2, -1.2, 0.3, -0.7, u, 0.0, 1.0) for u in nodes])

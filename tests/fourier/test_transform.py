@@ -86,6 +86,7 @@ def test_under_a_trace_only_the_invalid_elements_are_nan():
     ],
     ids=repr,
 )
+@pytest.mark.slow
 def test_the_papers_schemes_are_differentiable_under_vmap(method):
     def value(model):
         return js.transform(model, U, W, 1.0, method).real.sum()

@@ -66,6 +66,7 @@ def test_grouping_returns_each_element_to_its_place_and_saves_work(seed):
     assert seen[0] <= 16
 
 
+@pytest.mark.slow
 def test_flat_arrays_take_a_transform_per_maturity_also_for_a_traced_model():
     random = np.random.default_rng(0)
     maturity, strike = np.array([[0.0], [0.5], [1.0]]), random.uniform(0.8, 1.2, (3, 16))

@@ -48,6 +48,7 @@ def test_prices_are_bounded_monotone_and_convex(model, maturity):
         assert np.max(call[1:-1] - share * call[:-2] - (1 - share) * call[2:]) < 1e-14
 
 
+@pytest.mark.slow
 def test_an_unresolved_price_has_no_volatility_and_leaves_the_rest_alone():
     strike = np.exp(np.linspace(-0.6, 0.3, WIDTH))
     vols, fine = (padded(js.implied_vol, INDEX, strike, 0.02, method=m) for m in (js.Determinant(), FINE))

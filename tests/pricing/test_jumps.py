@@ -87,6 +87,7 @@ def test_the_transform_gains_the_jumps_term_and_w_pairs_with_the_diffusion_alone
     ],
     ids=["laguerre", "a sign that is not interpolated"],
 )
+@pytest.mark.slow
 def test_other_settings_give_the_same_prices(settings):
     model = varied(rho=0.0).replace(jumps=KOU)
     np.testing.assert_allclose(
@@ -124,6 +125,7 @@ def test_prices_and_variance_products_match_simulation(jumps):
 
 
 @pytest.mark.parametrize("maturity", [0.01, 2.0])
+@pytest.mark.slow
 def test_variance_products_of_a_constant_volatility_match_noncentral_chi_squares(maturity):
     model, method = constant(0.2, js.Merton(0.3, -0.5, 0.4)), js.Determinant(js.Uniform(2))
     chances = stats.poisson.pmf(np.arange(13), 0.3 * maturity)

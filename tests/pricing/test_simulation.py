@@ -60,6 +60,7 @@ def test_the_variance_swap_and_the_simulated_variance_match_their_closed_form():
     assert_agrees(simulated(PAPER, 0.8), "final X²", second_moment(0.8))
 
 
+@pytest.mark.slow
 def test_variance_products_of_one_gaussian_match_the_noncentral_chi_square():
     # On two cells X is x0 for half of the time, and then one Gaussian.
     model, method = js.rough_stein_stein(0.2, 0.0, 0.0, 0.03, 0.0, 0.5), js.Determinant(js.Uniform(2))

@@ -16,6 +16,7 @@ from tests.released import program
 STORED = Path(__file__).parent / "format_1"
 
 
+@pytest.mark.slow
 def test_a_users_program_gives_the_same_numbers():
     expected = json.loads((STORED / "program.json").read_text())
     for name, got in program.numbers()[0].items():

@@ -132,6 +132,7 @@ def test_a_bad_file_can_be_skipped(command, tmp_path):
     assert "bad.csv" in js.read_quotes(files, skip_bad_files=True).skipped[0]
 
 
+@pytest.mark.slow
 def test_the_library_and_the_command_share_a_journal(batch, tmp_path):
     printed, seen = batch(1, 2)[1], []
     surfaces = [js.read_quotes(day(number)).surface() for number in (1, 2, 3)]
