@@ -1,4 +1,4 @@
-"""The posterior of five parameters given noisy quotes, drawn with blackjax's NUTS."""
+"""The posterior of four parameters given noisy quotes, drawn with blackjax's NUTS."""
 
 import blackjax
 import jax
@@ -8,7 +8,8 @@ import numpy as np
 import jaxstein as js
 
 TRUTH = js.rough_stein_stein(x0=0.15, theta=0.2, kappa=-1.2, nu=0.3, rho=-0.7, hurst=0.3)
-NAMES = ("x0", "theta", "nu", "rho", "hurst")
+# κ and θ are held: they trade off along a curved valley, which takes a far longer chain.
+NAMES = ("x0", "nu", "rho", "hurst")
 NOISE = 0.002  # of each quote, in volatility
 
 
@@ -17,7 +18,7 @@ def main(draws: int = 400) -> tuple[js.Fit, dict[str, jax.Array]]:
     strike = np.exp(0.2 * np.sqrt(maturity) * np.linspace(-2.0, 1.2, 8))
     quotes = js.implied_vol(TRUTH, strike, maturity) + np.random.default_rng(0).normal(0, NOISE, strike.shape)
     surface = js.Surface(maturity, strike, 1.0, quotes)
-    fit = js.calibrate(TRUTH, surface, fixed=("kappa",))
+    fit = js.calibrate(TRUTH, surface, fixed=("kappa", "theta"))
 
     def log_density(point: jax.Array) -> jax.Array:
         """With a flat prior. Outside the valid range the errors are NaN, and the density zero."""
@@ -27,7 +28,7 @@ def main(draws: int = 400) -> tuple[js.Fit, dict[str, jax.Array]]:
     start, scale = (
         jnp.array([js.parameters(tree)[name] for name in NAMES]) for tree in (fit.model, fit.standard_error)
     )
-    nuts = blackjax.nuts(log_density, step_size=0.08, inverse_mass_matrix=scale**2, max_num_doublings=6)
+    nuts = blackjax.nuts(log_density, step_size=0.1, inverse_mass_matrix=scale**2, max_num_doublings=6)
 
     def draw(
         state: blackjax.mcmc.hmc.HMCState, key: jax.Array

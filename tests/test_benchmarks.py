@@ -9,6 +9,7 @@ from tests.helpers import padded
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("usual_promotion")
 def test_the_papers_figures_are_drawn(tmp_path):
     paper.main(tmp_path, quick=True)
     pictures = [matplotlib.image.imread(path) for path in tmp_path.glob("*.png")]

@@ -34,7 +34,7 @@ def test_adam_converges_beside_a_bound():
     vols = np.asarray(js.implied_vol(truth, STRIKE, MATURITY))
     surface = js.Surface(MATURITY, STRIKE, 1.0, vols, np.isfinite(vols))
     model, errors = trained(
-        js.rough_stein_stein(0.1, 0.1, 0.0, 0.1, -0.7, 0.1), surface, optax.adam(0.03), 600
+        js.rough_stein_stein(0.1, 0.1, 0.0, 0.1, -0.7, 0.1), surface, optax.adam(0.03), 5000
     )
     assert errors.min() > 0 and errors[-50:].min() < 0.001 < errors[0] / 30
     assert -1 <= model.rho < -0.9

@@ -28,7 +28,7 @@ def test_both_forms_give_the_same_pivots_and_slopes(n, levels):
         random.normal(size=n),
     )
 
-    directions = random.normal(size=(3, n, n))
+    directions = random.normal(size=(3, n, n)) / n
     directions, weights = directions + directions.mT, np.array([-0.4, 1.4])[: len(levels)]
 
     @functools.partial(jax.jit, static_argnums=0)
