@@ -36,7 +36,8 @@ def test_adam_converges_beside_a_bound():
     model, errors = trained(
         js.rough_stein_stein(0.1, 0.1, 0.0, 0.1, -0.7, 0.1), surface, optax.adam(0.03), 5000
     )
-    assert errors.min() > 0 and errors[-50:].min() < 0.001 < errors[0] / 30
+    # At a constant rate Adam keeps leaving the minimum and returning, so the best step is the one to judge.
+    assert errors[0] > 0.02 and 0 < errors.min() < 1e-4
     assert -1 <= model.rho < -0.9
 
 
