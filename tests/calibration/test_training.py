@@ -15,6 +15,8 @@ KNOTTED = INDEX.replace(curve=js.PiecewiseLinear([0.0, 0.5, 2.0], [0.1, 0.2, 0.1
 
 
 def trained(model, surface, optimizer, steps, **settings):
+    """The best model on the way, and the RMSE at each step."""
+
     def step(carry, _):
         model, state = carry
         loss, gradient = jax.value_and_grad(lambda m: jnp.mean(js.vol_errors(m, surface, **settings) ** 2))(
@@ -22,10 +24,10 @@ def trained(model, surface, optimizer, steps, **settings):
         )
         with jax.numpy_dtype_promotion("standard"):  # optax's own need
             updates, state = optimizer.update(gradient, state)
-        return (js.clip(optax.apply_updates(model, updates)), state), loss
+        return (js.clip(optax.apply_updates(model, updates)), state), (model, loss)
 
-    (model, _), losses = jax.lax.scan(step, (model, optimizer.init(model)), length=steps)
-    return model, np.sqrt(losses)
+    _, (models, losses) = jax.lax.scan(step, (model, optimizer.init(model)), length=steps)
+    return jax.tree.map(lambda values: values[np.argmin(losses)], models), np.sqrt(losses)
 
 
 @pytest.mark.slow
