@@ -2,15 +2,13 @@
 
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxstein.base.arrays import is_traced
-
-Result = TypeVar("Result")
+from jaxstein.base.arrays import Result, is_traced
 
 # Regrouping compiles a new shape, so it must divide the work by at least this.
 _LEAST_GAIN = 1.4
@@ -22,12 +20,14 @@ class Layout(NamedTuple):
     real: np.ndarray
 
     @staticmethod
-    def by_value(values: np.ndarray, chosen: np.ndarray) -> "Layout":
-        """The chosen places of a vector, in a row for each value."""
+    def by_value(values: np.ndarray, chosen: np.ndarray, width: int | None = None) -> "Layout":
+        """The chosen places of a vector, in a row for each value, or in as many rows of `width` as it fills."""
         chosen = chosen[np.argsort(values[chosen], kind="stable")]
         _, starts, counts = np.unique(values[chosen], return_index=True, return_counts=True)
-        columns, counts = np.arange(counts.max()), counts[:, None]
-        return Layout(chosen[starts[:, None] + np.minimum(columns, counts - 1)], columns < counts)
+        width, ends = width or counts.max(), starts + counts
+        firsts = np.concatenate([np.arange(*span, width) for span in zip(starts, ends, strict=True)])
+        index, limits = firsts[:, None] + np.arange(width), np.repeat(ends, -(-counts // width))[:, None]
+        return Layout(chosen[np.minimum(index, limits - 1)], index < limits)
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -45,12 +45,6 @@ class Layout(NamedTuple):
             np.minimum(np.arange(new), old - 1) for new, old in zip(shape, self.shape, strict=True)
         )
         return Layout(self.source[rows[:, None], columns], real)
-
-    def wrapped(self, width: int) -> "Layout":
-        """With each row cut into as many rows of that width as it fills."""
-        whole = self.padded((self.shape[0], -(-self.shape[1] // width) * width))
-        source, real = (part.reshape(-1, width) for part in whole)
-        return Layout(source[real[:, 0]], real[real[:, 0]])
 
     def gathered(self, value: Any, shape: tuple[int, ...]) -> Any:
         """An array that broadcasts to `shape`, in these rows."""
@@ -89,8 +83,7 @@ def _cheaper_rows(maturity: np.ndarray, shape: tuple[int, ...], row_cost: int) -
     if (size := math.prod(shape)) == 0:
         return None
     values = np.broadcast_to(maturity, shape).ravel()
-    order = np.argsort(values, kind="stable")
-    _, starts, counts = np.unique(values[order], return_index=True, return_counts=True)
+    _, counts = np.unique(values, return_counts=True)
     # One crowded maturity takes several rows, so that the others are not padded to its length.
     widths = {
         _rounded_up(max(-(-counts.max() // parts), _NARROWEST), steps=4)
@@ -101,11 +94,8 @@ def _cheaper_rows(maturity: np.ndarray, shape: tuple[int, ...], row_cost: int) -
     )
     if cost * _LEAST_GAIN > maturity.size * row_cost + size:
         return None
-    ends = starts + counts
-    firsts = np.concatenate([np.arange(start, end, width) for start, end in zip(starts, ends, strict=True)])
-    index, limits = firsts[:, None] + np.arange(width), np.repeat(ends, -(-counts // width))[:, None]
-    rows = Layout(order[np.minimum(index, limits - 1)], index < limits)
-    return rows.padded((_rounded_up(len(firsts), steps=4), width))
+    rows = Layout.by_value(values, np.arange(size), width)
+    return rows.padded((_rounded_up(len(rows.source), steps=4), width))
 
 
 def _picked(results: Any, places: np.ndarray) -> Any:

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxstein.base.arrays import Numeric, as_array, broadcast_shape, is_traced, lenient, precision
-from jaxstein.base.grouping import Result, grouped
+from jaxstein.base.arrays import Numeric, Result, as_array, broadcast_shape, is_traced, lenient, precision
+from jaxstein.base.grouping import grouped
 from jaxstein.base.ranges import NON_NEGATIVE, POSITIVE
 from jaxstein.pricing.black import distance, masked_deviation, normalised_black
 

@@ -9,10 +9,11 @@ import jax
 import numpy as np
 import pandas as pd
 
+from jaxstein.base.grouping import Layout
 from jaxstein.batch.devices import cores
 from jaxstein.batch.programs import Effort, run_rows
 from jaxstein.batch.slots import in_lanes
-from jaxstein.calibration.layout import layout, scatter
+from jaxstein.calibration.layout import scatter
 from jaxstein.calibration.parameters import parameters
 from jaxstein.calibration.surface import Surface
 from jaxstein.fourier.method import Method
@@ -88,10 +89,10 @@ def price_table(
 ) -> pd.DataFrame:
     flat, settings = contracts(*(options[name].to_numpy() for name in _TERMS)), pricer(method)
     surface = Surface(flat.maturity, 1.0, 1.0, 1.0)
-    places = layout(surface)
-    many = np.sum(np.ceil(places.real.sum(axis=1) / _SMALL_TILE[1])) > _FEW_ROWS
+    in_rows = functools.partial(Layout.by_value, np.asarray(flat.maturity), np.arange(len(options)))
+    many = len(in_rows(_SMALL_TILE[1]).source) > _FEW_ROWS
     (slots, width), effort = (_LARGE_TILE, Effort.SOME) if many else (_SMALL_TILE, Effort.LEAST)
-    places = places.wrapped(width)
+    places = in_rows(width)
     rows = (Contracts(*(column[source] for column in flat)) for source in places.source)
     jobs = [(model, row._replace(maturity=row.maturity[0]), *settings) for row in rows]
 
