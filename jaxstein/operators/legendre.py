@@ -57,7 +57,7 @@ class Legendre(Basis):
         # One Richardson step: the error falls as n^(−3α).
         gain = 1 / jnp.expm1(3 * model.kernel.alpha * np.log(levels[1] / levels[0]))
         return Operators(
-            model, matrices, curve, jnp.stack([-gain, 1 + gain]), dropped, levels, projected.scales, kappa
+            model, matrices, curve, jnp.stack([-gain, 1 + gain]), dropped, levels, projected.scales
         )
 
     def refined(self) -> tuple[Self, float]:

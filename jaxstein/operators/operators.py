@@ -26,9 +26,9 @@ class Operators(Module):
         model: the model that they belong to.
         matrices: (2, n, n): S = K + K* and C = KK*. The paper's grid adds E, the excess of Σ/ν² over C.
         curve: (n,), the coordinates of g₀.
-        level_weights, dropped, levels, scales, moved_kappa: leave these out. `Legendre` extrapolates from the leading blocks
+        level_weights, dropped, levels, scales: leave these out. `Legendre` extrapolates from the leading blocks
             whose sizes are `levels`, and corrects each for the modes that it drops. Its `matrices` are
-            in units of `scales`, and they and `curve` already hold a mean reversion of `moved_kappa`.
+            in units of `scales`, and they and `curve` already hold the mean reversion of `dropped.damping`.
     """
 
     model: SteinStein
@@ -38,7 +38,6 @@ class Operators(Module):
     dropped: DroppedModes | None = None
     levels: tuple[int, ...] = static(default=())
     scales: Float[Array, " terms"] | None = None
-    moved_kappa: Float[Array, ""] | None = None
 
     def __post_init__(self) -> None:
         if not self.levels:
@@ -48,10 +47,10 @@ class Operators(Module):
     @property
     def remaining(self) -> SteinStein:
         """The model with only the κ that is not in the matrices."""
-        if self.moved_kappa is None:
+        if self.dropped is None or self.dropped.damping is None:
             return self.model
         model = copy.copy(self.model)
-        object.__setattr__(model, "kappa", model.kappa - self.moved_kappa)
+        object.__setattr__(model, "kappa", model.kappa - self.dropped.damping.kappa)
         return model
 
     def coefficients(self, u: Nodes, w: Nodes) -> tuple[Nodes, Complex[Array, "terms nodes"]]:
