@@ -1,13 +1,11 @@
-"""The command line: arguments and exit statuses."""
+"""The command line: its commands and their flags."""
 
 import contextlib
 import gc
 import itertools
 import json
-import os
 import re
 import sys
-import traceback
 import warnings
 from collections.abc import Callable, Iterator
 from pathlib import Path
@@ -19,10 +17,11 @@ import pandas as pd
 
 import jaxstein
 from jaxstein.batch.device_check import compare
-from jaxstein.batch.hosts import Hosts, PeerError
+from jaxstein.batch.hosts import Hosts
 from jaxstein.batch.star import Star
 from jaxstein.cli.calibrate import calibrate_and_print, say
 from jaxstein.cli.runtime import configure, keep_freed_memory
+from jaxstein.cli.statuses import NOT_CONVERGED, explained
 from jaxstein.market.contracts import read_contracts
 from jaxstein.market.quotes import COLUMNS, WEIGHTS, Quotes
 from jaxstein.market.read import read_quotes
@@ -34,7 +33,6 @@ from jaxstein.results.files import to_csv
 from jaxstein.results.reports import write_report
 
 EXAMPLE = Path(jaxstein.__file__).parent / "market" / "synthetic_example.csv"
-NOT_CONVERGED, BAD_INPUT, UNFORESEEN, PEER_LOST, INTERRUPTED = 1, 2, 3, 4, 130
 
 _PATH = click.Path(path_type=Path)
 _READ_FLAGS: dict[str, tuple[Any, str]] = {
@@ -323,35 +321,12 @@ def check_device_command(surfaces: int | None, float32: bool) -> int:
 
 def run(args: list[str] | None = None) -> int:
     """The exit status of a command."""
-    status = BAD_INPUT
     try:
         with warnings.catch_warnings():
             warnings.showwarning = lambda message, *_: say(f"warning: {message}")  # type: ignore[assignment]
             return cli.main(args, prog_name="jaxstein", standalone_mode=False) or 0
-    except click.exceptions.NoArgsIsHelpError as error:
-        message = error.format_message()
-    except click.ClickException as error:
-        message = f"error: {error.format_message()}"
-    except click.Abort:
-        say("interrupted")
-        return INTERRUPTED
-    except OSError as error:
-        message = f"error: {str(error.filename) + ': ' if error.filename else ''}{error.strerror or error}"
-    except ValueError as error:
-        message = f"error: {error}"
-    except PeerError as error:
-        message, status = f"error: {error}", BAD_INPUT if error.refused else PEER_LOST
     except Exception as error:
-        if os.environ.get("JAXSTEIN_DEBUG"):
-            traceback.print_exc()
-        if isinstance(error, MemoryError) or "RESOURCE_EXHAUSTED" in str(error):
-            message = "error: out of memory: lower --memory, or split the input"
-        else:
-            cause = f"{type(error).__name__}: {str(error).partition(chr(10))[0]}"
-            message, status = (
-                f"error: a fault in jaxstein ({cause}); JAXSTEIN_DEBUG=1 shows where",
-                UNFORESEEN,
-            )
+        message, status = explained(error)
     say(message)
     return status
 
