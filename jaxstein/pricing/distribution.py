@@ -22,6 +22,8 @@ from jaxstein.pricing.quadrature import Quadrature
 
 # Derivatives of a rule's own noise are taken to be this many times larger, per order.
 _NOISE_GROWTH = 100.0
+# The transform of one maturity costs about as much as this many levels, on the longer line.
+_LEVELS_PER_TRANSFORM = 50
 
 
 class Distribution(NamedTuple):
@@ -148,7 +150,7 @@ def _checked(
         *finer, factor = finer_settings(method, quadrature)
         return _errors(values, distribution(model, options, *finer)[0], noise, factor)
 
-    return options.by_maturity(on_rows, row_cost=50)
+    return options.by_maturity(on_rows, row_cost=_LEVELS_PER_TRANSFORM)
 
 
 @jax.jit

@@ -61,6 +61,7 @@ class Integrand(NamedTuple):
 
     def _part(self, rule: Bands, rate: Split, centre: Array, log_strike: Array, order: int) -> Smile:
         y, points = rule.y, rule.window.shape[1]
+        start, end = (slice(place, place + 1) for place in np.argsort(midpoints(points))[[0, -1]])
         weight = y * y + 0.25
         logarithm, black = rate * weight, jnp.exp(-self.variance / 2 * weight)
         log_modulus, phase, control = jnp.minimum(logarithm.real, 0.0), logarithm.imag, black
@@ -81,7 +82,6 @@ class Integrand(NamedTuple):
             truncation = (last + black[:, end]) * size[:, end] * points / (2 - jnp.log(last + 1e-30))
             return terms, *lax.stop_gradient((errors, truncation))
 
-        start, end = (slice(place, place + 1) for place in np.argsort(midpoints(points))[[0, -1]])
         terms, errors, truncation = materialised(at_points)
         angle = (log_strike - centre) * rule.step
         price = mapped(fourier_sum)(terms, angle)
