@@ -24,7 +24,7 @@ class Layout(NamedTuple):
         """The chosen places of a vector, in a row for each value, or in as many rows of `width` as it fills."""
         chosen = chosen[np.argsort(values[chosen], kind="stable")]
         _, starts, counts = np.unique(values[chosen], return_index=True, return_counts=True)
-        width, ends = width or counts.max(), starts + counts
+        width, ends = width or int(counts.max()), starts + counts
         firsts = np.concatenate([np.arange(*span, width) for span in zip(starts, ends, strict=True)])
         index, limits = firsts[:, None] + np.arange(width), np.repeat(ends, -(-counts // width))[:, None]
         return Layout(chosen[np.minimum(index, limits - 1)], index < limits)
@@ -86,7 +86,7 @@ def _cheaper_rows(maturity: np.ndarray, shape: tuple[int, ...], row_cost: int) -
     _, counts = np.unique(values, return_counts=True)
     # One crowded maturity takes several rows, so that the others are not padded to its length.
     widths = {
-        _rounded_up(max(-(-counts.max() // parts), _NARROWEST), steps=4)
+        _rounded_up(max(-(-int(counts.max()) // parts), _NARROWEST), steps=4)
         for parts in (1, 2, 3, 4, 8, 32, size)
     }
     cost, width = min(
