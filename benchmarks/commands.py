@@ -72,12 +72,15 @@ def command_line(out: Path) -> None:
         )
 
 
+def _fill_cache(folder: str, quotes: Path, *flags: str, cores: int = 1) -> None:
+    (config := Path(folder, "once.toml")).write_text("[calibration]\nmax_iterations = 1")
+    timed(folder, "-m", "jaxstein", "calibrate", quotes, *flags, "--config", config, cores=cores)
+
+
 def _dax_run(folder: str, quotes: Path, *flags: str, cores: int = 1) -> tuple[dict[str, float], pd.DataFrame]:
-    """With a warm cache: a run of one iteration fills it first."""
-    Path(folder, "once.toml").write_text("[calibration]\nmax_iterations = 1")
-    command, out = ["-m", "jaxstein", "calibrate", quotes, *flags], tempfile.mkdtemp(dir=folder)
-    timed(folder, *command, "--config", f"{folder}/once.toml", cores=cores)
-    figures, fits = timed(folder, *command, "--out", out, cores=cores), pd.read_csv(f"{out}/fits.csv")
+    out = tempfile.mkdtemp(dir=folder)
+    figures = timed(folder, "-m", "jaxstein", "calibrate", quotes, *flags, "--out", out, cores=cores)
+    fits = pd.read_csv(f"{out}/fits.csv")
     return {
         "dates": len(fits),
         "cores": cores,
@@ -93,20 +96,33 @@ def _dax_sample(folder: str, step: int) -> Path:
     return path
 
 
-def dax(out: Path) -> None:
+def dax(out: Path, rounds: int = 3) -> None:
     """All 1,435 DAX dates with the default settings; QuantLib on every 29th; and 50 dates against 16 starts."""
     surfaces = [part.surface() for part in js.read_quotes(market(DAX)).split()]
     theirs: list[float] = []
+    heston, rows = [], []
     with tempfile.TemporaryDirectory() as folder:
-        heston = [
-            seconds(lambda s=s: theirs.append(quantlib.heston_calibration(s)())) for s in surfaces[::58]
-        ]
-        one, fits = _dax_run(folder, market(DAX))
-        heston += [
-            seconds(lambda s=s: theirs.append(quantlib.heston_calibration(s)())) for s in surfaces[29::58]
-        ]
-        rows = [one, _dax_run(folder, market(DAX), cores=2)[0]]
-    show([row | {"times QuantLib's speed": np.mean(heston) * row["dates"] / row["s"]} for row in rows])
+        for cores in (1, 2):
+            _fill_cache(folder, market(DAX), cores=cores)
+        # A shared machine's speed drifts from minute to minute, so the three sides take turns.
+        for turn in range(rounds):
+            heston += [
+                seconds(lambda s=s: theirs.append(quantlib.heston_calibration(s)()))
+                for s in surfaces[::29][turn::rounds]
+            ]
+            for cores in (1, 2):
+                row, fits = _dax_run(folder, market(DAX), cores=cores)
+                rows.append(row)
+    medians = show(rows).groupby("cores").s.median()
+    show([
+        {
+            "cores": cores,
+            "median s": median,
+            "times one core's speed": medians[1] / median,
+            "times QuantLib's": np.mean(heston) * len(surfaces) / median,
+        }
+        for cores, median in medians.items()
+    ])  # fmt: skip
     print(f"QuantLib's Heston: {1e3 * np.mean(heston):.0f} ms a date, median {BP * np.median(theirs):.1f} bp")
     # Settings were chosen on every seventh date, from the fourth.
     sample = np.random.default_rng(1).choice(
@@ -124,8 +140,11 @@ def dax(out: Path) -> None:
 def dax_sample(out: Path) -> None:
     """Every tenth DAX date: plain, for the growth of time and memory, and with Kou's jumps."""
     with tempfile.TemporaryDirectory() as folder:
-        sample = _dax_sample(folder, 10)
-        show([{"jumps": law} | _dax_run(folder, sample, "--jumps", law)[0] for law in ("none", "kou")])
+        sample, rows = _dax_sample(folder, 10), []
+        for law in ("none", "kou"):
+            _fill_cache(folder, sample, "--jumps", law)
+            rows.append({"jumps": law} | _dax_run(folder, sample, "--jumps", law)[0])
+    show(rows)
 
 
 def host(out: Path) -> None:
