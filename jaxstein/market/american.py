@@ -4,7 +4,6 @@ from collections.abc import Callable
 
 import numpy as np
 import pandas as pd
-from scipy.optimize import minimize_scalar
 
 from jaxstein.market import parity
 from jaxstein.market.sheets import Note
@@ -57,6 +56,8 @@ def make_european(
 
 def _settled(options: pd.DataFrame, invert: Inverter, note: Note) -> pd.DataFrame:
     """With the rate and the yield that are lacking set so that calls and puts agree best."""
+    from scipy.optimize import minimize_scalar  # It would add a fifth to every command's start.
+
     strikes = {
         pairs.maturity: pairs.strike[pairs.nearest(_PAIRS)] for pairs in parity.pairs_by_expiry(options)
     }

@@ -77,6 +77,11 @@ def test_importing_is_light_and_leaves_jax_alone():
     assert result.stdout.split() == ["False"] * 3
 
 
+def test_the_command_starts_without_what_few_runs_need():
+    code = "import sys, jaxstein.cli.main; print({'matplotlib', 'scipy.optimize'} & set(sys.modules))"
+    assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "set()"
+
+
 def test_replace_takes_the_names_of_parameters():
     model = js.rough_stein_stein(0.1, 0.2, -1.0, 0.3, -0.7, 0.1).replace(
         jumps=js.Merton(0.1, -0.2, 0.3), jump_std=0.4
