@@ -24,6 +24,7 @@ _NUMBER = {
                      rf"([{mark}]\d*)?(e[+-]?\d+)?")
     for name, mark, group in (("point", ".", ","), ("comma", ",", "."))
 }  # fmt: skip
+_PLAIN_NUMBER = re.compile(r"-?[0-9]{1,20}(?:\.[0-9]*)?")
 _SHORT_DATE = re.compile(r"(\d{1,2})([./-]) ?(\d{1,2})\2 ?(\d{4}|\d{2})\b(.*)")
 _MONTH = "jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec"
 _TENOR = re.compile(r"(\d+(?:[.,]\d+)?) ?(d|w|m|y)(?:ays?|eeks?|k|onths?|o|ears?|r)?")
@@ -63,7 +64,14 @@ class Cells(NamedTuple):
         return self.convert(str, "text", "", object)
 
     def percent_signs(self) -> np.ndarray:
+        if _are_plain(pd.unique(self.values)):
+            return np.zeros(len(self.values), bool)
         return self.convert(lambda cell: isinstance(cell, str) and "%" in cell, "text", False, bool)
+
+
+def _are_plain(cells: np.ndarray) -> bool:
+    """Is each the text of a number such as -12.5? Most large files have only those, which need no cleaning."""
+    return set(map(type, cells)) == {str} and all(map(_PLAIN_NUMBER.fullmatch, cells))
 
 
 def clean(cell: Any) -> Any:
@@ -156,6 +164,9 @@ def to_numbers(column: Cells, mark: str) -> np.ndarray:
 
 
 def _with_mark(column: Cells, mark: str) -> np.ndarray:
+    codes, uniques = pd.factorize(column.values, use_na_sentinel=False)
+    if mark == "point" and _are_plain(uniques):
+        return np.fromiter(map(float, uniques), float)[codes]
     table = dict.fromkeys(map(ord, _SPACES + ("," if mark == "point" else ".")))
     table |= {ord(","): "."} if mark == "comma" else {}  # type: ignore[dict-item]
 
