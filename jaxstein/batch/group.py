@@ -24,6 +24,8 @@ from jaxstein.pricing.european import finer_settings
 _LEAD, _EXACT = 1e-4, 1e-14
 # Up to this many parameters times quotes in all, the least compiling pays; up to the second, some.
 _SMALL_JOB, _MIDDLING_JOB = 4000, 500_000
+# A small surface costs more than its quotes suggest, so this many of any size repay the most compiling.
+_MANY_SURFACES = 500
 # A lane holds three programs at once, and the coarse one takes about a quarter of the memory per slot.
 _STAGES, _COARSER = 3, 4
 # Places in the row of a `Job`, and in that of a `Progress`.
@@ -67,7 +69,7 @@ class Group:
         self.plan = plan(resources.devices, resources.memory, scouts, _STAGES * fine_bytes)
         work = count * len(start) * math.prod(example.surface.shape)
         effort = Effort.LEAST if work <= _SMALL_JOB else Effort.SOME if work <= _MIDDLING_JOB else Effort.FULL
-        self.effort = effort if resources.one_off else Effort.FULL
+        self.effort = effort if resources.one_off and count < _MANY_SURFACES else Effort.FULL
 
         tasks = {
             "finish": (Task(stages.advance, self.job, stages.begin), count if coarse else scouts, fine_bytes)
