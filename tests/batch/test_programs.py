@@ -5,12 +5,15 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
+import jaxstein as js
 from jaxstein.base.linalg import inverse
 from jaxstein.batch import cache, programs
 from jaxstein.batch.devices import Plan
+from jaxstein.batch.group import Group, Resources
 from jaxstein.batch.packing import Packing
 from jaxstein.batch.programs import Effort, Task, compiled, run_rows
 from jaxstein.batch.slots import in_lanes
+from jaxstein.calibration.problem import Options, pose
 
 
 @pytest.fixture
@@ -67,3 +70,11 @@ def test_lanes_share_the_items_and_pass_on_an_error():
     )
     with pytest.raises(ZeroDivisionError):
         list(in_lanes(3, lambda items: (1 / (item - 50) for item in items), range(100)))
+
+
+@pytest.mark.parametrize(("count", "effort"), [(1, Effort.LEAST), (100, Effort.SOME), (1000, Effort.FULL)])
+def test_a_longer_history_of_small_surfaces_is_compiled_harder(count, effort, monkeypatch):
+    monkeypatch.setattr(Group, "_build", lambda self, named: (named[0], None))
+    surface = js.Surface(np.linspace(0.1, 2.0, 7)[:, None], np.linspace(0.9, 1.1, 7), 1.0, 0.2)
+    problem = pose(js.initial_model(surface), surface, Options())
+    assert Group(problem, count, Resources(starts=2, one_off=True)).effort is effort
