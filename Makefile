@@ -25,8 +25,8 @@ test: .venv/.dev
 
 # The rest of the tests, and some again with XLA's optimiser on, as users run.
 test-slow: .venv/.dev
-	$(BIN)/pytest -n 2 -m slow
-	XLA_FLAGS= $(BIN)/pytest -n 2 -m optimised
+	$(BIN)/pytest -n 2 --timeout 1200 -m slow
+	XLA_FLAGS= $(BIN)/pytest -n 2 --timeout 1200 -m optimised
 
 test-all: test test-slow
 
