@@ -30,6 +30,8 @@ _MONTH = "jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec"
 _TENOR = re.compile(r"(\d+(?:[.,]\d+)?) ?(d|w|m|y)(?:ays?|eeks?|k|onths?|o|ears?|r)?")
 _YEARS = {"d": 1 / 365, "w": 7 / 365, "m": 1 / 12, "y": 1.0}
 
+Parser = Callable[[Any], Any]
+
 
 class CellError(QuoteError):
     def __init__(self, message: str, column: str = "") -> None:
@@ -47,9 +49,16 @@ class Cells(NamedTuple):
     def distinct(self) -> list[Any]:
         return [cell for cell in map(clean, pd.unique(self.values)) if cell is not None]
 
-    def convert(self, parse: Callable[[Any], Any], kind: str, missing: Any, dtype: Any) -> np.ndarray:
-        """`parse` once per distinct cell. It raises `ValueError` on one that is not of this kind."""
+    def convert(
+        self, parse: Parser, kind: str, missing: Any, dtype: Any, parse_plain: Parser | None = None
+    ) -> np.ndarray:
+        """`parse` once per distinct cell. It raises `ValueError` on one that is not of this kind.
+
+        `parse_plain` takes its place if every cell is a plain number.
+        """
         codes, uniques = pd.factorize(self.values, use_na_sentinel=False)
+        if parse_plain and _are_plain(uniques):
+            return np.fromiter(map(parse_plain, uniques), dtype)[codes]
         parsed = []
         for code, cell in enumerate(uniques):
             try:
@@ -64,9 +73,10 @@ class Cells(NamedTuple):
         return self.convert(str, "text", "", object)
 
     def percent_signs(self) -> np.ndarray:
-        if _are_plain(pd.unique(self.values)):
-            return np.zeros(len(self.values), bool)
-        return self.convert(lambda cell: isinstance(cell, str) and "%" in cell, "text", False, bool)
+        def has_sign(cell: Any) -> bool:
+            return isinstance(cell, str) and "%" in cell
+
+        return self.convert(has_sign, "text", False, bool, has_sign)
 
 
 def _are_plain(cells: np.ndarray) -> bool:
@@ -164,9 +174,6 @@ def to_numbers(column: Cells, mark: str) -> np.ndarray:
 
 
 def _with_mark(column: Cells, mark: str) -> np.ndarray:
-    codes, uniques = pd.factorize(column.values, use_na_sentinel=False)
-    if mark == "point" and _are_plain(uniques):
-        return np.fromiter(map(float, uniques), float)[codes]
     table = dict.fromkeys(map(ord, _SPACES + ("," if mark == "point" else ".")))
     table |= {ord(","): "."} if mark == "comma" else {}  # type: ignore[dict-item]
 
@@ -179,9 +186,9 @@ def _with_mark(column: Cells, mark: str) -> np.ndarray:
             raise ValueError
         return value
 
-    return column.convert(
-        parse, "a number" + (" with a decimal comma" if mark == "comma" else ""), np.nan, float
-    )
+    if mark == "comma":
+        return column.convert(parse, "a number with a decimal comma", np.nan, float)
+    return column.convert(parse, "a number", np.nan, float, parse_plain=float)
 
 
 def tenor_years(column: Cells) -> np.ndarray:
