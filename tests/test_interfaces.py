@@ -64,6 +64,7 @@ def test_an_interface_has_one_required_hook(kind):
         kind()
 
 
+@pytest.mark.slow
 def test_a_method_and_a_quadrature_price_and_get_an_error_estimate():
     settings = {"method": Frozen(), "quadrature": Rectangles()}
     np.testing.assert_allclose(

@@ -72,6 +72,7 @@ def test_fields_take_defaults_and_functions():
     assert jax.jit(lambda curve: curve(1.0, None))(curve) == pytest.approx(0.2 + 0.1 * np.tanh(1.0))
 
 
+@pytest.mark.slow
 def test_a_curve_can_hold_an_equinox_network():
     model = INDEX.replace(curve=Network(0))
 

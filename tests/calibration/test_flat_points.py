@@ -9,6 +9,8 @@ from tests.calibration.test_calibrate import MATURITY, STRIKE, surface, vols
 from tests.calibration.test_losses import crude_vols
 from tests.helpers import BP, CRUDE, INDEX, flat, padded, varied
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.mark.parametrize(
     "saddle", [varied(x0=0.0, theta=0.0), varied(nu=0.0, rho=0.0)], ids=["curve", "noise"]
@@ -30,7 +32,6 @@ def test_a_minimum_at_a_zero_curve_has_converged():
     assert fit.converged and fit.model.rho == -1 and np.abs(flat(fit.model.curve)).max() < 1e-3
 
 
-@pytest.mark.slow
 def test_a_rate_of_zero_is_a_minimum_unless_another_size_helps():
     options = {"fixed": ("kernel", "curve", "kappa", "nu", "rho", "down_rate", "down_size"), **CRUDE}
     plain = crude_vols(INDEX)
@@ -60,7 +61,6 @@ def test_a_fit_that_creeps_below_the_pricers_accuracy_has_converged():
     assert fit.converged and fit.iterations < 100 and fit.rmse < 0.1 * BP
 
 
-@pytest.mark.slow
 def test_float32_warns_of_unresolved_prices():
     quotes = far_strikes()
     with jax.enable_x64(False), pytest.warns(RuntimeWarning, match="jax_enable_x64"):

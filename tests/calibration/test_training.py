@@ -43,6 +43,7 @@ def test_adam_converges_beside_a_bound():
     assert -1 <= model.rho < -0.9
 
 
+@pytest.mark.slow
 def test_the_mask_holds_the_knots():
     mask = js.trainable(KNOTTED)
     assert [name for name, fitted in js.parameters(mask).items() if not fitted] == ["times"]

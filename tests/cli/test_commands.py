@@ -222,6 +222,7 @@ def test_jumps_and_a_free_curve_fit_the_market(command, name, limit):
     assert status == 0 and json.loads(out)["rmse_bp"] < limit
 
 
+@pytest.mark.slow
 def test_new_contracts_need_no_new_program(command):
     command("price", SAVED_FIT, "--strike", 100, "--maturity", 1)
     before = programs._compiled.cache_info().misses

@@ -21,6 +21,7 @@ def test_crossings_need_rank_three(rank):
     assert np.any(turns != 0) == (rank == 3)
 
 
+@pytest.mark.slow
 def test_no_crossing_on_lewis_line_without_correlation():
     model = varied(BASE, nu=3.0)
     np.testing.assert_allclose(crossings.argument(model, 0.5 + 1j * HEIGHTS, ZEROS, 2.0), 0.0, atol=1e-9)

@@ -5,7 +5,7 @@ import pytest
 import jaxstein as js
 from tests.helpers import EXTREME, TRANSFORMS, reference_model, reference_nodes, riccati, varied
 
-BASES = [js.Legendre(16), js.Uniform(40)]
+BASES = [pytest.param(js.Legendre(16), marks=pytest.mark.slow), js.Uniform(40)]
 CROSSING = reference_model(TRANSFORMS[0]["model"])
 NO_W = np.zeros(8)
 
@@ -52,6 +52,7 @@ def test_principal_flips_past_a_crossing(basis):
 
 
 @pytest.mark.parametrize("sign", [js.Lipschitz(constant=0.5), js.Lipschitz(max_steps=6)], ids=repr)
+@pytest.mark.slow
 def test_a_coarse_or_short_lipschitz_grid_is_reported_and_never_wrong(sign):
     u, method = 0.5 + 1j * np.geomspace(0.1, 20, 8), js.Determinant(BASES[1], sign)
     with pytest.raises(ValueError, match="Lipschitz grid"):

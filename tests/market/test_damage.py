@@ -72,7 +72,7 @@ def read_as_advised(chain, good, column):
     return None
 
 
-@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("seed", [0, *(pytest.param(seed, marks=pytest.mark.slow) for seed in (1, 2, 3))])
 def test_a_damaged_column_never_gives_other_numbers(seed):
     random, read = np.random.default_rng(seed), 0
     for _ in range(10):

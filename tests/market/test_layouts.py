@@ -101,6 +101,7 @@ SAVINGS = {
 
 
 @pytest.mark.parametrize("name", SAMPLES)
+@pytest.mark.slow
 def test_a_layout_gives_the_true_forwards_and_volatilities_however_it_is_saved(tmp_path, name):
     table = read(tmp_path, SAMPLES[name], name).table
     truth = [option for option in CALLS if name != "nse" or option.expiry == EXPIRIES[1]]

@@ -41,6 +41,7 @@ def test_quadrature_matches_the_fractional_closed_form(kind):
 
 
 @pytest.mark.parametrize("kind", [PlainPower, TwoTimePower])
+@pytest.mark.slow
 def test_a_users_rough_kernel_is_as_accurate_as_the_built_in_one(kind):
     u = 0.5 + 1j * np.array([0.0, 1.0, 3.0, 6.0, 10.0, 15.0, 20.0, 30.0])
     got = js.transform(PAPER.replace(kernel=kind(0.1)), u, np.zeros(8), 1.0)

@@ -8,6 +8,8 @@ from scipy import stats
 import jaxstein as js
 from tests.helpers import CRUDE, INDEX, padded, riccati, varied
 
+pytestmark = pytest.mark.slow
+
 LEVELS = np.array([0.0, 0.3, 0.6, 0.9, 1.0, 1.08, 1.3, 2.0])
 
 
@@ -43,7 +45,6 @@ def test_at_a_correlation_of_minus_one_the_density_does_not_ring():
     assert gamma == pytest.approx(0.1319, abs=2e-4)
 
 
-@pytest.mark.slow
 def test_another_quadrature_gives_the_slopes_of_its_own_prices():
     strike = LEVELS[2:-1]
     up, middle, down = (js.price(INDEX, strike + shift, 1.0, **CRUDE) for shift in (1e-4, 0.0, -1e-4))
@@ -53,7 +54,6 @@ def test_another_quadrature_gives_the_slopes_of_its_own_prices():
     )
 
 
-@pytest.mark.slow
 def test_with_mertons_jumps_the_law_is_a_mixture():
     model = varied(x0=0.2, theta=0.0, kappa=0.0, nu=0.0).replace(jumps=js.Merton(0.5, -0.4, 0.1))
     count, time = np.arange(20)[:, None], 0.05
@@ -64,7 +64,6 @@ def test_with_mertons_jumps_the_law_is_a_mixture():
     np.testing.assert_allclose(js.digital(model, LEVELS, time), chances @ laws.sf(LEVELS), atol=1e-7)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("name", ["digital", "density", "greeks", "variance_option", "volatility_swap"])
 def test_an_error_estimate_has_the_size_of_a_small_basiss_error(name):
     model = varied(hurst=0.1, kappa=-3.0, nu=0.6)

@@ -26,6 +26,7 @@ def has_finite_gradient(model, maturity, strike=STRIKES):
     return np.isfinite(flat(price_gradient(model, strike, np.float64(maturity)))).all()
 
 
+@pytest.mark.slow
 def test_a_hopeless_call_is_zero_and_the_put_follows_by_parity():
     model = varied(x0=0.08)
     call, put = padded(js.price, model, [200.0, 200.0], 1 / 365, forward=100.0, is_call=[True, False])
@@ -103,11 +104,13 @@ def assert_accurate_or_flagged(model, maturity, accurate):
     ],
     ids=str,
 )
+@pytest.mark.slow
 def test_corners_are_accurate_or_flagged(changes):
     for maturity in (0.05, 2.0):
         assert_accurate_or_flagged(varied(**changes), maturity, accurate=0.5 * BP)
 
 
+@pytest.mark.slow
 @settings(derandomize=True, deadline=None, database=None, max_examples=30)
 @given(st.integers(0, 2**32))
 def test_random_models_are_accurate_or_flagged(seed):
@@ -115,6 +118,7 @@ def test_random_models_are_accurate_or_flagged(seed):
     assert_accurate_or_flagged(jax.tree.map(lambda leaf: leaf[0], models), maturities[0], accurate=0.01 * BP)
 
 
+@pytest.mark.slow
 def test_the_estimate_tracks_the_true_error():
     case = next(case for case in SMILES if case["name"] == "extreme")
     arguments = (reference_model(case["model"]), np.exp(case["log_strike"]), case["maturity"])
@@ -165,6 +169,7 @@ def test_any_array_like_works():
         js.price(INDEX, [1, 2, 3], [1, 2])
 
 
+@pytest.mark.slow
 def test_float32_is_within_two_basis_points_near_the_money():
     for case in SMILES:
         if "x0" in case["model"] and case["model"]["kernel"][0] == "fractional":

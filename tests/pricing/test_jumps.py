@@ -28,6 +28,7 @@ def constant(vol, jumps):
 
 
 @pytest.mark.parametrize("case", JUMP_SMILES, ids=lambda case: f"{case['name']}, {case['maturity']}")
+@pytest.mark.slow
 def test_reference_smiles_and_their_error_estimates(case):
     arguments = reference_model(case["model"]), np.exp(case["log_strike"]), case["maturity"]
     error = np.abs(padded(js.implied_vol, *arguments) - case["implied_vol"])
@@ -201,6 +202,7 @@ class Fixed(js.Jumps):
         return self.rate * jnp.expm1(self.size * u)
 
 
+@pytest.mark.slow
 def test_a_users_law_needs_only_its_exponent_and_survives_conditioning():
     mine, built_in = INDEX.replace(jumps=Fixed(0.5, -0.2)), INDEX.replace(jumps=js.Merton(0.5, -0.2, 0.0))
     np.testing.assert_allclose(
@@ -226,6 +228,7 @@ def test_invalid_values_are_named(build, message):
         build()
 
 
+@pytest.mark.slow
 def test_no_jumps_is_the_plain_model():
     expected = padded(js.price, INDEX, STRIKES, 0.1)
     for jumps in (js.Kou(0, 0.5, 0, 0.5), js.Kou(1, 0, 1, 0), js.Merton(1, 0, 0)):

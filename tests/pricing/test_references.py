@@ -20,7 +20,9 @@ def smile_error(case, method):
 
 
 @pytest.mark.parametrize(
-    ("method", "worst", "median"), [(DEFAULT, 0.5, 0.02), (FINE, 0.05, 0.02)], ids=["16", "64"]
+    ("method", "worst", "median"),
+    [(DEFAULT, 0.5, 0.02), pytest.param(FINE, 0.05, 0.02, marks=pytest.mark.slow)],
+    ids=["16", "64"],
 )
 def test_fractional_smiles(method, worst, median):
     errors = [smile_error(case, method) for case in SMILES if case["model"]["kernel"][0] == "fractional"]
@@ -31,11 +33,14 @@ def test_fractional_smiles(method, worst, median):
 @pytest.mark.parametrize(
     "case", [c for c in SMILES if c["model"]["kernel"][0] != "fractional"], ids=lambda c: c["name"]
 )
+@pytest.mark.slow
 def test_other_kernels(case):
     assert smile_error(case, DEFAULT) < 0.5
 
 
-@pytest.mark.parametrize(("method", "slack"), [(DEFAULT, 2e-4), (FINE, 0.0)], ids=["16", "64"])
+@pytest.mark.parametrize(
+    ("method", "slack"), [(DEFAULT, 2e-4), pytest.param(FINE, 0.0, marks=pytest.mark.slow)], ids=["16", "64"]
+)
 def test_published_schobel_zhu_prices(method, slack):
     table = pd.read_csv(shared("reference/schobel_zhu.csv"))
     for key, rows in table.groupby(["sigma0", "kappa", "theta", "nu", "rho", "spot", "rate", "maturity"]):

@@ -39,6 +39,7 @@ def assert_agrees(estimate, name, value):
 
 
 @pytest.mark.parametrize("model", [PAPER, INDEX], ids=["paper", "index"])
+@pytest.mark.slow
 def test_options_and_variance_products(model):
     estimate = simulated(model, 0.8)
     assert_agrees(estimate, "spot", 1.0)

@@ -28,6 +28,7 @@ def test_the_transform_matches_the_classical_equations(values, maturity):
     np.testing.assert_allclose(got, expected, rtol=0, atol=3e-5)
 
 
+@pytest.mark.slow
 def test_a_rough_variance_swap_matches_the_mittag_leffler_functions():
     """With H → 0 they are E(½, ·), which `erfcx` gives."""
     x0, theta, kappa, maturity = 0.5, 6.0, -30.0, 2.0
@@ -40,6 +41,7 @@ def test_a_rough_variance_swap_matches_the_mittag_leffler_functions():
     assert js.variance_swap(model, maturity) == pytest.approx(expected, rel=1e-6)
 
 
+@pytest.mark.slow
 def test_prices_and_variance_products():
     assert js.variance_swap(ROUGH, 2.0) == pytest.approx(0.46782, abs=1e-5)
     assert padded(js.price, ROUGH, 1.0, 2.0)[0] == pytest.approx(0.3705, abs=5e-5)
@@ -93,6 +95,7 @@ def test_simulation_with_the_default_steps(model, maturity, variance):
     assert abs(estimate.mean[1] - padded(js.price, model, 1.0, maturity)[0]) < 3 * estimate.standard_error[1]
 
 
+@pytest.mark.slow
 def test_simulation_with_few_steps_keeps_the_classical_moments():
     paths = js.simulate(CLASSICAL, 10.0, key=0, paths=20_000, steps=32)
     assert np.mean(paths.integrated_variance[:, -1]) == pytest.approx(0.58953, rel=0.01)

@@ -12,6 +12,8 @@ import jaxstein as js
 from jaxstein.results import journal
 from tests.results.histories import FLAGS, STORED, day, errors, lines, write
 
+pytestmark = pytest.mark.slow
+
 SETTINGS = {"method": js.Determinant(js.Uniform(6)), "quadrature": js.GaussLaguerre(80), "memory": 2**20}
 
 
@@ -132,7 +134,6 @@ def test_a_bad_file_can_be_skipped(command, tmp_path):
     assert "bad.csv" in js.read_quotes(files, skip_bad_files=True).skipped[0]
 
 
-@pytest.mark.slow
 def test_the_library_and_the_command_share_a_journal(batch, tmp_path):
     printed, seen = batch(1, 2)[1], []
     surfaces = [js.read_quotes(day(number)).surface() for number in (1, 2, 3)]
