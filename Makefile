@@ -5,14 +5,19 @@ BIN := .venv/bin
 
 install: .venv/.installed
 
-.venv/.installed: pyproject.toml
-	$(PYTHON) -m venv .venv
-	$(BIN)/python -m pip install --quiet -e .
-	touch $@
+# pip would compile every file on one core, other packages' tests included.
+define install-into-venv
+$(PYTHON) -m venv .venv
+$(BIN)/python -m pip install --quiet --no-compile -e '$(1)'
+-$(BIN)/python -m compileall -qq -j 0 -x /tests/ .venv/lib
+touch .venv/.installed $@
+endef
 
-.venv/.dev: .venv/.installed
-	$(BIN)/python -m pip install --quiet -e '.[dev]'
-	touch $@
+.venv/.installed: pyproject.toml
+	$(call install-into-venv,.)
+
+.venv/.dev: pyproject.toml
+	$(call install-into-venv,.[dev])
 
 demo: .venv/.installed
 	$(BIN)/jaxstein calibrate --curve free --jumps kou --out report
