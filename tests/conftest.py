@@ -2,6 +2,7 @@ import gc
 import os
 import subprocess
 import sys
+from pathlib import Path
 
 import jax
 import pytest
@@ -35,6 +36,18 @@ def compilation_cache(tmp_path_factory, worker_id):
     root = tmp_path_factory.getbasetemp()
     directory = str((root if worker_id == "master" else root.parent) / "cache")
     os.environ["JAXSTEIN_CACHE_DIR"] = directory
+
+
+@pytest.fixture(autouse=True)
+def room_to_compile(request):
+    """A program holds about 1,000 memory mappings. Linux allows 65,530, which the slow tests would pass."""
+    maps = Path("/proc/self/maps")
+    if request.node.get_closest_marker("slow") and maps.exists() and maps.read_bytes().count(b"\n") > 30_000:
+        from jaxstein.batch.programs import _compiled
+
+        _compiled.cache_clear()
+        jax.clear_caches()
+        gc.collect()
 
 
 @pytest.fixture
