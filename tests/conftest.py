@@ -40,7 +40,7 @@ def compilation_cache(tmp_path_factory, worker_id):
 
 @pytest.fixture(autouse=True)
 def room_to_compile(request):
-    """A program holds about 1,000 memory mappings. Linux allows 65,530, which the slow tests would pass."""
+    """Without this, the slow tests' programs would need more memory mappings than Linux allows."""
     maps = Path("/proc/self/maps")
     if request.node.get_closest_marker("slow") and maps.exists() and maps.read_bytes().count(b"\n") > 30_000:
         from jaxstein.batch.programs import _compiled

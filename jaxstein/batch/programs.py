@@ -3,6 +3,7 @@
 import enum
 import functools
 from collections.abc import Callable, Sequence
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import jax
@@ -14,6 +15,8 @@ from jaxstein.base.platforms import target
 from jaxstein.batch import cache
 from jaxstein.batch.devices import Devices, by_slot, spread
 from jaxstein.batch.packing import Packing, packed
+
+_MAPPING_LIMIT = Path("/proc/sys/vm/max_map_count")
 
 
 class Effort(enum.Enum):
@@ -70,9 +73,19 @@ def _compiled(task: Task, devices: Devices, effort: Effort, slots: int, dtype: A
         memory = use.temp_size_in_bytes + use.argument_size_in_bytes + use.output_size_in_bytes if use else 1
         return call, (results[0], [(x.shape, x.dtype) for x in arguments[1:]], memory)
 
+    if _short_of_mappings():
+        _compiled.cache_clear()
     description = repr((task.work.__module__, task.work.__qualname__, task.job, effort, slots, dtype))
     call, facts = cache.remembered(description, devices, build)
     return Program(call, slots, *facts)
+
+
+def _short_of_mappings() -> bool:
+    """A program holds over a thousand memory mappings, and XLA aborts once Linux allows no more."""
+    try:
+        return Path("/proc/self/maps").read_bytes().count(b"\n") > int(_MAPPING_LIMIT.read_text()) // 2
+    except (OSError, ValueError):
+        return False
 
 
 def traceable(task: Task, devices: Devices, slots: int) -> tuple[Callable[..., Any], Any, list[Packing]]:

@@ -1,4 +1,6 @@
 import os
+import sys
+import weakref
 
 import jax
 import jax.numpy as jnp
@@ -62,6 +64,22 @@ def test_memory_bounds_a_chunk_whatever_was_guessed():
     assert 2**18 < sized(2**20).memory <= 2**20
     with pytest.warns(RuntimeWarning, match="one job alone"):
         assert sized(1000).slots == 1
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="the limit is Linux's")
+@pytest.mark.parametrize(("allowed", "kept"), [(10**7, True), (100, False)])
+def test_idle_programs_are_freed_before_memory_mappings_run_out(allowed, kept, tmp_path, monkeypatch):
+    (tmp_path / "limit").write_text(f"{allowed}\n")
+    monkeypatch.setattr(programs, "_MAPPING_LIMIT", tmp_path / "limit")
+    programs._compiled.cache_clear()
+
+    def program(size):
+        return compiled(Task(outer_sum, Packing.of(np.ones(size))), tuple(jax.devices()[:1]), Effort.LEAST, 1)
+
+    idle, in_use = weakref.ref(program(2).call), program(3)
+    assert program(4) is program(4)
+    assert (idle() is not None) == kept
+    np.testing.assert_array_equal(in_use.call(np.array([[1.0, 2.0, 3.0]]))[0], [[1.0, 2.0, 2.0]])
 
 
 def test_lanes_share_the_items_and_pass_on_an_error():
