@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxstein.base.arrays import lenient, precision
+from jaxstein.base.compiler import WIDE_VECTORS, is_known
 from jaxstein.base.platforms import target
 from jaxstein.batch import cache
 from jaxstein.batch.devices import Devices, by_slot, spread
@@ -30,8 +31,7 @@ class Effort(enum.Enum):
     )
     # Two thirds of the time to compile, and up to twice the time to run.
     SOME = (("xla_cpu_use_fusion_emitters", False),)
-    # XLA leaves AVX-512's wider vectors unused, which costs a twelfth of the speed.
-    FULL = (("xla_cpu_prefer_vector_width", 512),)
+    FULL = (WIDE_VECTORS,)
 
 
 class Task(NamedTuple):
@@ -68,7 +68,7 @@ def _compiled(task: Task, devices: Devices, effort: Effort, slots: int, dtype: A
         on_cpu = devices[0].platform == "cpu"
         with target(("unoptimised cpu" if effort is Effort.LEAST else "cpu") if on_cpu else None):
             lowered = jax.jit(function, out_shardings=by_slot(devices)).lower(*arguments)
-        call = lowered.compile(dict(filter(_is_known, effort.value)) if on_cpu else {})
+        call = lowered.compile(dict(filter(is_known, effort.value)) if on_cpu else {})
         use: Any = call.memory_analysis()
         memory = use.temp_size_in_bytes + use.argument_size_in_bytes + use.output_size_in_bytes if use else 1
         return call, (results[0], [(x.shape, x.dtype) for x in arguments[1:]], memory)
@@ -108,15 +108,6 @@ def traceable(task: Task, devices: Devices, slots: int) -> tuple[Callable[..., A
         jax.ShapeDtypeStruct((slots, *x.shape), x.dtype, sharding=by_slot(devices)) for x in (row, *states)
     ]
     return spread(one, devices), shapes, results
-
-
-@functools.cache
-def _is_known(option: tuple[str, Any]) -> bool:
-    try:
-        jax.jit(lambda: 0).lower().compile(dict([option]))
-    except (ValueError, RuntimeError):
-        return False
-    return True
 
 
 def run_rows(work: Callable[[Any], Any], jobs: Sequence[Any], slots: int, effort: Effort) -> list[Any]:

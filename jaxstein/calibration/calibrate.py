@@ -9,6 +9,7 @@ import optax
 from jax import Array, lax
 
 from jaxstein.base.arrays import Numeric, dot, lenient, precision
+from jaxstein.base.compiler import jit_with_wide_vectors
 from jaxstein.base.linalg import inverse
 from jaxstein.calibration import loop
 from jaxstein.calibration.fit import Fit, Status, warn_of_precision
@@ -84,7 +85,7 @@ def calibrate(
     return fit
 
 
-@jax.jit
+@jit_with_wide_vectors
 @lenient
 def _calibrate(problem: Problem) -> Fit:
     problem, valid = problem.sanitised()
