@@ -20,12 +20,12 @@ import jax
 import numpy as np
 import pandas as pd
 from jax.experimental import topologies
-
-import jaxstein as js
-from jaxstein.batch import stages
 from jaxstein.batch.devices import by_slot
 from jaxstein.batch.packing import Packing
 from jaxstein.batch.programs import Task, traceable
+
+import jaxstein as js
+from jaxstein.batch import stages
 from jaxstein.calibration import loop
 from jaxstein.calibration.layout import gather, layout
 from jaxstein.calibration.problem import Options, pose

@@ -43,9 +43,9 @@ def room_to_compile(request):
     """Without this, the slow tests' programs would need more memory mappings than Linux allows."""
     maps = Path("/proc/self/maps")
     if request.node.get_closest_marker("slow") and maps.exists() and maps.read_bytes().count(b"\n") > 30_000:
-        from jaxstein.batch.programs import _compiled
+        from jaxstein.runtime.programs import forget_programs
 
-        _compiled.cache_clear()
+        forget_programs()
         jax.clear_caches()
         gc.collect()
 

@@ -6,7 +6,7 @@ import re
 from tests.helpers import ROOT
 
 FOLDERS = [
-    "base", "model", "operators", "fourier", "pricing", "calibration", "batch", "market", "results", "cli"
+    "base", "runtime", "model", "operators", "fourier", "pricing", "calibration", "batch", "market", "results", "cli"
 ]  # fmt: skip
 PACKAGE = ROOT / "jaxstein"
 SOURCES = {path.relative_to(PACKAGE): ast.parse(path.read_text()) for path in PACKAGE.rglob("*.py")}

@@ -57,6 +57,15 @@ def precision() -> np.finfo:
     return np.finfo(jax.dtypes.canonicalize_dtype(float))
 
 
+def floats(*shape: int) -> jax.ShapeDtypeStruct:
+    return jax.ShapeDtypeStruct(shape, precision().dtype)
+
+
+def namespace(tree: Any) -> Any:
+    """NumPy for concrete values, where `jax.numpy` would compile each operation for each shape."""
+    return jnp if is_traced(tree) else np
+
+
 def as_array(name: str, value: Numeric, dtype: type = float) -> Any:
     """`value` as an array of one strong type, so that 1, 1.0 and np.float32(1) share a compilation."""
     if dtype is float and type(value) in (float, np.float64):

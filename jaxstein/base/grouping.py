@@ -1,7 +1,7 @@
 """Flat arrays in rows that each share one maturity, so that the work per maturity is done once."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import jax
@@ -52,6 +52,57 @@ class Layout(NamedTuple):
         return (xp.asarray(value) if np.shape(value) == shape else xp.broadcast_to(value, shape)).ravel()[
             self.source
         ]
+
+
+class Sheet(NamedTuple):
+    """Some of `Rows`, for one call of a program. Rows past the last have no width, and repeat it."""
+
+    widths: np.ndarray
+    owners: np.ndarray
+    leaders: np.ndarray  # each row's first element
+    elements: np.ndarray
+    cells: np.ndarray  # of those elements, in the flattened sheet
+
+
+class Rows(NamedTuple):
+    """A vector's elements in rows of at most `width`, each with one owner and one value. Nothing is padded."""
+
+    width: int
+    order: np.ndarray  # the elements, row by row
+    cells: np.ndarray  # of those: row × width + column
+    starts: np.ndarray  # of each row in `order`, and then its length
+    owners: np.ndarray  # of each row
+
+    @staticmethod
+    def of(values: np.ndarray, width: int, owners: np.ndarray | None = None) -> "Rows":
+        owners = np.zeros(len(values), int) if owners is None else owners
+        order, places = np.lexsort((values, owners)), np.arange(len(values))
+        values, owners = values[order], owners[order]
+        opens = np.concatenate([[True], (values[1:] != values[:-1]) | (owners[1:] != owners[:-1])])
+        columns = (places - np.maximum.accumulate(places * opens)) % width
+        starts = np.flatnonzero(columns == 0)
+        cells = (np.cumsum(columns == 0) - 1) * width + columns
+        return Rows(width, order, cells, np.append(starts, len(values)), owners[starts])
+
+    @property
+    def count(self) -> int:  # type: ignore[override]
+        return len(self.owners)
+
+    @property
+    def rank(self) -> np.ndarray:
+        """Each element's place in `order`."""
+        rank = np.empty_like(self.order)
+        rank[self.order] = np.arange(len(rank))
+        return rank
+
+    def sheets(self, height: int) -> Iterator[Sheet]:
+        for top in range(0, self.count, height):
+            wanted = np.arange(top, top + height)
+            rows = np.minimum(wanted, self.count - 1)
+            starts, ends = self.starts[rows], self.starts[rows + 1]
+            widths, span = ((ends - starts) * (wanted == rows)).astype(np.int32), slice(starts[0], ends[-1])
+            cells = self.cells[span] - top * self.width
+            yield Sheet(widths, self.owners[rows], self.order[starts], self.order[span], cells)
 
 
 def grouped(function: Callable[..., Result], maturity: Any, *arrays: Any, row_cost: int) -> Result:

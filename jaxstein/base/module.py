@@ -85,6 +85,13 @@ class Module(abc.ABC):  # noqa: B024
         return {field.name: value for field, value in values if not (value is field.default is None)}
 
 
+def with_field(module: Tree, name: str, value: Any) -> Tree:
+    """`replace` without its checks, for a value that is known to be sound, or that is no parameter."""
+    other = copy.copy(module)
+    object.__setattr__(other, name, value)
+    return other
+
+
 def fields(module: Module | type[Module]) -> tuple[dataclasses.Field[Any], ...]:
     return _fields(module if isinstance(module, type) else type(module))  # type: ignore[arg-type]
 

@@ -3,47 +3,77 @@
 import itertools
 import math
 from collections.abc import Callable, Iterator, Mapping
-from typing import Any
 
 import jax
 import numpy as np
 
-from jaxstein.base.grouping import Layout
+from jaxstein.base.packing import Packing
 from jaxstein.base.ranges import check_size
-from jaxstein.batch.group import Group, Resources
+from jaxstein.batch.group import Entry, Group, Resources
 from jaxstein.batch.outcome import Outcome
 from jaxstein.calibration.fit import Status
-from jaxstein.calibration.layout import gather, layout, scatter
-from jaxstein.calibration.problem import Options, Problem, pose, posed_again
+from jaxstein.calibration.layout import LiveQuotes
+from jaxstein.calibration.problem import Options, Problem, pose
 from jaxstein.calibration.start import initial_model
 from jaxstein.calibration.surface import Surface, check_surface
+from jaxstein.model.padding import pad_model
 from jaxstein.model.stein_stein import SteinStein
+from jaxstein.runtime.compiler import Effort
+from jaxstein.runtime.devices import machine_for_batch
 
 Start = SteinStein | Callable[[Surface], SteinStein] | None
 
 DEFAULT_STARTS = 2
-# A group this large gets a shape that fits it exactly, instead of one of the usual few.
-_WORTH_COMPILING = 200
+# The maturities of all surfaces together, up to which the next effort would take longer than it saves.
+_FEW_ROWS = 16
+_MANY_ROWS = 3000
 
 
 def run_batch(
     model: Start, surfaces: Mapping[int, Surface], options: Options, resources: Resources
 ) -> Iterator[tuple[Outcome, float]]:
-    """Outcomes as they finish, each with its pricing error. Bad settings raise; a bad surface is an outcome."""
+    """Outcomes as they finish, each with its pricing error. Bad settings raise; a bad surface is an outcome.
+
+    Starts are made as the device asks for them. Those of another kind than the first wait for a later round.
+    """
     check_size("starts", resources.starts, 1)
-    shapes: dict[Any, dict[int, Layout]] = {}
-    for position, surface in surfaces.items():
-        try:
-            check_surface(surface)
-        except ValueError as error:
-            yield _refused(position, error)
-            continue
-        places = layout(surface)
-        shapes.setdefault(places.usual_shape, {})[position] = places
-    for shape, layouts in shapes.items():
-        if len(layouts) >= _WORTH_COMPILING:
-            shape = tuple(np.max([places.shape for places in layouts.values()], axis=0).tolist())
-        yield from _run_shape(model, surfaces, layouts, shape, options, resources)
+    refused: list[tuple[Outcome, float]] = []
+
+    def problems() -> Iterator[tuple[int, Problem]]:
+        for position, surface in surfaces.items():
+            try:
+                check_surface(surface)
+                start = start_for(model, surface)
+            except ValueError as error:
+                refused.append((Outcome(position, Status.INVALID, str(error), None, None), math.nan))
+            else:
+                yield position, pose(start, surface, options)
+
+    def entries(
+        kind: Packing, waiting: Iterator[tuple[int, Problem]], later: list[tuple[int, Problem]]
+    ) -> Iterator[Entry]:
+        for position, problem in waiting:
+            if _kind(problem) == kind:
+                yield Entry(position, jax.device_get(problem.search), LiveQuotes.of(problem.surface))
+            else:
+                later.append((position, problem))
+
+    waiting, count = problems(), len(surfaces)
+    while first := next(waiting, None):
+        machine = machine_for_batch(resources.devices, resources.memory, count * resources.starts)
+        if resources.one_off:
+            machine = machine._replace(effort=_worthwhile_effort(surfaces))
+        group = Group(first[1], count, resources, machine)
+        if resources.on_ready:
+            resources.on_ready()
+        later: list[tuple[int, Problem]] = []
+        for position, fit, errors, gap in group.run(
+            entries(_kind(first[1]), itertools.chain([first], waiting), later)
+        ):
+            status = Status(int(fit.status))
+            yield Outcome(position, status, status.reason, fit, errors), gap
+        waiting, count = iter(later), len(later)
+    yield from refused
 
 
 def start_for(model: Start, surface: Surface) -> SteinStein:
@@ -54,61 +84,10 @@ def start_for(model: Start, surface: Surface) -> SteinStein:
     )
 
 
-def _refused(position: int, error: ValueError) -> tuple[Outcome, float]:
-    return Outcome(position, Status.INVALID, str(error), None, None), math.nan
+def _kind(problem: Problem) -> Packing:
+    return Packing.of(pad_model(problem.search.start))
 
 
-def _run_shape(
-    model: Start,
-    surfaces: Mapping[int, Surface],
-    layouts: dict[int, Layout],
-    shape: tuple[int, ...],
-    options: Options,
-    resources: Resources,
-) -> Iterator[tuple[Outcome, float]]:
-    """Starts are made as the device asks for them. Those of another kind than the first wait for a later round."""
-    refused: list[tuple[Outcome, float]] = []
-
-    def starts() -> Iterator[tuple[int, SteinStein]]:
-        for position in layouts:
-            surface = surfaces[position]
-            try:
-                yield position, start_for(model, surface)
-            except ValueError as error:
-                refused.append(_refused(position, error))
-
-    def problems(
-        example: Problem, waiting: Iterator[tuple[int, SteinStein]], later: list[Any]
-    ) -> Iterator[Any]:
-        kind = _kind(example.start)
-        for position, start in waiting:
-            if _kind(start) == kind:
-                places = layouts[position].padded(shape)
-                yield (
-                    (position, places),
-                    posed_again(example, start, gather(surfaces[position], places), options),
-                )
-            else:
-                later.append((position, start))
-
-    waiting, count = starts(), len(layouts)
-    while first := next(waiting, None):
-        example = pose(first[1], gather(surfaces[first[0]], layouts[first[0]].padded(shape)), options)
-        later: list[tuple[int, SteinStein]] = []
-        group = Group(example, count, resources)
-        for (position, places), progress, gap in group.run(
-            problems(example, itertools.chain([first], waiting), later)
-        ):
-            assert progress.fit is not None and progress.errors is not None
-            status, errors = (
-                Status(int(progress.fit.status)),
-                scatter(surfaces[position], places, progress.errors),
-            )
-            yield Outcome(position, status, status.reason, progress.fit, errors), gap
-        waiting, count = iter(later), len(later)
-    yield from refused
-
-
-def _kind(start: SteinStein) -> tuple[Any, ...]:
-    leaves, structure = jax.tree.flatten(start)
-    return structure, *map(np.shape, leaves)
+def _worthwhile_effort(surfaces: Mapping[int, Surface]) -> Effort:
+    rows = sum(len(np.unique(surface.maturity)) for surface in surfaces.values())
+    return Effort.LEAST if rows <= _FEW_ROWS else Effort.SOME if rows <= _MANY_ROWS else Effort.FULL

@@ -1,38 +1,42 @@
-"""Surfaces of one padded shape and one kind of model, on their way through the stages."""
+"""Surfaces with one kind of model, on their way through the stages: scout from each start, finish the best, check."""
 
 import functools
+import itertools
 import math
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxstein.base.arrays import precision
-from jaxstein.batch import stages
-from jaxstein.batch.devices import cores, plan
-from jaxstein.batch.packing import Packing, packed
-from jaxstein.batch.programs import Effort, Program, Task, compiled
-from jaxstein.batch.slots import in_lanes, through_slots
 from jaxstein.calibration import loop
-from jaxstein.calibration.accuracy import largest_gap
+from jaxstein.calibration.accuracy import ErrorPricer
+from jaxstein.calibration.descenders import descender
+from jaxstein.calibration.fit import Fit, unpad_fit
 from jaxstein.calibration.further_starts import variation
-from jaxstein.calibration.parameters import pack
-from jaxstein.calibration.problem import Problem
-from jaxstein.pricing.european import finer_settings
+from jaxstein.calibration.jobs import End, Job
+from jaxstein.calibration.layout import LiveQuotes
+from jaxstein.calibration.problem import Problem, pad_search
+from jaxstein.calibration.search import Search
+from jaxstein.fourier.determinant import Determinant
+from jaxstein.operators.legendre import Legendre
+from jaxstein.pricing.evaluation import finer_pricer
+from jaxstein.pricing.midpoint import Midpoint, RoughMidpoint
+from jaxstein.pricing.smile import FINER_PRICES
+from jaxstein.runtime.devices import Machine
+from jaxstein.runtime.threads import in_threads, side_by_side
 
+# Scouts stop once a step promises this share of the loss, about 0.0002 bp of 40.
+_SCOUT_TOLERANCE = 1e-5
+# Within a few bp, at a third of the cost.
+_COARSE = Determinant(Legendre(8)), RoughMidpoint()
+# Of the iterations allowed, so that some are left to finish with.
+_COARSE_SHARE = 0.75
 # A further start must lead the first by this share of the loss, or by this much outright: rounding does not.
 _LEAD, _EXACT = 1e-4, 1e-14
-# Up to this many parameters times quotes in all, the least compiling pays; up to the second, some.
-_SMALL_JOB, _MIDDLING_JOB = 4000, 500_000
-# A small surface costs more than its quotes suggest, so this many of any size repay the most compiling.
-_MANY_SURFACES = 500
-# A lane holds three programs at once, and the coarse one takes about a quarter of the memory per slot.
-_STAGES, _COARSER = 3, 4
-# Places in the row of a `Job`, and in that of a `Progress`.
-_SCOUTING, _RENEWED, _POINT = map(stages.Job._fields.index, ("scouting", "renewed", "approach"))
-_LOSS, _RMSE, _APPROACH = map(stages.Progress._fields.index, ("loss", "rmse", "approach"))
-
-Jobs = Iterator[tuple[Any, np.ndarray]]
+# A thread holds the programs of all stages at once.
+_STAGES = 3
+# An accelerator checks this many fits together.
+_CHECKED_TOGETHER = 256
 
 
 class Resources(NamedTuple):
@@ -44,109 +48,102 @@ class Resources(NamedTuple):
     coarse: bool = True  # scout at a coarse level, which takes a second program
     checked: bool = False  # estimate the pricer's error for each fit
     one_off: bool = False  # the process ends with it, so a small job should compile cheaply
-    on_iteration: Callable[[float], None] | None = None  # takes the lowest RMSE of a chunk
+    on_ready: Callable[[], None] | None = None  # called whenever compiling ends and fitting begins
+    on_iteration: Callable[[float], None] | None = None  # takes the lowest RMSE among the running fits
+
+
+class Entry(NamedTuple):
+    position: int
+    search: Search
+    quotes: LiveQuotes
 
 
 class Finished(NamedTuple):
-    tag: Any
-    progress: stages.Progress
+    position: int
+    fit: Fit
+    errors: np.ndarray  # in the surface's shape
     pricing_error: float
 
 
+Jobs = Iterator[tuple[Any, Job, LiveQuotes]]
+Ends = Iterator[tuple[Any, End, np.ndarray]]
+
+
 class Group:
-    def __init__(self, example: Problem, count: int, resources: Resources) -> None:
-        """Compile for `count` problems that are shaped like `example`."""
-        self.resources = resources
-        start = np.asarray(pack(example.start, example.free))
-        self.job = Packing.of(stages.Job(np.True_, np.True_, np.True_, loop.no_approach(start), example))
-        self.unstarted = packed((np.True_, np.False_, np.False_, loop.no_approach(start)))
-        self.variations = [
-            variation(example.start, example.free, number) for number in range(resources.starts)
-        ]
-        coarse = resources.coarse and stages.has_coarse_level(example)
-        self.scouting = coarse or resources.starts > 1
-        scouts, fine_bytes = count * resources.starts, _working_bytes(example, len(start))
-        self.plan = plan(resources.devices, resources.memory, scouts, _STAGES * fine_bytes)
-        work = count * len(start) * math.prod(example.surface.shape)
-        effort = Effort.LEAST if work <= _SMALL_JOB else Effort.SOME if work <= _MIDDLING_JOB else Effort.FULL
-        self.effort = effort if resources.one_off and count < _MANY_SURFACES else Effort.FULL
+    def __init__(self, example: Problem, count: int, resources: Resources, machine: Machine) -> None:
+        """Compile for `count` problems of the same kind as `example`."""
+        self.resources, search = resources, pad_search(example.search)
+        self.is_coarse = resources.coarse and _has_coarse_level(example)
+        finer, self.factor = finer_pricer(example.pricer)
+        share = machine._replace(memory=machine.memory / _STAGES)
+        build = functools.partial(descender, search, robust=example.robust, machine=share)
+        self.finish, coarse, self.check = side_by_side(
+            lambda: build(example.pricer),
+            lambda: build(_COARSE, title="the scouts") if self.is_coarse else None,
+            lambda: ErrorPricer(FINER_PRICES, search.start, finer, share) if resources.checked else None,
+        )
+        self.scout = coarse or self.finish
+        held = sum(stage.memory for stage in (self.scout, self.finish, self.check) if stage)
+        self.threads = machine.threads(count * resources.starts, held)
+        self.checked_together = 1 if machine.on_cpu else _CHECKED_TOGETHER
 
-        tasks = {
-            "finish": (Task(stages.advance, self.job, stages.begin), count if coarse else scouts, fine_bytes)
-        }
-        if coarse:
-            tasks["scout"] = (
-                Task(stages.advance_coarsely, self.job, stages.begin),
-                scouts,
-                fine_bytes // _COARSER,
+    def run(self, entries: Iterator[Entry]) -> Iterator[Finished]:
+        return in_threads(self.threads, self._through_stages, entries)
+
+    def _through_stages(self, entries: Iterator[Entry]) -> Iterator[Finished]:
+        report = self.resources.on_iteration
+        jobs: Jobs = ((entry, Job.from_start(pad_search(entry.search)), entry.quotes) for entry in entries)
+        if self.is_coarse or self.resources.starts > 1:
+            jobs = self._leaders(self.scout.run(self._scouts(jobs), report))
+        ends = self.finish.run(jobs, report)
+        while ended := list(itertools.islice(ends, self.checked_together)):
+            for (entry, end, errors), gap in zip(ended, self._gaps(ended), strict=True):
+                fit = unpad_fit(end.fit, entry.search.start)
+                yield Finished(entry.position, fit, entry.quotes.scatter(errors), gap)
+
+    def _scouts(self, jobs: Jobs) -> Jobs:
+        for entry, job, quotes in jobs:
+            search, ends, is_real = job.search, dict[int, End](), job.search.is_real
+            limit = (
+                np.ceil(_COARSE_SHARE * search.max_iterations) if self.is_coarse else search.max_iterations
             )
-        if resources.checked:
-            settings = example.method, example.quadrature
-            job = Packing.of((example.start, example.surface, example.surface.implied_vol, *settings))
-            method, quadrature, _ = finer_settings(*settings)
-            finer = example.replace(method=method, quadrature=quadrature)
-            tasks["check"] = Task(largest_gap, job), count, _working_bytes(finer, 0)
-        built = dict(in_lanes(min(len(tasks), cores()), functools.partial(map, self._build), tasks.items()))
-        self.finish, self.check = built["finish"], built.get("check")
-        self.scout = built.get("scout", self.finish)
+            search = search.replace(
+                tolerance=np.maximum(search.tolerance, _SCOUT_TOLERANCE), max_iterations=limit
+            )
+            for number in range(self.resources.starts):
+                point = np.array(job.approach.point)
+                point[is_real] = variation(entry.search.start, entry.search.free, number)(point[is_real])
+                yield (entry, job, ends, number), Job(search, loop.no_approach(point), np.False_), quotes
 
-    def _build(self, named: tuple[str, tuple[Task, int, int]]) -> tuple[str, Program]:
-        name, (task, jobs, bytes_each) = named
-        build = functools.partial(compiled, task, self.plan.devices, self.effort)
-        return name, self.plan.sized(build, jobs, bytes_each, programs=_STAGES)
-
-    def run(self, problems: Iterator[tuple[Any, Problem]]) -> Iterator[Finished]:
-        return in_lanes(self.plan.lanes, self._lane, problems)
-
-    def _lane(self, problems: Iterator[tuple[Any, Problem]]) -> Iterator[Finished]:
-        on_call = self.resources.on_iteration and self._report
-        jobs: Jobs = (((tag, problem.surface), self._row(problem)) for tag, problem in problems)
-        if self.scouting:
-            jobs = self._leaders(through_slots(self.scout, self._starts(jobs), on_call))
-        ended = through_slots(self.finish, jobs, on_call)
-        fits = ((tag, surface, self.finish.result.unpack(row)) for (tag, surface), row in ended)
-        if self.check is None:
-            return (Finished(tag, progress, math.nan) for tag, _, progress in fits)
-        checks = (((tag, end), packed((end.fit.model, surface, end.errors))) for tag, surface, end in fits)
-        return (Finished(*fitted, float(gap[0])) for fitted, gap in through_slots(self.check, checks))
-
-    def _row(self, problem: Problem) -> np.ndarray:
-        row, start = np.concatenate([self.unstarted, packed(problem)]), pack(problem.start, problem.free)
-        row[_POINT : _POINT + len(start)] = start
-        return row
-
-    def _starts(self, jobs: Jobs) -> Jobs:
-        for tag, row in jobs:
-            found: dict[int, np.ndarray] = {}
-            for number, varied in enumerate(self.variations):
-                scout, point = row.copy(), slice(_POINT, _POINT + len(varied.factor))
-                scout[point], scout[_SCOUTING] = varied(row[point]), True
-                yield (tag, row, found, number), scout
-
-    def _leaders(self, scouts: Jobs) -> Jobs:
+    def _leaders(self, scouts: Ends) -> Jobs:
         """Each job once all its scouts have ended, to go on from the best; from its start if all failed."""
-        for (tag, row, found, number), result in scouts:
-            found[number] = result
-            if len(found) == len(self.variations):
-                ranks = [
-                    ((found[n][_LOSS] + _EXACT) * (1 + _LEAD * (n > 0)), n)
-                    for n in found
-                    if math.isfinite(found[n][_LOSS])
-                ]
-                if ranks:
-                    size, leader = len(self.unstarted) - _POINT, min(ranks)[1]
-                    row[_RENEWED] = leader > 0
-                    row[_POINT : _POINT + size] = found[leader][_APPROACH : _APPROACH + size]
-                yield tag, row
+        for (entry, job, ends, number), end, _ in scouts:
+            ends[number] = end
+            if len(ends) < self.resources.starts:
+                continue
+            ranks = [
+                ((end.loss + _EXACT) * (1 + _LEAD * (number > 0)), number)
+                for number, end in ends.items()
+                if math.isfinite(end.loss)
+            ]
+            if ranks:
+                leader = min(ranks)[1]
+                approach = ends[leader].approach
+                # The iterations of a further start do not count against the run that finishes it.
+                limit = job.search.max_iterations + (approach.iterations if leader else 0)
+                job = Job(job.search.replace(max_iterations=limit), approach, np.True_)
+            yield entry, job, entry.quotes
 
-    def _report(self, results: np.ndarray) -> None:
-        assert self.resources.on_iteration
-        self.resources.on_iteration(float(np.fmin.reduce(results[:, _RMSE])))
+    def _gaps(self, ended: list[tuple[Entry, End, np.ndarray]]) -> list[float]:
+        """The pricer's estimated error for each fit."""
+        if self.check is None:
+            return [math.nan] * len(ended)
+        finer = self.check([end.fit.model for _, end, _ in ended], [entry.quotes for entry, _, _ in ended])
+        return [self.factor * float(np.max(np.abs(a - b))) for a, (_, _, b) in zip(finer, ended, strict=True)]
 
 
-def _working_bytes(problem: Problem, directions: int) -> int:
-    """A first guess, for one slot."""
-    per_maturity = problem.method.working_bytes(problem.quadrature.evaluations(problem.method)) // 4
-    rows, quotes = np.size(problem.surface.maturity), math.prod(problem.surface.shape)
-    tangents = directions * (rows * 2**14 + quotes * 2**9) * (1 if problem.start.jumps is None else 2)
-    return (rows * per_maturity + tangents) * precision().bits // 64
+def _has_coarse_level(problem: Problem) -> bool:
+    method, quadrature = problem.pricer
+    if type(method) is not Determinant or type(quadrature) is not Midpoint or problem.search.optimizer:
+        return False
+    return method == Determinant(method.basis) and type(method.basis) is Legendre and method.size >= 16

@@ -10,17 +10,22 @@ import numpy as np
 from jax import Array
 
 from jaxstein.base.arrays import Numeric, precision
+from jaxstein.base.grouping import Rows
 from jaxstein.base.parametrised import check_parameters, leaves
-from jaxstein.batch.devices import plan
-from jaxstein.batch.packing import Packing, packed
-from jaxstein.batch.programs import Effort, Task, compiled
-from jaxstein.batch.slots import in_lanes
 from jaxstein.fourier.determinant import DEFAULT_METHOD
 from jaxstein.fourier.method import Method
-from jaxstein.model.stein_stein import SteinStein
-from jaxstein.pricing.contracts import Contracts, contracts
-from jaxstein.pricing.european import DEFAULT_QUADRATURE, check_settings, price
+from jaxstein.model.padding import pad_model
+from jaxstein.model.stein_stein import SteinStein, check_model
+from jaxstein.pricing.contracts import contracts
+from jaxstein.pricing.evaluation import DEFAULT_QUADRATURE, check_settings
 from jaxstein.pricing.quadrature import Quadrature
+from jaxstein.pricing.rows import RowPricer
+from jaxstein.pricing.smile import PRICES
+from jaxstein.runtime.devices import machine_for_batch
+from jaxstein.runtime.threads import in_threads
+
+# A thread takes this many sheets' worth of parameter sets at a time, so that few sheets are part empty.
+_SHEETS_TOGETHER = 8
 
 
 def price_batch(
@@ -53,54 +58,38 @@ def price_batch(
     check_parameters(models)
     check_settings(method, quadrature)
     options = contracts(strike, maturity, forward, discount, is_call)
-
-    def sets_last(options: Contracts) -> np.ndarray:
-        return np.moveaxis(_prices(models, options, method, quadrature, memory, devices), 0, -1)
-
-    return np.moveaxis(options.by_maturity(sets_last), -1, 0)
-
-
-def _prices(
-    models: SteinStein,
-    options: Contracts,
-    method: Method,
-    quadrature: Quadrature,
-    memory: float | None,
-    devices: Sequence[Any] | None,
-) -> np.ndarray:
-    count, rows = _stacked(models)
+    count, stacked = _stacked(pad_model(models))
     prices = np.empty((count, *options.shape), precision().dtype)
     if prices.size == 0:
         return prices
-    example = (
-        jax.tree.unflatten(jax.tree.structure(models), [row[0] for row in rows]),
-        options,
-        method,
-        quadrature,
-    )
-    per_maturity = method.working_bytes(quadrature.evaluations(method)) // 4
-    bytes_each = np.size(options.maturity) * per_maturity + 2048 * math.prod(options.shape)
-    chosen = plan(devices, memory, count, bytes_each)
-    build = functools.partial(compiled, Task(_price, Packing.of(example)), chosen.devices, Effort.FULL)
-    program, shared = chosen.sized(build, count, bytes_each), packed(options)
+    example = jax.tree.unflatten(jax.tree.structure(pad_model(models)), [leaf[0] for leaf in stacked])
+    check_model(example)
+    machine, options = machine_for_batch(devices, memory, count), options.on_host()
+    row_pricer = RowPricer(PRICES, example, (method, quadrature), machine)
+    maturity, log_strike = np.broadcast_arrays(options.safe_maturity, options.log_strike)
+    # Results have all of the contracts' axes, even those that only the discount or the side has.
+    shape = (1,) * (len(options.shape) - maturity.ndim) + maturity.shape
+    rows_each = Rows.of(maturity.ravel(), row_pricer.width).count
+    together = min(count, math.ceil(_SHEETS_TOGETHER * row_pricer.height / rows_each))
 
-    def chunks(starts: Iterator[int]) -> Iterator[tuple[int, Array]]:
+    @functools.cache
+    def layout(sets: int) -> tuple[np.ndarray, np.ndarray, Rows]:
+        times, strikes = (np.tile(array.ravel(), sets) for array in (maturity, log_strike))
+        return times, strikes, Rows.of(times, row_pricer.width, np.repeat(np.arange(sets), maturity.size))
+
+    def chunks(starts: Iterator[int]) -> Iterator[tuple[slice, Array]]:
         for start in starts:
-            index = np.minimum(np.arange(start, start + program.slots), count - 1)
-            columns = [row[index].reshape(len(index), -1) for row in rows]
-            jobs = np.concatenate([*columns, np.tile(shared, (len(index), 1))], axis=1, dtype=shared.dtype)
-            yield start, jax.block_until_ready(program.call(jobs)[0])
+            sets = slice(start, min(start + together, count))
+            size = sets.stop - start
+            numbers = np.concatenate(
+                [leaf[sets].reshape(size, -1) for leaf in stacked], axis=1, dtype=prices.dtype
+            )
+            yield sets, options.quoted(row_pricer(numbers, *layout(size)).price.reshape(size, *shape))
 
-    for start, values in in_lanes(chosen.lanes, chunks, range(0, count, program.slots)):
-        prices[start : start + program.slots] = np.asarray(values)[: count - start].reshape(
-            -1, *options.shape
-        )
+    threads = machine.threads(count, row_pricer.program.memory)
+    for sets, values in in_threads(threads, chunks, range(0, count, together)):
+        prices[sets] = values
     return prices
-
-
-def _price(job: tuple[SteinStein, Contracts, Method, Quadrature]) -> Array:
-    model, options, method, quadrature = job
-    return price(model, *options, method, quadrature)
 
 
 def _stacked(models: SteinStein) -> tuple[int, list[np.ndarray]]:

@@ -1,18 +1,28 @@
 """The pricer's own error on a surface."""
 
+from collections.abc import Sequence
+
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxstein.base.arrays import lenient
-from jaxstein.calibration.layout import by_maturity
-from jaxstein.calibration.loss import surface_errors
+from jaxstein.base.grouping import Rows
+from jaxstein.base.packing import packed
+from jaxstein.calibration.layout import LiveQuotes, by_maturity
+from jaxstein.calibration.loss import quote_errors, surface_errors
 from jaxstein.calibration.surface import Surface, check_surface, sanitised
 from jaxstein.fourier.determinant import DEFAULT_METHOD
 from jaxstein.fourier.method import Method
+from jaxstein.model.padding import pad_model
 from jaxstein.model.stein_stein import SteinStein, check_model
-from jaxstein.pricing.european import DEFAULT_QUADRATURE, check_settings, finer_settings
+from jaxstein.pricing.evaluation import DEFAULT_QUADRATURE, check_settings, finer_pricer
 from jaxstein.pricing.quadrature import Quadrature
+from jaxstein.pricing.rows import Pricer, RowPricer, RowWork
+from jaxstein.pricing.smile import FINER_PRICES, PRICES
+from jaxstein.runtime.devices import Machine, machine_for_call, to_device
+from jaxstein.runtime.elementwise import elementwise
 
 
 def pricing_error(
@@ -37,25 +47,52 @@ def pricing_error(
     check_model(model)
     check_surface(surface)
     check_settings(method, quadrature)
-    return errors_and_gap(model, by_maturity(surface), method, quadrature)[1]
+    pricer = method, quadrature
+    if machine := machine_for_call((model, surface, pricer)):
+        return to_device(errors_and_gap(model, surface, pricer, machine)[1], machine)
+    return _traced_gap(model, by_maturity(surface), pricer)
 
 
 @jax.jit
 @lenient
-def errors_and_gap(
-    model: SteinStein, surface: Surface, method: Method, quadrature: Quadrature
-) -> tuple[Array, Array]:
-    """The model's less the market's volatilities, and `pricing_error`."""
+def _traced_gap(model: SteinStein, surface: Surface, pricer: Pricer) -> Array:
     (model, model_valid), (surface, valid) = model.sanitised(), sanitised(surface)
-    errors = surface_errors(model, surface, method, quadrature)[0]
-    gap = largest_gap((model, surface, errors, method, quadrature))
-    return errors, jnp.where(model_valid & valid, gap, jnp.nan)
+    finer, factor = finer_pricer(pricer)
+    errors, closer = (surface_errors(model, surface, each).each for each in (pricer, finer))
+    return jnp.where(model_valid & valid, factor * jnp.max(jnp.abs(closer - errors)), jnp.nan)
 
 
-def largest_gap(job: tuple[SteinStein, Surface, Array, Method, Quadrature]) -> Array:
-    """`pricing_error`, given the errors that a fit has already found at its own resolution."""
-    model, surface, errors, method, quadrature = job
-    method, quadrature, factor = finer_settings(method, quadrature)
-    surface = sanitised(surface)[0]
-    gaps = jnp.abs(surface_errors(model, surface, method, quadrature)[0] - errors)
-    return factor * jnp.max(jnp.where(surface.weight > 0, gaps, 0.0))
+class ErrorPricer:
+    """Model less market volatility, for padded models of one kind, each on quotes of its own."""
+
+    def __init__(self, work: RowWork, example: SteinStein, pricer: Pricer, machine: Machine) -> None:
+        self.row_pricer, self.machine = RowPricer(work, example, pricer, machine), machine
+        self.memory = self.row_pricer.program.memory
+
+    def __call__(self, models: Sequence[SteinStein], surfaces: Sequence[LiveQuotes]) -> list[np.ndarray]:
+        maturity, log_strike, implied_vol = (
+            np.concatenate([getattr(quotes, name) for quotes in surfaces])
+            for name in ("maturity", "log_strike", "implied_vol")
+        )
+        sizes = [len(quotes.maturity) for quotes in surfaces]
+        rows = Rows.of(maturity, self.row_pricer.width, np.repeat(np.arange(len(sizes)), sizes))
+        prices = self.row_pricer(np.stack([packed(model) for model in models]), maturity, log_strike, rows)
+        errors = elementwise(quote_errors, self.machine, prices, log_strike, maturity, implied_vol)
+        return np.split(errors.each, np.cumsum(sizes)[:-1])
+
+
+def direct_errors(
+    model: SteinStein, surface: Surface, pricer: Pricer, machine: Machine, work: RowWork = PRICES
+) -> np.ndarray:
+    """Model less market volatility, in the shape of a concrete surface."""
+    model, quotes = pad_model(model), LiveQuotes.of(surface)
+    return quotes.scatter(ErrorPricer(work, model, pricer, machine)([model], [quotes])[0])
+
+
+def errors_and_gap(
+    model: SteinStein, surface: Surface, pricer: Pricer, machine: Machine
+) -> tuple[np.ndarray, np.floating]:
+    """`direct_errors`, and `pricing_error`."""
+    errors, (finer, factor) = direct_errors(model, surface, pricer, machine), finer_pricer(pricer)
+    closer = direct_errors(model, surface, finer, machine, FINER_PRICES)
+    return errors, factor * np.max(np.abs(closer - errors))

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import optax
 from jax import Array, lax
 
-from jaxstein.base.arrays import lenient, precision, select
+from jaxstein.base.arrays import floats, lenient, select
 from jaxstein.calibration.gauss_newton import GaussNewtonState
 
 ROUND = 10  # steps between two checks for convergence
@@ -36,7 +36,7 @@ def keywords(optimizer: optax.GradientTransformation) -> tuple[str, ...]:
             return _step(optimizer, names, lambda z: jnp.sum(z * z), _walker(optimizer, z))[0]
 
         try:
-            jax.eval_shape(step, jax.ShapeDtypeStruct((2,), precision().dtype))
+            jax.eval_shape(step, floats(2))
             return names
         except (TypeError, ValueError) as error:
             causes.append(str(error))
@@ -51,9 +51,18 @@ def wants_curvature(optimizer: optax.GradientTransformation | None) -> bool:
 
 
 @functools.lru_cache(maxsize=64)
+def is_gauss_newton(optimizer: optax.GradientTransformation | None) -> bool:
+    """Is this the default optimiser, with any damping, and nothing chained to it?"""
+    z = floats(2)
+    return optimizer is None or (
+        wants_curvature(optimizer) and isinstance(jax.eval_shape(optimizer.init, z), GaussNewtonState)
+    )
+
+
+@functools.lru_cache(maxsize=64)
 def _holds(optimizer: optax.GradientTransformation, kind: type) -> bool:
     """Is part of the optimiser's state of this kind?"""
-    z = jax.ShapeDtypeStruct((2,), precision().dtype)
+    z = floats(2)
     try:
         state = jax.eval_shape(
             optimizer.init, optax.LookaheadParams(z, z) if kind is optax.LookaheadState else z

@@ -5,11 +5,13 @@ import warnings
 from collections.abc import Sequence
 from typing import Any
 
+import jax
 import numpy as np
 from jax import Array
 
 from jaxstein.base.arrays import is_traced, precision
 from jaxstein.base.module import Module
+from jaxstein.model.padding import unpad_like
 from jaxstein.model.stein_stein import SteinStein
 
 
@@ -83,6 +85,22 @@ class Fit(Module):
     def reason(self) -> str:
         """The status in words, for a single concrete fit."""
         return Status(int(self.status)).reason
+
+
+def fit_like(model: SteinStein) -> Fit:
+    """Zeros in the shapes and types of a fit of this model."""
+    real: Any = np.zeros(())
+    whole: Any = np.zeros((), int)
+    numbers = jax.tree.map(lambda leaf: np.zeros(np.shape(leaf)), model)
+    flags = jax.tree.map(lambda leaf: np.zeros(np.shape(leaf), bool), model)
+    return Fit(numbers, real, real, real, whole, whole, whole, numbers, flags)
+
+
+def unpad_fit(fit: Fit, start: SteinStein) -> Fit:
+    """The fit of `start`, from that of `pad_model(start)`."""
+    return fit.replace(
+        **{name: unpad_like(getattr(fit, name), start) for name in ("model", "standard_error", "at_bound")}
+    )
 
 
 def warn_of_precision(fits: Sequence[Fit]) -> None:

@@ -8,7 +8,6 @@ therefore moves those parameters and descends again, and comes back unless that 
 from typing import NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from jaxstein.base.arrays import select
@@ -44,12 +43,14 @@ def no_probes(point: Array, allowed: Array) -> Probing:
 
 
 def review(
-    probing: Probing, best: Linearisation, converged: Array, stuck: Array, out_of_steps: Array
+    probing: Probing, best: Linearisation, is_real: Array, converged: Array, stuck: Array, out_of_steps: Array
 ) -> tuple[Probing, Array, Array]:
     """After a check of the current descent: the new state, whether to start another, and where."""
     leads = best.loss < probing.loss * (1 - _LEAD)
     flat = jnp.diagonal(best.curvature) * natural_size(best.point) ** 2 <= _FLAT * best.loss
-    anchored = probing._replace(anchor=best.point, loss=best.loss, flat=flat & (best.loss > _PERFECT))
+    anchored = probing._replace(
+        anchor=best.point, loss=best.loss, flat=flat & is_real & (best.loss > _PERFECT)
+    )
     in_vain = (
         jnp.isfinite(probing.loss) & ~leads & (converged | stuck | out_of_steps | (probing.age >= _PATIENCE))
     )
@@ -61,15 +62,16 @@ def review(
         & ~out_of_steps
     )
     restart = (probe | in_vain) & ~probing.returning
-    point = jnp.where(probe & probing.flat, _moved(probing.anchor, probing.probes), probing.anchor)
+    point = jnp.where(probe & probing.flat, _moved(probing.anchor, is_real, probing.probes), probing.anchor)
     probing = probing._replace(
         probes=probing.probes + probe, age=jnp.where(restart, 0, probing.age + 1), returning=restart & ~probe
     )
     return probing, restart, point
 
 
-def _moved(point: Array, probe: Array) -> Array:
+def _moved(point: Array, is_real: Array, probe: Array) -> Array:
     # A saddle may open only where two parameters have opposite signs, so the later probes alternate them.
-    signs = (-1.0) ** np.outer([0, 1, 1], np.arange(len(point))) * np.array([[1], [1], [-1]])
-    offset, factor = jnp.asarray(_OFFSET * signs)[probe], jnp.array(_FACTORS)[probe]
+    is_odd = (jnp.cumsum(is_real) - 1) % 2 == 1
+    offset = jnp.where((probe > 0) & (is_odd == (probe == 1)), -_OFFSET, _OFFSET)
+    factor = jnp.array(_FACTORS)[probe]
     return jnp.where(jnp.abs(point) < _OFFSET / 2, point + offset, point * factor)

@@ -15,23 +15,18 @@ _FASTEST_SHRINK = 0.2
 
 
 class Linearisation(NamedTuple):
-    """Residuals and their Jacobian at a point. The loss is half their sum of squares."""
+    """The loss near a point, which is half the residuals' sum of squares."""
 
     point: Array
-    residuals: Array
-    jacobian: Array
+    loss: Array
+    gradient: Array
+    curvature: Array  # JᵀJ
 
-    @property
-    def loss(self) -> Array:
-        return dot(self.residuals, self.residuals) / 2
-
-    @property
-    def gradient(self) -> Array:
-        return dot(self.residuals, self.jacobian)
-
-    @property
-    def curvature(self) -> Array:
-        return dot(self.jacobian.T, self.jacobian)
+    @staticmethod
+    def of(point: Array, residuals: Array, jacobian: Array) -> "Linearisation":
+        return Linearisation(
+            point, dot(residuals, residuals) / 2, dot(residuals, jacobian), dot(jacobian.T, jacobian)
+        )
 
 
 class GaussNewtonState(NamedTuple):

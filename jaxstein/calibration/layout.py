@@ -1,10 +1,35 @@
-"""Quotes in one row per maturity, so that each transform is computed once."""
+"""A surface's quotes as flat arrays, or in one row per maturity."""
+
+from typing import NamedTuple
 
 import numpy as np
 
-from jaxstein.base.arrays import is_traced
+from jaxstein.base.arrays import is_traced, precision
 from jaxstein.base.grouping import Layout
 from jaxstein.calibration.surface import Surface
+
+
+class LiveQuotes(NamedTuple):
+    """The quotes of a concrete surface that are not padding."""
+
+    maturity: np.ndarray
+    log_strike: np.ndarray
+    implied_vol: np.ndarray
+    weight: np.ndarray
+    is_live: np.ndarray  # in the surface's shape
+
+    @staticmethod
+    def of(surface: Surface) -> "LiveQuotes":
+        arrays = np.broadcast_arrays(*(np.asarray(x, precision().dtype) for x in surface.arrays().values()))
+        is_live = arrays[-1] > 0
+        maturity, strike, forward, vol, weight = (array[is_live] for array in arrays)
+        return LiveQuotes(maturity, np.log(strike / forward), vol, weight, is_live)
+
+    def scatter(self, values: np.ndarray) -> np.ndarray:
+        """One value for each quote, in the surface's shape, with zero for padding."""
+        result = np.zeros(self.is_live.shape, values.dtype)
+        result[self.is_live] = values
+        return result
 
 
 def layout(surface: Surface) -> Layout:
@@ -16,22 +41,10 @@ def layout(surface: Surface) -> Layout:
     return Layout.by_value(maturity, live)
 
 
-def usual_layout(surface: Surface) -> Layout:
-    places = layout(surface)
-    return places.padded(places.usual_shape)
-
-
 def gather(surface: Surface, places: Layout) -> Surface:
     shape = surface.shape
     maturity, strike, forward, vol, weight = (places.gathered(x, shape) for x in surface.arrays().values())
     return Surface(maturity[:, :1], strike, forward, vol, weight * places.real)
-
-
-def scatter(surface: Surface, places: Layout, values: np.ndarray) -> np.ndarray:
-    """`values`, laid out as `places`, back in the surface's own shape."""
-    result = np.zeros(surface.shape, values.dtype)
-    result.flat[places.source[places.real]] = values[places.real]
-    return result
 
 
 def by_maturity(surface: Surface) -> Surface:

@@ -1,5 +1,6 @@
-"""One iteration of a calibration, and the test of convergence. Every function takes a sanitised problem."""
+"""One iteration of a calibration, and the test of convergence. Every function takes a sanitised search."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -7,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxstein.base.arrays import dot, precision, select
+from jaxstein.base.arrays import dot, precision, safe_sqrt, select
 from jaxstein.calibration import first_order
 from jaxstein.calibration.first_order import wants_curvature
 from jaxstein.calibration.fit import Fit, Status
@@ -19,9 +20,9 @@ from jaxstein.calibration.gauss_newton import (
     gauss_newton,
     held_by_bounds,
 )
-from jaxstein.calibration.loss import Errors
-from jaxstein.calibration.parameters import canonical, natural_size, pack, unpack
-from jaxstein.calibration.problem import Problem
+from jaxstein.calibration.loss import Tally
+from jaxstein.calibration.parameters import canonical, natural_size, unpack
+from jaxstein.calibration.search import Search
 
 _GAUSS_NEWTON = gauss_newton()
 # A step that lowers the root of the loss by less than this, 0.001 bp, is below the pricer's accuracy.
@@ -30,10 +31,20 @@ _NEGLIGIBLE = 1e-7
 _HANDED_DAMPING = 1e-3
 
 
+class Measure(NamedTuple):
+    """What the quotes say at a trial point. Each part is a sum over them, so rows can add to it one by one."""
+
+    loss: Array
+    gradient: Array
+    curvature: Array
+    previous_gradient: Array  # Jᵀr with the best point's J
+    tally: Tally
+
+
 class State(NamedTuple):
     trial: Array
     best: Linearisation
-    errors: Errors  # at the best point
+    tally: Tally  # at the best point
     optimizer_state: Any
     iterations: Array
     idle: Array  # checks since the loss last fell at all, and since it fell by more than a negligible amount
@@ -65,9 +76,9 @@ def approach(state: State) -> Approach:
     return found._replace(damping=jnp.minimum(learned.damping, _HANDED_DAMPING), secant=learned.secant)
 
 
-def resumed(problem: Problem, valid: Array, approach: Approach, probing: Array) -> State:
-    """`begin`, at the end of an approach. Without `probing`, a flat point ends the descent."""
-    state = _descent(problem, approach.point)
+def begin(search: Search, valid: Array, approach: Approach, probing: Array) -> State:
+    """At the end of an approach. Without `probing`, a flat point ends the descent."""
+    state = _descent(search, approach.point)
     if isinstance(learned := state.optimizer_state, GaussNewtonState):
         taught = learned._replace(
             damping=approach.damping, secant=approach.secant, used_secant=jnp.array(True)
@@ -80,30 +91,19 @@ def resumed(problem: Problem, valid: Array, approach: Approach, probing: Array) 
     )
 
 
-def iteration_limit(problem: Problem) -> Array:
-    default = 200 if wants_curvature(problem.optimizer) else 2000
-    return jnp.where(problem.max_iterations > 0, problem.max_iterations, default).astype(int)
-
-
-def begin(problem: Problem, valid: Array) -> State:
-    return resumed(problem, valid, no_approach(pack(problem.start, problem.free)), jnp.array(True))
-
-
-def _descent(problem: Problem, point: Array) -> State:
-    point = jnp.clip(point, problem.lower, problem.upper)
-    optimizer = problem.optimizer or _GAUSS_NEWTON
-    if wants_curvature(problem.optimizer):
+def _descent(search: Search, point: Array) -> State:
+    point = jnp.clip(point, search.lower, search.upper)
+    optimizer = search.optimizer or _GAUSS_NEWTON
+    if wants_curvature(search.optimizer):
         optimizer_state = optimizer.init(point)
     else:
-        optimizer_state = first_order.begin(optimizer, point, problem.lower, problem.upper)
-    size = problem.surface.weight.size + sum(len(terms) for _, terms in problem.penalties(point))
-    unseen = Linearisation(point, jnp.full(size, jnp.nan, float), jnp.zeros((size, len(point))))
+        optimizer_state = first_order.begin(optimizer, point, search.lower, search.upper)
     zero, nan = jnp.zeros((), int), jnp.full((), jnp.nan, float)
-    errors = Errors(nan, nan, zero, jnp.full(problem.surface.shape, jnp.nan, float), nan)
+    unseen = Linearisation(point, nan, jnp.full_like(point, jnp.nan), jnp.zeros((len(point),) * 2))
     return State(
         point,
         unseen,
-        errors,
+        Tally(nan, nan, jnp.zeros(())),
         optimizer_state,
         zero,
         jnp.zeros(2, int),
@@ -112,39 +112,37 @@ def _descent(problem: Problem, point: Array) -> State:
     )
 
 
-def iterate(problem: Problem, state: State) -> State:
-    """Evaluate the trial point, keep it if it is the best, and find the next one."""
+def iterate(
+    search: Search, state: State, measure: Measure, loss: Callable[[Array], Array] | None = None
+) -> tuple[State, Array]:
+    """Keep the trial point if it is the best, which the second result says, and find the next one.
 
-    def residuals(point: Array) -> tuple[Array, tuple[Array, Errors]]:
-        values, errors = problem.residuals(point)
-        return values, (values, errors)
-
-    jacobian, (values, errors) = jax.jacfwd(residuals, has_aux=True)(state.trial)
-    here = Linearisation(state.trial, values, jacobian)
+    An optimiser other than Gauss-Newton needs the `loss` as a function.
+    """
+    here, previous_gradient = _with_penalties(search, state, measure)
     finite = (
         jnp.isfinite(here.loss)
         & jnp.all(jnp.isfinite(here.curvature))
         & (state.status != Status.INVALID.value)
     )
-    best, errors = select(
-        finite & ~(here.loss >= state.best.loss), (here, errors), (state.best, state.errors)
-    )
-    second_order = wants_curvature(problem.optimizer)
+    improved = finite & ~(here.loss >= state.best.loss)
+    best, tally = select(improved, (here, measure.tally), (state.best, state.tally))
+    second_order = wants_curvature(search.optimizer)
     gain = state.best.loss - best.loss
-    least = problem.tolerance * state.best.loss + np.array([0.0, _NEGLIGIBLE]) * jnp.sqrt(2 * best.loss)
+    least = search.tolerance * state.best.loss + np.array([0.0, _NEGLIGIBLE]) * jnp.sqrt(2 * best.loss)
     idle = jnp.where(gain <= least, state.idle + 1, 0)
     stalled, creeping = idle >= (10 if second_order else 20)
-    limit = iteration_limit(problem)
+    limit = search.max_iterations.astype(int)
     out_of_steps = state.iterations >= limit
-    converged = _converged(problem, best, errors, creeping) | state.probing.returning
-    status = _status(problem, best, errors, converged, stalled, out_of_steps)
+    converged = _converged(search, best, tally, creeping) | state.probing.returning
+    status = _status(search, best, tally, converged, stalled, out_of_steps)
     probing, restart, elsewhere = review(
-        state.probing, best, converged, status != Status.RUNNING.value, out_of_steps
+        state.probing, best, search.is_real, converged, status != Status.RUNNING.value, out_of_steps
     )
-    # A slot of a batch goes on being advanced after it has ended.
+    # An invalid job is advanced once.
     restart &= state.status == Status.RUNNING.value
 
-    optimizer = problem.optimizer or _GAUSS_NEWTON
+    optimizer = search.optimizer or _GAUSS_NEWTON
     steps = jnp.where(status == Status.RUNNING.value, 1 if second_order else first_order.ROUND, 0)
     steps = jnp.minimum(steps, limit - state.iterations)
     if second_order:
@@ -154,42 +152,59 @@ def iterate(problem: Problem, state: State) -> State:
             state.trial,
             value=here.loss,
             curvature=here.curvature,
-            previous_gradient=dot(values, state.best.jacobian),
-            lower=problem.lower,
-            upper=problem.upper,
+            previous_gradient=previous_gradient,
+            lower=search.lower,
+            upper=search.upper,
         )
         trial = jnp.where(jnp.isfinite(move), state.trial + move, best.point)
     else:
+        assert loss is not None
         trial, optimizer_state = first_order.walk(
-            optimizer, problem.loss, state.optimizer_state, problem.lower, problem.upper, steps
+            optimizer, loss, state.optimizer_state, search.lower, search.upper, steps
         )
     onward = State(
-        _snapped(problem, trial),
+        _snapped(search, trial),
         best,
-        errors,
+        tally,
         optimizer_state,
         state.iterations + steps,
         idle,
         status,
         probing,
     )
-    anew = _descent(problem, elsewhere)._replace(
+    anew = _descent(search, elsewhere)._replace(
         iterations=jnp.minimum(state.iterations + 1, limit), probing=probing
     )
-    return select(restart, anew, onward)
+    return select(restart, anew, onward), improved
 
 
-def _snapped(problem: Problem, point: Array) -> Array:
+def _with_penalties(search: Search, state: State, measure: Measure) -> tuple[Linearisation, Array]:
+    """The whole loss at the trial point, and the whole `previous_gradient`."""
+    residuals = search.penalty_residuals(state.trial)
+    slopes, best_slopes = jax.vmap(jax.jacfwd(search.penalty_residuals))(
+        jnp.stack([state.trial, state.best.point])
+    )
+    own = Linearisation.of(state.trial, residuals, slopes)
+    whole = Linearisation(
+        state.trial,
+        measure.loss + own.loss,
+        measure.gradient + own.gradient,
+        measure.curvature + own.curvature,
+    )
+    return whole, measure.previous_gradient + dot(residuals, best_slopes)
+
+
+def _snapped(search: Search, point: Array) -> Array:
     """A point within rounding of a bound is on it."""
     slack = precision().eps ** 0.6 * jnp.abs(point).clip(1e-2)
-    point = jnp.where(point < problem.lower + slack, problem.lower, point)
-    return jnp.where(point > problem.upper - slack, problem.upper, point)
+    point = jnp.where(point < search.lower + slack, search.lower, point)
+    return jnp.where(point > search.upper - slack, search.upper, point)
 
 
-def _converged(problem: Problem, best: Linearisation, errors: Errors, creeping: Array) -> Array:
+def _converged(search: Search, best: Linearisation, tally: Tally, creeping: Array) -> Array:
     """Whatever the optimiser, a fit has converged if a Gauss-Newton step promises next to nothing."""
     eps, gradient, curvature = precision().eps, best.gradient, best.curvature
-    free = ~held_by_bounds(best.point, gradient, problem.lower, problem.upper)
+    free = ~held_by_bounds(best.point, gradient, search.lower, search.upper)
 
     def promise(curvature: Array, damping: Array) -> Array:
         return dot(gradient, damped_solve(curvature, jnp.diagonal(curvature), damping, free, gradient)) / 2
@@ -199,27 +214,29 @@ def _converged(problem: Problem, best: Linearisation, errors: Errors, creeping: 
     bold, cautious = jax.vmap(promise)(
         jnp.stack([curvature, restrained]), jnp.array([max(1e-7, 30 * eps), 1e-3], float)
     )
-    tight = bold <= problem.tolerance * best.loss + 1e-16
+    tight = bold <= search.tolerance * best.loss + 1e-16
     # Once steps hardly help, what is left of the promise may be the pricer's own noise.
-    noise = jnp.sqrt(2 * best.loss) * (errors.noise + _NEGLIGIBLE) + (1e-6 + 200 * eps) ** 2
-    loose = cautious <= (jnp.maximum(problem.tolerance, 1e-5) + 1e4 * eps) * best.loss + noise
+    noise = (
+        jnp.sqrt(2 * best.loss) * (jnp.sqrt(tally.squared_noise / search.quotes) + _NEGLIGIBLE)
+        + (1e-6 + 200 * eps) ** 2
+    )
+    loose = cautious <= (jnp.maximum(search.tolerance, 1e-5) + 1e4 * eps) * best.loss + noise
     return tight | (creeping & loose)
 
 
 def _status(
-    problem: Problem,
+    search: Search,
     best: Linearisation,
-    errors: Errors,
+    tally: Tally,
     converged: Array,
     stalled: Array,
     out_of_steps: Array,
 ) -> Array:
-    quotes, penalties = _equations(problem)
     outcomes = {
         Status.INVALID: ~jnp.isfinite(best.loss),
         Status.RUNNING: ~(converged | stalled | out_of_steps),
-        Status.UNRESOLVED: 2 * errors.unresolved > quotes,
-        Status.UNDERDETERMINED: quotes + penalties < len(best.point),
+        Status.UNRESOLVED: 2 * tally.unresolved > search.quotes,
+        Status.UNDERDETERMINED: search.equations < jnp.sum(search.is_real),
         Status.CONVERGED: converged,
         Status.STALLED: stalled,
     }
@@ -229,35 +246,29 @@ def _status(
     return status
 
 
-def _equations(problem: Problem) -> tuple[Array, Any]:
-    """How many quotes there are, and how many penalty terms."""
-    penalties = problem.penalties(pack(problem.start, problem.free))
-    return jnp.sum(problem.surface.weight > 0), sum((weight > 0) * len(terms) for weight, terms in penalties)
+def on_bound(search: Search, point: Array) -> Array:
+    return (point <= search.lower) | (point >= search.upper)
 
 
-def on_bound(problem: Problem, point: Array) -> Array:
-    return (point <= problem.lower) | (point >= problem.upper)
-
-
-def result(problem: Problem, state: State) -> Fit:
-    best, bound = state.best, on_bound(problem, state.best.point)
+def result(search: Search, state: State, max_error: Array) -> Fit:
+    best, bound = state.best, on_bound(search, state.best.point)
     curvature = jax.lax.stop_gradient(best.curvature)
     inverse = damped_solve(
         curvature, jnp.diagonal(curvature), 100 * precision().eps, ~bound, jnp.eye(len(bound))
     )
-    spare = sum(_equations(problem)) - jnp.sum(~bound)
+    spare = search.equations - jnp.sum(~bound)
     # With no quote to spare the residuals say nothing about the noise, so assume 1% of volatility.
     noise = jnp.where(spare > 0, 2 * jax.lax.stop_gradient(best.loss) / jnp.maximum(spare, 1), 1e-4)
-    model = canonical(problem.model(best.point), problem.free, problem.lower, problem.upper)
+    model = canonical(search.model(best.point), search.free, search.lower, search.upper)
     zeros = jax.tree.map(jnp.zeros_like, model)
     return Fit(
         model=jax.tree.map(lambda x: jnp.where(state.status == Status.INVALID.value, jnp.nan, x), model),
-        rmse=state.errors.rmse,
-        max_error=state.errors.max_error,
+        rmse=safe_sqrt(state.tally.squared_errors / jnp.maximum(search.quotes, 1)),
+        max_error=max_error,
         loss=2 * best.loss,
         status=state.status,
         iterations=state.iterations,
-        unresolved=state.errors.unresolved,
-        standard_error=unpack(zeros, problem.free, jnp.sqrt(noise * jnp.diagonal(inverse))),
-        at_bound=unpack(jax.tree.map(lambda x: x.astype(bool), zeros), problem.free, bound),
+        unresolved=state.tally.unresolved.astype(int),
+        standard_error=unpack(zeros, search.free, jnp.sqrt(noise * jnp.diagonal(inverse))),
+        at_bound=unpack(jax.tree.map(lambda x: x.astype(bool), zeros), search.free, bound),
     )

@@ -3,25 +3,34 @@
 from collections.abc import Collection
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 import optax
 from jax import Array
 
-from jaxstein.base.arrays import Numeric, as_array, safe_sqrt
-from jaxstein.base.module import Module, static
+from jaxstein.base.arrays import Numeric, as_array, namespace, safe_sqrt
+from jaxstein.base.module import Module
+from jaxstein.base.parametrised import leaves
 from jaxstein.base.ranges import NON_NEGATIVE, POSITIVE, Range, check_size
 from jaxstein.calibration.first_order import keywords, wants_curvature
 from jaxstein.calibration.loss import Errors, softened, surface_errors
-from jaxstein.calibration.parameters import Bounds, Mask, bound_vectors, free_mask, natural_size, unpack
-from jaxstein.calibration.prior import DEFAULT_PRIOR_WEIGHT, Prior, prior_for
+from jaxstein.calibration.parameters import Bounds, bound_vectors, free_mask
+from jaxstein.calibration.prior import DEFAULT_PRIOR_WEIGHT, prior_for
+from jaxstein.calibration.search import Search
 from jaxstein.calibration.surface import Surface, check_surface, sanitised
 from jaxstein.fourier.determinant import DEFAULT_METHOD
 from jaxstein.fourier.method import Method
+from jaxstein.model.padding import pad_model
 from jaxstein.model.stein_stein import SteinStein, check_model
-from jaxstein.pricing.european import DEFAULT_QUADRATURE, check_settings
+from jaxstein.pricing.evaluation import DEFAULT_QUADRATURE, check_settings
 from jaxstein.pricing.quadrature import Quadrature
+from jaxstein.pricing.rows import Pricer
 
 _ROBUST = Range(0.0, 1.0, open=True)
+# The default `max_iterations`.
+_GAUSS_NEWTON_STEPS = 200
+_OTHER_STEPS = 2000
 
 
 class Options(NamedTuple):
@@ -41,50 +50,30 @@ class Options(NamedTuple):
 
 
 class Problem(Module):
-    start: SteinStein
+    search: Search
     surface: Surface
-    lower: Array
-    upper: Array
-    roughness: Array
-    max_iterations: Array  # 0 for the optimiser's default
-    tolerance: Array
-    method: Method
-    quadrature: Quadrature
+    pricer: Pricer
     robust: Array | None
-    prior: Prior | None
-    free: Mask = static()
-    optimizer: optax.GradientTransformation | None = static()
 
     def sanitised(self) -> tuple["Problem", Array]:
-        start, start_valid = self.start.sanitised()
-        surface, surface_valid = sanitised(self.surface)
-        roughness, roughness_valid = NON_NEGATIVE.sanitise(self.roughness)
-        valid = start_valid & surface_valid & roughness_valid & jnp.all(self.lower <= self.upper)
+        (search, search_valid), (surface, valid) = self.search.sanitised(), sanitised(self.surface)
         if self.robust is not None:
             valid &= _ROBUST.contains(self.robust)
-        if self.prior is not None:
-            valid &= NON_NEGATIVE.contains(self.prior.weight)
-        return self.replace(start=start, surface=surface, roughness=roughness), valid
+        return self.replace(search=search, surface=surface), search_valid & valid
 
-    def model(self, point: Array) -> SteinStein:
-        return unpack(self.start, self.free, point)
+    def quote_residuals(self, point: Array) -> tuple[Array, Errors]:
+        """Their sum of squares is the weighted mean squared error."""
+        weight, errors = (
+            self.surface.weight,
+            surface_errors(self.search.model(point), self.surface, self.pricer),
+        )
+        residuals = errors.each if self.robust is None else softened(errors.each, self.robust)
+        return (residuals * safe_sqrt(weight / jnp.maximum(jnp.sum(weight), 1e-30))).ravel(), errors
 
     def residuals(self, point: Array) -> tuple[Array, Errors]:
-        """Their sum of squares is the weighted mean squared error plus the penalties."""
-        weight = self.surface.weight
-        errors, summary = surface_errors(self.model(point), self.surface, self.method, self.quadrature)
-        if self.robust is not None:
-            errors = softened(errors, self.robust)
-        weighted = errors * safe_sqrt(weight / jnp.maximum(jnp.sum(weight), 1e-30))
-        penalties = [jnp.where(w > 0, safe_sqrt(w) * terms, 0.0) for w, terms in self.penalties(point)]
-        return jnp.concatenate([weighted.ravel(), *penalties]), summary
-
-    def penalties(self, point: Array) -> list[tuple[Array, Array]]:
-        """Each weight, and the terms whose squares it multiplies."""
-        found = [(self.roughness, self.model(point).curve.roughness())]
-        if self.prior is not None:
-            found.append((self.prior.weight, (point - self.prior.point) / natural_size(self.prior.point)))
-        return found
+        """With those of the penalties."""
+        residuals, errors = self.quote_residuals(point)
+        return jnp.concatenate([residuals, self.search.penalty_residuals(point)]), errors
 
     def loss(self, point: Array) -> Array:
         return jnp.sum(self.residuals(point)[0] ** 2) / 2
@@ -103,31 +92,43 @@ def pose(model: SteinStein, surface: Surface, options: Options) -> Problem:
         keywords(options.optimizer)
     if options.max_iterations is not None:
         check_size("max_iterations", options.max_iterations, 1)
+    tolerance = POSITIVE.checked("tolerance", options.tolerance)
+    robust = (
+        None if options.robust is None else _ROBUST.checked("robust, a decimal volatility,", options.robust)
+    )
     free = free_mask(model, options.fixed)
     lower, upper = bound_vectors(model, free, options.bounds or {})
-    return Problem(
+    usual_limit = _GAUSS_NEWTON_STEPS if wants_curvature(options.optimizer) else _OTHER_STEPS
+    weight = surface.arrays()["weight"]
+    search = Search(
         start=model,
-        surface=surface,
         lower=lower,
         upper=upper,
         roughness=NON_NEGATIVE.checked("roughness", options.roughness),
-        max_iterations=as_array("max_iterations", options.max_iterations or 0),
-        tolerance=POSITIVE.checked("tolerance", options.tolerance),
-        method=options.method,
-        quadrature=options.quadrature,
-        robust=None
-        if options.robust is None
-        else _ROBUST.checked("robust, a decimal volatility,", options.robust),
+        max_iterations=as_array("max_iterations", options.max_iterations or usual_limit),
+        tolerance=tolerance,
         prior=None if options.prior is None else prior_for(model, free, options.prior, options.prior_weight),
+        quotes=namespace(weight).sum(namespace(weight).broadcast_to(weight, surface.shape) > 0, dtype=float),
         free=free,
         optimizer=options.optimizer,
     )
+    return Problem(search, surface, (options.method, options.quadrature), robust)
 
 
-def posed_again(problem: Problem, model: SteinStein, surface: Surface, options: Options) -> Problem:
-    """`pose` for a checked surface and a model of the same kind, without repeating the work on the options."""
-    check_model(model)
-    prior = (
-        None if options.prior is None else prior_for(model, problem.free, options.prior, options.prior_weight)
-    )
-    return problem.replace(start=model, surface=surface, prior=prior)
+def pad_search(search: Search) -> Search:
+    """The same concrete search, of `pad_model` of its start."""
+    start = jax.tree.map(lambda leaf: np.asarray(leaf, float), search.start)
+    padded = search.replace(start=pad_model(start))
+    if padded.start is start:
+        return padded
+    is_free = {leaf.path: free for leaf, free in zip(leaves(start), search.free, strict=True)}
+    padded = padded.replace(free=tuple(is_free.get(leaf.path, False) for leaf in leaves(padded.start)))
+    is_real = padded.is_real
+
+    def spread(vector: Array) -> np.ndarray:
+        longer = np.zeros(len(is_real))
+        longer[is_real] = vector
+        return longer
+
+    prior = search.prior and search.prior._replace(point=spread(search.prior.point))  # type: ignore[arg-type]
+    return padded.replace(lower=spread(search.lower), upper=spread(search.upper), prior=prior)

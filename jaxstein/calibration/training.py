@@ -10,6 +10,7 @@ from jax import Array, lax
 from jaxstein.base.arrays import lenient
 from jaxstein.base.grouping import grouped
 from jaxstein.base.parametrised import leaves
+from jaxstein.calibration.accuracy import direct_errors
 from jaxstein.calibration.loss import surface_errors
 from jaxstein.calibration.parameters import Bounds, free_mask, leaf_bounds
 from jaxstein.calibration.surface import Surface, check_surface, sanitised
@@ -17,8 +18,10 @@ from jaxstein.fourier.determinant import DEFAULT_METHOD
 from jaxstein.fourier.method import Method
 from jaxstein.model.stein_stein import SteinStein, check_is_model, check_model
 from jaxstein.pricing.contracts import STRIKES_PER_TRANSFORM
-from jaxstein.pricing.european import DEFAULT_QUADRATURE, check_settings
+from jaxstein.pricing.evaluation import DEFAULT_QUADRATURE, check_settings
 from jaxstein.pricing.quadrature import Quadrature
+from jaxstein.pricing.rows import Pricer
+from jaxstein.runtime.devices import machine_for_call, to_device
 
 
 def vol_errors(
@@ -46,17 +49,20 @@ def vol_errors(
     check_model(model)
     check_surface(surface)
     check_settings(method, quadrature)
-    work = functools.partial(_vol_errors, model, method, quadrature)
+    pricer = method, quadrature
+    if machine := machine_for_call((model, surface, pricer)):
+        return to_device(direct_errors(model, surface, pricer, machine), machine)
+    work = functools.partial(_vol_errors, model, pricer)
     return grouped(work, *surface.arrays().values(), row_cost=STRIKES_PER_TRANSFORM)
 
 
 @jax.jit
 @lenient
-def _vol_errors(model: SteinStein, method: Method, quadrature: Quadrature, *quotes: Array) -> Array:
+def _vol_errors(model: SteinStein, pricer: Pricer, *quotes: Array) -> Array:
     values = [leaf.value if leaf.spec.fitted else lax.stop_gradient(leaf.value) for leaf in leaves(model)]
     model, model_valid = jax.tree.unflatten(jax.tree.structure(model), values).sanitised()
     surface, valid = sanitised(Surface(*quotes))
-    errors = surface_errors(model, surface, method, quadrature)[0]
+    errors = surface_errors(model, surface, pricer).each
     return jnp.where(model_valid & valid, errors, jnp.nan)
 
 

@@ -55,11 +55,9 @@ class _Display(Progress):
 class _SingleDisplay(_Display):
     def begun(self, kept: int, todo: int) -> None:
         self.printed = False
-        say(
-            f"this surface is already in {self.out}"
-            if kept
-            else "calibrating; a surface of a new size compiles first"
-        )
+        say(f"this surface is already in {self.out}" if kept else "calibrating")
+
+    def ready(self) -> None:
         self.bar = tqdm(desc="iterations", unit="", disable=None, leave=False)
 
     def iterated(self, rmse: float) -> None:
@@ -89,7 +87,16 @@ class _BatchDisplay(_Display):
     def begun(self, kept: int, todo: int) -> None:
         if kept:
             say(f"resuming: {kept} of {self.surfaces} surfaces are already in {self.out}")
-        self.bar = tqdm(total=todo, unit=" surfaces", mininterval=0.2 if sys.stderr.isatty() else 10.0)
+        self.todo = todo
+
+    def ready(self) -> None:
+        """The bar's clock does not run while programs compile."""
+        if self.bar.disable:
+            self.bar = tqdm(
+                total=self.todo, unit=" surfaces", mininterval=0.2 if sys.stderr.isatty() else 10.0
+            )
+        else:
+            self.bar.unpause()
 
     def fitted(self, record: Record, outcome: Outcome) -> None:
         self.bar.update()

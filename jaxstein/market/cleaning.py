@@ -6,19 +6,19 @@ import jax
 import numpy as np
 import pandas as pd
 
-from jaxstein.batch.programs import Effort, run_rows
 from jaxstein.market import units
 from jaxstein.market.forwards import fill_forwards
 from jaxstein.market.settings import QuoteError, ReadSettings
 from jaxstein.market.sheets import Note
 from jaxstein.market.timing import DAYS_A_YEAR
 from jaxstein.pricing.contracts import black_implied_vol
+from jaxstein.runtime.devices import default_machine
+from jaxstein.runtime.elementwise import elementwise
 
 NO_FORWARD = "no forward"
 _CONTRACT = ["surface", "maturity", "is_call", "strike"]
 _EXPIRY = ["surface", "maturity"]
 _LARGEST_VOL = 10.0
-_CHUNK = 4096
 
 
 def clean(chain: pd.DataFrame, settings: ReadSettings, note: Note) -> pd.DataFrame:
@@ -128,13 +128,10 @@ def _check_sides(chain: pd.DataFrame) -> None:
 
 
 def _implied_vols(quotes: pd.DataFrame) -> np.ndarray:
-    """Of the mid, the bid and the ask, in float64 whatever JAX is set to, and in chunks of one shape."""
-    names = ["mid", "bid", "ask", "strike", "maturity", "forward", "discount", "is_call"]
-    values = np.pad(quotes[names].to_numpy(float), ((0, -len(quotes) % _CHUNK), (0, 0)), mode="edge")
+    """Of the mid, the bid and the ask, in float64 whatever JAX is set to."""
+    prices = quotes[["mid", "bid", "ask"]].to_numpy(float)
+    terms = (
+        quotes[[name]].to_numpy(float) for name in ("strike", "maturity", "forward", "discount", "is_call")
+    )
     with jax.enable_x64(True):
-        vols = run_rows(_chunk_vols, np.split(values, len(values) // _CHUNK), 1, Effort.SOME)  # type: ignore[arg-type]
-    return np.concatenate(vols)[: len(quotes)]
-
-
-def _chunk_vols(chunk: jax.Array) -> jax.Array:
-    return black_implied_vol(chunk[:, :3], *(chunk[:, column, None] for column in range(3, 8)))
+        return elementwise(black_implied_vol, default_machine(), prices, *terms)

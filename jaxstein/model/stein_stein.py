@@ -1,6 +1,5 @@
 """The Volterra Stein-Stein model."""
 
-import copy
 import dataclasses
 import inspect
 
@@ -9,6 +8,7 @@ from jax import Array
 
 from jaxstein.base.arrays import Numeric
 from jaxstein.base.elementary import Split
+from jaxstein.base.module import with_field
 from jaxstein.base.parametrised import Parametrised, leaves, parameter, sanitise_parameters
 from jaxstein.model.curves import Curve, Drift
 from jaxstein.model.jumps import Jumps
@@ -59,9 +59,7 @@ class SteinStein(Parametrised):
 
     def without_jumps(self) -> "SteinStein":
         """The same model with its jumps taken out."""
-        diffusion = copy.copy(self)
-        object.__setattr__(diffusion, "jumps", None)
-        return diffusion
+        return with_field(self, "jumps", None)
 
     def with_jump_term(self, log_transform: Array, maturity: Array, u: Array) -> Array:
         """log ξ, from that of the model without its jumps."""

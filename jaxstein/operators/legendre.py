@@ -8,10 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxstein.base.arrays import dot, lenient
+from jaxstein.base.arrays import Numeric, dot, lenient
 from jaxstein.base.module import static
+from jaxstein.base.parametrised import parameter
 from jaxstein.base.ranges import check_size
 from jaxstein.base.rules import gauss, tanh_sinh
+from jaxstein.model.curves import Curve
+from jaxstein.model.kernel import Kernel
 from jaxstein.model.stein_stein import SteinStein
 from jaxstein.operators import polynomials, resolvent
 from jaxstein.operators.dropped_modes import dropped_modes, missed_traces, sampled_symbol
@@ -68,9 +71,24 @@ class Legendre(Basis):
         return self.n
 
 
+class ProjectedCurve(Curve):
+    """All that `Legendre` needs of a curve at one maturity, however many parameters the curve has."""
+
+    coordinates: Numeric = parameter(ndim=1)
+    variance: Numeric = parameter(ndim=0)  # ∫(g − its mean)²
+
+    def __call__(self, t: Numeric, kernel: Kernel) -> Array:
+        raise NotImplementedError("a projected curve has no values in time")
+
+
 @functools.partial(jax.jit, static_argnums=2)
 def project(model: SteinStein, maturity: Array, n: int) -> tuple[Galerkin, Array, Array]:
     """The kernel's matrices, gₙ, and ∫(g − its mean)²."""
+    seen = model.curve if isinstance(model.curve, ProjectedCurve) else project_curve(model, maturity, n)
+    return galerkin(model.kernel, maturity, n), seen.coordinates, seen.variance
+
+
+def project_curve(model: SteinStein, maturity: Array, n: int) -> ProjectedCurve:
     knots = model.curve.knots
     if knots is None:
         nodes, weights = tanh_sinh(n)
@@ -86,4 +104,4 @@ def project(model: SteinStein, maturity: Array, n: int) -> tuple[Galerkin, Array
         values = model.input_curve(maturity * x)
         curve = polynomials.project(values * shares, x, n)
         variance = dot((values - curve[0]) ** 2, shares)
-    return galerkin(model.kernel, maturity, n), jnp.sqrt(maturity) * curve, maturity * variance
+    return ProjectedCurve(jnp.sqrt(maturity) * curve, maturity * variance)

@@ -1,7 +1,6 @@
 """The discretised operators of one maturity, in the form that every sign works on."""
 
 import abc
-import copy
 from typing import Any
 
 import jax
@@ -10,7 +9,7 @@ from jaxtyping import Array, Complex, Float
 
 from jaxstein.base.arrays import Numeric, einsum, lenient
 from jaxstein.base.elementary import Split
-from jaxstein.base.module import Module, static
+from jaxstein.base.module import Module, static, with_field
 from jaxstein.model.stein_stein import SteinStein
 from jaxstein.operators.dropped_modes import DroppedModes, PerLevel
 
@@ -49,9 +48,7 @@ class Operators(Module):
         """The model with only the κ that is not in the matrices."""
         if self.dropped is None or self.dropped.damping is None:
             return self.model
-        model = copy.copy(self.model)
-        object.__setattr__(model, "kappa", model.kappa - self.dropped.damping.kappa)
-        return model
+        return with_field(self.model, "kappa", self.model.kappa - self.dropped.damping.kappa)
 
     def coefficients(self, u: Nodes, w: Nodes) -> tuple[Nodes, Complex[Array, "terms nodes"]]:
         """a, and the factor of each matrix in M − I."""

@@ -1,7 +1,7 @@
 """European options as arrays: their checks, and the step between normalised and quoted prices."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -46,37 +46,48 @@ class Contracts(NamedTuple):
         )
         return Contracts(*values, self.is_call), valid[0] & valid[1] & valid[2] & valid[3]  # type: ignore[call-arg]
 
+    def on_host(self) -> "Contracts":
+        """As NumPy arrays in JAX's precision. The methods below then compute in NumPy too."""
+        *numbers, is_call = self
+        return Contracts(*(np.asarray(x, precision().dtype) for x in numbers), np.asarray(is_call))  # type: ignore[arg-type,call-arg]
+
+    @property
+    def namespace(self) -> Any:
+        return np if isinstance(self.strike, np.ndarray) else jnp
+
     @property
     def has_time_value(self) -> Array:
         return (self.strike > 0) & (self.maturity > 0)
 
     @property
     def safe_maturity(self) -> Array:
-        return jnp.where(self.maturity > 0, self.maturity, 1.0)
+        return self.namespace.where(self.maturity > 0, self.maturity, 1.0)
 
     @property
     def log_strike(self) -> Array:
-        return jnp.log(jnp.where(self.strike > 0, self.strike / self.forward, 1.0))
+        return self.namespace.log(self.namespace.where(self.strike > 0, self.strike / self.forward, 1.0))
 
     @property
     def unit(self) -> Array:
         """The worth of a normalised price of one; zero without time value."""
-        size = jnp.sqrt(self.forward) * jnp.sqrt(jnp.where(self.strike > 0, self.strike, 1.0))
-        return jnp.where(self.has_time_value, self.discount * size, 0.0)
+        size = self.namespace.sqrt(self.forward) * self.namespace.sqrt(
+            self.namespace.where(self.strike > 0, self.strike, 1.0)
+        )
+        return self.namespace.where(self.has_time_value, self.discount * size, 0.0)
 
     @property
     def intrinsic(self) -> Array:
         in_the_money = self.is_call == (self.strike < self.forward)
-        gain = jnp.where(self.is_call, self.forward - self.strike, self.strike - self.forward)
-        return self.discount * jnp.where(in_the_money, gain, 0.0)
+        gain = self.namespace.where(self.is_call, self.forward - self.strike, self.strike - self.forward)
+        return self.discount * self.namespace.where(in_the_money, gain, 0.0)
 
     @property
     def upper_bound(self) -> Array:
-        return self.discount * jnp.where(self.is_call, self.forward, self.strike)
+        return self.discount * self.namespace.where(self.is_call, self.forward, self.strike)
 
     def quoted(self, normalised: Array) -> Array:
         price = self.intrinsic + self.unit * normalised
-        return jnp.where(price > self.upper_bound, self.upper_bound, price)
+        return self.namespace.where(price > self.upper_bound, self.upper_bound, price)
 
 
 def contracts(

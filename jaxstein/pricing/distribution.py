@@ -2,6 +2,7 @@
 
 import functools
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -9,16 +10,18 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.special import ndtr
 
-from jaxstein.base.arrays import Numeric, broadcast_shape, lenient, precision
-from jaxstein.base.mapping import per_maturity
+from jaxstein.base.arrays import Numeric, broadcast_shape, precision
 from jaxstein.base.ranges import NON_NEGATIVE
 from jaxstein.fourier.determinant import DEFAULT_METHOD
 from jaxstein.fourier.method import Method
-from jaxstein.model.stein_stein import SteinStein, check_model
+from jaxstein.model.stein_stein import SteinStein
 from jaxstein.pricing.contracts import Contracts, contracts
-from jaxstein.pricing.european import DEFAULT_QUADRATURE, check_settings, faded, finer_settings
+from jaxstein.pricing.evaluation import DEFAULT_QUADRATURE, Engine, evaluate, finer_pricer
+from jaxstein.pricing.integrand import Integrand
 from jaxstein.pricing.midpoint import LongMidpoint, Midpoint
-from jaxstein.pricing.quadrature import Quadrature
+from jaxstein.pricing.quadrature import Quadrature, SmileAt, smile_at
+from jaxstein.pricing.rows import Pricer, RowWork
+from jaxstein.pricing.smile import faded
 
 # Derivatives of a rule's own noise are taken to be this many times larger, per order.
 _NOISE_GROWTH = 100.0
@@ -139,96 +142,95 @@ def _at_levels(level: Numeric, maturity: Numeric, forward: Numeric) -> Contracts
 def _checked(
     model: SteinStein, options: Contracts, method: Method, quadrature: Quadrature, error: bool = False
 ) -> Distribution:
-    check_model(model)
-    check_settings(method, quadrature)
-
-    def on_rows(options: Contracts) -> Distribution:
-        values, noise = distribution(model, options, method, quadrature)
-        method.raise_on_nan(values.digital)
-        if not error:
-            return values
-        *finer, factor = finer_settings(method, quadrature)
-        return _errors(values, distribution(model, options, *finer)[0], noise, factor)
-
-    return options.by_maturity(on_rows, row_cost=_LEVELS_PER_TRANSFORM)
+    return evaluate(_errors if error else _values, model, options, method, quadrature, _LEVELS_PER_TRANSFORM)
 
 
-@jax.jit
-@lenient
-def _errors(values: Distribution, finer: Distribution, noise: Distribution, factor: float) -> Distribution:
-    return jax.tree.map(
-        lambda a, b, c: jnp.where(a == b, 0.0, factor * jnp.abs(a - b)) + c, values, finer, noise
-    )
+def _values(engine: Engine, model: SteinStein, options: Contracts, pricer: Pricer) -> Distribution:
+    return distribution(engine, model, options, pricer)[0]
 
 
-@jax.jit
-@lenient
+def _errors(engine: Engine, model: SteinStein, options: Contracts, pricer: Pricer) -> Distribution:
+    finer, factor = finer_pricer(pricer)
+    values, noise = distribution(engine, model, options, pricer)
+    closer, xp = _values(engine, model, options, finer), options.namespace
+    return jax.tree.map(lambda a, b, c: xp.where(a == b, 0.0, factor * abs(a - b)) + c, values, closer, noise)
+
+
 def distribution(
-    model: SteinStein, options: Contracts, method: Method, quadrature: Quadrature
+    engine: Engine, model: SteinStein, options: Contracts, pricer: Pricer
 ) -> tuple[Distribution, Distribution]:
     """The values, and the noise that the quadrature leaves in them."""
-    if 0 in options.shape:
-        return (Distribution(jnp.zeros(options.shape), jnp.zeros(options.shape)),) * 2
-    model, model_valid = model.sanitised()
-    options, valid = options.sanitised()
-    k, work = options.log_strike, _by_differentiating
-    # The longer line would be slow for a method that runs at every point, and past the end of a grid for others.
-    if type(quadrature) is Midpoint and method.continuous and not method.failure:
-        work, quadrature = _from_the_transform, LongMidpoint(quadrature.level)
-    tail, tail_noise, height, height_noise = per_maturity(
-        functools.partial(work, model, method, quadrature),
-        options.safe_maturity,
-        k,
-        bytes_each=lambda strikes: (
-            method.working_bytes(quadrature.evaluations(method)) + 2**20 + 16384 * strikes
-        ),
+    return engine.elementwise(_quoted, options, engine.rows(_LAW, model, options, pricer))
+
+
+class _Law(NamedTuple):
+    """e^(k/2) times the chance of ending beyond each log-strike k, and times the log-price's density."""
+
+    tail: Array
+    tail_noise: Array
+    height: Array
+    height_noise: Array
+
+
+def _quoted(options: Contracts, law: _Law) -> tuple[Distribution, Distribution]:
+    tail_noise, height_noise = (
+        jnp.maximum(x, precision().tiny ** 0.25) for x in (law.tail_noise, law.height_noise)
     )
-    tail_noise, height_noise = (jnp.maximum(x, precision().tiny ** 0.25) for x in (tail_noise, height_noise))
     live = options.has_time_value
-    tail_unit = jnp.where(live, jnp.exp(-k / 2), 0.0)
+    tail_unit = jnp.where(live, jnp.exp(-options.log_strike / 2), 0.0)
     height_unit = tail_unit / jnp.where(live, options.strike, 1.0)
 
     # The chance of ending beyond the strike, seen from the forward.
-    beyond = faded(tail, tail_noise) * tail_unit
+    beyond = faded(law.tail, tail_noise) * tail_unit
     beyond = jnp.where(beyond > 1, 1.0, beyond)
     pays = jnp.where(options.is_call == (options.strike < options.forward), 1 - beyond, beyond)
     certain = (options.maturity == 0) & (options.strike == options.forward)
     values = Distribution(
-        options.discount * pays, jnp.where(certain, jnp.inf, faded(height, height_noise) * height_unit)
+        options.discount * pays, jnp.where(certain, jnp.inf, faded(law.height, height_noise) * height_unit)
     )
     noise = Distribution(
         options.discount * jnp.minimum(tail_noise * tail_unit, 1.0), height_noise * height_unit
     )
-    valid = jnp.broadcast_to(model_valid & valid, options.shape)
-    return jax.tree.map(lambda value: jnp.where(valid, value, jnp.nan), (values, noise))
+    return values, noise
 
 
-def _from_the_transform(
-    model: SteinStein, method: Method, quadrature: Quadrature, maturity: Array, k: Array
-) -> tuple[Array, ...]:
-    """e^(k/2) times the chance of ending beyond each log-strike k, and times the log-price's density; with noises."""
-    assert isinstance(quadrature, Midpoint)
-    integrand = quadrature.integrand(model, method, maturity)
-    slope, bend = (integrand.integral(k, order) for order in (1, 2))
-    deviation, side = jnp.sqrt(integrand.variance), jnp.where(k < 0, 1.0, -1.0)
-    z = k / deviation + deviation / 2
-    tail = jnp.exp(k / 2) * ndtr(side * z) + side * slope.price
-    height = jnp.exp((k - z * z) / 2) / (math.sqrt(2 * math.pi) * deviation) + bend.price
-    return tail, slope.noise, height, bend.noise
+def _law(
+    model: SteinStein, maturity: Array, method: Method, quadrature: Quadrature
+) -> Callable[[Array], _Law]:
+    # The longer line would be slow for a method that runs at every point, and past the end of a grid for others.
+    if type(quadrature) is Midpoint and method.continuous and not method.failure:
+        return _from_the_transform(LongMidpoint(quadrature.level).integrand(model, method, maturity))
+    return functools.partial(_by_differentiating, smile_at(quadrature, model, method, maturity))
 
 
-def _by_differentiating(
-    model: SteinStein, method: Method, quadrature: Quadrature, maturity: Array, k: Array
-) -> tuple[Array, ...]:
+_LAW = RowWork(_law, "the density", row_bytes=2**20, strike_bytes=16384)
+
+
+def _from_the_transform(integrand: Integrand) -> Callable[[Array], _Law]:
+    slopes, bends, deviation = (
+        integrand.integral(order=1),
+        integrand.integral(order=2),
+        jnp.sqrt(integrand.variance),
+    )
+
+    def at(k: Array) -> _Law:
+        slope, bend = slopes(k), bends(k)
+        side, z = jnp.where(k < 0, 1.0, -1.0), k / deviation + deviation / 2
+        tail = jnp.exp(k / 2) * ndtr(side * z) + side * slope.price
+        height = jnp.exp((k - z * z) / 2) / (math.sqrt(2 * math.pi) * deviation) + bend.price
+        return _Law(tail, slope.noise, height, bend.noise)
+
+    return at
+
+
+def _by_differentiating(smile: SmileAt, k: Array) -> _Law:
     """The same from any rule's prices."""
     ones = jnp.ones_like(k)
 
     def with_slope(k: Array) -> tuple[tuple[Array, Array], Array]:
-        price, slope, noise = jax.jvp(
-            lambda k: tuple(quadrature.smile(model, method, maturity, k)), (k,), (ones,), has_aux=True
-        )
+        price, slope, noise = jax.jvp(lambda k: tuple(smile(k)), (k,), (ones,), has_aux=True)
         return (price, slope), noise
 
     (price, slope), (_, bend), noise = jax.jvp(with_slope, (k,), (ones,), has_aux=True)
     tail = jnp.where(k < 0, 1.0, -1.0) * (price / 2 + slope)
-    return tail, _NOISE_GROWTH * noise, bend - price / 4, _NOISE_GROWTH**2 * noise
+    return _Law(tail, _NOISE_GROWTH * noise, bend - price / 4, _NOISE_GROWTH**2 * noise)

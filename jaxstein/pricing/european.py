@@ -1,27 +1,20 @@
 """Prices and implied volatilities of calls and puts, and estimates of their errors."""
 
-import functools
-from collections.abc import Callable
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxstein.base.arrays import Numeric, lenient, precision
-from jaxstein.base.mapping import per_maturity
-from jaxstein.fourier.determinant import DEFAULT_METHOD, finer_method
-from jaxstein.fourier.method import Method, check_method
-from jaxstein.model.stein_stein import SteinStein, check_model
+from jaxstein.base.arrays import Numeric
+from jaxstein.fourier.determinant import DEFAULT_METHOD
+from jaxstein.fourier.method import Method
+from jaxstein.model.stein_stein import SteinStein
 from jaxstein.pricing.black import distance, masked_deviation, normalised_vega
 from jaxstein.pricing.contracts import Contracts, contracts
-from jaxstein.pricing.midpoint import Midpoint
+from jaxstein.pricing.evaluation import DEFAULT_QUADRATURE, Engine, evaluate, finer_pricer
 from jaxstein.pricing.quadrature import Quadrature, Smile
-
-DEFAULT_QUADRATURE = Midpoint()
-
-# A price has an implied volatility once it is this many times the noise.
-RESOLUTION = 30.0
+from jaxstein.pricing.rows import Pricer
+from jaxstein.pricing.smile import FINER_PRICES, PRICES, resolved
 
 
 def price(
@@ -53,9 +46,8 @@ def price(
     Raises:
         ValueError: naming an invalid argument. Under a trace that element is NaN instead.
     """
-    return evaluate(
-        _price, model, contracts(strike, maturity, forward, discount, is_call), method, quadrature
-    )
+    options = contracts(strike, maturity, forward, discount, is_call)
+    return evaluate(_price, model, options, method, quadrature)
 
 
 def implied_vol(
@@ -78,7 +70,8 @@ def implied_vol(
     Raises:
         ValueError: naming an invalid argument. Under a trace that element is NaN instead.
     """
-    return evaluate(_implied_vol, model, contracts(strike, maturity, forward), method, quadrature)
+    options = contracts(strike, maturity, forward)
+    return evaluate(_implied_vol, model, options, method, quadrature)
 
 
 def price_error(
@@ -125,93 +118,16 @@ def implied_vol_error(
     Raises:
         ValueError: naming an invalid argument. Under a trace that element is NaN instead.
     """
-    return evaluate(
-        valuation, model, contracts(strike, maturity, forward), method, quadrature
-    ).implied_vol_error
+    options = contracts(strike, maturity, forward)
+    return evaluate(valuation, model, options, method, quadrature).implied_vol_error
 
 
-Result = TypeVar("Result")
-# From a model, contracts and their smile to the result.
-Finish = Callable[[SteinStein, Contracts, Smile, Method, Quadrature], Result]
+def _price(engine: Engine, model: SteinStein, options: Contracts, pricer: Pricer) -> Array:
+    return options.quoted(engine.rows(PRICES, model, options, pricer).price)
 
 
-def check_settings(method: Method, quadrature: Quadrature) -> None:
-    check_method(method)
-    if not isinstance(quadrature, Quadrature):
-        raise ValueError(f"quadrature must be a Quadrature, such as Midpoint(), got {quadrature!r}")
-
-
-def evaluate(
-    finish: Finish[Result], model: SteinStein, options: Contracts, method: Method, quadrature: Quadrature
-) -> Result:
-    check_model(model)
-    check_settings(method, quadrature)
-
-    def on_rows(options: Contracts) -> Result:
-        values, total = _evaluate(finish, model, options, method, quadrature)
-        method.raise_on_nan(total)
-        return values
-
-    return options.by_maturity(on_rows)
-
-
-@functools.partial(jax.jit, static_argnums=0)
-@lenient
-def _evaluate(
-    finish: Finish[Result], model: SteinStein, options: Contracts, method: Method, quadrature: Quadrature
-) -> tuple[Result, Array]:
-    model, model_valid = model.sanitised()
-    options, valid = options.sanitised()
-    prices = smile(model, options.safe_maturity, options.log_strike, method, quadrature)
-    valid = jnp.broadcast_to(model_valid & valid, options.shape)
-    values = finish(model, options, prices, method, quadrature)
-    return jax.tree.map(lambda value: jnp.where(valid, value, jnp.nan), values), prices.price.sum()
-
-
-def smile(
-    model: SteinStein, maturity: Array, log_strike: Array, method: Method, quadrature: Quadrature
-) -> Smile:
-    """Normalised prices inside their bounds, for valid arguments."""
-    if 0 in (shape := jnp.broadcast_shapes(maturity.shape, log_strike.shape)):
-        return Smile(jnp.zeros(shape), jnp.zeros(shape))
-    raw, noise = per_maturity(
-        functools.partial(quadrature.smile, model, method),
-        maturity,
-        log_strike,
-        bytes_each=lambda strikes: method.working_bytes(quadrature.evaluations(method)) + 2048 * strikes,
-    )
-    noise = jnp.maximum(noise, precision().tiny ** 0.25)
-    prices, bound = faded(raw, noise), jnp.exp(distance(log_strike) / 2)
-    return Smile(jnp.where(prices > bound, bound, prices), noise)
-
-
-def faded(raw: Array, noise: Array) -> Array:
-    """Fade a value out as it sinks into the noise. On a decaying tail this form stays convex in strike."""
-    lost = raw <= noise
-    return jnp.where(lost, 0.0, raw * (1 - (noise / jnp.where(lost, 1.0, raw)) ** 2) ** 2)
-
-
-def resolved(prices: Smile, x: Array) -> Array:
-    """Is the price far enough from both of its bounds to have an implied volatility?"""
-    return jnp.minimum(prices.price, jnp.exp(x / 2) - prices.price) > RESOLUTION * prices.noise
-
-
-def _price(model: SteinStein, options: Contracts, prices: Smile, *_: Method | Quadrature) -> Array:
-    return options.quoted(prices.price)
-
-
-def _implied_vol(model: SteinStein, options: Contracts, prices: Smile, *_: Method | Quadrature) -> Array:
-    x = distance(options.log_strike)
-    usable = options.has_time_value & resolved(prices, x)
-    return jnp.where(
-        usable, masked_deviation(x, prices.price, usable) / jnp.sqrt(options.safe_maturity), jnp.nan
-    )
-
-
-def finer_settings(method: Method, quadrature: Quadrature) -> tuple[Method, Quadrature, float]:
-    """`finer_method`, with a finer quadrature."""
-    finer, factor = finer_method(method)
-    return finer, quadrature.refined(method) or Midpoint(2), factor
+def _implied_vol(engine: Engine, model: SteinStein, options: Contracts, pricer: Pricer) -> Array:
+    return engine.elementwise(_inverted, options, engine.rows(PRICES, model, options, pricer))
 
 
 class Valuation(NamedTuple):
@@ -221,13 +137,23 @@ class Valuation(NamedTuple):
     implied_vol_error: Array
 
 
-def valuation(
-    model: SteinStein, options: Contracts, prices: Smile, method: Method, quadrature: Quadrature
-) -> Valuation:
-    method, quadrature, factor = finer_settings(method, quadrature)
-    finer = smile(model, options.safe_maturity, options.log_strike, method, quadrature)
+def valuation(engine: Engine, model: SteinStein, options: Contracts, pricer: Pricer) -> Valuation:
+    finer, factor = finer_pricer(pricer)
+    smiles = engine.rows(PRICES, model, options, pricer), engine.rows(FINER_PRICES, model, options, finer)
+    return engine.elementwise(_compared, options, *smiles, factor)
+
+
+def _inverted(options: Contracts, prices: Smile) -> Array:
+    x = distance(options.log_strike)
+    usable = options.has_time_value & resolved(prices, x)
+    return jnp.where(
+        usable, masked_deviation(x, prices.price, usable) / jnp.sqrt(options.safe_maturity), jnp.nan
+    )
+
+
+def _compared(options: Contracts, prices: Smile, finer: Smile, factor: float) -> Valuation:
     error = factor * jnp.abs(prices.price - finer.price) + prices.noise
-    vol, root_time = _implied_vol(model, options, prices), jnp.sqrt(options.safe_maturity)
+    vol, root_time = _inverted(options, prices), jnp.sqrt(options.safe_maturity)
     known = jnp.isfinite(vol)
     vega = normalised_vega(jnp.where(known, options.log_strike, 0.0), jnp.where(known, vol, 1.0) * root_time)
     vol_error = jnp.where(known, error / vega / root_time, jnp.nan)

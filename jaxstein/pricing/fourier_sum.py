@@ -3,6 +3,8 @@
 Writing x as the centre of a row plus or minus an offset leaves few exponentials and one matrix product.
 """
 
+from typing import NamedTuple
+
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -23,22 +25,38 @@ def midpoints(points: int) -> np.ndarray:
     return np.stack([centres + offsets, centres - offsets]).ravel()
 
 
-def fourier_sum(terms: Split, angle: Array) -> Array:
+class Folded(NamedTuple):
+    """The terms, as factors of the offsets' cosines and sines. The real parts' rows come before the imaginary."""
+
+    even: Array
+    odd: Array
+
+
+def fold(terms: Split) -> Folded:
+    """The part of the work that all angles share."""
+    centres, offsets = _centres_and_offsets(len(terms.real))
+    terms = terms.map(lambda part: part.reshape(2, len(centres), len(offsets)))
+
+    def folded() -> Folded:
+        even, odd = terms[0] + terms[1], terms[0] - terms[1]
+        return Folded(jnp.concatenate([even.real, even.imag]), jnp.concatenate([odd.imag, -odd.real]))
+
+    return materialised(folded)
+
+
+def fourier_sum(terms: Folded, angle: Array) -> Array:
     """Its real part, or zero past half a period, where the sum would belong to another angle."""
     inside = jnp.abs(angle) < np.pi
     angle = jnp.where(inside, angle, 0.0)
-    centres, offsets = _centres_and_offsets(len(terms.real))
+    centres, offsets = _centres_and_offsets(terms.even.size)
     fine, coarse = materialised(lambda: (cis(offsets[:, None] * angle), cis(centres * angle)))
-    terms = terms.map(lambda part: part.reshape(2, len(centres), len(offsets)))
     total = by_platform(terms, fine, coarse, cpu=_by_two_products, default=_by_one_product)
     return jnp.where(inside, total, 0.0)
 
 
-def _by_two_products(terms: Split, fine: Split, coarse: Split) -> Array:
+def _by_two_products(terms: Folded, fine: Split, coarse: Split) -> Array:
     """A CPU is slow to interleave the blocks of a matrix."""
-    even, odd = materialised(lambda: (terms[0] + terms[1], terms[0] - terms[1]))
-    rows = dot(jnp.concatenate([even.real, even.imag]), fine.real)
-    rows += dot(jnp.concatenate([odd.imag, -odd.real]), fine.imag)
+    rows = dot(terms.even, fine.real) + dot(terms.odd, fine.imag)
     half = len(rows) // 2
     # A select keeps XLA from merging the sum with the products, which is slower.
     return jnp.sum(
@@ -46,10 +64,7 @@ def _by_two_products(terms: Split, fine: Split, coarse: Split) -> Array:
     )
 
 
-def _by_one_product(terms: Split, fine: Split, coarse: Split) -> Array:
+def _by_one_product(terms: Folded, fine: Split, coarse: Split) -> Array:
     """A GPU is slow to write two results."""
-    even, odd = terms[0] + terms[1], terms[0] - terms[1]
-    rows = dot(
-        jnp.block([[even.real, odd.imag], [even.imag, -odd.real]]), jnp.concatenate([fine.real, fine.imag])
-    )
+    rows = dot(jnp.concatenate(terms, axis=1), jnp.concatenate([fine.real, fine.imag]))
     return jnp.sum(rows * jnp.concatenate([coarse.real, coarse.imag]), axis=0)

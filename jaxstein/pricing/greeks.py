@@ -1,22 +1,19 @@
 """Sensitivities of a European option: from the law of the underlying, and by automatic differentiation."""
 
-from collections.abc import Callable
-from typing import Any
-
 import jax
-import jax.numpy as jnp
 from jax import Array
-from jax.flatten_util import ravel_pytree
 
-from jaxstein.base.arrays import Numeric, lenient
+from jaxstein.base.arrays import Numeric
 from jaxstein.base.module import Module
 from jaxstein.fourier.determinant import DEFAULT_METHOD
 from jaxstein.fourier.method import Method
-from jaxstein.model.stein_stein import SteinStein, check_model
+from jaxstein.model.stein_stein import SteinStein
 from jaxstein.pricing.contracts import Contracts, contracts
 from jaxstein.pricing.distribution import distribution
-from jaxstein.pricing.european import DEFAULT_QUADRATURE, check_settings, evaluate, finer_settings
-from jaxstein.pricing.quadrature import Quadrature, Smile
+from jaxstein.pricing.evaluation import DEFAULT_QUADRATURE, Engine, evaluate, finer_pricer
+from jaxstein.pricing.quadrature import Quadrature
+from jaxstein.pricing.rows import Pricer
+from jaxstein.pricing.smile import PRICES
 
 
 class Greeks(Module):
@@ -60,8 +57,8 @@ def greeks(
     Raises:
         ValueError: naming an invalid argument. Under a trace that element is NaN instead.
     """
-    return _checked(
-        _greeks, model, contracts(strike, maturity, forward, discount, is_call), method, quadrature
+    return evaluate(
+        option_greeks, model, contracts(strike, maturity, forward, discount, is_call), method, quadrature
     )
 
 
@@ -86,69 +83,53 @@ def greeks_error(
     Raises:
         ValueError: naming an invalid argument. Under a trace that element is NaN instead.
     """
-    return _checked(
+    return evaluate(
         _errors, model, contracts(strike, maturity, forward, discount, is_call), method, quadrature
     )
 
 
-def _checked(
-    work: Callable[..., Greeks], model: SteinStein, options: Contracts, method: Method, quadrature: Quadrature
-) -> Greeks:
-    check_model(model)
-    check_settings(method, quadrature)
-    result = options.by_maturity(lambda options: work(model, options, method, quadrature))
-    method.raise_on_nan(result.price)
-    return result
+def option_greeks(engine: Engine, model: SteinStein, options: Contracts, pricer: Pricer) -> Greeks:
+    return _greeks_and_noise(engine, model, options, pricer)[0]
 
 
-def _greeks(*job: Any) -> Greeks:
-    return _greeks_and_noise(*job)[0]
-
-
-def _errors(model: SteinStein, options: Contracts, method: Method, quadrature: Quadrature) -> Greeks:
-    values, noise = _greeks_and_noise(model, options, method, quadrature)
-    *finer, factor = finer_settings(method, quadrature)
-    gaps = jax.tree.map(lambda a, b: factor * jnp.abs(a - b), values, _greeks(model, options, *finer))
+def _errors(engine: Engine, model: SteinStein, options: Contracts, pricer: Pricer) -> Greeks:
+    values, noise = _greeks_and_noise(engine, model, options, pricer)
+    finer, factor = finer_pricer(pricer)
+    gaps = jax.tree.map(
+        lambda a, b: factor * abs(a - b), values, option_greeks(engine, model, options, finer)
+    )
     return gaps.replace(**{name: getattr(gaps, name) + value for name, value in noise.items()})
 
 
-@jax.jit
-@lenient
 def _greeks_and_noise(
-    model: SteinStein, options: Contracts, method: Method, quadrature: Quadrature
+    engine: Engine, model: SteinStein, options: Contracts, pricer: Pricer
 ) -> tuple[Greeks, dict[str, Array]]:
-    parameters, rebuild = ravel_pytree(model)
+    prices, slopes = engine.rows_and_slopes(PRICES, model, options, pricer)
+    xp, value, price_noise = options.namespace, options.quoted(prices.price), options.unit * prices.noise
+    # A price that is held at its upper bound does not move.
+    unit = xp.where(options.intrinsic + options.unit * prices.price > options.upper_bound, 0.0, options.unit)
 
-    def moved_price(moves: Array) -> tuple[Array, tuple[Array, Array]]:
-        # Each price depends on its own maturity alone, so one shift of them all is enough.
-        moved = options._replace(maturity=options.maturity + moves[-1])
-        found = evaluate(_price_and_noise, rebuild(parameters + moves[:-1]), moved, method, quadrature)
-        return found[0], found
+    def quoted(slope: Array) -> Array:
+        own_axes = (1,) * (slope.ndim - prices.price.ndim)
+        return slope * xp.reshape(unit, unit.shape + own_axes)
 
-    slopes, (value, price_noise) = jax.jacfwd(moved_price, has_aux=True)(jnp.zeros(len(parameters) + 1))
     # A price scales with the forward and the strike together, so its slopes in one give those in the other.
-    law, law_noise = distribution(model, options, method, quadrature)
+    law, law_noise = distribution(engine, model, options, pricer)
     moneyness = options.strike / options.forward
     per_density = options.discount * moneyness**2
-    cash = jnp.where(options.is_call, 1.0, -1.0) * options.strike * law.digital
-    delta, gamma = (
-        (value + cash) / options.forward,
-        jnp.where(options.maturity > 0, per_density * law.density, 0.0),
+    cash = xp.where(options.is_call, options.strike, -options.strike) * law.digital
+    result = Greeks(
+        price=value,
+        delta=(value + cash) / options.forward,
+        gamma=xp.where(options.maturity > 0, per_density * law.density, 0.0),
+        theta=-quoted(slopes.maturity),
+        rho=options.maturity * cash,
+        model=jax.tree.map(quoted, slopes.model),
     )
-    by_parameter = rebuild
-    for _ in value.shape:
-        by_parameter = jax.vmap(by_parameter)
-    rho = options.maturity * cash
-    result = Greeks(value, delta, gamma, -slopes[..., -1], rho, by_parameter(slopes[..., :-1]))
     noise = {
         "price": price_noise,
         "delta": price_noise / options.forward + moneyness * law_noise.digital,
         "gamma": per_density * law_noise.density,
         "rho": options.maturity * options.strike * law_noise.digital,
     }
-    # Transposed, the contracts' axes come last and broadcast.
-    return jax.tree.map(lambda x: jnp.where(jnp.isnan(value).T, jnp.nan, x.T).T, result), noise
-
-
-def _price_and_noise(model: SteinStein, options: Contracts, prices: Smile, *_: Any) -> tuple[Array, Array]:
-    return options.quoted(prices.price), options.unit * prices.noise
+    return result, noise

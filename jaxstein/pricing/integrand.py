@@ -14,8 +14,8 @@ from jaxstein.base.mapping import mapped
 from jaxstein.base.platforms import materialised
 from jaxstein.model.jumps import Jumps
 from jaxstein.pricing.bands import MIDDLE, Bands
-from jaxstein.pricing.fourier_sum import fourier_sum, midpoints
-from jaxstein.pricing.quadrature import Smile
+from jaxstein.pricing.fourier_sum import fold, fourier_sum, midpoints
+from jaxstein.pricing.quadrature import Smile, SmileAt
 
 # Rounding errors per term of the sum, in units of the float's spacing.
 _ROUNDINGS = 4
@@ -51,15 +51,20 @@ class Integrand(NamedTuple):
     maturity: Array
     bands: list[Band]
 
-    def integral(self, log_strike: Array, order: int = 0) -> Smile:
+    def integral(self, order: int = 0) -> SmileAt:
         """What to add to Black's normalised price; for `order` 1 and 2, to its derivatives in the strike.
 
         A derivative comes times strike^(order − ½), in units of the forward.
         """
-        parts = [self._part(*band, log_strike, order) for band in self.bands]
-        return Smile(*(sum(values[1:], values[0]) for values in zip(*parts, strict=True)))
+        parts = [self._part(*band, order) for band in self.bands]
 
-    def _part(self, rule: Bands, rate: Split, centre: Array, log_strike: Array, order: int) -> Smile:
+        def at(log_strike: Array) -> Smile:
+            smiles = [part(log_strike) for part in parts]
+            return Smile(*(sum(values[1:], values[0]) for values in zip(*smiles, strict=True)))
+
+        return at
+
+    def _part(self, rule: Bands, rate: Split, centre: Array, order: int) -> SmileAt:
         y, points = rule.y, rule.window.shape[1]
         start, end = (slice(place, place + 1) for place in np.argsort(midpoints(points))[[0, -1]])
         weight = y * y + 0.25
@@ -83,18 +88,24 @@ class Integrand(NamedTuple):
             return terms, *lax.stop_gradient((errors, truncation))
 
         terms, errors, truncation = materialised(at_points)
-        angle = (log_strike - centre) * rule.step
-        price = mapped(fourier_sum)(terms, angle)
-
-        terms, angle = lax.stop_gradient((terms, angle))
+        folded, terms = mapped(fold)(terms), lax.stop_gradient(terms)
+        level_noise = dot(errors, np.ones(points))[:, None]
         if self.jumps is not None:
-            # Only a band that ends with the line is cut off. With hardly any diffusion that is early, but
-            # away from the peak what is left cancels.
-            truncation *= (y[:, end] + rule.step > self.cutoff) / (1 + jnp.abs(angle) * points / _CANCELLING)
+            # Only a band that ends with the line is cut off.
+            truncation *= y[:, end] + rule.step > self.cutoff
             # A window is not quite zero at the ends of its band.
             edges = jnp.abs(terms.real) + jnp.abs(terms.imag)
-            truncation += _EDGE_POINTS * (edges[:, start] * (rule.window[:, start] < 0.5) + edges[:, end])
+            level_noise += _EDGE_POINTS * (edges[:, start] * (rule.window[:, start] < 0.5) + edges[:, end])
         at_half_period = jnp.abs(dot(terms.imag, (-1.0) ** np.floor(midpoints(points))))[:, None]
-        aliasing = 2 * at_half_period * jnp.minimum(jnp.abs(angle) / np.pi, 1.0) ** _ALIASING_POWER
-        noise = dot(errors, np.ones(points))[:, None] + truncation + aliasing
-        return Smile(jnp.sum(price, axis=0), jnp.sum(noise, axis=0))
+
+        def at(log_strike: Array) -> Smile:
+            angle = (log_strike - centre) * rule.step
+            price = mapped(fourier_sum)(folded, angle)
+            size = jnp.abs(lax.stop_gradient(angle))
+            aliasing = 2 * at_half_period * jnp.minimum(size / np.pi, 1.0) ** _ALIASING_POWER
+            # With hardly any diffusion the line ends early, but away from the peak what is left cancels.
+            cancelling = 1.0 if self.jumps is None else 1 + size * points / _CANCELLING
+            noise = level_noise + truncation / cancelling + aliasing
+            return Smile(jnp.sum(price, axis=0), jnp.sum(noise, axis=0))
+
+        return at

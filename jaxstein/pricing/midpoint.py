@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxstein.base.arrays import lenient, precision
+from jaxstein.base.arrays import precision
 from jaxstein.base.elementary import Split
 from jaxstein.base.module import static
 from jaxstein.base.ranges import check_size
@@ -21,7 +21,7 @@ from jaxstein.pricing.fourier_sum import midpoints
 from jaxstein.pricing.integrand import Band, Integrand, centres
 from jaxstein.pricing.interpolation import Line, interpolation_error
 from jaxstein.pricing.pilot import pilot
-from jaxstein.pricing.quadrature import Quadrature, Smile, on_lewis_line
+from jaxstein.pricing.quadrature import SharedQuadrature, Smile, SmileAt, on_lewis_line
 
 # A level serves this many Legendre modes, so that the basis and the rule have errors of one size.
 _MODES_PER_LEVEL = 16
@@ -45,7 +45,7 @@ _DECAYED = 15.0
 _TAPER_POWER = 8
 
 
-class Midpoint(Quadrature):
+class Midpoint(SharedQuadrature):
     """The midpoint rule on ξ less Black's transform, with log ξ interpolated from a few nodes.
 
     A cheap pilot sets the cutoff and the spacing of the nodes.
@@ -86,11 +86,15 @@ class Midpoint(Quadrature):
         resolution = self.resolution(method)
         return resolution.nodes if method.continuous else resolution.points
 
-    @lenient
-    def smile(self, model: SteinStein, method: Method, maturity: Array, log_strike: Array) -> Smile:
+    def shared_smile(self, model: SteinStein, method: Method, maturity: Array) -> SmileAt:
         integrand = self.integrand(model, method, maturity)
-        price, noise = integrand.integral(log_strike)
-        return Smile(price + quick_black(distance(log_strike), jnp.sqrt(integrand.variance)), noise)
+        integral = integrand.integral()
+
+        def at(log_strike: Array) -> Smile:
+            price, noise = integral(log_strike)
+            return Smile(price + quick_black(distance(log_strike), jnp.sqrt(integrand.variance)), noise)
+
+        return at
 
     def _line(
         self,

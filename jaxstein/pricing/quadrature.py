@@ -1,6 +1,7 @@
 """The interface of a quadrature for Lewis's formula, and the paper's rule."""
 
 import abc
+from collections.abc import Callable
 from typing import NamedTuple, Self
 
 import jax.numpy as jnp
@@ -22,6 +23,10 @@ class Smile(NamedTuple):
 
     price: Array
     noise: Array
+
+
+# From a vector of log-strikes to their smile. What one maturity's strikes share is already computed.
+SmileAt = Callable[[Array], Smile]
 
 
 class Quadrature(Module):
@@ -52,12 +57,34 @@ class Quadrature(Module):
         return 128
 
 
+class SharedQuadrature(Quadrature):
+    """A rule that computes the transform once, however many groups of strikes follow."""
+
+    @abc.abstractmethod
+    def shared_smile(self, model: SteinStein, method: Method, maturity: Array) -> SmileAt: ...
+
+    @lenient
+    def smile(self, model: SteinStein, method: Method, maturity: Array, log_strike: Array) -> Smile:
+        return self.shared_smile(model, method, maturity)(log_strike)
+
+
+def smile_at(quadrature: Quadrature, model: SteinStein, method: Method, maturity: Array) -> SmileAt:
+    if isinstance(quadrature, SharedQuadrature) and shares_work(quadrature):
+        return quadrature.shared_smile(model, method, maturity)
+    return lambda log_strike: Smile(*quadrature.smile(model, method, maturity, log_strike))
+
+
+def shares_work(quadrature: Quadrature) -> bool:
+    """A user's rule does not, even if it extends one of ours."""
+    return type(quadrature).smile is SharedQuadrature.smile
+
+
 def on_lewis_line(model: SteinStein, method: Method, maturity: Array, y: Array) -> Array:
     """log ξ(½ + iy, 0)."""
     return full_log_transform(method, model, maturity, 0.5 + 1j * y, jnp.zeros(len(y), complex))
 
 
-class GaussLaguerre(Quadrature):
+class GaussLaguerre(SharedQuadrature):
     """The paper's rule. It ignores the scale of the problem, and fails at short maturities and in the wings.
 
     Args:
@@ -72,14 +99,16 @@ class GaussLaguerre(Quadrature):
     def __post_init__(self) -> None:
         check_size("degree", self.degree, 1, _MAX_DEGREE)
 
-    @lenient
-    def smile(self, model: SteinStein, method: Method, maturity: Array, log_strike: Array) -> Smile:
+    def shared_smile(self, model: SteinStein, method: Method, maturity: Array) -> SmileAt:
         y, weights = _laguerre(self.degree)
         terms = bounded_exp(on_lewis_line(model, method, maturity, jnp.asarray(y))) * weights / (y * y + 0.25)
-        integral = dot(jnp.exp(-1j * log_strike[:, None] * y), terms).real / np.pi
-        return Smile(
-            jnp.exp(distance(log_strike) / 2) - integral, jnp.full_like(integral, 8 * precision().eps)
-        )
+
+        def at(log_strike: Array) -> Smile:
+            integral = dot(jnp.exp(-1j * log_strike[:, None] * y), terms).real / np.pi
+            noise = jnp.full_like(integral, 8 * precision().eps)
+            return Smile(jnp.exp(distance(log_strike) / 2) - integral, noise)
+
+        return at
 
     def refined(self, method: Method) -> Self:
         return self.replace(degree=2 * self.degree if 2 * self.degree <= _MAX_DEGREE else self.degree // 2)

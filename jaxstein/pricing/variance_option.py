@@ -12,7 +12,7 @@ from jaxstein.base.arrays import precision
 from jaxstein.base.elementary import Split
 from jaxstein.base.mapping import bounded_map
 from jaxstein.fourier.method import Method, bounded_exp
-from jaxstein.pricing.fourier_sum import fourier_sum, midpoints
+from jaxstein.pricing.fourier_sum import fold, fourier_sum, midpoints
 from jaxstein.pricing.interpolation import Line, first_passage
 
 # From w to log E exp(wV).
@@ -85,7 +85,7 @@ def _less_gaussian(centred: Cumulant, method: Method, cutoff: Array, z: Array) -
     y, step = w.imag, cutoff / _POINTS
     terms = (jnp.exp(-y * y / 2) - bounded_exp(logarithm)) * step / (np.pi * y * y)
     depth = jnp.where(z < 0, z, -z)
-    return norm.pdf(depth) + depth * norm.cdf(depth) + fourier_sum(Split.of(terms), z * step)
+    return norm.pdf(depth) + depth * norm.cdf(depth) + fourier_sum(fold(Split.of(terms)), z * step)
 
 
 def _damped_put(

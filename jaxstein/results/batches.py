@@ -6,16 +6,15 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
-import jax
 import numpy as np
 
 from jaxstein.base.arrays import precision
+from jaxstein.base.packing import Packing
 from jaxstein.batch.calibrate import DEFAULT_STARTS, Start, run_batch, start_for
 from jaxstein.batch.group import Resources
 from jaxstein.batch.hosts import jax_hosts
 from jaxstein.batch.outcome import Outcome
-from jaxstein.batch.packing import Packing
-from jaxstein.calibration.fit import Fit, Status, warn_of_precision
+from jaxstein.calibration.fit import Status, fit_like, warn_of_precision
 from jaxstein.calibration.problem import Options
 from jaxstein.calibration.surface import Surface
 from jaxstein.results.formats import Record, iso_date
@@ -141,10 +140,7 @@ def _outcome(record: Record, model: Start, surface: Surface) -> Outcome:
     position, status = record["surface"], Status[record["status"].upper()]
     if "fit" not in record["journal"]:
         return Outcome(position, status, record["reason"], None, None)
-    start, real, whole = start_for(model, surface), np.zeros(()), np.zeros((), int)
-    flags = jax.tree.map(lambda leaf: np.zeros(np.shape(leaf), bool), start)
-    like: Any = start, real, real, real, whole, whole, whole, start, flags
-    packing = Packing.of((Fit(*like), np.zeros(surface.shape)))
+    packing = Packing.of((fit_like(start_for(model, surface)), np.zeros(surface.shape)))
     numbers = np.frombuffer(base64.b64decode(record["journal"]["fit"]), "<f8").astype(precision().dtype)
     if len(numbers) != packing.width:
         raise ValueError(

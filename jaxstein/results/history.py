@@ -9,11 +9,11 @@ from pathlib import Path
 from typing import NamedTuple
 
 from jaxstein.base.files import write_together
+from jaxstein.base.packing import packed
 from jaxstein.batch.calibrate import Start, run_batch
 from jaxstein.batch.group import Resources
 from jaxstein.batch.hosts import Hosts
 from jaxstein.batch.outcome import Outcome
-from jaxstein.batch.packing import packed
 from jaxstein.calibration.fit import Status
 from jaxstein.calibration.problem import Options
 from jaxstein.results.formats import Record, to_json
@@ -36,6 +36,9 @@ class Progress:
 
     def begun(self, kept: int, todo: int) -> None:
         """`kept` surfaces were saved by an earlier run, and this process will fit `todo`."""
+
+    def ready(self) -> None:
+        """Programs are compiled, and fitting begins or goes on."""
 
     def iterated(self, rmse: float) -> None:
         """A single surface's starts have taken a step."""

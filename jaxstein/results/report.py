@@ -9,12 +9,15 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
-from jaxstein.batch.programs import Effort, run_rows
 from jaxstein.market.quotes import Quotes
+from jaxstein.model.padding import pad_model
 from jaxstein.model.stein_stein import SteinStein
 from jaxstein.results import plots, tables
 from jaxstein.results.formats import Record
 from jaxstein.results.records import advice, batch_warnings, warnings
+from jaxstein.runtime.compiler import Effort
+from jaxstein.runtime.devices import default_machine
+from jaxstein.runtime.programs import Task, compile_task
 
 _LISTED = 200  # dropped quotes per reason
 _WORST = 10  # dates of a batch
@@ -72,7 +75,8 @@ _PAGE = """<h2>Parameters</h2>
 def page(record: Record, model: SteinStein, quotes: Quotes, comparison: pd.DataFrame) -> str:
     """Everything that comes from a user's file passes through `escape`, or pandas' own escaping."""
     times = comparison.maturity.max() * np.linspace(0.0, 1.0, 200) ** 2
-    [curve] = run_rows(_input_curve, [(model, times)], 1, Effort.LEAST)
+    task = Task(_input_curve, (), pad_model(model), (times,))
+    curve = np.asarray(compile_task(task, default_machine(Effort.LEAST)).call(task.shared, task.arrays))
     alerts = [
         note.removeprefix("warning: ") for note in quotes.notes if note.startswith("warning")
     ] + warnings(record)
@@ -128,8 +132,8 @@ def _alerts(texts: list[str]) -> str:
     return "\n".join(f'<p class="warning">Warning: {escape(text)}</p>' for text in texts)
 
 
-def _input_curve(job: tuple[SteinStein, jax.Array]) -> jax.Array:
-    return job[0].input_curve(job[1])
+def _input_curve(model: SteinStein, times: jax.Array) -> jax.Array:
+    return model.input_curve(times)
 
 
 def _image(figure: Figure, description: str) -> str:

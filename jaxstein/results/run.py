@@ -61,7 +61,7 @@ def run(
 ) -> list[Record]:
     parts, resources = (
         quotes.parts(),
-        Resources(config.calibration["starts"], memory, checked=True, one_off=True),
+        Resources(config.calibration["starts"], memory, checked=True, one_off=True, on_ready=progress.ready),
     )
     if len(parts) > 1:
         return _batch(quotes, parts, config, out, resources, progress, hosts)

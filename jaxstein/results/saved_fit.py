@@ -3,28 +3,26 @@
 import os
 from pathlib import Path
 
-import jax
 import numpy as np
 import pandas as pd
 
 from jaxstein.base.files import write_together
 from jaxstein.batch.outcome import Outcome
-from jaxstein.batch.programs import Effort, run_rows
-from jaxstein.calibration.accuracy import errors_and_gap
+from jaxstein.calibration.accuracy import direct_errors, errors_and_gap
 from jaxstein.calibration.fit import Fit, Status
-from jaxstein.calibration.layout import gather, scatter, usual_layout
-from jaxstein.calibration.surface import Surface
 from jaxstein.fourier.determinant import DEFAULT_METHOD
 from jaxstein.fourier.method import Method
 from jaxstein.market.quotes import COLUMNS, Quotes
 from jaxstein.model.catalogue import model_from_dict
-from jaxstein.model.stein_stein import SteinStein, check_model
-from jaxstein.pricing.european import DEFAULT_QUADRATURE, check_settings
+from jaxstein.model.stein_stein import check_model
+from jaxstein.pricing.evaluation import DEFAULT_QUADRATURE, check_settings
 from jaxstein.pricing.quadrature import Quadrature
 from jaxstein.results.config_keys import method_table, pricer
 from jaxstein.results.files import check_output, to_csv
 from jaxstein.results.formats import Record, to_json
 from jaxstein.results.records import BP, make_record, saved
+from jaxstein.runtime.compiler import Effort
+from jaxstein.runtime.devices import default_machine
 
 FIT_FILES = ("fit.json", "errors.csv", "dropped.csv", "report.html")
 
@@ -54,10 +52,7 @@ def save_fit(
     check_model(fit.model)
     check_settings(method, quadrature)
     check_output(Path(out), FIT_FILES, quotes)
-    surface = quotes.surface()
-    places = usual_layout(surface)
-    errors, gap = jax.device_get(errors_and_gap(fit.model, gather(surface, places), method, quadrature))
-    errors = scatter(surface, places, errors)
+    errors, gap = errors_and_gap(fit.model, quotes.surface(), (method, quadrature), default_machine())
     if not np.isclose(rmse := np.sqrt(np.mean(errors**2)), fit.rmse, rtol=1e-3, atol=1e-6):
         raise ValueError(
             f"the fit's RMSE is {fit.rmse * BP:.2f} bp, but {rmse * BP:.2f} bp on these quotes: "
@@ -71,14 +66,8 @@ def save_fit(
 
 def errors_of(record: Record, quotes: Quotes) -> np.ndarray:
     """The model's less the market's volatilities, for a saved fit of these quotes."""
-    surface = quotes.surface()
-    places = usual_layout(surface)
-    job = model_from_dict(record["model"]), gather(surface, places), *pricer(record["method"])
-    return scatter(surface, places, run_rows(_errors, [job], 1, Effort.LEAST)[0])
-
-
-def _errors(job: tuple[SteinStein, Surface, Method, Quadrature]) -> jax.Array:
-    return errors_and_gap(*job)[0]
+    model = model_from_dict(record["model"])
+    return direct_errors(model, quotes.surface(), pricer(record["method"]), default_machine(Effort.LEAST))
 
 
 def comparison_files(

@@ -2,7 +2,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-
 from jaxstein.base.compiler import WIDE_VECTORS, is_known, jit_with_wide_vectors
 
 cube = jit_with_wide_vectors(lambda x: x**3)

@@ -6,15 +6,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from jaxstein.batch.devices import Plan
+from jaxstein.batch.packing import Packing
+from jaxstein.batch.programs import Effort, Task, compiled, run_rows
+from jaxstein.batch.slots import in_lanes
 
 import jaxstein as js
 from jaxstein.base.linalg import inverse
 from jaxstein.batch import cache, programs
-from jaxstein.batch.devices import Plan
 from jaxstein.batch.group import Group, Resources
-from jaxstein.batch.packing import Packing
-from jaxstein.batch.programs import Effort, Task, compiled, run_rows
-from jaxstein.batch.slots import in_lanes
 from jaxstein.calibration.problem import Options, pose
 
 

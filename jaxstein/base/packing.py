@@ -24,8 +24,15 @@ class Packing:
     @staticmethod
     def of(tree: Any) -> "Packing":
         leaves, structure = jax.tree.flatten(tree)
-        dtypes = (jax.dtypes.canonicalize_dtype(leaf.dtype) for leaf in leaves)
-        return Packing(structure, tuple(leaf.shape for leaf in leaves), tuple(dtypes))
+        arrays = [leaf if hasattr(leaf, "dtype") else np.asarray(leaf) for leaf in leaves]
+        dtypes = [jax.dtypes.canonicalize_dtype(array.dtype) for array in arrays]
+        return Packing(structure, tuple([array.shape for array in arrays]), tuple(dtypes))
+
+    @staticmethod
+    def of_floats(tree: Any) -> "Packing":
+        """For a model, whose dicts and lists may hold whole numbers."""
+        leaves, structure = jax.tree.flatten(tree)
+        return Packing(structure, tuple(map(np.shape, leaves)), (precision().dtype,) * len(leaves))
 
     @functools.cached_property
     def ends(self) -> list[int]:
@@ -35,10 +42,13 @@ class Packing:
     def width(self) -> int:
         return self.ends[-1]
 
-    def unpack(self, row: Any) -> Any:
+    def unpack(self, rows: Any) -> Any:
+        """From the last axis. Any others come first in every leaf."""
         pieces = zip(itertools.pairwise(self.ends), self.shapes, self.dtypes, strict=True)
         leaves = [
-            (row[start:end].reshape(shape) if shape else row[start]).astype(dtype)
+            (rows[..., start:end].reshape(rows.shape[:-1] + shape) if shape else rows[..., start][()]).astype(
+                dtype
+            )
             for (start, end), shape, dtype in pieces
         ]
         return jax.tree.unflatten(self.structure, leaves)

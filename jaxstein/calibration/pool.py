@@ -1,0 +1,179 @@
+"""Descents on surfaces of any shapes, whose rows share sheets. One that ends makes room for the next."""
+
+import bisect
+import math
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from jaxstein.base.arrays import precision
+from jaxstein.base.grouping import Rows
+from jaxstein.base.packing import packed
+from jaxstein.calibration.jobs import Descender, End, Job, Tag
+from jaxstein.calibration.layout import LiveQuotes
+from jaxstein.calibration.row_programs import RowPrograms, RowTasks
+from jaxstein.calibration.row_steps import Evaluation, Quoted, Report
+
+# Enough that a step serves many surfaces. One surface alone takes as many as it needs.
+_USUAL_SHEETS = 4
+
+
+class RowDescender(Descender):
+    def __init__(self, tasks: RowTasks, title: str) -> None:
+        self.tasks, self.programs = tasks, RowPrograms.of(tasks, title)
+        kept = tasks.evaluation(self.programs.geometry)
+        sheet_bytes = 2 * sum(x.size * x.dtype.itemsize for x in kept) / len(tasks.machine.devices)
+        working = max(program.memory for program in self.programs[1:])
+        self.sheets = max(1, min(_USUAL_SHEETS, int((tasks.machine.memory - working) // sheet_bytes)))
+        self.memory = working + self.sheets * sheet_bytes
+
+    def run(
+        self, jobs: Iterator[tuple[Tag, Job, LiveQuotes]], on_iteration: Callable[[float], None] | None = None
+    ) -> Iterator[tuple[Tag, End, np.ndarray]]:
+        pool, waiting = _Pool(self.tasks, self.programs, self.sheets), next(jobs, None)
+        while waiting or pool.tenants:
+            while waiting and pool.admit(*waiting):
+                waiting = next(jobs, None)
+            yield from pool.advance(on_iteration)
+
+
+class _Tenant(NamedTuple):
+    tag: Any
+    device: int
+    places: np.ndarray  # of its rows: sheet × rows of a device's part + row
+    rows: Rows
+
+
+class _Sheet:
+    """The host's arrays for one call, and what the device keeps of its last two. Each device has a part."""
+
+    def __init__(self, blank: Evaluation) -> None:
+        (height, width), dtype = blank.errors.shape, precision().dtype
+        self.owners, self.widths = np.zeros((2, height), np.int32)
+        self.maturity, self.cells = (
+            np.ones(height, dtype),
+            np.zeros((len(Quoted._fields), height, width), dtype),
+        )
+        self.last = self.best = jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), blank)
+
+
+class _Pool:
+    """A surface's rows take increasing places, so its sums have one order whatever else is in the pool."""
+
+    def __init__(self, tasks: RowTasks, programs: RowPrograms, usual_sheets: int) -> None:
+        self.tasks, self.programs, self.usual_sheets = tasks, programs, usual_sheets
+        self.part = programs.geometry.rows
+        devices, dtype = len(tasks.machine.devices), precision().dtype
+        slots = devices * tasks.slots
+        self.jobs, self.states = (
+            np.zeros((slots, tasks.job.width), dtype),
+            np.zeros((slots, tasks.state.width), dtype),
+        )
+        self.no_sums = jax.device_put(np.zeros((slots, tasks.measure.width), dtype))
+        self.fresh, self.improved = np.zeros((2, slots), bool)
+        self.occupied = np.zeros(slots, np.int32)
+        self.sheets: list[_Sheet] = []
+        self.tenants: dict[int, _Tenant] = {}
+        self.free_slots = [list(range(tasks.slots)) for _ in range(devices)]
+        self.free_places: list[list[int]] = [[] for _ in range(devices)]
+
+    def admit(self, tag: Any, job: Job, quotes: LiveQuotes) -> bool:
+        """Returns whether there was room."""
+        device = max(range(len(self.free_slots)), key=lambda device: len(self.free_slots[device]))
+        if not self.free_slots[device]:
+            return False
+        rows, free = Rows.of(quotes.maturity, self.programs.geometry.width), self.free_places[device]
+        is_alone = len(self.free_slots[device]) == self.tasks.slots
+        while len(free) < rows.count and (is_alone or len(self.sheets) < self.usual_sheets):
+            self._add_sheet()
+        if len(free) < rows.count:
+            return False
+        own_slot, tenant = (
+            self.free_slots[device].pop(),
+            _Tenant(tag, device, np.array(free[: rows.count]), rows),
+        )
+        del free[: rows.count]
+        slot = device * self.tasks.slots + own_slot
+        self.tenants[slot], self.jobs[slot], self.fresh[slot], self.occupied[slot] = (
+            tenant,
+            packed(job),
+            True,
+            1,
+        )
+
+        share = quotes.weight / max(quotes.weight.sum(), 1e-30)
+        cells = np.zeros((len(Quoted._fields), rows.count * rows.width), self.jobs.dtype)
+        cells[:, rows.cells] = np.array(Quoted(quotes.log_strike, quotes.implied_vol, np.sqrt(share)))[
+            :, rows.order
+        ]
+        by_row = cells.reshape(-1, rows.count, rows.width)
+        maturity, widths = quotes.maturity[rows.order[rows.starts[:-1]]], np.diff(rows.starts)
+        for sheet, lines, own in self._spans(tenant):
+            sheet.owners[lines], sheet.widths[lines] = own_slot, widths[own]
+            sheet.maturity[lines], sheet.cells[:, lines] = maturity[own], by_row[:, own]
+        return True
+
+    def _add_sheet(self) -> None:
+        for free in self.free_places:
+            free += range(len(self.sheets) * self.part, (len(self.sheets) + 1) * self.part)
+        self.sheets.append(_Sheet(self.tasks.evaluation(self.programs.geometry)))
+
+    def _spans(self, tenant: _Tenant) -> Iterator[tuple[_Sheet, np.ndarray, np.ndarray]]:
+        """Each sheet that holds rows of the tenant, their lines there, and which of its rows they are."""
+        numbers, lines = np.divmod(tenant.places, self.part)
+        for number in sorted(set(numbers.tolist())):
+            own = numbers == number
+            yield self.sheets[number], lines[own] + tenant.device * self.part, own
+
+    def advance(self, on_iteration: Callable[[float], None] | None) -> list[tuple[Any, End, np.ndarray]]:
+        """One iteration of every tenant, for which the host waits once. Returns those that have ended."""
+        programs, slots, sums = self.programs, (self.jobs, self.states, self.fresh), self.no_sums
+        for sheet in self.sheets:
+            if sheet.widths.any():
+                numbers, chain = programs.localise.call(
+                    None, (*slots, sheet.owners, sheet.widths, sheet.maturity)
+                )
+                evaluated = programs.evaluate.call(
+                    self.tasks.shared, (sheet.widths, numbers, sheet.maturity, Quoted(*sheet.cells))
+                )
+                sums, sheet.best = programs.sum.call(
+                    None,
+                    (
+                        sums,
+                        self.improved,
+                        sheet.owners,
+                        sheet.widths,
+                        evaluated,
+                        chain,
+                        sheet.last,
+                        sheet.best,
+                    ),
+                )
+                _, slopes, errors = evaluated
+                sheet.last = Evaluation(errors.each, slopes, chain)
+        self.states, results = programs.step.call(None, (*slots, self.occupied, sums))
+        results = np.asarray(results)
+        report, is_occupied = Report(*results[:, : len(Report._fields)].T), self.occupied > 0
+        self.fresh[:], self.improved[:] = False, report.improved > 0
+        if on_iteration:
+            on_iteration(float(np.fmin.reduce(report.rmse[is_occupied])))
+        ended = np.flatnonzero(is_occupied & (report.ended > 0)).tolist()
+        return [
+            self._release(slot, self.tasks.end.unpack(results[slot, len(Report._fields) :])) for slot in ended
+        ]
+
+    def _release(self, slot: int, end: End) -> tuple[Any, End, np.ndarray]:
+        tenant, pieces = self.tenants.pop(slot), []
+        for sheet, lines, _ in self._spans(tenant):
+            pieces.append(np.asarray((sheet.last if self.improved[slot] else sheet.best).errors)[lines])
+            sheet.widths[lines] = 0
+        self.occupied[slot] = 0
+        self.free_slots[tenant.device].append(slot % self.tasks.slots)
+        for place in tenant.places.tolist():
+            bisect.insort(self.free_places[tenant.device], place)
+        errors = np.concatenate(pieces).ravel()[tenant.rows.cells][tenant.rows.rank]
+        if not math.isfinite(end.fit.loss):
+            errors = np.full_like(errors, np.nan)
+        return tenant.tag, end._replace(fit=end.fit.replace(max_error=np.max(np.abs(errors)))), errors

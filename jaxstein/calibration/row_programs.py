@@ -1,0 +1,133 @@
+"""The programs of `row_steps`, sized and compiled for one kind of job."""
+
+import functools
+import os
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from jaxstein.base.arrays import floats, lenient, precision
+from jaxstein.base.blocks import Geometry
+from jaxstein.base.packing import Packing
+from jaxstein.base.parametrised import leaves
+from jaxstein.calibration import loop, row_steps
+from jaxstein.calibration.fit import fit_like
+from jaxstein.calibration.jobs import End, Job
+from jaxstein.calibration.loss import Errors, Tally
+from jaxstein.calibration.parameters import Mask, pack
+from jaxstein.calibration.row_steps import Evaluation, Quoted
+from jaxstein.calibration.search import Search
+from jaxstein.model.stein_stein import SteinStein
+from jaxstein.pricing.local import local_example, local_modes
+from jaxstein.pricing.rows import Pricer, row_geometry
+from jaxstein.pricing.smile import PRICES
+from jaxstein.runtime.devices import Machine
+from jaxstein.runtime.programs import Program, Task, compile_task, compile_within_memory, is_built_in
+
+# Descents that a device advances together, if memory allows, and how many of them a CPU steps at once.
+_CPU_SLOTS, _ACCELERATOR_SLOTS, _CPU_BLOCK = 16, 1024, int(os.environ.get("JS", 2))
+# A slot holds about this many matrices of the size of the curvature.
+_MATRICES_PER_SLOT = 16
+
+
+class RowTasks:
+    """What to compile for jobs of the same kind as `example`."""
+
+    def __init__(self, example: Search, pricer: Pricer, robust: Any, machine: Machine) -> None:
+        self.machine, self.parameters = machine, len(example.lower)
+        self.shared = pricer, np.asarray(np.inf if robust is None else robust, precision().dtype)
+        self.modes = local_modes(example.start, *pricer)
+        local = local_example(example.start, self.modes)
+        self.local, self.moving = Packing.of_floats(local), _moving(example, local)
+        self.directions = len(pack(local, self.moving))
+        self.first_geometry = row_geometry(machine, PRICES, pricer, local, self.directions)
+
+        job = Job.from_start(example)
+        self.job = Packing.of(job)
+        self.state, self.end = (
+            _state_packing(self.job),
+            Packing.of(End(job.approach, fit_like(example.start))),
+        )
+        point, number = np.zeros(self.parameters), np.zeros(())
+        self.measure = Packing.of(loop.Measure(number, point, np.diag(point), point, Tally(*[number] * 3)))  # type: ignore[arg-type]
+        self.slot_bytes = _MATRICES_PER_SLOT * self.measure.width * precision().dtype.itemsize
+        usual = _CPU_SLOTS if machine.on_cpu else _ACCELERATOR_SLOTS
+        self.slots = max(1, min(usual, int(machine.memory / 4 / self.slot_bytes)))
+
+    def _each_device(self, size: int, *shape: int, dtype: Any = None) -> jax.ShapeDtypeStruct:
+        return jax.ShapeDtypeStruct((size * len(self.machine.devices), *shape), dtype or precision().dtype)
+
+    def _slots(self) -> tuple[Any, ...]:
+        """Jobs, states, and which are fresh."""
+        widths = self.job.width, self.state.width
+        return *(self._each_device(self.slots, w) for w in widths), self._each_device(self.slots, dtype=bool)
+
+    def evaluation(self, geometry: Geometry) -> Evaluation:
+        sheet = functools.partial(self._each_device, geometry.rows)
+        return Evaluation(
+            sheet(geometry.width),
+            sheet(self.directions, geometry.width),
+            sheet(self.directions, self.parameters),
+        )
+
+    def localise(self, geometry: Geometry) -> Task:
+        counts, maturity = self._each_device(geometry.rows, dtype=np.int32), self._each_device(geometry.rows)
+        settings = self.job, self.state, self.modes, self.moving, geometry.block
+        return Task(row_steps.localise_rows, settings, None, (*self._slots(), counts, counts, maturity))
+
+    def evaluate(self, title: str, geometry: Geometry) -> Task:
+        sheet = functools.partial(self._each_device, geometry.rows)
+        arrays = sheet(dtype=np.int32), sheet(self.local.width), sheet(), Quoted(*[sheet(geometry.width)] * 3)
+        return Task(row_steps.evaluate_rows, (self.local, self.moving, geometry), self.shared, arrays, title)
+
+    def sum(self, geometry: Geometry) -> Task:
+        sheet, slots = (functools.partial(self._each_device, size) for size in (geometry.rows, self.slots))
+        kept, counts = self.evaluation(geometry), sheet(dtype=np.int32)
+        errors = Errors(kept.errors, kept.errors, sheet(geometry.width, dtype=bool))  # type: ignore[arg-type]
+        arrays = counts, counts, (kept.errors, kept.slopes, errors), kept.chain, kept, kept
+        return Task(row_steps.sum_rows, (), None, (slots(self.measure.width), slots(dtype=bool), *arrays))
+
+    def step(self) -> Task:
+        slots = functools.partial(self._each_device, self.slots)
+        block = min(_CPU_BLOCK, self.slots) if self.machine.on_cpu else self.slots
+        arrays = *self._slots(), slots(dtype=np.int32), slots(self.measure.width)
+        return Task(row_steps.step_slots, (self.job, self.state, self.measure, block), None, arrays)
+
+
+class RowPrograms(NamedTuple):
+    geometry: Geometry
+    localise: Program
+    evaluate: Program
+    sum: Program
+    step: Program
+
+    @staticmethod
+    def of(tasks: RowTasks, title: str) -> "RowPrograms":
+        machine, large = tasks.machine, functools.partial(tasks.evaluate, title)
+        evaluate, geometry = compile_within_memory(large, tasks.first_geometry, machine)
+        localise, add, step = (
+            compile_task(task, machine)
+            for task in (tasks.localise(geometry), tasks.sum(geometry), tasks.step())
+        )
+        return RowPrograms(geometry, localise, evaluate, add, step)
+
+
+def _moving(search: Search, local: SteinStein) -> Mask:
+    """The leaves of a local model that the large program differentiates in.
+
+    A built-in model has all that can be fitted, so that `fixed` needs no other program. A user's may have
+    many fixed numbers, or some without a derivative.
+    """
+    if is_built_in(jax.tree.structure(local)):
+        return tuple(leaf.spec.fitted for leaf in leaves(local))
+    is_free = {leaf.path: free for leaf, free in zip(leaves(search.start), search.free, strict=True)}
+    is_projected = type(local.curve) is not type(search.start.curve)
+    return tuple(
+        (is_projected and leaf.path.startswith("curve.")) or is_free[leaf.path] for leaf in leaves(local)
+    )
+
+
+@functools.lru_cache(maxsize=64)
+def _state_packing(job: Packing) -> Packing:
+    return Packing.of(jax.eval_shape(lambda row: lenient(job.unpack(row).begin)()[1], floats(job.width)))

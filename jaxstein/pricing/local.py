@@ -1,0 +1,39 @@
+"""A row is one maturity of one model. This gives each row its few local numbers, and is all that knows of knots."""
+
+import numpy as np
+from jax import Array
+
+from jaxstein.base.module import with_field
+from jaxstein.fourier.determinant import Determinant
+from jaxstein.fourier.method import Method
+from jaxstein.fourier.signs.pivots import Pivots
+from jaxstein.model.curves import Drift
+from jaxstein.model.stein_stein import SteinStein
+from jaxstein.operators.legendre import Legendre, ProjectedCurve, project_curve
+from jaxstein.pricing.midpoint import Midpoint, RoughMidpoint
+from jaxstein.pricing.quadrature import GaussLaguerre, Quadrature
+
+
+def local_modes(model: SteinStein, method: Method, quadrature: Quadrature) -> int | None:
+    """On how many polynomials a row sees the curve; None if it keeps the curve itself.
+
+    `Drift` has fewer numbers than its projection. Other pricers, and a user's classes, may read the curve anywhere.
+    """
+    if type(model) is not SteinStein or type(model.curve) is Drift or type(method) is not Determinant:
+        return None
+    reads_projection = type(method.basis) is Legendre and type(method.sign) is Pivots
+    return (
+        method.size
+        if reads_projection and type(quadrature) in (Midpoint, RoughMidpoint, GaussLaguerre)
+        else None
+    )
+
+
+def localise(model: SteinStein, maturity: Array, modes: int | None) -> SteinStein:
+    """A model with the same prices at this maturity, whose size does not depend on the curve's."""
+    return model if modes is None else with_field(model, "curve", project_curve(model, maturity, modes))
+
+
+def local_example(model: SteinStein, modes: int | None) -> SteinStein:
+    """Shaped like what `localise` gives, without computing."""
+    return model if modes is None else with_field(model, "curve", ProjectedCurve(np.zeros(modes), 0.0))

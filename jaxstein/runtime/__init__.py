@@ -1,0 +1,1 @@
+"""The machine: compiling, the cache of programs, devices and threads."""

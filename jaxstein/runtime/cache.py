@@ -1,0 +1,115 @@
+"""Compiled programs, kept on disk between runs.
+
+JAX's own cache would save compiling but not tracing, which takes seconds too. It also keeps a damaged
+entry for good, and grows without limit.
+"""
+
+import contextlib
+import functools
+import hashlib
+import os
+import pickle
+import platform
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import jax
+import jaxlib
+import optax
+from jax.experimental import serialize_executable
+
+from jaxstein.base.files import write_together
+from jaxstein.base.linalg import inverse
+from jaxstein.runtime.devices import Devices
+
+_DEFAULT_MIB = 512
+_DIGEST_BYTES = 32
+
+
+class Cache(NamedTuple):
+    folder: Path
+    limit: int  # bytes
+    is_shared: bool  # with JAX, whose files are then not ours to remove
+
+    def load(self, description: str, devices: Devices) -> tuple[jax.stages.Compiled, Any] | None:
+        """The program that an earlier run stored, and the facts beside it. None if it is absent or damaged."""
+        path = self._path(description, devices)
+        with contextlib.suppress(OSError, RuntimeError):
+            stored = path.read_bytes()
+            digest, payload = stored[:_DIGEST_BYTES], stored[_DIGEST_BYTES:]
+            if hashlib.sha256(payload).digest() == digest:
+                entry = _deserialise(payload, devices)
+                with contextlib.suppress(OSError):
+                    os.utime(path)
+                return entry
+        return None
+
+    def store(self, description: str, devices: Devices, call: jax.stages.Compiled, facts: Any) -> None:
+        with contextlib.suppress(OSError, RuntimeError, ValueError):
+            payload = pickle.dumps((serialize_executable.serialize(call), facts))
+            write_together({self._path(description, devices): hashlib.sha256(payload).digest() + payload})
+            self.prune()
+
+    def is_writable(self) -> bool:
+        with contextlib.suppress(OSError):
+            (self.folder / "programs").mkdir(parents=True, exist_ok=True)
+            return os.access(self.folder / "programs", os.W_OK)
+        return False
+
+    def prune(self) -> None:
+        """Remove the entries that were used longest ago. What earlier releases left behind counts too."""
+        patterns = ["programs/*", "traced/*"] + ([] if self.is_shared else ["*-cache", "*-atime"])
+        entries = []
+        for path in (path for pattern in patterns for path in self.folder.glob(pattern)):
+            with contextlib.suppress(OSError):
+                entries.append((path.stat(), path))
+        total = 0
+        for status, path in sorted(entries, key=lambda entry: -entry[0].st_mtime):
+            if (total := total + status.st_size) > self.limit:
+                with contextlib.suppress(OSError):
+                    path.unlink()
+
+    def _path(self, description: str, devices: Devices) -> Path:
+        where = [(device.id, device.device_kind, device.client.platform_version) for device in devices]
+        name = hashlib.sha256(repr((description, where, _software())).encode()).hexdigest()
+        return self.folder / "programs" / name
+
+
+def find_cache() -> Cache | None:
+    """The one that the environment names; None if it is turned off, or there is no place for it."""
+    limit = os.environ.get("JAXSTEIN_CACHE_MIB") or str(_DEFAULT_MIB)
+    if not limit.isdecimal():
+        raise ValueError(f"JAXSTEIN_CACHE_MIB must be a whole number, got {limit!r}")
+    shared = os.environ.get("JAX_COMPILATION_CACHE_DIR", "")
+    # JAX's own cache reaches remote storage, and ours does not.
+    if int(limit) == 0 or "://" in shared:
+        return None
+    folder = shared or os.environ.get("JAXSTEIN_CACHE_DIR")
+    if not folder:
+        root = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
+        if not os.path.isabs(root):
+            return None
+        folder = os.path.join(root, "jaxstein")
+    return Cache(Path(folder), int(limit) * 2**20, bool(shared))
+
+
+def _deserialise(payload: bytes, devices: Devices) -> tuple[jax.stages.Compiled, Any]:
+    if b"lapack_" in payload:
+        # JAX binds LAPACK only when it lowers a call to it.
+        jax.jit(inverse).lower(jax.ShapeDtypeStruct((2, 2), "float32"))
+    serialised, facts = pickle.loads(payload)
+    call = serialize_executable.deserialize_and_load(
+        *serialised, backend=devices[0].client, execution_devices=devices
+    )  # type: ignore[misc]
+    return call, facts
+
+
+@functools.cache
+def _software() -> tuple[str, ...]:
+    """All else that machine code depends on. Hosts with different processors may share a home folder."""
+    sources = b"".join(path.read_bytes() for path in sorted(Path(__file__).parents[1].rglob("*.py")))
+    processor = platform.machine()
+    with contextlib.suppress(OSError), open("/proc/cpuinfo") as lines:
+        processor += next((line for line in lines if line.startswith(("flags", "Features"))), "")
+    versions = jax.__version__, jaxlib.__version__, optax.__version__, platform.python_version()
+    return *versions, hashlib.sha256(sources).hexdigest(), processor, os.environ.get("XLA_FLAGS", "")

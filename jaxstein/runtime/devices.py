@@ -1,0 +1,149 @@
+"""Where work runs, and how much of it goes into one call."""
+
+import os
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax._src import core
+from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
+
+from jaxstein.base.blocks import Geometry
+from jaxstein.base.ranges import POSITIVE
+from jaxstein.runtime.compiler import Effort
+
+# For a CPU, and for a device that does not tell its size.
+_DEFAULT_MEMORY = 2**30
+# Of an accelerator's free memory. The rest allows for fragmentation.
+_DEVICE_SHARE = 0.8
+# A CPU loops over the filled blocks and tiles, so empty cells cost it little.
+_CPU_SHEET = Geometry(
+    rows=36, width=80, block=int(os.environ.get("JB", 6)), tile=int(os.environ.get("JT", 8))
+)
+# A block that takes more than this falls out of a core's cache.
+_CPU_BLOCK_BYTES = 2**21
+# An accelerator does a sheet at once. This many rows take longer than their kernels take to launch.
+_ACCELERATOR_SHEET = Geometry(rows=2048, width=48, block=2048, tile=48)
+# Large methods get fewer rows there, which they keep as busy.
+_ACCELERATOR_SHEET_BYTES = 2**31
+# A core is worth a thread of its own from this many jobs on.
+_JOBS_PER_CORE = 32
+# From this many jobs on, an accelerator gets a second thread, and computes while the host serves the first.
+_JOBS_FOR_TWO_THREADS = 2048
+
+Devices = tuple[Any, ...]
+
+
+class Machine(NamedTuple):
+    """What a program is built for."""
+
+    devices: Devices
+    memory: float  # bytes on each device
+    effort: Effort = Effort.FULL
+
+    @property
+    def on_cpu(self) -> bool:
+        return self.devices[0].platform == "cpu"
+
+    def geometry(self, working_bytes: int, cell_bytes: int, tiled: bool) -> Geometry:
+        """For rows that take `working_bytes` while they are computed, and keep `cell_bytes` for each cell.
+
+        It depends on nothing else, unless memory is short.
+        """
+        usual = _CPU_SHEET if self.on_cpu else _ACCELERATOR_SHEET
+        room = _CPU_BLOCK_BYTES if self.on_cpu else _ACCELERATOR_SHEET_BYTES
+        block = usual.block if usual.block * working_bytes <= room else _power_of_two(room / working_bytes)
+        geometry = usual._replace(block=block, tile=usual.tile if tiled else usual.width)
+        if not self.on_cpu:
+            geometry = geometry._replace(rows=block)
+        needed = geometry.block * working_bytes + geometry.rows * geometry.width * cell_bytes
+        return geometry if needed <= self.memory else shrink(geometry, self.memory / needed)
+
+    def threads(self, jobs: int, bytes_each: float) -> int:
+        """How many should feed the devices, if each holds that much memory."""
+        if self.on_cpu:
+            wanted = min(cores() // len(self.devices), jobs // _JOBS_PER_CORE)
+        else:
+            wanted = 2 if jobs >= _JOBS_FOR_TWO_THREADS * len(self.devices) else 1
+        return max(1, min(wanted, int(self.memory // bytes_each)))
+
+
+def shrink(geometry: Geometry, factor: float) -> Geometry:
+    """To powers of two, so that few sizes ever compile."""
+    return geometry._replace(
+        rows=_power_of_two(geometry.rows * factor), block=_power_of_two(geometry.block * factor)
+    )
+
+
+def _power_of_two(limit: float) -> int:
+    return 1 << max(int(limit), 1).bit_length() - 1
+
+
+def machine_for_batch(devices: Sequence[Any] | None, memory: float | None, jobs: int) -> Machine:
+    chosen = tuple(jax.local_devices() if devices is None else devices)[: max(jobs, 1)]
+    if not chosen:
+        raise ValueError("devices must not be empty")
+    limit = min(map(_free_memory, chosen)) if memory is None else POSITIVE.checked("memory", memory)
+    return Machine(chosen, float(limit))
+
+
+def default_machine(effort: Effort = Effort.FULL) -> Machine:
+    """The device on which JAX would put a new array."""
+    default: Any = jax.config.jax_default_device  # type: ignore[attr-defined]
+    device = jax.local_devices(backend=default)[0] if isinstance(default, str | None) else default
+    return Machine((device,), _free_memory(device), effort)
+
+
+def machine_for_call(arguments: Any) -> Machine | None:
+    """Where a direct call with these arguments runs. None if the call must be a pure JAX function instead.
+
+    That is under any transformation, in JAX's debugging modes, and for arrays that span devices.
+    """
+    config: Any = jax.config
+    if (
+        not core.trace_state_clean()
+        or config.jax_disable_jit
+        or config.jax_debug_nans
+        or config.jax_debug_infs
+    ):
+        return None
+    arrays = [leaf for leaf in jax.tree.leaves(arguments) if isinstance(leaf, jax.Array)]
+    devices = {device for array in arrays if array.committed for device in array.devices()}
+    if len(devices) > 1:
+        return None
+    return Machine(tuple(devices), _free_memory(*devices)) if devices else default_machine()
+
+
+def to_device(results: Any, machine: Machine) -> Any:
+    """As JAX arrays, which stay free to move if they are on the default device."""
+    return jax.device_put(
+        results, None if machine.devices == default_machine().devices else machine.devices[0]
+    )
+
+
+def cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def _free_memory(device: Any) -> float:
+    stats = device.memory_stats() if device.platform != "cpu" else None
+    if not stats or "bytes_limit" not in stats:
+        return _DEFAULT_MEMORY
+    return _DEVICE_SHARE * (stats["bytes_limit"] - stats.get("bytes_in_use", 0))
+
+
+def shardings(devices: Devices) -> tuple[NamedSharding, NamedSharding]:
+    """A whole copy on each device; and the first axis in equal slices."""
+    mesh = Mesh(np.array(devices), ("devices",), axis_types=(AxisType.Auto,))
+    return NamedSharding(mesh, PartitionSpec()), NamedSharding(mesh, PartitionSpec("devices"))
+
+
+def spread(function: Callable[[Any, Any], Any], devices: Devices) -> Callable[[Any, Any], Any]:
+    """`function(shared, sliced)` on each device, with its own slice of the second argument and of the results."""
+    if len(devices) == 1:
+        return function
+    whole, sliced = shardings(devices)
+    return jax.shard_map(
+        function, mesh=whole.mesh, in_specs=(whole.spec, sliced.spec), out_specs=sliced.spec, check_vma=False
+    )
