@@ -10,6 +10,7 @@ from jax import Array
 
 from jaxstein.base.arrays import dot, precision, safe_sqrt, select
 from jaxstein.calibration import first_order
+from jaxstein.calibration.coordinates import Coordinates
 from jaxstein.calibration.first_order import wants_curvature
 from jaxstein.calibration.fit import Fit, Status
 from jaxstein.calibration.flat import Probing, no_probes, review
@@ -95,7 +96,7 @@ def _descent(search: Search, point: Array) -> State:
     point = jnp.clip(point, search.lower, search.upper)
     optimizer = search.optimizer or _GAUSS_NEWTON
     if wants_curvature(search.optimizer):
-        optimizer_state = optimizer.init(point)
+        optimizer_state = optimizer.init(Coordinates.of(search.start, search.free).of_point(point))
     else:
         optimizer_state = first_order.begin(optimizer, point, search.lower, search.upper)
     zero, nan = jnp.zeros((), int), jnp.full((), jnp.nan, float)
@@ -146,17 +147,8 @@ def iterate(
     steps = jnp.where(status == Status.RUNNING.value, 1 if second_order else first_order.ROUND, 0)
     steps = jnp.minimum(steps, limit - state.iterations)
     if second_order:
-        move, optimizer_state = optimizer.update(
-            here.gradient,
-            state.optimizer_state,
-            state.trial,
-            value=here.loss,
-            curvature=here.curvature,
-            previous_gradient=previous_gradient,
-            lower=search.lower,
-            upper=search.upper,
-        )
-        trial = jnp.where(jnp.isfinite(move), state.trial + move, best.point)
+        trial, optimizer_state = _second_order_step(search, optimizer, state, here, previous_gradient)
+        trial = jnp.where(jnp.isfinite(trial), trial, best.point)
     else:
         assert loss is not None
         trial, optimizer_state = first_order.walk(
@@ -176,6 +168,24 @@ def iterate(
         iterations=jnp.minimum(state.iterations + 1, limit), probing=probing
     )
     return select(restart, anew, onward), improved
+
+
+def _second_order_step(
+    search: Search, optimizer: Any, state: State, here: Linearisation, previous_gradient: Array
+) -> tuple[Array, Any]:
+    coordinates = Coordinates.of(search.start, search.free)
+    position, slope = coordinates.of_point(here.point), coordinates.slope(here.point)
+    move, optimizer_state = optimizer.update(
+        here.gradient * slope,
+        state.optimizer_state,
+        position,
+        value=here.loss,
+        curvature=here.curvature * jnp.outer(slope, slope),
+        previous_gradient=previous_gradient * coordinates.slope(state.best.point),
+        lower=coordinates.of_point(search.lower),
+        upper=coordinates.of_point(search.upper),
+    )
+    return coordinates.to_point(position + move), optimizer_state
 
 
 def _with_penalties(search: Search, state: State, measure: Measure) -> tuple[Linearisation, Array]:
