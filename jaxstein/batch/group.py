@@ -20,7 +20,8 @@ from jaxstein.calibration.search import Search
 from jaxstein.fourier.determinant import Determinant
 from jaxstein.operators.legendre import Legendre
 from jaxstein.pricing.evaluation import finer_pricer
-from jaxstein.pricing.midpoint import Midpoint, RoughMidpoint
+from jaxstein.pricing.midpoint import Midpoint
+from jaxstein.pricing.graded import Graded
 from jaxstein.pricing.smile import FINER_PRICES
 from jaxstein.runtime.devices import Machine
 from jaxstein.runtime.threads import in_threads, side_by_side
@@ -28,7 +29,7 @@ from jaxstein.runtime.threads import in_threads, side_by_side
 # Scouts stop once a step promises this share of the loss, about 0.0002 bp of 40.
 _SCOUT_TOLERANCE = 1e-5
 # Within a few bp, at a third of the cost.
-_COARSE = Determinant(Legendre(8)), RoughMidpoint()
+_COARSE = Determinant(Legendre(8)), Graded()
 # Of the iterations allowed, so that some are left to finish with.
 _COARSE_SHARE = 0.75
 # A further start must lead the first by this share of the loss, or by this much outright: rounding does not.

@@ -18,6 +18,7 @@ from jaxstein.calibration.fit import Status
 from jaxstein.calibration.jobs import End
 from jaxstein.calibration.loss import Errors, quote_errors, softened
 from jaxstein.calibration.parameters import Mask, pack, unpack
+from jaxstein.pricing.graded import Graded
 from jaxstein.pricing.local import localise
 from jaxstein.pricing.rows import Pricer
 from jaxstein.pricing.smile import bounded_smile
@@ -92,13 +93,14 @@ def evaluate_rows(
     quoted: Quoted,
 ) -> tuple[Array, Array, Errors]:
     """The weighted residuals, their `slopes`, and the errors. `shared` ends with the scale of the robust loss."""
-    pricer, robust = shared
+    (method, quadrature), robust = shared
 
     def on_row(width: Array, numbers: Array, maturity: Array, quoted: Quoted) -> tuple[Array, Array, Errors]:
         model = local.unpack(numbers)
+        rule = quadrature.for_strikes(quoted.log_strike) if isinstance(quadrature, Graded) else quadrature
 
         def residuals(point: Array) -> tuple[Array, Errors]:
-            smile = bounded_smile(unpack(model, moving, point), maturity, *pricer)
+            smile = bounded_smile(unpack(model, moving, point), maturity, method, rule)
 
             def on_tile(log_strike: Array, implied_vol: Array, root_weight: Array) -> tuple[Array, Errors]:
                 errors = quote_errors(smile(log_strike), log_strike, maturity, implied_vol)

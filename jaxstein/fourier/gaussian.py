@@ -1,6 +1,7 @@
 """a⟨g, M⁻¹g⟩ − ½ log det M and its derivative, by the form of the factorisation that suits the device."""
 
 import functools
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -20,9 +21,9 @@ def log_gaussian(
     levels: tuple[int, ...],
     weights: Float[Array, " levels"],
     matrices: Float[Array, "terms n n"],
-    factors: Complex[Array, "terms nodes"],
+    factors: Split,  # (terms, nodes)
     curve: Float[Array, " n"],
-    a: Complex[Array, " nodes"],
+    a: Split,
 ) -> tuple[Complex[Array, " nodes"], Float[Array, " nodes"]]:
     """The weighted sum over leading blocks of a⟨g, M⁻¹g⟩ − ½ log det M, for M = I + Σ factors·matrices.
 
@@ -33,11 +34,11 @@ def log_gaussian(
     return _summed(weights, values).joined(), values.real[-1]
 
 
-def _by_level(levels: tuple[int, ...], steps: Steps, a: Array) -> tuple[Split, Split]:
+def _by_level(levels: tuple[int, ...], steps: Steps, a: Split) -> tuple[Split, Split]:
     """The whole, and ⟨g, M⁻¹g⟩."""
     sums = functools.partial(dot, leading_modes(levels))
     log_det, form = (terms.map(sums) for terms in materialised(steps.terms))
-    return form * Split.of(a) - log_det * 0.5, form
+    return form * a - log_det * 0.5, form
 
 
 def _summed(weights: Array, rows: Split) -> Split:
@@ -47,7 +48,7 @@ def _summed(weights: Array, rows: Split) -> Split:
 @log_gaussian.defjvp
 @lenient
 def _log_gaussian_jvp(
-    levels: tuple[int, ...], primals: tuple[Array, ...], tangents: tuple[Array, ...]
+    levels: tuple[int, ...], primals: tuple[Any, ...], tangents: tuple[Any, ...]
 ) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
     """One inverse serves all directions. It is plain JAX, so higher derivatives follow."""
     weights, matrices, factors, _, a = primals
@@ -63,9 +64,9 @@ def _log_gaussian_jvp(
     changes = *along, in_curve.map(functools.partial(dot, d_curve))
 
     def total() -> Split:
-        through_matrix = (changes[0] * Split.of(d_factors) + changes[1] * Split.of(factors)).map(sum)
+        through_matrix = (changes[0] * d_factors + changes[1] * factors).map(sum)
         return (
-            through_matrix + changes[2] + _summed(d_weights, values) + _summed(weights, form) * Split.of(d_a)
+            through_matrix + changes[2] + _summed(d_weights, values) + _summed(weights, form) * d_a
         )
 
     whole, tangent = values.real[-1], materialised(total)

@@ -67,8 +67,8 @@ def _factorise(block: Split) -> _Factors:
     return _Factors(_joined(0, head.excess, tail.excess), _joined(0, side[:, n - half :], tail.y), inverse)
 
 
-def _factors(matrices: Array, factors: Array, curve: Array) -> _Factors:
-    block = Split.of(factors).map(
+def _factors(matrices: Array, factors: Split, curve: Array) -> _Factors:
+    block = factors.map(
         lambda part: sum(m[..., None] * f for m, f in zip(matrices, part, strict=True))
     )
     border = jnp.broadcast_to(curve[:, None, None], block.real[:, :1].shape)
@@ -77,7 +77,7 @@ def _factors(matrices: Array, factors: Array, curve: Array) -> _Factors:
 
 
 @jax.jit
-def pivots(matrices: Array, factors: Array, curve: Array) -> Steps:
+def pivots(matrices: Array, factors: Split, curve: Array) -> Steps:
     """For M = I + Σ factors·matrices."""
     return Steps(*_factors(matrices, factors, curve)[:2])
 
@@ -87,9 +87,9 @@ def pivots_and_slopes(
     levels: tuple[int, ...],
     weights: Array,
     matrices: Array,
-    factors: Array,
+    factors: Split,
     curve: Array,
-    a: Array,
+    a: Split,
     directions: tuple[Array, ...],
 ) -> Slopes:
     """A level's M⁻¹ is Σ wⱼwⱼᵀ/dⱼ over its rows wⱼ of L⁻¹, so one product sums all levels."""
@@ -109,7 +109,7 @@ def pivots_and_slopes(
         for (top, end), strip in zip(spans, strips, strict=True)
     ]
     xs = lax.optimization_barrier(sum(parts[1:], parts[0]))
-    axs = xs * (Split.of(a) * weights[:, None])[:, None]
+    axs = xs * (a * weights[:, None])[:, None]
 
     def outer(first: Split, second: Split) -> Split:
         """The lower triangle, row by row."""

@@ -60,10 +60,10 @@ def _without(sweep: _Sweep, count: int) -> _Sweep:
     return _Sweep(sweep.matrix[count:, count:], sweep.row[count:], sweep.reciprocal)
 
 
-def _bordered(matrices: Array, factors: Array, curve: Array) -> Split:
+def _bordered(matrices: Array, factors: Split, curve: Array) -> Split:
     border = jnp.outer(jnp.pad(curve, (0, 1)), np.arange(len(curve) + 1) == len(curve))
     padded = jnp.pad(matrices, ((0, 0), (0, 1), (0, 1)))[..., None]
-    matrix = Split.of(factors).map(lambda part: sum(m * f for m, f in zip(padded, part, strict=True)))
+    matrix = factors.map(lambda part: sum(m * f for m, f in zip(padded, part, strict=True)))
     return matrix + (border + border.T)[..., None]
 
 
@@ -105,7 +105,7 @@ def log_pivots_and_form(
     return jnp.sum(log_pivots.joined()), jnp.sum(squares.joined())
 
 
-def pivots(matrices: Array, factors: Array, curve: Array) -> Steps:
+def pivots(matrices: Array, factors: Split, curve: Array) -> Steps:
     """For M = I + Σ factors·matrices."""
     n = len(curve)
     matrix = _bordered(matrices, factors, curve)
@@ -124,9 +124,9 @@ def pivots_and_slopes(
     levels: tuple[int, ...],
     weights: Array,
     matrices: Array,
-    factors: Array,
+    factors: Split,
     curve: Array,
-    a: Array,
+    a: Split,
     directions: tuple[Array, ...],
 ) -> Slopes:
     n, kept = len(curve), leading_modes(levels)
@@ -138,7 +138,7 @@ def pivots_and_slopes(
         stages.append(steps)
         swept.append(sweep.matrix)
     xs = [matrix[n, :n] * modes[:, None] for matrix, modes in zip(swept, kept, strict=True)]
-    axs = materialised(lambda: [x * (Split.of(a) * weight) for x, weight in zip(xs, weights, strict=True)])
+    axs = materialised(lambda: [x * (a * weight) for x, weight in zip(xs, weights, strict=True)])
 
     def in_matrix() -> Split:
         slope = Split(-jnp.diag(dot(weights, kept))[..., None] / 2, 0.0)

@@ -1,12 +1,14 @@
 """Galerkin matrices of K and C = KK* on the first n Legendre polynomials."""
 
-from typing import NamedTuple
+import functools
+from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxstein.base.arrays import constants, dot, einsum, precision
+from jaxstein.base.arrays import constants, dot, einsum, lenient, precision
 from jaxstein.base.elementary import inverse_gamma
 from jaxstein.base.rules import gauss, tanh_sinh
 from jaxstein.model.kernel import Kernel
@@ -53,15 +55,29 @@ def _fractional_tables(n: int) -> tuple[np.ndarray, ...]:
 
 def fractional(alpha: Array, maturity: Array, n: int) -> Galerkin:
     """Kpⱼ = t^α qⱼ(t) with qⱼ a polynomial, and K* is K mirrored: moments of powers give everything."""
+    scale = jnp.exp(alpha * jnp.log(maturity)) * inverse_gamma(alpha)
+    return Galerkin(*_fractional_matrices(n, alpha), 1 / (2 * alpha * (2 * alpha - 1)), scale)
+
+
+def _any_fractional_matrices(n: int, alpha: Array) -> tuple[Array, Array]:
     log_nodes, moment_table, expansion, p, t_weights = _fractional_tables(n)
     moments = dot(jnp.exp(jnp.stack([alpha - 1, alpha, 2 * alpha])[:, None] * log_nodes), moment_table)
     q = dot(expansion, moments[0, :n])
     # Weights at the Gauss nodes that integrate t^α, and t^2α, times any polynomial of degree below 2n.
     single, double = dot(moments[1:], p.T) * t_weights
     mirror = (-1.0) ** np.add.outer(np.arange(n), np.arange(n))
-    k, c = dot(p[:, :n].T * single, q), dot(q.T * double, q) * mirror
-    scale = jnp.exp(alpha * jnp.log(maturity)) * inverse_gamma(alpha)
-    return Galerkin(k, c, 1 / (2 * alpha * (2 * alpha - 1)), scale)
+    return dot(p[:, :n].T * single, q), dot(q.T * double, q) * mirror
+
+
+_fractional_matrices = jax.custom_jvp(_any_fractional_matrices, nondiff_argnums=(0,))
+
+
+@_fractional_matrices.defjvp
+@lenient
+def _fractional_matrices_jvp(n: int, primals: tuple[Array], tangents: tuple[Array]) -> tuple[Any, Any]:
+    """One slope serves all directions."""
+    values, slopes = jax.jvp(functools.partial(_any_fractional_matrices, n), primals, (jnp.ones_like(*primals),))
+    return values, tuple(slope * tangents[0] for slope in slopes)
 
 
 def _by_quadrature(kernel: Kernel, maturity: Array, n: int) -> Galerkin:

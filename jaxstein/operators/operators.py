@@ -52,10 +52,14 @@ class Operators(Module):
 
     def coefficients(self, u: Nodes, w: Nodes) -> tuple[Nodes, Complex[Array, "terms nodes"]]:
         """a, and the factor of each matrix in M − I."""
-        a, b, c = self.remaining.coefficients(u, w)
+        a, factors = self.split_coefficients(u, w)
+        return a.joined(), factors.joined()
+
+    def split_coefficients(self, u: Nodes, w: Nodes) -> tuple[Split, Split]:
+        a, b, c = map(Split.of, self.remaining.coefficients(u, w))
         scales = (1.0, 1.0) if self.scales is None else self.scales
-        factors = [Split.of(b) * -scales[0], Split.of(c) * scales[1], Split.of(a) * (-2 * self.model.nu**2)]
-        return a, jax.tree.map(lambda *parts: jnp.stack(parts), *factors[: len(self.matrices)]).joined()
+        factors = [b * -scales[0], c * scales[1], a * (-2 * self.model.nu**2)]
+        return a, jax.tree.map(lambda *parts: jnp.stack(parts), *factors[: len(self.matrices)])
 
     @lenient
     def matrix(self, u: Nodes, w: Nodes) -> Complex[Array, "nodes n n"]:

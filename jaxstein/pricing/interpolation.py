@@ -32,6 +32,12 @@ class Line(NamedTuple):
     def nodes(self, count: int) -> Array:
         return self.cutoff * _nodes(count, self.width / self.cutoff)
 
+    def interpolate_at(self, values: Array, y: Array) -> Split:
+        """From `values` at the nodes, the function at a few points."""
+        x = _squash(y / self.cutoff, self.width / self.cutoff)
+        even, odd = dot(_even_parts(values), _barycentric(len(values), x))
+        return Split(even, odd * x)
+
     def interpolate(
         self, values: Array, points: int, reach: Array | None = None, shares: tuple[float, ...] = (1.0,)
     ) -> Split:

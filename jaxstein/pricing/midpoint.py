@@ -1,5 +1,6 @@
 """The default quadrature, which finds its own scale."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, Self
 
@@ -21,7 +22,7 @@ from jaxstein.pricing.fourier_sum import midpoints
 from jaxstein.pricing.integrand import Band, Integrand, centres
 from jaxstein.pricing.interpolation import Line, interpolation_error
 from jaxstein.pricing.pilot import pilot
-from jaxstein.pricing.quadrature import SharedQuadrature, Smile, SmileAt, on_lewis_line
+from jaxstein.pricing.quadrature import SharedQuadrature, Smile, SmileAt, on_lewis_line, rate_on_line
 
 # A level serves this many Legendre modes, so that the basis and the rule have errors of one size.
 _MODES_PER_LEVEL = 16
@@ -107,7 +108,7 @@ class Midpoint(SharedQuadrature):
             self.resolution(method),
             method.size if self._is_legendre(method) else _OTHER_PILOT_MODES,
         )
-        return pilot(model, maturity, modes, resolution.decay, resolution.points, measure)
+        return pilot(model, maturity, modes, resolution.decay).line(resolution.points, resolution.decay, measure)
 
     def integrand(self, model: SteinStein, method: Method, maturity: Array) -> Integrand:
         resolution, jumps, diffusion = self.resolution(method), model.jumps, model.without_jumps()
@@ -120,11 +121,7 @@ class Midpoint(SharedQuadrature):
             line = Line(jnp.minimum(line.width, cutoff / 2), cutoff)
             rules = bands(cutoff, resolution, lax.stop_gradient(jumps).sharpness())
 
-        def rate_at(y: Array) -> Split:
-            """log ξ / (y² + ¼), which is constant in Black's model and varies slowly in ours."""
-            values = Split.of(on_lewis_line(diffusion, method, maturity, y.ravel()).reshape(y.shape))
-            return values * (1 / (y * y + 0.25))
-
+        rate_at = functools.partial(rate_on_line, diffusion, method, maturity)
         if method.continuous:
             at_nodes = rate_at(line.nodes(self.evaluations(method))).joined()
             first, rate_error = at_nodes[0].real, interpolation_error(at_nodes)
@@ -144,13 +141,6 @@ class Midpoint(SharedQuadrature):
         return Integrand(
             line.cutoff, variance, rate_error, jumps, maturity, list(map(Band, rules, rates, middles))
         )
-
-
-class RoughMidpoint(Midpoint):
-    """For the early steps of a fit: a basis point or so near the money, and no far wings."""
-
-    def resolution(self, method: Method) -> Resolution:
-        return Resolution(points=128, nodes=14, decay=12.0, lower_points=_LOWER_POINTS, lower_bands=2)
 
 
 class LongMidpoint(Midpoint):

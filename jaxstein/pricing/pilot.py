@@ -1,6 +1,10 @@
-"""A rough transform from two Legendre modes, which tells the quadrature where to look."""
+"""A rough transform from two Legendre modes, which tells the quadrature where to look.
+
+XLA copies an expression into every kernel that uses it. So each stage here ends in one array, which is stored.
+"""
 
 from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,11 +13,11 @@ from jax import Array
 
 from jaxstein.base.arrays import dot, precision
 from jaxstein.base.elementary import Split
+from jaxstein.base.module import with_field
+from jaxstein.base.platforms import materialised
 from jaxstein.model.stein_stein import SteinStein
-from jaxstein.operators.dropped_modes import dropped_modes, missed_traces, sampled_symbol
-from jaxstein.operators.galerkin import Galerkin
+from jaxstein.operators.dropped_modes import sampled_symbol
 from jaxstein.operators.legendre import project
-from jaxstein.operators.operators import Nodes, Operators
 from jaxstein.pricing.interpolation import Line, first_passage
 
 # Where the pilot looks, in inverse standard deviations: from inside Black's bell to the slowest decay.
@@ -40,102 +44,139 @@ _SATURATED_VARIANCE = 10.0
 _EXPLOSIVE_VARIANCE = 4.0
 
 
-def pilot(
-    model: SteinStein,
-    maturity: Array,
-    modes: int,
-    decay: float,
-    points: int,
-    measure: Callable[[Array], Array] | None = None,
-) -> Line:
-    """The line out to where Re log ξ(½ + iy) has fallen by `decay`, if `points` cells can span it.
+class Outline(NamedTuple):
+    """Of log ξ(½ + iy), on the scale of y."""
 
-    Near |ρ| = 1 two modes foretell too fast a fall. `measure(y)`, the true Re log ξ, lengthens the line then.
-    """
+    variance: Array  # the total variance
+    width: Array  # a little inside where it bends away from Black's
+    fallen: Array  # where its real part has fallen by the decay
+    gaussian_cutoff: Array  # where Black's has
+
+    def line(self, points: int, decay: float, measure: Callable[[Array], Array] | None = None) -> Line:
+        """Out to where it has fallen, if `points` equal cells can span that.
+
+        Near |ρ| = 1 two modes foretell too fast a fall. `measure(y)`, the true Re log ξ, lengthens the line then.
+        """
+        # A longer line would space the points too widely for the tails of the distribution.
+        longest = points * jnp.minimum(_STEP_PER_WIDTH * self.width, 2 * np.pi / _PERIOD / jnp.sqrt(self.variance))
+        cutoff = jnp.maximum(jnp.minimum(self.fallen, longest), self.gaussian_cutoff)
+        if measure is None:
+            return Line(self.width, cutoff)
+        falls = -measure(cutoff * _FURTHER)
+        # Past its lowest value, the discretised transform has ceased to follow the true one.
+        further = jnp.minimum(first_passage(_FURTHER, falls, decay), jnp.asarray(_FURTHER)[jnp.argmax(falls)])
+        return Line(self.width, jnp.maximum(jnp.minimum(cutoff * further, longest), cutoff))
+
+
+class _TwoModes(NamedTuple):
+    """Operators whose kernel and curve hold the mean reversion, as in `Operators` and `DroppedModes`."""
+
+    model: SteinStein  # with what is left of κ
+    s: tuple[Array, Array, Array]  # the entries 00, 01 and 11 of K + K*
+    c: tuple[Array, Array, Array]  # and of KK*
+    curve: tuple[Array, Array]
+    lost_energy: Array
+    lost_norm: Array  # the kernel's, squared
+    real_symbol: Array
+    squared_symbol: Array
+    counts: Array
+
+
+def pilot(model: SteinStein, maturity: Array, modes: int, decay: float) -> Outline:
+    """For a model without jumps. It is cut from a projection on `modes`, which XLA shares with the pricer's own."""
     operators = _two_modes(model, maturity, modes)
-    guess, explosive = _variance_guess(operators)
-    y = np.append(0.0, _LADDER) / jnp.sqrt(guess)
-    u = jnp.append(0.5 + 1j * y, np.array([0.0, 1.0]))
-    values = _log_transform(operators, u)
-    values = (values - (1 - u) * values[-2].real - u * values[-1].real)[:-2]
-    rate = values * (-2 / (y * y + 0.25))
+    guess, growth = _stored(*_variance_guess(operators))
+    rungs = np.append(0.0, _LADDER)
+    u = Split(np.append(np.full(len(rungs), 0.5), [0.0, 1.0]), np.pad(rungs, (0, 2)) / jnp.sqrt(guess))
+    raw = _log_transform(operators, u)
+    at_zero, at_one = raw.real[-2:]
+    values = (raw - u * (at_one - at_zero) - at_zero)[:-2]
+    rate = values * (-2 / (rungs * rungs / guess + 0.25))
     # Rounding in ξ(½) is not small against a tiny variance. The first rung does not suffer from it.
-    variance = jnp.where(guess > precision().eps ** 0.5, rate[0].real, rate[1].real)
+    variance = jnp.where(guess > precision().eps ** 0.5, rate.real[0], rate.real[1])
     variance = jnp.where(variance > precision().eps ** 2, variance, guess)
 
-    bend = ((rate[1:].real - variance) ** 2 + rate[1:].imag ** 2) / (_BEND * variance) ** 2
-    fall = (values[0].real - values[1:].real) / decay
+    bend = (rate[1:] - variance).squared_modulus() / (_BEND * variance) ** 2
+    fall = (values.real[0] - values.real[1:]) / decay
     passages = jax.vmap(lambda values: first_passage(_LADDER, values, 1.0))(jnp.stack([bend, fall]))
     bent, fallen = passages / jnp.sqrt(guess)
     # Two modes cannot follow exponential growth. Its tails are as heavy as tails can be.
+    explosive = growth > _EXPLOSIVE_GROWTH
     variance = jnp.where(explosive, jnp.maximum(variance, jnp.minimum(guess, _EXPLOSIVE_VARIANCE)), variance)
     bent = jnp.where(
         explosive, jnp.minimum(bent, 1 / jnp.sqrt(jnp.minimum(variance, _EXPLOSIVE_VARIANCE))), bent
     )
     gaussian_cutoff = jnp.sqrt(2 * decay / variance)
     width = jnp.clip(_WIDTH_PER_BEND * bent, gaussian_cutoff / _MOST_WIDTHS, gaussian_cutoff / _FEWEST_WIDTHS)
-    # A longer line would space the points too widely for the tails of the distribution.
-    longest = points * jnp.minimum(_STEP_PER_WIDTH * width, 2 * np.pi / _PERIOD / jnp.sqrt(variance))
-    cutoff = jnp.maximum(jnp.minimum(fallen, longest), gaussian_cutoff)
-    if measure is None:
-        return Line(width, cutoff)
-    falls = -measure(cutoff * _FURTHER)
-    # Past its lowest value, the discretised transform has ceased to follow the true one.
-    further = jnp.minimum(first_passage(_FURTHER, falls, decay), jnp.asarray(_FURTHER)[jnp.argmax(falls)])
-    return Line(width, jnp.maximum(jnp.minimum(cutoff * further, longest), cutoff))
+    return Outline(*_stored(variance, width, fallen, gaussian_cutoff))
 
 
-def _two_modes(model: SteinStein, maturity: Array, modes: int) -> Operators:
-    """Cut from a projection on `modes`, which XLA shares with the pricer's own.
+def _stored(*numbers: Any) -> tuple[Array, ...]:
+    return tuple(materialised(lambda: jnp.stack(numbers)))
 
-    The corrections for dropped modes fail when κK is large on those modes. So mean reversion goes into
-    the kernel and the curve, through (I − κK)⁻¹ as in the paper's remark on κ = 0.
+
+def _two_modes(model: SteinStein, maturity: Array, modes: int) -> _TwoModes:
+    """The corrections for dropped modes fail when κK is large on those modes.
+
+    So mean reversion goes into the kernel and the curve, through (I − κK)⁻¹ as in the paper's remark on κ = 0.
     """
     projected, curve, variance = project(model, maturity, modes)
-    symbol, counts = sampled_symbol(model.kernel, maturity, (2,))
-    reversion, scale = jnp.minimum(model.kappa, 0.0), projected.scale
+    symbol, counts = (x[:, 0] for x in sampled_symbol(model.kernel, maturity, (2,)))
+    reversion, scale, symbol = jnp.minimum(model.kappa, 0.0), projected.scale, Split.of(symbol)
     k, c = projected.k[:2, :2] * scale, projected.c[:2, :2] * scale**2
     m = np.eye(2) - reversion * k
-    resolvent = (jnp.trace(m) * np.eye(2) - m) / (m[0, 0] * m[1, 1] - m[0, 1] * m[1, 0])
-    damping = 1 / (1 - reversion * symbol)
-    energy, kept = counts * jnp.abs(symbol) ** 2, jnp.abs(damping) ** 2
-    rest = (
-        (projected.squared_norm * scale**2 - jnp.trace(c))
-        * jnp.sum(energy * kept)
-        / (jnp.sum(energy) + precision().tiny)
-    )
-    c = dot(dot(resolvent, c), resolvent.T)
-    damped = Galerkin(dot(resolvent, k), c, jnp.trace(c) + rest, jnp.ones(()))
-    dropped = dropped_modes(
-        missed_traces(damped, (2,)),
-        damped.scale,
-        symbol * damping,
-        counts,
+    resolvent = ((m[0, 0] + m[1, 1]) * np.eye(2) - m) / (m[0, 0] * m[1, 1] - m[0, 1] * m[1, 0])
+    damping = (symbol * -reversion + 1).reciprocal()
+    damped = symbol * damping
+    kept, energy = damping.squared_modulus(), counts * symbol.squared_modulus()
+    share_kept = jnp.sum(energy * kept) / (jnp.sum(energy) + precision().tiny)
+    lost_norm = (projected.squared_norm * scale**2 - c[0, 0] - c[1, 1]) * share_kept
+    k, c, curve, lost_energy = (
+        dot(resolvent, k),
+        dot(dot(resolvent, c), resolvent.T),
+        dot(resolvent, curve[:2]),
         (variance - curve[1] ** 2) * kept[0],
     )
-    model = model.replace(kappa=model.kappa - reversion)
-    return Operators(model, damped.matrices, dot(resolvent, curve[:2]), jnp.ones(1), dropped, (2,))
+    return _TwoModes(
+        with_field(model, "kappa", model.kappa - reversion),
+        (2 * k[0, 0], k[0, 1] + k[1, 0], 2 * k[1, 1]),
+        (c[0, 0], c[0, 1], c[1, 1]),
+        (curve[0], curve[1]),
+        *_stored(lost_energy, lost_norm),
+        *_stored(2 * damped.real, damped.squared_modulus()),
+        counts,
+    )
 
 
-def _variance_guess(operators: Operators) -> tuple[Array, Array]:
-    """The order of magnitude of the total variance, and whether a positive κ dominates it."""
-    assert operators.dropped is not None
-    model, (s, c) = operators.model, operators.matrices
-    growth = jnp.exp(jnp.minimum(model.kappa * s[0, 0], _LARGEST_LOG_GROWTH))
-    from_curve = sum(operators.curve**2) + operators.dropped.lost_energy[0]
-    from_noise = model.nu**2 * (c[0, 0] + c[1, 1] + operators.dropped.traces[1, 0])
+def _variance_guess(operators: _TwoModes) -> tuple[Array, Array]:
+    """The order of magnitude of the total variance, and the factor that a positive κ contributes to it."""
+    model, (g, h), (c00, _, c11) = operators.model, operators.curve, operators.c
+    growth = jnp.exp(jnp.minimum(model.kappa * operators.s[0], _LARGEST_LOG_GROWTH))
+    from_curve = g * g + h * h + operators.lost_energy
+    from_noise = model.nu**2 * (c00 + c11 + operators.lost_norm)
     plain = jnp.maximum(from_curve + from_noise, precision().eps ** 2)
-    return jnp.minimum(growth * plain, jnp.maximum(plain, _SATURATED_VARIANCE)), growth > _EXPLOSIVE_GROWTH
+    return jnp.minimum(growth * plain, jnp.maximum(plain, _SATURATED_VARIANCE)), growth
 
 
-def _log_transform(operators: Operators, u: Nodes) -> Nodes:
-    """The determinant formula for 2 × 2 matrices."""
-    w = jnp.zeros_like(u)
-    a, (minus_b, c) = operators.coefficients(u, w)
-    matrix = Split.of(minus_b * operators.matrices[0, ..., None] + c * operators.matrices[1, ..., None])
-    p, q, r = matrix[0, 0], matrix[0, 1], matrix[1, 1]
-    g, h = operators.curve
+def _log_transform(operators: _TwoModes, u: Split) -> Split:
+    """The determinant formula for 2 × 2 matrices, with the corrections of `DroppedModes`."""
+    nodes = u.joined()
+    stacked = materialised(lambda: Split.of(jnp.stack(operators.model.coefficients(nodes, jnp.zeros_like(nodes)))))
+    a, b, c = stacked[0], stacked[1], stacked[2]
+    p, q, r = (c * own_c - b * own_s for own_s, own_c in zip(operators.s, operators.c, strict=True))
+    (g, h), (s00, s01, s11), (c00, _, c11) = operators.curve, operators.s, operators.c
     excess = p + r + p * r - q * q
     form = ((r + 1) * (g * g) - q * (2 * g * h) + (p + 1) * (h * h)) * (excess + 1).reciprocal()
-    log_det, missed_form = operators.corrections(u, w)
-    return a * form.joined() + missed_form[0] - (jnp.log1p(excess.joined()) + log_det[0]) / 2
+
+    linear = b * operators.real_symbol[:, None]
+    x = linear - c * operators.squared_symbol[:, None]
+    higher = (_log1p(x * -1) + x + linear * linear * 0.5) * operators.counts[:, None]
+    cross = 2 * (c00 + c11 + operators.lost_norm) - (s00 * s00 + 2 * s01 * s01 + s11 * s11)
+    missed = b * (s00 + s11) + c * operators.lost_norm - b * b * (cross / 2)
+    log_det = _log1p(excess) + missed + higher.map(lambda part: jnp.sum(part, axis=0))
+    return materialised(lambda: a * (form + operators.lost_energy) - log_det * 0.5)
+
+
+def _log1p(z: Split) -> Split:
+    """For a few numbers, where library calls compile faster than `elementary.log1p` and run as fast."""
+    return Split(jnp.log1p(z.real * (2 + z.real) + z.imag * z.imag) / 2, jnp.arctan2(z.imag, 1 + z.real))

@@ -9,7 +9,9 @@ import numpy as np
 from jax import Array
 
 from jaxstein.base.arrays import constants, dot, lenient, precision
+from jaxstein.base.elementary import Split
 from jaxstein.base.module import Module, static
+from jaxstein.base.platforms import materialised
 from jaxstein.base.ranges import check_size
 from jaxstein.fourier.method import Method, bounded_exp, full_log_transform
 from jaxstein.model.stein_stein import SteinStein
@@ -82,6 +84,12 @@ def shares_work(quadrature: Quadrature) -> bool:
 def on_lewis_line(model: SteinStein, method: Method, maturity: Array, y: Array) -> Array:
     """log ξ(½ + iy, 0)."""
     return full_log_transform(method, model, maturity, 0.5 + 1j * y, jnp.zeros(len(y), complex))
+
+
+def rate_on_line(model: SteinStein, method: Method, maturity: Array, y: Array) -> Split:
+    """log ξ / (y² + ¼), which is constant in Black's model and varies slowly in ours."""
+    values = Split.of(on_lewis_line(model, method, maturity, y.ravel()).reshape(y.shape))
+    return materialised(lambda: values * (1 / (y * y + 0.25)))
 
 
 class GaussLaguerre(SharedQuadrature):

@@ -8,6 +8,7 @@ import pytest
 from jax import lax
 
 import jaxstein as js
+from jaxstein.base.elementary import Split
 from jaxstein.fourier import halving, sweep
 from jaxstein.pricing import black
 from tests.helpers import EXTREME, INDEX, flat
@@ -24,7 +25,7 @@ def test_both_forms_give_the_same_pivots_and_slopes(n, levels):
     factors, a = (random.normal(size=(2, 8)) + 1j * random.normal(size=(2, 8)) for _ in range(2))
     arguments = (
         np.stack([k + k.T, k @ k.T]),
-        np.stack([0.3 * factors[0], 3 + factors[1]]),
+        Split.of(np.stack([0.3 * factors[0], 3 + factors[1]])),
         random.normal(size=n),
     )
 
@@ -33,7 +34,7 @@ def test_both_forms_give_the_same_pivots_and_slopes(n, levels):
 
     @functools.partial(jax.jit, static_argnums=0)
     def both(form):
-        slopes = form.pivots_and_slopes(levels, weights, *arguments, a[0], (arguments[0], directions))
+        slopes = form.pivots_and_slopes(levels, weights, *arguments, Split.of(a[0]), (arguments[0], directions))
         return form.pivots(*arguments), slopes
 
     for ours, theirs in zip(*(jax.tree.leaves(both(form)) for form in (halving, sweep)), strict=True):

@@ -29,7 +29,7 @@ class Pivots(Sign):
             return self.assemble(operators, u, w, _by_halves)
 
         def sweep(u: Nodes, w: Nodes) -> tuple[Array, Array]:
-            a, factors = operators.coefficients(u, w)
+            a, factors = operators.split_coefficients(u, w)
             return log_gaussian(
                 operators.levels, operators.level_weights, operators.matrices, factors, operators.curve, a
             )
