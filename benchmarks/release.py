@@ -20,7 +20,7 @@ import numpy as np
 import jaxstein as js
 from benchmarks.common import ROOT, SPX, Skipped, race, show, standard_surface
 
-RELEASE = "17e1e01"
+RELEASE = "342d0a2"
 
 
 @functools.cache

@@ -69,25 +69,53 @@ def horner(x: Any, coefficients: list[float]) -> Any:
     return total
 
 
-_INVERSE_GAMMA = np.polynomial.chebyshev.cheb2poly(
-    np.polynomial.chebyshev.chebinterpolate(np.vectorize(lambda x: 1 / math.gamma(1.75 + x)), 19)
-).tolist()
+# 1/Γ(1 + α)², in powers of α − ¾.
+_INVERSE_GAMMA = np.polynomial.Chebyshev.interpolate(
+    np.vectorize(lambda x: math.gamma(1.75 + x) ** -2), 22
+).convert(kind=np.polynomial.Polynomial)
 
 
+@jax.custom_jvp
+def _inverse_factorial(alpha: Array) -> Array:
+    # XLA copies a polynomial into every kernel that uses it, but not a root.
+    return jnp.sqrt(horner(alpha - 0.75, _INVERSE_GAMMA.coef.tolist()))
+
+
+@_inverse_factorial.defjvp
+@lenient
+def _inverse_factorial_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    value = _inverse_factorial(*primals)
+    return value, horner(primals[0] - 0.75, _INVERSE_GAMMA.deriv().coef.tolist()) / (2 * value) * tangents[0]
+
+
+@jax.jit
 def inverse_gamma(alpha: Array) -> Array:
     """1/Γ(α) for α in (0, 1.75). `gammaln` and its derivative compile to some thirty kernels; this is one."""
-    return alpha * horner(alpha - 0.75, _INVERSE_GAMMA)
+    return alpha * _inverse_factorial(alpha)
 
 
 _ATANH = [1 / (2 * k + 1) for k in range(11)]
 
 
+def _binary_parts(x: Array) -> tuple[Array, Array]:
+    """A positive, normal x as a number in [1, 2) and the exponent of two. `jnp.frexp` takes thrice the code.
+
+    A NaN does not come through, so callers add 0·x.
+    """
+    limits, whole = jnp.finfo(x.dtype), jnp.dtype(f"int{8 * x.dtype.itemsize}")
+    bits, bias = lax.bitcast_convert_type(x, whole), limits.maxexp - 1
+    mantissa = bits & ((1 << limits.nmant) - 1) | (bias << limits.nmant)
+    return lax.bitcast_convert_type(mantissa, x.dtype), (
+        (bits >> limits.nmant).astype(np.int32) - bias
+    ).astype(x.dtype)
+
+
 def log(x: Array) -> Array:
     """For a positive, normal x, in code that is not differentiated."""
-    mantissa, exponent = jnp.frexp(x * math.sqrt(2))
-    reduced = jnp.where(exponent == 1, x, mantissa * math.sqrt(2))
+    mantissa, exponent = _binary_parts(x * math.sqrt(2))
+    reduced = jnp.where(exponent == 0, x, mantissa * math.sqrt(0.5))
     s = (reduced - 1) / (reduced + 1)
-    return (exponent - 1).astype(s.dtype) * math.log(2) + 2 * s * horner(s * s, _ATANH)
+    return exponent * math.log(2) + 2 * s * horner(s * s, _ATANH) + 0 * x
 
 
 @jax.custom_jvp
@@ -96,10 +124,10 @@ def log1p(z: Split) -> Split:
     """The principal log(1 + z) for Re z > −1, with full relative accuracy near 0."""
     one_plus = z + 1
     square = one_plus.squared_modulus()
-    mantissa, exponent = jnp.frexp(square * math.sqrt(2))
-    excess = jnp.where(exponent == 1, z.real * (2 + z.real) + z.imag * z.imag, mantissa * math.sqrt(2) - 1)
+    mantissa, exponent = _binary_parts(square * math.sqrt(2))
+    excess = jnp.where(exponent == 0, z.real * (2 + z.real) + z.imag * z.imag, mantissa * math.sqrt(0.5) - 1)
     s = excess / (2 + excess)
-    log_modulus = (exponent - 1).astype(s.dtype) * (math.log(2) / 2) + s * horner(s * s, _ATANH)
+    log_modulus = exponent * (math.log(2) / 2) + s * horner(s * s, _ATANH) + 0 * square
     # Halving the angle three times leaves a tangent below 0.2.
     run = jnp.abs(one_plus.real) + jnp.sqrt(square)
     for _ in range(2):

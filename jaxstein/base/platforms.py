@@ -22,18 +22,13 @@ def materialised(compute: Callable[[], Tree]) -> Tree:
     """`compute()`, written to memory as it is.
 
     XLA would merge it into the reshape or the sum that follows, in a loop that does not vectorise.
-    It cannot merge across a branch whose condition is hidden from it. On a GPU a branch would wait for the host.
+    It cannot merge across a branch whose condition is hidden from it. Both sides are the same, since XLA
+    compiles equal kernels once. On a GPU a branch would wait for the host, so there it sees the condition.
     """
     if target.value == "unoptimised cpu":
         return compute()
     compute = jax.jit(compute)
-
-    def behind_a_branch() -> Tree:
-        return lax.cond(
-            lax.optimization_barrier(True), compute, lambda: jax.tree.map(jnp.zeros_like, compute())
-        )
-
-    return by_platform(cpu=behind_a_branch, default=compute)
+    return lax.cond(by_platform(cpu=_hidden_truth, default=_truth), compute, compute)
 
 
 def rarely(needed: jax.Array, compute: Callable[[], Tree], otherwise: Tree) -> Tree:
@@ -41,8 +36,16 @@ def rarely(needed: jax.Array, compute: Callable[[], Tree], otherwise: Tree) -> T
 
     A CPU skips the work if nothing in a batch needs it. A plain `cond` under `vmap` would do it always.
     """
-    compute = jax.jit(compute)
-    return by_platform(cpu=lambda: lax.cond(_anywhere(needed), compute, lambda: otherwise), default=compute)
+    anywhere = _anywhere(needed)
+    return lax.cond(by_platform(cpu=lambda: anywhere, default=_truth), compute, lambda: otherwise)
+
+
+def _truth() -> jax.Array:
+    return jnp.array(True)
+
+
+def _hidden_truth() -> jax.Array:
+    return lax.optimization_barrier(True)
 
 
 @jax.custom_batching.custom_vmap

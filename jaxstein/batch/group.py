@@ -20,8 +20,8 @@ from jaxstein.calibration.search import Search
 from jaxstein.fourier.determinant import Determinant
 from jaxstein.operators.legendre import Legendre
 from jaxstein.pricing.evaluation import finer_pricer
-from jaxstein.pricing.midpoint import Midpoint
 from jaxstein.pricing.graded import Graded
+from jaxstein.pricing.midpoint import Midpoint
 from jaxstein.pricing.smile import FINER_PRICES
 from jaxstein.runtime.devices import Machine
 from jaxstein.runtime.threads import in_threads, side_by_side

@@ -65,9 +65,7 @@ def _log_gaussian_jvp(
 
     def total() -> Split:
         through_matrix = (changes[0] * d_factors + changes[1] * factors).map(sum)
-        return (
-            through_matrix + changes[2] + _summed(d_weights, values) + _summed(weights, form) * d_a
-        )
+        return through_matrix + changes[2] + _summed(d_weights, values) + _summed(weights, form) * d_a
 
     whole, tangent = values.real[-1], materialised(total)
     return (_summed(weights, values).joined(), whole), (tangent.joined(), jnp.zeros_like(whole))

@@ -68,9 +68,7 @@ def _factorise(block: Split) -> _Factors:
 
 
 def _factors(matrices: Array, factors: Split, curve: Array) -> _Factors:
-    block = factors.map(
-        lambda part: sum(m[..., None] * f for m, f in zip(matrices, part, strict=True))
-    )
+    block = factors.map(lambda part: sum(m[..., None] * f for m, f in zip(matrices, part, strict=True)))
     border = jnp.broadcast_to(curve[:, None, None], block.real[:, :1].shape)
     found = _factorise(_joined(1, block, Split(border, jnp.zeros_like(border))))
     return found._replace(y=found.y[:, 0])

@@ -2,7 +2,7 @@
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxstein.base.arrays import Numeric, lenient
 from jaxstein.base.elementary import inverse_gamma
@@ -39,7 +39,9 @@ class Fractional(ConvolutionKernel):
 
     @lenient
     def fourier_symbol(self, s: Numeric, frequency: Array) -> Array:
-        return jnp.exp(-self.alpha * jnp.log(frequency)) * jnp.exp(-0.5j * np.pi * self.alpha)
+        # A complex exponential and product would compile to several times the code.
+        size, angle = jnp.exp(-self.alpha * jnp.log(frequency)), -np.pi / 2 * self.alpha
+        return lax.complex(size * jnp.cos(angle), size * jnp.sin(angle))
 
 
 class Gamma(ConvolutionKernel):

@@ -33,10 +33,13 @@ class Damping(Module):
         """The midpoint rule with a third of the step, which keeps the coarse rule's samples."""
 
         def between() -> Split:
-            symbol, counts = sampled_symbol(
-                self.kernel, self.maturity, self.levels, self.kappa, (-1 / 3, 1 / 3)
-            )
-            return (_higher_orders(b, c, *_parts(symbol), counts) - coarse * 2) * (self.share / 3)
+            # Each side has as many samples as the coarse rule, so that all three share their kernels.
+            sides = [
+                sampled_symbol(self.kernel, self.maturity, self.levels, self.kappa, x)
+                for x in (-1 / 3, 1 / 3)
+            ]
+            left, right = (_higher_orders(b, c, *_parts(symbol), counts) for symbol, counts in sides)
+            return (left + right - coarse * 2) * (self.share / 3)
 
         return coarse + rarely(self.share > 0, between, coarse.map(jnp.zeros_like))
 
@@ -57,13 +60,12 @@ class DroppedModes(Module):
     lost_energy: Float[Array, " levels"]  # ‖g‖² − ‖gₙ‖²
     damping: Damping | None = None
 
-    def __call__(self, a: Array, b: Array, c: Array) -> tuple[PerLevel, PerLevel]:
-        split_b, split_c = Split.of(b), Split.of(c)
+    def __call__(self, a: Split, b: Split, c: Split) -> tuple[Split, Split]:
         first, second, cross = self.traces[..., None]
-        log_det = split_b * first + split_c * second - split_b * split_b * (cross / 2)
-        higher = _higher_orders(split_b, split_c, self.real_symbol, self.squared_symbol, self.counts)
-        log_det += higher if self.damping is None else self.damping.refined(higher, split_b, split_c)
-        return log_det.joined(), (Split.of(a) * self.lost_energy[:, None]).joined()
+        log_det = b * first + c * second - b * b * (cross / 2)
+        higher = _higher_orders(b, c, self.real_symbol, self.squared_symbol, self.counts)
+        log_det += higher if self.damping is None else self.damping.refined(higher, b, c)
+        return log_det, a * self.lost_energy[:, None]
 
 
 def _over_samples(terms: Split) -> Split:
@@ -71,16 +73,21 @@ def _over_samples(terms: Split) -> Split:
 
 
 @jax.custom_jvp
+@jax.jit
 def _higher_orders(b: Split, c: Split, s: Array, square: Array, counts: Array) -> Split:
     """Σ counts·r, for constant counts. r is cubic in k̂ but its terms are linear, so a small x takes its series."""
     radius, order = (0.02, 7) if precision().bits == 64 else (0.3, 13)
-    linear, quadratic = b * s[..., None], c * square[..., None]
-    x = linear - quadratic
-    series = x * x * x * horner(x, [-1 / k for k in range(3, order + 1)]) + quadratic * (
-        linear - quadratic * 0.5
-    )
-    r = series.where(x.squared_modulus() < radius**2, log1p(x * -1) + x + linear * linear * 0.5)
-    return _over_samples(materialised(lambda: r * counts[..., None]))
+
+    def terms() -> Split:
+        linear, quadratic = b * s[..., None], c * square[..., None]
+        x = linear - quadratic
+        series = x * x * x * horner(x, [-1 / k for k in range(3, order + 1)]) + quadratic * (
+            linear - quadratic * 0.5
+        )
+        r = series.where(x.squared_modulus() < radius**2, log1p(x * -1) + x + linear * linear * 0.5)
+        return r * counts[..., None]
+
+    return _over_samples(materialised(terms))
 
 
 @_higher_orders.defjvp
@@ -116,14 +123,14 @@ def missed_traces(projected: Galerkin, levels: tuple[int, ...]) -> Array:
 
 
 def dropped_modes(
-    traces: Array, scale: Array, symbol: Array, counts: Array, lost_energy: Array
+    traces: Array, scale: Array, symbol: Split, counts: Array, lost_energy: Array
 ) -> DroppedModes:
     traces = traces * jnp.stack([scale, scale**2, scale**2])[:, None]
     return DroppedModes(traces, *_parts(symbol), counts, lost_energy)
 
 
-def _parts(symbol: Array) -> tuple[Array, Array]:
-    return 2 * symbol.real, symbol.real**2 + symbol.imag**2
+def _parts(symbol: Split) -> tuple[Array, Array]:
+    return 2 * symbol.real, symbol.squared_modulus()
 
 
 def sampled_symbol(
@@ -131,30 +138,28 @@ def sampled_symbol(
     maturity: Array,
     levels: tuple[int, ...],
     kappa: Array | None = None,
-    shifts: tuple[float, ...] = (0.0,),
-) -> tuple[Array, Array]:
+    shift: float = 0.0,
+) -> tuple[Split, Array]:
     """k̂/(1 − κk̂) at samples of the modes above each level, and how many modes each sample stands for."""
     frequencies = max(6, 4 + levels[-1] // 8)
-    stretch, position, share = _samples(
-        frequencies, 1 if isinstance(kernel, ConvolutionKernel) else 4, shifts
+    stretch, position, share = _samples(frequencies, 1 if isinstance(kernel, ConvolutionKernel) else 4, shift)
+    symbol = Split.of(
+        kernel.fourier_symbol(maturity * position[:, None], 2.0 * stretch[:, None] * levels / maturity)
     )
-    symbol = kernel.fourier_symbol(maturity * position[:, None], 2.0 * stretch[:, None] * levels / maturity)
     if kappa is not None:
-        symbol = (Split.of(symbol) * (Split.of(symbol) * -kappa + 1).reciprocal()).joined()
+        symbol = symbol * (symbol * -kappa + 1).reciprocal()
     return symbol, jnp.asarray(2 / np.pi * share[:, None] * levels)
 
 
-def _samples(
-    frequencies: int, positions: int, shifts: tuple[float, ...]
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """ω/ω₀, t/T and the weight of each sample of the integral, at these `shifts` from the midpoints, in steps.
+def _samples(frequencies: int, positions: int, shift: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """ω/ω₀, t/T and the weight of each sample of the integral, at this `shift` from the midpoints, in steps.
 
     With ω = ω₀·cosh v the integrand is even in v, so the midpoint rule converges exponentially, and
     stretching v by a sinh reaches the slow tail of a rough kernel. The modes above n with frequency ω
     live where |2t/T − 1| < tanh v, which matters only when K is not a convolution.
     """
     step = 3.5 / frequencies
-    tau = np.add.outer(np.arange(frequencies) + 0.5, shifts).ravel() * step
+    tau = (np.arange(frequencies) + 0.5 + shift) * step
     v = np.sinh(tau)[:, None]
     nodes, weights = gauss(positions)
     share = np.tanh(v) * np.sinh(v) * np.cosh(tau)[:, None] * step * weights

@@ -76,7 +76,9 @@ _fractional_matrices = jax.custom_jvp(_any_fractional_matrices, nondiff_argnums=
 @lenient
 def _fractional_matrices_jvp(n: int, primals: tuple[Array], tangents: tuple[Array]) -> tuple[Any, Any]:
     """One slope serves all directions."""
-    values, slopes = jax.jvp(functools.partial(_any_fractional_matrices, n), primals, (jnp.ones_like(*primals),))
+    values, slopes = jax.jvp(
+        functools.partial(_any_fractional_matrices, n), primals, (jnp.ones_like(*primals),)
+    )
     return values, tuple(slope * tangents[0] for slope in slopes)
 
 

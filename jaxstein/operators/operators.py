@@ -52,14 +52,17 @@ class Operators(Module):
 
     def coefficients(self, u: Nodes, w: Nodes) -> tuple[Nodes, Complex[Array, "terms nodes"]]:
         """a, and the factor of each matrix in M − I."""
-        a, factors = self.split_coefficients(u, w)
-        return a.joined(), factors.joined()
+        a, b, c = self.split_coefficients(u, w)
+        return a.joined(), self.factors(a, b, c).joined()
 
-    def split_coefficients(self, u: Nodes, w: Nodes) -> tuple[Split, Split]:
-        a, b, c = map(Split.of, self.remaining.coefficients(u, w))
+    def split_coefficients(self, u: Nodes, w: Nodes) -> tuple[Split, ...]:
+        """a, b and c."""
+        return tuple(map(Split.of, self.remaining.coefficients(u, w)))
+
+    def factors(self, a: Split, b: Split, c: Split) -> Split:
         scales = (1.0, 1.0) if self.scales is None else self.scales
         factors = [b * -scales[0], c * scales[1], a * (-2 * self.model.nu**2)]
-        return a, jax.tree.map(lambda *parts: jnp.stack(parts), *factors[: len(self.matrices)])
+        return jax.tree.map(lambda *parts: jnp.stack(parts), *factors[: len(self.matrices)])
 
     @lenient
     def matrix(self, u: Nodes, w: Nodes) -> Complex[Array, "nodes n n"]:
@@ -68,10 +71,13 @@ class Operators(Module):
 
     def corrections(self, u: Nodes, w: Nodes) -> tuple[PerLevel, PerLevel]:
         """What each level misses of log det Φ, and of a⟨g, M⁻¹g⟩."""
-        a, b, c = self.remaining.coefficients(u, w)
+        log_det, form = self.split_corrections(*self.split_coefficients(u, w))
+        return log_det.joined(), form.joined()
+
+    def split_corrections(self, a: Split, b: Split, c: Split) -> tuple[Split, Split]:
         if self.dropped is None:
             # A Volterra kernel has no trace, but its projection has one, which det M would count.
-            return b[None] * jnp.trace(self.matrices[0]), jnp.zeros_like(b[None])
+            return b[None] * jnp.trace(self.matrices[0]), b[None].map(jnp.zeros_like)
         return self.dropped(a, b, c)
 
     def extrapolate(self, values: Array) -> Any:

@@ -115,7 +115,7 @@ def first_passage(ladder: np.ndarray, values: Array, level: Any) -> Array:
     heights = jnp.log(jnp.where(values > 1e-30, values, 1e-30) / level)
     rungs = np.arange(len(ladder))
     after = jnp.min(jnp.where(heights >= 0, np.maximum(rungs, 1), rungs[-1]))
-    lower, upper = lax.dynamic_slice_in_dim(heights, after - 1, 2)
+    lower, upper = (jnp.sum(jnp.where(rungs == rung, heights, 0.0)) for rung in (after - 1, after))
     ratio = math.log(ladder[1] / ladder[0])
     back = jnp.clip(upper / jnp.maximum((upper - lower) / ratio, _LEAST_POWER), -_FARTHEST, _FARTHEST)
     return ladder[0] * jnp.exp(after * ratio - back)

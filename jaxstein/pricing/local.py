@@ -10,8 +10,8 @@ from jaxstein.fourier.signs.pivots import Pivots
 from jaxstein.model.curves import Drift
 from jaxstein.model.stein_stein import SteinStein
 from jaxstein.operators.legendre import Legendre, ProjectedCurve, project_curve
-from jaxstein.pricing.midpoint import Midpoint
 from jaxstein.pricing.graded import Graded
+from jaxstein.pricing.midpoint import Midpoint
 from jaxstein.pricing.quadrature import GaussLaguerre, Quadrature
 
 
@@ -23,11 +23,7 @@ def local_modes(model: SteinStein, method: Method, quadrature: Quadrature) -> in
     if type(model) is not SteinStein or type(model.curve) is Drift or type(method) is not Determinant:
         return None
     reads_projection = type(method.basis) is Legendre and type(method.sign) is Pivots
-    return (
-        method.size
-        if reads_projection and type(quadrature) in (Midpoint, Graded, GaussLaguerre)
-        else None
-    )
+    return method.size if reads_projection and type(quadrature) in (Midpoint, Graded, GaussLaguerre) else None
 
 
 def localise(model: SteinStein, maturity: Array, modes: int | None) -> SteinStein:

@@ -9,7 +9,6 @@ import numpy as np
 from jax import Array, lax
 
 from jaxstein.base.arrays import precision
-from jaxstein.base.elementary import Split
 from jaxstein.base.module import static
 from jaxstein.base.ranges import check_size
 from jaxstein.fourier.determinant import Determinant
@@ -108,7 +107,9 @@ class Midpoint(SharedQuadrature):
             self.resolution(method),
             method.size if self._is_legendre(method) else _OTHER_PILOT_MODES,
         )
-        return pilot(model, maturity, modes, resolution.decay).line(resolution.points, resolution.decay, measure)
+        return pilot(model, maturity, modes, resolution.decay).line(
+            resolution.points, resolution.decay, measure
+        )
 
     def integrand(self, model: SteinStein, method: Method, maturity: Array) -> Integrand:
         resolution, jumps, diffusion = self.resolution(method), model.jumps, model.without_jumps()

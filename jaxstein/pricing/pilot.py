@@ -1,12 +1,8 @@
-"""A rough transform from two Legendre modes, which tells the quadrature where to look.
-
-XLA copies an expression into every kernel that uses it. So each stage here ends in one array, which is stored.
-"""
+"""A rough transform from two Legendre modes, which tells the quadrature where to look."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -58,7 +54,9 @@ class Outline(NamedTuple):
         Near |ρ| = 1 two modes foretell too fast a fall. `measure(y)`, the true Re log ξ, lengthens the line then.
         """
         # A longer line would space the points too widely for the tails of the distribution.
-        longest = points * jnp.minimum(_STEP_PER_WIDTH * self.width, 2 * np.pi / _PERIOD / jnp.sqrt(self.variance))
+        longest = points * jnp.minimum(
+            _STEP_PER_WIDTH * self.width, 2 * np.pi / _PERIOD / jnp.sqrt(self.variance)
+        )
         cutoff = jnp.maximum(jnp.minimum(self.fallen, longest), self.gaussian_cutoff)
         if measure is None:
             return Line(self.width, cutoff)
@@ -85,7 +83,7 @@ class _TwoModes(NamedTuple):
 def pilot(model: SteinStein, maturity: Array, modes: int, decay: float) -> Outline:
     """For a model without jumps. It is cut from a projection on `modes`, which XLA shares with the pricer's own."""
     operators = _two_modes(model, maturity, modes)
-    guess, growth = _stored(*_variance_guess(operators))
+    guess, growth = _variance_guess(operators)
     rungs = np.append(0.0, _LADDER)
     u = Split(np.append(np.full(len(rungs), 0.5), [0.0, 1.0]), np.pad(rungs, (0, 2)) / jnp.sqrt(guess))
     raw = _log_transform(operators, u)
@@ -98,8 +96,7 @@ def pilot(model: SteinStein, maturity: Array, modes: int, decay: float) -> Outli
 
     bend = (rate[1:] - variance).squared_modulus() / (_BEND * variance) ** 2
     fall = (values.real[0] - values.real[1:]) / decay
-    passages = jax.vmap(lambda values: first_passage(_LADDER, values, 1.0))(jnp.stack([bend, fall]))
-    bent, fallen = passages / jnp.sqrt(guess)
+    bent, fallen = (first_passage(_LADDER, values, 1.0) / jnp.sqrt(guess) for values in (bend, fall))
     # Two modes cannot follow exponential growth. Its tails are as heavy as tails can be.
     explosive = growth > _EXPLOSIVE_GROWTH
     variance = jnp.where(explosive, jnp.maximum(variance, jnp.minimum(guess, _EXPLOSIVE_VARIANCE)), variance)
@@ -108,11 +105,7 @@ def pilot(model: SteinStein, maturity: Array, modes: int, decay: float) -> Outli
     )
     gaussian_cutoff = jnp.sqrt(2 * decay / variance)
     width = jnp.clip(_WIDTH_PER_BEND * bent, gaussian_cutoff / _MOST_WIDTHS, gaussian_cutoff / _FEWEST_WIDTHS)
-    return Outline(*_stored(variance, width, fallen, gaussian_cutoff))
-
-
-def _stored(*numbers: Any) -> tuple[Array, ...]:
-    return tuple(materialised(lambda: jnp.stack(numbers)))
+    return Outline(variance, width, fallen, gaussian_cutoff)
 
 
 def _two_modes(model: SteinStein, maturity: Array, modes: int) -> _TwoModes:
@@ -121,8 +114,9 @@ def _two_modes(model: SteinStein, maturity: Array, modes: int) -> _TwoModes:
     So mean reversion goes into the kernel and the curve, through (I − κK)⁻¹ as in the paper's remark on κ = 0.
     """
     projected, curve, variance = project(model, maturity, modes)
-    symbol, counts = (x[:, 0] for x in sampled_symbol(model.kernel, maturity, (2,)))
-    reversion, scale, symbol = jnp.minimum(model.kappa, 0.0), projected.scale, Split.of(symbol)
+    symbols, counts = sampled_symbol(model.kernel, maturity, (2,))
+    reversion, scale, symbol = jnp.minimum(model.kappa, 0.0), projected.scale, symbols[:, 0]
+    counts = counts[:, 0]
     k, c = projected.k[:2, :2] * scale, projected.c[:2, :2] * scale**2
     m = np.eye(2) - reversion * k
     resolvent = ((m[0, 0] + m[1, 1]) * np.eye(2) - m) / (m[0, 0] * m[1, 1] - m[0, 1] * m[1, 0])
@@ -142,8 +136,10 @@ def _two_modes(model: SteinStein, maturity: Array, modes: int) -> _TwoModes:
         (2 * k[0, 0], k[0, 1] + k[1, 0], 2 * k[1, 1]),
         (c[0, 0], c[0, 1], c[1, 1]),
         (curve[0], curve[1]),
-        *_stored(lost_energy, lost_norm),
-        *_stored(2 * damped.real, damped.squared_modulus()),
+        lost_energy,
+        lost_norm,
+        2 * damped.real,
+        damped.squared_modulus(),
         counts,
     )
 
@@ -161,8 +157,7 @@ def _variance_guess(operators: _TwoModes) -> tuple[Array, Array]:
 def _log_transform(operators: _TwoModes, u: Split) -> Split:
     """The determinant formula for 2 × 2 matrices, with the corrections of `DroppedModes`."""
     nodes = u.joined()
-    stacked = materialised(lambda: Split.of(jnp.stack(operators.model.coefficients(nodes, jnp.zeros_like(nodes)))))
-    a, b, c = stacked[0], stacked[1], stacked[2]
+    a, b, c = map(Split.of, operators.model.coefficients(nodes, jnp.zeros_like(nodes)))
     p, q, r = (c * own_c - b * own_s for own_s, own_c in zip(operators.s, operators.c, strict=True))
     (g, h), (s00, s01, s11), (c00, _, c11) = operators.curve, operators.s, operators.c
     excess = p + r + p * r - q * q

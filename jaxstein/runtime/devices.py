@@ -23,6 +23,7 @@ _CPU_SHEET = Geometry(
 )
 # A block that takes more than this falls out of a core's cache.
 _CPU_BLOCK_BYTES = 2**21
+_CPU_BLOCKS = 12, 6, 4, 2
 # An accelerator does a sheet at once. This many rows take longer than their kernels take to launch.
 _ACCELERATOR_SHEET = Geometry(rows=2048, width=48, block=2048, tile=48)
 # Large methods get fewer rows there, which they keep as busy.
@@ -54,6 +55,9 @@ class Machine(NamedTuple):
         usual = _CPU_SHEET if self.on_cpu else _ACCELERATOR_SHEET
         room = _CPU_BLOCK_BYTES if self.on_cpu else _ACCELERATOR_SHEET_BYTES
         block = usual.block if usual.block * working_bytes <= room else _power_of_two(room / working_bytes)
+        if self.on_cpu:
+            block = next((size for size in _CPU_BLOCKS if size * working_bytes <= room), 1)
+            if os.environ.get("JB"): block = int(os.environ["JB"])
         geometry = usual._replace(block=block, tile=usual.tile if tiled else usual.width)
         if not self.on_cpu:
             geometry = geometry._replace(rows=block)

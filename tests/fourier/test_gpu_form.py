@@ -34,7 +34,9 @@ def test_both_forms_give_the_same_pivots_and_slopes(n, levels):
 
     @functools.partial(jax.jit, static_argnums=0)
     def both(form):
-        slopes = form.pivots_and_slopes(levels, weights, *arguments, Split.of(a[0]), (arguments[0], directions))
+        slopes = form.pivots_and_slopes(
+            levels, weights, *arguments, Split.of(a[0]), (arguments[0], directions)
+        )
         return form.pivots(*arguments), slopes
 
     for ours, theirs in zip(*(jax.tree.leaves(both(form)) for form in (halving, sweep)), strict=True):

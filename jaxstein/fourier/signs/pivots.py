@@ -28,21 +28,19 @@ class Pivots(Sign):
         if n > _LARGEST_SWEEP:
             return self.assemble(operators, u, w, _by_halves)
 
-        def sweep(u: Nodes, w: Nodes) -> tuple[Array, Array]:
-            a, factors = operators.split_coefficients(u, w)
-            return log_gaussian(
-                operators.levels, operators.level_weights, operators.matrices, factors, operators.curve, a
-            )
+        def sweep(a: Split, b: Split, c: Split) -> tuple[Array, Array]:
+            levels, weights, factors = operators.levels, operators.level_weights, operators.factors(a, b, c)
+            return log_gaussian(levels, weights, operators.matrices, factors, operators.curve, a)
 
+        coefficients = operators.split_coefficients(u, w)
         if len(u) <= 128:
-            extrapolated, finest = sweep(u, w)
+            extrapolated, finest = sweep(*coefficients)
         else:
-            rows = [jnp.pad(x, (0, -len(x) % 32)).reshape(-1, 32) for x in (u, w)]
-            extrapolated, finest = (
-                x.ravel()[: len(u)] for x in bounded_map(sweep, *rows, bytes_each=2048 * n**2)
-            )
-        log_det, form = operators.corrections(u, w)
-        missed = Split.of(form) - Split.of(log_det) * 0.5
+            rows = [jnp.pad(x.joined(), (0, -len(u) % 32)).reshape(-1, 32) for x in coefficients]
+            pieces = bounded_map(lambda *row: sweep(*map(Split.of, row)), *rows, bytes_each=2048 * n**2)
+            extrapolated, finest = (x.ravel()[: len(u)] for x in pieces)
+        log_det, form = operators.split_corrections(*coefficients)
+        missed = form - log_det * 0.5
         total = materialised(lambda: Split.of(extrapolated) + missed.map(operators.extrapolate))
         return without_upturn(total.joined(), finest + missed.real[-1])
 
