@@ -59,7 +59,7 @@ class Sheet(NamedTuple):
 
     widths: np.ndarray
     owners: np.ndarray
-    leaders: np.ndarray  # each row's first element
+    values: np.ndarray
     elements: np.ndarray
     cells: np.ndarray  # of those elements, in the flattened sheet
 
@@ -71,7 +71,9 @@ class Rows(NamedTuple):
     order: np.ndarray  # the elements, row by row
     cells: np.ndarray  # of those: row × width + column
     starts: np.ndarray  # of each row in `order`, and then its length
-    owners: np.ndarray  # of each row
+    # Of each row.
+    owners: np.ndarray
+    values: np.ndarray
 
     @staticmethod
     def of(values: np.ndarray, width: int, owners: np.ndarray | None = None) -> "Rows":
@@ -82,7 +84,7 @@ class Rows(NamedTuple):
         columns = (places - np.maximum.accumulate(places * opens)) % width
         starts = np.flatnonzero(columns == 0)
         cells = (np.cumsum(columns == 0) - 1) * width + columns
-        return Rows(width, order, cells, np.append(starts, len(values)), owners[starts])
+        return Rows(width, order, cells, np.append(starts, len(values)), owners[starts], values[starts])
 
     @property
     def count(self) -> int:  # type: ignore[override]
@@ -102,7 +104,7 @@ class Rows(NamedTuple):
             starts, ends = self.starts[rows], self.starts[rows + 1]
             widths, span = ((ends - starts) * (wanted == rows)).astype(np.int32), slice(starts[0], ends[-1])
             cells = self.cells[span] - top * self.width
-            yield Sheet(widths, self.owners[rows], self.order[starts], self.order[span], cells)
+            yield Sheet(widths, self.owners[rows], self.values[rows], self.order[span], cells)
 
 
 def grouped(function: Callable[..., Result], maturity: Any, *arrays: Any, row_cost: int) -> Result:

@@ -9,11 +9,10 @@ import numpy as np
 
 from jaxstein.base.packing import Packing
 from jaxstein.base.ranges import check_size
-from jaxstein.batch.group import Entry, Group, Resources
 from jaxstein.batch.outcome import Outcome
 from jaxstein.calibration.fit import Status
-from jaxstein.calibration.layout import LiveQuotes
 from jaxstein.calibration.problem import Options, Problem, pose
+from jaxstein.calibration.stages import Entry, Resources, Stages
 from jaxstein.calibration.start import initial_model
 from jaxstein.calibration.surface import Surface, check_surface
 from jaxstein.model.padding import pad_model
@@ -54,20 +53,19 @@ def run_batch(
     ) -> Iterator[Entry]:
         for position, problem in waiting:
             if _kind(problem) == kind:
-                yield Entry(position, jax.device_get(problem.search), LiveQuotes.of(problem.surface))
+                yield Entry.of(position, problem)
             else:
                 later.append((position, problem))
 
     waiting, count = problems(), len(surfaces)
     while first := next(waiting, None):
         machine = machine_for_batch(resources.devices, resources.memory, count * resources.starts)
-        if resources.one_off:
-            machine = machine._replace(effort=_worthwhile_effort(surfaces))
-        group = Group(first[1], count, resources, machine)
+        machine = machine._replace(effort=_worthwhile_effort(surfaces, resources.one_off))
+        stages = Stages(first[1], count, resources, machine)
         if resources.on_ready:
             resources.on_ready()
         later: list[tuple[int, Problem]] = []
-        for position, fit, errors, gap in group.run(
+        for position, fit, errors, gap in stages.run(
             entries(_kind(first[1]), itertools.chain([first], waiting), later)
         ):
             status = Status(int(fit.status))
@@ -88,6 +86,8 @@ def _kind(problem: Problem) -> Packing:
     return Packing.of(pad_model(problem.search.start))
 
 
-def _worthwhile_effort(surfaces: Mapping[int, Surface]) -> Effort:
-    rows = sum(len(np.unique(surface.maturity)) for surface in surfaces.values())
-    return Effort.LEAST if rows <= _FEW_ROWS else Effort.SOME if rows <= _MANY_ROWS else Effort.FULL
+def _worthwhile_effort(surfaces: Mapping[int, Surface], one_off: bool) -> Effort:
+    rows = sum(len(np.unique(each.maturity)) for each in surfaces.values() if isinstance(each, Surface))
+    if rows > _MANY_ROWS:
+        return Effort.FULL
+    return Effort.LEAST if one_off and rows <= _FEW_ROWS else Effort.SOME

@@ -10,8 +10,8 @@ import numpy as np
 
 from jaxstein.base.arrays import precision
 from jaxstein.batch.calibrate import DEFAULT_STARTS, run_batch
-from jaxstein.batch.group import Resources
 from jaxstein.calibration.problem import Options
+from jaxstein.calibration.stages import Resources
 from jaxstein.calibration.surface import Surface
 from jaxstein.model.jumps import Kou
 from jaxstein.model.stein_stein import SteinStein, rough_stein_stein

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from jaxstein.base.arrays import Numeric, precision
-from jaxstein.base.grouping import Rows
+from jaxstein.base.grouping import Rows, Sheet
 from jaxstein.base.parametrised import check_parameters, leaves
 from jaxstein.fourier.determinant import DEFAULT_METHOD
 from jaxstein.fourier.method import Method
@@ -65,7 +65,7 @@ def price_batch(
     example = jax.tree.unflatten(jax.tree.structure(pad_model(models)), [leaf[0] for leaf in stacked])
     check_model(example)
     machine, options = machine_for_batch(devices, memory, count), options.on_host()
-    row_pricer = RowPricer(PRICES, example, (method, quadrature), machine)
+    row_pricer = RowPricer(PRICES, example, (method, quadrature), machine, one_model=False)
     maturity, log_strike = np.broadcast_arrays(options.safe_maturity, options.log_strike)
     # Results have all of the contracts' axes, even those that only the discount or the side has.
     shape = (1,) * (len(options.shape) - maturity.ndim) + maturity.shape
@@ -73,9 +73,11 @@ def price_batch(
     together = min(count, math.ceil(_SHEETS_TOGETHER * row_pricer.height / rows_each))
 
     @functools.cache
-    def layout(sets: int) -> tuple[np.ndarray, np.ndarray, Rows]:
-        times, strikes = (np.tile(array.ravel(), sets) for array in (maturity, log_strike))
-        return times, strikes, Rows.of(times, row_pricer.width, np.repeat(np.arange(sets), maturity.size))
+    def layout(sets: int) -> tuple[np.ndarray, list[Sheet]]:
+        rows = Rows.of(
+            np.tile(maturity.ravel(), sets), row_pricer.width, np.repeat(np.arange(sets), maturity.size)
+        )
+        return np.tile(log_strike.ravel(), sets), list(rows.sheets(row_pricer.height))
 
     def chunks(starts: Iterator[int]) -> Iterator[tuple[slice, Array]]:
         for start in starts:
@@ -84,7 +86,12 @@ def price_batch(
             numbers = np.concatenate(
                 [leaf[sets].reshape(size, -1) for leaf in stacked], axis=1, dtype=prices.dtype
             )
-            yield sets, options.quoted(row_pricer(numbers, *layout(size)).price.reshape(size, *shape))
+            yield (
+                sets,
+                options.quoted(
+                    row_pricer((method, quadrature), numbers, *layout(size)).price.reshape(size, *shape)
+                ),
+            )
 
     threads = machine.threads(count, row_pricer.program.memory)
     for sets, values in in_threads(threads, chunks, range(0, count, together)):

@@ -65,9 +65,11 @@ def _traced_gap(model: SteinStein, surface: Surface, pricer: Pricer) -> Array:
 class ErrorPricer:
     """Model less market volatility, for padded models of one kind, each on quotes of its own."""
 
-    def __init__(self, work: RowWork, example: SteinStein, pricer: Pricer, machine: Machine) -> None:
-        self.row_pricer, self.machine = RowPricer(work, example, pricer, machine), machine
-        self.memory = self.row_pricer.program.memory
+    def __init__(
+        self, work: RowWork, example: SteinStein, pricer: Pricer, machine: Machine, one_model: bool
+    ) -> None:
+        self.row_pricer, self.machine = RowPricer(work, example, pricer, machine, one_model), machine
+        self.pricer, self.memory = pricer, self.row_pricer.program.memory
 
     def __call__(self, models: Sequence[SteinStein], surfaces: Sequence[LiveQuotes]) -> list[np.ndarray]:
         maturity, log_strike, implied_vol = (
@@ -76,7 +78,8 @@ class ErrorPricer:
         )
         sizes = [len(quotes.maturity) for quotes in surfaces]
         rows = Rows.of(maturity, self.row_pricer.width, np.repeat(np.arange(len(sizes)), sizes))
-        prices = self.row_pricer(np.stack([packed(model) for model in models]), maturity, log_strike, rows)
+        numbers = np.stack([packed(model) for model in models])
+        prices = self.row_pricer(self.pricer, numbers, log_strike, rows.sheets(self.row_pricer.height))
         errors = elementwise(quote_errors, self.machine, prices, log_strike, maturity, implied_vol)
         return np.split(errors.each, np.cumsum(sizes)[:-1])
 
@@ -86,7 +89,7 @@ def direct_errors(
 ) -> np.ndarray:
     """Model less market volatility, in the shape of a concrete surface."""
     model, quotes = pad_model(model), LiveQuotes.of(surface)
-    return quotes.scatter(ErrorPricer(work, model, pricer, machine)([model], [quotes])[0])
+    return quotes.scatter(ErrorPricer(work, model, pricer, machine, one_model=True)([model], [quotes])[0])
 
 
 def errors_and_gap(

@@ -2,17 +2,15 @@
 
 from collections.abc import Collection
 
-import jax
 import optax
 
 from jaxstein.base.arrays import Numeric
-from jaxstein.calibration.descenders import descender
-from jaxstein.calibration.fit import Fit, unpad_fit, warn_of_precision
-from jaxstein.calibration.jobs import Job
-from jaxstein.calibration.layout import LiveQuotes, by_maturity
+from jaxstein.calibration.fit import Fit, warn_of_precision
+from jaxstein.calibration.layout import by_maturity
 from jaxstein.calibration.parameters import Bounds
 from jaxstein.calibration.prior import DEFAULT_PRIOR_WEIGHT
-from jaxstein.calibration.problem import Options, Problem, pad_search, pose
+from jaxstein.calibration.problem import Options, Problem, pose
+from jaxstein.calibration.stages import Entry, Resources, Stages
 from jaxstein.calibration.surface import Surface
 from jaxstein.calibration.whole import fit_whole
 from jaxstein.fourier.determinant import DEFAULT_METHOD
@@ -20,6 +18,7 @@ from jaxstein.fourier.method import Method
 from jaxstein.model.stein_stein import SteinStein
 from jaxstein.pricing.evaluation import DEFAULT_QUADRATURE
 from jaxstein.pricing.quadrature import Quadrature
+from jaxstein.runtime.compiler import Effort
 from jaxstein.runtime.devices import Machine, machine_for_call, to_device
 
 
@@ -87,7 +86,6 @@ def calibrate(
 
 
 def _fit_directly(problem: Problem, machine: Machine) -> Fit:
-    search = pad_search(jax.device_get(problem.search))
-    jobs = [(None, Job.from_start(search), LiveQuotes.of(problem.surface))]
-    [(_, end, _)] = descender(search, problem.pricer, problem.robust, machine).run(iter(jobs))
-    return unpad_fit(end.fit, problem.search.start)
+    stages = Stages(problem, 1, Resources(starts=1), machine._replace(effort=Effort.SOME))
+    [finished] = stages.run(iter([Entry.of(0, problem)]))
+    return finished.fit

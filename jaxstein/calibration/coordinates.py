@@ -4,7 +4,6 @@ Quotes fix a product such as a jump law's rate × size² far better than its fac
 curved valley, along which straight steps creep. In logarithms that valley is straight.
 """
 
-import os
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -16,7 +15,7 @@ from jaxstein.calibration.parameters import Mask
 from jaxstein.model.stein_stein import SteinStein
 
 # Added before the logarithm is taken, so that zero can be reached and left: for a rate, and for a size.
-_RATE_OFFSET, _SIZE_OFFSET = float(os.environ.get("RO", 0.01)), float(os.environ.get("SO", 0.005))
+_RATE_OFFSET, _SIZE_OFFSET = 0.01, 0.005
 _OFFSETS = {
     **dict.fromkeys(("down_rate", "up_rate", "jump_rate"), _RATE_OFFSET),
     **dict.fromkeys(("down_size", "up_size", "jump_std"), _SIZE_OFFSET),

@@ -71,7 +71,7 @@ class _Pool:
             np.zeros((slots, tasks.job.width), dtype),
             np.zeros((slots, tasks.state.width), dtype),
         )
-        self.no_sums = jax.device_put(np.zeros((slots, tasks.measure.width), dtype))
+        self.no_sums = np.zeros((slots, tasks.measure.width), dtype)
         self.fresh, self.improved = np.zeros((2, slots), bool)
         self.occupied = np.zeros(slots, np.int32)
         self.sheets: list[_Sheet] = []
@@ -109,10 +109,10 @@ class _Pool:
             :, rows.order
         ]
         by_row = cells.reshape(-1, rows.count, rows.width)
-        maturity, widths = quotes.maturity[rows.order[rows.starts[:-1]]], np.diff(rows.starts)
+        widths = np.diff(rows.starts)
         for sheet, lines, own in self._spans(tenant):
             sheet.owners[lines], sheet.widths[lines] = own_slot, widths[own]
-            sheet.maturity[lines], sheet.cells[:, lines] = maturity[own], by_row[:, own]
+            sheet.maturity[lines], sheet.cells[:, lines] = rows.values[own], by_row[:, own]
         return True
 
     def _add_sheet(self) -> None:

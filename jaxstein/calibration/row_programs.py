@@ -1,7 +1,6 @@
 """The programs of `row_steps`, sized and compiled for one kind of job."""
 
 import functools
-import os
 from typing import Any, NamedTuple
 
 import jax
@@ -26,7 +25,7 @@ from jaxstein.runtime.devices import Machine
 from jaxstein.runtime.programs import Program, Task, compile_task, compile_within_memory, is_built_in
 
 # Descents that a device advances together, if memory allows, and how many of them a CPU steps at once.
-_CPU_SLOTS, _ACCELERATOR_SLOTS, _CPU_BLOCK = 16, 1024, int(os.environ.get("JS", 2))
+_CPU_SLOTS, _ACCELERATOR_SLOTS, _CPU_BLOCK = 16, 1024, 2
 # A slot holds about this many matrices of the size of the curvature.
 _MATRICES_PER_SLOT = 16
 

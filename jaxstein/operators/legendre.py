@@ -102,6 +102,6 @@ def project_curve(model: SteinStein, maturity: Array, n: int) -> ProjectedCurve:
         widths = jnp.diff(edges)[:, None]
         x, shares = (edges[:-1, None] + widths * nodes).ravel(), (widths * weights).ravel()
         values = model.input_curve(maturity * x)
-        curve = polynomials.project(values * shares, x, n)
+        curve = dot(values * shares, polynomials.traced_table(x, n).T)
         variance = dot((values - curve[0]) ** 2, shares)
     return ProjectedCurve(jnp.sqrt(maturity) * curve, maturity * variance)

@@ -1,5 +1,7 @@
 """Orthonormal Legendre polynomials on [0, 1]."""
 
+from collections.abc import Callable
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -18,11 +20,19 @@ def leading_modes(levels: tuple[int, ...]) -> np.ndarray:
 
 def project(values: Array, x: Array, n: int) -> Array:
     """Σ values·pⱼ(x) over the last axis, for j < n on a new first axis, without storing a table."""
+    return jax.checkpoint(lambda: _each_degree(lambda p: jnp.sum(values * p, axis=-1), x, n))()
 
+
+def traced_table(x: Array, n: int) -> Array:
+    """p₀ … pₙ₋₁ on a new first axis. With it, a projection's many derivatives are one matrix product."""
+    return _each_degree(lambda p: p, x, n)
+
+
+def _each_degree(linear: Callable[[Array], Array], x: Array, n: int) -> Array:
     def step(state: tuple[Array, Array], j: Array) -> tuple[tuple[Array, Array], Array]:
         previous, current = state
         following = ((2 * j + 1) * (2 * x - 1) * current - j * previous) / (j + 1)
-        return (current, following), jnp.sqrt(2 * j + 1) * jnp.sum(values * current, axis=-1)
+        return (current, following), jnp.sqrt(2 * j + 1) * linear(current)
 
     ones = jnp.ones_like(x)
-    return jax.checkpoint(lambda: lax.scan(step, (ones, ones), jnp.arange(n, dtype=float))[1])()
+    return lax.scan(step, (ones, ones), jnp.arange(n, dtype=float))[1]

@@ -144,8 +144,8 @@ def evaluate(
     """The product's results, each with the options' axes first."""
     check_model(model)
     check_settings(method, quadrature)
-    pricer, shape = (method, quadrature), options.shape
-    if 0 not in shape and (machine := machine_for_call((model, options, pricer))):
+    pricer = method, quadrature
+    if 0 not in options.shape and (machine := machine_for_call((model, options, pricer))):
         return to_device(evaluate_on_host(product, model, options, pricer, machine), machine)
 
     def on_grouped(options: Contracts) -> Result:

@@ -1,6 +1,5 @@
 """A cheap quadrature for the early steps of a fit, which is within a basis point or so on the quoted strikes."""
 
-import os
 from typing import Self
 
 import jax.numpy as jnp
@@ -17,7 +16,7 @@ from jaxstein.pricing.interpolation import Line, interpolation_error
 from jaxstein.pricing.pilot import pilot
 from jaxstein.pricing.quadrature import SharedQuadrature, Smile, SmileAt, rate_on_line
 
-_POINTS = int(os.environ.get("JP", 64))
+_POINTS = 64
 # With the two normalising nodes they fill whole vectors.
 _NODES = 14
 # Of Re log ξ at the cutoff.

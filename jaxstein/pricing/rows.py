@@ -1,8 +1,7 @@
 """Direct calls: contracts of any shape, through programs whose shape depends on the kind of model alone."""
 
 import functools
-import itertools
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
 
 import jax
@@ -12,17 +11,27 @@ from jax import Array
 
 from jaxstein.base.arrays import floats, precision
 from jaxstein.base.blocks import Geometry, over_rows, over_tiles
-from jaxstein.base.grouping import Rows
+from jaxstein.base.grouping import Rows, Sheet
+from jaxstein.base.module import with_field
 from jaxstein.base.packing import Packing, packed
 from jaxstein.fourier.method import Method
 from jaxstein.model.padding import pad_model
 from jaxstein.model.stein_stein import SteinStein
+from jaxstein.operators.legendre import ProjectedCurve
 from jaxstein.pricing.local import local_example, local_modes, localise
+from jaxstein.pricing.midpoint import Midpoint
 from jaxstein.pricing.quadrature import Quadrature, shares_work
+from jaxstein.runtime.compiler import jax_settings
 from jaxstein.runtime.devices import Machine
-from jaxstein.runtime.programs import Task, compile_task, compile_within_memory
+from jaxstein.runtime.programs import Task, compile_task, compile_within_memory, keep
 
 Pricer = tuple[Method, Quadrature]
+
+# A derivative takes this much for each point of a rule. Other rules than `Midpoint` have about so many points.
+_TANGENT_BYTES = 32
+_OTHER_POINTS = 96
+# The layouts of the last few calls with up to this many contracts are kept, since callers repeat them.
+_KEPT_CONTRACTS = 10_000
 
 
 class RowWork(NamedTuple):
@@ -40,7 +49,8 @@ def row_geometry(
     """For rows that are differentiated in that many directions."""
     method, quadrature = pricer
     values = method.working_bytes(quadrature.evaluations(method)) // 4 + work.row_bytes
-    tangents = directions * 2**14 * (1 if model.jumps is None else 2)
+    points = quadrature.resolution(method).points if isinstance(quadrature, Midpoint) else _OTHER_POINTS
+    tangents = directions * points * _TANGENT_BYTES * (1 if model.jumps is None else 2)
     size = precision().dtype.itemsize
     return machine.geometry(
         (values + tangents) * size // 8, 3 * (directions + 2) * size, shares_work(quadrature)
@@ -50,87 +60,122 @@ def row_geometry(
 class RowPricer:
     """`work` for padded models of one kind.
 
-    With `slopes`, the first result is followed by its derivatives in the model's numbers and in the
-    maturity, on a last axis.
+    With `slopes`, the results are followed by the first one's derivatives in the model's numbers and in the
+    maturity, on a last axis. With `one_model`, a call takes one, whose kernel is then projected once.
     """
 
     def __init__(
-        self, work: RowWork, example: SteinStein, pricer: Pricer, machine: Machine, slopes: bool = False
+        self,
+        work: RowWork,
+        example: SteinStein,
+        pricer: Pricer,
+        machine: Machine,
+        one_model: bool,
+        slopes: bool = False,
     ) -> None:
         modes = local_modes(example, *pricer)
         local = Packing.of_floats(local_example(example, modes))
-        self.pricer, self.slopes = pricer, slopes
-        title = f"the derivatives of {work.title}" if slopes else work.title
 
-        def arrays(geometry: Geometry, width: int) -> tuple[Any, ...]:
+        def arrays(geometry: Geometry, numbers: int) -> tuple[Any, ...]:
             rows = geometry.rows * len(machine.devices)
-            return (
-                jax.ShapeDtypeStruct((rows,), np.int32),
-                floats(rows, width),
-                floats(rows),
-                floats(rows, geometry.width),
-            )
+            widths = jax.ShapeDtypeStruct((rows,), np.int32)
+            return widths, floats(rows, numbers), floats(rows), floats(rows, geometry.width)
 
         def large(geometry: Geometry) -> Task:
-            return Task(
-                _on_sheet, (work.at, local, geometry, slopes), pricer, arrays(geometry, local.width), title
-            )
+            settings, shapes = (work.at, local, geometry), arrays(geometry, local.width)
+            if slopes:
+                return Task(_slopes_on_sheet, settings, pricer, shapes, f"the derivatives of {work.title}")
+            return Task(_values_on_sheet, (*settings, one_model), pricer, shapes, work.title)
 
-        first_guess = row_geometry(machine, work, pricer, example, (local.width + 1) * slopes)
+        first_guess = row_geometry(machine, work, pricer, example, local.width + 1 if slopes else 0)
         self.program, geometry = compile_within_memory(large, first_guess, machine)
-        self.height, self.width, self.localiser = geometry.rows * len(machine.devices), geometry.width, None
+        self.height, self.width = geometry.rows * len(machine.devices), geometry.width
+        self.localiser = None
         if modes is not None:
             model = Packing.of_floats(example)
-            task = Task(
-                _localise_sheet,
-                (model, modes, geometry.block, slopes),
-                None,
-                arrays(geometry, model.width)[:3],
-            )
-            self.localiser = compile_task(task, machine)
+            settings, shapes = (model, modes, geometry.block, slopes), arrays(geometry, model.width)[:3]
+            self.localiser = compile_task(Task(_localise_sheet, settings, None, shapes), machine)
 
-    def __call__(self, models: np.ndarray, maturity: np.ndarray, log_strike: np.ndarray, rows: Rows) -> Any:
-        """Flat arrays for the elements of `rows`. `models` holds the packed model of each of its owners."""
-        started = self._start_sheets(models, maturity, log_strike, rows)
-        # The device works on the next sheet while this one is read.
-        parts = [self._read(*sheet) for sheet, _ in itertools.pairwise(itertools.chain(started, [None]))]  # type: ignore[misc]
-        return jax.tree.map(lambda *pieces: np.concatenate(pieces)[rows.rank], *parts)
+    def __call__(
+        self, pricer: Pricer, models: np.ndarray, log_strike: np.ndarray, sheets: Iterable[Sheet]
+    ) -> Any:
+        """Results in the shape of `log_strike`. `models` holds each owner's, packed."""
+        running, results = None, list[np.ndarray]()
+        for sheet in sheets:
+            # The device works on this sheet while the last is read.
+            running, finished = self._start(pricer, models, log_strike, sheet), running
+            if finished:
+                self._read(*finished, log_strike.shape, results)
+        assert running is not None
+        return self._read(*running, log_strike.shape, results)
 
-    def _start_sheets(
-        self, models: np.ndarray, maturity: np.ndarray, log_strike: np.ndarray, rows: Rows
-    ) -> Iterator[tuple[Any, Any, np.ndarray]]:
-        for sheet in rows.sheets(self.height):
-            strikes = np.zeros((self.height, self.width), models.dtype)
-            strikes.ravel()[sheet.cells] = log_strike[sheet.elements]
-            numbers, times, chain = models[sheet.owners], maturity[sheet.leaders].astype(models.dtype), None
-            if self.localiser:
-                numbers, chain = self.localiser.call(None, (sheet.widths, numbers, times))
-            yield self.program.call(self.pricer, (sheet.widths, numbers, times, strikes)), chain, sheet.cells
+    def _start(
+        self, pricer: Pricer, models: np.ndarray, log_strike: np.ndarray, sheet: Sheet
+    ) -> tuple[Any, Any, Sheet]:
+        strikes = np.zeros(self.height * self.width, models.dtype)
+        strikes[sheet.cells] = log_strike.take(sheet.elements)
+        numbers, chain = models.take(sheet.owners, axis=0), None
+        if self.localiser:
+            numbers, chain = self.localiser.call(None, (sheet.widths, numbers, sheet.values))
+        arrays = sheet.widths, numbers, sheet.values, strikes.reshape(self.height, self.width)
+        return self.program.call(pricer, arrays), chain, sheet
 
-    def _read(self, results: Any, chain: Any, cells: np.ndarray) -> Any:
-        if self.slopes:
-            values, slopes = results[0], np.asarray(results[1])
-            results = values, slopes if chain is None else slopes @ np.asarray(chain)
-        return jax.tree.map(lambda x: np.asarray(x).reshape(-1, *x.shape[2:])[cells], results)
+    def _read(
+        self, outputs: Any, chain: Any, sheet: Sheet, shape: tuple[int, ...], results: list[np.ndarray]
+    ) -> Any:
+        """Put a sheet's outputs into `results`, which the first sheet creates, and return those as a tree."""
+        leaves, structure = jax.tree_util.tree_flatten(outputs)
+        arrays = [np.asarray(leaf) for leaf in leaves]
+        if chain is not None:
+            arrays[-1] = arrays[-1] @ np.asarray(chain)
+        if not results:
+            results += [np.empty(shape + array.shape[2:], array.dtype) for array in arrays]
+        for result, array in zip(results, arrays, strict=True):
+            own_axes = array.shape[2:]
+            result.reshape(-1, *own_axes)[sheet.elements] = array.reshape(-1, *own_axes)[sheet.cells]
+        return structure.unflatten(results)
 
 
 def on_rows(
     work: RowWork,
     model: SteinStein,
-    maturity: Any,
-    log_strike: Any,
+    maturity: np.ndarray,
+    log_strike: np.ndarray,
     pricer: Pricer,
     machine: Machine,
     slopes: bool = False,
 ) -> Any:
     """`RowPricer` for one model, in the shape that the positive maturities and the log-strikes broadcast to."""
-    model, (maturity, log_strike) = pad_model(model), np.broadcast_arrays(maturity, log_strike)
-    shape, maturity = maturity.shape, maturity.ravel()
-    row_pricer = RowPricer(work, model, pricer, machine, slopes)
-    results = row_pricer(
-        packed(model)[None], maturity, log_strike.ravel(), Rows.of(maturity, row_pricer.width)
+    model = pad_model(model)
+    leaves, structure = jax.tree_util.tree_flatten(model)
+    settings, pricer_structure = jax.tree_util.tree_flatten(pricer)
+    shapes = [np.shape(leaf) for leaf in leaves + settings]
+    kind = work, slopes, structure, pricer_structure, *shapes, machine.devices, machine.effort, jax_settings()
+    row_pricer = keep(kind, lambda: RowPricer(work, model, pricer, machine, one_model=True, slopes=slopes))
+    if (shape := np.broadcast(maturity, log_strike).shape) != log_strike.shape:
+        log_strike = np.broadcast_to(log_strike, shape).copy()
+    layout = maturity.tobytes(), maturity.dtype, maturity.shape, shape, row_pricer.height, row_pricer.width
+    sheets = _kept_sheets(*layout) if log_strike.size <= _KEPT_CONTRACTS else _sheets(*layout)
+    return row_pricer(
+        pricer, np.concatenate(leaves, axis=None, dtype=maturity.dtype)[None], log_strike, sheets
     )
-    return jax.tree.map(lambda flat: flat.reshape(shape + flat.shape[1:]), results)
+
+
+def _sheets(
+    maturities: bytes,
+    dtype: np.dtype,
+    own_shape: tuple[int, ...],
+    shape: tuple[int, ...],
+    height: int,
+    width: int,
+) -> Iterable[Sheet]:
+    maturity = np.broadcast_to(np.frombuffer(maturities, dtype).reshape(own_shape), shape)
+    return Rows.of(maturity.ravel(), width).sheets(height)
+
+
+@functools.lru_cache(maxsize=16)
+def _kept_sheets(*layout: Any) -> Iterable[Sheet]:
+    return list(_sheets(*layout))
 
 
 def _localise_sheet(
@@ -156,29 +201,53 @@ def _localise_sheet(
     return over_rows(on_row, widths, block, models, maturity)
 
 
-def _on_sheet(
+def _values_on_sheet(
     work: Callable[..., Any],
     local: Packing,
     geometry: Geometry,
-    slopes: bool,
+    one_model: bool,
     pricer: Pricer,
     widths: Array,
-    *rows: Array,
+    models: Array,
+    maturity: Array,
+    log_strike: Array,
 ) -> Any:
-    def values(width: Array, log_strike: Array, numbers: Array, maturity: Array) -> Any:
-        model, valid = local.unpack(numbers).sanitised()
-        results = over_tiles(work(model, maturity, *pricer), width, geometry.tile, log_strike)
-        return jax.tree.map(lambda x: jnp.where(valid, x, jnp.nan), results)
-
     def on_row(width: Array, numbers: Array, maturity: Array, log_strike: Array) -> Any:
-        at = functools.partial(values, width, log_strike)
-        if not slopes:
-            return at(numbers, maturity)
+        model = local.unpack(numbers)
+        if one_model:
+            first = local.unpack(models[0])
+            model = (
+                with_field(first, "curve", model.curve) if isinstance(model.curve, ProjectedCurve) else first
+            )
+        return _values_on_row(work, pricer, geometry.tile, width, model, maturity, log_strike)
 
-        def first(point: Array) -> tuple[Array, Any]:
-            results = at(point[:-1], point[-1])
+    return over_rows(on_row, widths, geometry.block, models, maturity, log_strike)
+
+
+def _slopes_on_sheet(
+    work: Callable[..., Any], local: Packing, geometry: Geometry, pricer: Pricer, widths: Array, *rows: Array
+) -> tuple[Any, Array]:
+    def on_row(width: Array, numbers: Array, maturity: Array, log_strike: Array) -> tuple[Any, Array]:
+        def first_result(point: Array) -> tuple[Array, Any]:
+            results = _values_on_row(
+                work, pricer, geometry.tile, width, local.unpack(point), point[-1], log_strike
+            )
             return results[0], results
 
-        return jax.jacfwd(first, has_aux=True)(jnp.append(numbers, maturity))[::-1]
+        return jax.jacfwd(first_result, has_aux=True)(jnp.append(numbers, maturity))[::-1]
 
     return over_rows(on_row, widths, geometry.block, *rows)
+
+
+def _values_on_row(
+    work: Callable[..., Any],
+    pricer: Pricer,
+    tile: int,
+    width: Array,
+    model: SteinStein,
+    maturity: Array,
+    log_strike: Array,
+) -> Any:
+    model, valid = model.sanitised()
+    results = over_tiles(work(model, maturity, *pricer), width, tile, log_strike)
+    return jax.tree.map(lambda x: jnp.where(valid, x, jnp.nan), results)

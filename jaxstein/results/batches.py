@@ -11,11 +11,11 @@ import numpy as np
 from jaxstein.base.arrays import precision
 from jaxstein.base.packing import Packing
 from jaxstein.batch.calibrate import DEFAULT_STARTS, Start, run_batch, start_for
-from jaxstein.batch.group import Resources
 from jaxstein.batch.hosts import jax_hosts
 from jaxstein.batch.outcome import Outcome
 from jaxstein.calibration.fit import Status, fit_like, warn_of_precision
 from jaxstein.calibration.problem import Options
+from jaxstein.calibration.stages import Resources
 from jaxstein.calibration.surface import Surface
 from jaxstein.results.formats import Record, iso_date
 from jaxstein.results.history import Progress, Work, fitted

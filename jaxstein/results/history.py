@@ -11,11 +11,11 @@ from typing import NamedTuple
 from jaxstein.base.files import write_together
 from jaxstein.base.packing import packed
 from jaxstein.batch.calibrate import Start, run_batch
-from jaxstein.batch.group import Resources
 from jaxstein.batch.hosts import Hosts
 from jaxstein.batch.outcome import Outcome
 from jaxstein.calibration.fit import Status
 from jaxstein.calibration.problem import Options
+from jaxstein.calibration.stages import Resources
 from jaxstein.results.formats import Record, to_json
 from jaxstein.results.identity import Item, digest_of
 from jaxstein.results.journal import MANIFEST, Journal, current, entry, read_manifest, read_records

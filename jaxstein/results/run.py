@@ -6,9 +6,9 @@ from pathlib import Path
 
 from jaxstein.base.files import write_together
 from jaxstein.batch.calibrate import run_batch
-from jaxstein.batch.group import Resources
 from jaxstein.batch.hosts import Hosts, jax_hosts
 from jaxstein.batch.outcome import Outcome
+from jaxstein.calibration.stages import Resources
 from jaxstein.market.quotes import Part, Quotes
 from jaxstein.market.settings import QuoteError
 from jaxstein.results import quote_store, tables
@@ -78,8 +78,7 @@ def run(
         raise ValueError("one surface cannot be shared between processes")
     surface = parts[0].surface(config.calibration["weights"])
     progress.begun(0, 1)
-    # For one surface, compiling a coarse level would take longer than it saves.
-    resources = resources._replace(coarse=False, on_iteration=progress.iterated)
+    resources = resources._replace(on_iteration=progress.iterated)
     [(outcome, gap)] = run_batch(config.start, {0: surface}, config.options(), resources)
     record = make_record(parts[0], outcome, config.method, gap)
     progress.fitted(record, outcome)

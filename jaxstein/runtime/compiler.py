@@ -43,12 +43,14 @@ def is_known(option: tuple[str, Any]) -> bool:
 
 
 _SHAPES_CODE = re.compile("x64|optimi[sz]ation|memory_fitting|matmul_precision|pgle|xla_profile|shardy")
-_SETTINGS = sorted(filter(_SHAPES_CODE.search, jax.config.values))
+_SETTINGS = {
+    name: holder for name, holder in config.config._value_holders.items() if _SHAPES_CODE.search(name)
+}
 
 
 def jax_settings() -> tuple[tuple[str, Any], ...]:
     """Those of JAX's settings that change the machine code, as this thread sees them."""
-    return tuple((name, config.config._read(name)) for name in _SETTINGS)
+    return tuple([(name, holder.value) for name, holder in _SETTINGS.items()])
 
 
 @contextlib.contextmanager
@@ -56,5 +58,5 @@ def with_jax_settings(settings: tuple[tuple[str, Any], ...]) -> Iterator[None]:
     """Give this thread what `jax_settings` returned in another. Those that can differ are context managers."""
     with contextlib.ExitStack() as stack:
         for name, value in set(settings) - set(jax_settings()):
-            stack.enter_context(config.config._value_holders[name](value))  # type: ignore[operator]
+            stack.enter_context(_SETTINGS[name](value))  # type: ignore[operator]
         yield

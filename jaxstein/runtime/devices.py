@@ -7,7 +7,8 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 from jax._src import core
-from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
+from jax._src.interpreters import pxla
+from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec, SingleDeviceSharding
 
 from jaxstein.base.blocks import Geometry
 from jaxstein.base.ranges import POSITIVE
@@ -18,11 +19,9 @@ _DEFAULT_MEMORY = 2**30
 # Of an accelerator's free memory. The rest allows for fragmentation.
 _DEVICE_SHARE = 0.8
 # A CPU loops over the filled blocks and tiles, so empty cells cost it little.
-_CPU_SHEET = Geometry(
-    rows=36, width=80, block=int(os.environ.get("JB", 6)), tile=int(os.environ.get("JT", 8))
-)
-# A block that takes more than this falls out of a core's cache.
-_CPU_BLOCK_BYTES = 2**21
+_CPU_SHEET = Geometry(rows=36, width=80, block=12, tile=16)
+# Each block costs about as much as a light row, and one that takes more than this falls out of a core's cache.
+_CPU_BLOCK_BYTES = 1_600_000
 _CPU_BLOCKS = 12, 6, 4, 2
 # An accelerator does a sheet at once. This many rows take longer than their kernels take to launch.
 _ACCELERATOR_SHEET = Geometry(rows=2048, width=48, block=2048, tile=48)
@@ -52,15 +51,14 @@ class Machine(NamedTuple):
 
         It depends on nothing else, unless memory is short.
         """
-        usual = _CPU_SHEET if self.on_cpu else _ACCELERATOR_SHEET
-        room = _CPU_BLOCK_BYTES if self.on_cpu else _ACCELERATOR_SHEET_BYTES
-        block = usual.block if usual.block * working_bytes <= room else _power_of_two(room / working_bytes)
         if self.on_cpu:
-            block = next((size for size in _CPU_BLOCKS if size * working_bytes <= room), 1)
-            if os.environ.get("JB"): block = int(os.environ["JB"])
-        geometry = usual._replace(block=block, tile=usual.tile if tiled else usual.width)
-        if not self.on_cpu:
-            geometry = geometry._replace(rows=block)
+            fitting = [size for size in _CPU_BLOCKS if size * working_bytes <= _CPU_BLOCK_BYTES]
+            geometry = _CPU_SHEET._replace(block=max(fitting, default=1))
+        else:
+            rows = _power_of_two(min(_ACCELERATOR_SHEET.rows, _ACCELERATOR_SHEET_BYTES / working_bytes))
+            geometry = _ACCELERATOR_SHEET._replace(rows=rows, block=rows)
+        if not tiled:
+            geometry = geometry._replace(tile=geometry.width)
         needed = geometry.block * working_bytes + geometry.rows * geometry.width * cell_bytes
         return geometry if needed <= self.memory else shrink(geometry, self.memory / needed)
 
@@ -93,10 +91,14 @@ def machine_for_batch(devices: Sequence[Any] | None, memory: float | None, jobs:
 
 
 def default_machine(effort: Effort = Effort.FULL) -> Machine:
-    """The device on which JAX would put a new array."""
-    default: Any = jax.config.jax_default_device  # type: ignore[attr-defined]
-    device = jax.local_devices(backend=default)[0] if isinstance(default, str | None) else default
+    device = _default_device()
     return Machine((device,), _free_memory(device), effort)
+
+
+def _default_device() -> Any:
+    """On which JAX would put a new array."""
+    default: Any = jax.config.jax_default_device  # type: ignore[attr-defined]
+    return jax.local_devices(backend=default)[0] if isinstance(default, str | None) else default
 
 
 def machine_for_call(arguments: Any) -> Machine | None:
@@ -112,7 +114,7 @@ def machine_for_call(arguments: Any) -> Machine | None:
         or config.jax_debug_infs
     ):
         return None
-    arrays = [leaf for leaf in jax.tree.leaves(arguments) if isinstance(leaf, jax.Array)]
+    arrays = [leaf for leaf in jax.tree_util.tree_leaves(arguments) if isinstance(leaf, jax.Array)]
     devices = {device for array in arrays if array.committed for device in array.devices()}
     if len(devices) > 1:
         return None
@@ -120,10 +122,18 @@ def machine_for_call(arguments: Any) -> Machine | None:
 
 
 def to_device(results: Any, machine: Machine) -> Any:
-    """As JAX arrays, which stay free to move if they are on the default device."""
-    return jax.device_put(
-        results, None if machine.devices == default_machine().devices else machine.devices[0]
-    )
+    """NumPy results as JAX arrays, which stay free to move if they are on the default device."""
+    [device] = machine.devices
+    sharding, committed = SingleDeviceSharding(device), device != _default_device()
+
+    def put(value: Any) -> jax.Array:
+        array = np.asarray(value, jax.dtypes.canonicalize_dtype(value.dtype))
+        # What `jax.device_put` ends in. Its way there takes a tenth as long as a surface of prices.
+        return pxla.batched_device_put(
+            core.ShapedArray(array.shape, array.dtype), sharding, [array], [device], committed
+        )
+
+    return jax.tree.map(put, results)
 
 
 def cores() -> int:
@@ -137,8 +147,10 @@ def _free_memory(device: Any) -> float:
     return _DEVICE_SHARE * (stats["bytes_limit"] - stats.get("bytes_in_use", 0))
 
 
-def shardings(devices: Devices) -> tuple[NamedSharding, NamedSharding]:
+def shardings(devices: Devices) -> tuple[Any, Any]:
     """A whole copy on each device; and the first axis in equal slices."""
+    if len(devices) == 1:
+        return (SingleDeviceSharding(*devices),) * 2
     mesh = Mesh(np.array(devices), ("devices",), axis_types=(AxisType.Auto,))
     return NamedSharding(mesh, PartitionSpec()), NamedSharding(mesh, PartitionSpec("devices"))
 

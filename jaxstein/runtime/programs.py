@@ -4,14 +4,14 @@ import collections
 import logging
 import threading
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
-from jaxstein.base.arrays import lenient
+from jaxstein.base.arrays import Result, lenient
 from jaxstein.base.blocks import Geometry
 from jaxstein.base.packing import Packing
 from jaxstein.base.platforms import target
@@ -21,7 +21,7 @@ from jaxstein.runtime.devices import Devices, Machine, shardings, shrink, spread
 
 _LOG = logging.getLogger("jaxstein")
 _MAPPING_LIMIT = Path("/proc/sys/vm/max_map_count")
-_MOST_PROGRAMS = 128
+_MOST_KEPT = 256
 
 
 class Task(NamedTuple):
@@ -46,9 +46,28 @@ class _Key(NamedTuple):
     jax_settings: tuple[Any, ...]
 
 
-_kept: collections.OrderedDict[tuple[_Key, Devices, Effort], Program] = collections.OrderedDict()
-_being_built: dict[tuple[_Key, Devices, Effort], threading.Lock] = {}
+_kept: collections.OrderedDict[Hashable, Any] = collections.OrderedDict()
+_being_built: dict[Hashable, threading.Lock] = {}
 _lock = threading.Lock()
+
+
+def keep(key: Hashable, build: Callable[[], Result]) -> Result:
+    """What `build` gave for this key before, unless programs have been freed since. One thread at a time builds it."""
+    with _lock:
+        if (kept := _kept.get(key)) is not None:
+            _kept.move_to_end(key)
+            return kept
+        building = _being_built.setdefault(key, threading.Lock())
+    try:
+        with building:
+            kept = _kept.get(key) or build()
+            with _lock:
+                _kept[key] = kept
+                while len(_kept) > _MOST_KEPT:
+                    _kept.popitem(last=False)
+            return kept
+    finally:
+        _being_built.pop(key, None)
 
 
 def compile_task(task: Task, machine: Machine) -> Program:
@@ -56,21 +75,7 @@ def compile_task(task: Task, machine: Machine) -> Program:
     # A small program takes so little of the time that optimising it fully never pays.
     effort = Effort.SOME if machine.effort is Effort.FULL and task.title is None else machine.effort
     entry = key, machine.devices, effort if machine.on_cpu else Effort.FULL
-    with _lock:
-        if program := _kept.get(entry):
-            _kept.move_to_end(entry)
-            return program
-        building = _being_built.setdefault(entry, threading.Lock())
-    try:
-        with building:
-            program = _kept.get(entry) or _load_or_build(task, *entry)
-            with _lock:
-                _kept[entry] = program
-                while len(_kept) > _MOST_PROGRAMS:
-                    _kept.popitem(last=False)
-            return program
-    finally:
-        _being_built.pop(entry, None)
+    return keep(entry, lambda: _load_or_build(task, *entry))
 
 
 def compile_within_memory(

@@ -6,6 +6,7 @@ import math
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
 from jaxstein.calibration import loop
@@ -32,6 +33,8 @@ _SCOUT_TOLERANCE = 1e-5
 _COARSE = Determinant(Legendre(8)), Graded()
 # Of the iterations allowed, so that some are left to finish with.
 _COARSE_SHARE = 0.75
+# With fewer allowed, the full pricer might not get back to a good start that the coarse one has left.
+_FEWEST_TO_SHARE = 20
 # A further start must lead the first by this share of the loss, or by this much outright: rounding does not.
 _LEAD, _EXACT = 1e-4, 1e-14
 # A thread holds the programs of all stages at once.
@@ -46,7 +49,6 @@ class Resources(NamedTuple):
     starts: int
     memory: float | None = None
     devices: Sequence[Any] | None = None
-    coarse: bool = True  # scout at a coarse level, which takes a second program
     checked: bool = False  # estimate the pricer's error for each fit
     one_off: bool = False  # the process ends with it, so a small job should compile cheaply
     on_ready: Callable[[], None] | None = None  # called whenever compiling ends and fitting begins
@@ -57,6 +59,10 @@ class Entry(NamedTuple):
     position: int
     search: Search
     quotes: LiveQuotes
+
+    @staticmethod
+    def of(position: int, problem: Problem) -> "Entry":
+        return Entry(position, jax.tree.map(np.asarray, problem.search), LiveQuotes.of(problem.surface))
 
 
 class Finished(NamedTuple):
@@ -70,18 +76,22 @@ Jobs = Iterator[tuple[Any, Job, LiveQuotes]]
 Ends = Iterator[tuple[Any, End, np.ndarray]]
 
 
-class Group:
+class Stages:
     def __init__(self, example: Problem, count: int, resources: Resources, machine: Machine) -> None:
         """Compile for `count` problems of the same kind as `example`."""
         self.resources, search = resources, pad_search(example.search)
-        self.is_coarse = resources.coarse and _has_coarse_level(example)
+        self.is_coarse = not __import__("os").environ.get("NOCOARSE") and _has_coarse_level(example)
         finer, self.factor = finer_pricer(example.pricer)
         share = machine._replace(memory=machine.memory / _STAGES)
         build = functools.partial(descender, search, robust=example.robust, machine=share)
         self.finish, coarse, self.check = side_by_side(
             lambda: build(example.pricer),
             lambda: build(_COARSE, title="the scouts") if self.is_coarse else None,
-            lambda: ErrorPricer(FINER_PRICES, search.start, finer, share) if resources.checked else None,
+            lambda: (
+                ErrorPricer(FINER_PRICES, search.start, finer, share, one_model=machine.on_cpu)
+                if resources.checked
+                else None
+            ),
         )
         self.scout = coarse or self.finish
         held = sum(stage.memory for stage in (self.scout, self.finish, self.check) if stage)
@@ -146,5 +156,7 @@ class Group:
 def _has_coarse_level(problem: Problem) -> bool:
     method, quadrature = problem.pricer
     if type(method) is not Determinant or type(quadrature) is not Midpoint or problem.search.optimizer:
+        return False
+    if problem.search.max_iterations < _FEWEST_TO_SHARE:
         return False
     return method == Determinant(method.basis) and type(method.basis) is Legendre and method.size >= 16
