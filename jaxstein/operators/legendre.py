@@ -13,7 +13,8 @@ from jaxstein.base.module import static
 from jaxstein.base.parametrised import parameter
 from jaxstein.base.ranges import check_size
 from jaxstein.base.rules import gauss, tanh_sinh
-from jaxstein.model.curves import Curve
+from jaxstein.model.curves import Curve, PiecewiseLinear
+from jaxstein.model.padding import PaddedCurve
 from jaxstein.model.kernel import Kernel
 from jaxstein.model.stein_stein import SteinStein
 from jaxstein.operators import polynomials, resolvent
@@ -100,8 +101,16 @@ def project_curve(model: SteinStein, maturity: Array, n: int) -> ProjectedCurve:
         edges = jnp.concatenate([jnp.zeros(1), jnp.clip(knots / maturity, 0.0, 1.0), jnp.ones(1)])
         nodes, weights = gauss(n // 2 + 2)
         widths = jnp.diff(edges)[:, None]
-        x, shares = (edges[:-1, None] + widths * nodes).ravel(), (widths * weights).ravel()
-        values = model.input_curve(maturity * x)
-        curve = dot(values * shares, polynomials.traced_table(x, n).T)
-        variance = dot((values - curve[0]) ** 2, shares)
+        x, shares = edges[:-1, None] + widths * nodes, widths * weights
+        if type(model) is SteinStein and type(model.curve) in (PiecewiseLinear, PaddedCurve):
+            # The ends of its pieces say all, which makes a derivative in every knot's value cheap.
+            ends, table = model.input_curve(maturity * edges), polynomials.traced_table(x, n) * shares
+            curve = dot(dot(table, 1 - nodes), ends[:-1]) + dot(dot(table, nodes), ends[1:])
+            left, right = ends[:-1] - curve[0], ends[1:] - curve[0]
+            variance = dot(left * left + left * right + right * right, widths[:, 0]) / 3
+        else:
+            x, shares = x.ravel(), shares.ravel()
+            values = model.input_curve(maturity * x)
+            curve = polynomials.project(values * shares, x, n)
+            variance = dot((values - curve[0]) ** 2, shares)
     return ProjectedCurve(jnp.sqrt(maturity) * curve, maturity * variance)

@@ -24,7 +24,7 @@ def project(values: Array, x: Array, n: int) -> Array:
 
 
 def traced_table(x: Array, n: int) -> Array:
-    """p₀ … pₙ₋₁ on a new first axis. With it, a projection's many derivatives are one matrix product."""
+    """p₀ … pₙ₋₁ on a new first axis."""
     return _each_degree(lambda p: p, x, n)
 
 

@@ -28,7 +28,7 @@ from jaxstein.runtime.programs import Task, compile_task, compile_within_memory,
 Pricer = tuple[Method, Quadrature]
 
 # A derivative takes this much for each point of a rule. Other rules than `Midpoint` have about so many points.
-_TANGENT_BYTES = 32
+_TANGENT_BYTES = 24
 _OTHER_POINTS = 96
 # The layouts of the last few calls with up to this many contracts are kept, since callers repeat them.
 _KEPT_CONTRACTS = 10_000
