@@ -19,6 +19,9 @@ endef
 .venv/.dev: pyproject.toml
 	$(call install-into-venv,.[dev])
 
+.venv/.benchmarks: pyproject.toml
+	$(call install-into-venv,.[benchmarks])
+
 demo: .venv/.installed
 	$(BIN)/jaxstein calibrate --curve free --jumps kou --out report
 
@@ -35,7 +38,7 @@ test-slow: .venv/.dev
 
 test-all: test test-slow
 
-benchmarks: .venv/.dev
+benchmarks: .venv/.benchmarks
 	$(BIN)/python -m benchmarks
 
 figures: .venv/.dev

@@ -4,7 +4,7 @@ import argparse
 import logging
 from pathlib import Path
 
-from benchmarks import accuracy, commands, domain, fits, release, scaling, speed
+from benchmarks import accuracy, commands, domain, fits, release, scaling, speed, waits
 from benchmarks.common import ROOT, Skipped, prepare
 
 # `chunked` is first because it reads the process's peak memory.
@@ -12,13 +12,16 @@ BENCHMARKS = {
     function.__name__: function
     for function in (
         scaling.chunked,
+        waits.history,
+        waits.new_process,
+        waits.compiling,
+        waits.demo,
         commands.command_line,
         speed.prices,
         speed.flat,
         speed.calibration,
         commands.dax,
         commands.dax_sample,
-        commands.host,
         speed.paper_scheme,
         speed.modules,
         release.release,

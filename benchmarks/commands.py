@@ -1,8 +1,5 @@
 """The command line, from the start of its process to the end."""
 
-import contextlib
-import importlib
-import io
 import json
 import os
 import subprocess
@@ -18,33 +15,32 @@ import pandas as pd
 import jaxstein as js
 from benchmarks import quantlib, release
 from benchmarks.common import BP, CORES, ROOT, market, mebibytes, seconds, show
-from jaxstein.batch.hosts import Hosts
-from jaxstein.cli.calibrate import calibrate_and_print
-from jaxstein.results.config import load_config
 
 DAX = "dax_surfaces_2006-2011.csv"
 
 
 def timed(folder: str, *arguments: Any, cores: int = 1, path: Path = ROOT) -> dict[str, float]:
-    """Python with these arguments, and a cache in `folder`."""
+    """Python with these arguments. `folder` gets the cache, and the file "stderr"."""
     start = time.perf_counter()
-    process = subprocess.Popen(
-        [sys.executable, *map(str, arguments)],
-        env=os.environ | {"JAXSTEIN_CACHE_DIR": f"{folder}/cache"},
-        cwd=path,
-        stdout=subprocess.DEVNULL,
-        stderr=subprocess.DEVNULL,
-    )
+    with open(f"{folder}/stderr", "w") as errors:
+        process = subprocess.Popen(
+            [sys.executable, *map(str, arguments)],
+            env=os.environ | {"JAXSTEIN_CACHE_DIR": f"{folder}/cache"},
+            cwd=path,
+            stdout=subprocess.DEVNULL,
+            stderr=errors,
+        )
     if CORES:
         os.sched_setaffinity(process.pid, CORES[-cores:])
     _, status, usage = os.wait4(process.pid, 0)
-    if os.waitstatus_to_exitcode(status) not in (0, 1):
-        raise RuntimeError(f"{arguments} failed")
+    # The command's status is 1 if a fit has not converged.
+    if os.waitstatus_to_exitcode(status) not in ((0, 1) if arguments[0] == "-m" else (0,)):
+        raise RuntimeError(f"{arguments} failed: {Path(folder, 'stderr').read_text()}")
     return {"s": time.perf_counter() - start, "peak MiB": mebibytes(usage)}
 
 
 def command_line(out: Path) -> None:
-    """One core, with an empty cache and with a warm one, beside the first release."""
+    """One core, with an empty cache and with a warm one, beside the last release."""
     fit, spx = ROOT / "tests/released/format_1/fit.json", market("spx_surface_2023-02-15.csv")
     runs = {
         "price, cold": ["price", fit, "--strike", 90, 100, "--maturity", 0.5],
@@ -72,22 +68,26 @@ def command_line(out: Path) -> None:
         )
 
 
-def _fill_cache(folder: str, quotes: Path, *flags: str, cores: int = 1) -> None:
-    (config := Path(folder, "once.toml")).write_text("[calibration]\nmax_iterations = 1")
-    timed(folder, "-m", "jaxstein", "calibrate", quotes, *flags, "--config", config, cores=cores)
-
-
-def _dax_run(folder: str, quotes: Path, *flags: str, cores: int = 1) -> tuple[dict[str, float], pd.DataFrame]:
-    out = tempfile.mkdtemp(dir=folder)
-    figures = timed(folder, "-m", "jaxstein", "calibrate", quotes, *flags, "--out", out, cores=cores)
+def _dax_run(
+    folder: str, quotes: Path, *flags: str, cores: int = 1, package: str = "jaxstein"
+) -> tuple[dict[str, Any], pd.DataFrame]:
+    out, path = tempfile.mkdtemp(dir=folder), ROOT if package == "jaxstein" else release.released_folder()
+    figures = timed(folder, "-m", package, "calibrate", quotes, *flags, "--out", out, cores=cores, path=path)
     fits = pd.read_csv(f"{out}/fits.csv")
     return {
+        "package": package,
         "dates": len(fits),
         "cores": cores,
         **figures,
         "converged": fits.converged.sum(),
         "median bp": fits.rmse_bp.median(),
     }, fits
+
+
+def _fill_cache(folder: str, quotes: Path, *flags: str, **more: Any) -> None:
+    """A loose tolerance ends every fit at once, and compiles what a real run would."""
+    (config := Path(folder, "loose.toml")).write_text("[calibration]\ntolerance = 1e6")
+    _dax_run(folder, quotes, *flags, "--config", str(config), **more)
 
 
 def _dax_sample(folder: str, step: int) -> Path:
@@ -97,31 +97,27 @@ def _dax_sample(folder: str, step: int) -> Path:
 
 
 def dax(out: Path, rounds: int = 3) -> None:
-    """All 1,435 DAX dates with the default settings; QuantLib on every 29th; and 50 dates against 16 starts."""
+    """All 1,435 DAX dates, beside the last release; QuantLib on every 29th; and 50 dates against 16 starts."""
     surfaces = [part.surface() for part in js.read_quotes(market(DAX)).split()]
+    runs: list[dict[str, Any]] = [{"package": "released"}, {"cores": 2}, {}]
     theirs: list[float] = []
     heston, rows = [], []
     with tempfile.TemporaryDirectory() as folder:
-        for cores in (1, 2):
-            _fill_cache(folder, market(DAX), cores=cores)
-        # A shared machine's speed drifts from minute to minute, so the three sides take turns.
+        for run in runs[:2]:
+            _fill_cache(folder, market(DAX), **run)
+        # A shared machine's speed drifts from minute to minute, so the sides take turns.
         for turn in range(rounds):
             heston += [
                 seconds(lambda s=s: theirs.append(quantlib.heston_calibration(s)()))
                 for s in surfaces[::29][turn::rounds]
             ]
-            for cores in (1, 2):
-                row, fits = _dax_run(folder, market(DAX), cores=cores)
+            for run in runs:
+                row, fits = _dax_run(folder, market(DAX), **run)
                 rows.append(row)
-    medians = show(rows).groupby("cores").s.median()
+    quantlib_seconds = np.mean(heston) * len(surfaces)
     show([
-        {
-            "cores": cores,
-            "median s": median,
-            "times one core's speed": medians[1] / median,
-            "times QuantLib's": np.mean(heston) * len(surfaces) / median,
-        }
-        for cores, median in medians.items()
+        {"package": package, "cores": cores, "median s": median, "times QuantLib's speed": quantlib_seconds / median}
+        for (package, cores), median in show(rows).groupby(["package", "cores"]).s.median().items()
     ])  # fmt: skip
     print(f"QuantLib's Heston: {1e3 * np.mean(heston):.0f} ms a date, median {BP * np.median(theirs):.1f} bp")
     # Settings were chosen on every seventh date, from the fourth.
@@ -144,30 +140,6 @@ def dax_sample(out: Path) -> None:
         for law in ("none", "kou"):
             _fill_cache(folder, sample, "--jumps", law)
             rows.append({"jumps": law} | _dax_run(folder, sample, "--jumps", law)[0])
-    show(rows)
-
-
-def host(out: Path) -> None:
-    """The processor time of the thread that drives the device, per DAX date, from quotes to printed JSON."""
-    before = release.released()
-    old_command, old_config = (
-        importlib.import_module(f"released.cli.{name}") for name in ("calibrate", "config")
-    )
-    with tempfile.TemporaryDirectory() as folder:
-        ours, theirs = (package.read_quotes(_dax_sample(folder, 7)) for package in (js, before))
-    runs = {
-        "now": lambda tables: calibrate_and_print(ours, load_config(tables), None, True, None, Hosts()),
-        "before": lambda tables: old_command.calibrate_quotes(
-            theirs, [], old_config.config_from(tables), None, True, 2**30
-        ),
-    }
-    rows = []
-    for name, run in runs.items():
-        with contextlib.redirect_stdout(io.StringIO()), contextlib.redirect_stderr(io.StringIO()):
-            run({"calibration": {"max_iterations": 1}})
-            start = time.thread_time()
-            run({})
-        rows.append({"host": name, "ms a date": 1e3 * (time.thread_time() - start) / len(ours.surfaces)})
     show(rows)
 
 

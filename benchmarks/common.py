@@ -1,5 +1,6 @@
 """Timing, output and data for the benchmarks."""
 
+import importlib.util
 import os
 import platform
 import resource
@@ -7,6 +8,7 @@ import sys
 import time
 from collections.abc import Callable
 from pathlib import Path
+from types import ModuleType
 from typing import Any
 
 import jax
@@ -76,6 +78,13 @@ def market(name: str) -> Path:
     if not (MARKET / name).exists():
         raise Skipped(f"{name} is not in JAXSTEIN_MARKET_DATA")
     return MARKET / name
+
+
+def peer() -> ModuleType:
+    """`benchmarks.fourier_pricer`, whose library `make benchmarks` installs and `make test` does not."""
+    if not importlib.util.find_spec("foureng"):
+        raise Skipped("it needs fourier-option-pricer: pip install -e '.[benchmarks]'")
+    return importlib.import_module("benchmarks.fourier_pricer")
 
 
 def standard_surface() -> js.Surface:

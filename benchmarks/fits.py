@@ -7,8 +7,7 @@ from typing import Any
 import numpy as np
 
 import jaxstein as js
-from benchmarks import quantlib
-from benchmarks.common import BP, SPX, market, race, show, standard_surface
+from benchmarks.common import BP, SPX, market, peer, race, show, standard_surface
 
 CHAINS = {
     "standard surface": "spx_surface_2023-02-15.csv",
@@ -29,7 +28,7 @@ def _fit(surface: js.Surface, roughness: float = ROUGHNESS, **parts: Any) -> js.
 
 
 def jumps(out: Path) -> None:
-    """Prices and fits of the standard surface with jumps, beside QuantLib's Heston and Bates."""
+    """Prices and fits of the standard surface with jumps, beside the fastest Heston and Bates."""
     surface = standard_surface()
     laws = {"none": None, "Kou": js.Kou(0.02, 0.8, 0.004, 0.3), "Merton": js.Merton(0.02, -0.8, 0.7)}
     models = [SPX.replace(jumps=law) for law in laws.values()]
@@ -40,13 +39,14 @@ def jumps(out: Path) -> None:
             for name, t in zip(laws, times, strict=True)
         ]
     )
+    terms = surface.maturity, surface.strike / surface.forward, surface.implied_vol
     works = {
         "free curve and Kou": lambda: _fit(surface, **FULL).rmse,
         "the same from two starts": lambda: (
             js.calibrate_batch(partial(js.initial_model, **FULL), [surface], roughness=ROUGHNESS)[0].fit.rmse
         ),
-        "QuantLib Heston": quantlib.heston_calibration(surface),
-        "QuantLib Bates": quantlib.heston_calibration(surface, jumps=True),
+        "fourier-option-pricer's Heston": partial(peer().calibrate, *terms, jumps=False),
+        "fourier-option-pricer's Bates": partial(peer().calibrate, *terms, jumps=True),
     }
     errors = {}
     times = race(

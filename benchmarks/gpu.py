@@ -12,6 +12,7 @@ import sys
 import time
 from collections import Counter
 from collections.abc import Callable, Iterator
+from functools import partial
 from typing import Any, NamedTuple
 
 os.environ["JAX_PLATFORMS"] = "cpu"  # or the plugin would look for a driver
@@ -20,15 +21,14 @@ import jax
 import numpy as np
 import pandas as pd
 from jax.experimental import topologies
-from jaxstein.batch.devices import by_slot
-from jaxstein.batch.packing import Packing
-from jaxstein.batch.programs import Task, traceable
 
 import jaxstein as js
-from jaxstein.batch import stages
-from jaxstein.calibration import loop
 from jaxstein.calibration.layout import gather, layout
-from jaxstein.calibration.problem import Options, pose
+from jaxstein.calibration.problem import Options, pad_search, pose
+from jaxstein.calibration.row_programs import RowTasks
+from jaxstein.calibration.stages import COARSE
+from jaxstein.runtime.devices import Machine, shardings
+from jaxstein.runtime.programs import lower
 
 SURFACES = 1024
 _CARD = {
@@ -131,12 +131,17 @@ def tally(module: Module, name: str) -> Counter[str]:
     return total
 
 
-def programs(jumps: str | None) -> Iterator[tuple[str, Callable[..., Any], Any]]:
-    """Each on many surfaces of 12 × 40 quotes, with the shapes of its arguments."""
+class Part(NamedTuple):
+    lower: Callable[[], jax.stages.Lowered]
+    surfaces: float  # that one call serves on each card
+
+
+def programs(jumps: str | None) -> Iterator[tuple[str, list[Part]]]:
+    """Each on many surfaces of 12 × 40 quotes."""
     maturity = np.linspace(0.1, 2.0, 12)[:, None]
     surface = js.Surface(maturity, np.linspace(0.8, 1.2, 40), 1.0, 0.2)
     surface = gather(surface, layout(surface))
-    model, one = js.initial_model(surface, jumps=jumps), by_slot(cards(1))
+    model, one = js.initial_model(surface, jumps=jumps), shardings(cards(1))[1]
     stacked = jax.tree.map(
         lambda x: jax.ShapeDtypeStruct(
             (SURFACES, *x.shape), jax.dtypes.canonicalize_dtype(float), sharding=one
@@ -147,46 +152,50 @@ def programs(jumps: str | None) -> Iterator[tuple[str, Callable[..., Any], Any]]
     def vols(model: js.SteinStein, surface: js.Surface) -> jax.Array:
         return js.implied_vol(model, surface.strike, surface.maturity)
 
-    yield "volatilities", jax.vmap(vols), stacked
-    yield "Jacobian", jax.vmap(jax.jacfwd(vols)), stacked
-    yield (
-        "gradient",
-        jax.vmap(jax.grad(lambda m, s: js.price(m, s.strike, s.maturity).sum())),
-        stacked,
-    )
-    yield "calibrate", jax.vmap(js.calibrate), stacked
-    problem = pose(model, surface, Options())
-    job = Packing.of(stages.Job(np.True_, np.True_, np.True_, loop.no_approach(problem.lower), problem))
-    steps = {
-        "scout": (stages.advance_coarsely, 1),
-        "step": (stages.advance, 1),
-        "sharded": (stages.advance, 2),
+    pure = {
+        "volatilities": vols,
+        "Jacobian": jax.jacfwd(vols),
+        "gradient": jax.grad(lambda m, s: js.price(m, s.strike, s.maturity).sum()),
+        "calibrate": js.calibrate,
     }
-    for name, (work, count) in steps.items():
-        yield name, *traceable(Task(work, job, stages.begin), cards(count), count * SURFACES)[:2]
+    for name, function in pure.items():
+        yield name, [Part(partial(jax.jit(jax.vmap(function)).lower, *stacked), SURFACES)]
+
+    problem = pose(model, surface, Options())
+    steps = {"scout": (COARSE, 1), "step": (problem.pricer, 1), "sharded": (problem.pricer, 2)}
+    for name, (pricer, count) in steps.items():
+        machine = Machine(cards(count), _CARD["device_memory_size"])
+        tasks = RowTasks(pad_search(problem.search), pricer, None, machine)
+        geometry = tasks.first_geometry
+        on_rows = tasks.localise(geometry), tasks.evaluate(name, geometry), tasks.sum(geometry)
+        parts = [
+            Part(partial(lower, task, machine.devices), geometry.rows / len(maturity)) for task in on_rows
+        ]
+        yield name, [*parts, Part(partial(lower, tasks.step(), machine.devices), tasks.slots)]
+
+
+def figures(part: Part) -> dict[str, float]:
+    start = time.perf_counter()
+    program = part.lower().compile()
+    counts, memory = tally(*read_hlo(program.as_text())), program.memory_analysis()
+    return {
+        "MB moved a surface": counts["bytes"] / part.surfaces / 1e6,
+        "launches": counts["launches"],
+        "waits for the host": counts["waits"],
+        "MB held a surface": memory.temp_size_in_bytes / part.surfaces / 1e6,
+        "compile s": time.perf_counter() - start,
+    }
 
 
 def main(names: list[str], bits: list[int], laws: list[str]) -> None:
     rows = []
     for width, jumps in itertools.product(bits, laws):
         with jax.enable_x64(width == 64):
-            for name, function, arguments in (
-                each for each in programs(jumps) if not names or each[0] in names
-            ):
-                start = time.perf_counter()
-                program = jax.jit(function).lower(*arguments).compile()
-                counts, memory = tally(*read_hlo(program.as_text())), program.memory_analysis()
-                rows.append({
-                    "program": name,
-                    "bits": width,
-                    "jumps": jumps,
-                    "MB moved a surface": counts["bytes"] / SURFACES / 1e6,
-                    "launches": counts["launches"],
-                    "waits for the host": counts["waits"],
-                    "MB held a surface": memory.temp_size_in_bytes / SURFACES / 1e6,
-                    "compile s": time.perf_counter() - start,
-                })  # fmt: skip
-                print(*rows[-1].values(), file=sys.stderr, flush=True)
+            for name, parts in programs(jumps):
+                if not names or name in names:
+                    totals = pd.DataFrame(map(figures, parts)).sum()
+                    rows.append({"program": name, "bits": width, "jumps": jumps, **totals})
+                    print(*rows[-1].values(), file=sys.stderr, flush=True)
     print(f"a model of an H100, by jax {jax.__version__}; no GPU ran")
     print(pd.DataFrame(rows).to_csv(index=False, float_format="%.3g"), end="")
 

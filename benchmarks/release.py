@@ -1,4 +1,4 @@
-"""Today's code against the first release, both in one process."""
+"""Today's code against the last release, both in one process."""
 
 import atexit
 import functools
@@ -56,7 +56,7 @@ def _works(package: Any) -> dict[str, Any]:
 
 
 def release(out: Path) -> None:
-    """The standard surface without jumps: time and largest difference against the first release."""
+    """The standard surface without jumps: time and largest difference against the last release."""
     rows, before = [], _works(released())
     for name, work in _works(js).items():
         now, then = race(work, before[name], rounds=40, budget=6.0)

@@ -1,4 +1,4 @@
-"""Ratios against QuantLib, and against the paper's scheme."""
+"""Ratios against the fastest peers, and against the paper's scheme."""
 
 from functools import partial
 from pathlib import Path
@@ -7,10 +7,11 @@ import equinox as eqx
 import jax
 import numpy as np
 import optax
+import QuantLib as ql
 
 import jaxstein as js
 from benchmarks import quantlib
-from benchmarks.common import BP, FINE, PAPER, SPX, grid, race, seconds, show, standard_surface
+from benchmarks.common import BP, FINE, PAPER, SPX, grid, peer, race, seconds, show, standard_surface
 
 
 def prices(out: Path) -> None:
@@ -18,21 +19,19 @@ def prices(out: Path) -> None:
     surface = standard_surface()
     strike, maturity = surface.strike / surface.forward, surface.maturity
     jacobian = jax.jit(jax.jacfwd(js.price))
-    ours, slopes, rough, plain = race(
-        lambda: js.price(SPX, strike, maturity),
-        lambda: jacobian(SPX, strike, maturity),
-        quantlib.pricer(quantlib.rough_heston, strike, maturity),
-        quantlib.pricer(quantlib.heston, strike, maturity),
-        rounds=40,
-        budget=20.0,
-    )
-    named = {
-        "jaxstein": ours,
-        "its Jacobian": slopes,
-        "AnalyticRoughHeston": rough,
-        "ExponentialFittingHeston": plain,
+    pade = partial(quantlib.rough_heston, 128, 256, ql.AnalyticRoughHestonEngine.Pade)
+    works = {
+        "jaxstein": lambda: js.price(SPX, strike, maturity),
+        "its Jacobian": lambda: jacobian(SPX, strike, maturity),
+        "fourier-option-pricer's Heston": peer().heston_pricer(strike, maturity),
+        "QuantLib's Heston": quantlib.pricer(quantlib.heston, strike, maturity),
+        "QuantLib's rough Heston, Padé": quantlib.pricer(pade, strike, maturity),
     }
-    show([{"work": name, "ms": 1e3 * time, "times jaxstein": time / ours} for name, time in named.items()])
+    times = race(*works.values(), rounds=40, budget=20.0)
+    show([
+        {"work": name, "ms": 1e3 * time, "times jaxstein": time / times[0]}
+        for name, time in zip(works, times, strict=True)
+    ])  # fmt: skip
 
 
 def flat(out: Path) -> None:
@@ -53,12 +52,14 @@ def flat(out: Path) -> None:
 
 
 def calibration(out: Path) -> None:
-    """The standard surface, by each optimiser and by QuantLib's Heston."""
+    """The standard surface, by each optimiser and by the peers' Heston."""
     surface, lbfgs = standard_surface(), optax.lbfgs()
+    terms = surface.maturity, surface.strike / surface.forward, surface.implied_vol
     works = {
         "gauss_newton": lambda: js.calibrate(js.initial_model(surface), surface).rmse,
         "optax.lbfgs": lambda: js.calibrate(js.initial_model(surface), surface, optimizer=lbfgs).rmse,
-        "QuantLib Heston": quantlib.heston_calibration(surface),
+        "fourier-option-pricer's Heston": partial(peer().calibrate, *terms, jumps=False),
+        "QuantLib's Heston": quantlib.heston_calibration(surface),
     }
     times = race(*works.values(), budget=40.0)
     show([

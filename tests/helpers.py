@@ -1,5 +1,7 @@
+import contextlib
 import json
 from pathlib import Path
+from unittest import mock
 
 import jax
 import numpy as np
@@ -9,6 +11,7 @@ from scipy.integrate import solve_ivp
 from scipy.special import ndtr
 
 import jaxstein as js
+from jaxstein.runtime import programs
 
 ROOT = Path(__file__).parents[1]
 BP = 1e-4
@@ -103,3 +106,25 @@ def differences(function, tree, step=1e-5):
 def flat(tree):
     """A Jacobian with respect to scalar leaves, as one array with those on a last axis."""
     return np.stack(jax.tree.leaves(tree), axis=-1)
+
+
+@contextlib.contextmanager
+def no_compiling(large_only=False):
+    """Fails if XLA compiles anything inside the block, or only if it compiles one of the large programs."""
+    compiled, lower = [], programs.lower
+
+    def note_event(event, *_, **details):
+        if event.endswith("backend_compile_duration") and not large_only:
+            compiled.append(details)
+
+    def note_task(task, *arguments):
+        compiled.extend([task.title] if task.title else [])
+        return lower(task, *arguments)
+
+    jax.monitoring.register_event_duration_secs_listener(note_event)
+    try:
+        with mock.patch.object(programs, "lower", note_task):
+            yield
+    finally:
+        jax.monitoring.unregister_event_duration_listener(note_event)
+    assert not compiled

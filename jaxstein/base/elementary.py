@@ -70,7 +70,7 @@ def horner(x: Any, coefficients: list[float]) -> Any:
 
 
 # 1/Γ(1 + α)², in powers of α − ¾.
-_INVERSE_GAMMA = np.polynomial.Chebyshev.interpolate(
+_INVERSE_GAMMA: Any = np.polynomial.Chebyshev.interpolate(
     np.vectorize(lambda x: math.gamma(1.75 + x) ** -2), 22
 ).convert(kind=np.polynomial.Polynomial)
 

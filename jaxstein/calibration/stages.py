@@ -30,7 +30,7 @@ from jaxstein.runtime.threads import in_threads, side_by_side
 # Scouts stop once a step promises this share of the loss, about 0.0002 bp of 40.
 _SCOUT_TOLERANCE = 1e-5
 # Within a few bp, at a third of the cost.
-_COARSE = Determinant(Legendre(8)), Graded()
+COARSE = Determinant(Legendre(8)), Graded()
 # Of the iterations allowed, so that some are left to finish with.
 _COARSE_SHARE = 0.75
 # With fewer allowed, the full pricer might not get back to a good start that the coarse one has left.
@@ -80,13 +80,13 @@ class Stages:
     def __init__(self, example: Problem, count: int, resources: Resources, machine: Machine) -> None:
         """Compile for `count` problems of the same kind as `example`."""
         self.resources, search = resources, pad_search(example.search)
-        self.is_coarse = not __import__("os").environ.get("NOCOARSE") and _has_coarse_level(example)
+        self.is_coarse = _has_coarse_level(example)
         finer, self.factor = finer_pricer(example.pricer)
         share = machine._replace(memory=machine.memory / _STAGES)
         build = functools.partial(descender, search, robust=example.robust, machine=share)
         self.finish, coarse, self.check = side_by_side(
             lambda: build(example.pricer),
-            lambda: build(_COARSE, title="the scouts") if self.is_coarse else None,
+            lambda: build(COARSE, title="the scouts") if self.is_coarse else None,
             lambda: (
                 ErrorPricer(FINER_PRICES, search.start, finer, share, one_model=machine.on_cpu)
                 if resources.checked

@@ -14,8 +14,8 @@ from jaxstein.base.parametrised import parameter
 from jaxstein.base.ranges import check_size
 from jaxstein.base.rules import gauss, tanh_sinh
 from jaxstein.model.curves import Curve, PiecewiseLinear
-from jaxstein.model.padding import PaddedCurve
 from jaxstein.model.kernel import Kernel
+from jaxstein.model.padding import PaddedCurve
 from jaxstein.model.stein_stein import SteinStein
 from jaxstein.operators import polynomials, resolvent
 from jaxstein.operators.dropped_modes import dropped_modes, missed_traces, sampled_symbol

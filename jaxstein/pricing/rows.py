@@ -133,14 +133,14 @@ class RowPricer:
         for result, array in zip(results, arrays, strict=True):
             own_axes = array.shape[2:]
             result.reshape(-1, *own_axes)[sheet.elements] = array.reshape(-1, *own_axes)[sheet.cells]
-        return structure.unflatten(results)
+        return jax.tree_util.tree_unflatten(structure, results)
 
 
 def on_rows(
     work: RowWork,
     model: SteinStein,
-    maturity: np.ndarray,
-    log_strike: np.ndarray,
+    maturity: Any,
+    log_strike: Any,
     pricer: Pricer,
     machine: Machine,
     slopes: bool = False,

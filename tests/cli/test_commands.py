@@ -9,12 +9,11 @@ import pandas as pd
 import pytest
 
 import jaxstein as js
-from jaxstein.batch import programs
 from jaxstein.cli import main
 from jaxstein.cli.main import EXAMPLE as DEMO
 from jaxstein.results.config import load_config
 from jaxstein.results.files import to_csv
-from tests.helpers import ROOT, flat, padded, shared
+from tests.helpers import ROOT, flat, no_compiling, padded, shared
 from tests.market.samples import SAMPLES
 
 EXAMPLE = ROOT / "tests/released/format_1/quotes.csv"  # from a model without jumps
@@ -225,10 +224,10 @@ def test_jumps_and_a_free_curve_fit_the_market(command, name, limit):
 @pytest.mark.slow
 def test_new_contracts_need_no_new_program(command):
     command("price", SAVED_FIT, "--strike", 100, "--maturity", 1)
-    before = programs._compiled.cache_info().misses
-    status, out, _ = command("price", SAVED_FIT, "--strike", *range(80, 120), "--maturity", 0.3, 1, 2)
+    with no_compiling():
+        status, out, _ = command("price", SAVED_FIT, "--strike", *range(80, 120), "--maturity", 0.3, 1, 2)
     table = pd.read_csv(io.StringIO(out)).query("maturity == 1")
-    assert status == 0 and programs._compiled.cache_info().misses == before
+    assert status == 0
     expected = padded(js.price, js.load_model(SAVED_FIT), table.strike, 1.0, forward=table.forward.iloc[0])
     np.testing.assert_allclose(table.price, expected, rtol=1e-9)
 
