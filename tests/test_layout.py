@@ -49,5 +49,4 @@ def test_no_file_uses_the_private_members_of_another():
             "_asdict",
             "_fields",
             "_replace",
-            "_value_holders",  # JAX's, which reads its settings quickly
         }, path

@@ -43,20 +43,19 @@ def is_known(option: tuple[str, Any]) -> bool:
 
 
 _SHAPES_CODE = re.compile("x64|optimi[sz]ation|memory_fitting|matmul_precision|pgle|xla_profile|shardy")
-_SETTINGS = {
-    name: holder for name, holder in config.config._value_holders.items() if _SHAPES_CODE.search(name)
-}
+_SETTINGS = sorted(filter(_SHAPES_CODE.search, jax.config.values))
 
 
 def jax_settings() -> tuple[tuple[str, Any], ...]:
     """Those of JAX's settings that change the machine code, as this thread sees them."""
-    return tuple([(name, holder.value) for name, holder in _SETTINGS.items()])
+    values = jax.config.values
+    return tuple([(name, values[name]) for name in _SETTINGS])
 
 
 @contextlib.contextmanager
 def with_jax_settings(settings: tuple[tuple[str, Any], ...]) -> Iterator[None]:
-    """Give this thread what `jax_settings` returned in another. Those that can differ are context managers."""
+    """Give this thread what `jax_settings` returned in another. Those that can differ have context managers."""
     with contextlib.ExitStack() as stack:
         for name, value in set(settings) - set(jax_settings()):
-            stack.enter_context(_SETTINGS[name](value))  # type: ignore[operator]
+            stack.enter_context(getattr(config, name.removeprefix("jax_"))(value))
         yield

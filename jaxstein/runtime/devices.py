@@ -104,15 +104,11 @@ def _default_device() -> Any:
 def machine_for_call(arguments: Any) -> Machine | None:
     """Where a direct call with these arguments runs. None if the call must be a pure JAX function instead.
 
-    That is under any transformation, in JAX's debugging modes, and for arrays that span devices.
+    That is under any transformation, in JAX's debugging modes, under a mesh, and for arrays that span devices.
     """
     config: Any = jax.config
-    if (
-        not core.trace_state_clean()
-        or config.jax_disable_jit
-        or config.jax_debug_nans
-        or config.jax_debug_infs
-    ):
+    is_debugging = config.jax_disable_jit or config.jax_debug_nans or config.jax_debug_infs
+    if is_debugging or not core.trace_state_clean() or not jax.sharding.get_abstract_mesh().empty:
         return None
     arrays = [leaf for leaf in jax.tree_util.tree_leaves(arguments) if isinstance(leaf, jax.Array)]
     devices = {device for array in arrays if array.committed for device in array.devices()}

@@ -105,11 +105,11 @@ def test_a_users_class_never_reaches_the_disk_even_under_one_of_our_names(folder
             def __call__(self, t, kernel):
                 return scale * self.x0 + 0 * t
 
-        return INDEX.replace(curve=Drift(0.1, 0.0), nu=0.0)
+        return INDEX.replace(curve=Drift(0.1, 0.0), kappa=0.0, nu=0.0)
 
     settings = dict(jax.config.values)
     for scale in (1.0, 2.0):
-        # GaussLaguerre's own error is far below this.
+        # Black's price at a volatility of 10% or 20%.
         assert js.price(named_like_ours(scale), 1.0, 4.0, **CRUDE) == pytest.approx(0.0797 * scale, rel=0.02)
     assert not folder.exists() or not list(folder.iterdir())
     js.price(INDEX, 1.0, 1.0, **CRUDE)
