@@ -121,17 +121,25 @@ def damped_solve(hessian: Array, scale: Array, damping: Array | float, free: Arr
 
 
 def _bounded_step(state: GaussNewtonState, hessian: Array, lower: Array, upper: Array) -> Array:
-    """The damped step. Parameters that it takes past a bound stop there, and the rest are solved again."""
+    """The damped step. The parameters that meet a bound first stop there, and the rest are solved again.
 
-    def solve(carry: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], None]:
+    Another may overshoot only to make up for those, as a jump's rate does for its size. Stopping it on its
+    bound too would spoil the step. So only the last rounds stop all that overshoot.
+    """
+
+    def solve(carry: tuple[Array, Array], stop_all: Array) -> tuple[tuple[Array, Array], None]:
         point, free = carry
         pinned = jnp.where(free, state.point, point)
         slope = state.gradient + dot(hessian, pinned - state.point)
         target = pinned - damped_solve(hessian, state.scale, state.damping, free, slope)
-        return (jnp.clip(target, lower, upper), free & (target >= lower) & (target <= upper)), None
+        inside = jnp.clip(target, lower, upper)
+        overshoots = free & (inside != target)
+        reached = jnp.where(overshoots, (inside - state.point) / (target - state.point), jnp.inf)
+        stops = overshoots & (stop_all | (reached <= jnp.min(reached)))
+        return (inside, free & ~stops), None
 
     free = ~held_by_bounds(state.point, state.gradient, lower, upper)
-    return jax.lax.scan(solve, (state.point, free), length=2)[0][0]
+    return jax.lax.scan(solve, (state.point, free), jnp.array([False, False, True, True]))[0][0]
 
 
 def _secant_update(secant: Array, step: Array, change: Array, structured_change: Array) -> Array:

@@ -73,7 +73,7 @@ def pure_fit():
 def test_small_frequent_jumps_converge():
     """These dates fix a rate times its squared size far better than either."""
     quotes = js.read_quotes(shared("market/dax_surfaces_2006-2011.csv")).split()
-    dates = "2006-12-21", "2007-11-05", "2009-07-21", "2010-09-08", "2010-09-22", "2010-10-06"
+    dates = "2006-12-21", "2007-09-24", "2009-07-21", "2010-09-08", "2010-09-22", "2010-10-06"
     surfaces = [part.surface() for part in quotes if str(part.table.quote_date.iloc[0])[:10] in dates]
     outcomes = js.calibrate_batch(
         functools.partial(js.initial_model, jumps="kou"), surfaces, devices=jax.devices()[:1]

@@ -3,7 +3,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
-from scipy.optimize import least_squares
+from scipy.optimize import least_squares, lsq_linear
 
 import jaxstein as js
 from jaxstein.calibration.first_order import begin, walk
@@ -179,6 +179,28 @@ def test_both_kinds_of_step_retreat_from_nan():
         adam, lambda x: residual(x)[0] ** 2, begin(adam, jnp.ones(1), lower, upper), lower, upper, 2000
     )
     assert best[0] == pytest.approx(np.exp(-2), rel=1e-3)
+
+
+@pytest.mark.usefixtures("usual_promotion")
+def test_a_parameter_that_overshoots_only_to_offset_another_does_not_stop_on_its_bound():
+    # The second starts on its upper bound. The free step takes it further, and the first below zero.
+    jacobian, target = np.array([[1.0, 1.0], [0.0, 0.1]]), np.array([-2.0, 3.9])
+    point, lower, upper = np.ones(2), np.zeros(2), np.array([5.0, 1.0])
+    residuals, optimizer = jacobian @ (point - target), js.gauss_newton(damping=1e-12)
+    gradient = residuals @ jacobian
+    move, _ = optimizer.update(
+        gradient,
+        optimizer.init(point),
+        point,
+        value=residuals @ residuals / 2,
+        curvature=jacobian.T @ jacobian,
+        previous_gradient=gradient,
+        lower=lower,
+        upper=upper,
+    )
+    np.testing.assert_allclose(
+        point + move, lsq_linear(jacobian, jacobian @ target, (lower, upper)).x, atol=1e-8
+    )
 
 
 @pytest.mark.parametrize(
