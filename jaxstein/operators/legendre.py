@@ -103,11 +103,16 @@ def project_curve(model: SteinStein, maturity: Array, n: int) -> ProjectedCurve:
         widths = jnp.diff(edges)[:, None]
         x, shares = edges[:-1, None] + widths * nodes, widths * weights
         if type(model) is SteinStein and type(model.curve) in (PiecewiseLinear, PaddedCurve):
-            # The ends of its pieces say all, which makes a derivative in every knot's value cheap.
-            ends, table = model.input_curve(maturity * edges), polynomials.traced_table(x, n) * shares
-            curve = dot(dot(table, 1 - nodes), ends[:-1]) + dot(dot(table, nodes), ends[1:])
-            left, right = ends[:-1] - curve[0], ends[1:] - curve[0]
-            variance = dot(left * left + left * right + right * right, widths[:, 0]) / 3
+            # Two values fix a straight piece, which makes a derivative in every knot's value cheap. They are
+            # inside it, because a derivative at a kink would be the mean of both sides'.
+            early, late = model.input_curve(maturity * (edges[:-1, None] + widths * np.array([0.25, 0.75]))).T
+            means, rises, table = (
+                (early + late) / 2,
+                2 * (late - early),
+                polynomials.traced_table(x, n) * shares,
+            )
+            curve = dot(dot(table, np.ones_like(nodes)), means) + dot(dot(table, nodes - 0.5), rises)
+            variance = dot((means - curve[0]) ** 2 + rises**2 / 12, widths[:, 0])
         else:
             x, shares = x.ravel(), shares.ravel()
             values = model.input_curve(maturity * x)

@@ -43,13 +43,18 @@ def is_known(option: tuple[str, Any]) -> bool:
 
 
 _SHAPES_CODE = re.compile("x64|optimi[sz]ation|memory_fitting|matmul_precision|pgle|xla_profile|shardy")
-_SETTINGS = sorted(filter(_SHAPES_CODE.search, jax.config.values))
+# Each has one way to be read. `jax.config.values` reads all settings, which is too slow for every call.
+_READERS = {
+    name: functools.partial(getattr, jax.config, name)
+    if hasattr(jax.config, name)
+    else functools.partial(jax.config.read, name)
+    for name in sorted(filter(_SHAPES_CODE.search, jax.config.values))
+}
 
 
 def jax_settings() -> tuple[tuple[str, Any], ...]:
     """Those of JAX's settings that change the machine code, as this thread sees them."""
-    values = jax.config.values
-    return tuple([(name, values[name]) for name in _SETTINGS])
+    return tuple([(name, read()) for name, read in _READERS.items()])
 
 
 @contextlib.contextmanager

@@ -21,7 +21,7 @@ _DEVICE_SHARE = 0.8
 # A CPU loops over the filled blocks and tiles, so empty cells cost it little.
 _CPU_SHEET = Geometry(rows=36, width=80, block=12, tile=16)
 # Each block costs about as much as a light row, and one that takes more than this falls out of a core's cache.
-_CPU_BLOCK_BYTES = 1_600_000
+_CPU_BLOCK_BYTES = 1_900_000
 _CPU_BLOCKS = 12, 6, 4, 2
 # An accelerator does a sheet at once. This many rows take longer than their kernels take to launch.
 _ACCELERATOR_SHEET = Geometry(rows=2048, width=48, block=2048, tile=48)

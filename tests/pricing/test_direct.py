@@ -6,7 +6,7 @@ import pytest
 
 import jaxstein as js
 from jaxstein.pricing.graded import Graded
-from tests.helpers import BP, CRUDE, INDEX, JUMP_SMILES, no_compiling, reference_model
+from tests.helpers import BP, CRUDE, INDEX, JUMP_SMILES, differences, no_compiling, reference_model
 
 KOU = js.Kou(0.05, 0.6, 0.1, 0.1)
 
@@ -54,6 +54,16 @@ def test_greeks_by_the_chain_rule_match_the_pure_function(settings):
     for ours, theirs in zip(jax.tree.leaves(direct), jax.tree.leaves(pure), strict=True):
         assert ours.shape == theirs.shape and ours.shape[:3] == (2, 3, 4)
         np.testing.assert_allclose(ours, theirs, rtol=1e-8, atol=1e-10)
+
+
+@pytest.mark.slow
+def test_theta_and_the_slopes_in_the_knots_hold_where_a_knot_is_the_maturity():
+    model, step = with_knots(4).replace(times=[0.1, 0.5, 1.0, 1.5]), 1e-5
+    greeks = js.greeks(model, 1.0, 1.5)
+    later, earlier = (js.price(model, 1.0, 1.5 + shift) for shift in (step, -step))
+    np.testing.assert_allclose(greeks.theta, (earlier - later) / (2 * step), rtol=1e-4)
+    in_times = differences(lambda times: js.price(model.replace(times=times), 1.0, 1.5), model.curve.times)
+    np.testing.assert_allclose(greeks.model.curve.times, in_times, rtol=1e-3)
 
 
 def test_a_curve_that_breaks_its_constraints_has_no_price():
