@@ -10,6 +10,7 @@ import hashlib
 import os
 import pickle
 import platform
+import threading
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -91,6 +92,22 @@ def find_cache() -> Cache | None:
             return None
         folder = os.path.join(root, "jaxstein")
     return Cache(Path(folder), int(limit) * 2**20, bool(shared))
+
+
+_this_thread = threading.local()
+
+
+def jax_cache_hits() -> int:
+    """How many programs this thread has been given by JAX's own persistent cache."""
+    return getattr(_this_thread, "hits", 0)
+
+
+def _count_hit(event: str, **_: Any) -> None:
+    if event == "/jax/compilation_cache/cache_hits":
+        _this_thread.hits = jax_cache_hits() + 1
+
+
+jax.monitoring.register_event_listener(_count_hit)
 
 
 def _deserialise(payload: bytes, devices: Devices) -> tuple[jax.stages.Compiled, Any]:

@@ -15,7 +15,7 @@ from jaxstein.base.arrays import Result, lenient
 from jaxstein.base.blocks import Geometry
 from jaxstein.base.packing import Packing
 from jaxstein.base.platforms import target
-from jaxstein.runtime.cache import Cache, find_cache
+from jaxstein.runtime.cache import Cache, find_cache, jax_cache_hits
 from jaxstein.runtime.compiler import Effort, jax_settings
 from jaxstein.runtime.devices import Devices, Machine, shardings, shrink, spread
 
@@ -74,7 +74,10 @@ def compile_task(task: Task, machine: Machine) -> Program:
     key = _Key(task.work, task.settings, Packing.of((task.shared, task.arrays)), jax_settings())
     # A small program takes so little of the time that optimising it fully never pays.
     effort = Effort.SOME if machine.effort is Effort.FULL and task.title is None else machine.effort
-    entry = key, machine.devices, effort if machine.on_cpu else Effort.FULL
+    effort = effort if machine.on_cpu else Effort.FULL
+    # A program that was compiled with more effort serves too, and rounds as the run that made it did.
+    effort = next((more for more in effort.or_more if (key, machine.devices, more) in _kept), effort)
+    entry = key, machine.devices, effort
     return keep(entry, lambda: _load_or_build(task, *entry))
 
 
@@ -101,10 +104,6 @@ def forget_programs() -> None:
 
 
 def _load_or_build(task: Task, key: _Key, devices: Devices, effort: Effort) -> Program:
-    """A program that was compiled with more effort serves too."""
-    for better in effort.or_more:
-        if program := _kept.get((key, devices, better)):
-            return program
     if _is_short_of_mappings():
         forget_programs()
     cache, description = find_cache(), _describe(key._replace(jax_settings=(repr(key.jax_settings),)))
@@ -115,8 +114,11 @@ def _load_or_build(task: Task, key: _Key, devices: Devices, effort: Effort) -> P
         if stored := cache.load(description + stored_effort.name, devices):
             return Program(*stored)
     _announce(task, cache)
+    hits = jax_cache_hits()
     program = _build(task, devices, effort)
-    cache.store(description + effort.name, devices, *program)  # type: ignore[arg-type]
+    # What JAX has loaded from its own cache lacks the machine code when it is serialised again.
+    if jax_cache_hits() == hits:
+        cache.store(description + effort.name, devices, *program)  # type: ignore[arg-type]
     return program
 
 
