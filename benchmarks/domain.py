@@ -50,6 +50,17 @@ def random_models(count: int, seed: int, jumps: str | None = None) -> tuple[js.S
     return model, maturity
 
 
+def random_timing(random: np.random.Generator, model: js.SteinStein) -> js.SteinStein:
+    """The model with a clock, and with Kou's jumps at rates that change and are zero at times."""
+    speeds, (down, up) = (
+        random.lognormal(0, 1, 12),
+        random.lognormal(-1, 1.5, (2, 5)) * (random.random((2, 5)) > 0.2),
+    )
+    clock_times, jump_times = (np.cumsum(random.lognormal(-3, 1.5, count)) for count in (12, 5))
+    jumps = js.Kou(down, random.uniform(0.01, 1), up, random.uniform(0.01, 0.3), jump_times)
+    return model.replace(clock=js.Clock(clock_times, speeds), jumps=jumps)
+
+
 def _shares(check: Callable[..., dict[str, Array]], count: int, law: str = "none") -> dict[str, float]:
     """The mean of each result in per cent, over the models where it is not NaN."""
     models, maturities = random_models(count, 0, law)

@@ -26,9 +26,10 @@ from jaxstein.fourier.signs.principal import Principal
 from jaxstein.fourier.signs.sign import Sign
 from jaxstein.fourier.trace import Trace
 from jaxstein.fourier.transform import transform
+from jaxstein.model.clock import Clock
 from jaxstein.model.conditional import adjusted_curve, conditional
 from jaxstein.model.curves import Curve, Drift, PiecewiseLinear
-from jaxstein.model.jumps import Jumps, Kou, Merton
+from jaxstein.model.jumps import Hyperexponential, Jumps, Kou, Merton
 from jaxstein.model.kernel import ConvolutionKernel, Kernel
 from jaxstein.model.kernels import Exponentials, Fractional, Gamma, ShiftedFractional
 from jaxstein.model.stein_stein import SteinStein, rough_stein_stein
@@ -64,6 +65,7 @@ __version__ = "0.1.0"
 
 __all__ = [
     "Basis",
+    "Clock",
     "ConvolutionKernel",
     "Curve",
     "Determinant",
@@ -76,6 +78,7 @@ __all__ = [
     "GaussLaguerre",
     "Greeks",
     "Hybrid",
+    "Hyperexponential",
     "Jumps",
     "Kernel",
     "Kou",

@@ -5,10 +5,9 @@ from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
-from jaxstein.base.arrays import Result, is_traced
+from jaxstein.base.arrays import Result, is_traced, namespace
 
 # Regrouping compiles a new shape, so it must divide the work by at least this.
 _LEAST_GAIN = 1.4
@@ -48,7 +47,7 @@ class Layout(NamedTuple):
 
     def gathered(self, value: Any, shape: tuple[int, ...]) -> Any:
         """An array that broadcasts to `shape`, in these rows."""
-        xp = jnp if is_traced(value) else np
+        xp = namespace(value)
         return (xp.asarray(value) if np.shape(value) == shape else xp.broadcast_to(value, shape)).ravel()[
             self.source
         ]

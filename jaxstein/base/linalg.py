@@ -13,9 +13,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
-from jax.scipy.linalg import solve_triangular
+from jax.scipy.linalg import cho_solve, solve_triangular
 
 from jaxstein.base.arrays import dot, lenient
+
+# Up to this order plain JAX is as fast as LAPACK, and a stored program need not load that.
+_LARGEST_BY_ELIMINATION = 36
 
 
 def _unbatched(function: Callable[..., Any]) -> Any:
@@ -105,10 +108,27 @@ def relative_eigenvalues(matrix: Array, w: Array) -> Array:
 
 
 def solve_definite(matrix: Array, right: Array) -> Array:
-    """Solve a small symmetric system; NaN unless it is positive definite.
+    """Solve a symmetric system; NaN unless it is positive definite."""
+    if len(matrix) <= _LARGEST_BY_ELIMINATION:
+        return _by_elimination(matrix, right)
+    return _by_cholesky(matrix, right)
 
-    Gauss-Jordan steps in plain JAX, which advance a whole batch at once on any device.
-    """
+
+@_unbatched
+def _by_cholesky(matrix: Array, right: Array) -> Array:
+    return cho_solve((jnp.linalg.cholesky(matrix, symmetrize_input=False), True), right)
+
+
+@_by_cholesky.defjvp
+@lenient
+def _by_cholesky_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
+    inverted = _by_cholesky(primals[0], jnp.eye(len(primals[0])))
+    x = dot(inverted, primals[1])
+    return x, dot(inverted, tangents[1] - dot(tangents[0], x))
+
+
+def _by_elimination(matrix: Array, right: Array) -> Array:
+    """Gauss-Jordan steps in plain JAX, which advance a whole batch at once on any device."""
     n = len(matrix)
 
     def eliminate(index: Array, table: Array) -> Array:

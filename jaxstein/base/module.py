@@ -30,6 +30,16 @@ def static(*, default: Any = dataclasses.MISSING) -> Any:
     return dataclasses.field(default=default, metadata={"static": True})
 
 
+def added_later(field: Any = None) -> Any:
+    """A last field, None by default, of a class that users have already subclassed.
+
+    In a subclass it is a keyword, so that the subclass's own fields keep their places among the arguments.
+    """
+    return dataclasses.field(
+        default=None, metadata={**(field.metadata if field else {}), "added later": True}
+    )
+
+
 @dataclass_transform(frozen_default=True, eq_default=False, field_specifiers=(static,))
 class Module(abc.ABC):  # noqa: B024
     """A subclass is a frozen dataclass and a pytree. JAX rebuilds it without running its checks.
@@ -42,7 +52,7 @@ class Module(abc.ABC):  # noqa: B024
     def __init_subclass__(cls) -> None:
         own_fields = inspect.get_annotations(cls)
         cls._has_own_init = "__init__" in vars(cls) or (cls._has_own_init and not own_fields)
-        _prepare_defaults(cls, own_fields)
+        _prepare_defaults(cls, _with_later_fields_as_keywords(cls, own_fields))
         dataclasses.dataclass(init=not cls._has_own_init, eq=False, repr=False)(cls)
         cls.__init__ = _unfrozen(cls.__init__)  # type: ignore[method-assign]
         _register(cls)
@@ -85,11 +95,16 @@ class Module(abc.ABC):  # noqa: B024
         return {field.name: value for field, value in values if not (value is field.default is None)}
 
 
-def with_field(module: Tree, name: str, value: Any) -> Tree:
-    """`replace` without its checks, for a value that is known to be sound, or that is no parameter."""
-    other = copy.copy(module)
-    object.__setattr__(other, name, value)
+def with_fields(module: Tree, **changes: Any) -> Tree:
+    """`replace` without its checks, for values that are known to be sound, or that are no parameters."""
+    other = object.__new__(type(module))
+    vars(other).update(vars(module), **changes)
     return other
+
+
+def unchecked(kind: type[Tree], **values: Any) -> Tree:
+    """A module with these fields as they are, which its constructor might convert or refuse."""
+    return with_fields(object.__new__(kind), **values)
 
 
 def fields(module: Module | type[Module]) -> tuple[dataclasses.Field[Any], ...]:
@@ -97,6 +112,15 @@ def fields(module: Module | type[Module]) -> tuple[dataclasses.Field[Any], ...]:
 
 
 _fields = functools.cache(dataclasses.fields)
+
+
+def _with_later_fields_as_keywords(cls: type[Module], own_fields: dict[str, Any]) -> dict[str, Any]:
+    for name, field in getattr(cls, "__dataclass_fields__", {}).items():
+        if field.metadata.get("added later") and name not in own_fields:
+            setattr(cls, name, dataclasses.field(default=None, kw_only=True, metadata=field.metadata))
+            own_fields = {name: field.type} | own_fields
+    cls.__annotations__ = own_fields
+    return own_fields
 
 
 def _prepare_defaults(cls: type[Module], own_fields: dict[str, Any]) -> None:

@@ -19,6 +19,10 @@ class Spec(NamedTuple):
     search: tuple[float, float] = (-math.inf, math.inf)
     fitted: bool = True
     ndim: int | None = None
+    # If it is positive, calibration steps in log(value + this), in which zero can be reached and left.
+    log_offset: float = 0.0
+    # Another field, which may be None. If it is not, this one has a value for each of its entries.
+    along: str | None = None
 
 
 _UNDECLARED = Spec()
@@ -51,6 +55,13 @@ def parameter(
     inside = low + 1e-6 * valid.excluded[0], high - 1e-6 * valid.excluded[1]
     spec = Spec(valid, search or inside, fitted, ndim)
     return dataclasses.field(default=default, metadata={"spec": spec})
+
+
+def with_spec(field: Any, **changes: Any) -> Any:
+    """A `parameter` with what only built-in ones can state."""
+    return dataclasses.field(
+        default=field.default, metadata={"spec": field.metadata["spec"]._replace(**changes)}
+    )
 
 
 class Parametrised(Module):
@@ -124,9 +135,12 @@ def leaves(module: Module, prefix: str = "") -> Iterator[Leaf]:
             continue
         if not isinstance(value, float) and isinstance(value, Module):
             yield from leaves(value, path + ".")
-        else:
-            for array in [value] if isinstance(value, float) else jax.tree.leaves(without_functions(value)):
-                yield Leaf(field.name, path, field.metadata.get("spec", _UNDECLARED), array)
+            continue
+        spec = field.metadata.get("spec", _UNDECLARED)
+        if spec.along:
+            spec = spec._replace(along=None) if getattr(module, spec.along) is None else spec._replace(ndim=1)
+        for array in [value] if isinstance(value, float) else jax.tree.leaves(without_functions(value)):
+            yield Leaf(field.name, path, spec, array)
 
 
 def check_parameters(module: Module) -> None:

@@ -5,6 +5,7 @@ from collections.abc import Collection
 import optax
 
 from jaxstein.base.arrays import Numeric
+from jaxstein.calibration.evenness import DEFAULT_TIME_ROUGHNESS
 from jaxstein.calibration.fit import Fit, warn_of_precision
 from jaxstein.calibration.layout import by_maturity
 from jaxstein.calibration.parameters import Bounds
@@ -37,13 +38,14 @@ def calibrate(
     robust: Numeric | None = None,
     prior: SteinStein | None = None,
     prior_weight: Numeric = DEFAULT_PRIOR_WEIGHT,
+    time_roughness: Numeric = DEFAULT_TIME_ROUGHNESS,
 ) -> Fit:
     """Fit a model to a surface by least squares in implied volatility.
 
     Args:
         model: the start, such as `initial_model(surface)`.
         surface: the quotes.
-        fixed: the names of parameters to keep, or "kernel", "curve" or "jumps" for a whole part.
+        fixed: the names of parameters to keep, or "kernel", "curve", "jumps" or "clock" for a whole part.
         optimizer: an optax optimiser that needs only the loss and its derivatives; `gauss_newton()` by
             default. Reuse the object to reuse the compilation.
         bounds: (low, high) by parameter name; None keeps the default. The start is moved inside them.
@@ -56,6 +58,7 @@ def calibrate(
         prior: a model with the same parts, such as yesterday's, to pull the free parameters towards.
         prior_weight: the weight of Σ((parameter − prior)/max(|prior|, 0.1))², against the weighted mean
             squared error.
+        time_roughness: the weight of the unevenness of a clock's speeds, and of jump rates that change.
 
     Returns:
         A `Fit`. Check its `converged`: a fit that fails does not raise.
@@ -75,6 +78,7 @@ def calibrate(
         robust,
         prior,
         prior_weight,
+        time_roughness,
     )
     problem = pose(model, surface, options)
     if machine := machine_for_call(problem):

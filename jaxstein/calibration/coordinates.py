@@ -14,22 +14,14 @@ from jaxstein.base.parametrised import leaves
 from jaxstein.calibration.parameters import Mask
 from jaxstein.model.stein_stein import SteinStein
 
-# Added before the logarithm is taken, so that zero can be reached and left: for a rate, and for a size.
-_RATE_OFFSET, _SIZE_OFFSET = 0.01, 0.005
-_OFFSETS = {
-    **dict.fromkeys(("down_rate", "up_rate", "jump_rate"), _RATE_OFFSET),
-    **dict.fromkeys(("down_size", "up_size", "jump_std"), _SIZE_OFFSET),
-}
-
 
 class Coordinates(NamedTuple):
     offset: np.ndarray  # zero for a parameter that is its own coordinate
 
     @staticmethod
     def of(model: SteinStein, free: Mask) -> "Coordinates":
-        """A user's parameter of the same name counts too, if it cannot be negative."""
         offsets = [
-            np.full(np.size(leaf.value), _OFFSETS.get(leaf.name, 0.0) if leaf.spec.valid.low == 0 else 0.0)
+            np.full(np.size(leaf.value), leaf.spec.log_offset)
             for leaf, is_free in zip(leaves(model), free, strict=True)
             if is_free
         ]

@@ -63,12 +63,14 @@ def variation(model: SteinStein, free: Mask, number: int) -> Variation:
         "rho": (0.0, 0.0, _RHO_SIZE),
         "nu": (noise, 0.0, 0.0),
         "theta": (slope, 0.0, 0.0),
-        **dict.fromkeys(("down_rate", "up_rate", "jump_rate"), (more, 0.0, 0.0)),
-        **dict.fromkeys(("down_size", "up_size", "jump_mean", "jump_std"), (more**-0.5, 0.0, 0.0)),
+        **dict.fromkeys(("down_rate", "up_rate", "dip_rate", "jump_rate"), (more, 0.0, 0.0)),
+        **dict.fromkeys(
+            ("down_size", "up_size", "dip_size", "jump_mean", "jump_std"), (more**-0.5, 0.0, 0.0)
+        ),
     }
     columns = []
     for leaf, is_free in zip(leaves(model), free, strict=True):
         scatter = np.exp(_SCATTER * (number > 1) * random.normal(size=np.size(leaf.value)))
-        rule = rules.get(leaf.name) if number > 0 and np.ndim(leaf.value) == 0 else None
+        rule = rules.get(leaf.name) if number > 0 and (np.ndim(leaf.value) == 0 or leaf.spec.along) else None
         columns += [rule or (factor, 0.0, 0.0) for factor in scatter] * is_free
     return Variation(*np.transpose(columns))

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxstein.base.arrays import Numeric, as_array, is_traced
+from jaxstein.base.arrays import Numeric, as_array, is_traced, namespace
 from jaxstein.base.parametrised import Leaf, leaves
 from jaxstein.model.stein_stein import SteinStein
 
@@ -77,7 +77,7 @@ def leaf_bounds(model: SteinStein, bounds: Bounds, free: Mask | None = None) -> 
 
 def bound_vectors(model: SteinStein, free: Mask, bounds: Bounds) -> tuple[Any, Any]:
     found, limits = list(leaves(model)), leaf_bounds(model, bounds, free)
-    xp = jnp if is_traced(limits) else np
+    xp = namespace(limits)
     sides = [
         [
             xp.broadcast_to(pair[side], np.shape(leaf.value)).ravel()
@@ -118,7 +118,7 @@ def natural_size(point: Array) -> Array:
 
 def pack(model: SteinStein, free: Mask) -> Array:
     values = [x for x, keep in zip(jax.tree.leaves(model), free, strict=True) if keep]
-    return (jnp if is_traced(values) else np).concatenate(values, axis=None)  # type: ignore[return-value]
+    return namespace(values).concatenate(values, axis=None)
 
 
 def unpack(model: SteinStein, free: Mask, vector: Array) -> SteinStein:

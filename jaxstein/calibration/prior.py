@@ -3,16 +3,18 @@
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxstein.base.arrays import Numeric, is_traced
+from jaxstein.base.arrays import Numeric, namespace
+from jaxstein.base.module import with_fields
 from jaxstein.base.parametrised import leaves
 from jaxstein.base.ranges import NON_NEGATIVE
 from jaxstein.calibration.parameters import Mask
+from jaxstein.model.clock import Clock
 from jaxstein.model.curves import PiecewiseLinear
-from jaxstein.model.stein_stein import SteinStein, check_model
+from jaxstein.model.intervals import on_intervals
+from jaxstein.model.stein_stein import SteinStein, check_model, stepped_parts
 
 # Doubling one parameter then costs as much as 30 bp of error.
 DEFAULT_PRIOR_WEIGHT = 1e-5
@@ -24,7 +26,7 @@ class Prior(NamedTuple):
 
 
 def aligned(prior: SteinStein, model: SteinStein) -> SteinStein:
-    """`prior`, with a free curve read at `model`'s knots. Raises unless the two then have the same parameters."""
+    """`prior`, read at the knots of `model`. Raises unless the two then have the same parameters."""
     if not isinstance(prior, SteinStein):
         raise ValueError(f"prior must be a jaxstein.SteinStein, got {type(prior).__name__}")
     check_model(prior)
@@ -32,12 +34,13 @@ def aligned(prior: SteinStein, model: SteinStein) -> SteinStein:
         theirs, ours = (type(getattr(each, name)).__name__.removesuffix("Type") for each in (prior, model))
         if theirs != ours:
             raise ValueError(f"the prior's {name} is {theirs}, but the model's is {ours}")
-    xp = jnp if is_traced((model, prior)) else np
+    xp = namespace((model, prior))
     if type(model.curve) is PiecewiseLinear and isinstance(prior.curve, PiecewiseLinear):
         times = model.curve.times
         prior = prior.replace(
             curve=PiecewiseLinear(times, xp.interp(times, prior.curve.times, prior.curve.values))
         )
+    prior = _on_intervals_of(model, prior)
     shapes = [[np.shape(leaf.value) for leaf in leaves(each)] for each in (prior, model)]
     if shapes[0] != shapes[1]:
         raise ValueError(
@@ -46,8 +49,23 @@ def aligned(prior: SteinStein, model: SteinStein) -> SteinStein:
     return prior
 
 
+def _on_intervals_of(model: SteinStein, prior: SteinStein) -> SteinStein:
+    """A prior without a clock has the speed one, and constant rates hold on every interval."""
+    ours, theirs = stepped_parts(model), stepped_parts(prior)
+    if extra := theirs.keys() - ours.keys():
+        what = "a clock" if "clock" in extra else "jump rates that change with time"
+        raise ValueError(f"the prior has {what}, but the model has not")
+    for name, part in ours.items():
+        if name not in theirs:
+            theirs[name] = (
+                Clock([1.0], [1.0]) if name == "clock" else getattr(prior, name).replace(times=[1.0])
+            )
+        theirs[name] = on_intervals(theirs[name], part.times)
+    return with_fields(prior, **theirs)
+
+
 def prior_for(model: SteinStein, free: Mask, prior: SteinStein, weight: Numeric) -> Prior:
-    xp = jnp if is_traced((model, prior)) else np
+    xp = namespace((model, prior))
     values = jax.tree.leaves(aligned(prior, model))
     point = xp.concatenate([xp.ravel(value) for value, keep in zip(values, free, strict=True) if keep])
     return Prior(point, NON_NEGATIVE.checked("prior_weight", weight))

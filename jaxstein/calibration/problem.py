@@ -13,9 +13,10 @@ from jaxstein.base.arrays import Numeric, as_array, namespace, safe_sqrt
 from jaxstein.base.module import Module
 from jaxstein.base.parametrised import leaves
 from jaxstein.base.ranges import NON_NEGATIVE, POSITIVE, Range, check_size
+from jaxstein.calibration.evenness import DEFAULT_TIME_ROUGHNESS
 from jaxstein.calibration.first_order import keywords, wants_curvature
 from jaxstein.calibration.loss import Errors, softened, surface_errors
-from jaxstein.calibration.parameters import Bounds, bound_vectors, free_mask
+from jaxstein.calibration.parameters import Bounds, bound_vectors, free_mask, pack, unpack
 from jaxstein.calibration.prior import DEFAULT_PRIOR_WEIGHT, prior_for
 from jaxstein.calibration.search import Search
 from jaxstein.calibration.surface import Surface, check_surface, sanitised
@@ -47,6 +48,7 @@ class Options(NamedTuple):
     robust: Numeric | None = None
     prior: SteinStein | None = None
     prior_weight: Numeric = DEFAULT_PRIOR_WEIGHT
+    time_roughness: Numeric = DEFAULT_TIME_ROUGHNESS
 
 
 class Problem(Module):
@@ -105,6 +107,7 @@ def pose(model: SteinStein, surface: Surface, options: Options) -> Problem:
         lower=lower,
         upper=upper,
         roughness=NON_NEGATIVE.checked("roughness", options.roughness),
+        time_roughness=NON_NEGATIVE.checked("time_roughness", options.time_roughness),
         max_iterations=as_array("max_iterations", options.max_iterations or usual_limit),
         tolerance=tolerance,
         prior=None if options.prior is None else prior_for(model, free, options.prior, options.prior_weight),
@@ -123,12 +126,9 @@ def pad_search(search: Search) -> Search:
         return padded
     is_free = {leaf.path: free for leaf, free in zip(leaves(start), search.free, strict=True)}
     padded = padded.replace(free=tuple(is_free.get(leaf.path, False) for leaf in leaves(padded.start)))
-    is_real = padded.is_real
 
-    def spread(vector: Array) -> np.ndarray:
-        longer = np.zeros(len(is_real))
-        longer[is_real] = vector
-        return longer
+    def spread(vector: Array) -> Array:
+        return pack(pad_model(unpack(start, search.free, vector)), padded.free)
 
     prior = search.prior and search.prior._replace(point=spread(search.prior.point))  # type: ignore[arg-type]
     return padded.replace(lower=spread(search.lower), upper=spread(search.upper), prior=prior)

@@ -122,8 +122,11 @@ def _moving(search: Search, local: SteinStein) -> Mask:
         return tuple(leaf.spec.fitted for leaf in leaves(local))
     is_free = {leaf.path: free for leaf, free in zip(leaves(search.start), search.free, strict=True)}
     is_projected = type(local.curve) is not type(search.start.curve)
+    # A mean rate moves with the clock, even if the rates are fixed.
+    averaged = {leaf.path for leaf in leaves(search.start) if leaf.spec.along}
     return tuple(
-        (is_projected and leaf.path.startswith("curve.")) or is_free[leaf.path] for leaf in leaves(local)
+        (is_projected and leaf.path.startswith("curve.")) or leaf.path in averaged or is_free[leaf.path]
+        for leaf in leaves(local)
     )
 
 

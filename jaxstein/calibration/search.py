@@ -2,18 +2,18 @@
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import optax
 from jax import Array
 
-from jaxstein.base.arrays import namespace, safe_sqrt
-from jaxstein.base.module import Module, static, with_field
+from jaxstein.base.arrays import safe_sqrt
+from jaxstein.base.module import Module, static
 from jaxstein.base.ranges import NON_NEGATIVE
+from jaxstein.calibration.evenness import unevenness
 from jaxstein.calibration.parameters import Mask, natural_size, pack, unpack
 from jaxstein.calibration.prior import Prior
-from jaxstein.model.padding import PaddedCurve
-from jaxstein.model.stein_stein import SteinStein
+from jaxstein.model.padding import PaddedCurve, real_entries
+from jaxstein.model.stein_stein import SteinStein, stepped_parts
 
 
 class Penalty(NamedTuple):
@@ -23,12 +23,13 @@ class Penalty(NamedTuple):
 
 
 class Search(Module):
-    """A point is the vector of free parameters. Those that pad a curve have both bounds at zero."""
+    """A point is the vector of free parameters. Those that are padding have equal bounds."""
 
     start: SteinStein
     lower: Array
     upper: Array
     roughness: Array
+    time_roughness: Array
     max_iterations: Array
     tolerance: Array
     prior: Prior | None
@@ -40,6 +41,7 @@ class Search(Module):
         start, start_valid = self.start.sanitised()
         roughness, roughness_valid = NON_NEGATIVE.sanitise(self.roughness)
         valid = start_valid & roughness_valid & jnp.all(self.lower <= self.upper)
+        valid &= NON_NEGATIVE.contains(self.time_roughness)
         if self.prior is not None:
             valid &= NON_NEGATIVE.contains(self.prior.weight)
         return self.replace(start=start, roughness=roughness), valid
@@ -50,17 +52,16 @@ class Search(Module):
     @property
     def is_real(self) -> Array:
         """Which entries of a point are not padding."""
-        xp, curve = namespace(self.start), self.start.curve
-        flags = jax.tree.map(lambda leaf: xp.ones(xp.shape(leaf), bool), self.start)
-        if isinstance(curve, PaddedCurve):
-            flags = with_field(flags, "curve", with_field(flags.curve, "values", curve.is_real))
-        return pack(flags, self.free)
+        return pack(real_entries(self.start), self.free)
 
     def penalties(self, point: Array) -> list[Penalty]:
-        curve = self.model(point).curve
+        model = self.model(point)
+        curve = model.curve
         bends = curve.roughness()
         count = jnp.maximum(curve.count - 2, 0) if isinstance(curve, PaddedCurve) else len(bends)
         found = [Penalty(self.roughness, bends, count)]
+        if stepped_parts(model):
+            found.append(Penalty(self.time_roughness, *unevenness(model)))
         if self.prior is not None:
             gaps = (point - self.prior.point) / natural_size(self.prior.point)
             found.append(Penalty(self.prior.weight, gaps, jnp.sum(self.is_real)))

@@ -24,6 +24,7 @@ from jaxstein.pricing.evaluation import finer_pricer
 from jaxstein.pricing.graded import Graded
 from jaxstein.pricing.midpoint import Midpoint
 from jaxstein.pricing.smile import FINER_PRICES
+from jaxstein.runtime.compiler import Effort
 from jaxstein.runtime.devices import Machine
 from jaxstein.runtime.threads import in_threads, side_by_side
 
@@ -53,6 +54,7 @@ class Resources(NamedTuple):
     one_off: bool = False  # the process ends with it, so a small job should compile cheaply
     on_ready: Callable[[], None] | None = None  # called whenever compiling ends and fitting begins
     on_iteration: Callable[[float], None] | None = None  # takes the lowest RMSE among the running fits
+    alone: bool = False  # a single surface, which is no part of a batch
 
 
 class Entry(NamedTuple):
@@ -80,7 +82,9 @@ class Stages:
     def __init__(self, example: Problem, count: int, resources: Resources, machine: Machine) -> None:
         """Compile for `count` problems of the same kind as `example`."""
         self.resources, search = resources, pad_search(example.search)
-        self.is_coarse = _has_coarse_level(example)
+        # One descent on a few rows is over sooner than its scouts would compile.
+        is_brief = resources.alone and resources.starts == 1 and machine.effort is Effort.LEAST
+        self.is_coarse = _has_coarse_level(example) and not is_brief
         finer, self.factor = finer_pricer(example.pricer)
         share = machine._replace(memory=machine.memory / _STAGES)
         build = functools.partial(descender, search, robust=example.robust, machine=share)

@@ -1,5 +1,7 @@
 """Starting points, read off the quotes."""
 
+import itertools
+import math
 import statistics
 from collections.abc import Mapping
 from typing import Any
@@ -32,6 +34,8 @@ _REVERSION_UNDONE = 0.6
 # Index surfaces want rare large falls; from frequent small jumps a fit ends far worse. So each rate starts
 # at the level's square, and these are the mean fall and the mean rise.
 _FALL, _RISE = 0.7, 0.15
+# A second law of falls starts this many times as frequent, and with this mean.
+_DIPS_PER_FALL, _DIP = 10.0, 0.08
 # Each kernel starts near the fractional one; the exponentials with a slow and a fast factor.
 _KERNELS: dict[str, dict[str, Any]] = {
     "gamma": {"rate": 0.5},
@@ -42,6 +46,10 @@ _KERNELS: dict[str, dict[str, Any]] = {
 _FREE_KNOTS = 20
 # The curve "piecewise_linear" has a knot at time zero and at this many maturities.
 _MATURITY_KNOTS = 16
+# The expiries that end an interval, at most: of a clock, and of jump rates. One more interval lies beyond the last.
+_CLOCK_EXPIRIES, _RATE_EXPIRIES = 80, 8
+# Between expiries further apart than this ratio a clock has up to so many intervals, so that it changes gradually.
+_WIDEST_RATIO, _MOST_PIECES = 1.6, 3
 
 
 def at_the_money(surface: Surface) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -67,7 +75,12 @@ def at_the_money(surface: Surface) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
 
 
 def initial_model(
-    surface: Surface, kernel: str = "fractional", curve: str = "drift", jumps: str | None = None
+    surface: Surface,
+    kernel: str = "fractional",
+    curve: str = "drift",
+    jumps: str | None = None,
+    clock: str | None = None,
+    jump_rates: str = "constant",
 ) -> SteinStein:
     """A start for `calibrate`, near the surface's level, term structure and direction of skew.
 
@@ -75,7 +88,10 @@ def initial_model(
         surface: concrete quotes.
         kernel: "fractional", "gamma", "shifted" or "exponentials".
         curve: "drift", or "free" for a `PiecewiseLinear` with a knot per maturity, up to 20.
-        jumps: "kou", "merton", or None or "none".
+        jumps: "kou", "merton", "hyperexponential", or None or "none".
+        clock: "free" for a `Clock` with a speed per maturity, or more where those are far apart; or None or "none".
+        jump_rates: "constant", or "free" for rates on up to 8 intervals. A free clock or rate has one more
+            interval beyond the last maturity.
 
     Returns:
         A `SteinStein` with those parts.
@@ -83,7 +99,8 @@ def initial_model(
     Raises:
         ValueError: for an unknown name, or a surface that is empty or holds an invalid value.
     """
-    return completed(surface, {"kernel": kernel, "curve": curve, "jumps": "none" if jumps is None else jumps})
+    parts = {"kernel": kernel, "curve": curve, "jumps": jumps, "clock": clock, "jump_rates": jump_rates}
+    return completed(surface, {key: "none" if name is None else name for key, name in parts.items()})
 
 
 def completed(surface: Surface, given: Mapping[str, Any]) -> SteinStein:
@@ -105,6 +122,7 @@ def completed(surface: Surface, given: Mapping[str, Any]) -> SteinStein:
         "theta": (-kappa * _MEAN_PER_LEVEL if has_jumps else _THETA_PER_LONG) * long,
         **dict.fromkeys(("down_rate", "up_rate", "jump_rate"), typical**2),
         **{"down_size": _FALL, "up_size": _RISE, "jump_mean": -_FALL, "jump_std": _FALL},
+        **{"dip_rate": _DIPS_PER_FALL * typical**2, "dip_size": _DIP},
         **_KERNELS.get(given["kernel"], {}),
     }
     if isinstance(given.get("kappa"), int | float):
@@ -117,6 +135,12 @@ def completed(surface: Surface, given: Mapping[str, Any]) -> SteinStein:
             reversion = given["kappa"] if isinstance(given.get("kappa"), int | float) else kappa
             values *= 1 - _REVERSION_UNDONE * min(reversion, 0.0) * times ** (hurst + 0.5)
         guess |= {"times": times.tolist(), "values": values.tolist()}
+    beyond = 2 * float(maturities[-1])
+    if "jump_times" in names:
+        guess["jump_times"] = [*_spread_out(maturities, _RATE_EXPIRIES).tolist(), beyond]
+    if "clock_times" in names:
+        guess["clock_times"] = [*_subdivided(_spread_out(maturities, _CLOCK_EXPIRIES)), beyond]
+        guess["speeds"] = [1.0] * len(given.get("clock_times", guess["clock_times"]))
     return model_from_dict({name: guess[name] for name in names if name not in given} | dict(given))
 
 
@@ -129,13 +153,24 @@ def knots(maturities: np.ndarray, curve: str) -> list[float]:
     if curve != "free":
         chosen = np.unique(np.linspace(0, len(maturities) - 1, _MATURITY_KNOTS).round().astype(int))
         return [0.0, *maturities[chosen].tolist()]
-    roots = np.sqrt(maturities)
-    if len(roots) > _FREE_KNOTS:
-        # Half by the count of expiries, which crowd at the short end, and half by time. Never closer
-        # than the expiries themselves.
-        ranks, wanted = np.arange(len(roots)), np.arange(_FREE_KNOTS)
-        spread = ranks / ranks[-1] + (roots - roots[0]) / (roots[-1] - roots[0])
-        skipped = np.interp(2 * wanted / wanted[-1], spread, ranks).round().astype(int) - wanted
-        roots = roots[wanted + np.maximum.accumulate(skipped.clip(0, len(roots) - _FREE_KNOTS))]
+    roots = np.sqrt(_spread_out(maturities, _FREE_KNOTS))
     between = ((roots[:-2] + roots[1:-1]) / 2) ** 2
     return [0.0, *between.tolist(), float(maturities[-1])][: len(roots)]
+
+
+def _subdivided(maturities: np.ndarray) -> list[float]:
+    ends = [float(maturities[0])]
+    for start, end in itertools.pairwise(maturities.tolist()):
+        pieces = min(_MOST_PIECES, math.ceil(math.log(end / start, _WIDEST_RATIO)))
+        ends += [start * (end / start) ** (piece / pieces) for piece in range(1, pieces)] + [end]
+    return ends
+
+
+def _spread_out(maturities: np.ndarray, most: int) -> np.ndarray:
+    """With the first and the last. Half go by the count of expiries, which crowd at the short end, and half by time."""
+    if len(maturities) <= most:
+        return maturities
+    roots, ranks, wanted = np.sqrt(maturities), np.arange(len(maturities)), np.arange(most)
+    spread = ranks / ranks[-1] + (roots - roots[0]) / (roots[-1] - roots[0])
+    skipped = np.interp(2 * wanted / wanted[-1], spread, ranks).round().astype(int) - wanted
+    return maturities[wanted + np.maximum.accumulate(skipped.clip(0, len(maturities) - most))]

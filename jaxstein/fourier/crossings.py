@@ -179,7 +179,7 @@ def spectrum(model: SteinStein, maturity: Numeric, u: Numeric = 0.0, basis: Basi
 @lenient
 def _spectrum(model: SteinStein, maturity: Array, u: Array, basis: Basis) -> Array:
     def eigenvalues(maturity: Array, u: Array) -> Array:
-        operators = basis.operators(model, maturity)
+        operators = basis.operators(*model.steady(maturity))
         s, c, *excess = operators.matrices * (
             1 if operators.scales is None else operators.scales[:, None, None]
         )

@@ -42,6 +42,7 @@ class Determinant(Method):
 
     @lenient
     def log_transform(self, model: SteinStein, maturity: Array, u: Nodes, w: Nodes) -> Nodes:
+        model, maturity = model.steady(maturity)
         operators = self.basis.operators(model.without_jumps(), maturity)
         return model.with_jump_term(
             normalised_log_transform(operators, self.sign, maturity, u, w), maturity, u

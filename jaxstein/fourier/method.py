@@ -23,7 +23,7 @@ class Method(Module):
     def log_transform(self, model: SteinStein, maturity: Array, u: Nodes, w: Nodes) -> Nodes:
         """log ξ for one valid model and one positive maturity, at two complex vectors of one length.
 
-        The library passes a model without jumps, and adds their term itself.
+        The library passes a model without jumps or a clock, and accounts for them itself.
         """
 
     def refined(self) -> "tuple[Method, float] | None":
@@ -64,7 +64,8 @@ def check_method(method: Method) -> None:
 
 
 def full_log_transform(method: Method, model: SteinStein, maturity: Array, u: Nodes, w: Nodes) -> Nodes:
-    """log ξ with the model's jumps, which a method need not know of."""
+    """log ξ with the model's jumps and clock, which a method need not know of."""
+    model, maturity = model.steady(maturity)
     return model.with_jump_term(method.log_transform(model.without_jumps(), maturity, u, w), maturity, u)
 
 

@@ -41,6 +41,7 @@ class Trace(Method):
 
     @lenient
     def log_transform(self, model: SteinStein, maturity: Array, u: Nodes, w: Nodes) -> Nodes:
+        model, maturity = model.steady(maturity)
         step = maturity / self.n
         k = cell_integrals(model.kernel, step, self.n)
         squares = step * cell_integrals(model.kernel, step, self.n, squared=True)

@@ -4,8 +4,10 @@ from collections.abc import Mapping
 from typing import Any
 
 from jaxstein.base.module import fields
+from jaxstein.model.clock import Clock
 from jaxstein.model.curves import Drift, PiecewiseLinear
-from jaxstein.model.jumps import Kou, Merton
+from jaxstein.model.intervals import stepped_names
+from jaxstein.model.jumps import Hyperexponential, Kou, Merton
 from jaxstein.model.kernels import Exponentials, Fractional, Gamma, ShiftedFractional
 from jaxstein.model.stein_stein import SteinStein, check_model
 
@@ -17,12 +19,19 @@ KERNELS: dict[str, Any] = {
 }
 # "free" differs from "piecewise_linear" only in how a fit starts, and is saved as that.
 CURVES: dict[str, Any] = {"drift": Drift, "free": PiecewiseLinear, "piecewise_linear": PiecewiseLinear}
-JUMPS: dict[str, Any] = {"none": None, "kou": Kou, "merton": Merton}
-PARTS = {"kernel": KERNELS, "curve": CURVES, "jumps": JUMPS}
+JUMPS: dict[str, Any] = {"none": None, "kou": Kou, "merton": Merton, "hyperexponential": Hyperexponential}
+CLOCKS: dict[str, Any] = {"none": None, "free": Clock}
+PARTS = {"kernel": KERNELS, "curve": CURVES, "jumps": JUMPS, "clock": CLOCKS}
+JUMP_RATES = ("constant", "free")
+# The keys that choose the kind of model, and what each means when it is left out.
+CHOICES = (*PARTS, "jump_rates")
+ABSENT = {"jumps": "none", "clock": "none", "jump_rates": "constant"}
+# Three parts have `times`. The curve's keep that name.
+_KEY_OF_PATH = {"jumps.times": "jump_times", "clock.times": "clock_times"}
 
 
 def part_names(model: SteinStein) -> dict[str, str]:
-    """The name of each part that the model has."""
+    """The choices that make this kind of model."""
     found = {}
     for key, kinds in PARTS.items():
         if (part := getattr(model, key)) is not None:
@@ -32,26 +41,38 @@ def part_names(model: SteinStein) -> dict[str, str]:
                     f"{type(part).__name__} is not built in, so it has no saved form: pickle the model"
                 )
             found[key] = names[type(part)]
-    return found
+    return found | ({"jump_rates": "free"} if stepped_names(model.jumps) else {})
 
 
-def _kinds(values: Mapping[str, Any]) -> dict[str, Any]:
-    found = {}
+def saved_names(model: SteinStein) -> dict[str, str]:
+    """For the paths whose key in a file is not their last word."""
+    return _KEY_OF_PATH | ({"curve.times": "times"} if type(model.curve) is PiecewiseLinear else {})
+
+
+def _keys_of_parts(values: Mapping[str, Any]) -> dict[str, tuple[Any, list[str]]]:
+    """Each part's class, and the keys of its arguments."""
+    for key, names in (PARTS | {"jump_rates": JUMP_RATES}).items():
+        if not isinstance(name := values.get(key, ABSENT.get(key)), str) or name not in names:
+            raise ValueError(f"{key} must be one of {', '.join(names)}, got {name!r}")
+    chosen, found = ABSENT | dict(values), {}
+    if chosen["jump_rates"] == "free" and chosen["jumps"] == "none":
+        raise ValueError("jump_rates is free, but the model has no jumps: choose some, as with --jumps kou")
     for key, kinds in PARTS.items():
-        name = values.get(key, "none" if key == "jumps" else None)
-        if not isinstance(name, str) or name not in kinds:
-            raise ValueError(f"{key} must be one of {', '.join(kinds)}, got {name!r}")
-        if kinds[name]:
-            found[key] = kinds[name]
+        if kind := kinds[chosen[key]]:
+            keys = [_KEY_OF_PATH.get(f"{key}.{field.name}", field.name) for field in fields(kind)]
+            found[key] = (
+                kind,
+                [name for name in keys if name != "jump_times" or chosen["jump_rates"] == "free"],
+            )
     return found
 
 
 def parameter_names(values: Mapping[str, Any]) -> list[str]:
     """The parameters of the model whose parts `values` names. Raises on any other key."""
-    parts = {key: [field.name for field in fields(kind)] for key, kind in _kinds(values).items()}
-    known = [*parts["kernel"], *parts["curve"], "kappa", "nu", "rho", *parts.get("jumps", [])]
+    kernel, curve, *others = (keys for _, keys in _keys_of_parts(values).values())
+    known = [*kernel, *curve, "kappa", "nu", "rho", *(key for keys in others for key in keys)]
     for key in values:
-        if key not in (*PARTS, *known):
+        if key not in (*CHOICES, *known):
             raise ValueError(f"unknown key {key!r}: this model's parameters are {', '.join(known)}")
     return known
 
@@ -66,7 +87,7 @@ def model_from_dict(values: Mapping[str, Any]) -> SteinStein:
         if any(isinstance(item, bool) or not isinstance(item, int | float) for item in items):
             raise ValueError(f"{name} must be numeric, got {values[name]!r}")
     parts = {
-        key: kind(*(values[field.name] for field in fields(kind))) for key, kind in _kinds(values).items()
+        part: kind(*(values[key] for key in keys)) for part, (kind, keys) in _keys_of_parts(values).items()
     }
     model = SteinStein(kappa=values["kappa"], nu=values["nu"], rho=values["rho"], **parts)
     check_model(model)

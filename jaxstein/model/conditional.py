@@ -1,11 +1,14 @@
 """The model seen from a later time t."""
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxstein.base.arrays import Numeric, dot, lenient
 from jaxstein.base.parametrised import parameter
+from jaxstein.base.ranges import NON_NEGATIVE, POSITIVE
 from jaxstein.model.curves import Curve
+from jaxstein.model.intervals import seen_from
 from jaxstein.model.kernel import ConvolutionKernel, Kernel
 from jaxstein.model.stein_stein import SteinStein
 
@@ -44,15 +47,15 @@ class _AdjustedCurve(Curve):
     base: Curve
     time: Numeric = parameter(0.0, open=True, fitted=False, ndim=0)
     shocks: Numeric = parameter(fitted=False, ndim=1)
+    # Where a clock makes the steps unequal, their edges in business time.
+    edges: Numeric | None = parameter(fitted=False, ndim=1, default=None)
 
     @lenient
     def __call__(self, t: Numeric, kernel: Kernel) -> Array:
-        step = self.time / len(self.shocks)
+        edges = self.time * np.linspace(0, 1, len(self.shocks) + 1) if self.edges is None else self.edges
         later = jnp.maximum(jnp.asarray(t), self.time)[..., None]
-        masses = kernel.integral_before(
-            later, jnp.maximum(later - step * jnp.arange(len(self.shocks) + 1), 0.0)
-        )
-        return self.base(t, kernel) - dot(jnp.diff(masses), self.shocks) / step
+        masses = kernel.integral_before(later, jnp.maximum(later - edges, 0.0))
+        return self.base(t, kernel) - dot(jnp.diff(masses), self.shocks / jnp.diff(edges))
 
 
 def adjusted_curve(model: SteinStein, time: Numeric, shocks: Numeric) -> Curve:
@@ -64,21 +67,24 @@ def adjusted_curve(model: SteinStein, time: Numeric, shocks: Numeric) -> Curve:
         shocks: shape (steps,), κ∫X dr + νΔW over equal steps from 0 to `time`, as a row of `Paths.shocks`.
 
     Returns:
-        A `Curve` on the original clock, for `conditional`.
+        A `Curve` of the model's own business time, for `conditional`.
 
     Raises:
         ValueError: naming a concrete parameter that is out of range.
     """
-    return _AdjustedCurve(model.curve, time, shocks)
+    if model.clock is None:
+        return _AdjustedCurve(model.curve, time, shocks)
+    edges = model.clock(POSITIVE.checked("time", time) * np.linspace(0, 1, len(shocks) + 1))
+    return _AdjustedCurve(model.curve, edges[-1], shocks, edges)
 
 
 def conditional(model: SteinStein, time: Numeric, curve: Curve) -> SteinStein:
-    """The model given what is known at a later time, with its clock restarted there.
+    """The model given what is known at a later time, with time counted from there.
 
     Args:
         model: one parameter set.
         time: in years, at least 0.
-        curve: the adjusted curve gₜ, as a function of the original clock.
+        curve: the adjusted curve gₜ, as a function of the same time as `model.curve`.
 
     Returns:
         A `SteinStein`. Maturities passed with it count from `time`, and its forward is the one seen then.
@@ -86,5 +92,11 @@ def conditional(model: SteinStein, time: Numeric, curve: Curve) -> SteinStein:
     Raises:
         ValueError: naming a concrete parameter that is out of range.
     """
-    kernel = model.kernel if isinstance(model.kernel, ConvolutionKernel) else _LaterKernel(model.kernel, time)
-    return model.replace(kernel=kernel, curve=_LaterCurve(curve, model.kernel, time))
+    time = NON_NEGATIVE.checked("time", time)
+    elapsed, kernel = model.business_time(time), model.kernel
+    return model.replace(
+        kernel=kernel if isinstance(kernel, ConvolutionKernel) else _LaterKernel(kernel, elapsed),
+        curve=_LaterCurve(curve, kernel, elapsed),
+        jumps=seen_from(model.jumps, time),
+        clock=seen_from(model.clock, time),
+    )

@@ -2,19 +2,43 @@
 
 import abc
 import math
+from typing import Any
 
 import jax.numpy as jnp
-from jax import Array
+import numpy as np
+from jax import Array, lax
 from jax.scipy.special import ndtri
 
-from jaxstein.base.arrays import Numeric, lenient, precision
+from jaxstein.base.arrays import Numeric, lenient, namespace, precision
 from jaxstein.base.elementary import Split, cis, scaled_erfc
-from jaxstein.base.parametrised import Parametrised, parameter
+from jaxstein.base.module import added_later, fields
+from jaxstein.base.parametrised import Parametrised, parameter, with_spec
+from jaxstein.model.intervals import check_intervals, stepped_names
 
 # In calibration, more jumps a year than this cannot be told from diffusion.
-_RATES = (0.0, 100.0)
+HIGHEST_RATE = 100.0
 # Nor can smaller ones.
 _SMALLEST = 0.005
+# A rate that is much lower than this is as good as none.
+RATE_OFFSET = 0.01
+_NEWTON_STEPS = 16
+
+
+def _rate() -> Any:
+    return with_spec(
+        parameter(0.0, search=(0.0, HIGHEST_RATE), ndim=0), log_offset=RATE_OFFSET, along="times"
+    )
+
+
+def _size(smallest: float, largest: float, below: float = math.inf) -> Any:
+    field = parameter(
+        0.0, below, open="high" if below < math.inf else False, search=(smallest, largest), ndim=0
+    )
+    return with_spec(field, log_offset=_SMALLEST)
+
+
+def _times() -> Any:
+    return added_later(parameter(0.0, fitted=False, ndim=1))
 
 
 class Jumps(Parametrised):
@@ -55,33 +79,39 @@ class Jumps(Parametrised):
         return ValueError(f"for {purpose}, {type(self).__name__} must define {hooks}")
 
 
-class Kou(Jumps):
-    """Falls and rises of exponential size.
+class _BuiltIn(Jumps):
+    """A law whose rates may change with time. The library then asks only its mean over a period for a formula."""
 
-    ψ(u) = down_rate·(1/(1 + down_size·u) − 1) + up_rate·(1/(1 − up_size·u) − 1).
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if not all(hasattr(self, field.name) for field in fields(self)) or not stepped_names(self):
+            return
+        for name in stepped_names(self):
+            if np.ndim(rate := getattr(self, name)) == 0:
+                object.__setattr__(self, name, namespace(rate).full(np.shape(vars(self)["times"])[-1:], rate))
+        check_intervals(self)
 
-    Args:
-        down_rate, up_rate: the mean number of each a year, at least 0.
-        down_size: the mean fall in the log-price, at least 0.
-        up_size: the mean rise, in [0, 1). From 1 on the forward would be infinite.
+    def _constant(self, rate: Array) -> Array:
+        if stepped_names(self):
+            raise ValueError(
+                f"the rates of this {type(self).__name__} change with time, so it has no single law: "
+                "take model.steady(maturity)[0].jumps"
+            )
+        return rate
 
-    Raises:
-        ValueError: naming a concrete parameter that is out of range.
-    """
 
-    down_rate: Numeric = parameter(0.0, search=_RATES, ndim=0)
-    down_size: Numeric = parameter(0.0, search=(_SMALLEST, 3.0), ndim=0)
-    up_rate: Numeric = parameter(0.0, search=_RATES, ndim=0)
-    up_size: Numeric = parameter(0.0, 1.0, open="high", search=(_SMALLEST, 0.8), ndim=0)
+class _Exponential(_BuiltIn):
+    """Jumps of a few kinds, each of exponential size."""
 
+    @abc.abstractmethod
     def _sides(self) -> tuple[tuple[Array, Array], ...]:
-        return (self.down_rate, -self.down_size), (self.up_rate, self.up_size)
+        """The rate of each kind, and its mean jump."""
 
     @lenient
     def exponent(self, u: Array) -> Array:
         z = Split.of(jnp.asarray(u, complex))
-        down, up = (z * (z * -mean + 1).reciprocal() * (rate * mean) for rate, mean in self._sides())
-        return (down + up).joined()
+        first, *others = (z * (z * -mean + 1).reciprocal() * (rate * mean) for rate, mean in self._sides())
+        return sum(others, first).joined()
 
     @lenient
     def squared_exponent(self, w: Array) -> Array:
@@ -93,11 +123,36 @@ class Kou(Jumps):
             series = -q * (1 - 3 * q * (1 - 5 * q * (1 - 7 * q * (1 - 9 * q))))
             return rate * jnp.where(far, series, math.sqrt(math.pi) * near * scaled_erfc(near) - 1)
 
-        down, up = (side(*pair) for pair in self._sides())
-        return down + up
+        return sum(side(*pair) for pair in self._sides())  # type: ignore[return-value]
 
     def intensity(self) -> Array:
-        return self.down_rate + self.up_rate
+        return sum(rate for rate, _ in self._sides())  # type: ignore[return-value]
+
+
+class Kou(_Exponential):
+    """Falls and rises of exponential size.
+
+    ψ(u) = down_rate·(1/(1 + down_size·u) − 1) + up_rate·(1/(1 − up_size·u) − 1).
+
+    Args:
+        down_rate, up_rate: the mean number of each a year, at least 0.
+        down_size: the mean fall in the log-price, at least 0.
+        up_size: the mean rise, in [0, 1). From 1 on the forward would be infinite.
+        times: for rates that change, the ends of their intervals in calendar years, as for `Clock`. Each rate
+            is then a list of that length, or one number for all intervals.
+
+    Raises:
+        ValueError: naming a concrete parameter that is out of range, times out of order, or lengths that differ.
+    """
+
+    down_rate: Numeric = _rate()
+    down_size: Numeric = _size(_SMALLEST, 3.0)
+    up_rate: Numeric = _rate()
+    up_size: Numeric = _size(_SMALLEST, 0.8, below=1.0)
+    times: Numeric | None = _times()
+
+    def _sides(self) -> tuple[tuple[Array, Array], ...]:
+        return (self._constant(self.down_rate), -self.down_size), (self.up_rate, self.up_size)
 
     def quantile(self, p: Array) -> Array:
         falls = self.down_rate / jnp.where(self.intensity() > 0, self.intensity(), 1.0)
@@ -105,34 +160,89 @@ class Kou(Jumps):
         return size * jnp.log(jnp.where(p < falls, p, 1 - p) / jnp.where(p < falls, falls, 1 - falls))
 
 
-class Merton(Jumps):
+class Hyperexponential(_Exponential):
+    """`Kou` with a second law of falls, so that rare crashes and frequent dips each have their own.
+
+    It adds dip_rate·(1/(1 + dip_size·u) − 1) to Kou's ψ(u).
+
+    Args:
+        down_rate, down_size, up_rate, up_size, times: as for `Kou`.
+        dip_rate, dip_size: as `down_rate` and `down_size`.
+
+    Raises:
+        ValueError: naming a concrete parameter that is out of range, times out of order, or lengths that differ.
+    """
+
+    down_rate: Numeric = _rate()
+    down_size: Numeric = _size(_SMALLEST, 3.0)
+    up_rate: Numeric = _rate()
+    up_size: Numeric = _size(_SMALLEST, 0.8, below=1.0)
+    dip_rate: Numeric = _rate()
+    dip_size: Numeric = _size(_SMALLEST, 3.0)
+    times: Numeric | None = _times()
+
+    def _sides(self) -> tuple[tuple[Array, Array], ...]:
+        return (
+            (self._constant(self.down_rate), -self.down_size),
+            (self.dip_rate, -self.dip_size),
+            (self.up_rate, self.up_size),
+        )
+
+    @lenient
+    def quantile(self, p: Array) -> Array:
+        total = jnp.where(self.intensity() > 0, self.intensity(), 1.0)
+        falls = (self.down_rate + self.dip_rate) / total
+        is_fall = p < falls
+        # Where there is no fall, any solvable equation will do.
+        shares = [jnp.where(is_fall, rate / total, 0.5) for rate in (self.down_rate, self.dip_rate)]
+        sizes = [jnp.maximum(size, precision().eps) for size in (self.down_size, self.dip_size)]
+
+        def newton_step(x: Array) -> Array:
+            """On log P(J < x), which is convex, so that from zero the steps never overshoot."""
+            large, small = (share * jnp.exp(x / size) for share, size in zip(shares, sizes, strict=True))
+            chance, slope = large + small, large / sizes[0] + small / sizes[1]
+            return x - jnp.log(chance / p) * lax.stop_gradient(chance / slope)
+
+        # The last step alone carries the derivative.
+        root = lax.fori_loop(
+            0, _NEWTON_STEPS, lambda _, x: lax.stop_gradient(newton_step(x)), jnp.zeros_like(p)
+        )
+        rise = -self.up_size * jnp.log((1 - p) / jnp.where(is_fall, 1.0, 1 - falls))
+        return jnp.where(is_fall, newton_step(lax.stop_gradient(root)), rise)
+
+
+class Merton(_BuiltIn):
     """Gaussian jumps: ψ(u) = jump_rate·(exp(jump_mean·u + jump_std²·u²/2) − 1).
 
     Args:
         jump_rate: the mean number a year, at least 0.
         jump_mean, jump_std: of each jump in the log-price; `jump_std` at least 0.
+        times: for a rate that changes, as for `Kou`.
 
     Raises:
-        ValueError: naming a concrete parameter that is out of range.
+        ValueError: naming a concrete parameter that is out of range, times out of order, or lengths that differ.
     """
 
-    jump_rate: Numeric = parameter(0.0, search=_RATES, ndim=0)
+    jump_rate: Numeric = _rate()
     jump_mean: Numeric = parameter(search=(-3.0, 1.0), ndim=0)
-    jump_std: Numeric = parameter(0.0, search=(2 * _SMALLEST, 2.0), ndim=0)
+    jump_std: Numeric = _size(2 * _SMALLEST, 2.0)
+    times: Numeric | None = _times()
 
     @lenient
     def exponent(self, u: Array) -> Array:
         z = Split.of(jnp.asarray(u, complex))
         power = z * (z * (self.jump_std**2 / 2) + self.jump_mean)
-        return ((cis(power.imag) * jnp.exp(power.real) - 1) * self.jump_rate).joined()
+        return ((cis(power.imag) * jnp.exp(power.real) - 1) * self._constant(self.jump_rate)).joined()
 
     @lenient
     def squared_exponent(self, w: Array) -> Array:
         spread = -2 * w * self.jump_std**2
-        return self.jump_rate * jnp.expm1(w * self.jump_mean**2 / (1 + spread) - jnp.log1p(spread) / 2)
+        return self._constant(self.jump_rate) * jnp.expm1(
+            w * self.jump_mean**2 / (1 + spread) - jnp.log1p(spread) / 2
+        )
 
     def intensity(self) -> Array:
-        return self.jump_rate
+        return self._constant(self.jump_rate)
 
     def quantile(self, p: Array) -> Array:
         return self.jump_mean + self.jump_std * ndtri(p)

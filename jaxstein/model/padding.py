@@ -1,18 +1,24 @@
 """Models with any number of knots, in a few fixed sizes, so that they share programs."""
 
+from typing import Any
+
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxstein.base.arrays import Numeric, dot, lenient
-from jaxstein.base.module import with_field
+from jaxstein.base.arrays import Numeric, dot, lenient, namespace
+from jaxstein.base.module import unchecked, with_fields
 from jaxstein.base.parametrised import parameter
+from jaxstein.model.clock import Clock
 from jaxstein.model.curves import Curve, PiecewiseLinear
+from jaxstein.model.intervals import stepped_names
+from jaxstein.model.jumps import Hyperexponential, Kou, Merton
 from jaxstein.model.kernel import Kernel
-from jaxstein.model.stein_stein import SteinStein
+from jaxstein.model.stein_stein import SteinStein, stepped_parts
 
-# It holds every automatic start, and with Kou's jumps it makes 32 parameters. Larger sizes double it.
-_SMALLEST = 24
+# The least number of knots of each part. Larger sizes double it. The curve's and the rates' hold every automatic start.
+_SMALLEST = {"curve": 24, "clock": 24, "jumps": 9}
 
 
 class PaddedCurve(Curve):
@@ -52,23 +58,70 @@ class PaddedCurve(Curve):
 
 def pad_model(model: SteinStein) -> SteinStein:
     """The same concrete model, which may be stacked, in the next size. A user's class may read its knots, and stays."""
-    if type(model) is not SteinStein or type(model.curve) is not PiecewiseLinear:
+    if type(model) is not SteinStein:
         return model
-    times, values = np.asarray(model.curve.times), np.asarray(model.curve.values)
+    padded = {name: _pad_intervals(part, _SMALLEST[name]) for name, part in _built_in_steps(model).items()}
+    if type(model.curve) is PiecewiseLinear:
+        padded["curve"] = _pad_curve(model.curve)
+    return with_fields(model, **padded) if padded else model
+
+
+def _built_in_steps(model: SteinStein) -> dict[str, Any]:
+    return {
+        name: part
+        for name, part in stepped_parts(model).items()
+        if type(part) in (Clock, Kou, Hyperexponential, Merton)
+    }
+
+
+def _size(count: int, smallest: int) -> int:
+    return smallest << ((count - 1) // smallest).bit_length()
+
+
+def _pad_curve(curve: PiecewiseLinear) -> PaddedCurve:
+    times, values = np.asarray(curve.times), np.asarray(curve.values)
     count = times.shape[-1]
-    places = np.arange(_SMALLEST << ((count - 1) // _SMALLEST).bit_length())
+    places = np.arange(_size(count, _SMALLEST["curve"]))
     source = np.minimum(places, count - 1)
-    return with_field(
-        model, "curve", PaddedCurve(times[..., source], values[..., source] * (places < count), count)
-    )
+    values = np.where(places < count, values[..., source], 0.0)
+    return unchecked(PaddedCurve, times=times[..., source], values=values, count=np.float64(count))
+
+
+def _pad_intervals(part: Any, smallest: int) -> Any:
+    """With empty intervals first, which end at time zero and hold the value one."""
+    count = np.shape(part.times)[-1]
+
+    def longer(values: Any, filling: float) -> np.ndarray:
+        padding = np.full((*np.shape(values)[:-1], _size(count, smallest) - count), filling)
+        return np.concatenate([padding, values], axis=-1)
+
+    values = {name: longer(getattr(part, name), 1.0) for name in stepped_names(part)}
+    return with_fields(part, times=longer(part.times, 0.0), **values)
 
 
 def unpad_like(padded: SteinStein, model: SteinStein) -> SteinStein:
     """Anything shaped like `pad_model(model)`, perhaps with leading axes, in the shape of `model`."""
-    if not isinstance(padded.curve, PaddedCurve):
-        return padded
-    assert isinstance(model.curve, PiecewiseLinear)
-    count, curve = np.shape(model.curve.times)[-1], object.__new__(PiecewiseLinear)
-    # It may hold flags or derivatives, which the constructor would convert or refuse.
-    vars(curve).update(times=padded.curve.times[..., :count], values=padded.curve.values[..., :count])
-    return with_field(padded, "curve", curve)
+    parts = {}
+    for name, own in _built_in_steps(model).items():
+        part, count = getattr(padded, name), np.shape(own.times)[-1]
+        kept = {field: getattr(part, field)[..., -count:] for field in ("times", *stepped_names(own))}
+        parts[name] = with_fields(part, **kept)
+    if isinstance(curve := padded.curve, PaddedCurve):
+        count = np.shape(model.curve.knots)[-1]  # type: ignore[arg-type]
+        parts["curve"] = unchecked(
+            PiecewiseLinear, times=curve.times[..., :count], values=curve.values[..., :count]
+        )
+    return with_fields(padded, **parts)
+
+
+def real_entries(model: SteinStein) -> SteinStein:
+    """Shaped like a model that may be padded; false for each fitted number that is padding."""
+    xp = namespace(model)
+    flags = jax.tree.map(lambda leaf: xp.ones(xp.shape(leaf), bool), model)
+    parts = {
+        name: with_fields(getattr(flags, name), **dict.fromkeys(stepped_names(part), part.times > 0))
+        for name, part in stepped_parts(model).items()
+    }
+    if isinstance(model.curve, PaddedCurve):
+        parts["curve"] = with_fields(flags.curve, values=model.curve.is_real)
+    return with_fields(flags, **parts)

@@ -1,16 +1,17 @@
 """The Volterra Stein-Stein model."""
 
-import dataclasses
-import inspect
+from typing import Any
 
 import numpy as np
 from jax import Array
 
 from jaxstein.base.arrays import Numeric
 from jaxstein.base.elementary import Split
-from jaxstein.base.module import with_field
+from jaxstein.base.module import added_later, with_fields
 from jaxstein.base.parametrised import Parametrised, leaves, parameter, sanitise_parameters
+from jaxstein.model.clock import Clock
 from jaxstein.model.curves import Curve, Drift
+from jaxstein.model.intervals import are_in_order, means, stepped_names
 from jaxstein.model.jumps import Jumps
 from jaxstein.model.kernel import Kernel
 from jaxstein.model.kernels import Fractional
@@ -28,6 +29,7 @@ class SteinStein(Parametrised):
         nu: ν, the volatility of volatility.
         rho: ρ, in [−1, 1].
         jumps: independent jumps in log S, such as `Kou`; None for none.
+        clock: business time, in which all of the above then runs; None for calendar time.
 
     Raises:
         ValueError: naming a concrete parameter that is out of range.
@@ -38,28 +40,38 @@ class SteinStein(Parametrised):
     kappa: Numeric = parameter(search=(-50.0, 2.0), ndim=0)
     nu: Numeric = parameter(search=(-10.0, 10.0), ndim=0)
     rho: Numeric = parameter(-1.0, 1.0, ndim=0)
-    jumps: Jumps | None = None
-
-    def __init_subclass__(cls) -> None:
-        # A subclass's own fields keep their place right after `rho`, where released programs pass them.
-        cls.__annotations__ = {"jumps": Jumps | None} | inspect.get_annotations(cls)
-        cls.jumps = dataclasses.field(default=None, kw_only=True)
-        super().__init_subclass__()
+    jumps: Jumps | None = added_later()
+    clock: Clock | None = added_later()
 
     def __post_init__(self) -> None:
-        for name, kind in (("kernel", Kernel), ("curve", Curve), ("jumps", Jumps)):
+        for name, kind in (("kernel", Kernel), ("curve", Curve), ("jumps", Jumps), ("clock", Clock)):
             part = getattr(self, name)
-            if not isinstance(part, kind) and not (part is None and kind is Jumps):
+            if not isinstance(part, kind) and not (part is None and kind in (Jumps, Clock)):
                 raise ValueError(f"{name} must be a jaxstein.{kind.__name__}, got {part!r}")
         super().__post_init__()
 
     def input_curve(self, t: Numeric) -> Array:
-        """g₀(t)."""
+        """g₀(t), at a business time."""
         return self.curve(t, self.kernel)
+
+    def business_time(self, t: Numeric) -> Array:
+        """τ(t), which is t without a clock."""
+        return t if self.clock is None else self.clock(t)
+
+    def steady(self, maturity: Numeric, start: Numeric = 0.0) -> tuple["SteinStein", Array]:
+        """The change of time: a model with no clock and constant rates, and its maturity with the same prices.
+
+        The rates are the means in business time from `start` to the one positive `maturity`.
+        """
+        model = self if self.clock is None else with_fields(self, clock=None)
+        if stepped_names(self.jumps):
+            rates = means(self.jumps, start, maturity, self.clock)
+            model = with_fields(model, jumps=with_fields(self.jumps, times=None, **rates))
+        return model, self.business_time(maturity)
 
     def without_jumps(self) -> "SteinStein":
         """The same model with its jumps taken out."""
-        return with_field(self, "jumps", None)
+        return with_fields(self, jumps=None)
 
     def with_jump_term(self, log_transform: Array, maturity: Array, u: Array) -> Array:
         """log ξ, from that of the model without its jumps."""
@@ -78,7 +90,14 @@ class SteinStein(Parametrised):
     def sanitised(self) -> tuple["SteinStein", Array]:
         """The model with harmless stand-ins for invalid parameters, and whether all were valid."""
         model, valid = sanitise_parameters(self)
+        for part in stepped_parts(model).values():
+            valid &= are_in_order(part.times)
         return model, valid & model.curve.meets_constraints()
+
+
+def stepped_parts(model: SteinStein) -> dict[str, Any]:
+    """Its clock, and its jumps if their rates change with time."""
+    return {name: part for name in ("jumps", "clock") if stepped_names(part := getattr(model, name))}
 
 
 def rough_stein_stein(
@@ -113,5 +132,6 @@ def check_model(model: SteinStein) -> None:
         if leaf.spec.ndim not in (None, np.ndim(leaf.value)):
             raise ValueError(
                 f"{leaf.name} has shape {np.shape(leaf.value)}, but a model holds one parameter set: "
+                f"{'give `times` for a rate that changes, or ' if leaf.name.endswith('_rate') else ''}"
                 "use jax.vmap over a stacked model"
             )

@@ -44,6 +44,7 @@ class Legendre(Basis):
 
     @lenient
     def operators(self, model: SteinStein, maturity: Array) -> Operators:
+        model, maturity = model.steady(maturity)
         levels = (3 * self.n // 4, self.n)
         projected, curve, variance = project(model, maturity, self.n)
         if self.n >= _FEWEST_TO_MOVE and resolvent.can_move(model):

@@ -9,7 +9,7 @@ from jaxtyping import Array, Complex, Float
 
 from jaxstein.base.arrays import Numeric, einsum, lenient
 from jaxstein.base.elementary import Split
-from jaxstein.base.module import Module, static, with_field
+from jaxstein.base.module import Module, static, with_fields
 from jaxstein.model.stein_stein import SteinStein
 from jaxstein.operators.dropped_modes import DroppedModes, PerLevel
 
@@ -48,7 +48,7 @@ class Operators(Module):
         """The model with only the κ that is not in the matrices."""
         if self.dropped is None or self.dropped.damping is None:
             return self.model
-        return with_field(self.model, "kappa", self.model.kappa - self.dropped.damping.kappa)
+        return with_fields(self.model, kappa=self.model.kappa - self.dropped.damping.kappa)
 
     def coefficients(self, u: Nodes, w: Nodes) -> tuple[Nodes, Complex[Array, "terms nodes"]]:
         """a, and the factor of each matrix in M − I."""

@@ -33,6 +33,7 @@ class Uniform(Basis):
 
     @lenient
     def operators(self, model: SteinStein, maturity: Array) -> Operators:
+        model, maturity = model.steady(maturity)
         step = maturity / self.n
         k = cell_integrals(model.kernel, step, self.n)
         square = dot(k, k.T)

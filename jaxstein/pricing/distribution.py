@@ -197,6 +197,7 @@ def _quoted(options: Contracts, law: _Law) -> tuple[Distribution, Distribution]:
 def _law(
     model: SteinStein, maturity: Array, method: Method, quadrature: Quadrature
 ) -> Callable[[Array], _Law]:
+    model, maturity = model.steady(maturity)
     # The longer line would be slow for a method that runs at every point, and past the end of a grid for others.
     if type(quadrature) is Midpoint and method.continuous and not method.failure:
         return _from_the_transform(LongMidpoint(quadrature.level).integrand(model, method, maturity))

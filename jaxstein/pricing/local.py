@@ -3,12 +3,13 @@
 import numpy as np
 from jax import Array
 
-from jaxstein.base.module import with_field
+from jaxstein.base.module import unchecked, with_fields
 from jaxstein.fourier.determinant import Determinant
 from jaxstein.fourier.method import Method
 from jaxstein.fourier.signs.pivots import Pivots
+from jaxstein.model.clock import Clock
 from jaxstein.model.curves import Drift
-from jaxstein.model.stein_stein import SteinStein
+from jaxstein.model.stein_stein import SteinStein, stepped_parts
 from jaxstein.operators.legendre import Legendre, ProjectedCurve, project_curve
 from jaxstein.pricing.graded import Graded
 from jaxstein.pricing.midpoint import Midpoint
@@ -26,11 +27,24 @@ def local_modes(model: SteinStein, method: Method, quadrature: Quadrature) -> in
     return method.size if reads_projection and type(quadrature) in (Midpoint, Graded, GaussLaguerre) else None
 
 
+def is_local(model: SteinStein, modes: int | None) -> bool:
+    """Would `localise` leave it as it is?"""
+    return modes is None and not stepped_parts(model)
+
+
 def localise(model: SteinStein, maturity: Array, modes: int | None) -> SteinStein:
-    """A model with the same prices at this maturity, whose size does not depend on the curve's."""
-    return model if modes is None else with_field(model, "curve", project_curve(model, maturity, modes))
+    """A model with the same prices at this maturity, whose size does not depend on any number of knots."""
+    local, business_time = model.steady(maturity)
+    if modes is not None:
+        local = with_fields(local, curve=project_curve(local, business_time, modes))
+    if model.clock is not None:
+        local = with_fields(
+            local, clock=unchecked(Clock, times=np.ones(1), speeds=(business_time / maturity)[None])
+        )
+    return local
 
 
 def local_example(model: SteinStein, modes: int | None) -> SteinStein:
-    """Shaped like what `localise` gives, without computing."""
-    return model if modes is None else with_field(model, "curve", ProjectedCurve(np.zeros(modes), 0.0))
+    """Shaped like what `localise` gives, without computing on a device."""
+    local = localise(model, np.float64(1.0), None)  # type: ignore[arg-type]
+    return local if modes is None else with_fields(local, curve=ProjectedCurve(np.zeros(modes), 0.0))

@@ -9,7 +9,7 @@ from jax import Array
 
 from jaxstein.base.arrays import dot, precision
 from jaxstein.base.elementary import Split
-from jaxstein.base.module import with_field
+from jaxstein.base.module import with_fields
 from jaxstein.base.platforms import materialised
 from jaxstein.model.stein_stein import SteinStein
 from jaxstein.operators.dropped_modes import sampled_symbol
@@ -132,7 +132,7 @@ def _two_modes(model: SteinStein, maturity: Array, modes: int) -> _TwoModes:
         (variance - curve[1] ** 2) * kept[0],
     )
     return _TwoModes(
-        with_field(model, "kappa", model.kappa - reversion),
+        with_fields(model, kappa=model.kappa - reversion),
         (2 * k[0, 0], k[0, 1] + k[1, 0], 2 * k[1, 1]),
         (c[0, 0], c[0, 1], c[1, 1]),
         (curve[0], curve[1]),

@@ -67,10 +67,12 @@ class SharedQuadrature(Quadrature):
 
     @lenient
     def smile(self, model: SteinStein, method: Method, maturity: Array, log_strike: Array) -> Smile:
+        model, maturity = model.steady(maturity)
         return self.shared_smile(model, method, maturity)(log_strike)
 
 
 def smile_at(quadrature: Quadrature, model: SteinStein, method: Method, maturity: Array) -> SmileAt:
+    model, maturity = model.steady(maturity)
     if isinstance(quadrature, SharedQuadrature) and shares_work(quadrature):
         return quadrature.shared_smile(model, method, maturity)
     return lambda log_strike: Smile(*quadrature.smile(model, method, maturity, log_strike))

@@ -12,13 +12,13 @@ from jax import Array
 from jaxstein.base.arrays import floats, precision
 from jaxstein.base.blocks import Geometry, over_rows, over_tiles
 from jaxstein.base.grouping import Rows, Sheet
-from jaxstein.base.module import with_field
+from jaxstein.base.module import with_fields
 from jaxstein.base.packing import Packing, packed
 from jaxstein.fourier.method import Method
 from jaxstein.model.padding import pad_model
 from jaxstein.model.stein_stein import SteinStein
 from jaxstein.operators.legendre import ProjectedCurve
-from jaxstein.pricing.local import local_example, local_modes, localise
+from jaxstein.pricing.local import is_local, local_example, local_modes, localise
 from jaxstein.pricing.midpoint import Midpoint
 from jaxstein.pricing.quadrature import Quadrature, shares_work
 from jaxstein.runtime.compiler import jax_settings
@@ -91,7 +91,7 @@ class RowPricer:
         self.program, geometry = compile_within_memory(large, first_guess, machine)
         self.height, self.width = geometry.rows * len(machine.devices), geometry.width
         self.localiser = None
-        if modes is not None:
+        if not is_local(example, modes):
             model = Packing.of_floats(example)
             settings, shapes = (model, modes, geometry.block, slopes), arrays(geometry, model.width)[:3]
             self.localiser = compile_task(Task(_localise_sheet, settings, None, shapes), machine)
@@ -180,7 +180,7 @@ def _kept_sheets(*layout: Any) -> Iterable[Sheet]:
 
 def _localise_sheet(
     packing: Packing,
-    modes: int,
+    modes: int | None,
     block: int,
     slopes: bool,
     _: None,
@@ -216,9 +216,8 @@ def _values_on_sheet(
         model = local.unpack(numbers)
         if one_model:
             first = local.unpack(models[0])
-            model = (
-                with_field(first, "curve", model.curve) if isinstance(model.curve, ProjectedCurve) else first
-            )
+            curve = model.curve if isinstance(model.curve, ProjectedCurve) else first.curve
+            model = with_fields(first, curve=curve, jumps=model.jumps, clock=model.clock)
         return _values_on_row(work, pricer, geometry.tile, width, model, maturity, log_strike)
 
     return over_rows(on_row, widths, geometry.block, models, maturity, log_strike)

@@ -1,4 +1,4 @@
-"""The Gaussian law of X on a grid of equal steps, which all simulated paths share."""
+"""The Gaussian law of X on a grid of dates, which all simulated paths share. Integrals are in business time."""
 
 from typing import NamedTuple
 
@@ -10,8 +10,9 @@ from jaxstein.base.arrays import dot, safe_sqrt
 from jaxstein.base.linalg import solve
 from jaxstein.base.ranges import POSITIVE
 from jaxstein.base.rules import gauss
-from jaxstein.model.kernel import ConvolutionKernel
+from jaxstein.model.kernel import ConvolutionKernel, Kernel
 from jaxstein.model.stein_stein import SteinStein
+from jaxstein.operators import unequal_cells
 from jaxstein.operators.cells import cell_averages, cell_integrals
 
 # The frequencies on either side that a step's average folds onto one of the grid's. Their weights fall as 1/m².
@@ -23,7 +24,8 @@ _SOURCES = 16
 
 
 class Scheme(NamedTuple):
-    times: Array
+    times: Array  # the dates
+    lengths: Array  # of the steps, in business time
     mean: Array  # of X's average over each step
     response: Array  # of that average to each ΔW
     lost_variance: Array  # E∫(X − its average)² dt over each step
@@ -32,38 +34,64 @@ class Scheme(NamedTuple):
     point_deviation: Array  # of X at the times, given every ΔW
 
 
+class _Cells(NamedTuple):
+    """Of K(t, s)."""
+
+    averages: Array  # over t in one step and s in another
+    at_points: Array  # its averages over s in a step, for t at each time
+    energy: Array  # ∫₀ᵗ K² ds, integrated over each step
+    squared_norms: Array  # the same at each step's end
+
+
+def _equal_cells(kernel: Kernel, edges: Array) -> _Cells:
+    step, steps = edges[1], len(edges) - 1
+    averages, energy = cell_averages(kernel, step, steps)
+    squares = jnp.sum(cell_integrals(kernel, step, steps + 1, squared=True), axis=1)[1:]
+    return _Cells(averages, cell_integrals(kernel, step, steps + 1)[:, :-1] / step, energy, squares)
+
+
+def _unequal_cells(kernel: Kernel, edges: Array) -> _Cells:
+    return _Cells(
+        unequal_cells.means_over_cells(kernel, edges),
+        unequal_cells.means_at_edges(kernel, edges),
+        unequal_cells.energies(kernel, edges),
+        unequal_cells.squared_norms(kernel, edges[1:]),
+    )
+
+
 def gaussian_scheme(model: SteinStein, maturity: Array, steps: int) -> Scheme:
     valid = model.sanitised()[1] & POSITIVE.contains(maturity)
-    step = jnp.where(valid, maturity / steps, jnp.nan)
-    times = step * jnp.arange(steps + 1.0)
+    times = jnp.where(valid, maturity / steps, jnp.nan) * jnp.arange(steps + 1.0)
+    edges, are_equal = model.business_time(times), model.clock is None
+    step = jnp.full(steps, edges[1]) if are_equal else jnp.diff(edges)
     nodes, weights = gauss(4)
-    curve = model.input_curve(times[:-1, None] + step * nodes[None])
+    curve = model.input_curve(edges[:-1, None] + step[:, None] * nodes)
     average_curve = dot(curve, weights)
-    averages, energy = cell_averages(model.kernel, step, steps)
-    resolvent = jnp.eye(steps) - model.kappa * step * averages
+    averages, to_points, energy, squared_norms = (_equal_cells if are_equal else _unequal_cells)(
+        model.kernel, edges
+    )
+    resolvent = jnp.eye(steps) - model.kappa * averages * step
     solved = solve(resolvent, jnp.column_stack([average_curve, averages]))
     mean, response = solved[:, 0], solved[:, 1:]
-    to_points = cell_integrals(model.kernel, step, steps + 1)[:, :-1] / step
-    kept_noise, kept_curve, kept_since_start = _kept_by_reversion(model, times)
+    kept_noise, kept_curve, kept_since_start = _kept_by_reversion(model, edges, are_equal)
 
     # Inside a step the mean follows the curve, less the pull of κ.
-    pull = model.kappa * step * jnp.diff(dot(to_points, mean))
+    pull = model.kappa * jnp.diff(dot(to_points, step * mean))
     wander = curve - average_curve[:, None] + jnp.outer(pull, nodes - 0.5)
     lost_mean = step * dot(wander**2, weights) * kept_curve
-    lost_noise = jnp.maximum(energy - step**2 * jnp.sum(averages**2, axis=1), 0.0) * kept_noise
+    lost_noise = jnp.maximum(energy - step * dot(averages**2, step), 0.0) * kept_noise
 
     # X's variance at a time follows that of the steps beside it. Without κ the gap between the two is known.
-    gap = jnp.sum(cell_integrals(model.kernel, step, steps + 1, squared=True), axis=1)[1:] - _at_ends(
-        energy / step
-    )
-    variance = _at_ends(step * jnp.sum(response**2, axis=1) + lost_noise / step) + gap * kept_since_start
-    explained = step * jnp.sum((to_points + model.kappa * step * dot(to_points, response))[1:] ** 2, axis=1)
+    gap = squared_norms - _at_ends(energy / step)
+    variance = _at_ends(dot(response**2, step) + lost_noise / step) + gap * kept_since_start
+    explained = dot((to_points + model.kappa * dot(to_points * step, response))[1:] ** 2, step)
     return Scheme(
         times=times,
+        lengths=step,
         mean=mean,
         response=model.nu * response,
         lost_variance=model.nu**2 * lost_noise + lost_mean,
-        curve=model.input_curve(times),
+        curve=model.input_curve(edges),
         to_points=to_points,
         point_deviation=model.nu * jnp.pad(safe_sqrt(variance - explained), (1, 0)),
     )
@@ -74,22 +102,20 @@ def _at_ends(values: Array) -> Array:
     return (values + jnp.append(values[1:], values[-1])) / 2
 
 
-def _kept_by_reversion(model: SteinStein, times: Array) -> tuple[Array, Array, Array]:
+def _kept_by_reversion(model: SteinStein, times: Array, are_equal: bool) -> tuple[Array, Array, Array]:
     """For each step, the factors by which κ scales three variances that the grid does not see.
 
     They are of the noise inside the step, of the mean inside it, and of what moves as slowly as time since
     the start. All come from the kernel's symbol k̂, which κ turns into k̂/(1 − κk̂).
     """
-    kernel, step = model.kernel, times[1]
-    source = (
-        times[:1]
-        if isinstance(kernel, ConvolutionKernel)
-        else times[-1] * np.linspace(0, 1, _SOURCES, endpoint=False)
-    )
+    kernel, source, step = model.kernel, times[:-1, None], jnp.diff(times)[:, None]
+    if are_equal:
+        count = 1 if isinstance(kernel, ConvolutionKernel) else _SOURCES
+        source, step = times[-1] * np.linspace(0, 1, count, endpoint=False)[:, None], step[:1]
 
     def symbol(radians: np.ndarray) -> Array:
         """At so many radians a step, with a row per source."""
-        values = kernel.fourier_symbol(source[:, None], radians.reshape(1, -1) / step) / step
+        values = kernel.fourier_symbol(source, radians.reshape(1, -1) / step) / step
         return values.reshape(-1, *radians.shape)
 
     nodes, slow_weights = gauss(12)
@@ -111,13 +137,13 @@ def _kept_by_reversion(model: SteinStein, times: Array) -> tuple[Array, Array, A
     without = lost(0.0)
     noise = jnp.maximum(lost(model.kappa), 0.0) / jnp.where(without > 0, without, 1.0)
     reversion = jnp.minimum(model.kappa, 0.0)
-    curve = 1 / _squared(1 - reversion * step * symbol(np.array([np.sqrt(12.0)]))[:, 0])
+    curve = 1 / _squared(1 - reversion * step * symbol(np.array([np.sqrt(12.0)])))[:, 0]
     since_start = 1 / _squared(1 - reversion * kernel.fourier_symbol(times[:-1], 1 / times[1:]))
     # The symbol reads a kernel beyond the maturity, where a user's own may not be defined.
     noise, curve, since_start = (jnp.where(jnp.isfinite(x), x, 1.0) for x in (noise, curve, since_start))
     noise = jnp.where(without > 0, noise, 1.0)
     if len(source) > 1:
-        noise, curve = (jnp.interp(times[:-1], source, x) for x in (noise, curve))
+        noise, curve = (jnp.interp(times[:-1], source[:, 0], x) for x in (noise, curve))
     return noise, curve, since_start
 
 

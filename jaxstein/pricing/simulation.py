@@ -29,11 +29,11 @@ class Paths(Module):
     """Simulated paths, one a row.
 
     Attributes:
-        times: (steps + 1,), from 0 to the maturity.
+        times: (steps + 1,), equally spaced in calendar time from 0 to the maturity.
         spot: (paths, steps + 1), S in units where it is a martingale that starts at `forward`.
-        volatility: X, in the same shape.
+        volatility: X, in the same shape. With a clock it is times √speed, so that it is per calendar year.
         integrated_variance: ∫X² dt up to each time, in the same shape.
-        shocks: (paths, steps), κ∫X dt + νΔW over each step, which `adjusted_curve` takes.
+        shocks: (paths, steps), κ∫X dτ + νΔW over each step, in business time, which `adjusted_curve` takes.
         squared_jumps: Σ J² up to each time, shaped like `spot`. None without jumps.
         weight: (paths,) of ones, whose derivative in a positive jump rate is what a path lacks. Multiply a payoff
             by it before differentiating, as `monte_carlo` does. None without jumps.
@@ -131,7 +131,7 @@ def _arguments(
     if np.ndim(maturity) or np.ndim(forward):
         raise ValueError("maturity and forward must be single numbers: use jax.vmap for several")
     key = jax.random.key(key) if isinstance(key, int | np.integer) else key
-    return model, maturity, forward, key, room_for_jumps(model.jumps, maturity)
+    return model, maturity, forward, key, room_for_jumps(model, maturity)
 
 
 @functools.partial(jax.jit, static_argnums=(4, 5, 6))
@@ -184,7 +184,7 @@ def _monte_carlo(
 
 
 def _draw(model: SteinStein, scheme: Scheme, forward: Array, key: Array, room: int, numbers: Array) -> Paths:
-    step, steps = scheme.times[1], len(scheme.mean)
+    step, steps = scheme.lengths, len(scheme.mean)
 
     def keys(stream: int) -> Array:
         return jax.vmap(jax.random.fold_in, (None, 0))(jax.random.fold_in(key, stream), numbers)
@@ -205,10 +205,12 @@ def _draw(model: SteinStein, scheme: Scheme, forward: Array, key: Array, room: i
     shocks = model.kappa * step * average + model.nu * dw
     residual = scheme.point_deviation * jnp.pad(normals(2), ((0, 0), (1, 0)))
     volatility = scheme.curve + dot(shocks, scheme.to_points.T) + residual
+    if model.clock is not None:
+        volatility *= jnp.sqrt(model.clock.speed(scheme.times))
     squared_jumps = weight = None
     if model.jumps is not None:
         uniforms = jax.vmap(lambda key: jax.random.uniform(key, (room, 2)))(keys(3))
-        jumps = draw_jumps(model.jumps, step, steps, uniforms)
+        jumps = draw_jumps(model, scheme.times, step, uniforms)
         returns, squared_jumps, weight = returns + jumps.returns, accumulate(jumps.squares), jumps.weight
     spot = jnp.where(forward > 0, forward, jnp.nan) * jnp.exp(accumulate(returns))
     return Paths(scheme.times, spot, volatility, accumulate(variance), shocks, squared_jumps, weight)

@@ -20,6 +20,8 @@ from jaxstein.pricing.variance_option import Law, calls_and_puts
 
 # No error estimate is below this many roundings of the value.
 _ROUNDINGS = 100
+# In years: inside the first interval of any clock or rate.
+_INSTANT = 1e-15
 
 # From the law of V and strikes to the undiscounted values of calls and of puts.
 Product = Callable[[Law, Method, Array], tuple[Array, Array]]
@@ -156,20 +158,21 @@ def _evaluate(product: Product, model: SteinStein, terms: Contracts, method: Met
     model, model_valid = model.sanitised()
     terms, valid = terms.sanitised()
 
-    jumps, jump_mean = model.jumps, _mean_squared_jumps(model.jumps)
-
     def at_maturity(maturity: Array, strike: Array) -> tuple[Array, Array]:
+        steady, time = model.steady(maturity)
+        jumps = steady.jumps
+
         def cumulant(w: Array) -> Array:
             w = w.astype(complex)
-            return method.log_transform(model.without_jumps(), maturity, jnp.zeros_like(w), w / maturity)
+            return method.log_transform(steady.without_jumps(), time, jnp.zeros_like(w), w / maturity)
 
         mean = jax.jvp(cumulant, (jnp.zeros(1),), (jnp.ones(1),))[1][0].real
         of_jumps = (
-            None
-            if jumps is None
-            else lambda w: maturity * jumps.squared_exponent(w.astype(complex) / maturity)
+            None if jumps is None else lambda w: time * jumps.squared_exponent(w.astype(complex) / maturity)
         )
-        return product(Law(cumulant, mean, of_jumps, jump_mean), method, strike)
+        return product(
+            Law(cumulant, mean, of_jumps, _mean_squared_jumps(jumps) * time / maturity), method, strike
+        )
 
     call, put = per_maturity(
         at_maturity,
@@ -178,7 +181,12 @@ def _evaluate(product: Product, model: SteinStein, terms: Contracts, method: Met
         bytes_each=lambda strikes: method.working_bytes(64) + 8192 * strikes,
     )
     # As the maturity falls to 0, V is X₀² but for ever rarer jumps, which keep their share of its mean.
-    start = model.input_curve(jnp.zeros(()))
+    first, time = model.steady(_INSTANT)
+    speed = time / _INSTANT
+    start, jump_mean = (
+        jnp.sqrt(speed) * model.input_curve(jnp.zeros(())),
+        speed * _mean_squared_jumps(first.jumps),
+    )
     gain = (jnp.abs(start) if product is _volatility_swap else start**2) - terms.strike
     expired_call = jnp.maximum(gain, 0.0) + (0.0 if product is _volatility_swap else jump_mean)
     call = jnp.where(terms.maturity > 0, call, expired_call)

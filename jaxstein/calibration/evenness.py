@@ -1,0 +1,54 @@
+"""The penalty that keeps a clock's speeds, and jump rates, from following noise."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxstein.model.clock import Clock
+from jaxstein.model.intervals import means, stepped_names
+from jaxstein.model.jumps import RATE_OFFSET
+from jaxstein.model.stein_stein import SteinStein
+
+# A residual of one then costs as much as 3 bp of error.
+DEFAULT_TIME_ROUGHNESS = 1e-7
+# Weights of squares: a constant, and a part per year of the interval. Weekends and events may move a short
+# interval far, but average out over a long one, where a trend would only make up for wrong dynamics.
+_SPEED_WEIGHT, _SPEED_STEP_WEIGHT = (0.1, 20.0), (1.0, 100.0)
+_RATE_STEP_WEIGHT = 0.5
+
+# Residuals, and which of them are not padding.
+_Terms = tuple[Array, Array]
+
+
+def unevenness(model: SteinStein) -> tuple[Array, Array]:
+    """The residuals whose sum of squares calibration penalises, and how many of them are not padding.
+
+    Each speed and rate is drawn to the one before. The last interval never ends, so it is drawn to the mean
+    over the later half of the time before it instead. Speeds are also drawn to one, which fixes their scale.
+    """
+    terms = [] if model.clock is None else _of_speeds(model.clock)
+    for name in stepped_names(model.jumps):
+        steps, is_real = _log_steps(model.jumps, name, RATE_OFFSET)
+        terms.append((_RATE_STEP_WEIGHT**0.5 * steps, is_real))
+    residuals, is_real = map(jnp.concatenate, zip(*terms, strict=True))
+    return jnp.where(is_real, residuals, 0.0), jnp.sum(is_real)
+
+
+def _of_speeds(clock: Clock) -> list[_Terms]:
+    steps, has_earlier = _log_steps(clock, "speeds", 0.0)
+    is_last = np.arange(len(steps)) == len(steps) - 1
+    # The last interval has no length of its own.
+    length = jnp.where(is_last, 0.0, jnp.diff(clock.times, prepend=0.0))
+    shorter = jnp.minimum(length, jnp.roll(length, 1))
+    levels = jnp.log(clock.speeds) * jnp.sqrt(_SPEED_WEIGHT[0] + _SPEED_WEIGHT[1] * length)
+    steps *= jnp.sqrt(_SPEED_STEP_WEIGHT[0] + _SPEED_STEP_WEIGHT[1] * shorter)
+    return [(levels, (clock.times > 0) & ~(is_last & has_earlier)), (steps, has_earlier)]
+
+
+def _log_steps(part: Any, name: str, offset: float) -> _Terms:
+    starts, values = jnp.pad(part.times[:-1], (1, 0)), getattr(part, name)
+    end = jnp.where(starts[-1] > 0, starts[-1], 1.0)
+    before = jnp.roll(values, 1).at[-1].set(means(part, end / 2, end)[name])
+    return jnp.log((values + offset) / (before + offset)), starts > 0
