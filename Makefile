@@ -23,7 +23,7 @@ endef
 	$(call install-into-venv,.[benchmarks])
 
 demo: .venv/.installed
-	$(BIN)/jaxstein calibrate --curve free --jumps kou --out report
+	$(BIN)/jaxstein calibrate --preset close --out report
 
 test: .venv/.dev
 	$(BIN)/ruff check .

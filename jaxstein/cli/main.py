@@ -26,10 +26,11 @@ from jaxstein.market.contracts import read_contracts
 from jaxstein.market.quotes import COLUMNS, WEIGHTS, Quotes
 from jaxstein.market.read import read_quotes
 from jaxstein.market.settings import CHOICES, ReadSettings
-from jaxstein.model.catalogue import CURVES, JUMPS, KERNELS
+from jaxstein.model.catalogue import CLOCKS, CURVES, JUMP_RATES, JUMPS, KERNELS
 from jaxstein.results import prices
 from jaxstein.results.config import LIST_KEYS, Config, load_config
 from jaxstein.results.files import to_csv
+from jaxstein.results.presets import PRESETS
 from jaxstein.results.reports import write_report
 
 EXAMPLE = Path(jaxstein.__file__).parent / "market" / "synthetic_example.csv"
@@ -57,8 +58,8 @@ _READ_FLAGS: dict[str, tuple[Any, str]] = {
 }
 # The flags of `calibrate` that are keys of a config, by table.
 _CONFIG_FLAGS = {
-    "model": ("kernel", "curve", "jumps"),
-    "calibration": ("starts", "weights", "robust", "prior", "prior_weight", "roughness"),
+    "model": ("kernel", "curve", "jumps", "clock", "jump_rates"),
+    "calibration": ("starts", "weights", "robust", "prior", "prior_weight", "roughness", "time_roughness"),
     "method": ("n",),
 }
 _config_option = click.option("--config", type=_PATH, help="A TOML file of settings. Flags override it.")
@@ -121,9 +122,16 @@ def cli() -> None:
 @click.option(
     "--starts", type=click.IntRange(1, 100), help="Starting points to try per surface.  [default: 2]"
 )
+@click.option(
+    "--preset", type=click.Choice(PRESETS), help="close: the flags that fit best. Others override it."
+)
 @click.option("--kernel", type=click.Choice(KERNELS), help="[default: fractional]")
 @click.option("--curve", type=click.Choice(CURVES), help="free follows the term structure.  [default: drift]")
 @click.option("--jumps", type=click.Choice(JUMPS), help="Jumps fit short smiles.  [default: none]")
+@click.option("--clock", type=click.Choice(CLOCKS), help="free follows weekends and events.  [default: none]")
+@click.option(
+    "--jump-rates", type=click.Choice(JUMP_RATES), help="free changes with time.  [default: constant]"
+)
 @click.option(
     "--fix", metavar="NAME[=VALUE]", multiple=True, help="Keep a parameter at its start, or at VALUE."
 )
@@ -132,6 +140,9 @@ def cli() -> None:
 @click.option("--prior", metavar="FIT.json", help="Start from this model, and pull towards it.")
 @click.option("--prior-weight", type=float, help="How hard.  [default: 1e-05]")
 @click.option("--roughness", type=float, help="The penalty on a free curve's bending.  [default: 3e-07]")
+@click.option(
+    "--time-roughness", type=float, help="The penalty on uneven speeds and rates.  [default: 1e-07]"
+)
 @_size_option
 @_read_options()
 @_skip_option
@@ -157,6 +168,7 @@ def calibrate_command(
     config: Path | None,
     out: Path | None,
     as_json: bool,
+    preset: str | None,
     fix: tuple[str, ...],
     float32: bool,
     memory: float | None,
@@ -179,7 +191,7 @@ def calibrate_command(
         if fix:
             overrides["calibration"]["fixed"] = [text.partition("=")[0].strip() for text in fix]
             overrides["model"] |= dict(_fixed_value(text) for text in fix if "=" in text)
-        settings = load_config(config, overrides)
+        settings = load_config(config, overrides, preset, out)
         if not files:
             say("no file given: using the built-in example, whose quotes are synthetic")
         quotes = _read(list(files) or [EXAMPLE], settings, flags)

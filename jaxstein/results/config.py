@@ -1,6 +1,7 @@
 """TOML configs."""
 
 import dataclasses
+import functools
 import hashlib
 import json
 import os
@@ -19,20 +20,21 @@ from jaxstein.calibration.surface import Surface
 from jaxstein.fourier.method import Method
 from jaxstein.market.settings import ReadSettings
 from jaxstein.market.sheets import decode
-from jaxstein.model.catalogue import parameter_names, part_names
+from jaxstein.model.catalogue import ABSENT, parameter_names, part_names
 from jaxstein.model.stein_stein import SteinStein
 from jaxstein.pricing.quadrature import Quadrature
 from jaxstein.results.config_keys import KEYS, NUMBER, check_keys, pricer, with_defaults
 from jaxstein.results.formats import FORMAT, check_format
 from jaxstein.results.models import load_model, model_to_dict, plain_parameters
+from jaxstein.results.presets import Preset, find_preset
 
 ConfigSource = str | os.PathLike[str] | Mapping[str, Any] | None
 
-LIST_KEYS = ("times", "values", "weights", "rates")
+LIST_KEYS = ("times", "values", "weights", "rates", "clock_times", "speeds", "jump_times")
 # A free curve is smooth without a penalty, which only steadies it where expiries crowd.
 _FREE_ROUGHNESS, _ROUGHNESS = 3e-7, 1e-5
 # Keys that format 1 began without. Unless they are set, a batch's fingerprint leaves them out.
-_LATER_KEYS = ("robust", "prior", "prior_weight")
+_LATER_KEYS = ("robust", "prior", "prior_weight", "time_roughness")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -44,6 +46,7 @@ class Config:
     method: dict[str, Any]
     quotes: dict[str, Any]
     prior: SteinStein | None = None
+    preset: Preset | None = None
 
     def pricer(self) -> tuple[Method, Quadrature]:
         return pricer(self.method)
@@ -55,7 +58,16 @@ class Config:
             "lbfgs": optax.lbfgs,
             "adam": lambda: optax.adam(settings["learning_rate"]),
         }
-        names = ("fixed", "bounds", "roughness", "max_iterations", "tolerance", "robust", "prior_weight")
+        names = (
+            "fixed",
+            "bounds",
+            "roughness",
+            "max_iterations",
+            "tolerance",
+            "robust",
+            "prior_weight",
+            "time_roughness",
+        )
         method, quadrature = self.pricer()
         optimizer = optimizers[settings["optimizer"]]()
         return Options(
@@ -84,28 +96,53 @@ class Config:
         ).hexdigest()
 
 
-def load_config(source: ConfigSource, overrides: Mapping[str, Mapping[str, Any]] | None = None) -> Config:
-    """From a TOML file, from its tables, or the defaults. `overrides` has tables too; its `fixed` adds names."""
+def load_config(
+    source: ConfigSource,
+    overrides: Mapping[str, Mapping[str, Any]] | None = None,
+    preset: str | None = None,
+    history: Path | None = None,
+) -> Config:
+    """From a TOML file, from its tables, or the defaults.
+
+    `overrides` has tables too; its `fixed` adds names. A preset lies beneath both, except that the argument
+    `preset` chooses the model's parts over the source's. If the folder `history` began with that preset, it has
+    the meaning that it had then.
+    """
+
+    def layered(tables: Mapping[str, Any]) -> Config:
+        own = {name: table for name, table in tables.items() if name != "preset"}
+        if preset is None and "preset" not in tables:
+            return config_from(_merged(own, overrides or {}))
+        chosen = find_preset(preset or tables["preset"], history)
+        parts = {"model": chosen.tables["model"]} if preset else {}
+        merged = functools.reduce(_merged, (own, parts, overrides or {}), dict(chosen.tables))
+        given = _merged(own, overrides or {}).get("model")
+        if isinstance(given, dict) and merged["model"].get("jumps") == "none" and "jump_rates" not in given:
+            merged["model"].pop("jump_rates", None)
+        return dataclasses.replace(config_from(merged), preset=chosen)
+
     if source is None or isinstance(source, Mapping):
-        return config_from(_merged(source or {}, overrides or {}))
+        return layered(source or {})
     try:
         tables = tomllib.loads(decode(Path(source).read_bytes()))
         if isinstance(table := tables.get("calibration"), dict) and isinstance(table.get("prior"), str):
             table["prior"] = str(Path(source).parent / table["prior"])
-        return config_from(_merged(tables, overrides or {}))
+        return layered(tables)
     except tomllib.TOMLDecodeError as error:
         raise ValueError(f"{source} is not valid TOML: {error}") from None
     except ValueError as error:
-        flags = ", with the flags" * any((overrides or {}).values())
+        flags = ", with the flags" if preset or any((overrides or {}).values()) else ""
         raise ValueError(f"{source}{flags}: {error}") from None
 
 
-def _merged(tables: Mapping[str, Any], overrides: Mapping[str, Mapping[str, Any]]) -> dict[str, Any]:
+def _merged(tables: Mapping[str, Any], overrides: Mapping[str, Any]) -> dict[str, Any]:
     merged = dict(tables)
     for name, changes in overrides.items():
-        if isinstance(table := merged.get(name, {}), dict):
+        if not isinstance(changes, Mapping):
+            merged[name] = changes
+        elif isinstance(table := merged.get(name, {}), dict):
             merged[name] = table | dict(changes)
-            if "fixed" in changes and isinstance(table.get("fixed"), list):
+            if isinstance(changes.get("fixed"), list) and isinstance(table.get("fixed"), list):
                 merged[name]["fixed"] = list(dict.fromkeys([*table["fixed"], *changes["fixed"]]))
     return merged
 
@@ -139,11 +176,14 @@ def _model_table(given: dict[str, Any], prior: SteinStein | None) -> dict[str, A
     """With every part named. Those that are not given are the prior's, or else the plain model's."""
     parts = {"kernel": "fractional", "curve": "drift"} if prior is None else part_names(prior)
     model = parts | {"curve": "drift" if parts["curve"] == "drift" else "free"} | given
-    if model.get("jumps") == "none":
-        del model["jumps"]
+    model = {key: value for key, value in model.items() if key not in ABSENT or value != ABSENT[key]}
     parameter_names(model)
-    if "values" in model and "times" not in model:
-        raise ValueError("values needs times")
+    for name, value in model.items():
+        times = {"values": "times", "speeds": "clock_times"}.get(name)
+        if name.endswith("_rate") and isinstance(value, list):
+            times = "jump_times"
+        if times and times not in model:
+            raise ValueError(f"{name} needs {times}")
     for name in LIST_KEYS:
         if name in model and not (
             isinstance(model[name], list) and all(isinstance(x, NUMBER) for x in model[name])

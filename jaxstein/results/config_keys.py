@@ -34,6 +34,7 @@ KEYS: dict[str, dict[str, tuple[Any, Any]]] = {
         "bounds": ({}, dict),
         "weights": ("equal", WEIGHTS),
         "roughness": (None, NUMBER),
+        "time_roughness": (None, NUMBER),
         "robust": (None, NUMBER),
         "prior": (None, str),
         "prior_weight": (None, NUMBER),

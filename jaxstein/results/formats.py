@@ -5,16 +5,18 @@ import json
 from collections.abc import Mapping
 from typing import Any
 
-# Format 2 adds jumps, and histories that grow. A file takes the lowest format that holds it,
-# so that earlier releases open what they can.
-FORMAT = 2
+# Format 2 adds jumps, and histories that grow. Format 3 adds clocks, jump rates that change, a third law, and presets.
+# A file takes the lowest format that holds it, so that earlier releases open what they can.
+FORMAT = 3
 
 Record = dict[str, Any]
 
 
 def format_for(model: Mapping[str, Any]) -> int:
-    """For a file that holds this model, or this [model] table."""
-    return 1 if model.get("jumps", "none") == "none" else 2
+    """For a file that holds this model."""
+    if "clock" in model or "jump_rates" in model or model.get("jumps") == "hyperexponential":
+        return 3
+    return 2 if "jumps" in model else 1
 
 
 def check_format(record: Any, path: object) -> None:

@@ -19,6 +19,7 @@ from jaxstein.calibration.stages import Resources
 from jaxstein.results.formats import Record, to_json
 from jaxstein.results.identity import Item, digest_of
 from jaxstein.results.journal import MANIFEST, Journal, current, entry, read_manifest, read_records
+from jaxstein.results.presets import Preset
 
 
 class Work(NamedTuple):
@@ -29,6 +30,7 @@ class Work(NamedTuple):
     options: Options
     resources: Resources
     record: Callable[[Outcome, float], Record]  # from an outcome and its pricing error
+    preset: Preset | None = None
 
 
 class Progress:
@@ -87,6 +89,10 @@ def fitted(
         adopted = max((keys for _, keys in pooled), key=len)
         if folder:
             manifest = {"format": 2, "settings": work.settings, "adopted": adopted}
+            if presets := (read_manifest(folder) or {}).get("presets") or dict(
+                [work.preset] if work.preset else []
+            ):
+                manifest |= {"format": 3, "presets": presets}
             write_together({folder / MANIFEST: to_json(manifest)})
             prepare()
         slots, todo = _plan(work, history, adopted, usable)

@@ -9,8 +9,12 @@ import numpy as np
 
 from jaxstein.base.arrays import precision
 from jaxstein.base.module import Module, fields
+from jaxstein.calibration.evenness import DEFAULT_TIME_ROUGHNESS
 from jaxstein.calibration.problem import Options
 from jaxstein.calibration.surface import Surface
+
+# Fields that count only where they are set, so that earlier digests still match.
+_SINCE_FORMAT_3 = ("clock", "times")
 
 
 class Item(NamedTuple):
@@ -45,26 +49,25 @@ def settings_digest(start: Any, options: Options, starts: int, optimizer: Any, w
     )
     if isinstance(start, dict) and start["curve"] == "drift":
         described = described._replace(roughness=0.0)  # That curve has none.
-    return digest_of(
-        _plain(
-            [
-                start,
-                described._replace(bounds=dict(options.bounds or {})),
-                starts,
-                weights,
-                str(precision().dtype),
-            ]
-        )
-    )
+    *settings, time_roughness = described._replace(bounds=dict(options.bounds or {}))
+    # Format 2 began without it, so only another value than the usual one is part of the digest.
+    if time_roughness != DEFAULT_TIME_ROUGHNESS:
+        settings.append(time_roughness)
+    return digest_of(_plain([start, settings, starts, weights, str(precision().dtype)]))
 
 
 def _plain(value: Any) -> Any:
     """As JSON, with 1 the same as 1.0, and a module by its class and fields."""
     if isinstance(value, Module):
-        return [
-            type(value).__name__,
-            {field.name: _plain(getattr(value, field.name)) for field in fields(value)},
-        ]
+        parts = {field.name: _plain(getattr(value, field.name)) for field in fields(value)}
+        for field in fields(value):
+            if (
+                field.metadata.get("added later")
+                and field.name in _SINCE_FORMAT_3
+                and parts[field.name] is None
+            ):
+                del parts[field.name]
+        return [type(value).__name__, parts]
     if isinstance(value, dict):
         return {str(key): _plain(item) for key, item in value.items()}
     if isinstance(value, list | tuple):

@@ -10,15 +10,20 @@ from typing import Any
 import numpy as np
 
 from jaxstein.base.files import write_together
+from jaxstein.base.parametrised import leaves
 from jaxstein.calibration.parameters import parameters
-from jaxstein.model.catalogue import PARTS, model_from_dict, part_names
+from jaxstein.model.catalogue import PARTS, model_from_dict, part_names, saved_names
 from jaxstein.model.stein_stein import SteinStein, check_model
 from jaxstein.results.formats import Record, check_format, format_for, iso_date, to_json
 from jaxstein.results.journal import LINES, record_for
 
 
 def plain_parameters(model: SteinStein) -> dict[str, Any]:
-    return {name: np.asarray(value).tolist() for name, value in parameters(model).items()}
+    keys, paths = saved_names(model), {leaf.name: leaf.path for leaf in leaves(model)}
+    return {
+        keys.get(paths.get(name, name), name): np.asarray(value).tolist()
+        for name, value in parameters(model).items()
+    }
 
 
 def model_to_dict(model: SteinStein) -> dict[str, Any]:

@@ -14,6 +14,8 @@ from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormat
 
 from jaxstein.calibration.start import at_the_money
 from jaxstein.calibration.surface import Surface
+from jaxstein.model.intervals import stepped_names
+from jaxstein.model.stein_stein import SteinStein, stepped_parts
 from jaxstein.results.tables import scalar_parameters
 
 MARKET, BAND, MODEL = "#22303f", "#b9cfe6", "#d9480f"
@@ -27,6 +29,8 @@ _STYLE: Any = {
     "legend.frameon": False,
 }
 _WIDTH = 11.0
+_VOLS = ["bid_vol", "ask_vol", "market_vol", "model_vol"]
+_TIME_TICKS = 0.002, 0.02, 0.1, 0.25, 0.5, 1, 2, 5, 10, 20
 
 
 def styled() -> Any:
@@ -39,7 +43,9 @@ def render(figure: Figure, kind: str) -> bytes:
     return buffer.getvalue()
 
 
-def _grid(count: int, columns: int, height: float, gap: float = 0.25) -> tuple[Figure, list[Axes]]:
+def _grid(
+    count: int, columns: int, height: float, gap: float = 0.25, between_rows: float = 0.42
+) -> tuple[Figure, list[Axes]]:
     """Fixed margins, because matplotlib's automatic layout draws everything twice."""
     rows = math.ceil(count / columns)
     total = rows * height + 0.3
@@ -52,7 +58,7 @@ def _grid(count: int, columns: int, height: float, gap: float = 0.25) -> tuple[F
         bottom=0.5 / total,
         top=1 - 0.35 / total,
         wspace=gap,
-        hspace=0.42,
+        hspace=between_rows,
     )
     return figure, [figure.add_subplot(grid[i // columns, i % columns]) for i in range(count)]
 
@@ -66,35 +72,72 @@ def _maturity_axis(axis: Any) -> None:
 
 
 def smiles(quotes: pd.DataFrame) -> Figure:
+    """Beneath each smile are its errors against bid and ask, which its own scale would hide."""
     groups = [group for _, group in quotes.groupby("maturity")]
     columns = min(4, max(2, len(groups)))
-    figure, axes = _grid(len(groups), columns, 2.2 if columns == 4 else 3.2, gap=0.2)
+    figure, axes = _grid(len(groups), columns, 2.9 if columns == 4 else 4.2, gap=0.24, between_rows=0.3)
     for index, (ax, smile) in enumerate(zip(axes, groups, strict=True)):
-        if (smile.bid_vol.notna() & smile.ask_vol.notna()).any():
-            ax.fill_between(
-                smile.strike, 100 * smile.bid_vol, 100 * smile.ask_vol, color=BAND, label="bid to ask"
-            )
-        ax.plot(
-            smile.strike,
-            100 * smile.market_vol,
-            ".",
-            color=MARKET,
-            markersize=4 if len(smile) < 50 else 1.5,
-            label="market",
-        )
-        ax.plot(
-            smile.strike, 100 * smile.model_vol, "-" if len(smile) > 1 else "x", color=MODEL, label="model"
-        )
+        left, bottom, width, height = ax.get_position().bounds
+        ax.set_position((left, bottom + 0.38 * height, width, 0.62 * height))
+        below = figure.add_axes((left, bottom, width, 0.33 * height))
+        _draw_smile(ax, smile, 100 * smile[_VOLS])
+        _draw_smile(below, smile, 1e4 * smile[_VOLS].sub(smile.market_vol, axis=0), market_dots=False)
         maturity, expiry = smile.maturity.iloc[0], smile.expiry.iloc[0]
         age = f"{maturity * 365:.0f} days" if maturity < 1 else f"{maturity:.2f} years"
-        ax.set_title(age if pd.isna(expiry) else f"{expiry:%Y-%m-%d}, {age}")
-        ax.xaxis.set_major_locator(MaxNLocator(4))
+        ax.set(title=age if pd.isna(expiry) else f"{expiry:%Y-%m-%d}, {age}", xticks=[])
+        below.xaxis.set_major_locator(MaxNLocator(4))
         ax.yaxis.set_major_locator(MaxNLocator(4))
+        below.yaxis.set_major_locator(MaxNLocator(3, symmetric=True))
         if index % columns == 0:
             ax.set_ylabel("volatility, %")
+            below.set_ylabel("error, bp")
         if index >= len(groups) - columns:
-            ax.set_xlabel("strike")
+            below.set_xlabel("strike")
     axes[0].legend(loc="upper right")
+    return figure
+
+
+def _draw_smile(ax: Axes, smile: pd.DataFrame, vols: pd.DataFrame, market_dots: bool = True) -> None:
+    if (vols.bid_vol.notna() & vols.ask_vol.notna()).any():
+        ax.fill_between(smile.strike, vols.bid_vol, vols.ask_vol, color=BAND, label="bid to ask")
+    if market_dots:
+        size = 4 if len(smile) < 50 else 1.5
+        ax.plot(smile.strike, vols.market_vol, ".", color=MARKET, markersize=size, label="market")
+    else:
+        ax.plot(smile.strike, vols.market_vol, color=MARKET, linewidth=0.5)
+    ax.plot(
+        smile.strike,
+        vols.model_vol,
+        "-" if len(smile) > 1 else "x",
+        color=MODEL,
+        linewidth=1.2,
+        label="model",
+    )
+
+
+def over_time(model: SteinStein, last_maturity: float) -> Figure:
+    """The clock's speed and each changing rate, on an axis of √time that spreads out the short expiries."""
+    series = [
+        (part.times, name, getattr(part, name))
+        for part in stepped_parts(model).values()
+        for name in stepped_names(part)
+    ]
+    figure, axes = _grid(len(series), 2, 2.6, gap=0.18)
+    end = 1.2 * last_maturity
+    ticks = [tick for tick in _TIME_TICKS if end / 400 < tick <= end]
+    for ax, (times, name, values) in zip(axes, series[::-1], strict=True):
+        ax.stairs(
+            values,
+            np.sqrt([0.0, *np.minimum(times[:-1], end), end]),
+            baseline=None,
+            color=MODEL,
+            linewidth=1.5,
+        )
+        ax.axvline(math.sqrt(last_maturity), color=BAND, label="last expiry")
+        ax.set_xticks(np.sqrt(ticks), [f"{tick:g}" for tick in ticks])
+        title = "Speed of the clock" if name == "speeds" else f"{name}, a year of business time"
+        ax.set(title=title, xlabel="time, years", ylim=(0, None))
+    axes[0].legend()
     return figure
 
 

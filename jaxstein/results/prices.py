@@ -95,7 +95,7 @@ def price_table(
         for name, slope in parameters(result.model).items():
             if slope.ndim == 1:
                 columns[f"d_{name}"] = slope
-            elif name != "times":
+            elif not name.endswith("times"):
                 columns |= {f"d_{name}[{i}]": slope[..., i] for i in range(slope.shape[-1])}
     table = options[["maturity", "strike", "forward", "discount"]].assign(
         type=np.where(flat.is_call, "call", "put"), **columns

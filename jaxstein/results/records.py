@@ -10,6 +10,7 @@ from jaxstein.base.arrays import precision
 from jaxstein.batch.outcome import Outcome
 from jaxstein.calibration.surface import Surface
 from jaxstein.market.quotes import Part
+from jaxstein.model.jumps import HIGHEST_RATE
 from jaxstein.results.formats import Record, format_for
 from jaxstein.results.identity import Item
 from jaxstein.results.models import described, plain_parameters
@@ -98,7 +99,7 @@ def warnings(record: Record) -> list[str]:
     found = [] if record["converged"] else [f"the fit did not converge: {record['reason']}"]
     if record["model"] is None:
         return found
-    found += [f"{name} is at a bound" for name in record["at_bound"]]
+    found += [f"{name} is at a bound" for name in _held_back(record)]
     if record["unresolved"]:
         found.append(
             f"{record['unresolved']} model prices are too small to resolve; their errors are lower bounds"
@@ -107,18 +108,25 @@ def warnings(record: Record) -> list[str]:
     return found + accuracy_warning(record["pricing_error_bp"])
 
 
+def _held_back(record: Record) -> list[str]:
+    """The parameters on a bound, but for a changing rate that is zero on some intervals, which is usual."""
+
+    def is_idle_at_times(name: str) -> bool:
+        rates = record["model"].get(name)
+        return name.endswith("_rate") and isinstance(rates, list) and max(rates) < HIGHEST_RATE
+
+    return [name for name in record["at_bound"] if not is_idle_at_times(name)]
+
+
 def advice(records: list[Record]) -> list[str]:
-    """If the fits are poor, the flags that would give the model what it lacks."""
+    """If the fits are poor, the flag that would give the model what it lacks."""
     fitted = [record for record in records if record["model"]]
     if not fitted or (rmse := np.median([record["rmse_bp"] for record in fitted])) < _POOR_BP:
         return []
-    model, several = fitted[0]["model"], len(fitted[0]["maturities"]) > 2
-    flags = ["--curve free"] * (model["curve"] == "drift" and several) + ["--jumps kou"] * (
-        "jumps" not in model
-    )
-    if not flags or np.median([record.get("inside_bid_ask") or 0.0 for record in fitted]) > _GOOD_SHARE:
+    has_all = {"clock", "jump_rates"} <= fitted[0]["model"].keys()
+    if has_all or np.median([record.get("inside_bid_ask") or 0.0 for record in fitted]) > _GOOD_SHARE:
         return []
-    return [f"the model is {rmse:.0f} bp off the market: for a closer fit, try {' '.join(flags)}"]
+    return [f"the model is {rmse:.0f} bp off the market: for a closer fit, try --preset close"]
 
 
 def accuracy_warning(error_bp: float | None) -> list[str]:
@@ -162,7 +170,7 @@ def batch_warnings(records: list[Record]) -> list[str]:
     if len(failed) > _LISTED_FAILURES:
         found.append(f"{len(failed) - _LISTED_FAILURES} more did not converge")
     fitted = [record for record in records if record["model"]]
-    bounds = Counter(name for record in fitted for name in record["at_bound"])
+    bounds = Counter(name for record in fitted for name in _held_back(record))
     found += [f"{name} is at a bound in {count} fits" for name, count in bounds.items()]
     if inexact := [error for record in fitted if accuracy_warning(error := record["pricing_error_bp"])]:
         found.append(

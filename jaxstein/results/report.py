@@ -9,9 +9,10 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
+from jaxstein.base.module import with_fields
 from jaxstein.market.quotes import Quotes
 from jaxstein.model.padding import pad_model
-from jaxstein.model.stein_stein import SteinStein
+from jaxstein.model.stein_stein import SteinStein, stepped_parts
 from jaxstein.results import plots, tables
 from jaxstein.results.formats import Record
 from jaxstein.results.records import advice, batch_warnings, warnings
@@ -61,6 +62,7 @@ _PAGE = """<h2>Parameters</h2>
 {smiles}
 <h2>At the money</h2>
 {term_structure}
+{over_time}
 <h2>Errors and input curve</h2>
 {errors_and_curve}
 <details><summary>Errors by maturity</summary>{maturities}</details>
@@ -75,7 +77,8 @@ _PAGE = """<h2>Parameters</h2>
 def page(record: Record, model: SteinStein, quotes: Quotes, comparison: pd.DataFrame) -> str:
     """Everything that comes from a user's file passes through `escape`, or pandas' own escaping."""
     times = comparison.maturity.max() * np.linspace(0.0, 1.0, 200) ** 2
-    task = Task(_input_curve, (), pad_model(model), (times,))
+    shared = pad_model(with_fields(model, jumps=None, clock=None))
+    task = Task(_input_curve, (), shared, (model.business_time(times),))
     curve = np.asarray(compile_task(task, default_machine(Effort.LEAST)).call(task.shared, task.arrays))
     alerts = [
         note.removeprefix("warning: ") for note in quotes.notes if note.startswith("warning")
@@ -94,10 +97,11 @@ def page(record: Record, model: SteinStein, quotes: Quotes, comparison: pd.DataF
             warnings=_alerts(alerts),
             model=escape(f"With the {tables.parts_text(record)}."),
             parameters=_table(tables.parameter_table(record)),
-            smiles=_image(plots.smiles(comparison), "The smiles, over their bid-ask bands"),
+            smiles=_image(plots.smiles(comparison), "The smiles and their errors, over the bid-ask bands"),
             term_structure=_image(
                 plots.term_structure(comparison), "At-the-money level and skew by maturity"
             ),
+            over_time=_over_time(model, comparison.maturity.max()),
             errors_and_curve=_image(
                 plots.errors_and_curve(comparison, times, curve), "Error map and input curve"
             ),
@@ -125,6 +129,14 @@ def history_page(records: list[Record], table: pd.DataFrame, folder: Path) -> tu
         folder=escape(folder.name),
         worst=_table(shown.dropna(subset="rmse_bp").sort_values("rmse_bp", ascending=False).head(_WORST)),
         failed=_table(failed[[name, "status", "reason"]]) if len(failed) else "<p>Nothing.</p>",
+    )
+
+
+def _over_time(model: SteinStein, last_maturity: float) -> str:
+    if not stepped_parts(model):
+        return ""
+    return "<h2>Over time</h2>\n" + _image(
+        plots.over_time(model, last_maturity), "The clock and the jump rates"
     )
 
 

@@ -36,7 +36,7 @@ def calibrate_quotes(
 
     Args:
         quotes: from `read_quotes`.
-        config: a TOML file, or its tables as a dict. Its [quotes] table is for `read_quotes`.
+        config: a TOML file, or its tables as a dict, such as `{"preset": "close"}`. Its [quotes] table is for `read_quotes`.
         out: a folder for one surface's fit and report, or for the journal of several, which a later
             call resumes or adds to.
         memory: bytes of working memory per device; by default most of an accelerator's, or 1 GiB.
@@ -50,9 +50,8 @@ def calibrate_quotes(
     """
     hosts = jax_hosts()
     with hosts.together():
-        records = run(
-            quotes, load_config(config), None if out is None else Path(out), memory, Progress(), hosts
-        )
+        folder = None if out is None else Path(out)
+        records = run(quotes, load_config(config, history=folder), folder, memory, Progress(), hosts)
     return list(map(saved, records))
 
 
@@ -78,7 +77,7 @@ def run(
         raise ValueError("one surface cannot be shared between processes")
     surface = parts[0].surface(config.calibration["weights"])
     progress.begun(0, 1)
-    resources = resources._replace(on_iteration=progress.iterated)
+    resources = resources._replace(on_iteration=progress.iterated, alone=True)
     [(outcome, gap)] = run_batch(config.start, {0: surface}, config.options(), resources)
     record = make_record(parts[0], outcome, config.method, gap)
     progress.fitted(record, outcome)
@@ -111,7 +110,7 @@ def _batch(
         if out and hosts.index == 0:
             quote_store.store(out, quotes, keys)
 
-    work = Work(items, keys, digest, config.start, options, resources, record)
+    work = Work(items, keys, digest, config.start, options, resources, record, config.preset)
     adopter = functools.partial(adopted_keys, parts, keys, config)
     with fitted(work, out, hosts, progress, adopter, prepare=keep_quotes) as (records, history):
         if out and hosts.index == 0:

@@ -1,11 +1,14 @@
 """Records as tables, for the terminal, the report and `fits.csv`."""
 
+import re
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from jaxstein.model.catalogue import PARTS
+from jaxstein.model.catalogue import CHOICES, model_from_dict
+from jaxstein.model.intervals import means
+from jaxstein.model.stein_stein import stepped_parts
 from jaxstein.results.formats import Record
 
 _BATCH_COLUMNS = ["quote_date", "converged", "status", "rmse_bp", "max_error_bp", "quotes_used", "iterations"]
@@ -35,9 +38,10 @@ def headline(record: Record) -> str:
 
 
 def parameter_table(record: Record) -> pd.DataFrame:
+    """Without what changes with time, which `maturity_table` shows."""
     values, rows = _flat(record["model"]), []
     for name, error in _flat(record["standard_errors"]).items():
-        if not name.startswith("times"):
+        if not re.match(r"(\w*times|speeds|\w+_rate)\[", name):
             held = "at a bound" if name.partition("[")[0] in record["at_bound"] else "fixed"
             spread = "undetermined" if error is None or error > 1e3 else f"{error:.2g}" if error else held
             label = f"g0({values['times' + name[6:]]:.3f})" if name.startswith("values") else name
@@ -58,16 +62,34 @@ def maturity_table(record: Record) -> pd.DataFrame:
         for row in record["maturities"]
     ]
     frame = pd.DataFrame(rows, columns=["maturity", "expiry", "forward", "quotes", "RMSE bp", "max bp"])
-    return frame.dropna(axis=1, how="all").fillna("")
+    if changing := _means_between_maturities(record):
+        frame.loc[len(frame), "maturity"] = "beyond"
+        frame = frame.astype({"quotes": "Int64"}).astype(object).assign(**changing)
+    return frame.dropna(axis=1, how="all").map(lambda cell: "" if pd.isna(cell) else cell)
+
+
+def _means_between_maturities(record: Record) -> dict[str, list[str]]:
+    """Of the speed and of each changing rate: up to each maturity from the one before, and then as far again."""
+    if record["format"] < 3:
+        return {}
+    model, ends = model_from_dict(record["model"]), [row["maturity"] for row in record["maturities"]]
+    edges = np.array([0.0, *ends, 2 * ends[-1]])
+    return {
+        name.removesuffix("s"): [f"{value:.3g}" for value in values]
+        for part in stepped_parts(model).values()
+        for name, values in means(part, edges[:-1], edges[1:]).items()
+    }
 
 
 def parts_text(record: Record) -> str:
-    return ", ".join(f"{record['model'][part]} {part}" for part in PARTS if part in record["model"])
+    return ", ".join(
+        f"{record['model'][part]} {part.replace('_', ' ')}" for part in CHOICES if part in record["model"]
+    )
 
 
 def scalar_parameters(table: pd.DataFrame) -> list[str]:
     """The columns of `batch_table` that are a parameter of their own."""
-    others = (*_BATCH_COLUMNS, *_LAST_COLUMNS, *PARTS, "at_bound")
+    others = (*_BATCH_COLUMNS, *_LAST_COLUMNS, *CHOICES, "at_bound")
     return [name for name in table.columns if name not in others and "[" not in name]
 
 

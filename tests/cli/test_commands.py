@@ -57,22 +57,25 @@ def test_the_example_and_its_report(command, tmp_path):
     assert json.loads(command("calibrate", tmp_path / "clean.csv", "--json")[1])["model"] == record["model"]
     status, out, err = command("calibrate")
     assert status == 0 and "synthetic" in err and "hurst" in out and "2027-01-08" in out
-    assert "inside bid and ask" in out and err.count("try --curve free --jumps kou") == 1
+    assert "inside bid and ask" in out and err.count("try --preset close") == 1
 
 
 @pytest.mark.slow
 @pytest.mark.optimised
 def test_the_demo_fits_inside_the_spread_and_its_fit_prices_and_pulls(command, tmp_path):
-    status, out, err = command("calibrate", "--curve", "free", "--jumps", "kou", "--out", tmp_path, "--json")
+    status, out, err = command("calibrate", "--preset", "close", "--out", tmp_path, "--json")
     record, errors = json.loads(out), pd.read_csv(tmp_path / "errors.csv")
-    assert status == 0 and record["format"] == 2 and record["rmse_bp"] < 12 and "try" not in err
+    assert status == 0 and record["format"] == 3 and record["rmse_bp"] < 12 and "try" not in err
     assert record["inside_bid_ask"] == errors.model_vol.between(errors.bid_vol, errors.ask_vol).mean() > 0.95
-    assert record["model"]["down_size"] == pytest.approx(0.7, rel=0.05)
-    assert all(text in (tmp_path / "report.html").read_text() for text in ("down_rate", "inside bid and ask"))
+    assert record["model"]["down_size"] == pytest.approx(0.7, abs=2 * record["standard_errors"]["down_size"])
+    assert all(
+        text in (tmp_path / "report.html").read_text()
+        for text in ("Over time", "beyond", "inside bid and ask")
+    )
     prices = pd.read_csv(
         io.StringIO(command("price", tmp_path / "fit.json", "--strike", 80, "--maturity", 0.1, "--greeks")[1])
     )
-    assert prices.d_down_rate[0] > 0
+    assert prices["d_down_rate[0]"][0] > 0 and prices["d_speeds[0]"][0] > 0
 
     flags = (
         "--prior",
@@ -87,7 +90,7 @@ def test_the_demo_fits_inside_the_spread_and_its_fit_prices_and_pulls(command, t
         "rho",
     )
     model = json.loads(command("calibrate", DEMO, *flags, "--json")[1])["model"]
-    assert (model["jumps"], model["kappa"], model["rho"]) == ("kou", -2, record["model"]["rho"])
+    assert (model["clock"], model["kappa"], model["rho"]) == ("free", -2, record["model"]["rho"])
 
 
 @pytest.mark.parametrize(
@@ -99,6 +102,8 @@ def test_the_demo_fits_inside_the_spread_and_its_fit_prices_and_pulls(command, t
         (["--jumps", "merton", "--fix", "jump_rate=-1"], "jump_rate"),
         (["--prior", SAVED_FIT, "--jumps", "kou"], "the prior's jumps"),
         (["--prior", "absent.json"], "absent.json"),
+        (["--jump-rates", "free"], "no jumps"),
+        (["--clock", "free", "--fix", "speeds=1,2"], "speeds needs clock_times"),
         (["--prior-weight", 1], "needs a prior"),
     ],
     ids=lambda value: str(value)[-20:],
