@@ -34,6 +34,7 @@ BENCHMARKS = {
         scaling.reading,
         fits.jumps,
         fits.chains,
+        fits.histories,
         fits.held_out,
         fits.steadiness,
         commands.kills,

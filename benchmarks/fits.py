@@ -7,7 +7,9 @@ from typing import Any
 import numpy as np
 
 import jaxstein as js
+from benchmarks import svi
 from benchmarks.common import BP, SPX, market, peer, race, show, standard_surface
+from jaxstein.results.presets import PRESETS
 
 CHAINS = {
     "standard surface": "spx_surface_2023-02-15.csv",
@@ -20,6 +22,8 @@ CHAINS = {
     "Deribit 2020": "deribit_btc_2020-05-21.csv",
 }
 FULL = {"curve": "free", "jumps": "kou"}
+CLOSE = PRESETS["close"]["model"]
+CLOSER = {"preset": "close", "model": {"jumps": "hyperexponential"}}
 ROUGHNESS = 3e-7  # the command line's
 
 
@@ -59,25 +63,61 @@ def jumps(out: Path) -> None:
 
 
 def chains(out: Path) -> None:
-    """Whole chains, as the command line fits them: plain, and with a free curve and Kou's jumps."""
+    """Whole chains, as the command line fits them, beside raw SVI for each expiry."""
     rows = []
     for name, file in CHAINS.items():
         quotes = js.read_quotes(market(file))
-        [plain], [full] = (js.calibrate_quotes(quotes, {"model": parts}) for parts in ({}, FULL))
-        rows.append({
-            "chain": name,
-            "quotes": full["quotes_used"],
-            "expiries": len(full["maturities"]),
-            "plain bp": plain["rmse_bp"],
-            "full bp": full["rmse_bp"],
-            "inside bid and ask": full["inside_bid_ask"],
-            "converged": plain["converged"] and full["converged"],
-        })  # fmt: skip
+        table, row = (
+            quotes.table,
+            {"chain": name, "quotes": len(quotes.table), "expiries": quotes.table.maturity.nunique()},
+        )
+        two_sided = (table.ask_vol >= table.bid_vol).to_numpy()
+        fits = [js.calibrate_quotes(quotes, {"model": parts})[0] for parts in ({}, FULL)]
+        row |= {"plain bp": fits[0]["rmse_bp"], "free and Kou bp": fits[1]["rmse_bp"]}
+        fits += js.calibrate_quotes(quotes, CLOSER)
+        row |= {"two laws of falls bp": fits[-1]["rmse_bp"]}
+        for weights in ("equal", "spread")[: 1 + two_sided.any()]:
+            fits += js.calibrate_quotes(quotes, {"preset": "close", "calibration": {"weights": weights}})
+            errors = svi.errors(quotes.surface(weights))
+            inside = (table.implied_vol + errors).between(table.bid_vol, table.ask_vol)[two_sided].mean()
+            if weights == "equal":
+                row |= {"close bp": fits[-1]["rmse_bp"], "SVI bp": BP * np.sqrt(np.mean(errors**2))}
+            row |= {f"close inside, {weights}": fits[-1]["inside_bid_ask"], f"SVI inside, {weights}": inside}
+        rows.append(row | {"converged": all(fit["converged"] for fit in fits)})
+    show(rows)
+
+
+def histories(out: Path) -> None:
+    """Each day of two histories alone. A move is the standard deviation of the daily change."""
+    rows = []
+    for name, file in {
+        "Bitcoin": "btc_history_2026.csv.gz",
+        "SPX weeklies": "spx_weeklies_2026.csv.gz",
+    }.items():
+        quotes = js.read_quotes(market(file))
+        for model, config in {
+            "free and Kou": {"model": FULL},
+            "close": {"preset": "close"},
+            "two laws of falls": CLOSER,
+        }.items():
+            fits = js.calibrate_quotes(quotes, config)
+            hurst = [fit["model"]["hurst"] for fit in fits]
+            rows.append({
+                "history": name,
+                "model": model,
+                "days": len(fits),
+                "converged": sum(fit["converged"] for fit in fits),
+                "median bp": np.median([fit["rmse_bp"] for fit in fits]),
+                "median inside": np.median([fit["inside_bid_ask"] for fit in fits]),
+                "lowest H": min(hurst),
+                "highest H": max(hurst),
+                "move of H": np.std(np.diff(hurst)),
+            })  # fmt: skip
     show(rows)
 
 
 def held_out(out: Path) -> None:
-    """The standard surface with a free curve and Kou's jumps, fitted to some quotes and judged on the rest."""
+    """The standard surface with the close preset's model, fitted to some quotes and judged on the rest."""
     surface, rows = standard_surface(), []
     row, column = np.indices(surface.shape)
     choices = {
@@ -86,18 +126,17 @@ def held_out(out: Path) -> None:
         "even strikes": column % 2 == 1,
         "odd maturities": row % 2 == 0,
         "even maturities": row % 2 == 1,
+        "even maturities and the first": (row % 2 == 1) | (row == 0),
     }
-    for name, fitted in choices.items():
-        for roughness in (1e-5, ROUGHNESS, 0.0):
-            model = _fit(surface.replace(weight=1.0 * fitted), roughness, **FULL).model
-            vols = js.implied_vol(model, surface.strike, surface.maturity, surface.forward)
-            squares = np.square(BP * (np.asarray(vols) - surface.implied_vol))
+    parts = [surface.replace(weight=1.0 * fitted) for fitted in choices.values()]
+    for law in ("kou", "hyperexponential"):
+        outcomes = js.calibrate_batch(partial(js.initial_model, **CLOSE | {"jumps": law}), parts, starts=1)
+        for (name, fitted), outcome in zip(choices.items(), outcomes, strict=True):
+            squares = np.square(BP * np.asarray(js.vol_errors(outcome.fit.model, surface)))
             inside, outside = (
                 squares[part].mean() ** 0.5 if part.any() else np.nan for part in (fitted, ~fitted)
             )
-            rows.append(
-                {"fitted": name, "roughness": roughness, "their bp": inside, "the rest's bp": outside}
-            )
+            rows.append({"jumps": law, "fitted": name, "their bp": inside, "the rest's bp": outside})
     show(rows)
 
 

@@ -11,7 +11,7 @@ from benchmarks import release
 from benchmarks.commands import timed
 from benchmarks.common import BP, CORES, market, peer, show
 
-CLOSE = "--curve", "free", "--jumps", "kou"
+FREE_AND_KOU, CLOSE = ("--curve", "free", "--jumps", "kou"), ("--preset", "close")
 IMPORTS = "-c", "import jax, optax, pandas"
 
 _PRICE_AND_FIT = """
@@ -35,11 +35,11 @@ print(time.perf_counter() - start, file=open({file!r}, "w"))
 """
 
 
-def _calibrate(folder: str, name: str) -> dict[str, Any]:
+def _calibrate(folder: str, name: str, flags: tuple[str, ...] = FREE_AND_KOU) -> dict[str, Any]:
     """The command with the cache in `folder`, and the programs that it adds to that."""
     out, cache = Path(tempfile.mkdtemp(dir=folder)), Path(folder, "cache/programs")
     before = len(list(cache.glob("*")))
-    seconds = timed(folder, "-m", "jaxstein", "calibrate", market(name), *CLOSE, "--out", out)["s"]
+    seconds = timed(folder, "-m", "jaxstein", "calibrate", market(name), *flags, "--out", out)["s"]
     fits = (
         pd.read_csv(out / "fits.csv")
         if (out / "fits.csv").exists()
@@ -59,15 +59,17 @@ def history(out: Path, rounds: int = 3) -> None:
     bitcoin, script = "btc_history_2026.csv.gz", peer().__file__
     with tempfile.TemporaryDirectory() as folder:
         rows = [{"run": "Bitcoin, empty cache"} | _calibrate(folder, bitcoin)]
+        rows.append({"run": "Bitcoin, close, empty cache"} | _calibrate(folder, bitcoin, CLOSE))
         # A shared machine's speed drifts from minute to minute, so the two sides take turns.
         for _ in range(rounds):
             seconds = timed(folder, script, market(bitcoin), median := Path(folder, "median"))["s"]
             rows.append({"run": "Bates", "s": seconds, "median bp": BP * float(median.read_text())})
             rows.append({"run": "Bitcoin, warm"} | _calibrate(folder, bitcoin))
+            rows.append({"run": "Bitcoin, close, warm"} | _calibrate(folder, bitcoin, CLOSE))
         rows.append({"run": "SPX weeklies"} | _calibrate(folder, "spx_weeklies_2026.csv.gz"))
         rows.append({"run": "Cboe 2011"} | _calibrate(folder, "cboe_spx_quotedata_2011-01-24.csv"))
     medians = show(rows).groupby("run").s.median()
-    for run in ("Bitcoin, empty cache", "Bitcoin, warm"):
+    for run in medians.index[medians.index.str.startswith("Bitcoin")]:
         print(f"{run}: {medians['Bates'] / medians[run]:.2f} times the speed of Bates")
 
 
@@ -129,7 +131,8 @@ def demo(out: Path, rounds: int = 2) -> None:
 
     def seconds(package: str, cores: int) -> float:
         with tempfile.TemporaryDirectory() as folder:
-            arguments = "-m", package, "calibrate", *CLOSE, "--out", f"{folder}/report"
+            flags = CLOSE if package == "jaxstein" else FREE_AND_KOU
+            arguments = "-m", package, "calibrate", *flags, "--out", f"{folder}/report"
             return timed(folder, *arguments, cores=cores, **packages[package])["s"]
 
     rows = []
