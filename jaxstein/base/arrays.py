@@ -9,6 +9,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxstein.base.messages import Refusal
+
 # A number, a list, a NumPy or JAX array or a pandas Series. Fields convert on construction.
 Numeric: TypeAlias = Any
 Arguments = ParamSpec("Arguments")
@@ -73,11 +75,11 @@ def as_array(name: str, value: Numeric, dtype: type = float) -> Any:
     if type(value) is np.ndarray and value.dtype == dtype:
         return value[()]
     if dtype is float and any(np.iscomplexobj(leaf) for leaf in jax.tree.leaves(value)):
-        raise ValueError(f"{name} must be real, got a complex value")
+        raise Refusal(f"{name} must be real, got a complex value")
     if isinstance(value, jax.Array) or is_traced(value):
         return jnp.asarray(value, dtype=dtype)
     if _holds_time(value):
-        raise ValueError(
+        raise Refusal(
             f"{name} must be a plain number, not a date or a time span. Times are in years, as in "
             '(expiry - today) / np.timedelta64(365, "D")'
         )
@@ -87,7 +89,7 @@ def as_array(name: str, value: Numeric, dtype: type = float) -> Any:
         return np.asarray(value, dtype=dtype)[()]
     except (TypeError, ValueError):
         kind = "true or false" if dtype is bool else "numeric"
-        raise ValueError(f"{name} must be {kind}, got {value!r}") from None
+        raise Refusal(f"{name} must be {kind}, got {value!r}") from None
 
 
 def _holds_time(value: Any) -> bool:
@@ -114,7 +116,7 @@ def broadcast_shape(**arrays: Any) -> tuple[int, ...]:
         return _broadcast(*[getattr(array, "shape", None) or np.shape(array) for array in arrays.values()])
     except ValueError:
         shapes = ", ".join(f"{name} {np.shape(array)}" for name, array in arrays.items())
-        raise ValueError(f"shapes do not broadcast: {shapes}") from None
+        raise Refusal(f"shapes do not broadcast: {shapes}") from None
 
 
 def select(condition: jax.Array, if_true: Any, if_false: Any) -> Any:

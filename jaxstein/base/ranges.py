@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxstein.base.arrays import Numeric, as_array, is_traced
+from jaxstein.base.messages import Refusal
 
 
 @dataclass(frozen=True)
@@ -35,7 +36,7 @@ class Range:
             return
         value = np.asarray(value)
         if value.size and not (self.contains(value.min().item()) and self.contains(value.max().item())):
-            raise ValueError(f"{name} must be {self}, got {value[~self.contains(value)].flat[0]}")
+            raise Refusal(f"{name} must be {self}, got {value[~self.contains(value)].flat[0]}")
 
     def checked(self, name: str, value: Numeric) -> Any:
         array = as_array(name, value)
@@ -74,4 +75,4 @@ def check_size(name: str, value: Any, low: int, high: int | None = None) -> None
     whole = isinstance(value, int | np.integer) and not isinstance(value, bool)
     if not whole or value < low or (high is not None and value > high):
         limits = f"of at least {low}" if high is None else f"from {low} to {high}"
-        raise ValueError(f"{name} must be a whole number {limits}, got {value!r}")
+        raise Refusal(f"{name} must be a whole number {limits}, got {value!r}")

@@ -8,6 +8,8 @@ from typing import Any, TypeVar
 
 import jax
 
+from jaxstein.base.messages import Refusal
+
 Item = TypeVar("Item")
 
 # A wait that runs out is begun again, so this only sets how soon an interrupt is seen.
@@ -46,7 +48,7 @@ class Hosts:
         except PeerError:
             raise
         except BaseException as error:
-            self.report(str(error) or type(error).__name__, isinstance(error, ValueError | OSError))
+            self.report(str(error) or type(error).__name__, isinstance(error, Refusal | OSError))
             raise
 
     def share(self, items: Sequence[Item]) -> Sequence[Item]:
@@ -56,7 +58,7 @@ class Hosts:
         """Raise in every process unless all have the same facts."""
         for index, theirs in enumerate(everyone := self.exchange(facts)):
             if different := [name for name in facts if theirs.get(name) != everyone[0].get(name)]:
-                raise ValueError(f"processes 0 and {index} have different {' and '.join(different)}")
+                raise Refusal(f"processes 0 and {index} have different {' and '.join(different)}")
 
 
 class JaxHosts(Hosts):

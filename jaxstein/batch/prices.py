@@ -11,6 +11,7 @@ from jax import Array
 
 from jaxstein.base.arrays import Numeric, precision
 from jaxstein.base.grouping import Rows, Sheet
+from jaxstein.base.messages import Refusal
 from jaxstein.base.parametrised import check_parameters, leaves
 from jaxstein.fourier.determinant import DEFAULT_METHOD
 from jaxstein.fourier.method import Method
@@ -104,7 +105,7 @@ def _stacked(models: SteinStein) -> tuple[int, list[np.ndarray]]:
     shared = [row.ndim in (0, leaf.spec.ndim) for row, leaf in zip(rows, leaves(models), strict=True)]
     counts = {len(row) for row, one in zip(rows, shared, strict=True) if not one}
     if len(counts) != 1:
-        raise ValueError(
+        raise Refusal(
             f"models must stack its parameters along a first axis of one length, got {sorted(counts)}"
         )
     count = counts.pop()

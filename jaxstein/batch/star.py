@@ -11,6 +11,7 @@ import threading
 import time
 from typing import Any
 
+from jaxstein.base.messages import Refusal
 from jaxstein.batch.hosts import Hosts, PeerError
 
 # Seconds: for all to start, between signs of life, and without one before a process counts as lost.
@@ -36,9 +37,7 @@ class Star(Hosts):
         """Returns once this process is connected; process 0, once all are."""
         host, _, port = address.rpartition(":")
         if not host or not port.isdecimal() or not 0 < int(port) < 2**16:
-            raise ValueError(
-                f"the coordinator must be HOST:PORT, with a port from 1 to 65535, got {address!r}"
-            )
+            raise Refusal(f"the coordinator must be HOST:PORT, with a port from 1 to 65535, got {address!r}")
         self.index, self.count = index, count
         self._links: dict[int, _Link] = {}
         self._failure: PeerError | None = None
@@ -50,7 +49,7 @@ class Star(Hosts):
                     (host.strip("[]"), int(port)), time.monotonic() + _STARTING
                 )
         except OSError as error:
-            raise ValueError(f"the coordinator {address}: {error.strerror or error}") from None
+            raise Refusal(f"the coordinator {address}: {error.strerror or error}") from None
 
     def _accept(self, address: tuple[str, int], deadline: float) -> None:
         family = socket.AF_INET6 if ":" in address[0] else socket.AF_INET
@@ -60,9 +59,7 @@ class Star(Hosts):
                 try:
                     link = _Link(server.accept()[0])
                 except TimeoutError:
-                    raise ValueError(
-                        f"process {min(missing)} did not join within {_STARTING:.0f} s"
-                    ) from None
+                    raise Refusal(f"process {min(missing)} did not join within {_STARTING:.0f} s") from None
                 try:
                     _, index, count = json.loads(link.lines.readline(100))
                 except (OSError, ValueError, TypeError):
@@ -70,7 +67,7 @@ class Star(Hosts):
                     continue
                 if count != self.count or index not in missing:
                     self._links[-1] = link
-                    raise ValueError(
+                    raise Refusal(
                         f"process {index} of {count} joined, but {sorted(missing)} of {self.count} are awaited"
                     )
                 self._listen(index, link)

@@ -10,6 +10,7 @@ import optax
 from jax import Array, lax
 
 from jaxstein.base.arrays import floats, lenient, select
+from jaxstein.base.messages import Refusal
 from jaxstein.calibration.gauss_newton import GaussNewtonState
 
 ROUND = 10  # steps between two checks for convergence
@@ -40,7 +41,7 @@ def keywords(optimizer: optax.GradientTransformation) -> tuple[str, ...]:
             return names
         except (TypeError, ValueError) as error:
             causes.append(str(error))
-    raise ValueError(f"optimizer must work on one vector, from the loss and its gradient alone: {causes[-1]}")
+    raise Refusal(f"optimizer must work on one vector, from the loss and its gradient alone: {causes[-1]}")
 
 
 def wants_curvature(optimizer: optax.GradientTransformation | None) -> bool:

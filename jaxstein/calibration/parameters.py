@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 
 from jaxstein.base.arrays import Numeric, as_array, is_traced, namespace
+from jaxstein.base.messages import Refusal
 from jaxstein.base.parametrised import Leaf, leaves
 from jaxstein.model.stein_stein import SteinStein
 
@@ -43,11 +44,9 @@ def _matching(model: SteinStein, name: str, role: str) -> list[int]:
     if not matches:
         matches = [i for i, leaf in enumerate(found) if leaf.name == name]
         if len(paths := {found[i].path for i in matches}) > 1:
-            raise ValueError(f"{role} names {name!r}, which could be {' or '.join(sorted(paths))}")
+            raise Refusal(f"{role} names {name!r}, which could be {' or '.join(sorted(paths))}")
     if not matches:
-        raise ValueError(
-            f"{role} names {name!r}, but the model's parameters are {', '.join(parameters(model))}"
-        )
+        raise Refusal(f"{role} names {name!r}, but the model's parameters are {', '.join(parameters(model))}")
     return matches
 
 
@@ -57,7 +56,7 @@ def free_mask(model: SteinStein, fixed: Collection[str]) -> Mask:
     }
     mask = tuple(leaf.spec.fitted and i not in held for i, leaf in enumerate(leaves(model)))
     if not any(mask):
-        raise ValueError("fixed leaves no parameter to calibrate")
+        raise Refusal("fixed leaves no parameter to calibrate")
     return mask
 
 
@@ -92,7 +91,7 @@ def bound_vectors(model: SteinStein, free: Mask, bounds: Bounds) -> tuple[Any, A
 def _checked(leaf: Leaf, pair: Any) -> tuple[Any, Any]:
     what = f"the bounds of {leaf.name}"
     if not isinstance(pair, tuple | list | np.ndarray) or len(pair) != 2:
-        raise ValueError(f"{what} must be a pair (low, high), got {pair!r}")
+        raise Refusal(f"{what} must be a pair (low, high), got {pair!r}")
     low, high = (
         as_array(what, own if x is None else x) for x, own in zip(pair, leaf.spec.search, strict=True)
     )
@@ -100,9 +99,9 @@ def _checked(leaf: Leaf, pair: Any) -> tuple[Any, Any]:
     if is_traced((low, high)):
         return low, high
     if not np.all(low <= high):
-        raise ValueError(f"{what} must have low ≤ high, got ({low}, {high})")
+        raise Refusal(f"{what} must have low ≤ high, got ({low}, {high})")
     if np.any((low < valid.low) & (low > -math.inf)) or np.any((high > valid.high) & (high < math.inf)):
-        raise ValueError(f"{what} reach outside its range: it must be {valid}, got ({low}, {high})")
+        raise Refusal(f"{what} reach outside its range: it must be {valid}, got ({low}, {high})")
     # An end that is infinite, or that the range excludes, falls back to the usual limit.
     if math.isfinite(valid.low):
         low = np.where(valid.contains(low), low, np.minimum(leaf.spec.search[0], high))

@@ -7,6 +7,7 @@ import numpy as np
 from jax import Array
 
 from jaxstein.base.arrays import Numeric, namespace
+from jaxstein.base.messages import Refusal
 from jaxstein.base.module import with_fields
 from jaxstein.base.parametrised import leaves
 from jaxstein.base.ranges import NON_NEGATIVE
@@ -28,12 +29,12 @@ class Prior(NamedTuple):
 def aligned(prior: SteinStein, model: SteinStein) -> SteinStein:
     """`prior`, read at the knots of `model`. Raises unless the two then have the same parameters."""
     if not isinstance(prior, SteinStein):
-        raise ValueError(f"prior must be a jaxstein.SteinStein, got {type(prior).__name__}")
+        raise Refusal(f"prior must be a jaxstein.SteinStein, got {type(prior).__name__}")
     check_model(prior)
     for name in ("kernel", "curve", "jumps"):
         theirs, ours = (type(getattr(each, name)).__name__.removesuffix("Type") for each in (prior, model))
         if theirs != ours:
-            raise ValueError(f"the prior's {name} is {theirs}, but the model's is {ours}")
+            raise Refusal(f"the prior's {name} is {theirs}, but the model's is {ours}")
     xp = namespace((model, prior))
     if type(model.curve) is PiecewiseLinear and isinstance(prior.curve, PiecewiseLinear):
         times = model.curve.times
@@ -43,9 +44,7 @@ def aligned(prior: SteinStein, model: SteinStein) -> SteinStein:
     prior = _on_intervals_of(model, prior)
     shapes = [[np.shape(leaf.value) for leaf in leaves(each)] for each in (prior, model)]
     if shapes[0] != shapes[1]:
-        raise ValueError(
-            f"the prior's parameters have the shapes {shapes[0]}, but the model's have {shapes[1]}"
-        )
+        raise Refusal(f"the prior's parameters have the shapes {shapes[0]}, but the model's have {shapes[1]}")
     return prior
 
 
@@ -54,7 +53,7 @@ def _on_intervals_of(model: SteinStein, prior: SteinStein) -> SteinStein:
     ours, theirs = stepped_parts(model), stepped_parts(prior)
     if extra := theirs.keys() - ours.keys():
         what = "a clock" if "clock" in extra else "jump rates that change with time"
-        raise ValueError(f"the prior has {what}, but the model has not")
+        raise Refusal(f"the prior has {what}, but the model has not")
     for name, part in ours.items():
         if name not in theirs:
             theirs[name] = (

@@ -10,6 +10,7 @@ import optax
 from jax import Array
 
 from jaxstein.base.arrays import Numeric, as_array, namespace, safe_sqrt
+from jaxstein.base.messages import Refusal
 from jaxstein.base.module import Module
 from jaxstein.base.parametrised import leaves
 from jaxstein.base.ranges import NON_NEGATIVE, POSITIVE, Range, check_size
@@ -87,7 +88,7 @@ def pose(model: SteinStein, surface: Surface, options: Options) -> Problem:
     check_settings(options.method, options.quadrature)
     check_surface(surface)
     if not isinstance(options.optimizer, optax.GradientTransformation | None):
-        raise ValueError(
+        raise Refusal(
             f"optimizer must be an optax optimiser, such as optax.lbfgs(), got {options.optimizer!r}"
         )
     if not wants_curvature(options.optimizer):

@@ -7,6 +7,7 @@ import numpy as np
 from jax import Array
 
 from jaxstein.base.arrays import Numeric, as_array, broadcast_shape, is_traced
+from jaxstein.base.messages import Refusal
 from jaxstein.base.module import Module
 from jaxstein.base.ranges import NON_NEGATIVE, POSITIVE
 
@@ -52,15 +53,15 @@ class Surface(Module):
 def check_surface(surface: Surface) -> None:
     """Raise if a concrete value that is not padding is invalid."""
     if not isinstance(surface, Surface):
-        raise ValueError(f"surface must be a jaxstein.Surface, got {type(surface).__name__}")
+        raise Refusal(f"surface must be a jaxstein.Surface, got {type(surface).__name__}")
     if 0 in surface.shape:
-        raise ValueError("the surface has no quotes")
+        raise Refusal("the surface has no quotes")
     if is_traced(weight := surface.arrays()["weight"]):
         return
     NON_NEGATIVE.check("weight", weight)
     live = np.asarray(weight) > 0
     if not live.any():
-        raise ValueError("the surface has no quotes: every weight is zero")
+        raise Refusal("the surface has no quotes: every weight is zero")
     padded = not live.all()
     for name in _QUOTED:
         if not is_traced(value := getattr(surface, name)):

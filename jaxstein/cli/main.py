@@ -16,6 +16,7 @@ import jax
 import pandas as pd
 
 import jaxstein
+from jaxstein.base.messages import Refusal
 from jaxstein.batch.device_check import compare
 from jaxstein.batch.hosts import Hosts
 from jaxstein.batch.star import Star
@@ -99,7 +100,7 @@ def _given(**flags: Any) -> dict[str, Any]:
 def _read(paths: list[Path], config: Config, flags: dict[str, Any]) -> Quotes:
     pairs = [text.split("=", 1) for text in flags.pop("column")]
     if any(len(pair) != 2 for pair in pairs):
-        raise ValueError("--column takes MEANING=HEADER, as in --column strike=Basispreis")
+        raise Refusal("--column takes MEANING=HEADER, as in --column strike=Basispreis")
     columns = {"columns": config.quotes.get("columns", {}) | dict(pairs)}
     quotes = read_quotes(paths, **config.quotes | _given(**flags) | columns)
     surfaces = f" in {len(quotes.surfaces)} surfaces" * (len(quotes.surfaces) > 1)
@@ -205,7 +206,7 @@ def _fixed_value(text: str) -> tuple[str, float | list[float]]:
     try:
         numbers = [float(number) for number in value.split(",")]
     except ValueError:
-        raise ValueError(f"--fix {text}: the value must be a number, or numbers between commas") from None
+        raise Refusal(f"--fix {text}: the value must be a number, or numbers between commas") from None
     return name, numbers if len(numbers) > 1 or name in LIST_KEYS else numbers[0]
 
 
@@ -216,9 +217,7 @@ def _hosts(cluster: dict[str, Any]) -> Iterator[Hosts]:
         yield Hosts()
         return
     if len(cluster) < 3 or cluster["process_id"] >= cluster["processes"]:
-        raise ValueError(
-            "give --coordinator HOST:PORT, --processes and a --process-id below it, all together"
-        )
+        raise Refusal("give --coordinator HOST:PORT, --processes and a --process-id below it, all together")
     with contextlib.closing(Star(*cluster.values())) as star, star.together():
         yield star
 
@@ -289,7 +288,7 @@ def price_command(
     elif strike and maturity and not contracts:
         options = pd.DataFrame(itertools.product(maturity, strike), columns=["maturity", "strike"])
     else:
-        raise ValueError("give --strike and --maturity, or else a file of contracts")
+        raise Refusal("give --strike and --maturity, or else a file of contracts")
     given = _given(forward=forward, discount=discount, is_call=not put)
     options = options.assign(**{name: value for name, value in given.items() if name not in options})
     options = prices.with_market(options, fitted, notes.append)

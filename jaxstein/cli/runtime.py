@@ -6,6 +6,7 @@ import re
 
 import jax
 
+from jaxstein.base.messages import Refusal
 from jaxstein.runtime.cache import find_cache
 
 # glibc's M_TRIM_THRESHOLD, M_TOP_PAD and M_MMAP_THRESHOLD, in bytes.
@@ -26,7 +27,7 @@ def configure(float32: bool = False, cpu_devices: int = 1, local_devices: str | 
         jax.config.update("jax_num_cpu_devices", cpu_devices)
     if local_devices is not None:
         if not re.fullmatch(r"\d+(,\d+)*", local_devices):
-            raise ValueError(
+            raise Refusal(
                 f"--local-devices must be numbers between commas, such as 0,1, got {local_devices!r}"
             )
         for vendor in ("cuda", "rocm"):

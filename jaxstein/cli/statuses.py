@@ -5,6 +5,7 @@ import traceback
 
 import click
 
+from jaxstein.base.messages import Refusal
 from jaxstein.batch.hosts import PeerError
 
 NOT_CONVERGED, BAD_INPUT, UNFORESEEN, PEER_LOST, INTERRUPTED = 1, 2, 3, 4, 130
@@ -17,15 +18,15 @@ def explained(error: Exception) -> tuple[str, int]:
         return f"error: {error.format_message()}", BAD_INPUT
     if isinstance(error, click.Abort):
         return "interrupted", INTERRUPTED
+    if os.environ.get("JAXSTEIN_DEBUG"):
+        traceback.print_exception(error)
     if isinstance(error, OSError):
         place = f"{error.filename}: " if error.filename else ""
         return f"error: {place}{error.strerror or error}", BAD_INPUT
-    if isinstance(error, ValueError):
+    if isinstance(error, Refusal):
         return f"error: {error}", BAD_INPUT
     if isinstance(error, PeerError):
         return f"error: {error}", BAD_INPUT if error.refused else PEER_LOST
-    if os.environ.get("JAXSTEIN_DEBUG"):
-        traceback.print_exception(error)
     if isinstance(error, MemoryError) or "RESOURCE_EXHAUSTED" in str(error):
         return "error: out of memory: lower --memory, or split the input", BAD_INPUT
     cause = f"{type(error).__name__}: {str(error).partition(chr(10))[0]}"

@@ -7,6 +7,7 @@ from jax import Array, lax
 
 from jaxstein.base.arrays import Numeric, lenient
 from jaxstein.base.linalg import relative_eigenvalues, whitening
+from jaxstein.base.messages import Refusal
 from jaxstein.base.ranges import FINITE, POSITIVE, check_size
 from jaxstein.fourier.determinant import Determinant
 from jaxstein.fourier.transform import REAL_PARTS, on_nodes
@@ -128,7 +129,7 @@ def first_crossing(
         ValueError: naming an invalid argument. Under a trace that element is NaN instead.
     """
     if along not in ("u", "w"):
-        raise ValueError(f"along must be 'u' or 'w', got {along!r}")
+        raise Refusal(f"along must be 'u' or 'w', got {along!r}")
     check_size("samples", samples, 8)
     check_model(model)
     u, w = REAL_PARTS["u"].checked("u", u), REAL_PARTS["w"].checked("w", w)

@@ -8,6 +8,7 @@ from jax import Array
 
 from jaxstein.base.arrays import lenient
 from jaxstein.base.elementary import Split
+from jaxstein.base.messages import Refusal
 from jaxstein.base.platforms import materialised
 from jaxstein.fourier.method import Method
 from jaxstein.fourier.signs.pivots import Pivots
@@ -36,9 +37,9 @@ class Determinant(Method):
 
     def __post_init__(self) -> None:
         if not isinstance(self.basis, Basis):
-            raise ValueError(f"basis must be a Basis, such as Legendre(n) or Uniform(n), got {self.basis!r}")
+            raise Refusal(f"basis must be a Basis, such as Legendre(n) or Uniform(n), got {self.basis!r}")
         if not isinstance(self.sign, Sign):
-            raise ValueError(f"sign must be an instance such as Pivots() or Lipschitz(), got {self.sign!r}")
+            raise Refusal(f"sign must be an instance such as Pivots() or Lipschitz(), got {self.sign!r}")
 
     @lenient
     def log_transform(self, model: SteinStein, maturity: Array, u: Nodes, w: Nodes) -> Nodes:

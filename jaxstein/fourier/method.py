@@ -7,6 +7,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxstein.base.arrays import is_traced, lenient
+from jaxstein.base.messages import Refusal
 from jaxstein.base.module import Module
 from jaxstein.model.stein_stein import SteinStein
 from jaxstein.operators.operators import Nodes
@@ -55,12 +56,12 @@ class Method(Module):
     def raise_on_nan(self, values: Array) -> None:
         """Raise `failure` if concrete `values` hold a NaN."""
         if self.failure and not is_traced(values) and np.isnan(values).any():
-            raise ValueError(self.failure)
+            raise Refusal(self.failure)
 
 
 def check_method(method: Method) -> None:
     if not isinstance(method, Method):
-        raise ValueError(f"method must be a Method, such as Determinant() or Trace(n), got {method!r}")
+        raise Refusal(f"method must be a Method, such as Determinant() or Trace(n), got {method!r}")
 
 
 def full_log_transform(method: Method, model: SteinStein, maturity: Array, u: Nodes, w: Nodes) -> Nodes:

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from jaxstein.base.messages import Refusal
 from jaxstein.calibration.surface import Surface
 from jaxstein.market.settings import QuoteError
 
@@ -101,7 +102,7 @@ class Quotes:
         floored at half the median spread. Either way a file's `weight` column multiplies it.
         """
         if len(self.surfaces) > 1:
-            raise ValueError(f"these quotes hold {len(self.surfaces)} surfaces: take one from split()")
+            raise Refusal(f"these quotes hold {len(self.surfaces)} surfaces: take one from split()")
         return self.parts()[0].surface(weights)
 
 
@@ -116,7 +117,7 @@ class Part(NamedTuple):
 
     def surface(self, weights: str) -> Surface:
         if weights not in WEIGHTS:
-            raise ValueError(f"weights must be {' or '.join(WEIGHTS)}, got {weights!r}")
+            raise Refusal(f"weights must be {' or '.join(WEIGHTS)}, got {weights!r}")
         names = ("maturity", "strike", "forward", "implied_vol", "bid_vol", "ask_vol", "weight")
         maturity, strike, forward, vol, bid, ask, weight = (self.columns[name] for name in names)
         if len(vol) == 0:

@@ -7,6 +7,7 @@ from typing import Any
 
 import pandas as pd
 
+from jaxstein.base.messages import Refusal
 from jaxstein.market.chain import select
 from jaxstein.market.cleaning import NO_FORWARD, clean
 from jaxstein.market.quotes import COLUMNS, Quotes
@@ -39,7 +40,7 @@ def read_quotes(source: Source | Sequence[Source], **settings: Any) -> Quotes:
     chosen = ReadSettings(**settings)
     sources = [source] if isinstance(source, str | os.PathLike | pd.DataFrame) else list(source)
     if not sources:
-        raise ValueError("source must name at least one file")
+        raise Refusal("source must name at least one file")
     names = ["DataFrame" if isinstance(item, pd.DataFrame) else os.fspath(item) for item in sources]
     notes: dict[str, None] = {}
     note = notes.setdefault

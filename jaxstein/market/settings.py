@@ -6,6 +6,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
+from jaxstein.base.messages import Refusal
 from jaxstein.base.ranges import NON_NEGATIVE, POSITIVE, Range
 from jaxstein.market.columns import MEANINGS, SIDES
 
@@ -29,7 +30,7 @@ RANGES = {
 }
 
 
-class QuoteError(ValueError):
+class QuoteError(Refusal):
     """A file that cannot be read as quotes. The message names the cause."""
 
 
@@ -77,32 +78,30 @@ class ReadSettings:
     def __post_init__(self) -> None:
         for name, choices in CHOICES.items():
             if getattr(self, name) not in (None, *choices):
-                raise ValueError(f"{name} must be {' or '.join(choices)}, got {getattr(self, name)!r}")
+                raise Refusal(f"{name} must be {' or '.join(choices)}, got {getattr(self, name)!r}")
         for name, limits in RANGES.items():
             if (value := getattr(self, name)) is not None:
                 if isinstance(value, bool | str | list | dict | datetime.date):
-                    raise ValueError(f"{name} must be a number, got {value!r}")
+                    raise Refusal(f"{name} must be a number, got {value!r}")
                 limits.check(name, float(value))
         if self.min_delta >= self.max_delta or self.min_days > (self.max_days or math.inf):
-            raise ValueError("min_delta and min_days must be below max_delta and max_days")
+            raise Refusal("min_delta and min_days must be below max_delta and max_days")
         for name in ("quote_date", "expiry"):
             if (value := getattr(self, name)) is not None:
                 try:
                     object.__setattr__(self, name, datetime.datetime.fromisoformat(str(value)).date())
                 except ValueError:
-                    raise ValueError(f"{name} must be a date written as YYYY-MM-DD, got {value!r}") from None
+                    raise Refusal(f"{name} must be a date written as YYYY-MM-DD, got {value!r}") from None
         for name in ("underlying", "sheet"):
             if not isinstance(getattr(self, name), str | None):
-                raise ValueError(f"{name} must be a name in quotes, got {getattr(self, name)!r}")
+                raise Refusal(f"{name} must be a name in quotes, got {getattr(self, name)!r}")
         if not isinstance(self.skip_bad_files, bool):
-            raise ValueError(f"skip_bad_files must be true or false, got {self.skip_bad_files!r}")
+            raise Refusal(f"skip_bad_files must be true or false, got {self.skip_bad_files!r}")
         if not isinstance(self.columns, Mapping):
-            raise ValueError(f"columns must be a table of meaning = column name, got {self.columns!r}")
+            raise Refusal(f"columns must be a table of meaning = column name, got {self.columns!r}")
         for meaning, name in self.columns.items():
             side, _, rest = meaning.partition("_")
             if (rest if side in SIDES else meaning) not in MEANINGS:
-                raise ValueError(
-                    f"unknown key {meaning!r} in columns: the meanings are {', '.join(MEANINGS)}"
-                )
+                raise Refusal(f"unknown key {meaning!r} in columns: the meanings are {', '.join(MEANINGS)}")
             if not isinstance(name, str):
-                raise ValueError(f"columns.{meaning} must be a column name, got {name!r}")
+                raise Refusal(f"columns.{meaning} must be a column name, got {name!r}")

@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from typing import Any
 
+from jaxstein.base.messages import Refusal
 from jaxstein.base.module import fields
 from jaxstein.model.clock import Clock
 from jaxstein.model.curves import Drift, PiecewiseLinear
@@ -37,7 +38,7 @@ def part_names(model: SteinStein) -> dict[str, str]:
         if (part := getattr(model, key)) is not None:
             names = {kind: name for name, kind in kinds.items()}
             if type(part) not in names:
-                raise ValueError(
+                raise Refusal(
                     f"{type(part).__name__} is not built in, so it has no saved form: pickle the model"
                 )
             found[key] = names[type(part)]
@@ -53,10 +54,10 @@ def _keys_of_parts(values: Mapping[str, Any]) -> dict[str, tuple[Any, list[str]]
     """Each part's class, and the keys of its arguments."""
     for key, names in (PARTS | {"jump_rates": JUMP_RATES}).items():
         if not isinstance(name := values.get(key, ABSENT.get(key)), str) or name not in names:
-            raise ValueError(f"{key} must be one of {', '.join(names)}, got {name!r}")
+            raise Refusal(f"{key} must be one of {', '.join(names)}, got {name!r}")
     chosen, found = ABSENT | dict(values), {}
     if chosen["jump_rates"] == "free" and chosen["jumps"] == "none":
-        raise ValueError("jump_rates is free, but the model has no jumps: choose some, as with --jumps kou")
+        raise Refusal("jump_rates is free, but the model has no jumps: choose some, as with --jumps kou")
     for key, kinds in PARTS.items():
         if kind := kinds[chosen[key]]:
             keys = [_KEY_OF_PATH.get(f"{key}.{field.name}", field.name) for field in fields(kind)]
@@ -73,7 +74,7 @@ def parameter_names(values: Mapping[str, Any]) -> list[str]:
     known = [*kernel, *curve, "kappa", "nu", "rho", *(key for keys in others for key in keys)]
     for key in values:
         if key not in (*CHOICES, *known):
-            raise ValueError(f"unknown key {key!r}: this model's parameters are {', '.join(known)}")
+            raise Refusal(f"unknown key {key!r}: this model's parameters are {', '.join(known)}")
     return known
 
 
@@ -81,11 +82,11 @@ def model_from_dict(values: Mapping[str, Any]) -> SteinStein:
     """From the names of the parts, and a number or a list for each parameter."""
     names = parameter_names(values)
     if missing := [name for name in names if name not in values]:
-        raise ValueError(f"the model lacks {', '.join(missing)}")
+        raise Refusal(f"the model lacks {', '.join(missing)}")
     for name in names:
         items = values[name] if isinstance(values[name], list) else [values[name]]
         if any(isinstance(item, bool) or not isinstance(item, int | float) for item in items):
-            raise ValueError(f"{name} must be numeric, got {values[name]!r}")
+            raise Refusal(f"{name} must be numeric, got {values[name]!r}")
     parts = {
         part: kind(*(values[key] for key in keys)) for part, (kind, keys) in _keys_of_parts(values).items()
     }

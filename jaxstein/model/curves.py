@@ -7,6 +7,7 @@ import numpy as np
 from jax import Array
 
 from jaxstein.base.arrays import Numeric, dot, is_traced, lenient
+from jaxstein.base.messages import Refusal
 from jaxstein.base.parametrised import Parametrised, parameter
 from jaxstein.model.kernel import Kernel
 
@@ -78,11 +79,11 @@ class PiecewiseLinear(Curve):
     def __post_init__(self) -> None:
         super().__post_init__()
         if np.ndim(self.times) == 0 or np.shape(self.times)[-1:] != np.shape(self.values)[-1:]:
-            raise ValueError("times and values must be lists of the same length")
+            raise Refusal("times and values must be lists of the same length")
         if np.shape(self.times)[-1] == 0:
-            raise ValueError("times and values must not be empty")
+            raise Refusal("times and values must not be empty")
         if not is_traced(self.times) and (np.diff(self.times) <= 0).any():
-            raise ValueError("times must be strictly increasing")
+            raise Refusal("times must be strictly increasing")
 
     @lenient
     def __call__(self, t: Numeric, kernel: Kernel | None = None) -> Array:

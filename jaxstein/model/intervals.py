@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array
 
 from jaxstein.base.arrays import Numeric, is_traced, lenient, namespace
+from jaxstein.base.messages import Refusal
 from jaxstein.base.module import fields, with_fields
 
 Part = TypeVar("Part")
@@ -33,15 +34,15 @@ def _declared_along_times(kind: Any) -> tuple[str, ...]:
 def check_intervals(part: Any) -> None:
     owner = type(part).__name__
     if np.ndim(part.times) == 0 or np.shape(part.times)[-1] == 0:
-        raise ValueError(f"the times of {owner} must be a list that is not empty")
+        raise Refusal(f"the times of {owner} must be a list that is not empty")
     for name in stepped_names(part):
         if np.shape(getattr(part, name))[-1:] != np.shape(part.times)[-1:]:
-            raise ValueError(
+            raise Refusal(
                 f"times and {name} must be lists of the same length, got the shapes "
                 f"{np.shape(part.times)} and {np.shape(getattr(part, name))}"
             )
     if not is_traced(part.times) and (np.diff(part.times, prepend=0.0) <= 0).any():
-        raise ValueError(
+        raise Refusal(
             f"the times of {owner} are the ends of its intervals, so they must be above 0 and strictly "
             f"increasing, got {np.asarray(part.times).tolist()}"
         )

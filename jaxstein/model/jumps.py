@@ -11,6 +11,7 @@ from jax.scipy.special import ndtri
 
 from jaxstein.base.arrays import Numeric, lenient, namespace, precision
 from jaxstein.base.elementary import Split, cis, scaled_erfc
+from jaxstein.base.messages import Refusal
 from jaxstein.base.module import added_later, fields
 from jaxstein.base.parametrised import Parametrised, parameter, with_spec
 from jaxstein.model.intervals import check_intervals, stepped_names
@@ -75,8 +76,8 @@ class Jumps(Parametrised):
         drift = self.exponent(jnp.ones((), u.dtype)).real
         return ((Split.of(self.exponent(u)) - Split.of(u) * drift) * maturity).joined()
 
-    def _lacks(self, hooks: str, purpose: str) -> ValueError:
-        return ValueError(f"for {purpose}, {type(self).__name__} must define {hooks}")
+    def _lacks(self, hooks: str, purpose: str) -> Refusal:
+        return Refusal(f"for {purpose}, {type(self).__name__} must define {hooks}")
 
 
 class _BuiltIn(Jumps):
@@ -93,7 +94,7 @@ class _BuiltIn(Jumps):
 
     def _constant(self, rate: Array) -> Array:
         if stepped_names(self):
-            raise ValueError(
+            raise Refusal(
                 f"the rates of this {type(self).__name__} change with time, so it has no single law: "
                 "take model.steady(maturity)[0].jumps"
             )

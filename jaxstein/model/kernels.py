@@ -6,6 +6,7 @@ from jax import Array, lax
 
 from jaxstein.base.arrays import Numeric, lenient
 from jaxstein.base.elementary import inverse_gamma
+from jaxstein.base.messages import Refusal
 from jaxstein.base.parametrised import parameter
 from jaxstein.model.kernel import ConvolutionKernel
 
@@ -109,9 +110,9 @@ class Exponentials(ConvolutionKernel):
     def __post_init__(self) -> None:
         super().__post_init__()
         if np.ndim(self.rates) == 0 or np.shape(self.weights)[-1:] != np.shape(self.rates)[-1:]:
-            raise ValueError("weights and rates must be lists of the same length")
+            raise Refusal("weights and rates must be lists of the same length")
         if np.shape(self.rates)[-1] == 0:
-            raise ValueError("weights and rates must not be empty")
+            raise Refusal("weights and rates must not be empty")
 
     @lenient
     def k(self, t: Numeric) -> Array:

@@ -7,6 +7,7 @@ from jax import Array
 
 from jaxstein.base.arrays import Numeric
 from jaxstein.base.elementary import Split
+from jaxstein.base.messages import Refusal
 from jaxstein.base.module import added_later, with_fields
 from jaxstein.base.parametrised import Parametrised, leaves, parameter, sanitise_parameters
 from jaxstein.model.clock import Clock
@@ -47,7 +48,7 @@ class SteinStein(Parametrised):
         for name, kind in (("kernel", Kernel), ("curve", Curve), ("jumps", Jumps), ("clock", Clock)):
             part = getattr(self, name)
             if not isinstance(part, kind) and not (part is None and kind in (Jumps, Clock)):
-                raise ValueError(f"{name} must be a jaxstein.{kind.__name__}, got {part!r}")
+                raise Refusal(f"{name} must be a jaxstein.{kind.__name__}, got {part!r}")
         super().__post_init__()
 
     def input_curve(self, t: Numeric) -> Array:
@@ -121,7 +122,7 @@ def rough_stein_stein(
 
 def check_is_model(model: SteinStein) -> None:
     if not isinstance(model, SteinStein):
-        raise ValueError(f"model must be a jaxstein.SteinStein, got {type(model).__name__}")
+        raise Refusal(f"model must be a jaxstein.SteinStein, got {type(model).__name__}")
 
 
 def check_model(model: SteinStein) -> None:
@@ -130,7 +131,7 @@ def check_model(model: SteinStein) -> None:
     for leaf in leaves(model):
         leaf.spec.valid.check(leaf.name, leaf.value)
         if leaf.spec.ndim not in (None, np.ndim(leaf.value)):
-            raise ValueError(
+            raise Refusal(
                 f"{leaf.name} has shape {np.shape(leaf.value)}, but a model holds one parameter set: "
                 f"{'give `times` for a rate that changes, or ' if leaf.name.endswith('_rate') else ''}"
                 "use jax.vmap over a stacked model"

@@ -10,6 +10,7 @@ from jax import Array
 
 from jaxstein.base.arrays import Numeric, Result, as_array, broadcast_shape, is_traced, lenient, precision
 from jaxstein.base.grouping import grouped
+from jaxstein.base.messages import Refusal
 from jaxstein.base.ranges import NON_NEGATIVE, POSITIVE
 from jaxstein.pricing.black import distance, masked_deviation, normalised_black
 
@@ -101,7 +102,7 @@ def contracts(
         return options
     if not is_traced(is_call):
         if not np.all(flags == np.asarray(is_call)):
-            raise ValueError(f"is_call must be true or false, got {is_call!r}")
+            raise Refusal(f"is_call must be true or false, got {is_call!r}")
     elif (numbers := jnp.asarray(is_call)).dtype != bool:
         # Any other number than 0 and 1 spoils the discount factor, and with it that element.
         broadcast_shape(**options._asdict())

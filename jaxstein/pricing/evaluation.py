@@ -12,6 +12,7 @@ from jax import Array
 
 from jaxstein.base.arrays import Result, lenient
 from jaxstein.base.mapping import per_maturity
+from jaxstein.base.messages import Refusal
 from jaxstein.base.packing import Packing, packed
 from jaxstein.fourier.determinant import finer_method
 from jaxstein.fourier.method import Method, check_method
@@ -30,7 +31,7 @@ DEFAULT_QUADRATURE = Midpoint()
 def check_settings(method: Method, quadrature: Quadrature) -> None:
     check_method(method)
     if not isinstance(quadrature, Quadrature):
-        raise ValueError(f"quadrature must be a Quadrature, such as Midpoint(), got {quadrature!r}")
+        raise Refusal(f"quadrature must be a Quadrature, such as Midpoint(), got {quadrature!r}")
 
 
 def finer_pricer(pricer: Pricer) -> tuple[Pricer, float]:

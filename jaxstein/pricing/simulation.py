@@ -16,6 +16,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxstein.base.arrays import Numeric, dot, lenient, safe_sqrt
+from jaxstein.base.messages import Refusal
 from jaxstein.base.module import Module
 from jaxstein.base.ranges import POSITIVE, check_size
 from jaxstein.model.stein_stein import SteinStein, check_model
@@ -129,7 +130,7 @@ def _arguments(
     check_size("steps", steps, 1)
     maturity, forward = POSITIVE.checked("maturity", maturity), POSITIVE.checked("forward", forward)
     if np.ndim(maturity) or np.ndim(forward):
-        raise ValueError("maturity and forward must be single numbers: use jax.vmap for several")
+        raise Refusal("maturity and forward must be single numbers: use jax.vmap for several")
     key = jax.random.key(key) if isinstance(key, int | np.integer) else key
     return model, maturity, forward, key, room_for_jumps(model, maturity)
 
@@ -161,7 +162,7 @@ def _monte_carlo(
 
     def moments(values: Array, live: Array, weight: Array | None) -> Array:
         if jnp.shape(values)[:1] != (batch_size,):
-            raise ValueError(f"payoff must return one row per path, got shape {jnp.shape(values)}")
+            raise Refusal(f"payoff must return one row per path, got shape {jnp.shape(values)}")
         values = jnp.moveaxis(jnp.asarray(values, float), 0, -1) * (1.0 if weight is None else weight)
         mean = jnp.mean(values, axis=-1, where=live)
         return jnp.stack([mean, jnp.sum((values - mean[..., None]) ** 2, axis=-1, where=live)], axis=-1)

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from jaxstein.base.arrays import precision
+from jaxstein.base.messages import Refusal
 from jaxstein.base.packing import Packing
 from jaxstein.batch.calibrate import DEFAULT_STARTS, Start, run_batch, start_for
 from jaxstein.batch.hosts import jax_hosts
@@ -107,7 +108,7 @@ def _work(
 
     dates = [None] * len(surfaces) if quote_dates is None else list(map(iso_date, quote_dates))
     if len(dates) != len(surfaces):
-        raise ValueError(f"quote_dates must have one date per surface, got {len(dates)} for {len(surfaces)}")
+        raise Refusal(f"quote_dates must have one date per surface, got {len(dates)} for {len(surfaces)}")
     items = [
         Item(surface if isinstance(surface, Surface) else "it is not a jaxstein.Surface", date, "")
         for surface, date in zip(surfaces, dates, strict=True)
@@ -143,7 +144,7 @@ def _outcome(record: Record, model: Start, surface: Surface) -> Outcome:
     packing = Packing.of((fit_like(start_for(model, surface)), np.zeros(surface.shape)))
     numbers = np.frombuffer(base64.b64decode(record["journal"]["fit"]), "<f8").astype(precision().dtype)
     if len(numbers) != packing.width:
-        raise ValueError(
+        raise Refusal(
             f"the journal's fit of surface {position} is of another kind of model, or of another shape"
         )
     return Outcome(position, status, record["reason"], *packing.unpack(numbers))

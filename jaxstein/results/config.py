@@ -12,6 +12,7 @@ from typing import Any
 
 import optax
 
+from jaxstein.base.messages import Refusal
 from jaxstein.base.ranges import POSITIVE, check_size
 from jaxstein.calibration.prior import aligned
 from jaxstein.calibration.problem import Options, pose
@@ -129,10 +130,10 @@ def load_config(
             table["prior"] = str(Path(source).parent / table["prior"])
         return layered(tables)
     except tomllib.TOMLDecodeError as error:
-        raise ValueError(f"{source} is not valid TOML: {error}") from None
-    except ValueError as error:
+        raise Refusal(f"{source} is not valid TOML: {error}") from None
+    except Refusal as error:
         flags = ", with the flags" if preset or any((overrides or {}).values()) else ""
-        raise ValueError(f"{source}{flags}: {error}") from None
+        raise Refusal(f"{source}{flags}: {error}") from None
 
 
 def _merged(tables: Mapping[str, Any], overrides: Mapping[str, Any]) -> dict[str, Any]:
@@ -152,14 +153,14 @@ def config_from(tables: Mapping[str, Any]) -> Config:
     sections = ("model", *KEYS, "quotes")
     for name, table in tables.items():
         if name != "format" and (name not in sections or not isinstance(table, dict)):
-            raise ValueError(f"unknown key {name!r}: a config has the tables {', '.join(sections)}")
+            raise Refusal(f"unknown key {name!r}: a config has the tables {', '.join(sections)}")
     quotes = tables.get("quotes", {})
     check_keys("quotes", quotes, [field.name for field in dataclasses.fields(ReadSettings)])
     ReadSettings(**quotes)
     calibration, method = (with_defaults(name, tables.get(name, {})) for name in KEYS)
     prior = None if calibration["prior"] is None else load_model(calibration["prior"])
     if prior is None and calibration["prior_weight"] is not None:
-        raise ValueError("prior_weight needs a prior")
+        raise Refusal("prior_weight needs a prior")
     model = _model_table(tables.get("model", {}), prior)
     if calibration["roughness"] is None:
         calibration["roughness"] = _FREE_ROUGHNESS if model["curve"] == "free" else _ROUGHNESS
@@ -183,10 +184,10 @@ def _model_table(given: dict[str, Any], prior: SteinStein | None) -> dict[str, A
         if name.endswith("_rate") and isinstance(value, list):
             times = "jump_times"
         if times and times not in model:
-            raise ValueError(f"{name} needs {times}")
+            raise Refusal(f"{name} needs {times}")
     for name in LIST_KEYS:
         if name in model and not (
             isinstance(model[name], list) and all(isinstance(x, NUMBER) for x in model[name])
         ):
-            raise ValueError(f"{name} must be a list of numbers, got {model[name]!r}")
+            raise Refusal(f"{name} must be a list of numbers, got {model[name]!r}")
     return model

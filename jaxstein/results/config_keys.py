@@ -4,6 +4,7 @@ import contextlib
 from collections.abc import Mapping
 from typing import Any
 
+from jaxstein.base.messages import Refusal
 from jaxstein.batch.calibrate import DEFAULT_STARTS
 from jaxstein.fourier.determinant import Determinant
 from jaxstein.fourier.method import Method
@@ -59,7 +60,7 @@ _TYPE_NAMES = {str: "a path", list: "a list", dict: "a table", int: "a whole num
 def check_keys(section: str, table: Mapping[str, Any], known: Any) -> None:
     for key in table:
         if key not in known:
-            raise ValueError(f"unknown key {key!r} in [{section}]: its keys are {', '.join(known)}")
+            raise Refusal(f"unknown key {key!r} in [{section}]: its keys are {', '.join(known)}")
 
 
 def with_defaults(section: str, table: Mapping[str, Any]) -> dict[str, Any]:
@@ -68,9 +69,9 @@ def with_defaults(section: str, table: Mapping[str, Any]) -> dict[str, Any]:
         default, kind = KEYS[section][key]
         if kind not in _TYPE_NAMES:
             if value not in kind:
-                raise ValueError(f"{key} must be one of {', '.join(kind)}, got {value!r}")
+                raise Refusal(f"{key} must be one of {', '.join(kind)}, got {value!r}")
         elif value is not default and (isinstance(value, bool) or not isinstance(value, kind)):
-            raise ValueError(f"{key} must be {_TYPE_NAMES[kind]}, got {value!r}")
+            raise Refusal(f"{key} must be {_TYPE_NAMES[kind]}, got {value!r}")
     return {key: table.get(key, default) for key, (default, _) in KEYS[section].items()}
 
 
@@ -96,7 +97,7 @@ def method_table(method: Method, quadrature: Quadrature) -> dict[str, Any] | Non
         "quadrature": "gauss_laguerre" if isinstance(quadrature, GaussLaguerre) else "midpoint",
         "degree": getattr(quadrature, "degree", 80),
     }
-    with contextlib.suppress(ValueError):
+    with contextlib.suppress(Refusal):
         if pricer(table) == (method, quadrature):
             return table
     return None

@@ -7,6 +7,7 @@ from pathlib import Path
 
 import pandas as pd
 
+from jaxstein.base.messages import Refusal
 from jaxstein.market.quotes import Quotes
 
 
@@ -16,10 +17,10 @@ def check_output(directory: Path, names: Iterable[str], quotes: Quotes) -> None:
     inputs = [source for source in sources if source.exists()]
     existing = next(path for path in (directory, *directory.absolute().parents) if path.exists())
     if not existing.is_dir() or not os.access(existing, os.W_OK):
-        raise ValueError(f"--out {directory}: {existing} is not a folder that can be written to")
+        raise Refusal(f"--out {directory}: {existing} is not a folder that can be written to")
     for path in (directory / name for name in names if (directory / name).exists()):
         if path.is_dir() or any(path.samefile(source) for source in inputs):
-            raise ValueError(f"--out {directory} would overwrite {path}: choose another folder")
+            raise Refusal(f"--out {directory} would overwrite {path}: choose another folder")
 
 
 def to_csv(frame: pd.DataFrame) -> str:

@@ -5,6 +5,8 @@ import json
 from collections.abc import Mapping
 from typing import Any
 
+from jaxstein.base.messages import Refusal
+
 # Format 2 adds jumps, and histories that grow. Format 3 adds clocks, jump rates that change, a third law, and presets.
 # A file takes the lowest format that holds it, so that earlier releases open what they can.
 FORMAT = 3
@@ -22,13 +24,11 @@ def format_for(model: Mapping[str, Any]) -> int:
 def check_format(record: Any, path: object) -> None:
     version = record.get("format") if isinstance(record, dict) else None
     if isinstance(version, int) and version > FORMAT:
-        raise ValueError(f"{path} has format {version}, and this jaxstein reads up to {FORMAT}: upgrade it")
+        raise Refusal(f"{path} has format {version}, and this jaxstein reads up to {FORMAT}: upgrade it")
     if version is not None and (type(version) is not int or version < 1):
-        raise ValueError(
-            f"{path} has format = {version!r}, which must be a whole number from 1, without quotes"
-        )
+        raise Refusal(f"{path} has format = {version!r}, which must be a whole number from 1, without quotes")
     if version is None:
-        raise ValueError(f"{path} was not saved by jaxstein: it has no known 'format'")
+        raise Refusal(f"{path} was not saved by jaxstein: it has no known 'format'")
 
 
 def to_json(record: Record, indent: int | None = None) -> str:
@@ -40,4 +40,4 @@ def iso_date(value: Any) -> str:
     try:
         return datetime.date.fromisoformat(str(value)[:10]).isoformat()
     except ValueError:
-        raise ValueError(f"a quote date must be a date, or be written as YYYY-MM-DD, got {value!r}") from None
+        raise Refusal(f"a quote date must be a date, or be written as YYYY-MM-DD, got {value!r}") from None

@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
-from jaxstein.base.files import write_together
+from jaxstein.base.messages import Refusal
 from jaxstein.base.packing import packed
 from jaxstein.batch.calibrate import Start, run_batch
 from jaxstein.batch.hosts import Hosts
@@ -20,6 +20,7 @@ from jaxstein.results.formats import Record, to_json
 from jaxstein.results.identity import Item, digest_of
 from jaxstein.results.journal import MANIFEST, Journal, current, entry, read_manifest, read_records
 from jaxstein.results.presets import Preset
+from jaxstein.runtime.files import write_together
 
 
 class Work(NamedTuple):
@@ -57,7 +58,7 @@ class Finished(NamedTuple):
     history: list[Record]  # for every surface that the folder has seen
 
 
-class OtherSettings(ValueError):
+class OtherSettings(Refusal):
     """A folder holds a batch that the current settings would not have given."""
 
 

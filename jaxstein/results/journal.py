@@ -14,8 +14,9 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
-from jaxstein.base.files import write_together
+from jaxstein.base.messages import Refusal
 from jaxstein.results.formats import Record, check_format, to_json
+from jaxstein.runtime.files import write_together
 
 MANIFEST, LINES = "run.json", "fits.jsonl"
 # A kill loses nothing that was written. This many seconds of work is what a power cut can.
@@ -86,7 +87,7 @@ class Journal:
                 if not os.path.samestat(os.fstat(self._file.fileno()), self.path.stat()):
                     raise BlockingIOError
             except BlockingIOError:
-                raise ValueError(f"another run is writing to {self.path.parent}") from None
+                raise Refusal(f"another run is writing to {self.path.parent}") from None
 
 
 def read_manifest(directory: Path) -> Record | None:
@@ -97,9 +98,7 @@ def read_manifest(directory: Path) -> Record | None:
     try:
         manifest = json.loads(path.read_bytes())
     except (FileNotFoundError, ValueError):
-        raise ValueError(
-            f"{path} is missing or damaged, so the results beside it cannot be resumed"
-        ) from None
+        raise Refusal(f"{path} is missing or damaged, so the results beside it cannot be resumed") from None
     check_format(manifest, path)
     return manifest
 
@@ -109,7 +108,7 @@ def read_records(path: Path) -> list[Record]:
     if path.is_dir() or path.name == LINES:
         directory = path if path.is_dir() else path.parent
         if not (paths := sorted(directory.glob("fits*.jsonl"), key=lambda each: each.name != LINES)):
-            raise ValueError(f"{directory} holds no {LINES}")
+            raise Refusal(f"{directory} holds no {LINES}")
         return [record for each in paths for record in _read(each)]
     return _read(path)
 
@@ -126,7 +125,7 @@ def _read(path: Path) -> list[Record]:
         if isinstance(record, dict) and "format" in record:
             check_format(record, path)
         if fault := _fault(record):
-            raise ValueError(
+            raise Refusal(
                 f"{path}, line {number} is damaged ({fault}): delete that line to have it fitted again"
             )
         records.append(record)
@@ -172,12 +171,12 @@ def record_for(path: Path, quote_date: object) -> Record:
         return found[0]
     held = f"{len(records)} fits" + (f" from {dates[0]} to {dates[-1]}" if dates else " without dates")
     if quote_date is None:
-        raise ValueError(f"{path} holds {held}: name one with --quote-date, or quote_date=")
+        raise Refusal(f"{path} holds {held}: name one with --quote-date, or quote_date=")
     if found:
         sources = ", ".join(record["source"] for record in found)
-        raise ValueError(
+        raise Refusal(
             f"{path} holds {len(found)} fits for {quote_date}: give its source instead, one of {sources}"
         )
     earlier = [date for date in dates if date < str(quote_date)]
     before = f"; the latest before it is {earlier[-1]}" if earlier else ""
-    raise ValueError(f"{path} has no fit for {quote_date}: it holds {held}{before}")
+    raise Refusal(f"{path} has no fit for {quote_date}: it holds {held}{before}")

@@ -9,13 +9,14 @@ from typing import Any
 
 import numpy as np
 
-from jaxstein.base.files import write_together
+from jaxstein.base.messages import Refusal
 from jaxstein.base.parametrised import leaves
 from jaxstein.calibration.parameters import parameters
 from jaxstein.model.catalogue import PARTS, model_from_dict, part_names, saved_names
 from jaxstein.model.stein_stein import SteinStein, check_model
 from jaxstein.results.formats import Record, check_format, format_for, iso_date, to_json
 from jaxstein.results.journal import LINES, record_for
+from jaxstein.runtime.files import write_together
 
 
 def plain_parameters(model: SteinStein) -> dict[str, Any]:
@@ -54,15 +55,15 @@ def load_record(path: str | os.PathLike[str], quote_date: Any = None) -> Record:
         try:
             record = json.loads((path / "fit.json" if path.is_dir() else path).read_bytes())
         except ValueError as error:
-            raise ValueError(f"{path} is not valid JSON: {error}") from None
+            raise Refusal(f"{path} is not valid JSON: {error}") from None
         check_format(record, path)
         if quote_date not in (None, record.get("quote_date")):
-            raise ValueError(
+            raise Refusal(
                 f"{path} holds the fit of {record.get('quote_date') or 'no date'}, not of {quote_date}"
             )
     if not isinstance(record.get("model"), dict):
         cause = f" for {quote_date}: {record.get('reason')}" if quote_date else ""
-        raise ValueError(f"{path} holds no model{cause}")
+        raise Refusal(f"{path} holds no model{cause}")
     return record
 
 

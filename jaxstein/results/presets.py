@@ -3,6 +3,7 @@
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from jaxstein.base.messages import Refusal
 from jaxstein.calibration.evenness import DEFAULT_TIME_ROUGHNESS
 from jaxstein.results.journal import MANIFEST, read_manifest
 
@@ -24,6 +25,6 @@ class Preset(NamedTuple):
 
 def find_preset(name: Any, history: Path | None) -> Preset:
     if not isinstance(name, str) or name not in PRESETS:
-        raise ValueError(f"preset must be one of {', '.join(PRESETS)}, got {name!r}")
+        raise Refusal(f"preset must be one of {', '.join(PRESETS)}, got {name!r}")
     manifest = read_manifest(history) if history and (history / MANIFEST).is_file() else None
     return Preset(name, (manifest or {}).get("presets", {}).get(name, PRESETS[name]))

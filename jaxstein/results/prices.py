@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from jaxstein.base.grouping import Rows
+from jaxstein.base.messages import Refusal
 from jaxstein.calibration.parameters import parameters
 from jaxstein.market.sheets import Note
 from jaxstein.model.catalogue import model_from_dict
@@ -42,14 +43,14 @@ def load(path: Path, quote_date: str | None, note: Note) -> tuple[SteinStein, di
             note(f"warning: this fit did not converge: {record.get('reason')}")
         values, method, maturities = record["model"], record.get("method") or {}, record.get("maturities", [])
     elif quote_date:
-        raise ValueError(f"{path} is a config, which has no quote dates")
+        raise Refusal(f"{path} is a config, which has no quote dates")
     else:
         config = load_config(path)
         values, method, maturities = config.model, config.method, []
     try:
         return model_from_dict(values), method, pd.DataFrame(maturities)
-    except ValueError as error:
-        raise ValueError(f"{path}: {error}") from None
+    except Refusal as error:
+        raise Refusal(f"{path}: {error}") from None
 
 
 def with_market(options: pd.DataFrame, fitted: pd.DataFrame, note: Note) -> pd.DataFrame:

@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxstein.base.files import write_together
 from jaxstein.market.quotes import Quotes
 from jaxstein.results.formats import check_format
 from jaxstein.results.identity import digest_of
+from jaxstein.runtime.files import write_together
 
 _FOLDER = "quotes"
 _FRAMES = ("table", "dropped", "surfaces")

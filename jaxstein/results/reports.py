@@ -4,6 +4,7 @@ import os
 from pathlib import Path
 from typing import Any
 
+from jaxstein.base.messages import Refusal
 from jaxstein.results import quote_store
 from jaxstein.results.files import check_output
 from jaxstein.results.journal import MANIFEST, current, entry, read_manifest, read_records
@@ -31,25 +32,23 @@ def write_report(
     """
     path = Path(batch)
     if not is_batch(path):
-        raise ValueError(f"{path} is not a batch's folder or its fits.jsonl")
+        raise Refusal(f"{path} is not a batch's folder or its fits.jsonl")
     folder = path if path.is_dir() else path.parent
     if quote_date is None:
         if not (history := list(current(read_records(path)).values())):
-            raise ValueError(f"{path} holds no fit yet")
+            raise Refusal(f"{path} holds no fit yet")
         write_summary(history, Path(out or folder))
         return Path(out or folder, "report.html")
     record = load_record(path, quote_date)
     adopted = dict(enumerate((read_manifest(folder) or {}).get("adopted", [])))
     quotes = quote_store.stored(folder, entry(record)["key"] or adopted.get(record["surface"], ""))
     if quotes is None:
-        raise ValueError(
+        raise Refusal(
             f"{folder} does not hold the quotes of {quote_date}: run jaxstein calibrate on them with this --out"
         )
     target = Path(out or folder / (record["quote_date"] or Path(record["source"]).stem))
     if (target / MANIFEST).exists():
-        raise ValueError(
-            f"--out {target} would overwrite the report on the batch there: choose another folder"
-        )
+        raise Refusal(f"--out {target} would overwrite the report on the batch there: choose another folder")
     check_output(target, FIT_FILES, quotes)
     write_fit(target, quotes, record, errors_of(record, quotes))
     return target / "report.html"

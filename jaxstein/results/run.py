@@ -4,7 +4,7 @@ import functools
 import os
 from pathlib import Path
 
-from jaxstein.base.files import write_together
+from jaxstein.base.messages import Refusal
 from jaxstein.batch.calibrate import run_batch
 from jaxstein.batch.hosts import Hosts, jax_hosts
 from jaxstein.batch.outcome import Outcome
@@ -21,6 +21,7 @@ from jaxstein.results.identity import Item, key_of, settings_digest
 from jaxstein.results.journal import LINES, MANIFEST, in_order
 from jaxstein.results.records import make_record, saved
 from jaxstein.results.saved_fit import FIT_FILES, comparison_files, errors_of, write_fit
+from jaxstein.runtime.files import write_together
 
 SUMMARY_FILES = ("fits.csv", "history.png", "report.html")
 
@@ -74,7 +75,7 @@ def run(
                 raise
             progress.warn(f"{out} holds a batch with other settings, so this fit does not join its history")
     if hosts.count > 1:
-        raise ValueError("one surface cannot be shared between processes")
+        raise Refusal("one surface cannot be shared between processes")
     surface = parts[0].surface(config.calibration["weights"])
     progress.begun(0, 1)
     resources = resources._replace(on_iteration=progress.iterated, alone=True)

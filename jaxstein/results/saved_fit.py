@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from jaxstein.base.files import write_together
+from jaxstein.base.messages import Refusal
 from jaxstein.batch.outcome import Outcome
 from jaxstein.calibration.accuracy import direct_errors, errors_and_gap
 from jaxstein.calibration.fit import Fit, Status
@@ -23,6 +23,7 @@ from jaxstein.results.formats import Record, to_json
 from jaxstein.results.records import BP, make_record, saved
 from jaxstein.runtime.compiler import Effort
 from jaxstein.runtime.devices import default_machine
+from jaxstein.runtime.files import write_together
 
 FIT_FILES = ("fit.json", "errors.csv", "dropped.csv", "report.html")
 
@@ -54,7 +55,7 @@ def save_fit(
     check_output(Path(out), FIT_FILES, quotes)
     errors, gap = errors_and_gap(fit.model, quotes.surface(), (method, quadrature), default_machine())
     if not np.isclose(rmse := np.sqrt(np.mean(errors**2)), fit.rmse, rtol=1e-3, atol=1e-6):
-        raise ValueError(
+        raise Refusal(
             f"the fit's RMSE is {fit.rmse * BP:.2f} bp, but {rmse * BP:.2f} bp on these quotes: "
             "pass the quotes, method and quadrature that it was fitted with"
         )

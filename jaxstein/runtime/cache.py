@@ -19,9 +19,10 @@ import jaxlib
 import optax
 from jax.experimental import serialize_executable
 
-from jaxstein.base.files import write_together
 from jaxstein.base.linalg import inverse
+from jaxstein.base.messages import Refusal
 from jaxstein.runtime.devices import Devices
+from jaxstein.runtime.files import write_together
 
 _DEFAULT_MIB = 512
 _DIGEST_BYTES = 32
@@ -80,7 +81,7 @@ def find_cache() -> Cache | None:
     """The one that the environment names; None if it is turned off, or there is no place for it."""
     limit = os.environ.get("JAXSTEIN_CACHE_MIB") or str(_DEFAULT_MIB)
     if not limit.isdecimal():
-        raise ValueError(f"JAXSTEIN_CACHE_MIB must be a whole number, got {limit!r}")
+        raise Refusal(f"JAXSTEIN_CACHE_MIB must be a whole number, got {limit!r}")
     shared = os.environ.get("JAX_COMPILATION_CACHE_DIR", "")
     # JAX's own cache reaches remote storage, and ours does not.
     if int(limit) == 0 or "://" in shared:

@@ -11,6 +11,7 @@ from jax._src.interpreters import pxla
 from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec, SingleDeviceSharding
 
 from jaxstein.base.blocks import Geometry
+from jaxstein.base.messages import Refusal
 from jaxstein.base.ranges import POSITIVE
 from jaxstein.runtime.compiler import Effort
 
@@ -85,7 +86,7 @@ def _power_of_two(limit: float) -> int:
 def machine_for_batch(devices: Sequence[Any] | None, memory: float | None, jobs: int) -> Machine:
     chosen = tuple(jax.local_devices() if devices is None else devices)[: max(jobs, 1)]
     if not chosen:
-        raise ValueError("devices must not be empty")
+        raise Refusal("devices must not be empty")
     limit = min(map(_free_memory, chosen)) if memory is None else POSITIVE.checked("memory", memory)
     return Machine(chosen, float(limit))
 

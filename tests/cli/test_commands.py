@@ -274,5 +274,8 @@ def test_crashes_get_one_line_and_the_right_status(command, tmp_path, monkeypatc
         (outcome("calibrate", "--local-devices", "first"), 2, "--local-devices"),
         (raising(MemoryError()), 2, "out of memory"),
         (raising(KeyError("oops")), 3, "KeyError"),
+        (raising(ValueError("from pandas")), 3, "a fault in jaxstein"),
     ):
         assert status == expected and words in err
+    monkeypatch.setenv("JAXSTEIN_DEBUG", "1")
+    assert "Traceback" in command("quotes", EXAMPLE)[2]
