@@ -6,9 +6,9 @@ key "journal" it has the `key` of its quotes, the `slot` of the history that it 
 its `run`. In a slot, the latest run counts.
 """
 
+import contextlib
 import json
 import os
-import sys
 import time
 from collections.abc import Iterable
 from pathlib import Path
@@ -16,7 +16,7 @@ from typing import Any
 
 from jaxstein.base.messages import Refusal
 from jaxstein.results.formats import Record, check_format, to_json
-from jaxstein.runtime.files import write_together
+from jaxstein.runtime.files import locked, write_together
 
 MANIFEST, LINES = "run.json", "fits.jsonl"
 # A kill loses nothing that was written. This many seconds of work is what a power cut can.
@@ -46,13 +46,11 @@ class Journal:
     def __init__(self, directory: Path, process: int) -> None:
         directory.mkdir(parents=True, exist_ok=True)
         self.path, self._synced = directory / (LINES if process == 0 else f"fits-{process}.jsonl"), 0.0
-        self._file = open(self.path, "a+b", buffering=0)  # noqa: SIM115
-        try:
-            self._lock()
+        with contextlib.ExitStack() as stack:
+            stack.enter_context(locked(directory / f".{self.path.stem}.lock"))
+            self._file = stack.enter_context(open(self.path, "a+b", buffering=0))
             self._file.truncate(self.path.read_bytes().rfind(b"\n") + 1)
-        except BaseException:
-            self.close()
-            raise
+            self.close = stack.pop_all().close
 
     def append(self, record: Record) -> None:
         line = to_json(record).encode()
@@ -72,22 +70,8 @@ class Journal:
 
     def finish(self, records: list[Record]) -> None:
         """Leave just these records in the file. Nothing can be appended afterwards."""
-        write_together({self.path: "".join(map(to_json, records))})
-
-    def close(self) -> None:
         self._file.close()
-
-    def _lock(self) -> None:
-        if sys.platform != "win32":
-            import fcntl
-
-            try:
-                fcntl.flock(self._file, fcntl.LOCK_EX | fcntl.LOCK_NB)
-                # A run that was ending may just have replaced the file.
-                if not os.path.samestat(os.fstat(self._file.fileno()), self.path.stat()):
-                    raise BlockingIOError
-            except BlockingIOError:
-                raise Refusal(f"another run is writing to {self.path.parent}") from None
+        write_together({self.path: "".join(map(to_json, records))})
 
 
 def read_manifest(directory: Path) -> Record | None:
