@@ -34,5 +34,5 @@ def configure(float32: bool = False, cpu_devices: int = 1, local_devices: str | 
             jax.config.update(f"jax_{vendor}_visible_devices", local_devices)
     if cache := find_cache():
         cache.prune()
-        if cache.is_shared:
-            jax.config.update("jax_enable_compilation_cache", False)
+        # JAX's own cache would only hold a second copy of each program.
+        jax.config.update("jax_enable_compilation_cache", False)

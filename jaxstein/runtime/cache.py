@@ -10,6 +10,7 @@ import hashlib
 import os
 import pickle
 import platform
+import re
 import threading
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -26,20 +27,18 @@ from jaxstein.runtime.files import write_together
 
 _DEFAULT_MIB = 512
 _DIGEST_BYTES = 32
+_SUFFIX = ".jaxstein"
 
 
 class Cache(NamedTuple):
     folder: Path
     limit: int  # bytes
-    is_shared: bool  # with JAX, whose files are then not ours to remove
 
     def load(self, description: str, devices: Devices) -> tuple[jax.stages.Compiled, Any] | None:
         """The program that an earlier run stored, and the facts beside it. None if it is absent or damaged."""
         path = self._path(description, devices)
         with contextlib.suppress(OSError, RuntimeError):
-            stored = path.read_bytes()
-            digest, payload = stored[:_DIGEST_BYTES], stored[_DIGEST_BYTES:]
-            if hashlib.sha256(payload).digest() == digest:
+            if (payload := _payload(path)) is not None:
                 entry = _deserialise(payload, devices)
                 with contextlib.suppress(OSError):
                     os.utime(path)
@@ -59,12 +58,13 @@ class Cache(NamedTuple):
         return False
 
     def prune(self) -> None:
-        """Remove the entries that were used longest ago. What earlier releases left behind counts too."""
-        patterns = ["programs/*", "traced/*"] + ([] if self.is_shared else ["*-cache", "*-atime"])
+        """Remove the entries that were used longest ago. The folder may hold a user's files too, which stay."""
         entries = []
-        for path in (path for pattern in patterns for path in self.folder.glob(pattern)):
-            with contextlib.suppress(OSError):
-                entries.append((path.stat(), path))
+        with contextlib.suppress(OSError):
+            for path in (self.folder / "programs").iterdir():
+                with contextlib.suppress(OSError):
+                    if _is_ours(path):
+                        entries.append((path.stat(), path))
         total = 0
         for status, path in sorted(entries, key=lambda entry: -entry[0].st_mtime):
             if (total := total + status.st_size) > self.limit:
@@ -74,7 +74,21 @@ class Cache(NamedTuple):
     def _path(self, description: str, devices: Devices) -> Path:
         where = [(device.id, device.device_kind, device.client.platform_version) for device in devices]
         name = hashlib.sha256(repr((description, where, _software())).encode()).hexdigest()
-        return self.folder / "programs" / name
+        return self.folder / "programs" / (name + _SUFFIX)
+
+
+def _payload(path: Path) -> bytes | None:
+    """An entry begins with the digest of the rest."""
+    stored = path.read_bytes()
+    digest, payload = stored[:_DIGEST_BYTES], stored[_DIGEST_BYTES:]
+    return payload if hashlib.sha256(payload).digest() == digest else None
+
+
+def _is_ours(path: Path) -> bool:
+    """Entries of earlier releases have no suffix, so only their digest proves it."""
+    if not re.fullmatch("[0-9a-f]{64}", path.stem):
+        return False
+    return path.suffix == _SUFFIX or (not path.suffix and _payload(path) is not None)
 
 
 def find_cache() -> Cache | None:
@@ -82,17 +96,16 @@ def find_cache() -> Cache | None:
     limit = os.environ.get("JAXSTEIN_CACHE_MIB") or str(_DEFAULT_MIB)
     if not limit.isdecimal():
         raise Refusal(f"JAXSTEIN_CACHE_MIB must be a whole number, got {limit!r}")
-    shared = os.environ.get("JAX_COMPILATION_CACHE_DIR", "")
+    folder = os.environ.get("JAXSTEIN_CACHE_DIR") or os.environ.get("JAX_COMPILATION_CACHE_DIR", "")
     # JAX's own cache reaches remote storage, and ours does not.
-    if int(limit) == 0 or "://" in shared:
+    if int(limit) == 0 or "://" in folder:
         return None
-    folder = shared or os.environ.get("JAXSTEIN_CACHE_DIR")
     if not folder:
         root = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
         if not os.path.isabs(root):
             return None
         folder = os.path.join(root, "jaxstein")
-    return Cache(Path(folder), int(limit) * 2**20, bool(shared))
+    return Cache(Path(folder), int(limit) * 2**20)
 
 
 _this_thread = threading.local()

@@ -1,7 +1,11 @@
 """Where work runs, and how much of it goes into one call."""
 
+import contextlib
+import functools
+import math
 import os
 from collections.abc import Callable, Sequence
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import jax
@@ -32,6 +36,7 @@ _ACCELERATOR_SHEET_BYTES = 2**31
 _JOBS_PER_CORE = 32
 # From this many jobs on, an accelerator gets a second thread, and computes while the host serves the first.
 _JOBS_FOR_TWO_THREADS = 2048
+_CGROUPS, _OWN_CGROUPS = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
 
 Devices = tuple[Any, ...]
 
@@ -134,7 +139,28 @@ def to_device(results: Any, machine: Machine) -> Any:
 
 
 def cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    """Those that this process may run on, or fewer if its container has a quota."""
+    allowed = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    return max(1, math.ceil(min(allowed, _cpu_quota(_CGROUPS, _OWN_CGROUPS))))
+
+
+@functools.cache
+def _cpu_quota(root: Path, membership: Path) -> float:
+    """The least limit of this process's control groups and their parents, in either version of their files."""
+    groups, quotas = {Path()}, [math.inf]
+    with contextlib.suppress(OSError):
+        own = [Path(line.split(":", 2)[-1].lstrip("/")) for line in membership.read_text().splitlines()]
+        groups |= {group for path in own for group in (path, *path.parents)}
+    for group in groups:
+        for files in (
+            [root / group / "cpu.max"],
+            [root / "cpu" / group / f"cpu.cfs_{x}_us" for x in ("quota", "period")],
+        ):
+            # No limit is written as "max", or as −1.
+            with contextlib.suppress(OSError, ValueError):
+                quota, period = map(int, " ".join(file.read_text() for file in files).split())
+                quotas.append(quota / period if quota > 0 else math.inf)
+    return min(quotas)
 
 
 def _free_memory(device: Any) -> float:

@@ -1,8 +1,12 @@
+import hashlib
 import logging
 import os
+import platform
 import subprocess
 import sys
 import weakref
+from pathlib import Path
+from unittest import mock
 
 import jax
 import jax.numpy as jnp
@@ -12,7 +16,7 @@ import pytest
 import jaxstein as js
 from jaxstein.base.blocks import Geometry
 from jaxstein.base.linalg import inverse
-from jaxstein.runtime import programs
+from jaxstein.runtime import cache, devices, programs
 from jaxstein.runtime.cache import find_cache
 from jaxstein.runtime.compiler import Effort, is_known
 from jaxstein.runtime.devices import default_machine, machine_for_call
@@ -138,11 +142,95 @@ def test_a_program_that_came_from_jaxs_own_cache_is_not_stored_broken(tmp_path):
 
 def test_the_cache_drops_its_oldest_entries_and_nothing_else(folder):
     folder.mkdir()
-    for age, name in enumerate(["programs/new", "jit_f-cache", "programs/old", "notes.txt"]):
-        (folder.parent / name).write_bytes(bytes(100))
+    released = hashlib.sha256(bytes(68)).digest() + bytes(68)
+    ours = {
+        f"programs/{'a' * 64}.jaxstein": bytes(100),
+        f"programs/{'b' * 64}.jaxstein": b"?" * 100,
+        f"programs/{'c' * 64}": released,
+    }
+    theirs = dict.fromkeys(
+        ["programs/main.py", f"programs/{'d' * 64}", "jit_f-cache", "notes.txt"], bytes(100)
+    )
+    for age, (name, content) in enumerate((ours | theirs).items()):
+        (folder.parent / name).write_bytes(content)
         os.utime(folder.parent / name, (0, 1000 - age))
     find_cache()._replace(limit=150).prune()
-    assert sorted(path.name for path in folder.parent.rglob("*") if path.is_file()) == ["new", "notes.txt"]
+    assert [name for name in ours | theirs if (folder.parent / name).exists()] == [next(iter(ours)), *theirs]
+
+
+def test_our_own_variable_beats_jaxs(folder, monkeypatch):
+    monkeypatch.setenv("JAX_COMPILATION_CACHE_DIR", "gs://bucket")
+    assert find_cache().folder == folder.parent
+
+
+def test_a_folder_that_cannot_be_entered_stops_no_command(folder, command, monkeypatch):
+    def denying(real):
+        def call(path, *arguments, **keywords):
+            if str(path).startswith(str(folder.parent)):
+                raise PermissionError(13, "Permission denied", str(path))
+            return real(path, *arguments, **keywords)
+
+        return call
+
+    with monkeypatch.context() as patch:
+        for name in ("stat", "scandir", "listdir", "mkdir"):
+            patch.setattr(os, name, denying(getattr(os, name)))
+        assert command("quotes", ROOT / "tests/released/format_1/quotes.csv")[0] == 0
+        assert inverted(title="the inverse")[0, 0] == 0.5
+
+
+@pytest.mark.parametrize("changed", ["JAX", "optax", "XLA_FLAGS", "source", "processor", "precision"])
+def test_all_that_machine_code_depends_on_is_in_the_key(folder, monkeypatch, changed):
+    inverted()
+    read_bytes = Path.read_bytes
+    with monkeypatch.context() as patch, jax.enable_x64(changed != "precision"):
+        patch.setattr(cache, "_software", cache._software.__wrapped__)
+        match changed:
+            case "JAX" | "optax":
+                patch.setattr(sys.modules[changed.lower()], "__version__", "99.0")
+            case "XLA_FLAGS":
+                patch.setenv("XLA_FLAGS", os.environ.get("XLA_FLAGS", "") + " ")
+            case "source":
+                patch.setattr(
+                    Path, "read_bytes", lambda path: read_bytes(path) + b"#" * (path.name == "sweep.py")
+                )
+            case "processor":
+                patch.setattr(platform, "machine", lambda: "other")
+        inverted()
+    assert len(list(folder.iterdir())) == 2
+
+
+_FROM_THE_CACHE_ALONE = """
+import jax
+jax.config.update("jax_enable_x64", True)
+from tests.runtime.test_programs import inverted, programs
+programs.lower = None
+assert inverted()[0, 0] == 0.5
+"""
+
+
+def test_a_new_process_runs_a_stored_program_that_calls_lapack(folder):
+    inverted()
+    subprocess.run([sys.executable, "-c", _FROM_THE_CACHE_ALONE], cwd=ROOT, check=True)
+
+
+@pytest.mark.parametrize(
+    ("files", "expected"),
+    [
+        ({"cpu.max": "150000 100000"}, 2),
+        ({"cpu.max": "max 100000", "pods/cpu.max": "300000 100000", "pods/one/cpu.max": "max 100000"}, 3),
+        ({"cpu/cpu.cfs_quota_us": "50000", "cpu/cpu.cfs_period_us": "100000"}, 1),
+        ({"cpu/cpu.cfs_quota_us": "-1", "cpu/cpu.cfs_period_us": "100000"}, 64),
+    ],
+)
+def test_a_containers_quota_limits_the_cores(tmp_path, monkeypatch, files, expected):
+    for name, text in (files | {"own": "0::/pods/one"}).items():
+        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
+        (tmp_path / name).write_text(text + "\n")
+    monkeypatch.setattr(devices, "_CGROUPS", tmp_path)
+    monkeypatch.setattr(devices, "_OWN_CGROUPS", tmp_path / "own")
+    monkeypatch.setattr(os, "sched_getaffinity", lambda _: range(64), raising=False)
+    assert devices.cores() == expected
 
 
 def smallest_products(_, rows):
@@ -193,8 +281,14 @@ def test_threads_share_the_items_and_pass_on_an_error_and_the_callers_precision(
     assert side_by_side(lambda: 1, lambda: 2, lambda: 3) == [1, 2, 3]
 
 
-def test_only_real_options_are_known():
-    assert all(map(is_known, Effort.FULL.value)) and not is_known(("xla_no_such_option", 1))
+@pytest.mark.parametrize(("effort", "width"), [(Effort.FULL, 512), (Effort.SOME, None)])
+def test_only_full_effort_asks_the_compiler_for_wide_vectors(folder, effort, width):
+    assert not is_known(("xla_no_such_option", 1))
+    with mock.patch.object(
+        jax.stages.Lowered, "compile", autospec=True, side_effect=jax.stages.Lowered.compile
+    ) as spy:
+        inverted(effort, "the inverse")
+    assert spy.call_args.args[1].get("xla_cpu_prefer_vector_width") == width
 
 
 @pytest.mark.parametrize("shape", [(), (511,), (3, 171), (1025,)])
