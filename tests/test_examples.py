@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import jaxstein as js
-from examples import custom_kernel, neural_curve, parameter_batch, posterior, quote_risk
+from examples import barrier_greeks, custom_kernel, neural_curve, parameter_batch, posterior, quote_risk
 
 
 @pytest.mark.slow
@@ -45,3 +45,11 @@ def test_the_posterior_has_the_centre_and_the_width_of_the_fit():
         error = js.parameters(fit.standard_error)[name]
         assert abs(values.mean() - js.parameters(fit.model)[name]) < 0.7 * error
         assert 0.6 < values.std() / error < 1.6
+
+
+@pytest.mark.slow
+def test_the_digitals_delta_by_differences_is_blacks():
+    found = barrier_greeks.delta_and_gamma(js.rough_stein_stein(0.2, 0.0, 0.0, 0.0, 0.0, 0.3))
+    assert found["digital"][0] == pytest.approx(np.exp(-0.005) / np.sqrt(2 * np.pi) / 20, rel=0.03)
+    # Above the call's own 0.54, since a rise also takes the option away from its barrier.
+    assert 0.6 < found["down-and-out call"][0] < 0.7

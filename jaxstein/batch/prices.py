@@ -23,12 +23,14 @@ from jaxstein.pricing.quadrature import Quadrature
 from jaxstein.pricing.rows import RowPricer
 from jaxstein.pricing.smile import PRICES
 from jaxstein.runtime.devices import machine_for_batch
+from jaxstein.runtime.staleness import never_stale
 from jaxstein.runtime.threads import in_threads
 
 # A thread takes this many sheets' worth of parameter sets at a time, so that few sheets are part empty.
 _SHEETS_TOGETHER = 8
 
 
+@never_stale
 def price_batch(
     models: SteinStein,
     strike: Numeric,

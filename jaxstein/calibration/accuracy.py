@@ -23,8 +23,10 @@ from jaxstein.pricing.rows import Pricer, RowPricer, RowWork
 from jaxstein.pricing.smile import FINER_PRICES, PRICES
 from jaxstein.runtime.devices import Machine, machine_for_call, to_device
 from jaxstein.runtime.elementwise import elementwise
+from jaxstein.runtime.staleness import never_stale
 
 
+@never_stale
 def pricing_error(
     model: SteinStein,
     surface: Surface,

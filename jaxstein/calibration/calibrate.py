@@ -21,8 +21,10 @@ from jaxstein.pricing.evaluation import DEFAULT_QUADRATURE
 from jaxstein.pricing.quadrature import Quadrature
 from jaxstein.runtime.compiler import Effort
 from jaxstein.runtime.devices import Machine, machine_for_call, to_device
+from jaxstein.runtime.staleness import never_stale
 
 
+@never_stale
 def calibrate(
     model: SteinStein,
     surface: Surface,

@@ -22,8 +22,10 @@ from jaxstein.pricing.evaluation import DEFAULT_QUADRATURE, check_settings
 from jaxstein.pricing.quadrature import Quadrature
 from jaxstein.pricing.rows import Pricer
 from jaxstein.runtime.devices import machine_for_call, to_device
+from jaxstein.runtime.staleness import never_stale
 
 
+@never_stale
 def vol_errors(
     model: SteinStein,
     surface: Surface,

@@ -15,6 +15,7 @@ from jaxstein.model.curves import PiecewiseLinear
 from jaxstein.model.stein_stein import SteinStein, check_model
 from jaxstein.operators.legendre import Legendre
 from jaxstein.operators.operators import Basis
+from jaxstein.runtime.staleness import never_stale
 
 __all__ = [
     "argument",
@@ -102,6 +103,7 @@ def rotation_count(
     return jnp.round(argument(model, u, w, maturity, basis) / (2 * np.pi))
 
 
+@never_stale
 def first_crossing(
     model: SteinStein,
     u: Numeric,
@@ -159,6 +161,7 @@ def _first_crossing(
     return jnp.vectorize(search)(u, w, maturity)
 
 
+@never_stale
 def spectrum(model: SteinStein, maturity: Numeric, u: Numeric = 0.0, basis: Basis = _BASIS) -> Array:
     """The eigenvalues of Σ̃₀(u).
 

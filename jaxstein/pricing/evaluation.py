@@ -24,6 +24,7 @@ from jaxstein.pricing.quadrature import Quadrature
 from jaxstein.pricing.rows import Pricer, RowWork, on_rows
 from jaxstein.runtime.devices import Machine, machine_for_call, to_device
 from jaxstein.runtime.elementwise import elementwise
+from jaxstein.runtime.staleness import never_stale
 
 DEFAULT_QUADRATURE = Midpoint()
 
@@ -134,6 +135,7 @@ def traced_rows(work: RowWork, model: SteinStein, maturity: Array, log_strike: A
     )
 
 
+@never_stale
 def evaluate(
     product: Product[Result],
     model: SteinStein,

@@ -7,21 +7,23 @@ where Euler's scheme has an error of order n^(−α) in ν.
 """
 
 import functools
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxstein.base.arrays import Numeric, dot, lenient, safe_sqrt
+from jaxstein.base.arrays import Numeric, dot, is_traced, lenient, safe_sqrt
 from jaxstein.base.messages import Refusal
 from jaxstein.base.module import Module
 from jaxstein.base.ranges import POSITIVE, check_size
 from jaxstein.model.stein_stein import SteinStein, check_model
 from jaxstein.pricing.jump_paths import draw_jumps, room_for_jumps
 from jaxstein.pricing.scheme import Scheme, gaussian_scheme
+from jaxstein.runtime.devices import is_transformed
+from jaxstein.runtime.staleness import never_stale
 
 _BATCH_ELEMENTS = 2**20
 
@@ -66,6 +68,7 @@ class Estimate(Module):
     standard_error: Any
 
 
+@never_stale
 def simulate(
     model: SteinStein,
     maturity: Numeric,
@@ -74,7 +77,7 @@ def simulate(
     steps: int = 256,
     forward: Numeric = 1.0,
 ) -> Paths:
-    """Draw paths, all at once. For many paths use `monte_carlo`.
+    """Draw paths, all at once. For many paths use `monte_carlo`, which says when derivatives are right.
 
     Args:
         model: one parameter set.
@@ -105,8 +108,13 @@ def monte_carlo(
 ) -> Estimate:
     """The undiscounted mean of a payoff, in bounded memory. A path depends on `key` and its number alone.
 
+    Derivatives are taken along each path. They are WRONG, with no warning, for a payoff with a step, such as a
+    barrier or a digital, and so is a second derivative of a payoff with a kink, such as any gamma. For those,
+    take differences with one `key`, as examples/barrier_greeks.py does.
+
     Args:
-        payoff: from `Paths` to an array, or a pytree of them, with one row per path.
+        payoff: from `Paths` to an array, or a pytree of them, with one row per path. A direct call simply calls
+            it, so it may be written in NumPy. Under `jit`, `vmap` or `grad` it needs `jax.numpy`.
         model, maturity, key, paths, steps, forward: as for `simulate`.
         batch_size: how many paths are in memory at once; by default about a million steps' worth.
 
@@ -119,7 +127,16 @@ def monte_carlo(
     arguments = _arguments(model, maturity, key, paths, steps, forward)
     batch_size = max(1, _BATCH_ELEMENTS // max(steps, arguments[-1])) if batch_size is None else batch_size
     check_size("batch_size", batch_size, 1)
-    return _monte_carlo(*arguments, payoff, paths, steps, min(batch_size, paths))
+    if not callable(payoff):
+        raise Refusal(f"payoff must be a function of `Paths`, got {payoff!r}")
+    batches = _Batches(paths, steps, min(batch_size, paths))
+    if is_transformed() or is_traced(arguments):
+        return _traced_estimate(*arguments, payoff, batches)
+    # Nothing of the payoff is compiled, so it may read whatever it likes.
+    drawn = _directly_drawn(*arguments, batches)
+    return _estimate(
+        jax.tree.map(lambda *parts: np.stack(parts), *(_moments(payoff, *each) for each in drawn)), batches
+    )
 
 
 def _arguments(
@@ -131,6 +148,8 @@ def _arguments(
     maturity, forward = POSITIVE.checked("maturity", maturity), POSITIVE.checked("forward", forward)
     if np.ndim(maturity) or np.ndim(forward):
         raise Refusal("maturity and forward must be single numbers: use jax.vmap for several")
+    if isinstance(key, bool) or not isinstance(key, int | np.integer | np.ndarray | jax.Array):
+        raise Refusal(f"key must be a JAX random key or a whole number, got {key!r}")
     key = jax.random.key(key) if isinstance(key, int | np.integer) else key
     return model, maturity, forward, key, room_for_jumps(model, maturity)
 
@@ -143,45 +162,91 @@ def _simulate(
     return _draw(model, gaussian_scheme(model, maturity, steps), forward, key, room, jnp.arange(paths))
 
 
-@functools.partial(jax.jit, static_argnums=(4, 5, 6, 7, 8))
+class _Batches(NamedTuple):
+    paths: int
+    steps: int
+    size: int
+
+    @property
+    def starts(self) -> np.ndarray:
+        return np.arange(0, self.paths, self.size)
+
+
+_scheme = jax.jit(lenient(gaussian_scheme), static_argnums=2)
+
+
+@functools.partial(jax.jit, static_argnums=(4, 5))
 @lenient
-def _monte_carlo(
+def _batch(
+    model: SteinStein, scheme: Scheme, forward: Array, key: Array, room: int, batches: _Batches, start: Array
+) -> tuple[Paths, Array]:
+    """The paths from `start` on, and which of them are wanted."""
+    numbers = start + jnp.arange(batches.size)
+    return _draw(model, scheme, forward, key, room, numbers), numbers < batches.paths
+
+
+def _directly_drawn(
+    model: SteinStein, maturity: Array, forward: Array, key: Array, room: int, batches: _Batches
+) -> Iterator[tuple[Paths, Array]]:
+    scheme = never_stale(_scheme)(model, maturity, batches.steps)
+    return (
+        never_stale(_batch)(model, scheme, forward, key, room, batches, start) for start in batches.starts
+    )
+
+
+@never_stale
+@functools.partial(jax.jit, static_argnums=(4, 5, 6))
+@lenient
+def _traced_estimate(
     model: SteinStein,
     maturity: Array,
     forward: Array,
     key: Array,
     room: int,
     payoff: Callable[[Paths], Any],
-    paths: int,
-    steps: int,
-    batch_size: int,
+    batches: _Batches,
 ) -> Estimate:
-    scheme = gaussian_scheme(model, maturity, steps)
-    starts = np.arange(0, paths, batch_size)
-    counts = np.minimum(paths - starts, batch_size).astype(float)
-
-    def moments(values: Array, live: Array, weight: Array | None) -> Array:
-        if jnp.shape(values)[:1] != (batch_size,):
-            raise Refusal(f"payoff must return one row per path, got shape {jnp.shape(values)}")
-        values = jnp.moveaxis(jnp.asarray(values, float), 0, -1) * (1.0 if weight is None else weight)
-        mean = jnp.mean(values, axis=-1, where=live)
-        return jnp.stack([mean, jnp.sum((values - mean[..., None]) ** 2, axis=-1, where=live)], axis=-1)
+    scheme = gaussian_scheme(model, maturity, batches.steps)
 
     @jax.checkpoint
     def batch(start: Array) -> Any:
-        numbers = start + jnp.arange(batch_size)
-        drawn = _draw(model, scheme, forward, key, room, numbers)
-        return jax.tree.map(lambda x: moments(x, numbers < paths, drawn.weight), payoff(drawn))
+        return _moments(payoff, *_batch(model, scheme, forward, key, room, batches, start))
 
-    def mean(batches: Array) -> Array:
-        return jnp.average(batches[..., 0], axis=0, weights=counts)
+    try:
+        return _estimate(lax.map(batch, batches.starts), batches)
+    except (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError) as error:
+        raise Refusal(
+            "under jit, vmap or grad, payoff must use jax.numpy: not NumPy, and no `if` on a path"
+        ) from error
 
-    def standard_error(batches: Array) -> Array:
-        between = jnp.average((batches[..., 0] - mean(batches)) ** 2, axis=0, weights=counts)
-        return jnp.sqrt((jnp.sum(batches[..., 1], axis=0) / paths + between) / (paths - 1))
 
-    results = lax.map(batch, starts)
-    return Estimate(jax.tree.map(mean, results), jax.tree.map(standard_error, results))
+@lenient
+def _moments(payoff: Callable[[Paths], Any], drawn: Paths, live: Array) -> Any:
+    return jax.tree.map(lambda values: _mean_and_scatter(values, live, drawn.weight), payoff(drawn))
+
+
+@jax.jit
+def _mean_and_scatter(values: Array, live: Array, weight: Array | None) -> Array:
+    if jnp.shape(values)[:1] != live.shape:
+        raise Refusal(f"payoff must return one row per path, got shape {jnp.shape(values)}")
+    values = jnp.moveaxis(jnp.asarray(values, float), 0, -1) * (1.0 if weight is None else weight)
+    mean = jnp.mean(values, axis=-1, where=live)
+    return jnp.stack([mean, jnp.sum((values - mean[..., None]) ** 2, axis=-1, where=live)], axis=-1)
+
+
+@functools.partial(jax.jit, static_argnums=1)
+@lenient
+def _estimate(moments: Any, batches: _Batches) -> Estimate:
+    paths, counts = batches.paths, np.minimum(batches.paths - batches.starts, batches.size).astype(float)
+
+    def mean(each: Array) -> Array:
+        return jnp.average(each[..., 0], axis=0, weights=counts)
+
+    def standard_error(each: Array) -> Array:
+        between = jnp.average((each[..., 0] - mean(each)) ** 2, axis=0, weights=counts)
+        return jnp.sqrt((jnp.sum(each[..., 1], axis=0) / paths + between) / (paths - 1))
+
+    return Estimate(jax.tree.map(mean, moments), jax.tree.map(standard_error, moments))
 
 
 def _draw(model: SteinStein, scheme: Scheme, forward: Array, key: Array, room: int, numbers: Array) -> Paths:

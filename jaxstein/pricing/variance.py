@@ -17,6 +17,7 @@ from jaxstein.model.jumps import Jumps
 from jaxstein.model.stein_stein import SteinStein, check_model
 from jaxstein.pricing.contracts import STRIKES_PER_TRANSFORM, Contracts, contracts
 from jaxstein.pricing.variance_option import Law, calls_and_puts
+from jaxstein.runtime.staleness import never_stale
 
 # No error estimate is below this many roundings of the value.
 _ROUNDINGS = 100
@@ -132,6 +133,7 @@ def variance_option_error(
     return _error(calls_and_puts, model, contracts(strike, maturity, 1.0, discount, is_call), method)
 
 
+@never_stale
 def _checked(product: Product, model: SteinStein, terms: Contracts, method: Method) -> Array:
     check_model(model)
     check_method(method)

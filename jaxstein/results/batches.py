@@ -21,8 +21,10 @@ from jaxstein.calibration.surface import Surface
 from jaxstein.results.formats import Record, iso_date
 from jaxstein.results.history import Progress, Work, fitted
 from jaxstein.results.identity import Item, key_of, settings_digest
+from jaxstein.runtime.staleness import never_stale
 
 
+@never_stale
 def calibrate_batch(
     model: Start,
     surfaces: Sequence[Surface],

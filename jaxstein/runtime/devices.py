@@ -107,6 +107,11 @@ def _default_device() -> Any:
     return jax.local_devices(backend=default)[0] if isinstance(default, str | None) else default
 
 
+def is_transformed() -> bool:
+    """Is this running under `jit`, `grad` or the like, even if its own arguments are concrete?"""
+    return not core.trace_state_clean()
+
+
 def machine_for_call(arguments: Any) -> Machine | None:
     """Where a direct call with these arguments runs. None if the call must be a pure JAX function instead.
 
@@ -114,7 +119,7 @@ def machine_for_call(arguments: Any) -> Machine | None:
     """
     config: Any = jax.config
     is_debugging = config.jax_disable_jit or config.jax_debug_nans or config.jax_debug_infs
-    if is_debugging or not core.trace_state_clean() or not jax.sharding.get_abstract_mesh().empty:
+    if is_debugging or is_transformed() or not jax.sharding.get_abstract_mesh().empty:
         return None
     arrays = [leaf for leaf in jax.tree_util.tree_leaves(arguments) if isinstance(leaf, jax.Array)]
     devices = {device for array in arrays if array.committed for device in array.devices()}
