@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxstein.base.messages import Refusal
+from jaxstein.base.messages import Refusal, warn
 
 # A number, a list, a NumPy or JAX array or a pandas Series. Fields convert on construction.
 Numeric: TypeAlias = Any
@@ -78,6 +78,8 @@ def as_array(name: str, value: Numeric, dtype: type = float) -> Any:
         raise Refusal(f"{name} must be real, got a complex value")
     if isinstance(value, jax.Array) or is_traced(value):
         return jnp.asarray(value, dtype=dtype)
+    if np.ma.is_masked(value):
+        warn(f"the mask of {name} is not used: the values beneath it are")
     if _holds_time(value):
         raise Refusal(
             f"{name} must be a plain number, not a date or a time span. Times are in years, as in "

@@ -7,18 +7,21 @@ from collections.abc import Callable, Iterator, Mapping
 import jax
 import numpy as np
 
+from jaxstein.base.messages import warn
 from jaxstein.base.packing import Packing
 from jaxstein.base.ranges import check_size
 from jaxstein.batch.outcome import Outcome
 from jaxstein.calibration.fit import Status
-from jaxstein.calibration.problem import Options, Problem, pose
+from jaxstein.calibration.problem import Options, Problem, pose, unused_options
 from jaxstein.calibration.stages import Entry, Resources, Stages
 from jaxstein.calibration.start import initial_model
 from jaxstein.calibration.surface import Surface, check_surface
+from jaxstein.calibration.units import check_units
 from jaxstein.model.padding import pad_model
 from jaxstein.model.stein_stein import SteinStein
 from jaxstein.runtime.compiler import Effort
 from jaxstein.runtime.devices import machine_for_batch
+from jaxstein.runtime.staleness import drop_stale_programs, remember, users_code
 
 Start = SteinStein | Callable[[Surface], SteinStein] | None
 
@@ -42,6 +45,7 @@ def run_batch(
         for position, surface in surfaces.items():
             try:
                 check_surface(surface)
+                check_units(surface)
                 start = start_for(model, surface)
             except ValueError as error:
                 refused.append((Outcome(position, Status.INVALID, str(error), None, None), math.nan))
@@ -61,7 +65,12 @@ def run_batch(
     while first := next(waiting, None):
         machine = machine_for_batch(resources.devices, resources.memory, count * resources.starts)
         machine = machine._replace(effort=_worthwhile_effort(surfaces, resources.one_off))
+        for message in unused_options(first[1].search, options) if count == len(surfaces) else []:
+            warn(message)
+        # A function that makes starts hides their classes from the caller.
+        drop_stale_programs(code := list(users_code(first[1].search.start)))
         stages = Stages(first[1], count, resources, machine)
+        remember(code)
         if resources.on_ready:
             resources.on_ready()
         later: list[tuple[int, Problem]] = []

@@ -5,14 +5,16 @@ from collections.abc import Collection
 import optax
 
 from jaxstein.base.arrays import Numeric
+from jaxstein.base.messages import warn
 from jaxstein.calibration.evenness import DEFAULT_TIME_ROUGHNESS
 from jaxstein.calibration.fit import Fit, warn_of_precision
 from jaxstein.calibration.layout import by_maturity
 from jaxstein.calibration.parameters import Bounds
 from jaxstein.calibration.prior import DEFAULT_PRIOR_WEIGHT
-from jaxstein.calibration.problem import Options, Problem, pose
+from jaxstein.calibration.problem import Options, Problem, pose, unused_options
 from jaxstein.calibration.stages import Entry, Resources, Stages
 from jaxstein.calibration.surface import Surface
+from jaxstein.calibration.units import check_units
 from jaxstein.calibration.whole import fit_whole
 from jaxstein.fourier.determinant import DEFAULT_METHOD
 from jaxstein.fourier.method import Method
@@ -47,7 +49,8 @@ def calibrate(
     Args:
         model: the start, such as `initial_model(surface)`.
         surface: the quotes.
-        fixed: the names of parameters to keep, or "kernel", "curve", "jumps" or "clock" for a whole part.
+        fixed: the names of parameters to keep, or "kernel", "curve", "jumps" or "clock" for a whole part. A dict also
+            gives their values, as in `{"hurst": 0.5}`.
         optimizer: an optax optimiser that needs only the loss and its derivatives; `gauss_newton()` by
             default. Reuse the object to reuse the compilation.
         bounds: (low, high) by parameter name; None keeps the default. The start is moved inside them.
@@ -83,6 +86,9 @@ def calibrate(
         time_roughness,
     )
     problem = pose(model, surface, options)
+    check_units(surface)
+    for message in unused_options(problem.search, options):
+        warn(message)
     if machine := machine_for_call(problem):
         fit = to_device(_fit_directly(problem, machine), machine)
     else:

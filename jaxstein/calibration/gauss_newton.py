@@ -9,6 +9,7 @@ from jax import Array
 
 from jaxstein.base.arrays import dot, lenient, precision, select
 from jaxstein.base.linalg import solve_definite
+from jaxstein.base.ranges import POSITIVE
 
 # A step that goes as foretold multiplies the damping by this.
 _FASTEST_SHRINK = 0.2
@@ -54,6 +55,8 @@ def gauss_newton(damping: float = 1e-2) -> optax.GradientTransformationExtraArgs
     Returns:
         An optax transformation, for the `optimizer` of `calibrate`.
     """
+
+    POSITIVE.check("damping", damping)
 
     def init(params: Array) -> GaussNewtonState:
         zeros, square = jnp.zeros_like(params), jnp.zeros((len(params),) * 2)

@@ -130,7 +130,9 @@ def iterate(
     best, tally = select(improved, (here, measure.tally), (state.best, state.tally))
     second_order = wants_curvature(search.optimizer)
     gain = state.best.loss - best.loss
-    least = search.tolerance * state.best.loss + np.array([0.0, _NEGLIGIBLE]) * jnp.sqrt(2 * best.loss)
+    least = search.tolerance * state.best.loss + np.array([0.0, _NEGLIGIBLE]) * jnp.sqrt(
+        2 * best.loss * search.weight_evenness
+    )
     idle = jnp.where(gain <= least, state.idle + 1, 0)
     stalled, creeping = idle >= (10 if second_order else 20)
     limit = search.max_iterations.astype(int)
@@ -221,14 +223,15 @@ def _converged(search: Search, best: Linearisation, tally: Tally, creeping: Arra
 
     # Where a column of the Jacobian vanishes, the linear model promises much from an enormous step.
     restrained = curvature + jnp.diag(best.loss / natural_size(best.point) ** 2)
-    bold, cautious = jax.vmap(promise)(
-        jnp.stack([curvature, restrained]), jnp.array([max(1e-7, 30 * eps), 1e-3], float)
-    )
-    tight = bold <= search.tolerance * best.loss + 1e-16
+    # Damping is relative to the heaviest quotes' curvature, and must not hide what the others want.
+    dampings = jnp.maximum(np.array([1e-7, 1e-3]) * search.weight_evenness, 30 * eps)
+    bold, cautious = jax.vmap(promise)(jnp.stack([curvature, restrained]), dampings)
+    tight = bold <= search.tolerance * best.loss + 1e-16 * search.weight_evenness
     # Once steps hardly help, what is left of the promise may be the pricer's own noise.
     noise = (
-        jnp.sqrt(2 * best.loss) * (jnp.sqrt(tally.squared_noise / search.quotes) + _NEGLIGIBLE)
-        + (1e-6 + 200 * eps) ** 2
+        jnp.sqrt(2 * best.loss * search.weight_evenness)
+        * (jnp.sqrt(tally.squared_noise / search.quotes) + _NEGLIGIBLE)
+        + (1e-6 + 200 * eps) ** 2 * search.weight_evenness
     )
     loose = cautious <= (jnp.maximum(search.tolerance, 1e-5) + 1e4 * eps) * best.loss + noise
     return tight | (creeping & loose)

@@ -50,6 +50,17 @@ def _matching(model: SteinStein, name: str, role: str) -> list[int]:
     return matches
 
 
+def with_fixed_values(model: SteinStein, fixed: Collection[str]) -> SteinStein:
+    """A mapping also gives the values to keep. None keeps the model's own."""
+    if not isinstance(fixed, Mapping):
+        return model
+    for name, value in fixed.items():
+        _matching(model, name, "fixed")
+        if isinstance(value, bool):
+            raise Refusal(f"fixed gives {name} the value {value}: give a number, or a list of names alone")
+    return model.replace(**{name: value for name, value in fixed.items() if value is not None})
+
+
 def free_mask(model: SteinStein, fixed: Collection[str]) -> Mask:
     held = {
         i for name in ([fixed] if isinstance(fixed, str) else fixed) for i in _matching(model, name, "fixed")
@@ -60,11 +71,19 @@ def free_mask(model: SteinStein, fixed: Collection[str]) -> Mask:
     return mask
 
 
+def bounded_leaves(model: SteinStein, bounds: Bounds) -> dict[str, list[int]]:
+    if not isinstance(bounds, Mapping):
+        raise Refusal(f"bounds must map names to pairs (low, high), got {bounds!r}")
+    return {name: _matching(model, name, "bounds") for name in bounds}
+
+
 def leaf_bounds(model: SteinStein, bounds: Bounds, free: Mask | None = None) -> list[tuple[Any, Any]]:
     """The low and the high of each leaf."""
     found = list(leaves(model))
     given = {
-        i: _checked(found[i], pair) for name, pair in bounds.items() for i in _matching(model, name, "bounds")
+        i: _checked(found[i], bounds[name])
+        for name, places in bounded_leaves(model, bounds).items()
+        for i in places
     }
     limits = [given.get(i, leaf.spec.search) for i, leaf in enumerate(found)]
     nu, rho = _matching(model, "nu", "")[0], _matching(model, "rho", "")[0]

@@ -9,7 +9,7 @@ import numpy as np
 import optax
 from jax import Array
 
-from jaxstein.base.arrays import Numeric, as_array, namespace, safe_sqrt
+from jaxstein.base.arrays import Numeric, as_array, is_traced, namespace, safe_sqrt
 from jaxstein.base.messages import Refusal
 from jaxstein.base.module import Module
 from jaxstein.base.parametrised import leaves
@@ -17,14 +17,23 @@ from jaxstein.base.ranges import NON_NEGATIVE, POSITIVE, Range, check_size
 from jaxstein.calibration.evenness import DEFAULT_TIME_ROUGHNESS
 from jaxstein.calibration.first_order import keywords, wants_curvature
 from jaxstein.calibration.loss import Errors, softened, surface_errors
-from jaxstein.calibration.parameters import Bounds, bound_vectors, free_mask, pack, unpack
+from jaxstein.calibration.parameters import (
+    Bounds,
+    bound_vectors,
+    bounded_leaves,
+    free_mask,
+    pack,
+    unpack,
+    with_fixed_values,
+)
 from jaxstein.calibration.prior import DEFAULT_PRIOR_WEIGHT, prior_for
 from jaxstein.calibration.search import Search
 from jaxstein.calibration.surface import Surface, check_surface, sanitised
 from jaxstein.fourier.determinant import DEFAULT_METHOD
 from jaxstein.fourier.method import Method
+from jaxstein.model.curves import Curve
 from jaxstein.model.padding import pad_model
-from jaxstein.model.stein_stein import SteinStein, check_model
+from jaxstein.model.stein_stein import SteinStein, check_is_model, check_model, stepped_parts
 from jaxstein.pricing.evaluation import DEFAULT_QUADRATURE, check_settings
 from jaxstein.pricing.quadrature import Quadrature
 from jaxstein.pricing.rows import Pricer
@@ -84,6 +93,8 @@ class Problem(Module):
 
 def pose(model: SteinStein, surface: Surface, options: Options) -> Problem:
     """Check the arguments and gather them, without touching a device."""
+    check_is_model(model)
+    model = with_fixed_values(model, options.fixed)
     check_model(model)
     check_settings(options.method, options.quadrature)
     check_surface(surface)
@@ -112,11 +123,39 @@ def pose(model: SteinStein, surface: Surface, options: Options) -> Problem:
         max_iterations=as_array("max_iterations", options.max_iterations or usual_limit),
         tolerance=tolerance,
         prior=None if options.prior is None else prior_for(model, free, options.prior, options.prior_weight),
+        weight_evenness=_evenness(namespace(weight).broadcast_to(weight, surface.shape)),
         quotes=namespace(weight).sum(namespace(weight).broadcast_to(weight, surface.shape) > 0, dtype=float),
         free=free,
         optimizer=options.optimizer,
     )
     return Problem(search, surface, (options.method, options.quadrature), robust)
+
+
+def _evenness(weight: Array) -> Array:
+    xp = namespace(weight)
+    live = weight > 0
+    count, weight = xp.maximum(xp.sum(live, dtype=float), 1.0), xp.where(live, weight, 1.0)
+    return xp.exp(xp.sum(xp.log(weight)) / count) * count / xp.sum(weight, where=live, initial=1e-30)
+
+
+def unused_options(search: Search, options: Options) -> list[str]:
+    """What was given, but can have no effect on this kind of model."""
+
+    def differs(name: str) -> bool:
+        value = getattr(options, name)
+        return not is_traced(value) and value not in (0, Options._field_defaults[name])
+
+    reasons = {
+        "roughness": type(search.start.curve).roughness is Curve.roughness and "the curve has none",
+        "time_roughness": not stepped_parts(search.start)
+        and "the model has no clock, and no rate that changes",
+        "prior_weight": options.prior is None and "there is no prior",
+    }
+    found = [f"{name} is not used: {reason}" for name, reason in reasons.items() if reason and differs(name)]
+    for name, places in bounded_leaves(search.start, options.bounds or {}).items():
+        if not any(search.free[place] for place in places):
+            found.append(f"the bounds of {name} are not used: it is not fitted")
+    return found
 
 
 def pad_search(search: Search) -> Search:

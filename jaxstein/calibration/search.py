@@ -33,6 +33,7 @@ class Search(Module):
     max_iterations: Array
     tolerance: Array
     prior: Prior | None
+    weight_evenness: Array  # the quotes' geometric mean weight over their mean weight
     quotes: Array  # how many there are
     free: Mask = static()
     optimizer: optax.GradientTransformation | None = static()

@@ -8,6 +8,8 @@ from typing import Any
 
 import numpy as np
 
+from jaxstein.base.arrays import is_traced
+from jaxstein.base.messages import Refusal
 from jaxstein.calibration.surface import Surface, check_surface
 from jaxstein.model.catalogue import model_from_dict, parameter_names
 from jaxstein.model.stein_stein import SteinStein
@@ -99,6 +101,9 @@ def initial_model(
     Raises:
         ValueError: for an unknown name, or a surface that is empty or holds an invalid value.
     """
+    check_surface(surface)
+    if is_traced(surface):
+        raise Refusal("initial_model needs concrete quotes: call it outside jit, vmap and grad")
     parts = {"kernel": kernel, "curve": curve, "jumps": jumps, "clock": clock, "jump_rates": jump_rates}
     return completed(surface, {key: "none" if name is None else name for key, name in parts.items()})
 

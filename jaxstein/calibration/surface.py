@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxstein.base.arrays import Numeric, as_array, broadcast_shape, is_traced
+from jaxstein.base.arrays import Numeric, as_array, broadcast_shape, is_traced, namespace
 from jaxstein.base.messages import Refusal
 from jaxstein.base.module import Module
 from jaxstein.base.ranges import NON_NEGATIVE, POSITIVE
@@ -24,6 +24,7 @@ class Surface(Module):
         strike, forward: in one unit.
         implied_vol: decimal.
         weight: multiplies a quote's squared error; 1 by default. Zero marks padding, whatever stands there.
+            So does the mask of a masked array.
 
     Raises:
         ValueError: if an argument is not numeric, or the shapes do not broadcast.
@@ -36,9 +37,14 @@ class Surface(Module):
     weight: Numeric = None
 
     def __post_init__(self) -> None:
-        for name, value in self.arrays().items():
-            object.__setattr__(self, name, as_array(name, value))
+        given = self.arrays()
+        for name, value in given.items():
+            object.__setattr__(
+                self, name, as_array(name, value.data if np.ma.isMaskedArray(value) else value)
+            )
         broadcast_shape(**self.arrays())
+        for value in filter(np.ma.is_masked, given.values()):
+            object.__setattr__(self, "weight", namespace(self.weight).where(value.mask, 0.0, self.weight))
 
     def arrays(self) -> dict[str, Any]:
         return {name: getattr(self, name) for name in _QUOTED} | {

@@ -33,6 +33,8 @@ _KEY_OF_PATH = {"jumps.times": "jump_times", "clock.times": "clock_times"}
 
 def part_names(model: SteinStein) -> dict[str, str]:
     """The choices that make this kind of model."""
+    if type(model) is not SteinStein:
+        raise Refusal(f"{type(model).__name__} is not built in, so it has no saved form: pickle the model")
     found = {}
     for key, kinds in PARTS.items():
         if (part := getattr(model, key)) is not None:

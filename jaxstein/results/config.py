@@ -12,7 +12,7 @@ from typing import Any
 
 import optax
 
-from jaxstein.base.messages import Refusal
+from jaxstein.base.messages import Refusal, warn
 from jaxstein.base.ranges import POSITIVE, check_size
 from jaxstein.calibration.prior import aligned
 from jaxstein.calibration.problem import Options, pose
@@ -24,7 +24,7 @@ from jaxstein.market.sheets import decode
 from jaxstein.model.catalogue import ABSENT, parameter_names, part_names
 from jaxstein.model.stein_stein import SteinStein
 from jaxstein.pricing.quadrature import Quadrature
-from jaxstein.results.config_keys import KEYS, NUMBER, check_keys, pricer, with_defaults
+from jaxstein.results.config_keys import KEYS, NUMBER, check_keys, pricer, unused_keys, with_defaults
 from jaxstein.results.formats import FORMAT, check_format
 from jaxstein.results.models import load_model, model_to_dict, plain_parameters
 from jaxstein.results.presets import Preset, find_preset
@@ -70,6 +70,10 @@ class Config:
             "time_roughness",
         )
         method, quadrature = self.pricer()
+        if self.model["curve"] == "drift" and settings["roughness"] == _ROUGHNESS:
+            settings = settings | {
+                "roughness": None
+            }  # It is only the default, which this curve has no use for.
         optimizer = optimizers[settings["optimizer"]]()
         return Options(
             optimizer=optimizer,
@@ -164,6 +168,8 @@ def config_from(tables: Mapping[str, Any]) -> Config:
     model = _model_table(tables.get("model", {}), prior)
     if calibration["roughness"] is None:
         calibration["roughness"] = _FREE_ROUGHNESS if model["curve"] == "free" else _ROUGHNESS
+    for message in unused_keys(calibration, method):
+        warn(message)
     check_size("starts", calibration["starts"], 1, 100)
     POSITIVE.check("learning_rate", calibration["learning_rate"])
     config = Config(model, calibration, method, quotes, prior)

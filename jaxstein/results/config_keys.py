@@ -54,6 +54,12 @@ KEYS: dict[str, dict[str, tuple[Any, Any]]] = {
         "degree": (80, int),
     },
 }
+_NEEDS = {
+    "learning_rate": ("optimizer", "adam"),
+    "degree": ("quadrature", "gauss_laguerre"),
+    "basis": ("formula", "determinant"),
+    "sign": ("formula", "determinant"),
+}
 _TYPE_NAMES = {str: "a path", list: "a list", dict: "a table", int: "a whole number", NUMBER: "a number"}
 
 
@@ -73,6 +79,16 @@ def with_defaults(section: str, table: Mapping[str, Any]) -> dict[str, Any]:
         elif value is not default and (isinstance(value, bool) or not isinstance(value, kind)):
             raise Refusal(f"{key} must be {_TYPE_NAMES[kind]}, got {value!r}")
     return {key: table.get(key, default) for key, (default, _) in KEYS[section].items()}
+
+
+def unused_keys(calibration: Mapping[str, Any], method: Mapping[str, Any]) -> list[str]:
+    """Those that differ from their defaults, though another key leaves them without effect."""
+    values, keys = {**calibration, **method}, KEYS["calibration"] | KEYS["method"]
+    return [
+        f'{key} is not used: it needs {other} = "{needed}"'
+        for key, (other, needed) in _NEEDS.items()
+        if values[key] != keys[key][0] and values[other] != needed
+    ]
 
 
 def pricer(table: Mapping[str, Any]) -> tuple[Method, Quadrature]:

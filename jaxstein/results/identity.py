@@ -2,6 +2,7 @@
 
 import hashlib
 import json
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import jax
@@ -47,6 +48,8 @@ def settings_digest(start: Any, options: Options, starts: int, optimizer: Any, w
         optimizer=optimizer,
         fixed=sorted({*([options.fixed] if isinstance(options.fixed, str) else options.fixed)}),
     )
+    if isinstance(options.fixed, Mapping) and any(value is not None for value in options.fixed.values()):
+        described = described._replace(fixed=dict(options.fixed))
     if isinstance(start, dict) and start["curve"] == "drift":
         described = described._replace(roughness=0.0)  # That curve has none.
     *settings, time_roughness = described._replace(bounds=dict(options.bounds or {}))

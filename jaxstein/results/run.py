@@ -4,13 +4,13 @@ import functools
 import os
 from pathlib import Path
 
-from jaxstein.base.messages import Refusal
+from jaxstein.base.messages import Refusal, warn
 from jaxstein.batch.calibrate import run_batch
 from jaxstein.batch.hosts import Hosts, jax_hosts
 from jaxstein.batch.outcome import Outcome
 from jaxstein.calibration.stages import Resources
 from jaxstein.market.quotes import Part, Quotes
-from jaxstein.market.settings import QuoteError
+from jaxstein.market.settings import QuoteError, ReadSettings
 from jaxstein.results import quote_store, tables
 from jaxstein.results.config import Config, ConfigSource, load_config
 from jaxstein.results.files import check_output, to_csv
@@ -52,7 +52,13 @@ def calibrate_quotes(
     hosts = jax_hosts()
     with hosts.together():
         folder = None if out is None else Path(out)
-        records = run(quotes, load_config(config, history=folder), folder, memory, Progress(), hosts)
+        settings = load_config(config, history=folder)
+        if any(
+            getattr(ReadSettings(**settings.quotes), name) != getattr(ReadSettings(), name)
+            for name in settings.quotes
+        ):
+            warn("the config's [quotes] table is not used here: pass its keys to read_quotes")
+        records = run(quotes, settings, folder, memory, Progress(), hosts)
     return list(map(saved, records))
 
 
