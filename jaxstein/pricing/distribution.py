@@ -21,7 +21,7 @@ from jaxstein.pricing.integrand import Integrand
 from jaxstein.pricing.midpoint import LongMidpoint, Midpoint
 from jaxstein.pricing.quadrature import Quadrature, SmileAt, smile_at
 from jaxstein.pricing.rows import Pricer, RowWork
-from jaxstein.pricing.smile import faded
+from jaxstein.pricing.smile import faded_but_sloping
 
 # Derivatives of a rule's own noise are taken to be this many times larger, per order.
 _NOISE_GROWTH = 100.0
@@ -181,12 +181,13 @@ def _quoted(options: Contracts, law: _Law) -> tuple[Distribution, Distribution]:
     height_unit = tail_unit / jnp.where(live, options.strike, 1.0)
 
     # The chance of ending beyond the strike, seen from the forward.
-    beyond = faded(law.tail, tail_noise) * tail_unit
+    beyond = faded_but_sloping(law.tail, tail_noise) * tail_unit
     beyond = jnp.where(beyond > 1, 1.0, beyond)
     pays = jnp.where(options.is_call == (options.strike < options.forward), 1 - beyond, beyond)
     certain = (options.maturity == 0) & (options.strike == options.forward)
     values = Distribution(
-        options.discount * pays, jnp.where(certain, jnp.inf, faded(law.height, height_noise) * height_unit)
+        options.discount * pays,
+        jnp.where(certain, jnp.inf, faded_but_sloping(law.height, height_noise) * height_unit),
     )
     noise = Distribution(
         options.discount * jnp.minimum(tail_noise * tail_unit, 1.0), height_noise * height_unit

@@ -1,7 +1,7 @@
 """Normalised prices of one maturity, inside their bounds."""
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxstein.base.arrays import precision
 from jaxstein.fourier.method import Method
@@ -20,7 +20,10 @@ def bounded_smile(model: SteinStein, maturity: Array, method: Method, quadrature
     def at(log_strike: Array) -> Smile:
         raw, noise = unbounded(log_strike)
         noise = jnp.maximum(noise, precision().tiny ** 0.25)
-        prices, bound = faded(raw, noise), jnp.exp(distance(log_strike) / 2)
+        prices, bound = (
+            (faded if model.jumps is None else faded_but_sloping)(raw, noise),
+            jnp.exp(distance(log_strike) / 2),
+        )
         return Smile(jnp.where(prices > bound, bound, prices), noise)
 
     return at
@@ -34,6 +37,11 @@ def faded(raw: Array, noise: Array) -> Array:
     """Fade a value out as it sinks into the noise. On a decaying tail this form stays convex in strike."""
     lost = raw <= noise
     return jnp.where(lost, 0.0, raw * (1 - (noise / jnp.where(lost, 1.0, raw)) ** 2) ** 2)
+
+
+def faded_but_sloping(raw: Array, noise: Array) -> Array:
+    """`faded`, with the derivatives of `raw`. A price that is nothing at a jump rate of zero still rises with it."""
+    return lax.stop_gradient(faded(raw, noise)) + (raw - lax.stop_gradient(raw))
 
 
 def resolved(prices: Smile, x: Array) -> Array:
