@@ -1,6 +1,7 @@
 """`calibrate_batch`: a batch among the processes of `jax.distributed`, with or without a journal."""
 
 import base64
+import functools
 import os
 from collections.abc import Callable, Sequence
 from pathlib import Path
@@ -9,19 +10,26 @@ from typing import Any
 import numpy as np
 
 from jaxstein.base.arrays import precision
-from jaxstein.base.messages import Refusal
+from jaxstein.base.messages import Refusal, warn
 from jaxstein.base.packing import Packing
 from jaxstein.batch.calibrate import DEFAULT_STARTS, Start, run_batch, start_for
 from jaxstein.batch.hosts import jax_hosts
 from jaxstein.batch.outcome import Outcome
+from jaxstein.calibration.accuracy import direct_errors
 from jaxstein.calibration.fit import Status, fit_like, warn_of_precision
 from jaxstein.calibration.problem import Options
 from jaxstein.calibration.stages import Resources
 from jaxstein.calibration.surface import Surface
+from jaxstein.model.catalogue import part_names
 from jaxstein.results.formats import Record, iso_date
 from jaxstein.results.history import Progress, Work, fitted
 from jaxstein.results.identity import Item, key_of, settings_digest
-from jaxstein.runtime.staleness import never_stale
+from jaxstein.runtime.compiler import Effort
+from jaxstein.runtime.devices import default_machine
+from jaxstein.runtime.staleness import never_stale, users_code
+
+# In volatility, by the float's bits: far above what another order of sums would change.
+_SAME_ERRORS = {64: 1e-6, 32: 1e-3}
 
 
 @never_stale
@@ -50,8 +58,8 @@ def calibrate_batch(
         devices: all of this process's by default.
         on_result: called with each `Outcome` as it finishes.
         journal: a folder like the command line's `--out`, which keeps each fit as it finishes. A surface
-            that it already holds is not fitted again. It cannot see into a function given as `model`, or
-            into an optimiser, so take a new folder when you change one.
+            that it already holds is not fitted again, unless its model now gives other prices, as after an edit
+            to a class of your own. It cannot see other changes to a function, such as to an optimiser.
         quote_dates: for the journal, a date for each surface. A date's new quotes then replace its fit, and
             `load_model` finds it.
         options: the keyword arguments of `calibrate`.
@@ -69,6 +77,8 @@ def calibrate_batch(
             Options(**options),
             Resources(starts, memory, devices, checked=journal is not None),
         )
+        if journal is None and quote_dates is not None:
+            warn("quote_dates is not used: it needs a journal")
         if journal is None and hosts.count == 1:
             found = {}
             for outcome, _ in run_batch(model, dict(enumerate(surfaces)), chosen, resources):
@@ -79,7 +89,8 @@ def calibrate_batch(
         else:
             work = _work(model, surfaces, quote_dates, chosen, resources)
             folder = None if journal is None else Path(journal)
-            with fitted(work, folder, hosts, _Callback(on_result), usable=_is_whole) as (records, _):
+            usable = functools.partial(_still_holds, model, surfaces, chosen)
+            with fitted(work, folder, hosts, _Callback(on_result), usable=usable) as (records, _):
                 outcomes = [
                     _outcome(record, model, surface)
                     for record, surface in zip(records, surfaces, strict=True)
@@ -134,9 +145,26 @@ def _work(
     return Work(items, keys, settings, model, options, resources, record)
 
 
-def _is_whole(record: Record) -> bool:
-    """The first release saved too little to make a `Fit` of."""
-    return "journal" in record
+def _still_holds(
+    model: Start, surfaces: Sequence[Surface], options: Options, record: Record, position: int
+) -> bool:
+    """Can a kept fit be used? A digest cannot see a formula of the user's own, so such a fit is priced again."""
+    if "journal" not in record:  # The first release saved too little to make a `Fit` of.
+        return False
+    pricer = options.method, options.quadrature
+    if record["model"] is None or not (callable(model) or users_code((model, pricer))):
+        return True
+    kept = _outcome(record, model, surfaces[position])
+    assert kept.fit is not None and kept.errors is not None
+    if (
+        not users_code((kept.fit.model, pricer))
+        and part_names(kept.fit.model).items() <= record["model"].items()
+    ):
+        return True
+    errors = never_stale(direct_errors)(
+        kept.fit.model, surfaces[position], pricer, default_machine(Effort.SOME)
+    )
+    return bool(np.abs(errors - kept.errors).max() < _SAME_ERRORS[precision().bits])
 
 
 def _outcome(record: Record, model: Start, surface: Surface) -> Outcome:

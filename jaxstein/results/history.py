@@ -73,7 +73,7 @@ def fitted(
     hosts: Hosts,
     progress: Progress,
     adopter: Adopter | None = None,
-    usable: Callable[[Record], bool] = lambda _: True,
+    usable: Callable[[Record, int], bool] = lambda *_: True,
     prepare: Callable[[], None] = lambda: None,
 ) -> Iterator[Finished]:
     """Fit what `folder` lacks. `prepare` runs once it is known to be ours, and it stays locked inside the block."""
@@ -153,7 +153,7 @@ def _adopted_keys(folder: Path, settings: str, adopter: Adopter | None) -> list[
 
 
 def _plan(
-    work: Work, history: dict[str, Record], adopted: list[str], usable: Callable[[Record], bool]
+    work: Work, history: dict[str, Record], adopted: list[str], usable: Callable[[Record, int], bool]
 ) -> tuple[list[str], list[int]]:
     """The slot of each item, and the items that need fitting."""
     by_key = defaultdict(list)
@@ -161,7 +161,9 @@ def _plan(
         old = adopted[record["surface"]] if 0 <= record["surface"] < len(adopted) else None
         by_key[entry(record)["key"] or old].append(slot)
     slots = [by_key[key].pop(0) if by_key[key] else "" for key in work.keys]
-    todo = [position for position, slot in enumerate(slots) if not slot or not usable(history[slot])]
+    todo = [
+        position for position, slot in enumerate(slots) if not slot or not usable(history[slot], position)
+    ]
 
     # Corrected quotes replace the fit from the same file, or the only one of their date.
     unmatched, new = defaultdict[str | None, list[str]](list), defaultdict[str | None, list[int]](list)
