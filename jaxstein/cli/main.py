@@ -27,12 +27,15 @@ from jaxstein.market.contracts import read_contracts
 from jaxstein.market.quotes import COLUMNS, WEIGHTS, Quotes
 from jaxstein.market.read import read_quotes
 from jaxstein.market.settings import CHOICES, ReadSettings
+from jaxstein.market.timing import DAYS_A_YEAR
 from jaxstein.model.catalogue import CLOCKS, CURVES, JUMP_RATES, JUMPS, KERNELS
 from jaxstein.results import prices
 from jaxstein.results.config import LIST_KEYS, Config, load_config
 from jaxstein.results.files import to_csv
+from jaxstein.results.formats import iso_date
 from jaxstein.results.presets import PRESETS
 from jaxstein.results.reports import write_report
+from jaxstein.results.terms import complete_terms
 
 EXAMPLE = Path(jaxstein.__file__).parent / "market" / "synthetic_example.csv"
 
@@ -247,7 +250,7 @@ class _NumberLists(click.Command):
                 spread = spread[:-1] if spread[-1] == flag else spread
                 spread += [word for number in arg.split(",") if number for word in (flag, number)]
             else:
-                flag = arg if arg in ("--strike", "--maturity") else None
+                flag = arg if arg in ("--strike", "--maturity", "--expiry") else None
                 spread.append(arg)
         return super().parse_args(ctx, spread)
 
@@ -255,25 +258,30 @@ class _NumberLists(click.Command):
 @cli.command("price", cls=_NumberLists)
 @click.argument("source", metavar="FIT.json|BATCH|CONFIG.toml", type=_PATH)
 @click.argument("contracts", metavar="[CONTRACTS.csv]", type=_PATH, required=False)
-@click.option("--quote-date", help="YYYY-MM-DD: which of a batch's fits.")
+@click.option("--quote-date", help="YYYY-MM-DD: which of a batch's fits, or today for an undated model.")
 @click.option("--strike", type=float, multiple=True, help="One or more; each is priced at every maturity.")
 @click.option("--maturity", type=float, multiple=True, help="One or more, in years.")
+@click.option("--expiry", multiple=True, help="YYYY-MM-DD, in place of --maturity; one or more.")
+@click.option("--spot", type=float, help="With the rate and the dividend, it sets the forwards.")
+@click.option(
+    "--rate", type=float, help="The continuous interest rate, as a decimal.  [default: the fit's own]"
+)
+@click.option("--dividend", type=float, help="The continuous yield, as a decimal.  [default: the fit's own]")
 @click.option("--forward", type=float, help="By default the fit's own, interpolated; 1 for a config.")
 @click.option("--discount", type=float, help="By default the fit's own if it has any, else 1.")
-@click.option("--put/--call", default=False, help="[default: call]")
+@click.option("--put/--call", default=None, help="[default: call]")
 @click.option("--greeks", is_flag=True, help="Add the Greeks, and d_NAME for each parameter.")
 @click.option("--json", "as_json", is_flag=True, help="Print one JSON object per option instead of CSV.")
 @_size_option
-@_read_options("decimal", "maturity_unit")
+@_read_options("decimal", "maturity_unit", "date_order", "rate_unit")
 def price_command(
     source: Path,
     contracts: Path | None,
     quote_date: str | None,
     strike: tuple[float, ...],
     maturity: tuple[float, ...],
-    forward: float | None,
-    discount: float | None,
-    put: bool,
+    expiry: tuple[str, ...],
+    put: bool | None,
     greeks: bool,
     as_json: bool,
     n: int | None,
@@ -282,22 +290,39 @@ def price_command(
     """Price European options with a saved fit, or with a config that gives every parameter."""
     configure()
     notes: list[str] = []
-    model, method, fitted = prices.load(source, quote_date, notes.append)
-    if contracts and not (strike or maturity):
+    market = _given(**{name: flags.pop(name) for name in ("forward", "discount", "spot", "rate", "dividend")})
+    if contracts and not (strike or maturity or expiry):
         options = read_contracts(contracts, ReadSettings(**flags), notes.append)
-    elif strike and maturity and not contracts:
-        options = pd.DataFrame(itertools.product(maturity, strike), columns=["maturity", "strike"])
+    elif strike and bool(maturity) != bool(expiry) and not contracts:
+        options = _every_pair(strike, maturity, expiry)
+        if maturity and flags.pop("maturity_unit") == "days":
+            options["maturity"] /= DAYS_A_YEAR
+        if market.keys() & {"rate", "dividend"} and flags.pop("rate_unit") == "percent":
+            market |= {name: market[name] / 100 for name in market.keys() & {"rate", "dividend"}}
+        notes += [f"warning: --{name.replace('_', '-')} is not used here" for name in _given(**flags)]
     else:
-        raise Refusal("give --strike and --maturity, or else a file of contracts")
-    given = _given(forward=forward, discount=discount, is_call=not put)
-    options = options.assign(**{name: value for name, value in given.items() if name not in options})
-    options = prices.with_market(options, fitted, notes.append)
-    table = prices.price_table(model, options, method | _given(n=n), greeks, notes.append)
+        raise Refusal("give --strike with --maturity or --expiry, or else a file of contracts")
+    model, record = prices.load(source, quote_date, "expiry" in options, notes.append)
+    options = complete_terms(
+        options, market | ({} if put is None else {"is_call": not put}), record, notes.append
+    )
+    table = prices.price_table(
+        model, options, (record.get("method") or {}) | _given(n=n), greeks, notes.append
+    )
     for note in notes:
         say(note)
     rows = table.astype(object).where(table.notna(), None).to_dict("records")
     click.echo("".join(json.dumps(row) + "\n" for row in rows) if as_json else to_csv(table), nl=False)
     return 0
+
+
+def _every_pair(
+    strike: tuple[float, ...], maturity: tuple[float, ...], expiry: tuple[str, ...]
+) -> pd.DataFrame:
+    dates = [pd.Timestamp(iso_date(text)) for each in expiry for text in each.split(",")]
+    return pd.DataFrame(
+        itertools.product(maturity or dates, strike), columns=["maturity" if maturity else "expiry", "strike"]
+    )
 
 
 @cli.command("report")

@@ -37,7 +37,7 @@ def build_chain(table: Table, settings: ReadSettings, note: Note) -> pd.DataFram
         if name in cells:
             values = to_numbers(cells[name], mark)
             chain[name] = (
-                _rates(cells[name], values, settings, note) if name in ("rate", "dividend") else values
+                decimal_rates(cells[name], values, settings, note) if name in ("rate", "dividend") else values
             )
     marked = "style" in cells and cells["style"].convert(
         lambda cell: str(cell)[0] == "a", "text", False, bool
@@ -156,7 +156,7 @@ def _vols(columns: dict[str, Cells], mark: str, settings: ReadSettings, note: No
     }
 
 
-def _rates(column: Cells, values: np.ndarray, settings: ReadSettings, note: Note) -> np.ndarray:
+def decimal_rates(column: Cells, values: np.ndarray, settings: ReadSettings, note: Note) -> np.ndarray:
     signs = column.percent_signs()
     largest = np.nanmax(np.abs(values[~signs]), initial=0.0)
     unit = settings.rate_unit or ("percent" if "%" in column.name or largest > 1 else None)

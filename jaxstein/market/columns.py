@@ -36,7 +36,7 @@ MEANINGS = {
     "forward": "forward fwd forwardprice future futures futureprice futuresprice f",
     "spot": "spot spotprice underlyinglast underlyingprice underlyingvalue underlyingclose stockprice indexprice s s0",
     "rate": "rate riskfreerate interestrate zerorate riskfree r",
-    "dividend": "dividendyield divyield q",
+    "dividend": "dividendyield divyield dividend dividendrate q",
     "discount": "discount discountfactor df",
     "style": "exercisestyle style exercisetype exercise",
     "last_trade": "lasttradedate lasttradetime lasttradedatetime",

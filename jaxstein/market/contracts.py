@@ -5,46 +5,83 @@ import os
 import numpy as np
 import pandas as pd
 
-from jaxstein.market.cells import decimal_mark, to_numbers
+from jaxstein.market.cells import Cells, date_order, decimal_mark, to_dates, to_numbers
+from jaxstein.market.chain import decimal_rates
 from jaxstein.market.instruments import read_sides
 from jaxstein.market.layouts import Table, read_table
 from jaxstein.market.settings import NoTable, QuoteError, ReadSettings
 from jaxstein.market.sheets import Note
 from jaxstein.market.sources import sheets
-from jaxstein.market.timing import stated_maturity
+from jaxstein.market.timing import sort_time_columns, stated_maturity
+
+_AMOUNTS, _RATES = ("strike", "forward", "discount", "spot"), ("rate", "dividend")
 
 
 def read_contracts(path: str | os.PathLike[str], settings: ReadSettings, note: Note) -> pd.DataFrame:
-    """maturity and strike, with forward, discount and is_call where the file has them."""
+    """strike and either maturity or expiry, with whatever else the file has that a price depends on."""
     try:
         table = _first_table(path, settings, note)
-        cells = table.cells
-        numeric = [name for name in ("maturity", "strike", "forward", "discount") if name in cells]
-        mark = decimal_mark([cells[name] for name in numeric], table.delimiter, settings, note)
-        if (maturity := stated_maturity(cells, mark, settings)) is None or "strike" not in cells:
-            raise QuoteError(
-                "contracts need a strike column, and a maturity column in years or a days column"
-            )
-        columns = {
-            name: maturity if name == "maturity" else to_numbers(cells[name], mark) for name in numeric
-        }
-        frame = pd.DataFrame(columns | {"maturity": maturity})
-        if "type" in cells:
-            frame["is_call"] = read_sides(cells, None)
+        columns, used = _columns(table, settings, note)
+        frame = pd.DataFrame(columns)
         for name in frame.columns[frame.isna().any()]:
-            raise QuoteError(
-                f"line {cells['strike'].lines[np.argmax(frame[name].isna())]}: {name} is missing"
-            )
+            line = table.cells["strike"].lines[np.argmax(frame[name].isna())]
+            raise QuoteError(f"line {line}: {name} is missing")
     except QuoteError as error:
         raise QuoteError(f"{os.fspath(path)}: {error}") from None
+    if unused := table.unused + [
+        column.name for meaning, column in table.cells.items() if meaning not in used
+    ]:
+        note(f"warning: columns not used: {', '.join(map(repr, unused))}")
     return frame
 
 
+def _columns(
+    table: Table, settings: ReadSettings, note: Note
+) -> tuple[dict[str, np.ndarray | float], set[str]]:
+    """Also the meanings that they came from."""
+    cells = table.cells
+    sort_time_columns(cells)
+    time = next((name for name in ("maturity", "days", "expiry") if name in cells), None)
+    if time is None or "strike" not in cells:
+        raise QuoteError(
+            "contracts need a strike column, and a column of maturities in years, of days or of expiries"
+        )
+    numeric = [cells[name] for name in ("maturity", *_AMOUNTS, *_RATES) if name in cells]
+    mark = decimal_mark(numeric, table.delimiter, settings, note)
+    columns: dict[str, np.ndarray | float] = {}
+    for name in filter(cells.__contains__, (*_AMOUNTS, *_RATES)):
+        numbers = to_numbers(cells[name], mark)
+        columns[name] = decimal_rates(cells[name], numbers, settings, note) if name in _RATES else numbers
+    if (maturity := stated_maturity(cells, mark, settings)) is not None:
+        columns["maturity"] = maturity
+    else:
+        dates = {name: cells[name] for name in ("quote_date", "expiry") if name in cells}
+        order = date_order(list(dates.values()), settings, note)
+        columns |= {name: to_dates(column, order) for name, column in dates.items()}
+    if "type" in cells:
+        columns["is_call"] = read_sides(cells, None)
+    if "style" in cells:
+        _refuse_early_exercise(cells["style"])
+    return columns, {*columns, time, "type", "style"}
+
+
+def _refuse_early_exercise(styles: Cells) -> None:
+    if (other := styles.convert(lambda cell: str(cell)[0] != "e", "text", False, bool)).any():
+        first = np.argmax(other)
+        raise QuoteError(
+            f"line {styles.lines[first]}: the style is {styles.values[first]}, but only European options can be priced"
+        )
+
+
 def _first_table(path: str | os.PathLike[str], settings: ReadSettings, note: Note) -> Table:
-    failure = NoTable("the file is empty")
-    for sheet in sheets(path, settings, note):
+    failure, found = NoTable("the file is empty"), sheets(path, settings, note)
+    for sheet in found:
         try:
-            return read_table(sheet, settings, note, quoted=False)
+            table = read_table(sheet, settings, note, quoted=False)
         except NoTable as error:
             failure = error
+        else:
+            if others := [repr(other.name) for other in found if other is not sheet]:
+                note(f"warning: sheets not used: {', '.join(others)}")
+            return table
     raise failure

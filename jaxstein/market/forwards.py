@@ -43,6 +43,8 @@ def fill_forwards(
         raise QuoteError(
             f"one spot cannot serve {chain.quote_date.nunique()} quote dates: leave it out; {other}"
         )
+    if chain.quote_date.nunique() <= 1:
+        chain["spot"] = spot
     given_discount = chain.discount.notna()
     if (early := priced & chain.american).any():
         american.make_european(chain, early, spot, invert, note)

@@ -33,7 +33,7 @@ class Quotes:
 
     Attributes:
         table: a row per quote, by surface, maturity and strike: the columns that `jaxstein quotes` prints,
-            and `surface`, `weight`, `source` and `line`.
+            and `surface`, `weight`, `source`, `line` and `spot`.
         dropped: a row per option left out, with its `reason`.
         surfaces: a row per surface, with its `quote_date` and `source`, indexed by the number in `surface`.
         notes: what was inferred, and warnings.
@@ -74,6 +74,7 @@ class Quotes:
             for frame in (self.table, self.dropped)
         )
         columns = {name: self.table[name].to_numpy(float) for name in (*COLUMNS[2:], "weight")}
+        columns["spot"] = np.asarray(self.table.get("spot", np.full(len(self.table), np.nan)), float)
         columns["expiry"] = self.table.expiry.to_numpy("datetime64[D]")
         dates, reasons = (
             self.surfaces.quote_date.to_numpy("datetime64[D]").tolist(),
@@ -139,6 +140,19 @@ class Part(NamedTuple):
             typical = np.median(spread[spread > 0])
             weight *= (typical / np.maximum(np.nan_to_num(spread, nan=np.nanmax(spread)), typical / 2)) ** 2
         return Surface(maturity, strike, forward, vol, weight)
+
+
+def quotes_of(surface: Surface, source: str = "a Surface") -> tuple[Quotes, np.ndarray]:
+    """A valid surface as quotes without dates or spreads, and where each is in its flattened arrays."""
+    arrays = {name: np.broadcast_to(x, surface.shape).ravel() for name, x in surface.arrays().items()}
+    live = np.flatnonzero(arrays["weight"] > 0)
+    order = live[np.lexsort((arrays["strike"][live], arrays["maturity"][live]))]
+    undated = np.full(len(order), "NaT", "datetime64[s]")
+    known = {name: x[order] for name, x in arrays.items()} | {"quote_date": undated, "expiry": undated}
+    table = pd.DataFrame({name: known.get(name, np.nan) for name in (*COLUMNS, "weight")})
+    table = table.assign(surface=0, source=source, line=order + 1, spot=np.nan)
+    dropped = table[[*COLUMNS[:4], "surface", "source", "line"]].iloc[:0].assign(is_call=np.nan, reason="")
+    return Quotes(table, dropped, pd.DataFrame({"quote_date": undated[:1], "source": source}), ()), order
 
 
 def _nothing_left(drop_counts: dict[str, int]) -> QuoteError:

@@ -168,7 +168,7 @@ def _collect(chain: pd.DataFrame, notes: dict[str, None], skipped: list[str]) ->
     origins = chain.drop_duplicates(["surface", "source"]).groupby("surface")
     surfaces = origins.agg(quote_date=("quote_date", "first"), source=("source", " + ".join))
     kept = chain.reason == ""
-    table = chain.loc[kept, [*COLUMNS, "surface", "weight", "source", "line"]]
+    table = chain.loc[kept, [*COLUMNS, "surface", "weight", "source", "line", "spot"]]
     dropped = chain.loc[~kept, [*COLUMNS[:4], "is_call", "reason", "surface", "source", "line"]]
     return Quotes(
         table.reset_index(drop=True), dropped.reset_index(drop=True), surfaces, tuple(notes), tuple(skipped)

@@ -40,4 +40,4 @@ def iso_date(value: Any) -> str:
     try:
         return datetime.date.fromisoformat(str(value)[:10]).isoformat()
     except ValueError:
-        raise Refusal(f"a quote date must be a date, or be written as YYYY-MM-DD, got {value!r}") from None
+        raise Refusal(f"a date must be a date object, or be written as YYYY-MM-DD, got {value!r}") from None

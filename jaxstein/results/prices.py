@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxstein.base.grouping import Rows
 from jaxstein.base.messages import Refusal
 from jaxstein.calibration.parameters import parameters
 from jaxstein.market.sheets import Note
@@ -19,70 +18,47 @@ from jaxstein.pricing.evaluation import evaluate_on_host
 from jaxstein.pricing.greeks import option_greeks
 from jaxstein.results.config import load_config
 from jaxstein.results.config_keys import pricer
-from jaxstein.results.models import load_record
+from jaxstein.results.formats import Record, iso_date
+from jaxstein.results.models import is_batch, load_record
 from jaxstein.results.records import BP, accuracy_warning
 from jaxstein.runtime.compiler import Effort
 from jaxstein.runtime.devices import default_machine
 from jaxstein.runtime.threads import side_by_side
 
 _TERMS = ["strike", "maturity", "forward", "discount", "is_call"]
-# Up to this many rows, running an unoptimised program takes less time than optimising it.
-_FEW_ROWS = 1000
-_STRIKES_PER_ROW = 80
+# Up to this many, running an unoptimised program takes less time than optimising it.
+_FEW_MATURITIES = 1000
 
 
-def load(path: Path, quote_date: str | None, note: Note) -> tuple[SteinStein, dict[str, Any], pd.DataFrame]:
-    """The model, the [method] table, and the fit's own maturities, from a saved fit or a config."""
+def load(path: Path, quote_date: str | None, needs_date: bool, note: Note) -> tuple[SteinStein, Record]:
+    """The model, and what else a saved fit or a config holds. `needs_date` if the contracts have expiries."""
     if (
         path.is_dir()
         or path.suffix.lower() in (".json", ".jsonl")
         or path.read_bytes().lstrip().startswith(b"{")
     ):
-        record = load_record(path, quote_date)
+        dates_it = needs_date and not is_batch(path) and not load_record(path).get("quote_date")
+        record = load_record(path, None if dates_it else quote_date)
         if record.get("converged") is False:
             note(f"warning: this fit did not converge: {record.get('reason')}")
-        values, method, maturities = record["model"], record.get("method") or {}, record.get("maturities", [])
-    elif quote_date:
+    elif quote_date and not needs_date:
         raise Refusal(f"{path} is a config, which has no quote dates")
     else:
         config = load_config(path)
-        values, method, maturities = config.model, config.method, []
+        record = {"model": config.model, "method": config.method}
+    if needs_date and quote_date and not record.get("quote_date"):
+        record["quote_date"] = iso_date(quote_date)
     try:
-        return model_from_dict(values), method, pd.DataFrame(maturities)
+        return model_from_dict(record["model"]), record
     except Refusal as error:
         raise Refusal(f"{path}: {error}") from None
-
-
-def with_market(options: pd.DataFrame, fitted: pd.DataFrame, note: Note) -> pd.DataFrame:
-    """Fill in forwards and discount factors that were not given: from the fit's own, or else 1."""
-    defaults: dict[str, Any] = {"forward": 1.0, "discount": 1.0}
-    if "forward" not in options and len(fitted):
-        if options.strike.max() < 5 and fitted.forward.min() > 25:
-            note("the strikes are taken as fractions of the forward; --forward sets one")
-        else:
-            note("forwards are interpolated from the fit; --forward sets one")
-            defaults["forward"] = _log_linear(options.maturity, fitted.maturity, fitted.forward)
-            if "discount" not in options and fitted.discount.notna().all():
-                note("discount factors are interpolated from the fit; --discount sets one")
-                defaults["discount"] = _log_linear(
-                    options.maturity, [0.0, *fitted.maturity], [1.0, *fitted.discount]
-                )
-    return options.assign(**{name: value for name, value in defaults.items() if name not in options})
-
-
-def _log_linear(at: Any, times: Any, values: Any) -> np.ndarray:
-    """Beyond the ends it carries on at the average rate."""
-    at, times, logs = np.asarray(at), np.asarray(times), np.log(np.asarray(values, float))
-    rate = (logs[-1] - logs[0]) / (times[-1] - times[0]) if len(times) > 1 else 0.0
-    return np.exp(np.interp(at, times, logs) + rate * (at - at.clip(times[0], times[-1])))
 
 
 def price_table(
     model: SteinStein, options: pd.DataFrame, method: dict[str, Any], with_greeks: bool, note: Note
 ) -> pd.DataFrame:
     flat, settings = contracts(*(options[name].to_numpy() for name in _TERMS)), pricer(method)
-    rows = Rows.of(np.asarray(flat.maturity), _STRIKES_PER_ROW).count
-    machine = default_machine(Effort.LEAST if rows <= _FEW_ROWS else Effort.SOME)
+    machine = default_machine(Effort.LEAST if options.maturity.nunique() <= _FEW_MATURITIES else Effort.SOME)
     products: list[Any] = [valuation, option_greeks] if with_greeks else [valuation]
     values, *greeks = side_by_side(
         *(

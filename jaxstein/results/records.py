@@ -150,6 +150,8 @@ def _by_maturity(table: dict[str, np.ndarray], errors: np.ndarray) -> list[dict[
         "rmse_bp": (np.sqrt(np.add.reduceat(errors**2, starts) / counts) * BP).tolist(),
         "max_error_bp": (np.maximum.reduceat(np.abs(errors), starts) * BP).astype(float).tolist(),
     }
+    if "spot" in table and np.isfinite(table["spot"][starts]).all():
+        columns["spot"] = table["spot"][starts].tolist()
     return [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]
 
 

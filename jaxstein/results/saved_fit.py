@@ -10,10 +10,11 @@ from jaxstein.base.messages import Refusal
 from jaxstein.batch.outcome import Outcome
 from jaxstein.calibration.accuracy import direct_errors, errors_and_gap
 from jaxstein.calibration.fit import Fit, Status
+from jaxstein.calibration.surface import Surface, check_surface
 from jaxstein.fourier.determinant import DEFAULT_METHOD
 from jaxstein.fourier.method import Method
-from jaxstein.market.quotes import COLUMNS, Quotes
-from jaxstein.model.catalogue import model_from_dict
+from jaxstein.market.quotes import COLUMNS, Quotes, quotes_of
+from jaxstein.model.catalogue import model_from_dict, part_names
 from jaxstein.model.stein_stein import check_model
 from jaxstein.pricing.evaluation import DEFAULT_QUADRATURE, check_settings
 from jaxstein.pricing.quadrature import Quadrature
@@ -30,7 +31,7 @@ FIT_FILES = ("fit.json", "errors.csv", "dropped.csv", "report.html")
 
 def save_fit(
     fit: Fit,
-    quotes: Quotes,
+    quotes: Quotes | Surface,
     out: str | os.PathLike[str],
     method: Method = DEFAULT_METHOD,
     quadrature: Quadrature = DEFAULT_QUADRATURE,
@@ -39,7 +40,7 @@ def save_fit(
 
     Args:
         fit: one fit of a model with built-in parts.
-        quotes: those that it was fitted to, as `read_quotes` returned them.
+        quotes: those that it was fitted to, as `read_quotes` returned them or as a `Surface`.
         out: the folder. Earlier files are replaced together or not at all.
         method, quadrature: those that it was fitted with.
 
@@ -50,7 +51,13 @@ def save_fit(
         ValueError: if the fit has no valid model, belongs to other quotes, or would overwrite them.
         OSError: if the files cannot be written.
     """
+    if not isinstance(fit, Fit):
+        raise Refusal(f"fit must be a jaxstein.Fit, got {type(fit).__name__}: save_model saves a model alone")
     check_model(fit.model)
+    part_names(fit.model)  # It refuses a part that has no saved form.
+    if not isinstance(quotes, Quotes):
+        check_surface(quotes)
+        quotes = quotes_of(quotes)[0]
     check_settings(method, quadrature)
     check_output(Path(out), FIT_FILES, quotes)
     errors, gap = errors_and_gap(fit.model, quotes.surface(), (method, quadrature), default_machine())
