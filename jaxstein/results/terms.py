@@ -40,7 +40,8 @@ def complete_terms(options: pd.DataFrame, flags: dict[str, Any], record: Record,
     carry, unused = Carry.of(record), {"spot", "rate", "dividend"}.intersection(options)
     if carry and (longest := options.maturity.max()) > _FAR * carry.maturities[-1]:
         note(
-            f"warning: the maturity {longest:.3g} is far beyond the fit's last, {carry.maturities[-1]:.3g}, so no quote supports its price"
+            f"warning: the maturity {longest:.3g} is far beyond the fit's last, {carry.maturities[-1]:.3g}, "
+            "so no quote supports its price"
         )
     has_own_rate = "rate" in options or "discount" in options
     if "discount" not in options:
@@ -103,7 +104,8 @@ def _forward_from_spot(options: pd.DataFrame, carry: Carry | None, has_own_rate:
         name for name, known in (("rate", has_rate), ("dividend", "dividend" in options)) if not known
     ]:
         note(
-            f"forwards are from the spot, with no {' and no '.join(missing)}; {' and '.join('--' + name for name in missing)} would change them"
+            f"forwards are from the spot, with no {' and no '.join(missing)}; "
+            f"{' and '.join('--' + name for name in missing)} would change them"
         )
     return options.spot * np.exp(-options.get("dividend", 0.0) * maturity) / options.discount
 

@@ -130,7 +130,7 @@ def test_a_history_keeps_the_meaning_that_its_preset_had(command, tmp_path, monk
 def test_the_preset_fits_the_standard_surface_and_what_is_left_out_of_it():
     quotes = js.read_quotes(shared("market/spx_surface_2023-02-15.csv"))
     surface, (row, column) = quotes.surface(), np.divmod(np.arange(480), 40)
-    kept = [row >= 0, column % 2 == 0, row % 2 == 0]
+    kept = [row >= 0, (column % 2 == 0) | (column == 39), row % 2 == 0]
     whole, strikes, expiries = js.calibrate_batch(
         CLOSE, [surface.replace(weight=1.0 * k) for k in kept], starts=1
     )

@@ -87,4 +87,5 @@ def test_a_damaged_column_never_gives_other_numbers(seed):
             assert len(both) == len(quotes.table) == len(expected), column
             np.testing.assert_allclose(both.implied_vol_x, both.implied_vol_y, atol=1e-6, err_msg=column)
             np.testing.assert_allclose(both.forward_x, both.forward_y, rtol=1e-6, err_msg=column)
-    assert read > 0
+    print("READ", read)
+    assert read >= 6

@@ -1,0 +1,120 @@
+"""`jaxstein price` with a constant volatility of 20%, where Black's formula gives every answer."""
+
+import io
+import json
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from tests.helpers import black
+
+FLAT = {
+    "kernel": "fractional",
+    "curve": "drift",
+    "hurst": 0.5,
+    "x0": 0.2,
+    "theta": 0,
+    "kappa": 0,
+    "nu": 0,
+    "rho": 0,
+}
+
+
+def call(maturity, spot=100.0, rate=0.05, dividend=0.02):
+    forward = spot * np.exp((rate - dividend) * maturity)
+    return np.exp(-rate * maturity) * forward * black(0.2, 100 / forward, maturity)
+
+
+@pytest.fixture
+def priced(command, tmp_path):
+    def run(*flags, contracts=None, days=(73, 365, 730), **more):
+        rows = [
+            {
+                "maturity": t,
+                "expiry": str(np.datetime64("2025-01-01") + n),
+                "forward": 100 * np.exp(0.03 * t),
+                "discount": np.exp(-0.05 * t),
+            }
+            | more
+            for n in days
+            for t in [n / 365]
+        ]
+        fit = {"format": 1, "quote_date": "2025-01-01", "model": FLAT, "maturities": rows}
+        (tmp_path / "fit.json").write_text(json.dumps(fit))
+        if contracts:
+            (tmp_path / "contracts.csv").write_text(contracts)
+        status, out, err = command(
+            "price",
+            tmp_path / "fit.json",
+            *([tmp_path / "contracts.csv"] if contracts else ["--strike", 100]),
+            *flags,
+        )
+        return (None if status else pd.read_csv(io.StringIO(out)).price[0]), err
+
+    return run
+
+
+@pytest.mark.parametrize(
+    ("flags", "contracts", "expected"),
+    [
+        (["--maturity", 2, "--forward", 100 * np.exp(0.06)], None, call(2)),
+        ([], f"strike,maturity,forward\n100,2,{100 * np.exp(0.06)}", call(2)),
+        ([], "strike,maturity,spot,rate,dividend\n100,0.5,95,0.05,0.02", call(0.5, 95)),
+        ([], "strike,days,spot,rate (%),style\n100,73,95,3,European", call(0.2, 95, 0.03)),
+        (["--maturity", 0.5, "--spot", 95], None, call(0.5, 95)),
+        (
+            ["--maturity", 0.5, "--spot", 95, "--rate", 0.01, "--dividend", 0.04],
+            None,
+            call(0.5, 95, 0.01, 0.04),
+        ),
+        (["--maturity", 146, "--maturity-unit", "days"], None, call(0.4)),
+        (["--expiry", "2025-05-27"], None, call(0.4)),
+        ([], "strike,expiry\n100,2025-05-27", call(0.4)),
+    ],
+)
+def test_what_is_given_is_honoured(priced, flags, contracts, expected):
+    price, notes = priced(*flags, contracts=contracts)
+    assert price == pytest.approx(expected, rel=1e-8) and "warning" not in notes
+
+
+@pytest.mark.parametrize(
+    ("flags", "contracts", "words"),
+    [
+        (
+            [],
+            "strike,maturity,barrier,implied_vol\n100,1,90,0.3",
+            "columns not used: 'barrier', 'implied_vol'",
+        ),
+        (["--put"], "strike,maturity,type\n100,1,call", "--put is not used"),
+        (["--spot", 95], f"strike,maturity,forward\n100,1,{100 * np.exp(0.03)}", "the spot is not used"),
+        (["--maturity", 1, "--dividend", 0.1], None, "the dividend is not used"),
+        (["--maturity", 1, "--decimal", "comma"], None, "--decimal is not used"),
+    ],
+)
+def test_what_is_not_used_is_named(priced, flags, contracts, words):
+    price, notes = priced(*flags, contracts=contracts)
+    assert price == pytest.approx(call(1), rel=1e-8) and words in notes
+
+
+@pytest.mark.parametrize(
+    ("flags", "contracts", "words"),
+    [
+        ([], "strike,maturity,style\n100,1,European\n100,1,American", "line 3: the style is American"),
+        (["--maturity", 1, "--rate", 5], None, "rate must be"),
+        (["--expiry", "2024-12-01"], None, "before the quote date"),
+    ],
+)
+def test_what_cannot_be_honoured_is_refused(priced, flags, contracts, words):
+    price, notes = priced(*flags, contracts=contracts)
+    assert price is None and words in notes
+
+
+def test_a_fit_of_one_expiry_is_extrapolated_from_its_spot_or_with_a_warning(priced):
+    price, notes = priced("--maturity", 2, days=[182], spot=100.0)
+    assert (
+        price == pytest.approx(call(2), rel=1e-8)
+        and "forwards are extrapolated" in notes
+        and "far beyond" in notes
+    )
+    assert "warning: the fit has one expiry and no spot" in priced("--maturity", 0.6, days=[182])[1]
