@@ -145,7 +145,7 @@ def dax_sample(out: Path) -> None:
 
 def kills(out: Path, rounds: int = 50) -> None:
     """Random kills while a history grows and is corrected, against one clean run, on one process and on two."""
-    from tests.results.histories import day, endings, launch, write
+    from tests.workflows.histories import day, endings, launch, write
 
     def fits(folder: Path) -> pd.DataFrame:
         return pd.read_csv(folder / "fits.csv").set_index("quote_date")[["rmse_bp", "hurst", "nu", "rho"]]

@@ -9,7 +9,7 @@ import numpy as np
 import jaxstein as js
 from benchmarks import svi
 from benchmarks.common import BP, SPX, market, peer, race, show, standard_surface
-from jaxstein.results.presets import PRESETS
+from jaxstein.workflows.presets import PRESETS
 
 CHAINS = {
     "standard surface": "spx_surface_2023-02-15.csv",

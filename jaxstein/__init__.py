@@ -40,9 +40,9 @@ from jaxstein.pricing.contracts import black_implied_vol, black_price
 from jaxstein.pricing.distribution import density, density_error, digital, digital_error
 from jaxstein.pricing.european import implied_vol, implied_vol_error, price, price_error
 from jaxstein.pricing.greeks import Greeks, greeks, greeks_error
-from jaxstein.pricing.midpoint import Midpoint
+from jaxstein.pricing.inversion.midpoint import Midpoint
+from jaxstein.pricing.paths.simulation import Estimate, Paths, monte_carlo, simulate
 from jaxstein.pricing.quadrature import GaussLaguerre, Quadrature
-from jaxstein.pricing.simulation import Estimate, Paths, monte_carlo, simulate
 from jaxstein.pricing.variance import (
     variance_option,
     variance_option_error,
@@ -51,17 +51,20 @@ from jaxstein.pricing.variance import (
     volatility_swap,
     volatility_swap_error,
 )
-from jaxstein.results.batches import calibrate_batch
-from jaxstein.results.models import load_model, save_model
+from jaxstein.runtime.old_paths import keep_old_paths
+from jaxstein.store.models import load_model, save_model
+from jaxstein.workflows.from_surfaces import calibrate_batch
 
 if TYPE_CHECKING:
     from jaxstein.market.quotes import Quotes
     from jaxstein.market.read import read_quotes
-    from jaxstein.results.reports import write_report
-    from jaxstein.results.run import calibrate_quotes
-    from jaxstein.results.saved_fit import save_fit
+    from jaxstein.workflows.from_quotes import calibrate_quotes
+    from jaxstein.workflows.reports import write_report
+    from jaxstein.workflows.saved_fit import save_fit
 
 __version__ = "0.1.0"
+
+keep_old_paths()
 
 __all__ = [
     "Basis",
@@ -152,10 +155,10 @@ __all__ = [
 # The names that need pandas load on first use.
 _LAZY = {
     "Quotes": "jaxstein.market.quotes",
-    "calibrate_quotes": "jaxstein.results.run",
+    "calibrate_quotes": "jaxstein.workflows.from_quotes",
     "read_quotes": "jaxstein.market.read",
-    "write_report": "jaxstein.results.reports",
-    "save_fit": "jaxstein.results.saved_fit",
+    "write_report": "jaxstein.workflows.reports",
+    "save_fit": "jaxstein.workflows.saved_fit",
 }
 
 

@@ -7,7 +7,7 @@ import types
 import pytest
 
 import jaxstein as js
-from jaxstein.results.config import config_from
+from jaxstein.workflows.config import config_from
 from tests.helpers import ROOT
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]

@@ -9,8 +9,8 @@ import pytest
 from scipy.special import ndtr
 
 import jaxstein as js
-from jaxstein.results.config import load_config
 from jaxstein.runtime import staleness
+from jaxstein.workflows.config import load_config
 from tests.helpers import BP, CRUDE, INDEX, black, no_compiling
 
 FLAT = js.rough_stein_stein(0.2, 0.0, 0.0, 0.0, 0.0, 0.5)

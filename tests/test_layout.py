@@ -6,7 +6,8 @@ import re
 from tests.helpers import ROOT
 
 FOLDERS = [
-    "base", "runtime", "model", "operators", "fourier", "pricing", "calibration", "batch", "market", "results", "cli"
+    "base", "runtime", "model", "operators", "fourier", "pricing", "calibration", "batch", "market",
+    "store", "report", "workflows", "cli",
 ]  # fmt: skip
 PACKAGE = ROOT / "jaxstein"
 SOURCES = {path.relative_to(PACKAGE): ast.parse(path.read_text()) for path in PACKAGE.rglob("*.py")}
@@ -25,10 +26,17 @@ def imported(tree):
 def test_imports_point_one_way():
     assert {path.parts[0] for path in SOURCES if len(path.parts) > 1} == set(FOLDERS)
     for path, tree in SOURCES.items():
-        own = {"__init__.py": "results", "__main__.py": "cli"}.get(path.parts[0], path.parts[0])
+        own = {"__init__.py": "workflows", "__main__.py": "cli"}.get(path.parts[0], path.parts[0])
         # The package itself imports everything but the command line.
-        used = {name[0] if name and name[0] in FOLDERS else "results" for name in imported(tree)}
+        used = {name[0] if name and name[0] in FOLDERS else "workflows" for name in imported(tree)}
         assert used <= set(FOLDERS[: FOLDERS.index(own) + 1]), path
+
+
+def test_the_runtime_knows_only_the_base_and_alone_touches_the_machine():
+    touches = re.compile(
+        r"(import|from) (fcntl|ctypes|(cloud)?pickle|filelock|socket)\b|\"/proc|jax\._src|jax\.experimental"
+    )
+    assert {path.parts[0] for path in SOURCES if touches.search((PACKAGE / path).read_text())} == {"runtime"}
 
 
 def test_only_one_file_calls_lapack():

@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 from jaxstein.base.arrays import precision
-from jaxstein.batch.calibrate import DEFAULT_STARTS, run_batch
+from jaxstein.batch.fits import DEFAULT_STARTS, run_batch
 from jaxstein.calibration.problem import Options
 from jaxstein.calibration.stages import Resources
 from jaxstein.calibration.surface import Surface

@@ -1,6 +1,5 @@
 """The result for one surface of a batch."""
 
-import sys
 from typing import NamedTuple
 
 import numpy as np
@@ -24,7 +23,3 @@ class Outcome(NamedTuple):
     reason: str
     fit: Fit | None
     errors: np.ndarray | None
-
-
-# Released pickles look for `Outcome` under this name.
-sys.modules["jaxstein.calibration.batch"] = sys.modules[__name__]

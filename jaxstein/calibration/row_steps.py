@@ -18,7 +18,7 @@ from jaxstein.calibration.fit import Status
 from jaxstein.calibration.jobs import End
 from jaxstein.calibration.loss import Errors, quote_errors, softened
 from jaxstein.calibration.parameters import Mask, pack, unpack
-from jaxstein.pricing.graded import Graded
+from jaxstein.pricing.inversion.graded import Graded
 from jaxstein.pricing.local import localise
 from jaxstein.pricing.rows import Pricer
 from jaxstein.pricing.smile import bounded_smile

@@ -21,8 +21,8 @@ from jaxstein.calibration.search import Search
 from jaxstein.fourier.determinant import Determinant
 from jaxstein.operators.legendre import Legendre
 from jaxstein.pricing.evaluation import finer_pricer
-from jaxstein.pricing.graded import Graded
-from jaxstein.pricing.midpoint import Midpoint
+from jaxstein.pricing.inversion.graded import Graded
+from jaxstein.pricing.inversion.midpoint import Midpoint
 from jaxstein.pricing.smile import FINER_PRICES
 from jaxstein.runtime.compiler import Effort
 from jaxstein.runtime.devices import Machine

@@ -18,10 +18,7 @@ import pandas as pd
 import jaxstein
 from jaxstein.base.messages import Refusal
 from jaxstein.batch.device_check import compare
-from jaxstein.batch.hosts import Hosts
-from jaxstein.batch.star import Star
-from jaxstein.cli.calibrate import calibrate_and_print, say
-from jaxstein.cli.runtime import configure, keep_freed_memory
+from jaxstein.cli.display import calibrate_and_print, say
 from jaxstein.cli.statuses import NOT_CONVERGED, explained
 from jaxstein.market.contracts import read_contracts
 from jaxstein.market.quotes import COLUMNS, WEIGHTS, Quotes
@@ -29,13 +26,16 @@ from jaxstein.market.read import read_quotes
 from jaxstein.market.settings import CHOICES, ReadSettings
 from jaxstein.market.timing import DAYS_A_YEAR
 from jaxstein.model.catalogue import CLOCKS, CURVES, JUMP_RATES, JUMPS, KERNELS
-from jaxstein.results import prices
-from jaxstein.results.config import LIST_KEYS, Config, load_config
-from jaxstein.results.files import to_csv
-from jaxstein.results.formats import iso_date
-from jaxstein.results.presets import PRESETS
-from jaxstein.results.reports import write_report
-from jaxstein.results.terms import complete_terms
+from jaxstein.runtime.peers import Hosts
+from jaxstein.runtime.process import configure, keep_freed_memory
+from jaxstein.runtime.star import Star
+from jaxstein.store.formats import iso_date
+from jaxstein.store.outputs import to_csv
+from jaxstein.workflows import prices
+from jaxstein.workflows.config import LIST_KEYS, Config, load_config
+from jaxstein.workflows.presets import PRESETS
+from jaxstein.workflows.reports import write_report
+from jaxstein.workflows.terms import complete_terms
 
 EXAMPLE = Path(jaxstein.__file__).parent / "market" / "synthetic_example.csv"
 

@@ -17,8 +17,8 @@ from jaxstein.fourier.method import Method
 from jaxstein.model.stein_stein import SteinStein
 from jaxstein.pricing.contracts import Contracts, contracts
 from jaxstein.pricing.evaluation import DEFAULT_QUADRATURE, Engine, evaluate, finer_pricer
-from jaxstein.pricing.integrand import Integrand
-from jaxstein.pricing.midpoint import LongMidpoint, Midpoint
+from jaxstein.pricing.inversion.integrand import Integrand
+from jaxstein.pricing.inversion.midpoint import LongMidpoint, Midpoint
 from jaxstein.pricing.quadrature import Quadrature, SmileAt, smile_at
 from jaxstein.pricing.rows import Pricer, RowWork
 from jaxstein.pricing.smile import faded_but_sloping

@@ -19,7 +19,7 @@ from jaxstein.fourier.method import Method, check_method
 from jaxstein.model.padding import pad_model, unpad_like
 from jaxstein.model.stein_stein import SteinStein, check_model
 from jaxstein.pricing.contracts import STRIKES_PER_TRANSFORM, Contracts
-from jaxstein.pricing.midpoint import Midpoint
+from jaxstein.pricing.inversion.midpoint import Midpoint
 from jaxstein.pricing.quadrature import Quadrature
 from jaxstein.pricing.rows import Pricer, RowWork, on_rows
 from jaxstein.runtime.devices import Machine, machine_for_call, to_device

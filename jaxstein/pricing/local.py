@@ -11,8 +11,8 @@ from jaxstein.model.clock import Clock
 from jaxstein.model.curves import Drift
 from jaxstein.model.stein_stein import SteinStein, stepped_parts
 from jaxstein.operators.legendre import Legendre, ProjectedCurve, project_curve
-from jaxstein.pricing.graded import Graded
-from jaxstein.pricing.midpoint import Midpoint
+from jaxstein.pricing.inversion.graded import Graded
+from jaxstein.pricing.inversion.midpoint import Midpoint
 from jaxstein.pricing.quadrature import GaussLaguerre, Quadrature
 
 

@@ -18,8 +18,8 @@ from jaxstein.fourier.method import Method
 from jaxstein.model.padding import pad_model
 from jaxstein.model.stein_stein import SteinStein
 from jaxstein.operators.legendre import ProjectedCurve
+from jaxstein.pricing.inversion.midpoint import Midpoint
 from jaxstein.pricing.local import is_local, local_example, local_modes, localise
-from jaxstein.pricing.midpoint import Midpoint
 from jaxstein.pricing.quadrature import Quadrature, shares_work
 from jaxstein.runtime.compiler import jax_settings
 from jaxstein.runtime.devices import Machine

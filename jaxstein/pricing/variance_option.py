@@ -12,8 +12,8 @@ from jaxstein.base.arrays import precision
 from jaxstein.base.elementary import Split
 from jaxstein.base.mapping import bounded_map
 from jaxstein.fourier.method import Method, bounded_exp
-from jaxstein.pricing.fourier_sum import fold, fourier_sum, midpoints
-from jaxstein.pricing.interpolation import Line, first_passage
+from jaxstein.pricing.inversion.fourier_sum import fold, fourier_sum, midpoints
+from jaxstein.pricing.inversion.interpolation import Line, first_passage
 
 # From w to log E exp(wV).
 Cumulant = Callable[[Array], Array]

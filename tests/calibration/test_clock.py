@@ -12,10 +12,10 @@ from jaxstein.base.linalg import solve_definite
 from jaxstein.calibration.evenness import unevenness
 from jaxstein.calibration.prior import aligned
 from jaxstein.model.padding import pad_model
-from jaxstein.results import presets
-from jaxstein.results.config import load_config
+from jaxstein.workflows import presets
+from jaxstein.workflows.config import load_config
 from tests.helpers import BP, CRUDE, INDEX, no_compiling, shared
-from tests.results.histories import FLAGS, errors, write
+from tests.workflows.histories import FLAGS, errors, write
 
 MATURITY = np.array([[0.3], [0.35], [0.6], [1.0]])
 STRIKE = np.exp(0.2 * np.sqrt(MATURITY) * np.linspace(-2.0, 1.2, 8))

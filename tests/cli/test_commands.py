@@ -11,8 +11,8 @@ import pytest
 import jaxstein as js
 from jaxstein.cli import main
 from jaxstein.cli.main import EXAMPLE as DEMO
-from jaxstein.results.config import load_config
-from jaxstein.results.files import to_csv
+from jaxstein.store.outputs import to_csv
+from jaxstein.workflows.config import load_config
 from tests.helpers import ROOT, flat, no_compiling, padded, shared
 from tests.market.samples import SAMPLES
 

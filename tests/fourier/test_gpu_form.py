@@ -9,7 +9,7 @@ from jax import lax
 
 import jaxstein as js
 from jaxstein.base.elementary import Split
-from jaxstein.fourier import halving, sweep
+from jaxstein.fourier.ldl import halving, sweep
 from jaxstein.pricing import black
 from tests.helpers import EXTREME, INDEX, flat
 

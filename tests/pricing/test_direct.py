@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import jaxstein as js
-from jaxstein.pricing.graded import Graded
+from jaxstein.pricing.inversion.graded import Graded
 from tests.helpers import BP, CRUDE, INDEX, JUMP_SMILES, differences, no_compiling, reference_model
 
 KOU = js.Kou(0.05, 0.6, 0.1, 0.1)

@@ -71,3 +71,11 @@ def test_a_subclass_of_the_model_takes_its_own_field_after_rho():
 
     model = Labelled(js.Fractional(0.3), js.Drift(0.1, 0.1), -1.0, 0.2, -0.7, 5.0)
     assert model.label == 5 and model.jumps is None and model.replace(jumps=js.Merton(1, 0, 0.1)).label == 5
+
+
+def test_every_exported_name_unpickles_from_the_module_that_a_release_had_it_in():
+    releases = json.loads((Path(__file__).parent / "exported_paths.json").read_text())
+    for module, name in {tuple(path.rsplit(".", 1)) for paths in releases.values() for path in paths}:
+        assert pickle.loads(f"c{module}\n{name}\n.".encode()) is getattr(
+            js if name in js.__all__ else js.crossings, name
+        )

@@ -8,8 +8,8 @@ from pathlib import Path
 
 import pytest
 
-from jaxstein.results.journal import Journal
 from jaxstein.runtime.files import write_together
+from jaxstein.store.journal import Journal
 
 _HOLD = """
 import sys, filelock

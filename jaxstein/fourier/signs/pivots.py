@@ -11,9 +11,9 @@ from jaxstein.base.elementary import Split
 from jaxstein.base.linalg import solve
 from jaxstein.base.mapping import bounded_map
 from jaxstein.base.platforms import materialised
-from jaxstein.fourier.gaussian import log_gaussian
+from jaxstein.fourier.ldl.integral import log_gaussian
+from jaxstein.fourier.ldl.sweep import log_pivots_and_form
 from jaxstein.fourier.signs.sign import Sign, without_upturn
-from jaxstein.fourier.sweep import log_pivots_and_form
 from jaxstein.operators.operators import Nodes, Operators
 
 _LARGEST_SWEEP = 64

@@ -1,0 +1,114 @@
+"""What `jaxstein calibrate` prints."""
+
+import sys
+from pathlib import Path
+
+import click
+from tqdm import tqdm
+
+from jaxstein.batch.outcome import Outcome
+from jaxstein.market.quotes import Quotes
+from jaxstein.report import tables
+from jaxstein.runtime.peers import Hosts
+from jaxstein.store.formats import Record, to_json
+from jaxstein.store.records import BP, advice, batch_warnings, saved, warnings
+from jaxstein.workflows.config import Config
+from jaxstein.workflows.from_quotes import SUMMARY_FILES, run
+from jaxstein.workflows.history import Progress
+from jaxstein.workflows.saved_fit import FIT_FILES
+
+
+def say(message: str) -> None:
+    click.echo(message, err=True)
+
+
+def calibrate_and_print(
+    quotes: Quotes, config: Config, out: Path | None, as_json: bool, memory: float | None, hosts: Hosts
+) -> bool:
+    """Returns whether every fit converged."""
+    display = (_SingleDisplay if len(quotes.surfaces) == 1 else _BatchDisplay)(
+        out, as_json, len(quotes.surfaces), hosts.count > 1
+    )
+    try:
+        records = run(quotes, config, out, memory, display, hosts)
+    finally:
+        display.bar.close()
+    if hosts.index == 0:
+        display.ended(records)
+        for line in advice(records):
+            say(line)
+    return all(record["converged"] for record in records)
+
+
+class _Display(Progress):
+    def __init__(self, out: Path | None, as_json: bool, surfaces: int, shared: bool) -> None:
+        self.out, self.as_json, self.surfaces, self.shared = out, as_json, surfaces, shared
+        self.bar = tqdm(disable=True)
+
+    def ended(self, records: list[Record]) -> None:
+        """Everything is saved."""
+
+    def warn(self, message: str) -> None:
+        say(f"warning: {message}")
+
+
+class _SingleDisplay(_Display):
+    def begun(self, kept: int, todo: int) -> None:
+        self.printed = False
+        say(f"this surface is already in {self.out}" if kept else "calibrating")
+
+    def ready(self) -> None:
+        self.bar = tqdm(desc="iterations", unit="", disable=None, leave=False)
+
+    def iterated(self, rmse: float) -> None:
+        self.bar.set_postfix_str(f"RMSE {rmse * BP:.1f} bp", False)
+        self.bar.update()
+
+    def fitted(self, record: Record, outcome: Outcome) -> None:
+        self.bar.close()
+        if not self.shared:
+            self.print(record)
+
+    def print(self, record: Record) -> None:
+        self.printed = True
+        if self.as_json or record["model"]:
+            click.echo(to_json(saved(record)) if self.as_json else tables.fit_text(record) + "\n", nl=False)
+        for warning in warnings(record):
+            say(f"warning: {warning}")
+
+    def ended(self, records: list[Record]) -> None:
+        if not self.printed:
+            self.print(records[0])
+        if self.out and records[0]["model"]:
+            say(f"wrote {', '.join(FIT_FILES)} in {self.out}")
+
+
+class _BatchDisplay(_Display):
+    def begun(self, kept: int, todo: int) -> None:
+        if kept:
+            say(f"resuming: {kept} of {self.surfaces} surfaces are already in {self.out}")
+        self.todo = todo
+
+    def ready(self) -> None:
+        """The bar's clock does not run while programs compile."""
+        if self.bar.disable:
+            self.bar = tqdm(
+                total=self.todo, unit=" surfaces", mininterval=0.2 if sys.stderr.isatty() else 10.0
+            )
+        else:
+            self.bar.unpause()
+
+    def fitted(self, record: Record, outcome: Outcome) -> None:
+        self.bar.update()
+
+    def ended(self, records: list[Record]) -> None:
+        if self.out:
+            say(f"wrote {', '.join(SUMMARY_FILES)} in {self.out}")
+        click.echo(
+            "".join(to_json(saved(record)) for record in records)
+            if self.as_json
+            else tables.batch_text(records) + "\n",
+            nl=False,
+        )
+        for warning in batch_warnings(records):
+            say(f"warning: {warning}")

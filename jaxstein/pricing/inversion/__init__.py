@@ -1,0 +1,1 @@
+"""`Midpoint` and the scouts' rule: from the transform to a smile."""

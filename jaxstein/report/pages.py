@@ -1,0 +1,170 @@
+"""Self-contained pages on a fit, and on a batch."""
+
+import base64
+from html import escape
+from pathlib import Path
+
+import jax
+import numpy as np
+import pandas as pd
+from matplotlib.figure import Figure
+
+from jaxstein.base.module import with_fields
+from jaxstein.market.quotes import Quotes
+from jaxstein.model.padding import pad_model
+from jaxstein.model.stein_stein import SteinStein, stepped_parts
+from jaxstein.report import plots, tables
+from jaxstein.runtime.compiler import Effort
+from jaxstein.runtime.devices import default_machine
+from jaxstein.runtime.programs import Task, compile_task
+from jaxstein.store.formats import Record
+from jaxstein.store.records import advice, batch_warnings, warnings
+
+_LISTED = 200  # dropped quotes per reason
+_WORST = 10  # dates of a batch
+_HEAD = """<!doctype html>
+<html lang="en">
+<meta charset="utf-8">
+<meta name="viewport" content="width=device-width, initial-scale=1">
+<meta http-equiv="Content-Security-Policy" content="default-src 'none'; img-src data:; style-src 'unsafe-inline'">
+<title>{title}</title>
+<style>
+body {{ font: 15px/1.5 system-ui, sans-serif; color: #22303f; background: #fff; max-width: 1100px;
+  margin: 2em auto; padding: 0 1em; overflow-wrap: anywhere }}
+h1 {{ margin-bottom: 0 }}
+h2 {{ margin: 1.6em 0 0.4em; border-bottom: 1px solid #d5dae0 }}
+img {{ width: 100% }}
+table {{ border-collapse: collapse; font-variant-numeric: tabular-nums; margin: 0.5em 0 }}
+th, td {{ text-align: right; padding: 0.1em 0.8em; white-space: nowrap }}
+tbody tr:nth-child(odd) {{ background: #f2f4f7 }}
+summary {{ cursor: pointer }}
+details {{ overflow-x: auto }}
+.warning {{ background: #fff4e6; border-left: 4px solid #d9480f; padding: 0.4em 0.8em; margin: 0.4em 0 }}
+</style>
+<h1>{title}</h1>
+<p>{source}<br><strong>{headline}</strong></p>
+{warnings}
+"""
+_HISTORY = """<h2>Parameters and errors</h2>
+<img alt="Each parameter and the error, by date" src="data:image/png;base64,{picture}">
+<h2>The worst fits</h2>
+<p>For the full report on one: <code>jaxstein report {folder} --quote-date DATE</code></p>
+{worst}
+<h2>What failed</h2>
+{failed}
+<p>fits.csv lists every fit.</p>
+</html>
+"""
+_PAGE = """<h2>Parameters</h2>
+<p>{model}</p>
+{parameters}
+<h2>Smiles</h2>
+{smiles}
+<h2>At the money</h2>
+{term_structure}
+{over_time}
+<h2>Errors and input curve</h2>
+{errors_and_curve}
+<details><summary>Errors by maturity</summary>{maturities}</details>
+<h2>Dropped quotes</h2>
+{dropped}
+<h2>Notes</h2>
+<ul>{notes}</ul>
+</html>
+"""
+
+
+def page(record: Record, model: SteinStein, quotes: Quotes, comparison: pd.DataFrame) -> str:
+    """Everything that comes from a user's file passes through `escape`, or pandas' own escaping."""
+    times = comparison.maturity.max() * np.linspace(0.0, 1.0, 200) ** 2
+    shared = pad_model(with_fields(model, jumps=None, clock=None))
+    task = Task(_input_curve, (), shared, (model.business_time(times),))
+    curve = np.asarray(compile_task(task, default_machine(Effort.LEAST)).call(task.shared, task.arrays))
+    alerts = [
+        note.removeprefix("warning: ") for note in quotes.notes if note.startswith("warning")
+    ] + warnings(record)
+    notes = [note for note in quotes.notes if not note.startswith("warning")]
+    notes += advice([record])
+    if record["pricing_error_bp"] is not None:
+        notes.append(
+            f"the pricer's own error on these quotes is about {record['pricing_error_bp']:.2g} bp at most"
+        )
+    with plots.styled():
+        return (_HEAD + _PAGE).format(
+            title=escape(f"Stein-Stein fit{', ' + record['quote_date'] if record['quote_date'] else ''}"),
+            source=escape(record["source"]),
+            headline=escape(tables.headline(record)),
+            warnings=_alerts(alerts),
+            model=escape(f"With the {tables.parts_text(record)}."),
+            parameters=_table(tables.parameter_table(record)),
+            smiles=_image(plots.smiles(comparison), "The smiles and their errors, over the bid-ask bands"),
+            term_structure=_image(
+                plots.term_structure(comparison), "At-the-money level and skew by maturity"
+            ),
+            over_time=_over_time(model, comparison.maturity.max()),
+            errors_and_curve=_image(
+                plots.errors_and_curve(comparison, times, curve), "Error map and input curve"
+            ),
+            maturities=_table(tables.maturity_table(record)),
+            dropped=_dropped(quotes),
+            notes="".join(f"<li>{escape(note)}</li>" for note in notes),
+        )
+
+
+def history_page(records: list[Record], table: pd.DataFrame, folder: Path) -> tuple[bytes, str]:
+    """The picture of a batch, and its page."""
+    with plots.styled():
+        picture = plots.render(plots.history(table), "png")
+    name = "quote_date" if table.quote_date.notna().all() else "source"
+    shown, failed = table[[name, "status", "rmse_bp", "max_error_bp", "quotes_used"]], table[~table.converged]
+    dates = table.quote_date.dropna()
+    return picture, (_HEAD + _HISTORY).format(
+        title="Stein-Stein fits" + (escape(f", {dates.min()} to {dates.max()}") if len(dates) else ""),
+        source=escape(
+            next((f"With the {tables.parts_text(record)}." for record in records if record["model"]), "")
+        ),
+        headline=escape(tables.batch_headline(records)),
+        warnings=_alerts(batch_warnings(records) + advice(records)),
+        picture=base64.b64encode(picture).decode(),
+        folder=escape(folder.name),
+        worst=_table(shown.dropna(subset="rmse_bp").sort_values("rmse_bp", ascending=False).head(_WORST)),
+        failed=_table(failed[[name, "status", "reason"]]) if len(failed) else "<p>Nothing.</p>",
+    )
+
+
+def _over_time(model: SteinStein, last_maturity: float) -> str:
+    if not stepped_parts(model):
+        return ""
+    return "<h2>Over time</h2>\n" + _image(
+        plots.over_time(model, last_maturity), "The clock and the jump rates"
+    )
+
+
+def _alerts(texts: list[str]) -> str:
+    return "\n".join(f'<p class="warning">Warning: {escape(text)}</p>' for text in texts)
+
+
+def _input_curve(model: SteinStein, times: jax.Array) -> jax.Array:
+    return model.input_curve(times)
+
+
+def _image(figure: Figure, description: str) -> str:
+    data = base64.b64encode(plots.render(figure, "svg")).decode()
+    return f'<img alt="{description}" src="data:image/svg+xml;base64,{data}">'
+
+
+def _table(frame: pd.DataFrame) -> str:
+    return frame.to_html(index=False, border=0, escape=True, na_rep="", float_format="{:.6g}".format)
+
+
+def _dropped(quotes: Quotes) -> str:
+    sections = []
+    for reason, count in quotes.drop_counts.items():
+        rows = quotes.dropped[quotes.dropped.reason == reason].head(_LISTED)
+        rows = rows.assign(type=rows.is_call.map({1.0: "call", 0.0: "put"}))
+        shown = rows[["line", "expiry", "maturity", "strike", "type"]].dropna(axis=1, how="all")
+        more = f"<p>The first {_LISTED}; dropped.csv has all.</p>" if count > _LISTED else ""
+        sections.append(
+            f"<details><summary>{escape(reason)}: {count}</summary>{more}{_table(shown)}</details>"
+        )
+    return "\n".join(sections) or "<p>None.</p>"

@@ -1,0 +1,1 @@
+"""What is on disk: formats, models, records and the journal."""

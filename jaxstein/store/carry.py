@@ -1,0 +1,57 @@
+"""The forwards and discount factors that a saved fit had, at any maturity."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxstein.store.formats import Record
+
+# A year. A spot that implies more carry than this to a single expiry was not taken with its quotes.
+_MOST_CARRY = 0.25
+
+
+class Carry(NamedTuple):
+    """Log-linear between the fit's expiries, and at the average rate beyond them."""
+
+    maturities: np.ndarray
+    forwards: np.ndarray
+    discounts: np.ndarray | None
+    quoted_spot: float | None
+
+    @staticmethod
+    def of(record: Record) -> "Carry | None":
+        if not (rows := record.get("maturities")):
+            return None
+        maturities, forwards, discounts = (
+            np.array([row.get(key) for row in rows], float) for key in ("maturity", "forward", "discount")
+        )
+        spot = rows[0].get("spot")
+        if spot and len(rows) == 1 and abs(np.log(forwards[0] / spot)) > _MOST_CARRY * maturities[0]:
+            spot = None
+        return Carry(maturities, forwards, None if np.isnan(discounts).any() else discounts, spot)
+
+    @property
+    def is_known(self) -> bool:
+        """One forward alone does not show how forwards grow."""
+        return len(self.maturities) > 1 or self.quoted_spot is not None
+
+    @property
+    def spot(self) -> float:
+        """As quoted, or else as the two shortest forwards imply."""
+        return self.quoted_spot or float(_log_linear(0.0, self.maturities[:2], self.forwards[:2]))
+
+    def forward(self, maturity: Any) -> np.ndarray:
+        if len(self.maturities) == 1 and self.quoted_spot:
+            return _log_linear(maturity, [0.0, *self.maturities], [self.quoted_spot, *self.forwards])
+        return _log_linear(maturity, self.maturities, self.forwards)
+
+    def discount(self, maturity: Any) -> np.ndarray:
+        if self.discounts is None:
+            return np.ones(np.shape(maturity))
+        return _log_linear(maturity, [0.0, *self.maturities], [1.0, *self.discounts])
+
+
+def _log_linear(at: Any, times: Any, values: Any) -> np.ndarray:
+    at, times, logs = np.asarray(at, float), np.asarray(times), np.log(np.asarray(values, float))
+    rate = (logs[-1] - logs[0]) / (times[-1] - times[0]) if len(times) > 1 else 0.0
+    return np.exp(np.interp(at, times, logs) + rate * (at - at.clip(times[0], times[-1])))

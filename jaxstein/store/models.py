@@ -1,0 +1,106 @@
+"""Models as plain data: the `model` of a saved fit, and the [model] table of a config."""
+
+import contextlib
+import json
+import os
+import warnings
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from jaxstein.base.messages import Refusal
+from jaxstein.base.parametrised import leaves
+from jaxstein.calibration.parameters import parameters
+from jaxstein.model.catalogue import PARTS, model_from_dict, part_names, saved_names
+from jaxstein.model.stein_stein import SteinStein, check_model
+from jaxstein.runtime.files import write_together
+from jaxstein.store.formats import Record, check_format, format_for, iso_date, to_json
+from jaxstein.store.journal import LINES, record_for
+
+
+def plain_parameters(model: SteinStein) -> dict[str, Any]:
+    keys, paths = saved_names(model), {leaf.name: leaf.path for leaf in leaves(model)}
+    return {
+        keys.get(paths.get(name, name), name): np.asarray(value).tolist()
+        for name, value in parameters(model).items()
+    }
+
+
+def model_to_dict(model: SteinStein) -> dict[str, Any]:
+    return part_names(model) | plain_parameters(model)
+
+
+def described(model: SteinStein) -> dict[str, Any]:
+    """`model_to_dict`, but a model with a part of the user's own gets only the names of its classes."""
+    try:
+        return model_to_dict(model)
+    except ValueError:
+        return {key: type(part).__name__ for key in PARTS if (part := getattr(model, key)) is not None}
+
+
+def is_batch(path: Path) -> bool:
+    return path.suffix.lower() == ".jsonl" or (path / LINES).exists()
+
+
+def load_record(path: str | os.PathLike[str], quote_date: Any = None) -> Record:
+    """A saved fit or model that holds a model: from its file, from its folder, or from a batch."""
+    path = Path(path)
+    # A fit without a date, or one of several on a date, is named by its source.
+    with contextlib.suppress(ValueError):
+        quote_date = quote_date and iso_date(quote_date)
+    if is_batch(path):
+        record = record_for(path, quote_date)
+    else:
+        try:
+            record = json.loads((path / "fit.json" if path.is_dir() else path).read_bytes())
+        except ValueError as error:
+            raise Refusal(f"{path} is not valid JSON: {error}") from None
+        check_format(record, path)
+        if quote_date not in (None, record.get("quote_date")):
+            raise Refusal(
+                f"{path} holds the fit of {record.get('quote_date') or 'no date'}, not of {quote_date}"
+            )
+    if not isinstance(record.get("model"), dict):
+        cause = f" for {quote_date}: {record.get('reason')}" if quote_date else ""
+        raise Refusal(f"{path} holds no model{cause}")
+    return record
+
+
+def load_model(path: str | os.PathLike[str], quote_date: Any = None) -> SteinStein:
+    """Read a model that `save_model`, `save_fit`, a batch or the command line wrote.
+
+    Args:
+        path: the JSON file or its folder; or a batch's folder or its `fits.jsonl`.
+        quote_date: which of a batch's fits, as a date or "YYYY-MM-DD"; for an undated one, its `source`.
+
+    Returns:
+        The model, equal to the one that was saved. It warns if that fit had not converged.
+
+    Raises:
+        ValueError: if the file is damaged, has a later format, or holds no model for that date.
+        OSError: if it cannot be read.
+    """
+    record = load_record(path, quote_date)
+    if record.get("converged") is False:
+        warnings.warn(
+            f"the fit in {path} did not converge: {record.get('reason')}", RuntimeWarning, stacklevel=2
+        )
+    return model_from_dict(record["model"])
+
+
+def save_model(model: SteinStein, path: str | os.PathLike[str]) -> None:
+    """Write a model as JSON, for `load_model` and `jaxstein price`. An earlier file is replaced whole or not at all.
+
+    Args:
+        model: one parameter set, made of built-in parts.
+        path: the file. Its folder is created if need be.
+
+    Raises:
+        ValueError: if the model is invalid, stacked or has a part of your own.
+        OSError: if it cannot be written.
+    """
+    check_model(model)
+    values = model_to_dict(model)
+    model_from_dict(values)  # An optimiser can leave a model that would not load.
+    write_together({Path(path): to_json({"format": format_for(values), "model": values}, indent=2)})

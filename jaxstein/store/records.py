@@ -1,0 +1,181 @@
+"""The result for one surface as plain data: what `--json` prints and `fit.json` holds."""
+
+import math
+from collections import Counter
+from typing import Any
+
+import numpy as np
+
+from jaxstein.base.arrays import precision
+from jaxstein.batch.outcome import Outcome
+from jaxstein.calibration.surface import Surface
+from jaxstein.market.quotes import Part
+from jaxstein.model.jumps import HIGHEST_RATE
+from jaxstein.store.formats import Record, format_for
+from jaxstein.store.identity import Item
+from jaxstein.store.models import described, plain_parameters
+
+BP = 1e4
+_LISTED_FAILURES = 10
+# A fit is poor from this RMSE on, a few half-spreads of an index, unless this share is inside bid and ask.
+_POOR_BP, _GOOD_SHARE = 30.0, 0.8
+
+
+def make_record(part: Part, outcome: Outcome, method: dict[str, Any] | None, pricing_error: float) -> Record:
+    fit, errors = outcome.fit, outcome.errors
+    record: Record = {
+        "format": 1,
+        "surface": outcome.position,
+        "source": part.source,
+        "quote_date": part.quote_date,
+        "model": None,
+        "rmse_bp": None,
+        "max_error_bp": None,
+        "converged": False,
+        "status": outcome.status.name.lower(),
+        "reason": outcome.reason,
+        "quotes_used": len(part.columns["strike"]),
+        "quotes_dropped": part.drop_counts,
+    }
+    if fit is None or errors is None or not np.isfinite(fit.loss):
+        return record
+    record |= {
+        "model": described(fit.model),
+        "rmse_bp": float(fit.rmse) * BP,
+        "max_error_bp": float(fit.max_error) * BP,
+        "converged": bool(fit.converged),
+        "iterations": int(fit.iterations),
+        "unresolved": int(fit.unresolved),
+        "standard_errors": _without_nan(plain_parameters(fit.standard_error)),
+        "at_bound": [
+            name
+            for name, flags in plain_parameters(fit.at_bound).items()
+            if flags is True or flags and any(flags)
+        ],
+        "pricing_error_bp": _without_nan(pricing_error * BP),
+        "method": method,
+        "maturities": _by_maturity(part.columns, errors),
+    }
+    record["format"] = format_for(record["model"])
+    record["inside_bid_ask"] = _share_inside(part.columns, errors)
+    return record
+
+
+def part_of(item: Item, outcome: Outcome) -> tuple[Part, np.ndarray | None]:
+    """A bare surface as quotes, and the outcome's errors in their order."""
+    columns, errors = dict.fromkeys(("strike",), np.zeros(0)), None
+    if isinstance(item.surface, Surface) and outcome.errors is not None:
+        arrays = {
+            name: np.broadcast_to(x, item.surface.shape).ravel() for name, x in item.surface.arrays().items()
+        }
+        live = np.flatnonzero(arrays["weight"] > 0)
+        order = live[np.lexsort((arrays["strike"][live], arrays["maturity"][live]))]
+        columns = dict.fromkeys(("discount", "bid_vol", "ask_vol"), np.full(len(order), np.nan))
+        columns |= {name: x[order] for name, x in arrays.items()} | {
+            "expiry": np.full(len(order), "NaT", "datetime64[D]")
+        }
+        errors = outcome.errors.ravel()[order]
+    return Part(outcome.position, item.quote_date, item.source, columns, {}), errors
+
+
+def saved(record: Record) -> Record:
+    """As `fit.json` holds it and `--json` prints it: with the keys of its format, and no others."""
+    hidden = ("journal",) if record["format"] > 1 else ("journal", "inside_bid_ask")
+    return {key: value for key, value in record.items() if key not in hidden}
+
+
+def _share_inside(table: dict[str, np.ndarray], errors: np.ndarray) -> float | None:
+    """Among the quotes that have both a bid and an ask."""
+    bid, ask, vol = (table[name] for name in ("bid_vol", "ask_vol", "implied_vol"))
+    two_sided = ask >= bid
+    return (
+        float(np.mean(((bid <= vol + errors) & (vol + errors <= ask))[two_sided]))
+        if two_sided.any()
+        else None
+    )
+
+
+def warnings(record: Record) -> list[str]:
+    found = [] if record["converged"] else [f"the fit did not converge: {record['reason']}"]
+    if record["model"] is None:
+        return found
+    found += [f"{name} is at a bound" for name in _held_back(record)]
+    if record["unresolved"]:
+        found.append(
+            f"{record['unresolved']} model prices are too small to resolve; their errors are lower bounds"
+            + ". Leave out --float32, or turn on jax_enable_x64" * (precision().bits < 64)
+        )
+    return found + accuracy_warning(record["pricing_error_bp"])
+
+
+def _held_back(record: Record) -> list[str]:
+    """The parameters on a bound, but for a changing rate that is zero on some intervals, which is usual."""
+
+    def is_idle_at_times(name: str) -> bool:
+        rates = record["model"].get(name)
+        return name.endswith("_rate") and isinstance(rates, list) and max(rates) < HIGHEST_RATE
+
+    return [name for name in record["at_bound"] if not is_idle_at_times(name)]
+
+
+def advice(records: list[Record]) -> list[str]:
+    """If the fits are poor, the flag that would give the model what it lacks."""
+    fitted = [record for record in records if record["model"]]
+    if not fitted or (rmse := np.median([record["rmse_bp"] for record in fitted])) < _POOR_BP:
+        return []
+    has_all = {"clock", "jump_rates"} <= fitted[0]["model"].keys()
+    if has_all or np.median([record.get("inside_bid_ask") or 0.0 for record in fitted]) > _GOOD_SHARE:
+        return []
+    return [f"the model is {rmse:.0f} bp off the market: for a closer fit, try --preset close"]
+
+
+def accuracy_warning(error_bp: float | None) -> list[str]:
+    if error_bp is not None and error_bp <= 1:
+        return []
+    size = "unknown" if error_bp is None else f"about {error_bp:.1f} bp"
+    return [
+        f"the pricer's own error for this model is {size}: raise n, with --n or under [method] in a config"
+    ]
+
+
+def _by_maturity(table: dict[str, np.ndarray], errors: np.ndarray) -> list[dict[str, Any]]:
+    edges = np.concatenate([[True], table["maturity"][1:] != table["maturity"][:-1], [True]]).nonzero()[0]
+    starts, counts = edges[:-1], edges[1:] - edges[:-1]
+    columns = {
+        "maturity": table["maturity"][starts].tolist(),
+        "expiry": [date and date.isoformat() for date in table["expiry"][starts].tolist()],
+        "forward": table["forward"][starts].tolist(),
+        "discount": _without_nan(table["discount"][starts].tolist()),
+        "quotes": counts.tolist(),
+        "rmse_bp": (np.sqrt(np.add.reduceat(errors**2, starts) / counts) * BP).tolist(),
+        "max_error_bp": (np.maximum.reduceat(np.abs(errors), starts) * BP).astype(float).tolist(),
+    }
+    if "spot" in table and np.isfinite(table["spot"][starts]).all():
+        columns["spot"] = table["spot"][starts].tolist()
+    return [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]
+
+
+def _without_nan(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {key: _without_nan(item) for key, item in value.items()}
+    if isinstance(value, list):
+        return list(map(_without_nan, value))
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def batch_warnings(records: list[Record]) -> list[str]:
+    failed = [record for record in records if not record["converged"]]
+    found = [
+        f"{record['quote_date'] or record['source']} did not converge: {record['reason']}"
+        for record in failed[:_LISTED_FAILURES]
+    ]
+    if len(failed) > _LISTED_FAILURES:
+        found.append(f"{len(failed) - _LISTED_FAILURES} more did not converge")
+    fitted = [record for record in records if record["model"]]
+    bounds = Counter(name for record in fitted for name in _held_back(record))
+    found += [f"{name} is at a bound in {count} fits" for name, count in bounds.items()]
+    if inexact := [error for record in fitted if accuracy_warning(error := record["pricing_error_bp"])]:
+        found.append(
+            f"in {len(inexact)} fits, {accuracy_warning(None if None in inexact else max(inexact))[0]}"
+        )
+    return found

@@ -1,0 +1,1 @@
+"""What a call or a command does from end to end."""

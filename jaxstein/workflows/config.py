@@ -1,0 +1,199 @@
+"""TOML configs."""
+
+import dataclasses
+import functools
+import hashlib
+import json
+import os
+import tomllib
+from collections.abc import Callable, Mapping
+from pathlib import Path
+from typing import Any
+
+import optax
+
+from jaxstein.base.messages import Refusal, warn
+from jaxstein.base.ranges import POSITIVE, check_size
+from jaxstein.calibration.prior import aligned
+from jaxstein.calibration.problem import Options, pose
+from jaxstein.calibration.start import completed
+from jaxstein.calibration.surface import Surface
+from jaxstein.fourier.method import Method
+from jaxstein.market.settings import ReadSettings
+from jaxstein.market.sheets import decode
+from jaxstein.model.catalogue import ABSENT, parameter_names, part_names
+from jaxstein.model.stein_stein import SteinStein
+from jaxstein.pricing.quadrature import Quadrature
+from jaxstein.store.formats import FORMAT, check_format
+from jaxstein.store.models import load_model, model_to_dict, plain_parameters
+from jaxstein.workflows.config_keys import KEYS, NUMBER, check_keys, pricer, unused_keys, with_defaults
+from jaxstein.workflows.presets import Preset, find_preset
+
+ConfigSource = str | os.PathLike[str] | Mapping[str, Any] | None
+
+LIST_KEYS = ("times", "values", "weights", "rates", "clock_times", "speeds", "jump_times")
+# A free curve is smooth without a penalty, which only steadies it where expiries crowd.
+_FREE_ROUGHNESS, _ROUGHNESS = 3e-7, 1e-5
+# Keys that format 1 began without. Unless they are set, a batch's fingerprint leaves them out.
+_LATER_KEYS = ("robust", "prior", "prior_weight", "time_roughness")
+
+
+@dataclasses.dataclass(frozen=True)
+class Config:
+    """Checked settings, with defaults filled in. `model` holds only what the user gave."""
+
+    model: dict[str, Any]
+    calibration: dict[str, Any]
+    method: dict[str, Any]
+    quotes: dict[str, Any]
+    prior: SteinStein | None = None
+    preset: Preset | None = None
+
+    def pricer(self) -> tuple[Method, Quadrature]:
+        return pricer(self.method)
+
+    def options(self) -> Options:
+        settings = self.calibration
+        optimizers: dict[str, Callable[[], Any]] = {
+            "gauss_newton": lambda: None,
+            "lbfgs": optax.lbfgs,
+            "adam": lambda: optax.adam(settings["learning_rate"]),
+        }
+        names = (
+            "fixed",
+            "bounds",
+            "roughness",
+            "max_iterations",
+            "tolerance",
+            "robust",
+            "prior_weight",
+            "time_roughness",
+        )
+        method, quadrature = self.pricer()
+        if self.model["curve"] == "drift" and settings["roughness"] == _ROUGHNESS:
+            settings = settings | {
+                "roughness": None
+            }  # It is only the default, which this curve has no use for.
+        optimizer = optimizers[settings["optimizer"]]()
+        return Options(
+            optimizer=optimizer,
+            method=method,
+            quadrature=quadrature,
+            prior=self.prior,
+            **{name: settings[name] for name in names if settings[name] is not None},
+        )
+
+    def start(self, surface: Surface) -> SteinStein:
+        """The starting model: the user's values, then the prior's, and the rest from the quotes."""
+        start = completed(surface, self.model)
+        if self.prior is None:
+            return start
+        return completed(surface, plain_parameters(aligned(self.prior, start)) | self.model)
+
+    def fingerprint(self) -> str:
+        """Of everything but [quotes], whose effect shows in the quotes themselves."""
+        settings = self.calibration | {"prior": self.prior and model_to_dict(self.prior)}
+        settings = {
+            key: value for key, value in settings.items() if key not in _LATER_KEYS or value is not None
+        }
+        return hashlib.sha256(
+            json.dumps([self.model, settings, self.method], sort_keys=True).encode()
+        ).hexdigest()
+
+
+def load_config(
+    source: ConfigSource,
+    overrides: Mapping[str, Mapping[str, Any]] | None = None,
+    preset: str | None = None,
+    history: Path | None = None,
+) -> Config:
+    """From a TOML file, from its tables, or the defaults.
+
+    `overrides` has tables too; its `fixed` adds names. A preset lies beneath both, except that the argument
+    `preset` chooses the model's parts over the source's. If the folder `history` began with that preset, it has
+    the meaning that it had then.
+    """
+
+    def layered(tables: Mapping[str, Any]) -> Config:
+        own = {name: table for name, table in tables.items() if name != "preset"}
+        if preset is None and "preset" not in tables:
+            return config_from(_merged(own, overrides or {}))
+        chosen = find_preset(preset or tables["preset"], history)
+        parts = {"model": chosen.tables["model"]} if preset else {}
+        merged = functools.reduce(_merged, (own, parts, overrides or {}), dict(chosen.tables))
+        given = _merged(own, overrides or {}).get("model")
+        if isinstance(given, dict) and merged["model"].get("jumps") == "none" and "jump_rates" not in given:
+            merged["model"].pop("jump_rates", None)
+        return dataclasses.replace(config_from(merged), preset=chosen)
+
+    if source is None or isinstance(source, Mapping):
+        return layered(source or {})
+    try:
+        tables = tomllib.loads(decode(Path(source).read_bytes()))
+        if isinstance(table := tables.get("calibration"), dict) and isinstance(table.get("prior"), str):
+            table["prior"] = str(Path(source).parent / table["prior"])
+        return layered(tables)
+    except tomllib.TOMLDecodeError as error:
+        raise Refusal(f"{source} is not valid TOML: {error}") from None
+    except Refusal as error:
+        flags = ", with the flags" if preset or any((overrides or {}).values()) else ""
+        raise Refusal(f"{source}{flags}: {error}") from None
+
+
+def _merged(tables: Mapping[str, Any], overrides: Mapping[str, Any]) -> dict[str, Any]:
+    merged = dict(tables)
+    for name, changes in overrides.items():
+        if not isinstance(changes, Mapping):
+            merged[name] = changes
+        elif isinstance(table := merged.get(name, {}), dict):
+            merged[name] = table | dict(changes)
+            if isinstance(changes.get("fixed"), list) and isinstance(table.get("fixed"), list):
+                merged[name]["fixed"] = list(dict.fromkeys([*table["fixed"], *changes["fixed"]]))
+    return merged
+
+
+def config_from(tables: Mapping[str, Any]) -> Config:
+    check_format({"format": tables.get("format", FORMAT)}, "it")
+    sections = ("model", *KEYS, "quotes")
+    for name, table in tables.items():
+        if name != "format" and (name not in sections or not isinstance(table, dict)):
+            raise Refusal(f"unknown key {name!r}: a config has the tables {', '.join(sections)}")
+    quotes = tables.get("quotes", {})
+    check_keys("quotes", quotes, [field.name for field in dataclasses.fields(ReadSettings)])
+    ReadSettings(**quotes)
+    calibration, method = (with_defaults(name, tables.get(name, {})) for name in KEYS)
+    prior = None if calibration["prior"] is None else load_model(calibration["prior"])
+    if prior is None and calibration["prior_weight"] is not None:
+        raise Refusal("prior_weight needs a prior")
+    model = _model_table(tables.get("model", {}), prior)
+    if calibration["roughness"] is None:
+        calibration["roughness"] = _FREE_ROUGHNESS if model["curve"] == "free" else _ROUGHNESS
+    for message in unused_keys(calibration, method):
+        warn(message)
+    check_size("starts", calibration["starts"], 1, 100)
+    POSITIVE.check("learning_rate", calibration["learning_rate"])
+    config = Config(model, calibration, method, quotes, prior)
+    # Posing a token problem checks every other name and value before any file is read.
+    token = Surface([0.5, 1.0], 1.0, 1.0, 0.2)
+    pose(config.start(token), token, config.options())
+    return config
+
+
+def _model_table(given: dict[str, Any], prior: SteinStein | None) -> dict[str, Any]:
+    """With every part named. Those that are not given are the prior's, or else the plain model's."""
+    parts = {"kernel": "fractional", "curve": "drift"} if prior is None else part_names(prior)
+    model = parts | {"curve": "drift" if parts["curve"] == "drift" else "free"} | given
+    model = {key: value for key, value in model.items() if key not in ABSENT or value != ABSENT[key]}
+    parameter_names(model)
+    for name, value in model.items():
+        times = {"values": "times", "speeds": "clock_times"}.get(name)
+        if name.endswith("_rate") and isinstance(value, list):
+            times = "jump_times"
+        if times and times not in model:
+            raise Refusal(f"{name} needs {times}")
+    for name in LIST_KEYS:
+        if name in model and not (
+            isinstance(model[name], list) and all(isinstance(x, NUMBER) for x in model[name])
+        ):
+            raise Refusal(f"{name} must be a list of numbers, got {model[name]!r}")
+    return model

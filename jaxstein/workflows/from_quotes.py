@@ -1,0 +1,144 @@
+"""From quotes and a config to saved results: all that `jaxstein calibrate` does but print."""
+
+import functools
+import os
+from pathlib import Path
+
+from jaxstein.base.messages import Refusal, warn
+from jaxstein.batch.fits import run_batch
+from jaxstein.batch.outcome import Outcome
+from jaxstein.calibration.stages import Resources
+from jaxstein.market.quotes import Part, Quotes
+from jaxstein.market.settings import QuoteError, ReadSettings
+from jaxstein.report import tables
+from jaxstein.runtime.files import write_together
+from jaxstein.runtime.peers import Hosts, jax_hosts
+from jaxstein.store import quote_store
+from jaxstein.store.formats import Record
+from jaxstein.store.identity import Item, key_of, settings_digest
+from jaxstein.store.journal import LINES, MANIFEST, in_order
+from jaxstein.store.outputs import check_output, to_csv
+from jaxstein.store.records import make_record, saved
+from jaxstein.workflows.config import Config, ConfigSource, load_config
+from jaxstein.workflows.first_release import adopted_keys
+from jaxstein.workflows.history import OtherSettings, Progress, Work, fitted
+from jaxstein.workflows.saved_fit import FIT_FILES, comparison_files, errors_of, write_fit
+
+SUMMARY_FILES = ("fits.csv", "history.png", "report.html")
+
+
+def calibrate_quotes(
+    quotes: Quotes,
+    config: ConfigSource = None,
+    out: str | os.PathLike[str] | None = None,
+    *,
+    memory: float | None = None,
+) -> list[Record]:
+    """Fit every surface of `quotes`, and save the results, as `jaxstein calibrate` does.
+
+    Args:
+        quotes: from `read_quotes`.
+        config: a TOML file, or its tables as a dict, such as `{"preset": "close"}`. Its [quotes] table is for `read_quotes`.
+        out: a folder for one surface's fit and report, or for the journal of several, which a later
+            call resumes or adds to.
+        memory: bytes of working memory per device; by default most of an accelerator's, or 1 GiB.
+
+    Returns:
+        For each surface, the dict that `fit.json` holds.
+
+    Raises:
+        ValueError: naming a bad setting, or a folder that holds a batch with other settings.
+        OSError: if the results cannot be written.
+    """
+    hosts = jax_hosts()
+    with hosts.together():
+        folder = None if out is None else Path(out)
+        settings = load_config(config, history=folder)
+        if any(
+            getattr(ReadSettings(**settings.quotes), name) != getattr(ReadSettings(), name)
+            for name in settings.quotes
+        ):
+            warn("the config's [quotes] table is not used here: pass its keys to read_quotes")
+        records = run(quotes, settings, folder, memory, Progress(), hosts)
+    return list(map(saved, records))
+
+
+def run(
+    quotes: Quotes, config: Config, out: Path | None, memory: float | None, progress: Progress, hosts: Hosts
+) -> list[Record]:
+    parts, resources = (
+        quotes.parts(),
+        Resources(config.calibration["starts"], memory, checked=True, one_off=True, on_ready=progress.ready),
+    )
+    if len(parts) > 1:
+        return _batch(quotes, parts, config, out, resources, progress, hosts)
+    if out:
+        check_output(out, FIT_FILES, quotes)
+    if out and any(hosts.exchange((out / MANIFEST).exists())):
+        try:
+            return _batch(quotes, parts, config, out, resources, progress, hosts)
+        except OtherSettings:
+            if hosts.count > 1:
+                raise
+            progress.warn(f"{out} holds a batch with other settings, so this fit does not join its history")
+    if hosts.count > 1:
+        raise Refusal("one surface cannot be shared between processes")
+    surface = parts[0].surface(config.calibration["weights"])
+    progress.begun(0, 1)
+    resources = resources._replace(on_iteration=progress.iterated, alone=True)
+    [(outcome, gap)] = run_batch(config.start, {0: surface}, config.options(), resources)
+    record = make_record(parts[0], outcome, config.method, gap)
+    progress.fitted(record, outcome)
+    if out and record["model"] and outcome.errors is not None:
+        write_fit(out, quotes, record, outcome.errors)
+    return [record]
+
+
+def _batch(
+    quotes: Quotes,
+    parts: list[Part],
+    config: Config,
+    out: Path | None,
+    resources: Resources,
+    progress: Progress,
+    hosts: Hosts,
+) -> list[Record]:
+    if out:
+        check_output(out, (MANIFEST, LINES, *SUMMARY_FILES), quotes)
+    settings, options = config.calibration, config.options()
+    items = [_item(part, settings["weights"]) for part in parts]
+    keys = list(map(key_of, items))
+    optimizer = options.optimizer and [settings["optimizer"], settings["learning_rate"]]
+    digest = settings_digest(config.model, options, settings["starts"], optimizer, settings["weights"])
+
+    def record(outcome: Outcome, gap: float) -> Record:
+        return make_record(parts[outcome.position], outcome, config.method, gap)
+
+    def keep_quotes() -> None:
+        if out and hosts.index == 0:
+            quote_store.store(out, quotes, keys)
+
+    work = Work(items, keys, digest, config.start, options, resources, record, config.preset)
+    adopter = functools.partial(adopted_keys, parts, keys, config)
+    with fitted(work, out, hosts, progress, adopter, prepare=keep_quotes) as (records, history):
+        if out and hosts.index == 0:
+            write_summary(history, out)
+            if len(parts) == 1 and records[0]["model"]:
+                write_together(comparison_files(out, quotes, records[0], errors_of(records[0], quotes))[0])
+    return records
+
+
+def _item(part: Part, weights: str) -> Item:
+    try:
+        return Item(part.surface(weights), part.quote_date, part.source)
+    except QuoteError as error:
+        return Item(str(error), part.quote_date, part.source)
+
+
+def write_summary(history: list[Record], out: Path) -> None:
+    from jaxstein.report.pages import history_page
+
+    records = in_order(history)
+    table = tables.batch_table(records)
+    contents: tuple[str | bytes, ...] = to_csv(table), *history_page(records, table, out)
+    write_together({out / name: content for name, content in zip(SUMMARY_FILES, contents, strict=True)})

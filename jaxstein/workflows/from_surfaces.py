@@ -1,0 +1,180 @@
+"""`calibrate_batch`: a batch among the processes of `jax.distributed`, with or without a journal."""
+
+import base64
+import functools
+import os
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from jaxstein.base.arrays import precision
+from jaxstein.base.messages import Refusal, warn
+from jaxstein.base.packing import Packing
+from jaxstein.batch.fits import DEFAULT_STARTS, Start, run_batch, start_for
+from jaxstein.batch.outcome import Outcome
+from jaxstein.calibration.accuracy import direct_errors
+from jaxstein.calibration.fit import Status, fit_like, warn_of_precision
+from jaxstein.calibration.problem import Options
+from jaxstein.calibration.stages import Resources
+from jaxstein.calibration.surface import Surface
+from jaxstein.model.catalogue import part_names
+from jaxstein.runtime.compiler import Effort
+from jaxstein.runtime.devices import default_machine
+from jaxstein.runtime.peers import jax_hosts
+from jaxstein.runtime.staleness import never_stale, users_code
+from jaxstein.store.formats import Record, iso_date
+from jaxstein.store.identity import Item, key_of, settings_digest
+from jaxstein.workflows.history import Progress, Work, fitted
+
+# In volatility, by the float's bits: far above what another order of sums would change.
+_SAME_ERRORS = {64: 1e-6, 32: 1e-3}
+
+
+@never_stale
+def calibrate_batch(
+    model: Start,
+    surfaces: Sequence[Surface],
+    *,
+    starts: int = DEFAULT_STARTS,
+    memory: float | None = None,
+    devices: Sequence[Any] | None = None,
+    on_result: Callable[[Outcome], None] | None = None,
+    journal: str | os.PathLike[str] | None = None,
+    quote_dates: Sequence[Any] | None = None,
+    **options: Any,
+) -> list[Outcome]:
+    """Calibrate many surfaces, of any shapes.
+
+    Under `jax.distributed`, call it with the same surfaces in every process. They share the work, and
+    each returns every outcome.
+
+    Args:
+        model: the start: a model, a function from a surface to one, or None for `initial_model`.
+        surfaces: concrete ones. A bad one gets `Status.INVALID`, and changes no other result.
+        starts: how many starting points to try on each surface, keeping the best fit.
+        memory: bytes of working memory per device; by default most of an accelerator's, or 1 GiB.
+        devices: all of this process's by default.
+        on_result: called with each `Outcome` as it finishes.
+        journal: a folder like the command line's `--out`, which keeps each fit as it finishes. A surface
+            that it already holds is not fitted again, unless its model now gives other prices, as after an edit
+            to a class of your own. It cannot see other changes to a function, such as to an optimiser.
+        quote_dates: for the journal, a date for each surface. A date's new quotes then replace its fit, and
+            `load_model` finds it.
+        options: the keyword arguments of `calibrate`.
+
+    Returns:
+        An `Outcome` for each surface, in order.
+
+    Raises:
+        ValueError: naming an invalid setting, a journal with other settings, or processes that disagree.
+        RuntimeError: if another process fails.
+    """
+    hosts = jax_hosts()
+    with hosts.together():
+        chosen, resources = (
+            Options(**options),
+            Resources(starts, memory, devices, checked=journal is not None),
+        )
+        if journal is None and quote_dates is not None:
+            warn("quote_dates is not used: it needs a journal")
+        if journal is None and hosts.count == 1:
+            found = {}
+            for outcome, _ in run_batch(model, dict(enumerate(surfaces)), chosen, resources):
+                found[outcome.position] = outcome
+                if on_result:
+                    on_result(outcome)
+            outcomes = [found[position] for position in range(len(surfaces))]
+        else:
+            work = _work(model, surfaces, quote_dates, chosen, resources)
+            folder = None if journal is None else Path(journal)
+            usable = functools.partial(_still_holds, model, surfaces, chosen)
+            with fitted(work, folder, hosts, _Callback(on_result), usable=usable) as (records, _):
+                outcomes = [
+                    _outcome(record, model, surface)
+                    for record, surface in zip(records, surfaces, strict=True)
+                ]
+    warn_of_precision([outcome.fit for outcome in outcomes if outcome.fit])
+    return outcomes
+
+
+class _Callback(Progress):
+    def __init__(self, on_result: Callable[[Outcome], None] | None) -> None:
+        self.on_result = on_result
+
+    def fitted(self, record: Record, outcome: Outcome) -> None:
+        if self.on_result:
+            self.on_result(outcome)
+
+
+def _work(
+    model: Start,
+    surfaces: Sequence[Surface],
+    quote_dates: Sequence[Any] | None,
+    options: Options,
+    resources: Resources,
+) -> Work:
+    # These need pandas, which a plain batch does without.
+    from jaxstein.store.records import make_record, part_of
+    from jaxstein.workflows.config_keys import method_table
+
+    dates = [None] * len(surfaces) if quote_dates is None else list(map(iso_date, quote_dates))
+    if len(dates) != len(surfaces):
+        raise Refusal(f"quote_dates must have one date per surface, got {len(dates)} for {len(surfaces)}")
+    items = [
+        Item(surface if isinstance(surface, Surface) else "it is not a jaxstein.Surface", date, "")
+        for surface, date in zip(surfaces, dates, strict=True)
+    ]
+    keys = list(map(key_of, items))
+    items = [item._replace(source=f"surface {key[:8]}") for item, key in zip(items, keys, strict=True)]
+    method = method_table(options.method, options.quadrature)
+
+    def record(outcome: Outcome, gap: float) -> Record:
+        part, errors = part_of(items[outcome.position], outcome)
+        return make_record(part, outcome._replace(errors=errors), method, gap)
+
+    start = (
+        {"kernel": "fractional", "curve": "drift"}
+        if model is None
+        else "function"
+        if callable(model)
+        else model
+    )
+    settings = settings_digest(start, options, resources.starts, options.optimizer and "custom")
+    return Work(items, keys, settings, model, options, resources, record)
+
+
+def _still_holds(
+    model: Start, surfaces: Sequence[Surface], options: Options, record: Record, position: int
+) -> bool:
+    """Can a kept fit be used? A digest cannot see a formula of the user's own, so such a fit is priced again."""
+    if "journal" not in record:  # The first release saved too little to make a `Fit` of.
+        return False
+    pricer = options.method, options.quadrature
+    if record["model"] is None or not (callable(model) or users_code((model, pricer))):
+        return True
+    kept = _outcome(record, model, surfaces[position])
+    assert kept.fit is not None and kept.errors is not None
+    if (
+        not users_code((kept.fit.model, pricer))
+        and part_names(kept.fit.model).items() <= record["model"].items()
+    ):
+        return True
+    errors = never_stale(direct_errors)(
+        kept.fit.model, surfaces[position], pricer, default_machine(Effort.SOME)
+    )
+    return bool(np.abs(errors - kept.errors).max() < _SAME_ERRORS[precision().bits])
+
+
+def _outcome(record: Record, model: Start, surface: Surface) -> Outcome:
+    position, status = record["surface"], Status[record["status"].upper()]
+    if "fit" not in record["journal"]:
+        return Outcome(position, status, record["reason"], None, None)
+    packing = Packing.of((fit_like(start_for(model, surface)), np.zeros(surface.shape)))
+    numbers = np.frombuffer(base64.b64decode(record["journal"]["fit"]), "<f8").astype(precision().dtype)
+    if len(numbers) != packing.width:
+        raise Refusal(
+            f"the journal's fit of surface {position} is of another kind of model, or of another shape"
+        )
+    return Outcome(position, status, record["reason"], *packing.unpack(numbers))

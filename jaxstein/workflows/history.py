@@ -1,0 +1,195 @@
+"""Fitting surfaces into a history: which are new, who fits them, and what is kept."""
+
+import base64
+import contextlib
+import math
+from collections import defaultdict
+from collections.abc import Callable, Iterator, Sequence
+from pathlib import Path
+from typing import NamedTuple
+
+from jaxstein.base.messages import Refusal
+from jaxstein.base.packing import packed
+from jaxstein.batch.fits import Start, run_batch
+from jaxstein.batch.outcome import Outcome
+from jaxstein.calibration.fit import Status
+from jaxstein.calibration.problem import Options
+from jaxstein.calibration.stages import Resources
+from jaxstein.runtime.files import write_together
+from jaxstein.runtime.peers import Hosts
+from jaxstein.store.formats import Record, to_json
+from jaxstein.store.identity import Item, digest_of
+from jaxstein.store.journal import MANIFEST, Journal, current, entry, read_manifest, read_records
+from jaxstein.workflows.presets import Preset
+
+
+class Work(NamedTuple):
+    items: Sequence[Item]
+    keys: Sequence[str]
+    settings: str  # a digest of all else that a fit depends on
+    start: Start
+    options: Options
+    resources: Resources
+    record: Callable[[Outcome, float], Record]  # from an outcome and its pricing error
+    preset: Preset | None = None
+
+
+class Progress:
+    """What a run reports on the way. This one ignores it."""
+
+    def begun(self, kept: int, todo: int) -> None:
+        """`kept` surfaces were saved by an earlier run, and this process will fit `todo`."""
+
+    def ready(self) -> None:
+        """Programs are compiled, and fitting begins or goes on."""
+
+    def iterated(self, rmse: float) -> None:
+        """A single surface's starts have taken a step."""
+
+    def fitted(self, record: Record, outcome: Outcome) -> None:
+        """One surface is done."""
+
+    def warn(self, message: str) -> None:
+        """Something is not as the user may expect."""
+
+
+class Finished(NamedTuple):
+    records: list[Record]  # for the input, in its order
+    history: list[Record]  # for every surface that the folder has seen
+
+
+class OtherSettings(Refusal):
+    """A folder holds a batch that the current settings would not have given."""
+
+
+# From the manifest and the records of a folder of the first release to the key of each surface's number.
+Adopter = Callable[[str, list[Record]], list[str] | None]
+
+
+@contextlib.contextmanager
+def fitted(
+    work: Work,
+    folder: Path | None,
+    hosts: Hosts,
+    progress: Progress,
+    adopter: Adopter | None = None,
+    usable: Callable[[Record, int], bool] = lambda *_: True,
+    prepare: Callable[[], None] = lambda: None,
+) -> Iterator[Finished]:
+    """Fit what `folder` lacks. `prepare` runs once it is known to be ours, and it stays locked inside the block."""
+    hosts.agree({"quotes": digest_of(list(work.keys)), "settings": work.settings})
+    with contextlib.ExitStack() as stack:
+        journal, stored, adopted = None, [], []
+        if folder:
+            _adopted_keys(folder, work.settings, adopter)  # Refuse before anything is created.
+            journal = stack.enter_context(contextlib.closing(Journal(folder, hosts.index)))
+            stored, adopted = read_records(folder), _adopted_keys(folder, work.settings, adopter)
+        # Hosts need not share a disk, so they pool what each has saved.
+        pooled = hosts.exchange([stored, adopted])
+        history = current(record for records, _ in pooled for record in records)
+        adopted = max((keys for _, keys in pooled), key=len)
+        if folder:
+            manifest = {"format": 2, "settings": work.settings, "adopted": adopted}
+            if presets := (read_manifest(folder) or {}).get("presets") or dict(
+                [work.preset] if work.preset else []
+            ):
+                manifest |= {"format": 3, "presets": presets}
+            write_together({folder / MANIFEST: to_json(manifest)})
+            prepare()
+        slots, todo = _plan(work, history, adopted, usable)
+        run, mine = (
+            1 + max((entry(record)["run"] for record in history.values()), default=0),
+            hosts.share(todo),
+        )
+        progress.begun(len(slots) - len(todo), len(mine))
+        fresh = []
+        for outcome, gap in _outcomes(work, mine):
+            record, position = work.record(outcome, gap), outcome.position
+            record["journal"] = {"key": work.keys[position], "slot": slots[position], "run": run}
+            if outcome.fit is not None:
+                numbers = packed((outcome.fit, outcome.errors)).astype("<f8")
+                record["journal"]["fit"] = base64.b64encode(numbers.tobytes()).decode()
+            if journal:
+                journal.append(record)
+            fresh.append(record)
+            progress.fitted(record, outcome)
+            hosts.check()
+        if journal:
+            journal.sync()
+        history = current(
+            [*history.values(), *(record for records in hosts.exchange(fresh) for record in records)]
+        )
+        # Other processes' lines, and lines that others have replaced, make the file differ from the history.
+        if (
+            journal
+            and hosts.index == 0
+            and (hosts.count > 1 or len(stored) + len(fresh) != len(history) or _has_others(journal))
+        ):
+            stack.callback(journal.finish, list(history.values()))
+        records = [history[slot] | {"surface": position} for position, slot in enumerate(slots)]
+        yield Finished(records, list(history.values()))
+
+
+def _has_others(journal: Journal) -> bool:
+    return any(journal.path.parent.glob("fits-*.jsonl"))
+
+
+def _adopted_keys(folder: Path, settings: str, adopter: Adopter | None) -> list[str]:
+    """The keys of the lines that the first release wrote. Raises unless the folder has these settings."""
+    manifest = read_manifest(folder) or {"format": 2, "settings": settings}
+    if manifest["format"] > 1:
+        if manifest.get("settings") != settings:
+            raise OtherSettings(
+                f"{folder} holds a batch with other settings: choose another --out, or remove it"
+            )
+        return manifest.get("adopted", [])
+    keys = adopter and adopter(manifest.get("fingerprint", ""), read_records(folder))
+    if keys is None:
+        raise OtherSettings(
+            f"{folder} holds a batch in format 1 with other quotes or settings: "
+            "run it once with its own to upgrade it, or choose another --out"
+        )
+    return keys
+
+
+def _plan(
+    work: Work, history: dict[str, Record], adopted: list[str], usable: Callable[[Record, int], bool]
+) -> tuple[list[str], list[int]]:
+    """The slot of each item, and the items that need fitting."""
+    by_key = defaultdict(list)
+    for slot, record in sorted(history.items()):
+        old = adopted[record["surface"]] if 0 <= record["surface"] < len(adopted) else None
+        by_key[entry(record)["key"] or old].append(slot)
+    slots = [by_key[key].pop(0) if by_key[key] else "" for key in work.keys]
+    todo = [
+        position for position, slot in enumerate(slots) if not slot or not usable(history[slot], position)
+    ]
+
+    # Corrected quotes replace the fit from the same file, or the only one of their date.
+    unmatched, new = defaultdict[str | None, list[str]](list), defaultdict[str | None, list[int]](list)
+    for slot in sorted(history.keys() - set(slots)):
+        unmatched[history[slot]["quote_date"]].append(slot)
+    for position in todo:
+        new[work.items[position].quote_date] += [position] * (not slots[position])
+    taken = set(history)
+    for date, positions in new.items():
+        only = date is not None and len(positions) == len(unmatched[date]) == 1
+        for position in positions:
+            source = work.items[position].source
+            replaced = [slot for slot in unmatched[date] if only or history[slot]["source"] == source]
+            slots[position] = replaced[0] if replaced else work.keys[position]
+            unmatched[date] = [slot for slot in unmatched[date] if slot != slots[position]]
+            while not replaced and slots[position] in taken:
+                slots[position] += "+"
+            taken.add(slots[position])
+    return slots, todo
+
+
+def _outcomes(work: Work, positions: Sequence[int]) -> Iterator[tuple[Outcome, float]]:
+    surfaces = {}
+    for position in positions:
+        if isinstance(surface := work.items[position].surface, str):
+            yield Outcome(position, Status.INVALID, surface, None, None), math.nan
+        else:
+            surfaces[position] = surface
+    yield from run_batch(work.start, surfaces, work.options, work.resources)

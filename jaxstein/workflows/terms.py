@@ -1,0 +1,137 @@
+"""Each contract's maturity, forward and discount factor: from what the user gave, and else from the fit."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxstein.base.messages import Refusal
+from jaxstein.base.ranges import NON_NEGATIVE, POSITIVE, Range
+from jaxstein.market.sheets import Note
+from jaxstein.market.timing import DAYS_A_YEAR
+from jaxstein.store.carry import Carry
+from jaxstein.store.formats import Record
+
+_RANGES = {
+    "maturity": NON_NEGATIVE,
+    "discount": POSITIVE,
+    "spot": POSITIVE,
+    "rate": Range(-1.0, 1.0),
+    "dividend": Range(-1.0, 1.0),
+}
+# A maturity is far beyond the quotes from this many times their longest.
+_FAR = 1.5
+# A rounded maturity may pass an expiry by this much, in years, and still be inside.
+_SLACK = 1e-4
+
+
+def complete_terms(options: pd.DataFrame, flags: dict[str, Any], record: Record, note: Note) -> pd.DataFrame:
+    """`options` with maturity, forward, discount and is_call. A column goes before the flag of its name."""
+    for name in filter(options.__contains__, flags):
+        flag = name if name != "is_call" else "call" if flags[name] else "put"
+        note(f"warning: --{flag} is not used: the contracts have a column for it")
+    options = options.assign(
+        **{name: value for name, value in ({"is_call": True} | flags).items() if name not in options}
+    )
+    if "maturity" not in options:
+        options["maturity"] = _years_to_expiry(options, record)
+    for name in filter(options.__contains__, _RANGES):
+        _RANGES[name].check(name, options[name].to_numpy())
+    carry, unused = Carry.of(record), {"spot", "rate", "dividend"}.intersection(options)
+    if carry and (longest := options.maturity.max()) > _FAR * carry.maturities[-1]:
+        note(
+            f"warning: the maturity {longest:.3g} is far beyond the fit's last, {carry.maturities[-1]:.3g}, "
+            "so no quote supports its price"
+        )
+    has_own_rate = "rate" in options or "discount" in options
+    if "discount" not in options:
+        options["discount"] = _discount(options, carry, note)
+        unused -= {"rate"}
+    if "forward" not in options and "spot" in options:
+        options["forward"] = _forward_from_spot(options, carry, has_own_rate, note)
+        unused -= {"spot", "dividend"}
+    elif "forward" not in options:
+        options["forward"] = _fits_forward(options, carry, note)
+    for name in sorted(unused):
+        reason = {"spot": "the forward is given", "rate": "the discount factor is given"}
+        note(f"warning: the {name} is not used: {reason.get(name, 'it needs a spot, and no forward')}")
+    return options
+
+
+def _years_to_expiry(options: pd.DataFrame, record: Record) -> pd.Series:
+    """One of the fit's own expiries has the maturity that it was fitted with."""
+    if "quote_date" not in options and not record.get("quote_date"):
+        raise Refusal(
+            "an expiry needs a quote date, and this model has none: give maturities, or --quote-date"
+        )
+    today = pd.Series(
+        options.get("quote_date", pd.Timestamp(record.get("quote_date") or 0)), options.index
+    ).dt.normalize()
+    if (past := options.expiry < today).any():
+        raise Refusal(f"the expiry {options.expiry[past].min():%Y-%m-%d} is before the quote date")
+    own = {
+        (record.get("quote_date"), row.get("expiry")): row["maturity"] for row in record.get("maturities", [])
+    }
+    pairs = zip(today.dt.strftime("%Y-%m-%d"), options.expiry.dt.strftime("%Y-%m-%d"), strict=True)
+    fitted = pd.Series([own.get(pair, np.nan) for pair in pairs], options.index)
+    return fitted.fillna((options.expiry.dt.normalize() - today).dt.days / DAYS_A_YEAR)
+
+
+def _discount(options: pd.DataFrame, carry: Carry | None, note: Note) -> Any:
+    if "rate" in options:
+        return np.exp(-options.rate * options.maturity)
+    if carry is None or carry.discounts is None:
+        return 1.0
+    note(
+        f"discount factors are {_how(options.maturity, 0.0, carry)} from the fit; --rate or --discount sets them"
+    )
+    return carry.discount(options.maturity)
+
+
+def _forward_from_spot(options: pd.DataFrame, carry: Carry | None, has_own_rate: bool, note: Note) -> Any:
+    maturity, has_rate = options.maturity, has_own_rate or (carry is not None and carry.discounts is not None)
+    if (
+        "dividend" not in options
+        and carry
+        and carry.is_known
+        and (carry.discounts is not None or not has_own_rate)
+    ):
+        note("forwards grow from the spot with the fit's own dividends; --dividend sets them")
+        return (
+            options.spot * carry.forward(maturity) / carry.spot * carry.discount(maturity) / options.discount
+        )
+    if missing := [
+        name for name, known in (("rate", has_rate), ("dividend", "dividend" in options)) if not known
+    ]:
+        note(
+            f"forwards are from the spot, with no {' and no '.join(missing)}; "
+            f"{' and '.join('--' + name for name in missing)} would change them"
+        )
+    return options.spot * np.exp(-options.get("dividend", 0.0) * maturity) / options.discount
+
+
+def _fits_forward(options: pd.DataFrame, carry: Carry | None, note: Note) -> Any:
+    if carry is None:
+        if options.strike.min() > 5:
+            note("warning: the forward is 1, far from these strikes; --spot or --forward sets it")
+        return 1.0
+    if options.strike.max() < 5 and carry.forwards.min() > 25:
+        note("the strikes are taken as fractions of the forward; --forward sets one")
+        return 1.0
+    if not carry.is_known and (options.maturity - carry.maturities[0]).abs().max() > _SLACK:
+        note(
+            "warning: the fit has one expiry and no spot, so its one forward is extrapolated flat; --spot or --forward sets them"
+        )
+    else:
+        note(
+            f"forwards are {_how(options.maturity, carry.maturities[0], carry)} from the fit; --spot or --forward sets them"
+        )
+    return carry.forward(options.maturity)
+
+
+def _how(maturity: pd.Series, first: float, carry: Carry) -> str:
+    return (
+        "interpolated"
+        if maturity.between(first - _SLACK, carry.maturities[-1] + _SLACK).all()
+        else "extrapolated"
+    )

@@ -1,0 +1,159 @@
+import errno
+import io
+import json
+import os
+import shutil
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import jaxstein as js
+from jaxstein.store import journal
+from tests.workflows.histories import FLAGS, STORED, day, errors, lines, write
+
+pytestmark = pytest.mark.slow
+
+SETTINGS = {"method": js.Determinant(js.Uniform(6)), "quadrature": js.GaussLaguerre(80), "memory": 2**20}
+
+
+@pytest.fixture
+def batch(command, tmp_path):
+    """Fits these days into a folder."""
+
+    def run(*days, folder="out", flags=()):
+        return command(
+            "calibrate", write(tmp_path / "quotes.csv", *days), "--out", tmp_path / folder, *FLAGS, *flags
+        )
+
+    return run
+
+
+def test_a_history_grows_is_corrected_and_keeps_what_leaves_the_input(batch, command, tmp_path):
+    out = tmp_path / "out"
+    batch(2, 4, 5)
+    first = lines(out)
+    status, printed, err = batch(1, 2, 3, 4, 5)
+    assert status == 0 and "3 of 5" in err and lines(out)[:3] == first and len(lines(out)) == 5
+    assert [json.loads(line)["surface"] for line in printed.splitlines()] == list(range(5))
+
+    before, corrected = set(lines(out)), day(4, 1.25)
+    assert batch(3, corrected)[0] == 0 and [
+        json.loads(line)["quote_date"] for line in before - set(lines(out))
+    ] == ["2025-01-04"]
+    assert batch(6)[0] == 0 and js.load_model(out / "fit.json") == js.load_model(out, "2025-01-06")
+    clean = batch(1, 2, 3, corrected, 5, 6, folder="clean")[1]
+    assert errors("\n".join(lines(out))) == pytest.approx(errors(clean), rel=1e-6)
+    assert pd.read_csv(out / "fits.csv").quote_date.tolist() == list(errors(clean))
+
+    kept = lines(out)
+    for flags in (("--n", 8), ("--starts", 1), ("--fix", "kappa"), ("--robust", 0.01)):
+        status, _, err = batch(1, 2, flags=flags)
+        assert status == 2 and "other settings" in err and lines(out) == kept
+
+    # Day 1 left the input long ago.
+    assert command("report", out, "--quote-date", "2025-01-01")[0] == 0 and lines(out) == kept
+    table = pd.read_csv(out / "2025-01-01/errors.csv")
+    np.testing.assert_allclose(table.market_vol, day(1).implied_vol)
+    assert np.sqrt(np.mean(table.error_bp**2)) == pytest.approx(errors(clean)["2025-01-01"], rel=1e-6)
+    assert "Smiles" in (out / "2025-01-01/report.html").read_text()
+
+
+def test_a_batch_is_priced_by_date_and_reports_what_failed(batch, command, tmp_path):
+    out = tmp_path / "out"
+    status, printed, _ = batch(1, day(2, np.nan), 4)
+    records = list(map(json.loads, printed.splitlines()))
+    assert status == 1 and [record["status"] for record in records] == ["converged", "invalid", "converged"]
+    assert records[0].keys() == json.loads((STORED / "fit.json").read_text()).keys()
+    page = (out / "report.html").read_text()
+    assert (
+        "2025-01-02" in page.partition("What failed")[2] and "2025-01-04" in page.partition("worst fits")[2]
+    )
+
+    assert js.load_model(out / "fits.jsonl", pd.Timestamp("2025-01-04")).nu == records[2]["model"]["nu"]
+    (tmp_path / "one.json").write_text(json.dumps(records[2]))
+    contract = "--strike", 100, "--maturity", 1
+    expected = command("price", tmp_path / "one.json", *contract)
+    assert command("price", out, "--quote-date", "2025-01-04", *contract) == expected
+    assert pd.read_csv(io.StringIO(expected[1])).price[0] > 5
+    for date, words in (
+        (None, "--quote-date"),
+        ("2025-01-03", "before it is 2025-01-02"),
+        ("2025-01-02", "no usable"),
+    ):
+        status, _, err = command("price", out, *contract, *["--quote-date", date] * bool(date))
+        assert status == 2 and words in err
+
+
+def test_a_batch_resumes_after_a_full_disk(batch, tmp_path, monkeypatch):
+    whole = batch(1, 2, 3, 4, 5, folder="whole")[1]
+    append, calls = journal.Journal.append, []
+
+    def fill_the_disk(self, record):
+        calls.append(record["surface"])
+        if len(calls) == 3:
+            with open(self.path, "ab") as file:
+                file.write(b'{"format": 1, "surf')
+            raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
+        append(self, record)
+
+    monkeypatch.setattr(journal.Journal, "append", fill_the_disk)
+    status, _, err = batch(1, 2, 3, 4, 5)
+    assert status == 2 and "No space" in err
+    assert batch(1, 2, 3, 4, 5)[1] == whole and sorted(calls[:2] + calls[3:]) == list(range(5))
+    assert (tmp_path / "out/fits.csv").read_text() == (tmp_path / "whole/fits.csv").read_text()
+
+
+@pytest.mark.parametrize("key", ["surface", "converged", "rmse_bp"])
+def test_a_damaged_line_is_named(batch, tmp_path, key):
+    batch(1, 2)
+    first, second = lines(tmp_path / "out")
+    (tmp_path / "out/fits.jsonl").write_text(first + "\n" + second.replace(f'"{key}"', '"other"') + "\n")
+    status, _, err = batch(1, 2)
+    assert status == 2 and "line 2" in err and key in err
+
+
+def test_a_folder_of_the_first_release_grows_at_both_ends_and_refuses_other_settings(batch, tmp_path):
+    out, old = shutil.copytree(STORED / "batch", tmp_path / "out"), pd.read_csv(STORED / "history.csv")
+    finished = lines(out)[:2]
+    assert js.load_model(out, "2025-01-14").nu == json.loads(finished[1])["model"]["nu"]
+    assert batch(old, flags=("--starts", 1))[0] == 2
+    status, _, err = batch(1, old, 20)
+    assert status == 0 and "2 of 7" in err and lines(out)[:2] == finished
+    assert batch(day(13, 1.3), old[old.quote_date > "2025-01-13"])[0] == 0
+    assert finished[0] not in lines(out) and finished[1] in lines(out) and len(lines(out)) == 7
+
+
+def test_a_bad_file_can_be_skipped(command, tmp_path):
+    files = [write(tmp_path / "1.csv", 1), tmp_path / "bad.csv", write(tmp_path / "2.csv", 2)]
+    files[1].write_text("Service unavailable")
+    status, out, err = command("calibrate", *files, *FLAGS)
+    assert (status, out) == (2, "") and "--skip-bad-files" in err
+    status, out, _ = command("calibrate", *files, *FLAGS, "--skip-bad-files")
+    assert status == 1 and len(errors(out)) == 2
+    assert "bad.csv" in js.read_quotes(files, skip_bad_files=True).skipped[0]
+
+
+def test_the_library_and_the_command_share_a_journal(batch, tmp_path):
+    printed, seen = batch(1, 2)[1], []
+    surfaces = [js.read_quotes(day(number)).surface() for number in (1, 2, 3)]
+    dates = ["2025-01-01", "2025-01-02", "2025-01-03"]
+
+    def fit(**options):
+        return js.calibrate_batch(
+            None,
+            surfaces,
+            journal=tmp_path / "out",
+            quote_dates=dates,
+            on_result=seen.append,
+            **SETTINGS | options,
+        )
+
+    outcomes, again = fit(), fit()
+    assert [outcome.position for outcome in seen] == [2] and again[2].fit == outcomes[2].fit == seen[0].fit
+    np.testing.assert_array_equal(again[2].errors, seen[0].errors)
+    assert outcomes[0].fit.rmse * 1e4 == errors(printed)[dates[0]]
+    assert js.load_model(tmp_path / "out", dates[2]) == outcomes[2].fit.model
+    assert "3 of 3" in batch(1, 2, 3)[2]
+    with pytest.raises(ValueError, match="other settings"):
+        fit(fixed=["nu"])
