@@ -24,7 +24,7 @@ from jax.experimental import topologies
 
 import jaxstein as js
 from jaxstein.calibration.layout import gather, layout
-from jaxstein.calibration.problem import Options, pad_search, pose
+from jaxstein.calibration.problem import FitSettings, pad_search, pose
 from jaxstein.calibration.row_programs import RowTasks
 from jaxstein.calibration.stages import COARSE
 from jaxstein.runtime.devices import Machine, shardings
@@ -161,7 +161,7 @@ def programs(jumps: str | None) -> Iterator[tuple[str, list[Part]]]:
     for name, function in pure.items():
         yield name, [Part(partial(jax.jit(jax.vmap(function)).lower, *stacked), SURFACES)]
 
-    problem = pose(model, surface, Options())
+    problem = pose(model, surface, FitSettings())
     steps = {"scout": (COARSE, 1), "step": (problem.pricer, 1), "sharded": (problem.pricer, 2)}
     for name, (pricer, count) in steps.items():
         machine = Machine(cards(count), _CARD["device_memory_size"])
@@ -171,7 +171,7 @@ def programs(jumps: str | None) -> Iterator[tuple[str, list[Part]]]:
         parts = [
             Part(partial(lower, task, machine.devices), geometry.rows / len(maturity)) for task in on_rows
         ]
-        yield name, [*parts, Part(partial(lower, tasks.step(), machine.devices), tasks.slots)]
+        yield name, [*parts, Part(partial(lower, tasks.step(), machine.devices), tasks.seats)]
 
 
 def figures(part: Part) -> dict[str, float]:

@@ -1,1 +1,1 @@
-"""Many surfaces or models at once: slots, devices and hosts."""
+"""Many surfaces or models at once."""

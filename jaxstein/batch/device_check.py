@@ -9,8 +9,8 @@ import jax
 import numpy as np
 
 from jaxstein.base.arrays import precision
-from jaxstein.batch.fits import DEFAULT_STARTS, run_batch
-from jaxstein.calibration.problem import Options
+from jaxstein.batch.fits import DEFAULT_STARTS, fit_surfaces
+from jaxstein.calibration.problem import FitSettings
 from jaxstein.calibration.stages import Resources
 from jaxstein.calibration.surface import Surface
 from jaxstein.model.jumps import Kou
@@ -50,7 +50,7 @@ def compare(device: Any, reference: Any, surfaces: int) -> list[Comparison]:
 
     def fits(device: Any, count: int) -> np.ndarray:
         batch = {i: Surface(_MATURITY, _STRIKE, 1.0, quotes[i]) for i in range(count)}
-        outcomes = run_batch(None, batch, Options(), Resources(DEFAULT_STARTS, devices=[device]))
+        outcomes = fit_surfaces(None, batch, FitSettings(), Resources(DEFAULT_STARTS, devices=[device]))
         rmse = {outcome.position: outcome.fit.rmse if outcome.fit else np.nan for outcome, _ in outcomes}
         return np.array([rmse[i] for i in range(count)])
 

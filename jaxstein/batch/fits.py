@@ -12,7 +12,7 @@ from jaxstein.base.packing import Packing
 from jaxstein.base.ranges import check_size
 from jaxstein.batch.outcome import Outcome
 from jaxstein.calibration.fit import Status
-from jaxstein.calibration.problem import Options, Problem, pose, unused_options
+from jaxstein.calibration.problem import FitSettings, Problem, pose, unused_settings
 from jaxstein.calibration.stages import Entry, Resources, Stages
 from jaxstein.calibration.start import initial_model
 from jaxstein.calibration.surface import Surface, check_surface
@@ -31,8 +31,8 @@ _FEW_ROWS = 16
 _MANY_ROWS = 3000
 
 
-def run_batch(
-    model: Start, surfaces: Mapping[int, Surface], options: Options, resources: Resources
+def fit_surfaces(
+    model: Start, surfaces: Mapping[int, Surface], settings: FitSettings, resources: Resources
 ) -> Iterator[tuple[Outcome, float]]:
     """Outcomes as they finish, each with its pricing error. Bad settings raise; a bad surface is an outcome.
 
@@ -50,7 +50,7 @@ def run_batch(
             except ValueError as error:
                 refused.append((Outcome(position, Status.INVALID, str(error), None, None), math.nan))
             else:
-                yield position, pose(start, surface, options)
+                yield position, pose(start, surface, settings)
 
     def entries(
         kind: Packing, waiting: Iterator[tuple[int, Problem]], later: list[tuple[int, Problem]]
@@ -65,7 +65,7 @@ def run_batch(
     while first := next(waiting, None):
         machine = machine_for_batch(resources.devices, resources.memory, count * resources.starts)
         machine = machine._replace(effort=_worthwhile_effort(surfaces, resources.one_off))
-        for message in unused_options(first[1].search, options) if count == len(surfaces) else []:
+        for message in unused_settings(first[1].search, settings) if count == len(surfaces) else []:
             warn(message)
         # A function that makes starts hides their classes from the caller.
         drop_stale_programs(code := list(users_code(first[1].search.start)))

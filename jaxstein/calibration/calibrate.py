@@ -11,7 +11,7 @@ from jaxstein.calibration.fit import Fit, warn_of_precision
 from jaxstein.calibration.layout import by_maturity
 from jaxstein.calibration.parameters import Bounds
 from jaxstein.calibration.prior import DEFAULT_PRIOR_WEIGHT
-from jaxstein.calibration.problem import Options, Problem, pose, unused_options
+from jaxstein.calibration.problem import FitSettings, Problem, pose, unused_settings
 from jaxstein.calibration.stages import Entry, Resources, Stages
 from jaxstein.calibration.surface import Surface
 from jaxstein.calibration.units import check_units
@@ -71,7 +71,7 @@ def calibrate(
     Raises:
         ValueError: naming an invalid argument. Under a trace the status is `Status.INVALID` instead.
     """
-    options = Options(
+    settings = FitSettings(
         fixed,
         optimizer,
         bounds,
@@ -85,9 +85,9 @@ def calibrate(
         prior_weight,
         time_roughness,
     )
-    problem = pose(model, surface, options)
+    problem = pose(model, surface, settings)
     check_units(surface)
-    for message in unused_options(problem.search, options):
+    for message in unused_settings(problem.search, settings):
         warn(message)
     if machine := machine_for_call(problem):
         fit = to_device(_fit_directly(problem, machine), machine)

@@ -26,7 +26,7 @@ from jaxstein.runtime.devices import Machine
 from jaxstein.runtime.programs import Task, compile_task
 
 # An accelerator takes this many surfaces of one shape at once, if they have this many bytes each.
-_ACCELERATOR_SLOTS, _BYTES_PER_SLOT = 256, 2**25
+_ACCELERATOR_SEATS, _BYTES_PER_SEAT = 256, 2**25
 
 
 def descender(
@@ -44,10 +44,10 @@ class WholeDescender(Descender):
         self.shared, self.machine, self.memory = (
             (pricer, robust),
             machine,
-            min(machine.memory, _BYTES_PER_SLOT),
+            min(machine.memory, _BYTES_PER_SEAT),
         )
-        self.slots = (
-            1 if machine.on_cpu else max(1, min(_ACCELERATOR_SLOTS, int(machine.memory // _BYTES_PER_SLOT)))
+        self.seats = (
+            1 if machine.on_cpu else max(1, min(_ACCELERATOR_SEATS, int(machine.memory // _BYTES_PER_SEAT)))
         )
 
     def run(
@@ -61,7 +61,7 @@ class WholeDescender(Descender):
                 quotes.maturity, np.exp(quotes.log_strike), 1.0, quotes.implied_vol, quotes.weight
             )
             by_shape[places.shape].append((tag, places, (job, gather(surface, places))))
-            if len(by_shape[places.shape]) == self.slots * len(self.machine.devices):
+            if len(by_shape[places.shape]) == self.seats * len(self.machine.devices):
                 yield from self._run_together(by_shape.pop(places.shape), on_iteration)
         for waiting in by_shape.values():
             yield from self._run_together(waiting, on_iteration)
@@ -71,8 +71,8 @@ class WholeDescender(Descender):
     ) -> Iterator[tuple[Any, End, np.ndarray]]:
         job, surface = example = waiting[0][-1]
         rows = np.stack([packed(work) for *_, work in waiting])
-        slots = 1 if len(waiting) == 1 else self.slots
-        rows = np.resize(rows, (slots * len(self.machine.devices), rows.shape[1]))
+        seats = 1 if len(waiting) == 1 else self.seats
+        rows = np.resize(rows, (seats * len(self.machine.devices), rows.shape[1]))
         task = Task(
             _descend_each,
             (Packing.of(example),),

@@ -62,14 +62,16 @@ def review(
         & ~out_of_steps
     )
     restart = (probe | in_vain) & ~probing.returning
-    point = jnp.where(probe & probing.flat, _moved(probing.anchor, is_real, probing.probes), probing.anchor)
+    point = jnp.where(
+        probe & probing.flat, _probe_point(probing.anchor, is_real, probing.probes), probing.anchor
+    )
     probing = probing._replace(
         probes=probing.probes + probe, age=jnp.where(restart, 0, probing.age + 1), returning=restart & ~probe
     )
     return probing, restart, point
 
 
-def _moved(point: Array, is_real: Array, probe: Array) -> Array:
+def _probe_point(point: Array, is_real: Array, probe: Array) -> Array:
     # A saddle may open only where two parameters have opposite signs, so the later probes alternate them.
     is_odd = (jnp.cumsum(is_real) - 1) % 2 == 1
     offset = jnp.where((probe > 0) & (is_odd == (probe == 1)), -_OFFSET, _OFFSET)

@@ -72,5 +72,6 @@ def variation(model: SteinStein, free: Mask, number: int) -> Variation:
     for leaf, is_free in zip(leaves(model), free, strict=True):
         scatter = np.exp(_SCATTER * (number > 1) * random.normal(size=np.size(leaf.value)))
         rule = rules.get(leaf.name) if number > 0 and (np.ndim(leaf.value) == 0 or leaf.spec.along) else None
-        columns += [rule or (factor, 0.0, 0.0) for factor in scatter] * is_free
+        if is_free:
+            columns += [rule or (factor, 0.0, 0.0) for factor in scatter]
     return Variation(*np.transpose(columns))

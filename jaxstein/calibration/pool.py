@@ -66,37 +66,37 @@ class _Pool:
         self.tasks, self.programs, self.usual_sheets = tasks, programs, usual_sheets
         self.part = programs.geometry.rows
         devices, dtype = len(tasks.machine.devices), precision().dtype
-        slots = devices * tasks.slots
+        seats = devices * tasks.seats
         self.jobs, self.states = (
-            np.zeros((slots, tasks.job.width), dtype),
-            np.zeros((slots, tasks.state.width), dtype),
+            np.zeros((seats, tasks.job.width), dtype),
+            np.zeros((seats, tasks.state.width), dtype),
         )
-        self.no_sums = np.zeros((slots, tasks.measure.width), dtype)
-        self.fresh, self.improved = np.zeros((2, slots), bool)
-        self.occupied = np.zeros(slots, np.int32)
+        self.no_sums = np.zeros((seats, tasks.measure.width), dtype)
+        self.fresh, self.improved = np.zeros((2, seats), bool)
+        self.occupied = np.zeros(seats, np.int32)
         self.sheets: list[_Sheet] = []
         self.tenants: dict[int, _Tenant] = {}
-        self.free_slots = [list(range(tasks.slots)) for _ in range(devices)]
+        self.free_seats = [list(range(tasks.seats)) for _ in range(devices)]
         self.free_places: list[list[int]] = [[] for _ in range(devices)]
 
     def admit(self, tag: Any, job: Job, quotes: LiveQuotes) -> bool:
         """Returns whether there was room."""
-        device = max(range(len(self.free_slots)), key=lambda device: len(self.free_slots[device]))
-        if not self.free_slots[device]:
+        device = max(range(len(self.free_seats)), key=lambda device: len(self.free_seats[device]))
+        if not self.free_seats[device]:
             return False
         rows, free = Rows.of(quotes.maturity, self.programs.geometry.width), self.free_places[device]
-        is_alone = len(self.free_slots[device]) == self.tasks.slots
+        is_alone = len(self.free_seats[device]) == self.tasks.seats
         while len(free) < rows.count and (is_alone or len(self.sheets) < self.usual_sheets):
             self._add_sheet()
         if len(free) < rows.count:
             return False
-        own_slot, tenant = (
-            self.free_slots[device].pop(),
+        own_seat, tenant = (
+            self.free_seats[device].pop(),
             _Tenant(tag, device, np.array(free[: rows.count]), rows),
         )
         del free[: rows.count]
-        slot = device * self.tasks.slots + own_slot
-        self.tenants[slot], self.jobs[slot], self.fresh[slot], self.occupied[slot] = (
+        seat = device * self.tasks.seats + own_seat
+        self.tenants[seat], self.jobs[seat], self.fresh[seat], self.occupied[seat] = (
             tenant,
             packed(job),
             True,
@@ -111,7 +111,7 @@ class _Pool:
         by_row = cells.reshape(-1, rows.count, rows.width)
         widths = np.diff(rows.starts)
         for sheet, lines, own in self._spans(tenant):
-            sheet.owners[lines], sheet.widths[lines] = own_slot, widths[own]
+            sheet.owners[lines], sheet.widths[lines] = own_seat, widths[own]
             sheet.maturity[lines], sheet.cells[:, lines] = rows.values[own], by_row[:, own]
         return True
 
@@ -129,11 +129,11 @@ class _Pool:
 
     def advance(self, on_iteration: Callable[[float], None] | None) -> list[tuple[Any, End, np.ndarray]]:
         """One iteration of every tenant, for which the host waits once. Returns those that have ended."""
-        programs, slots, sums = self.programs, (self.jobs, self.states, self.fresh), self.no_sums
+        programs, seats, sums = self.programs, (self.jobs, self.states, self.fresh), self.no_sums
         for sheet in self.sheets:
             if sheet.widths.any():
                 numbers, chain = programs.localise.call(
-                    None, (*slots, sheet.owners, sheet.widths, sheet.maturity)
+                    None, (*seats, sheet.owners, sheet.widths, sheet.maturity)
                 )
                 evaluated = programs.evaluate.call(
                     self.tasks.shared, (sheet.widths, numbers, sheet.maturity, Quoted(*sheet.cells))
@@ -153,7 +153,7 @@ class _Pool:
                 )
                 _, slopes, errors = evaluated
                 sheet.last = Evaluation(errors.each, slopes, chain)
-        self.states, results = programs.step.call(None, (*slots, self.occupied, sums))
+        self.states, results = programs.step.call(None, (*seats, self.occupied, sums))
         results = np.asarray(results)
         report, is_occupied = Report(*results[:, : len(Report._fields)].T), self.occupied > 0
         self.fresh[:], self.improved[:] = False, report.improved > 0
@@ -161,16 +161,16 @@ class _Pool:
             on_iteration(float(np.fmin.reduce(report.rmse[is_occupied])))
         ended = np.flatnonzero(is_occupied & (report.ended > 0)).tolist()
         return [
-            self._release(slot, self.tasks.end.unpack(results[slot, len(Report._fields) :])) for slot in ended
+            self._release(seat, self.tasks.end.unpack(results[seat, len(Report._fields) :])) for seat in ended
         ]
 
-    def _release(self, slot: int, end: End) -> tuple[Any, End, np.ndarray]:
-        tenant, pieces = self.tenants.pop(slot), []
+    def _release(self, seat: int, end: End) -> tuple[Any, End, np.ndarray]:
+        tenant, pieces = self.tenants.pop(seat), []
         for sheet, lines, _ in self._spans(tenant):
-            pieces.append(np.asarray((sheet.last if self.improved[slot] else sheet.best).errors)[lines])
+            pieces.append(np.asarray((sheet.last if self.improved[seat] else sheet.best).errors)[lines])
             sheet.widths[lines] = 0
-        self.occupied[slot] = 0
-        self.free_slots[tenant.device].append(slot % self.tasks.slots)
+        self.occupied[seat] = 0
+        self.free_seats[tenant.device].append(seat % self.tasks.seats)
         for place in tenant.places.tolist():
             bisect.insort(self.free_places[tenant.device], place)
         errors = np.concatenate(pieces).ravel()[tenant.rows.cells][tenant.rows.rank]

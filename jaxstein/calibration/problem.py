@@ -44,7 +44,7 @@ _GAUSS_NEWTON_STEPS = 200
 _OTHER_STEPS = 2000
 
 
-class Options(NamedTuple):
+class FitSettings(NamedTuple):
     """The keyword arguments of `calibrate`."""
 
     fixed: Collection[str] = ()
@@ -91,44 +91,46 @@ class Problem(Module):
         return jnp.sum(self.residuals(point)[0] ** 2) / 2
 
 
-def pose(model: SteinStein, surface: Surface, options: Options) -> Problem:
+def pose(model: SteinStein, surface: Surface, settings: FitSettings) -> Problem:
     """Check the arguments and gather them, without touching a device."""
     check_is_model(model)
-    model = with_fixed_values(model, options.fixed)
+    model = with_fixed_values(model, settings.fixed)
     check_model(model)
-    check_settings(options.method, options.quadrature)
+    check_settings(settings.method, settings.quadrature)
     check_surface(surface)
-    if not isinstance(options.optimizer, optax.GradientTransformation | None):
+    if not isinstance(settings.optimizer, optax.GradientTransformation | None):
         raise Refusal(
-            f"optimizer must be an optax optimiser, such as optax.lbfgs(), got {options.optimizer!r}"
+            f"optimizer must be an optax optimiser, such as optax.lbfgs(), got {settings.optimizer!r}"
         )
-    if not wants_curvature(options.optimizer):
-        keywords(options.optimizer)
-    if options.max_iterations is not None:
-        check_size("max_iterations", options.max_iterations, 1)
-    tolerance = POSITIVE.checked("tolerance", options.tolerance)
+    if not wants_curvature(settings.optimizer):
+        keywords(settings.optimizer)
+    if settings.max_iterations is not None:
+        check_size("max_iterations", settings.max_iterations, 1)
+    tolerance = POSITIVE.checked("tolerance", settings.tolerance)
     robust = (
-        None if options.robust is None else _ROBUST.checked("robust, a decimal volatility,", options.robust)
+        None if settings.robust is None else _ROBUST.checked("robust, a decimal volatility,", settings.robust)
     )
-    free = free_mask(model, options.fixed)
-    lower, upper = bound_vectors(model, free, options.bounds or {})
-    usual_limit = _GAUSS_NEWTON_STEPS if wants_curvature(options.optimizer) else _OTHER_STEPS
+    free = free_mask(model, settings.fixed)
+    lower, upper = bound_vectors(model, free, settings.bounds or {})
+    usual_limit = _GAUSS_NEWTON_STEPS if wants_curvature(settings.optimizer) else _OTHER_STEPS
     weight = surface.arrays()["weight"]
     search = Search(
         start=model,
         lower=lower,
         upper=upper,
-        roughness=NON_NEGATIVE.checked("roughness", options.roughness),
-        time_roughness=NON_NEGATIVE.checked("time_roughness", options.time_roughness),
-        max_iterations=as_array("max_iterations", options.max_iterations or usual_limit),
+        roughness=NON_NEGATIVE.checked("roughness", settings.roughness),
+        time_roughness=NON_NEGATIVE.checked("time_roughness", settings.time_roughness),
+        max_iterations=as_array("max_iterations", settings.max_iterations or usual_limit),
         tolerance=tolerance,
-        prior=None if options.prior is None else prior_for(model, free, options.prior, options.prior_weight),
+        prior=None
+        if settings.prior is None
+        else prior_for(model, free, settings.prior, settings.prior_weight),
         weight_evenness=_evenness(namespace(weight).broadcast_to(weight, surface.shape)),
         quotes=namespace(weight).sum(namespace(weight).broadcast_to(weight, surface.shape) > 0, dtype=float),
         free=free,
-        optimizer=options.optimizer,
+        optimizer=settings.optimizer,
     )
-    return Problem(search, surface, (options.method, options.quadrature), robust)
+    return Problem(search, surface, (settings.method, settings.quadrature), robust)
 
 
 def _evenness(weight: Array) -> Array:
@@ -138,21 +140,21 @@ def _evenness(weight: Array) -> Array:
     return xp.exp(xp.sum(xp.log(weight)) / count) * count / xp.sum(weight, where=live, initial=1e-30)
 
 
-def unused_options(search: Search, options: Options) -> list[str]:
+def unused_settings(search: Search, settings: FitSettings) -> list[str]:
     """What was given, but can have no effect on this kind of model."""
 
     def differs(name: str) -> bool:
-        value = getattr(options, name)
-        return not is_traced(value) and value not in (0, Options._field_defaults[name])
+        value = getattr(settings, name)
+        return not is_traced(value) and value not in (0, FitSettings._field_defaults[name])
 
     reasons = {
         "roughness": type(search.start.curve).roughness is Curve.roughness and "the curve has none",
         "time_roughness": not stepped_parts(search.start)
         and "the model has no clock, and no rate that changes",
-        "prior_weight": options.prior is None and "there is no prior",
+        "prior_weight": settings.prior is None and "there is no prior",
     }
     found = [f"{name} is not used: {reason}" for name, reason in reasons.items() if reason and differs(name)]
-    for name, places in bounded_leaves(search.start, options.bounds or {}).items():
+    for name, places in bounded_leaves(search.start, settings.bounds or {}).items():
         if not any(search.free[place] for place in places):
             found.append(f"the bounds of {name} are not used: it is not fitted")
     return found

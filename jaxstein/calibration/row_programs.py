@@ -25,9 +25,9 @@ from jaxstein.runtime.devices import Machine
 from jaxstein.runtime.programs import Program, Task, compile_task, compile_within_memory, is_built_in
 
 # Descents that a device advances together, if memory allows, and how many of them a CPU steps at once.
-_CPU_SLOTS, _ACCELERATOR_SLOTS, _CPU_BLOCK = 16, 1024, 2
-# A slot holds about this many matrices of the size of the curvature.
-_MATRICES_PER_SLOT = 16
+_CPU_SEATS, _ACCELERATOR_SEATS, _CPU_BLOCK = 16, 1024, 2
+# A seat holds about this many matrices of the size of the curvature.
+_MATRICES_PER_SEAT = 16
 
 
 class RowTasks:
@@ -50,17 +50,17 @@ class RowTasks:
         )
         point, number = np.zeros(self.parameters), np.zeros(())
         self.measure = Packing.of(loop.Measure(number, point, np.diag(point), point, Tally(*[number] * 3)))  # type: ignore[arg-type]
-        self.slot_bytes = _MATRICES_PER_SLOT * self.measure.width * precision().dtype.itemsize
-        usual = _CPU_SLOTS if machine.on_cpu else _ACCELERATOR_SLOTS
-        self.slots = max(1, min(usual, int(machine.memory / 4 / self.slot_bytes)))
+        self.seat_bytes = _MATRICES_PER_SEAT * self.measure.width * precision().dtype.itemsize
+        usual = _CPU_SEATS if machine.on_cpu else _ACCELERATOR_SEATS
+        self.seats = max(1, min(usual, int(machine.memory / 4 / self.seat_bytes)))
 
     def _each_device(self, size: int, *shape: int, dtype: Any = None) -> jax.ShapeDtypeStruct:
         return jax.ShapeDtypeStruct((size * len(self.machine.devices), *shape), dtype or precision().dtype)
 
-    def _slots(self) -> tuple[Any, ...]:
+    def _seats(self) -> tuple[Any, ...]:
         """Jobs, states, and which are fresh."""
         widths = self.job.width, self.state.width
-        return *(self._each_device(self.slots, w) for w in widths), self._each_device(self.slots, dtype=bool)
+        return *(self._each_device(self.seats, w) for w in widths), self._each_device(self.seats, dtype=bool)
 
     def evaluation(self, geometry: Geometry) -> Evaluation:
         sheet = functools.partial(self._each_device, geometry.rows)
@@ -73,7 +73,7 @@ class RowTasks:
     def localise(self, geometry: Geometry) -> Task:
         counts, maturity = self._each_device(geometry.rows, dtype=np.int32), self._each_device(geometry.rows)
         settings = self.job, self.state, self.modes, self.moving, geometry.block
-        return Task(row_steps.localise_rows, settings, None, (*self._slots(), counts, counts, maturity))
+        return Task(row_steps.localise_rows, settings, None, (*self._seats(), counts, counts, maturity))
 
     def evaluate(self, title: str, geometry: Geometry) -> Task:
         sheet = functools.partial(self._each_device, geometry.rows)
@@ -81,17 +81,17 @@ class RowTasks:
         return Task(row_steps.evaluate_rows, (self.local, self.moving, geometry), self.shared, arrays, title)
 
     def sum(self, geometry: Geometry) -> Task:
-        sheet, slots = (functools.partial(self._each_device, size) for size in (geometry.rows, self.slots))
+        sheet, seats = (functools.partial(self._each_device, size) for size in (geometry.rows, self.seats))
         kept, counts = self.evaluation(geometry), sheet(dtype=np.int32)
         errors = Errors(kept.errors, kept.errors, sheet(geometry.width, dtype=bool))  # type: ignore[arg-type]
         arrays = counts, counts, (kept.errors, kept.slopes, errors), kept.chain, kept, kept
-        return Task(row_steps.sum_rows, (), None, (slots(self.measure.width), slots(dtype=bool), *arrays))
+        return Task(row_steps.sum_rows, (), None, (seats(self.measure.width), seats(dtype=bool), *arrays))
 
     def step(self) -> Task:
-        slots = functools.partial(self._each_device, self.slots)
-        block = min(_CPU_BLOCK, self.slots) if self.machine.on_cpu else self.slots
-        arrays = *self._slots(), slots(dtype=np.int32), slots(self.measure.width)
-        return Task(row_steps.step_slots, (self.job, self.state, self.measure, block), None, arrays)
+        seats = functools.partial(self._each_device, self.seats)
+        block = min(_CPU_BLOCK, self.seats) if self.machine.on_cpu else self.seats
+        arrays = *self._seats(), seats(dtype=np.int32), seats(self.measure.width)
+        return Task(row_steps.step_seats, (self.job, self.state, self.measure, block), None, arrays)
 
 
 class RowPrograms(NamedTuple):

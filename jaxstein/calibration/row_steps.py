@@ -1,6 +1,6 @@
 """The four programs of an iteration on rows. Only the second is large, and it knows nothing of surfaces.
 
-A slot holds one descent. A sheet holds rows, each owned by a slot. Jobs, states and sums cross between
+A seat holds one descent. A sheet holds rows, each owned by a seat. Jobs, states and sums cross between
 programs as rows of floats.
 """
 
@@ -33,7 +33,7 @@ class Quoted(NamedTuple):
 
 
 class Evaluation(NamedTuple):
-    """A sheet at one point of each slot."""
+    """A sheet at one point of each seat."""
 
     errors: Any  # (rows, width)
     slopes: Any  # (rows, directions, width): of the residuals, in the local numbers that move
@@ -41,7 +41,7 @@ class Evaluation(NamedTuple):
 
 
 class Report(NamedTuple):
-    """What the host reads of each slot after a step."""
+    """What the host reads of each seat after a step."""
 
     ended: Any
     improved: Any
@@ -145,7 +145,7 @@ def sum_rows(
     return sums.at[jnp.where(widths > 0, owners, len(sums))].add(shares, mode="drop"), best
 
 
-def step_slots(
+def step_seats(
     job: Packing,
     state: Packing,
     measure: Packing,
@@ -157,9 +157,9 @@ def step_slots(
     occupied: Array,
     sums: Array,
 ) -> tuple[Array, Array]:
-    """The optimiser's step. Returns the states, and each slot's `Report` with the `End` that it would have now."""
+    """The optimiser's step. Returns the states, and each seat's `Report` with the `End` that it would have now."""
 
-    def on_slot(
+    def on_seat(
         width: Array, job_row: Array, state_row: Array, fresh: Array, sums: Array
     ) -> tuple[Array, Array]:
         search, first = job.unpack(job_row).begin()
@@ -171,4 +171,4 @@ def step_slots(
             (Report(current.status != Status.RUNNING.value, improved, end.fit.rmse), end)
         )
 
-    return over_rows(on_slot, occupied, block, jobs, states, fresh, sums)
+    return over_rows(on_seat, occupied, block, jobs, states, fresh, sums)

@@ -9,7 +9,7 @@ from tqdm import tqdm
 from jaxstein.batch.outcome import Outcome
 from jaxstein.market.quotes import Quotes
 from jaxstein.report import tables
-from jaxstein.runtime.peers import Hosts
+from jaxstein.runtime.peers import Peers
 from jaxstein.store.formats import Record, to_json
 from jaxstein.store.records import BP, advice, batch_warnings, saved, warnings
 from jaxstein.workflows.config import Config
@@ -23,17 +23,17 @@ def say(message: str) -> None:
 
 
 def calibrate_and_print(
-    quotes: Quotes, config: Config, out: Path | None, as_json: bool, memory: float | None, hosts: Hosts
+    quotes: Quotes, config: Config, out: Path | None, as_json: bool, memory: float | None, peers: Peers
 ) -> bool:
     """Returns whether every fit converged."""
     display = (_SingleDisplay if len(quotes.surfaces) == 1 else _BatchDisplay)(
-        out, as_json, len(quotes.surfaces), hosts.count > 1
+        out, as_json, len(quotes.surfaces), peers.count > 1
     )
     try:
-        records = run(quotes, config, out, memory, display, hosts)
+        records = run(quotes, config, out, memory, display, peers)
     finally:
         display.bar.close()
-    if hosts.index == 0:
+    if peers.index == 0:
         display.ended(records)
         for line in advice(records):
             say(line)

@@ -26,7 +26,7 @@ from jaxstein.market.read import read_quotes
 from jaxstein.market.settings import CHOICES, ReadSettings
 from jaxstein.market.timing import DAYS_A_YEAR
 from jaxstein.model.catalogue import CLOCKS, CURVES, JUMP_RATES, JUMPS, KERNELS
-from jaxstein.runtime.peers import Hosts
+from jaxstein.runtime.peers import Peers
 from jaxstein.runtime.process import configure, keep_freed_memory
 from jaxstein.runtime.star import Star
 from jaxstein.store.formats import iso_date
@@ -106,7 +106,7 @@ def _read(paths: list[Path], config: Config, flags: dict[str, Any]) -> Quotes:
         raise Refusal("--column takes MEANING=HEADER, as in --column strike=Basispreis")
     columns = {"columns": config.quotes.get("columns", {}) | dict(pairs)}
     quotes = read_quotes(paths, **config.quotes | _given(**flags) | columns)
-    surfaces = f" in {len(quotes.surfaces)} surfaces" * (len(quotes.surfaces) > 1)
+    surfaces = f" in {len(quotes.surfaces)} surfaces" if len(quotes.surfaces) > 1 else ""
     dropped = ", ".join(f"{count} {reason}" for reason, count in quotes.drop_counts.items())
     say(f"kept {len(quotes.table)} quotes{surfaces}; dropped {dropped or 'none'}")
     return quotes
@@ -187,7 +187,7 @@ def calibrate_command(
 
     Several dates or files make a batch, which resumes and grows if it is run again with the same --out.
     """
-    with _hosts(_given(coordinator=coordinator, processes=processes, process_id=process_id)) as hosts:
+    with _peers(_given(coordinator=coordinator, processes=processes, process_id=process_id)) as peers:
         configure(float32, cpu_devices, local_devices)
         overrides = {
             table: _given(**{key: flags.pop(key) for key in keys}) for table, keys in _CONFIG_FLAGS.items()
@@ -199,7 +199,7 @@ def calibrate_command(
         if not files:
             say("no file given: using the built-in example, whose quotes are synthetic")
         quotes = _read(list(files) or [EXAMPLE], settings, flags)
-        converged = calibrate_and_print(quotes, settings, out, as_json, memory and memory * 2**20, hosts)
+        converged = calibrate_and_print(quotes, settings, out, as_json, memory and memory * 2**20, peers)
     return 0 if converged and not quotes.skipped else NOT_CONVERGED
 
 
@@ -214,10 +214,10 @@ def _fixed_value(text: str) -> tuple[str, float | list[float]]:
 
 
 @contextlib.contextmanager
-def _hosts(cluster: dict[str, Any]) -> Iterator[Hosts]:
+def _peers(cluster: dict[str, Any]) -> Iterator[Peers]:
     """They join first, so that whatever then goes wrong in one reaches all."""
     if not cluster:
-        yield Hosts()
+        yield Peers()
         return
     if len(cluster) < 3 or cluster["process_id"] >= cluster["processes"]:
         raise Refusal("give --coordinator HOST:PORT, --processes and a --process-id below it, all together")
@@ -235,7 +235,8 @@ def quotes_command(files: tuple[Path, ...], config: Path | None, **flags: Any) -
     """Print the cleaned quotes as CSV, which `calibrate` reads back."""
     configure()
     quotes = _read(list(files), load_config(config), flags)
-    click.echo(to_csv(quotes.table[COLUMNS + ["weight"] * bool(quotes.table.weight.notna().any())]), nl=False)
+    columns = [*COLUMNS, "weight"] if quotes.table.weight.notna().any() else COLUMNS
+    click.echo(to_csv(quotes.table[columns]), nl=False)
     return NOT_CONVERGED if quotes.skipped else 0
 
 

@@ -84,7 +84,9 @@ def _read_values(
     """Fill in the prices if there are any, and otherwise the volatilities."""
     has_vols = "implied_vol" in cells or cells.keys() >= {"bid_vol", "ask_vol"}
     typed = chain.is_call.notna().any()
-    names = ["bid", "ask"] if cells.keys() >= {"bid", "ask"} else ["price"] * ("price" in cells)
+    names = (
+        ["bid", "ask"] if cells.keys() >= {"bid", "ask"} else [name for name in ["price"] if name in cells]
+    )
     if names and not (has_vols and settings.values == "vols"):
         values = {name: to_numbers(cells[name], mark) for name in names}
         if "bid" in values and "price" in cells and not (values["bid"] > 0).any():

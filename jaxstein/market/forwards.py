@@ -86,7 +86,7 @@ def _check(chain: pd.DataFrame, by_parity: pd.DataFrame, settings: ReadSettings,
     if settings.style is None and 2 * (judged & too_low).sum() > judged.sum():
         note(
             "warning: put-call parity implies too low a rate, as it does for American options, such as those on "
-            f"stocks and ETFs: pass --style american{' and --rate' * bool(given_rate.isna().any())}, or else --style european"
+            f"stocks and ETFs: pass --style american{' and --rate' if given_rate.isna().any() else ''}, or else --style european"
         )
     gap = (table.given_forward - table.forward).abs()
     # At the money an option's price moves by 0.4·forward·√T per unit of volatility.

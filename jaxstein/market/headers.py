@@ -124,7 +124,8 @@ def _by_values(cells: list[Any], columns: list[Column], below: list[list[Any]]) 
                 column = column._replace(meaning="instrument")
             elif column.meaning == "symbol" and column.side is None and _are_tickers(sample):
                 column = column._replace(meaning="underlying", rank=column.rank + 50)
-        found += [column] * bool(column.meaning)
+        if column.meaning:
+            found.append(column)
     # Of unnamed columns of symbols, one is enough, or one for each side.
     sided = (
         len([column for column in found if column.meaning in ("bid", "price") and column.side is None]) > 1

@@ -98,7 +98,7 @@ _WITH_SERIES = ("spx", "ndx", "rut", "xsp")
 
 def one_underlying(chain: pd.DataFrame, settings: ReadSettings) -> pd.DataFrame:
     names = sorted(set(chain.underlying[chain.reason == ""]) - {""})
-    listed = ", ".join(names[:8]).upper() + ", …" * (len(names) > 8)
+    listed = ", ".join(names[:8]).upper() + (", …" if len(names) > 8 else "")
     if settings.underlying is not None and names:
         if (wanted := _family(settings.underlying.casefold())) not in names:
             raise Absent(f"no row has the underlying {settings.underlying}: there are {listed}")

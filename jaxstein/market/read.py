@@ -52,7 +52,7 @@ def read_quotes(source: Source | Sequence[Source], **settings: Any) -> Quotes:
             notes |= own
         except QuoteError as error:
             if not chosen.skip_bad_files:
-                hint = ". --skip-bad-files goes on without it" * (len(sources) > 1)
+                hint = ". --skip-bad-files goes on without it" if len(sources) > 1 else ""
                 raise QuoteError(f"{name}: {error}{_inferred(own)}{hint}") from None
             skipped.append(f"{name}: {error}")
             note(f"warning: skipped {skipped[-1]}")
@@ -77,7 +77,7 @@ def read_quotes(source: Source | Sequence[Source], **settings: Any) -> Quotes:
 
 
 def _inferred(notes: dict[str, None]) -> str:
-    return f". Inferred so far: {'; '.join(notes)}" * bool(notes)
+    return f". Inferred so far: {'; '.join(notes)}" if notes else ""
 
 
 def _forward_hint(chain: pd.DataFrame, settings: ReadSettings) -> str:
@@ -86,8 +86,8 @@ def _forward_hint(chain: pd.DataFrame, settings: ReadSettings) -> str:
     if settings.spot is not None or chain.spot.notna().any():
         return "pass --rate"
     if chain.quote_date.nunique() > 1:
-        return "add a column of forwards, or one of spots" + " and pass --rate" * (not has_rate)
-    return "add a forward column, or pass --spot" + " and --rate" * (not has_rate)
+        return "add a column of forwards, or one of spots" + ("" if has_rate else " and pass --rate")
+    return "add a forward column, or pass --spot" + ("" if has_rate else " and --rate")
 
 
 def _chains(source: Source, settings: ReadSettings, note: Note) -> list[pd.DataFrame]:

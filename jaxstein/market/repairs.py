@@ -67,7 +67,7 @@ def _pass_on(notes: list[str], note: Note) -> None:
 
 
 def unused_text(names: list[str]) -> str:
-    return f". Columns not used: {', '.join(map(repr, names[:30]))}" * bool(names)
+    return f". Columns not used: {', '.join(map(repr, names[:30]))}" if names else ""
 
 
 def _is_redundant(name: str, table: Table) -> bool:
@@ -126,7 +126,7 @@ def _missed_column(
     ]
     # Snapshots through a day are told apart by their time, and the latest is kept.
     snapshots = options.quote_time.nunique() < len(options) / 2
-    contract = options.groupby([*_CONTRACT, *["quote_time"] * snapshots], dropna=False).ngroup()
+    contract = options.groupby([*_CONTRACT, "quote_time"] if snapshots else _CONTRACT, dropna=False).ngroup()
     repeated = contract.duplicated(keep=False)
     stamped = "quote_date" not in table.cells or not _has_expiry(table)
     if repeated.sum() < 4 or repeated.mean() < _MANY:

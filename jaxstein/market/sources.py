@@ -108,7 +108,7 @@ class _Opener:
         ]
         found = []
         for member in members:
-            inner = os.path.basename(member.filename) * (len(members) > 1)
+            inner = os.path.basename(member.filename) if len(members) > 1 else ""
             unpacked = self._unpacked(archive.open(member))
             if len(members) == 1 or not re.search(r"\.(pdf|png|jpe?g|docx?|html?|md)$", inner, re.IGNORECASE):
                 found += self.sheets(unpacked, inner, depth)

@@ -61,8 +61,9 @@ def read_times(
     cells = table.cells
     count = len(row_lines(cells))
     _dates_from_labels(table, symbols, note)
-    wanted = ["quote_date"] if "quote_date" in cells else ["last_trade"] * (settings.quote_date is None)
-    wanted += ["expiry"] * bool(symbols is None or symbols.expiry.isna().any())
+    wanted = ["quote_date"] if "quote_date" in cells or settings.quote_date else ["last_trade"]
+    if symbols is None or symbols.expiry.isna().any():
+        wanted.append("expiry")
     # A column that goes unused can still show whether the day comes first.
     evidence = [cells[name] for name in ("quote_date", "last_trade", "expiry") if name in cells]
     order = _order(table, evidence if cells.keys() & set(wanted) else [], symbols, settings, note)

@@ -49,7 +49,7 @@ class Legendre(Basis):
         projected, curve, variance = project(model, maturity, self.n)
         if self.n >= _FEWEST_TO_MOVE and resolvent.can_move(model):
             damping = resolvent.damping_of(model, maturity, levels)
-            matrices, traces, curve, variance = resolvent.moved(
+            matrices, traces, curve, variance = resolvent.move_reversion(
                 model, damping, projected.scale, curve, variance
             )
         else:

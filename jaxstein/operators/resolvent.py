@@ -55,7 +55,7 @@ def damping_of(model: SteinStein, maturity: Array, levels: tuple[int, ...]) -> D
     return Damping(model.kernel, maturity, reversion * share, share, levels)
 
 
-def moved(
+def move_reversion(
     model: SteinStein, damping: Damping, scale: Array, curve: Array, variance: Array
 ) -> tuple[Array, ...]:
     """With the damping inside them: the matrices, the traces that they miss, the curve and its variance."""

@@ -1,4 +1,4 @@
-"""Options on realised variance V, by inverting its transform."""
+"""FitSettings on realised variance V, by inverting its transform."""
 
 from collections.abc import Callable
 from typing import NamedTuple

@@ -25,7 +25,7 @@ class PeerError(RuntimeError):
         self.refused = refused
 
 
-class Hosts:
+class Peers:
     """One process on its own. Subclasses reach others."""
 
     index, count = 0, 1
@@ -61,7 +61,7 @@ class Hosts:
                 raise Refusal(f"processes 0 and {index} have different {' and '.join(different)}")
 
 
-class JaxHosts(Hosts):
+class JaxPeers(Peers):
     """The processes of `jax.distributed`, through its key-value store.
 
     A collective would need equal numbers of devices, and on CPUs gives up after 30 seconds.
@@ -98,5 +98,5 @@ class JaxHosts(Hosts):
         self._store.key_value_set(f"{self._batch}/failed/{self.index}", failure)
 
 
-def jax_hosts() -> Hosts:
-    return JaxHosts() if jax.process_count() > 1 else Hosts()
+def jax_peers() -> Peers:
+    return JaxPeers() if jax.process_count() > 1 else Peers()

@@ -12,7 +12,7 @@ import time
 from typing import Any
 
 from jaxstein.base.messages import Refusal
-from jaxstein.runtime.peers import Hosts, PeerError
+from jaxstein.runtime.peers import PeerError, Peers
 
 # Seconds: for all to start, between signs of life, and without one before a process counts as lost.
 _STARTING, _HEARTBEAT, _SILENCE = 300.0, 2.0, 60.0
@@ -32,7 +32,7 @@ class _Link:
             self.connection.sendall(json.dumps(message).encode() + b"\n")
 
 
-class Star(Hosts):
+class Star(Peers):
     def __init__(self, address: str, count: int, index: int) -> None:
         """Returns once this process is connected; process 0, once all are."""
         host, _, port = address.rpartition(":")

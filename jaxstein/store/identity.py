@@ -11,7 +11,7 @@ import numpy as np
 from jaxstein.base.arrays import precision
 from jaxstein.base.module import Module, fields
 from jaxstein.calibration.evenness import DEFAULT_TIME_ROUGHNESS
-from jaxstein.calibration.problem import Options
+from jaxstein.calibration.problem import FitSettings
 from jaxstein.calibration.surface import Surface
 
 # Fields that count only where they are set, so that earlier digests still match.
@@ -42,21 +42,23 @@ def digest_of(value: Any) -> str:
     return hashlib.sha256(json.dumps(value, sort_keys=True).encode()).hexdigest()
 
 
-def settings_digest(start: Any, options: Options, starts: int, optimizer: Any, weights: str = "equal") -> str:
+def settings_digest(
+    start: Any, settings: FitSettings, starts: int, optimizer: Any, weights: str = "equal"
+) -> str:
     """`start` and `optimizer` describe what cannot be compared itself: a function that makes starts, an optimiser."""
-    described = options._replace(
+    described = settings._replace(
         optimizer=optimizer,
-        fixed=sorted({*([options.fixed] if isinstance(options.fixed, str) else options.fixed)}),
+        fixed=sorted({*([settings.fixed] if isinstance(settings.fixed, str) else settings.fixed)}),
     )
-    if isinstance(options.fixed, Mapping) and any(value is not None for value in options.fixed.values()):
-        described = described._replace(fixed=dict(options.fixed))
+    if isinstance(settings.fixed, Mapping) and any(value is not None for value in settings.fixed.values()):
+        described = described._replace(fixed=dict(settings.fixed))
     if isinstance(start, dict) and start["curve"] == "drift":
         described = described._replace(roughness=0.0)  # That curve has none.
-    *settings, time_roughness = described._replace(bounds=dict(options.bounds or {}))
+    *values, time_roughness = described._replace(bounds=dict(settings.bounds or {}))
     # Format 2 began without it, so only another value than the usual one is part of the digest.
     if time_roughness != DEFAULT_TIME_ROUGHNESS:
-        settings.append(time_roughness)
-    return digest_of(_plain([start, settings, starts, weights, str(precision().dtype)]))
+        values.append(time_roughness)
+    return digest_of(_plain([start, values, starts, weights, str(precision().dtype)]))
 
 
 def _plain(value: Any) -> Any:

@@ -103,7 +103,7 @@ def warnings(record: Record) -> list[str]:
     if record["unresolved"]:
         found.append(
             f"{record['unresolved']} model prices are too small to resolve; their errors are lower bounds"
-            + ". Leave out --float32, or turn on jax_enable_x64" * (precision().bits < 64)
+            + (". Leave out --float32, or turn on jax_enable_x64" if precision().bits < 64 else "")
         )
     return found + accuracy_warning(record["pricing_error_bp"])
 

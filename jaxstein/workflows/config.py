@@ -15,7 +15,7 @@ import optax
 from jaxstein.base.messages import Refusal, warn
 from jaxstein.base.ranges import POSITIVE, check_size
 from jaxstein.calibration.prior import aligned
-from jaxstein.calibration.problem import Options, pose
+from jaxstein.calibration.problem import FitSettings, pose
 from jaxstein.calibration.start import completed
 from jaxstein.calibration.surface import Surface
 from jaxstein.fourier.method import Method
@@ -52,7 +52,7 @@ class Config:
     def pricer(self) -> tuple[Method, Quadrature]:
         return pricer(self.method)
 
-    def options(self) -> Options:
+    def fit_settings(self) -> FitSettings:
         settings = self.calibration
         optimizers: dict[str, Callable[[], Any]] = {
             "gauss_newton": lambda: None,
@@ -75,7 +75,7 @@ class Config:
                 "roughness": None
             }  # It is only the default, which this curve has no use for.
         optimizer = optimizers[settings["optimizer"]]()
-        return Options(
+        return FitSettings(
             optimizer=optimizer,
             method=method,
             quadrature=quadrature,
@@ -175,7 +175,7 @@ def config_from(tables: Mapping[str, Any]) -> Config:
     config = Config(model, calibration, method, quotes, prior)
     # Posing a token problem checks every other name and value before any file is read.
     token = Surface([0.5, 1.0], 1.0, 1.0, 0.2)
-    pose(config.start(token), token, config.options())
+    pose(config.start(token), token, config.fit_settings())
     return config
 
 

@@ -5,14 +5,14 @@ import os
 from pathlib import Path
 
 from jaxstein.base.messages import Refusal, warn
-from jaxstein.batch.fits import run_batch
+from jaxstein.batch.fits import fit_surfaces
 from jaxstein.batch.outcome import Outcome
 from jaxstein.calibration.stages import Resources
 from jaxstein.market.quotes import Part, Quotes
 from jaxstein.market.settings import QuoteError, ReadSettings
 from jaxstein.report import tables
 from jaxstein.runtime.files import write_together
-from jaxstein.runtime.peers import Hosts, jax_hosts
+from jaxstein.runtime.peers import Peers, jax_peers
 from jaxstein.store import quote_store
 from jaxstein.store.formats import Record
 from jaxstein.store.identity import Item, key_of, settings_digest
@@ -21,7 +21,7 @@ from jaxstein.store.outputs import check_output, to_csv
 from jaxstein.store.records import make_record, saved
 from jaxstein.workflows.config import Config, ConfigSource, load_config
 from jaxstein.workflows.first_release import adopted_keys
-from jaxstein.workflows.history import OtherSettings, Progress, Work, fitted
+from jaxstein.workflows.history import OtherSettings, Progress, Work, fit_history
 from jaxstein.workflows.saved_fit import FIT_FILES, comparison_files, errors_of, write_fit
 
 SUMMARY_FILES = ("fits.csv", "history.png", "report.html")
@@ -50,8 +50,8 @@ def calibrate_quotes(
         ValueError: naming a bad setting, or a folder that holds a batch with other settings.
         OSError: if the results cannot be written.
     """
-    hosts = jax_hosts()
-    with hosts.together():
+    peers = jax_peers()
+    with peers.together():
         folder = None if out is None else Path(out)
         settings = load_config(config, history=folder)
         if any(
@@ -59,34 +59,34 @@ def calibrate_quotes(
             for name in settings.quotes
         ):
             warn("the config's [quotes] table is not used here: pass its keys to read_quotes")
-        records = run(quotes, settings, folder, memory, Progress(), hosts)
+        records = run(quotes, settings, folder, memory, Progress(), peers)
     return list(map(saved, records))
 
 
 def run(
-    quotes: Quotes, config: Config, out: Path | None, memory: float | None, progress: Progress, hosts: Hosts
+    quotes: Quotes, config: Config, out: Path | None, memory: float | None, progress: Progress, peers: Peers
 ) -> list[Record]:
     parts, resources = (
         quotes.parts(),
         Resources(config.calibration["starts"], memory, checked=True, one_off=True, on_ready=progress.ready),
     )
     if len(parts) > 1:
-        return _batch(quotes, parts, config, out, resources, progress, hosts)
+        return _batch(quotes, parts, config, out, resources, progress, peers)
     if out:
         check_output(out, FIT_FILES, quotes)
-    if out and any(hosts.exchange((out / MANIFEST).exists())):
+    if out and any(peers.exchange((out / MANIFEST).exists())):
         try:
-            return _batch(quotes, parts, config, out, resources, progress, hosts)
+            return _batch(quotes, parts, config, out, resources, progress, peers)
         except OtherSettings:
-            if hosts.count > 1:
+            if peers.count > 1:
                 raise
             progress.warn(f"{out} holds a batch with other settings, so this fit does not join its history")
-    if hosts.count > 1:
+    if peers.count > 1:
         raise Refusal("one surface cannot be shared between processes")
     surface = parts[0].surface(config.calibration["weights"])
     progress.begun(0, 1)
     resources = resources._replace(on_iteration=progress.iterated, alone=True)
-    [(outcome, gap)] = run_batch(config.start, {0: surface}, config.options(), resources)
+    [(outcome, gap)] = fit_surfaces(config.start, {0: surface}, config.fit_settings(), resources)
     record = make_record(parts[0], outcome, config.method, gap)
     progress.fitted(record, outcome)
     if out and record["model"] and outcome.errors is not None:
@@ -101,11 +101,11 @@ def _batch(
     out: Path | None,
     resources: Resources,
     progress: Progress,
-    hosts: Hosts,
+    peers: Peers,
 ) -> list[Record]:
     if out:
         check_output(out, (MANIFEST, LINES, *SUMMARY_FILES), quotes)
-    settings, options = config.calibration, config.options()
+    settings, options = config.calibration, config.fit_settings()
     items = [_item(part, settings["weights"]) for part in parts]
     keys = list(map(key_of, items))
     optimizer = options.optimizer and [settings["optimizer"], settings["learning_rate"]]
@@ -115,13 +115,13 @@ def _batch(
         return make_record(parts[outcome.position], outcome, config.method, gap)
 
     def keep_quotes() -> None:
-        if out and hosts.index == 0:
+        if out and peers.index == 0:
             quote_store.store(out, quotes, keys)
 
     work = Work(items, keys, digest, config.start, options, resources, record, config.preset)
     adopter = functools.partial(adopted_keys, parts, keys, config)
-    with fitted(work, out, hosts, progress, adopter, prepare=keep_quotes) as (records, history):
-        if out and hosts.index == 0:
+    with fit_history(work, out, peers, progress, adopter, prepare=keep_quotes) as (records, history):
+        if out and peers.index == 0:
             write_summary(history, out)
             if len(parts) == 1 and records[0]["model"]:
                 write_together(comparison_files(out, quotes, records[0], errors_of(records[0], quotes))[0])

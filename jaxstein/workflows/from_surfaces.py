@@ -12,21 +12,21 @@ import numpy as np
 from jaxstein.base.arrays import precision
 from jaxstein.base.messages import Refusal, warn
 from jaxstein.base.packing import Packing
-from jaxstein.batch.fits import DEFAULT_STARTS, Start, run_batch, start_for
+from jaxstein.batch.fits import DEFAULT_STARTS, Start, fit_surfaces, start_for
 from jaxstein.batch.outcome import Outcome
 from jaxstein.calibration.accuracy import direct_errors
 from jaxstein.calibration.fit import Status, fit_like, warn_of_precision
-from jaxstein.calibration.problem import Options
+from jaxstein.calibration.problem import FitSettings
 from jaxstein.calibration.stages import Resources
 from jaxstein.calibration.surface import Surface
 from jaxstein.model.catalogue import part_names
 from jaxstein.runtime.compiler import Effort
 from jaxstein.runtime.devices import default_machine
-from jaxstein.runtime.peers import jax_hosts
+from jaxstein.runtime.peers import jax_peers
 from jaxstein.runtime.staleness import never_stale, users_code
 from jaxstein.store.formats import Record, iso_date
 from jaxstein.store.identity import Item, key_of, settings_digest
-from jaxstein.workflows.history import Progress, Work, fitted
+from jaxstein.workflows.history import Progress, Work, fit_history
 
 # In volatility, by the float's bits: far above what another order of sums would change.
 _SAME_ERRORS = {64: 1e-6, 32: 1e-3}
@@ -71,17 +71,17 @@ def calibrate_batch(
         ValueError: naming an invalid setting, a journal with other settings, or processes that disagree.
         RuntimeError: if another process fails.
     """
-    hosts = jax_hosts()
-    with hosts.together():
+    peers = jax_peers()
+    with peers.together():
         chosen, resources = (
-            Options(**options),
+            FitSettings(**options),
             Resources(starts, memory, devices, checked=journal is not None),
         )
         if journal is None and quote_dates is not None:
             warn("quote_dates is not used: it needs a journal")
-        if journal is None and hosts.count == 1:
+        if journal is None and peers.count == 1:
             found = {}
-            for outcome, _ in run_batch(model, dict(enumerate(surfaces)), chosen, resources):
+            for outcome, _ in fit_surfaces(model, dict(enumerate(surfaces)), chosen, resources):
                 found[outcome.position] = outcome
                 if on_result:
                     on_result(outcome)
@@ -90,7 +90,7 @@ def calibrate_batch(
             work = _work(model, surfaces, quote_dates, chosen, resources)
             folder = None if journal is None else Path(journal)
             usable = functools.partial(_still_holds, model, surfaces, chosen)
-            with fitted(work, folder, hosts, _Callback(on_result), usable=usable) as (records, _):
+            with fit_history(work, folder, peers, _Callback(on_result), usable=usable) as (records, _):
                 outcomes = [
                     _outcome(record, model, surface)
                     for record, surface in zip(records, surfaces, strict=True)
@@ -112,7 +112,7 @@ def _work(
     model: Start,
     surfaces: Sequence[Surface],
     quote_dates: Sequence[Any] | None,
-    options: Options,
+    options: FitSettings,
     resources: Resources,
 ) -> Work:
     # These need pandas, which a plain batch does without.
@@ -141,12 +141,12 @@ def _work(
         if callable(model)
         else model
     )
-    settings = settings_digest(start, options, resources.starts, options.optimizer and "custom")
-    return Work(items, keys, settings, model, options, resources, record)
+    digest = settings_digest(start, options, resources.starts, options.optimizer and "custom")
+    return Work(items, keys, digest, model, options, resources, record)
 
 
 def _still_holds(
-    model: Start, surfaces: Sequence[Surface], options: Options, record: Record, position: int
+    model: Start, surfaces: Sequence[Surface], options: FitSettings, record: Record, position: int
 ) -> bool:
     """Can a kept fit be used? A digest cannot see a formula of the user's own, so such a fit is priced again."""
     if "journal" not in record:  # The first release saved too little to make a `Fit` of.

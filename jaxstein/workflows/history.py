@@ -10,13 +10,13 @@ from typing import NamedTuple
 
 from jaxstein.base.messages import Refusal
 from jaxstein.base.packing import packed
-from jaxstein.batch.fits import Start, run_batch
+from jaxstein.batch.fits import Start, fit_surfaces
 from jaxstein.batch.outcome import Outcome
 from jaxstein.calibration.fit import Status
-from jaxstein.calibration.problem import Options
+from jaxstein.calibration.problem import FitSettings
 from jaxstein.calibration.stages import Resources
 from jaxstein.runtime.files import write_together
-from jaxstein.runtime.peers import Hosts
+from jaxstein.runtime.peers import Peers
 from jaxstein.store.formats import Record, to_json
 from jaxstein.store.identity import Item, digest_of
 from jaxstein.store.journal import MANIFEST, Journal, current, entry, read_manifest, read_records
@@ -26,9 +26,9 @@ from jaxstein.workflows.presets import Preset
 class Work(NamedTuple):
     items: Sequence[Item]
     keys: Sequence[str]
-    settings: str  # a digest of all else that a fit depends on
+    digest: str  # of all else that a fit depends on
     start: Start
-    options: Options
+    settings: FitSettings
     resources: Resources
     record: Callable[[Outcome, float], Record]  # from an outcome and its pricing error
     preset: Preset | None = None
@@ -67,29 +67,29 @@ Adopter = Callable[[str, list[Record]], list[str] | None]
 
 
 @contextlib.contextmanager
-def fitted(
+def fit_history(
     work: Work,
     folder: Path | None,
-    hosts: Hosts,
+    peers: Peers,
     progress: Progress,
     adopter: Adopter | None = None,
     usable: Callable[[Record, int], bool] = lambda *_: True,
     prepare: Callable[[], None] = lambda: None,
 ) -> Iterator[Finished]:
     """Fit what `folder` lacks. `prepare` runs once it is known to be ours, and it stays locked inside the block."""
-    hosts.agree({"quotes": digest_of(list(work.keys)), "settings": work.settings})
+    peers.agree({"quotes": digest_of(list(work.keys)), "settings": work.digest})
     with contextlib.ExitStack() as stack:
         journal, stored, adopted = None, [], []
         if folder:
-            _adopted_keys(folder, work.settings, adopter)  # Refuse before anything is created.
-            journal = stack.enter_context(contextlib.closing(Journal(folder, hosts.index)))
-            stored, adopted = read_records(folder), _adopted_keys(folder, work.settings, adopter)
-        # Hosts need not share a disk, so they pool what each has saved.
-        pooled = hosts.exchange([stored, adopted])
+            _adopted_keys(folder, work.digest, adopter)  # Refuse before anything is created.
+            journal = stack.enter_context(contextlib.closing(Journal(folder, peers.index)))
+            stored, adopted = read_records(folder), _adopted_keys(folder, work.digest, adopter)
+        # Peers need not share a disk, so they pool what each has saved.
+        pooled = peers.exchange([stored, adopted])
         history = current(record for records, _ in pooled for record in records)
         adopted = max((keys for _, keys in pooled), key=len)
         if folder:
-            manifest = {"format": 2, "settings": work.settings, "adopted": adopted}
+            manifest = {"format": 2, "settings": work.digest, "adopted": adopted}
             if presets := (read_manifest(folder) or {}).get("presets") or dict(
                 [work.preset] if work.preset else []
             ):
@@ -99,7 +99,7 @@ def fitted(
         slots, todo = _plan(work, history, adopted, usable)
         run, mine = (
             1 + max((entry(record)["run"] for record in history.values()), default=0),
-            hosts.share(todo),
+            peers.share(todo),
         )
         progress.begun(len(slots) - len(todo), len(mine))
         fresh = []
@@ -113,17 +113,17 @@ def fitted(
                 journal.append(record)
             fresh.append(record)
             progress.fitted(record, outcome)
-            hosts.check()
+            peers.check()
         if journal:
             journal.sync()
         history = current(
-            [*history.values(), *(record for records in hosts.exchange(fresh) for record in records)]
+            [*history.values(), *(record for records in peers.exchange(fresh) for record in records)]
         )
         # Other processes' lines, and lines that others have replaced, make the file differ from the history.
         if (
             journal
-            and hosts.index == 0
-            and (hosts.count > 1 or len(stored) + len(fresh) != len(history) or _has_others(journal))
+            and peers.index == 0
+            and (peers.count > 1 or len(stored) + len(fresh) != len(history) or _has_others(journal))
         ):
             stack.callback(journal.finish, list(history.values()))
         records = [history[slot] | {"surface": position} for position, slot in enumerate(slots)]
@@ -170,7 +170,8 @@ def _plan(
     for slot in sorted(history.keys() - set(slots)):
         unmatched[history[slot]["quote_date"]].append(slot)
     for position in todo:
-        new[work.items[position].quote_date] += [position] * (not slots[position])
+        if not slots[position]:
+            new[work.items[position].quote_date].append(position)
     taken = set(history)
     for date, positions in new.items():
         only = date is not None and len(positions) == len(unmatched[date]) == 1
@@ -192,4 +193,4 @@ def _outcomes(work: Work, positions: Sequence[int]) -> Iterator[tuple[Outcome, f
             yield Outcome(position, Status.INVALID, surface, None, None), math.nan
         else:
             surfaces[position] = surface
-    yield from run_batch(work.start, surfaces, work.options, work.resources)
+    yield from fit_surfaces(work.start, surfaces, work.settings, work.resources)

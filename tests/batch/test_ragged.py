@@ -54,7 +54,7 @@ def test_a_surface_of_many_sheets_gets_the_pure_functions_fit(form, monkeypatch)
     if form == "accelerator":
         monkeypatch.setattr(devices.Machine, "on_cpu", False)
         monkeypatch.setattr(devices, "_ACCELERATOR_SHEET", Geometry(16, 48, 16, 48))
-        monkeypatch.setattr(row_programs, "_ACCELERATOR_SLOTS", 4)
+        monkeypatch.setattr(row_programs, "_ACCELERATOR_SEATS", 4)
     surface = ragged(0, 80, 200, **CRUDE)
     options = OPTIONS | CRUDE | {"robust": 0.002, "prior": START(surface), "prior_weight": 1e-8}
     direct = js.calibrate(START(surface), surface, **options)

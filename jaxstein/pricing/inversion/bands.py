@@ -25,7 +25,7 @@ _RINGING = 5.5
 _LOWEST_STEP = 0.25
 
 
-class Bands(NamedTuple):
+class BandRule(NamedTuple):
     """Midpoint rules from zero with one number of points, a row each."""
 
     reach: Array  # the length of line that they share
@@ -54,24 +54,24 @@ class Resolution(NamedTuple):
         return self.points * _LOWEST_STEP * (self.lower_points / (2 * MIDDLE)) ** self.lower_bands
 
 
-def bands(cutoff: Array, resolution: Resolution, sharpness: Array | None) -> list[Bands]:
+def lay_out_bands(cutoff: Array, resolution: Resolution, sharpness: Array | None) -> list[BandRule]:
     """The rule up to `cutoff`, and the finer ones below it."""
     points, _, _, lower, count = resolution
     cells, edge = midpoints(points), _below(midpoints(points), MIDDLE)
     if sharpness is None:
-        found = [Bands(cutoff, (1.0,), 1 - edge[None])]
+        found = [BandRule(cutoff, (1.0,), 1 - edge[None])]
     else:
         # While ψ oscillates, the integrand holds peaks at multiples of the jump, which need a long period.
         # So the second band has as many points as the first, and takes over that whole stretch.
         ringing = jnp.minimum(_RINGING * sharpness * points / cutoff, points)
         share = jnp.minimum(ringing + 2 * MIDDLE, points) / points
         first, second = 1 - _below(cells, ringing + MIDDLE), _below(cells * share, ringing + MIDDLE) - edge
-        found = [Bands(cutoff, (1.0,), first[None]), Bands(cutoff * share, (1.0,), second[None])]
+        found = [BandRule(cutoff, (1.0,), first[None]), BandRule(cutoff * share, (1.0,), second[None])]
         count -= 1
     shrink, is_lowest = 2 * MIDDLE / lower, np.arange(count)[:, None] == count - 1
     window = _below(midpoints(lower) * shrink, MIDDLE) - _below(midpoints(lower), MIDDLE) * ~is_lowest
     shares = tuple(2 * MIDDLE / points * shrink**band for band in range(count))
-    return [*found, Bands(found[-1].reach, shares, window)]
+    return [*found, BandRule(found[-1].reach, shares, window)]
 
 
 def _below(y: np.ndarray | Array, middle: float | Array) -> Any:

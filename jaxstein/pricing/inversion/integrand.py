@@ -13,7 +13,7 @@ from jaxstein.base.elementary import Split, cis
 from jaxstein.base.mapping import mapped
 from jaxstein.base.platforms import materialised
 from jaxstein.model.jumps import Jumps
-from jaxstein.pricing.inversion.bands import MIDDLE, Bands
+from jaxstein.pricing.inversion.bands import MIDDLE, BandRule
 from jaxstein.pricing.inversion.fourier_sum import fold, fourier_sum, midpoints
 from jaxstein.pricing.quadrature import Smile, SmileAt
 
@@ -27,13 +27,13 @@ _CANCELLING = 8
 _EDGE_POINTS = 2
 
 
-class Band(NamedTuple):
-    rule: Bands
+class SampledBand(NamedTuple):
+    rule: BandRule
     rate: Split  # the diffusion's log ξ / (y² + ¼) at its points
     centre: Array  # of its period in log-strike
 
 
-def centres(jumps: Jumps | None, maturity: Array, rule: Bands) -> Array:
+def centres(jumps: Jumps | None, maturity: Array, rule: BandRule) -> Array:
     """The log-strike that each band's period should surround: the slope of the jumps' phase there."""
     if jumps is None:
         return jnp.zeros_like(rule.step)
@@ -49,7 +49,7 @@ class Integrand(NamedTuple):
     rate_error: Array  # of the interpolation
     jumps: Jumps | None
     maturity: Array
-    bands: list[Band]
+    bands: list[SampledBand]
 
     def integral(self, order: int = 0) -> SmileAt:
         """What to add to Black's normalised price; for `order` 1 and 2, to its derivatives in the strike.
@@ -64,7 +64,7 @@ class Integrand(NamedTuple):
 
         return at
 
-    def _part(self, rule: Bands, rate: Split, centre: Array, order: int) -> SmileAt:
+    def _part(self, rule: BandRule, rate: Split, centre: Array, order: int) -> SmileAt:
         y, points = rule.y, rule.window.shape[1]
         start, end = (slice(place, place + 1) for place in np.argsort(midpoints(points))[[0, -1]])
         weight = y * y + 0.25

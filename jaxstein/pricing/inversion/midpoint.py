@@ -16,9 +16,9 @@ from jaxstein.fourier.method import Method
 from jaxstein.model.stein_stein import SteinStein
 from jaxstein.operators.legendre import Legendre
 from jaxstein.pricing.black import distance, quick_black
-from jaxstein.pricing.inversion.bands import Bands, Resolution, bands
+from jaxstein.pricing.inversion.bands import BandRule, Resolution, lay_out_bands
 from jaxstein.pricing.inversion.fourier_sum import midpoints
-from jaxstein.pricing.inversion.integrand import Band, Integrand, centres
+from jaxstein.pricing.inversion.integrand import Integrand, SampledBand, centres
 from jaxstein.pricing.inversion.interpolation import Line, interpolation_error
 from jaxstein.pricing.inversion.pilot import pilot
 from jaxstein.pricing.quadrature import SharedQuadrature, Smile, SmileAt, on_lewis_line, rate_on_line
@@ -116,11 +116,11 @@ class Midpoint(SharedQuadrature):
         points, decay = resolution.points, resolution.decay
         line = self._line(*lax.stop_gradient((diffusion, maturity)), method)
         if jumps is None:
-            rules = [Bands(line.cutoff, (1.0,), np.ones((1, points)))]
+            rules = [BandRule(line.cutoff, (1.0,), np.ones((1, points)))]
         else:
             cutoff = jnp.minimum(line.cutoff, resolution.longest_line)
             line = Line(jnp.minimum(line.width, cutoff / 2), cutoff)
-            rules = bands(cutoff, resolution, lax.stop_gradient(jumps).sharpness())
+            rules = lay_out_bands(cutoff, resolution, lax.stop_gradient(jumps).sharpness())
 
         rate_at = functools.partial(rate_on_line, diffusion, method, maturity)
         if method.continuous:
@@ -140,7 +140,7 @@ class Midpoint(SharedQuadrature):
             # Black's peak is at zero, and must not be sharp in a band that is centred elsewhere.
             variance += jnp.minimum(jnp.max(jnp.concatenate(middles) ** 2), 1.0)
         return Integrand(
-            line.cutoff, variance, rate_error, jumps, maturity, list(map(Band, rules, rates, middles))
+            line.cutoff, variance, rate_error, jumps, maturity, list(map(SampledBand, rules, rates, middles))
         )
 
 
@@ -166,7 +166,7 @@ class LongMidpoint(Midpoint):
         left = lax.stop_gradient(top.rate.real[0, end] * top.rule.y[0, end] ** 2) + _DECAYED
         strength = 2 * jnp.clip(left, 0.0, _DECAYED)
 
-        def tapered(band: Band) -> Band:
+        def tapered(band: SampledBand) -> SampledBand:
             y = band.rule.y
             return band._replace(
                 rate=band.rate - strength * (y / integrand.cutoff) ** _TAPER_POWER / (y * y + 0.25)
