@@ -15,18 +15,18 @@ _NARROWEST = 16
 
 
 class Layout(NamedTuple):
+    """`Rows` as one padded array, for a program that is compiled for its shape."""
+
     source: np.ndarray  # into the flattened arrays; padding repeats a neighbour
     real: np.ndarray
 
     @staticmethod
     def by_value(values: np.ndarray, chosen: np.ndarray, width: int | None = None) -> "Layout":
         """The chosen places of a vector, in a row for each value, or in as many rows of `width` as it fills."""
-        chosen = chosen[np.argsort(values[chosen], kind="stable")]
-        _, starts, counts = np.unique(values[chosen], return_index=True, return_counts=True)
-        width, ends = width or int(counts.max()), starts + counts
-        firsts = np.concatenate([np.arange(*span, width) for span in zip(starts, ends, strict=True)])
-        index, limits = firsts[:, None] + np.arange(width), np.repeat(ends, -(-counts // width))[:, None]
-        return Layout(chosen[np.minimum(index, limits - 1)], index < limits)
+        width = width or int(np.unique(values[chosen], return_counts=True)[1].max())
+        rows = Rows.of(values[chosen], width)
+        index, ends = rows.starts[:-1, None] + np.arange(width), rows.starts[1:, None]
+        return Layout(chosen[rows.order][np.minimum(index, ends - 1)], index < ends)
 
     @property
     def shape(self) -> tuple[int, ...]:
