@@ -21,7 +21,8 @@ from jaxstein.batch.device_check import compare
 from jaxstein.cli.display import calibrate_and_print, say
 from jaxstein.cli.statuses import NOT_CONVERGED, explained
 from jaxstein.market.contracts import read_contracts
-from jaxstein.market.quotes import COLUMNS, WEIGHTS, Quotes
+from jaxstein.market.part import WEIGHTS
+from jaxstein.market.quotes import COLUMNS, Quotes
 from jaxstein.market.read import read_quotes
 from jaxstein.market.settings import CHOICES, ReadSettings
 from jaxstein.market.timing import DAYS_A_YEAR

@@ -2,14 +2,13 @@
 
 from collections import Counter
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from jaxstein.base.messages import Refusal
 from jaxstein.calibration.surface import Surface
-from jaxstein.market.settings import QuoteError
+from jaxstein.market.part import Part, nothing_left
 
 COLUMNS = [
     "quote_date",
@@ -22,9 +21,6 @@ COLUMNS = [
     "bid_vol",
     "ask_vol",
 ]
-MAX_QUOTES = 50_000
-MAX_MATURITIES = 256
-WEIGHTS = ("equal", "spread")
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,7 +62,7 @@ class Quotes:
             for i in range(len(numbers))
         ]
 
-    def parts(self) -> list["Part"]:
+    def parts(self) -> list[Part]:
         """As `split`, but in NumPy, which is far quicker for thousands of surfaces."""
         numbers = self.surfaces.index.to_numpy()
         kept, dropped = (
@@ -94,7 +90,7 @@ class Quotes:
     def check(self) -> None:
         """Raise if no quote is left."""
         if self.table.empty:
-            raise _nothing_left(self.drop_counts)
+            raise nothing_left(self.drop_counts)
 
     def surface(self, weights: str = "equal") -> Surface:
         """The quotes to calibrate to, in the order of `table`.
@@ -105,41 +101,6 @@ class Quotes:
         if len(self.surfaces) > 1:
             raise Refusal(f"these quotes hold {len(self.surfaces)} surfaces: take one from split()")
         return self.parts()[0].surface(weights)
-
-
-class Part(NamedTuple):
-    """The quotes of one surface."""
-
-    number: int
-    quote_date: str | None
-    source: str
-    columns: dict[str, np.ndarray]
-    drop_counts: dict[str, int]
-
-    def surface(self, weights: str) -> Surface:
-        if weights not in WEIGHTS:
-            raise Refusal(f"weights must be {' or '.join(WEIGHTS)}, got {weights!r}")
-        names = ("maturity", "strike", "forward", "implied_vol", "bid_vol", "ask_vol", "weight")
-        maturity, strike, forward, vol, bid, ask, weight = (self.columns[name] for name in names)
-        if len(vol) == 0:
-            raise _nothing_left(self.drop_counts)
-        for count, limit, what in (
-            (len(vol), MAX_QUOTES, "quotes"),
-            (len(set(maturity.tolist())), MAX_MATURITIES, "maturities"),
-        ):
-            if count > limit:
-                raise QuoteError(
-                    f"the surface has {count:,} {what}, over the limit of {limit:,}: "
-                    "split the file by date, or narrow it with --max-days or --min-delta"
-                )
-        weight = np.where(np.isnan(weight), 1.0, weight)
-        if weights == "spread":
-            spread = ask - bid
-            if not (spread > 0).any():
-                raise QuoteError("weights by spread need bids and asks, and these quotes have none")
-            typical = np.median(spread[spread > 0])
-            weight *= (typical / np.maximum(np.nan_to_num(spread, nan=np.nanmax(spread)), typical / 2)) ** 2
-        return Surface(maturity, strike, forward, vol, weight)
 
 
 def quotes_of(surface: Surface, source: str = "a Surface") -> tuple[Quotes, np.ndarray]:
@@ -153,8 +114,3 @@ def quotes_of(surface: Surface, source: str = "a Surface") -> tuple[Quotes, np.n
     table = table.assign(surface=0, source=source, line=order + 1, spot=np.nan)
     dropped = table[[*COLUMNS[:4], "surface", "source", "line"]].iloc[:0].assign(is_call=np.nan, reason="")
     return Quotes(table, dropped, pd.DataFrame({"quote_date": undated[:1], "source": source}), ()), order
-
-
-def _nothing_left(drop_counts: dict[str, int]) -> QuoteError:
-    counts = ", ".join(f"{count} {reason}" for reason, count in drop_counts.items())
-    return QuoteError(f"no usable quotes: {counts}")

@@ -4,9 +4,11 @@ import contextlib
 import json
 import os
 import warnings
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
+import jax
 import numpy as np
 
 from jaxstein.base.messages import Refusal
@@ -20,11 +22,32 @@ from jaxstein.store.journal import LINES, record_for
 
 
 def plain_parameters(model: SteinStein) -> dict[str, Any]:
-    keys, paths = saved_names(model), {leaf.name: leaf.path for leaf in leaves(model)}
-    return {
-        keys.get(paths.get(name, name), name): np.asarray(value).tolist()
-        for name, value in parameters(model).items()
-    }
+    """As `parameters`, in lists and under the keys of a file."""
+    return dict(
+        zip(
+            _keys(model),
+            (jax.tree.map(lambda x: np.asarray(x).tolist(), value) for value in parameters(model).values()),
+            strict=True,
+        )
+    )
+
+
+def _keys(model: SteinStein) -> list[str]:
+    renamed, paths = saved_names(model), {leaf.name: leaf.path for leaf in leaves(model)}
+    return [renamed.get(paths.get(name, name), name) for name in parameters(model)]
+
+
+def with_plain_parameters(like: SteinStein, values: Mapping[str, Any], dtype: Any) -> SteinStein:
+    """The inverse of `plain_parameters`, for any kind of model. Raises `Refusal` if the values are of another."""
+    found = []
+    for key, own in zip(_keys(like), parameters(like).values(), strict=True):
+        if key not in values:
+            raise Refusal(f"it has no parameter {key}")
+        found += values[key] if isinstance(own, list) else [values[key]]
+    arrays = [np.asarray(value, dtype)[()] for value in found]
+    if list(map(np.shape, arrays)) != [np.shape(leaf.value) for leaf in leaves(like)]:
+        raise Refusal("its parameters have other shapes")
+    return jax.tree.unflatten(jax.tree.structure(like), arrays)
 
 
 def model_to_dict(model: SteinStein) -> dict[str, Any]:
@@ -32,11 +55,12 @@ def model_to_dict(model: SteinStein) -> dict[str, Any]:
 
 
 def described(model: SteinStein) -> dict[str, Any]:
-    """`model_to_dict`, but a model with a part of the user's own gets only the names of its classes."""
+    """`model_to_dict`, but a model with a part of the user's own gets the names of its classes."""
     try:
         return model_to_dict(model)
-    except ValueError:
-        return {key: type(part).__name__ for key in PARTS if (part := getattr(model, key)) is not None}
+    except Refusal:
+        names = {key: type(part).__name__ for key in PARTS if (part := getattr(model, key)) is not None}
+        return plain_parameters(model) | names
 
 
 def is_batch(path: Path) -> bool:

@@ -9,7 +9,7 @@ import numpy as np
 from jaxstein.base.arrays import precision
 from jaxstein.batch.outcome import Outcome
 from jaxstein.calibration.surface import Surface
-from jaxstein.market.quotes import Part
+from jaxstein.market.part import Part
 from jaxstein.model.jumps import HIGHEST_RATE
 from jaxstein.store.formats import Record, format_for
 from jaxstein.store.identity import Item

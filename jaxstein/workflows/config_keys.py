@@ -14,7 +14,7 @@ from jaxstein.fourier.signs.pivots import Pivots
 from jaxstein.fourier.signs.prefactor_free import PrefactorFree
 from jaxstein.fourier.signs.principal import Principal
 from jaxstein.fourier.trace import Trace
-from jaxstein.market.quotes import WEIGHTS
+from jaxstein.market.part import WEIGHTS
 from jaxstein.operators.legendre import Legendre
 from jaxstein.operators.uniform import Uniform
 from jaxstein.pricing.inversion.midpoint import Midpoint

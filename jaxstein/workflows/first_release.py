@@ -6,7 +6,8 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from jaxstein.base.arrays import precision
-from jaxstein.market.quotes import COLUMNS, Part
+from jaxstein.market.part import Part
+from jaxstein.market.quotes import COLUMNS
 from jaxstein.store.formats import Record
 from jaxstein.workflows.config import Config
 

@@ -8,13 +8,14 @@ from jaxstein.base.messages import Refusal, warn
 from jaxstein.batch.fits import fit_surfaces
 from jaxstein.batch.outcome import Outcome
 from jaxstein.calibration.stages import Resources
-from jaxstein.market.quotes import Part, Quotes
+from jaxstein.market.part import Part
+from jaxstein.market.quotes import Quotes
 from jaxstein.market.settings import QuoteError, ReadSettings
 from jaxstein.report import tables
 from jaxstein.runtime.files import write_together
 from jaxstein.runtime.peers import Peers, jax_peers
 from jaxstein.store import quote_store
-from jaxstein.store.formats import Record
+from jaxstein.store.formats import Record, format_for
 from jaxstein.store.identity import Item, key_of, settings_digest
 from jaxstein.store.journal import LINES, MANIFEST, in_order
 from jaxstein.store.outputs import check_output, to_csv
@@ -118,7 +119,8 @@ def _batch(
         if out and peers.index == 0:
             quote_store.store(out, quotes, keys)
 
-    work = Work(items, keys, digest, config.start, options, resources, record, config.preset)
+    version = 3 if config.preset else max(2, format_for(config.model))
+    work = Work(items, keys, digest, config.start, options, resources, record, version, config.preset)
     adopter = functools.partial(adopted_keys, parts, keys, config)
     with fit_history(work, out, peers, progress, adopter, prepare=keep_quotes) as (records, history):
         if out and peers.index == 0:

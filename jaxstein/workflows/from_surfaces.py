@@ -1,6 +1,5 @@
 """`calibrate_batch`: a batch among the processes of `jax.distributed`, with or without a journal."""
 
-import base64
 import functools
 import os
 from collections.abc import Callable, Sequence
@@ -11,11 +10,10 @@ import numpy as np
 
 from jaxstein.base.arrays import precision
 from jaxstein.base.messages import Refusal, warn
-from jaxstein.base.packing import Packing
 from jaxstein.batch.fits import DEFAULT_STARTS, Start, fit_surfaces, start_for
 from jaxstein.batch.outcome import Outcome
 from jaxstein.calibration.accuracy import direct_errors
-from jaxstein.calibration.fit import Status, fit_like, warn_of_precision
+from jaxstein.calibration.fit import Status, warn_of_precision
 from jaxstein.calibration.problem import FitSettings
 from jaxstein.calibration.stages import Resources
 from jaxstein.calibration.surface import Surface
@@ -26,6 +24,9 @@ from jaxstein.runtime.peers import jax_peers
 from jaxstein.runtime.staleness import never_stale, users_code
 from jaxstein.store.formats import Record, iso_date
 from jaxstein.store.identity import Item, key_of, settings_digest
+from jaxstein.store.outcomes import has_fit, read_outcome
+from jaxstein.store.records import make_record, part_of
+from jaxstein.workflows.config_keys import method_table
 from jaxstein.workflows.history import Progress, Work, fit_history
 
 # In volatility, by the float's bits: far above what another order of sums would change.
@@ -115,10 +116,6 @@ def _work(
     options: FitSettings,
     resources: Resources,
 ) -> Work:
-    # These need pandas, which a plain batch does without.
-    from jaxstein.store.records import make_record, part_of
-    from jaxstein.workflows.config_keys import method_table
-
     dates = [None] * len(surfaces) if quote_dates is None else list(map(iso_date, quote_dates))
     if len(dates) != len(surfaces):
         raise Refusal(f"quote_dates must have one date per surface, got {len(dates)} for {len(surfaces)}")
@@ -142,7 +139,7 @@ def _work(
         else model
     )
     digest = settings_digest(start, options, resources.starts, options.optimizer and "custom")
-    return Work(items, keys, digest, model, options, resources, record)
+    return Work(items, keys, digest, model, options, resources, record, format=3)
 
 
 def _still_holds(
@@ -168,13 +165,6 @@ def _still_holds(
 
 
 def _outcome(record: Record, model: Start, surface: Surface) -> Outcome:
-    position, status = record["surface"], Status[record["status"].upper()]
-    if "fit" not in record["journal"]:
-        return Outcome(position, status, record["reason"], None, None)
-    packing = Packing.of((fit_like(start_for(model, surface)), np.zeros(surface.shape)))
-    numbers = np.frombuffer(base64.b64decode(record["journal"]["fit"]), "<f8").astype(precision().dtype)
-    if len(numbers) != packing.width:
-        raise Refusal(
-            f"the journal's fit of surface {position} is of another kind of model, or of another shape"
-        )
-    return Outcome(position, status, record["reason"], *packing.unpack(numbers))
+    if has_fit(record):
+        return read_outcome(record, start_for(model, surface), surface.shape)
+    return Outcome(record["surface"], Status[record["status"].upper()], record["reason"], None, None)

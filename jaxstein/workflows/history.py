@@ -1,6 +1,5 @@
 """Fitting surfaces into a history: which are new, who fits them, and what is kept."""
 
-import base64
 import contextlib
 import math
 from collections import defaultdict
@@ -9,7 +8,6 @@ from pathlib import Path
 from typing import NamedTuple
 
 from jaxstein.base.messages import Refusal
-from jaxstein.base.packing import packed
 from jaxstein.batch.fits import Start, fit_surfaces
 from jaxstein.batch.outcome import Outcome
 from jaxstein.calibration.fit import Status
@@ -20,6 +18,7 @@ from jaxstein.runtime.peers import Peers
 from jaxstein.store.formats import Record, to_json
 from jaxstein.store.identity import Item, digest_of
 from jaxstein.store.journal import MANIFEST, Journal, current, entry, read_manifest, read_records
+from jaxstein.store.outcomes import rest_of_fit
 from jaxstein.workflows.presets import Preset
 
 
@@ -31,6 +30,8 @@ class Work(NamedTuple):
     settings: FitSettings
     resources: Resources
     record: Callable[[Outcome, float], Record]  # from an outcome and its pricing error
+    # Of the manifest. An earlier release's command can still go on with a folder that says 2.
+    format: int
     preset: Preset | None = None
 
 
@@ -89,11 +90,14 @@ def fit_history(
         history = current(record for records, _ in pooled for record in records)
         adopted = max((keys for _, keys in pooled), key=len)
         if folder:
-            manifest = {"format": 2, "settings": work.digest, "adopted": adopted}
-            if presets := (read_manifest(folder) or {}).get("presets") or dict(
-                [work.preset] if work.preset else []
-            ):
-                manifest |= {"format": 3, "presets": presets}
+            earlier = read_manifest(folder) or {}
+            manifest = {
+                "format": max(work.format, earlier.get("format", 1)),
+                "settings": work.digest,
+                "adopted": adopted,
+            }
+            if presets := earlier.get("presets") or dict([work.preset] if work.preset else []):
+                manifest["presets"] = presets
             write_together({folder / MANIFEST: to_json(manifest)})
             prepare()
         slots, todo = _plan(work, history, adopted, usable)
@@ -106,9 +110,7 @@ def fit_history(
         for outcome, gap in _outcomes(work, mine):
             record, position = work.record(outcome, gap), outcome.position
             record["journal"] = {"key": work.keys[position], "slot": slots[position], "run": run}
-            if outcome.fit is not None:
-                numbers = packed((outcome.fit, outcome.errors)).astype("<f8")
-                record["journal"]["fit"] = base64.b64encode(numbers.tobytes()).decode()
+            record["journal"] |= rest_of_fit(record, outcome)
             if journal:
                 journal.append(record)
             fresh.append(record)
