@@ -152,20 +152,25 @@ def _prepare_defaults(cls: type[Module], own_fields: dict[str, Any]) -> None:
 
 
 def _unfrozen(init: Callable[..., None]) -> Callable[..., None]:
+    # A class that is sent to another process takes a copy of this closure, so it must hold no state of ours.
     @functools.wraps(init)
     def initialise(self: Module, /, *args: Any, **kwargs: Any) -> None:
-        if id(self) in _under_construction:  # a call of super().__init__
-            return init(self, *args, **kwargs)
-        _under_construction.add(id(self))
-        try:
-            init(self, *args, **kwargs)
-            if self._has_own_init:
-                _finish_own_init(self)
-        finally:
-            _under_construction.discard(id(self))
-        return None
+        _initialise(init, self, args, kwargs)
 
     return initialise
+
+
+def _initialise(init: Callable[..., None], module: Module, args: Any, kwargs: Any) -> None:
+    if id(module) in _under_construction:  # a call of super().__init__
+        return init(module, *args, **kwargs)
+    _under_construction.add(id(module))
+    try:
+        init(module, *args, **kwargs)
+        if module._has_own_init:
+            _finish_own_init(module)
+    finally:
+        _under_construction.discard(id(module))
+    return None
 
 
 def _finish_own_init(module: Module) -> None:
@@ -178,20 +183,23 @@ def _finish_own_init(module: Module) -> None:
 
 
 def _register(cls: type[Module]) -> None:
-    settings = [field.name for field in fields(cls) if field.metadata.get("static")]
-    children = [field.name for field in fields(cls) if field.name not in settings]
-    keys = list(map(jax.tree_util.GetAttrKey, children))
+    @functools.cache
+    def names() -> tuple[list[str], list[str]]:
+        """Read at first use, because cloudpickle creates a class before it gives it its fields."""
+        settings = [field.name for field in fields(cls) if field.metadata.get("static")]
+        return settings, [field.name for field in fields(cls) if field.name not in settings]
 
     def flatten(self: Module) -> tuple[list[Any], tuple[Any, ...]]:
+        settings, children = names()
         parts = [without_functions(getattr(self, name)) for name in children]
         return parts, tuple([getattr(self, name) for name in settings])
 
     def flatten_with_keys(self: Module) -> tuple[list[Any], tuple[Any, ...]]:
         parts, values = flatten(self)
-        return list(zip(keys, parts, strict=True)), values
+        return list(zip(map(jax.tree_util.GetAttrKey, names()[1]), parts, strict=True)), values
 
     def unflatten(values: tuple[Any, ...], parts: Any) -> Module:
-        self = object.__new__(cls)
+        self, (settings, children) = object.__new__(cls), names()
         self.__dict__.update(zip(settings + children, (*values, *parts), strict=True))
         return self
 

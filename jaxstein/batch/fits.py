@@ -2,25 +2,28 @@
 
 import itertools
 import math
+import time
 from collections.abc import Callable, Iterator, Mapping
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
-from jaxstein.base.messages import warn
+from jaxstein.base.messages import Refusal, warn
 from jaxstein.base.packing import Packing
 from jaxstein.base.ranges import check_size
 from jaxstein.batch.outcome import Outcome
-from jaxstein.calibration.fit import Status
+from jaxstein.calibration.fit import Status, fit_like
 from jaxstein.calibration.problem import FitSettings, Problem, pose, unused_settings
 from jaxstein.calibration.stages import Entry, Resources, Stages
 from jaxstein.calibration.start import initial_model
 from jaxstein.calibration.surface import Surface, check_surface
 from jaxstein.calibration.units import check_units
 from jaxstein.model.padding import pad_model
-from jaxstein.model.stein_stein import SteinStein
+from jaxstein.model.stein_stein import SteinStein, check_is_model
 from jaxstein.runtime.compiler import Effort
 from jaxstein.runtime.devices import machine_for_batch
+from jaxstein.runtime.executors import Parcel, check_executor, in_chunks
 from jaxstein.runtime.staleness import drop_stale_programs, remember, users_code
 
 Start = SteinStein | Callable[[Surface], SteinStein] | None
@@ -31,17 +34,24 @@ _FEW_ROWS = 16
 _MANY_ROWS = 3000
 
 
+class _Posed(NamedTuple):
+    position: int
+    surface: Surface
+    start: SteinStein
+
+
 def fit_surfaces(
     model: Start, surfaces: Mapping[int, Surface], settings: FitSettings, resources: Resources
 ) -> Iterator[tuple[Outcome, float]]:
-    """Outcomes as they finish, each with its pricing error. Bad settings raise; a bad surface is an outcome.
-
-    Starts are made as the device asks for them. Those of another kind than the first wait for a later round.
-    """
+    """Outcomes as they finish, each with its pricing error. Bad settings raise; a bad surface is an outcome."""
     check_size("starts", resources.starts, 1)
+    check_executor(resources.executor)
+    if resources.executor is not None and resources.devices is not None:
+        raise Refusal("devices cannot be given with an executor: each worker uses its own")
     refused: list[tuple[Outcome, float]] = []
 
-    def problems() -> Iterator[tuple[int, Problem]]:
+    def with_starts() -> Iterator[_Posed]:
+        """They are made as they are asked for."""
         for position, surface in surfaces.items():
             try:
                 check_surface(surface)
@@ -50,7 +60,22 @@ def fit_surfaces(
             except ValueError as error:
                 refused.append((Outcome(position, Status.INVALID, str(error), None, None), math.nan))
             else:
-                yield position, pose(start, surface, settings)
+                yield _Posed(position, surface, start)
+
+    waiting = with_starts()
+    if first := next(waiting, None):
+        for message in unused_settings(pose(first.start, first.surface, settings).search, settings):
+            warn(message)
+        fit = _fit_here if resources.executor is None else _fit_on_workers
+        effort = _worthwhile_effort(surfaces, resources.one_off)
+        yield from fit(itertools.chain([first], waiting), len(surfaces), settings, resources, effort)
+    yield from refused
+
+
+def _fit_here(
+    posed: Iterator[_Posed], count: int, settings: FitSettings, resources: Resources, effort: Effort
+) -> Iterator[tuple[Outcome, float]]:
+    """Those of another kind than the first wait for a later round."""
 
     def entries(
         kind: Packing, waiting: Iterator[tuple[int, Problem]], later: list[tuple[int, Problem]]
@@ -61,15 +86,14 @@ def fit_surfaces(
             else:
                 later.append((position, problem))
 
-    waiting, count = problems(), len(surfaces)
+    waiting: Iterator[tuple[int, Problem]] = (
+        (each.position, pose(each.start, each.surface, settings)) for each in posed
+    )
     while first := next(waiting, None):
         machine = machine_for_batch(resources.devices, resources.memory, count * resources.starts)
-        machine = machine._replace(effort=_worthwhile_effort(surfaces, resources.one_off))
-        for message in unused_settings(first[1].search, settings) if count == len(surfaces) else []:
-            warn(message)
-        # A function that makes starts hides their classes from the caller.
-        drop_stale_programs(code := list(users_code(first[1].search.start)))
-        stages = Stages(first[1], count, resources, machine)
+        # A function that makes starts, or a worker's parcel, hides a user's code from the public function.
+        drop_stale_programs(code := list(users_code((first[1].search.start, *first[1].pricer))))
+        stages = Stages(first[1], count, resources, machine._replace(effort=effort))
         remember(code)
         if resources.on_ready:
             resources.on_ready()
@@ -80,7 +104,45 @@ def fit_surfaces(
             status = Status(int(fit.status))
             yield Outcome(position, status, status.reason, fit, errors), gap
         waiting, count = iter(later), len(later)
-    yield from refused
+
+
+def _fit_on_workers(
+    posed: Iterator[_Posed], count: int, settings: FitSettings, resources: Resources, effort: Effort
+) -> Iterator[tuple[Outcome, float]]:
+    """A model travels as its numbers. Its classes go once, in a parcel, and never come back."""
+    parcels: dict[Any, Parcel] = {}
+    structures = {}
+
+    def items() -> Iterator[tuple[Any, ...]]:
+        for position, surface, start in posed:
+            check_is_model(start)
+            numbers, structure = jax.tree.flatten(start)
+            if structure not in parcels:
+                parcels[structure] = Parcel.of(start)
+            structures[position] = jax.tree.structure(fit_like(start))
+            yield position, jax.tree.map(np.asarray, surface), parcels[structure], numbers
+
+    shared = settings, resources._replace(executor=None, on_ready=None, on_iteration=None), effort
+    for number, (outcome, numbers, gap) in enumerate(
+        in_chunks(resources.executor, _fit_chunk, shared, items(), count)
+    ):
+        if number == 0 and resources.on_ready:
+            resources.on_ready()
+        yield outcome._replace(fit=structures.pop(outcome.position).unflatten(numbers)), gap
+
+
+def _fit_chunk(shared: tuple[FitSettings, Resources, Effort], items: list[Any]) -> tuple[list[Any], float]:
+    (settings, resources, effort), ready = shared, list[float]()
+    posed = (
+        _Posed(position, surface, jax.tree.unflatten(jax.tree.structure(parcel.unpack()), numbers))
+        for position, surface, parcel, numbers in items
+    )
+    timed = resources._replace(on_ready=lambda: ready.append(time.monotonic()))
+    results = [
+        (outcome._replace(fit=None), jax.tree.leaves(outcome.fit), gap)
+        for outcome, gap in _fit_here(posed, len(items), settings, timed, effort)
+    ]
+    return results, time.monotonic() - ready[0]
 
 
 def start_for(model: Start, surface: Surface) -> SteinStein:

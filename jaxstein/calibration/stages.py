@@ -55,6 +55,7 @@ class Resources(NamedTuple):
     on_ready: Callable[[], None] | None = None  # called whenever compiling ends and fitting begins
     on_iteration: Callable[[float], None] | None = None  # takes the lowest RMSE among the running fits
     alone: bool = False  # a single surface, which is no part of a batch
+    executor: Any = None  # whose workers fit, in place of this process
 
 
 class Entry(NamedTuple):

@@ -2,6 +2,7 @@
 
 import sys
 from pathlib import Path
+from typing import Any
 
 import click
 from tqdm import tqdm
@@ -13,7 +14,7 @@ from jaxstein.runtime.peers import Peers
 from jaxstein.store.formats import Record, to_json
 from jaxstein.store.records import BP, advice, batch_warnings, saved, warnings
 from jaxstein.workflows.config import Config
-from jaxstein.workflows.from_quotes import SUMMARY_FILES, run
+from jaxstein.workflows.from_quotes import SUMMARY_FILES, fit_quotes
 from jaxstein.workflows.history import Progress
 from jaxstein.workflows.saved_fit import FIT_FILES
 
@@ -23,14 +24,20 @@ def say(message: str) -> None:
 
 
 def calibrate_and_print(
-    quotes: Quotes, config: Config, out: Path | None, as_json: bool, memory: float | None, peers: Peers
+    quotes: Quotes,
+    config: Config,
+    out: Path | None,
+    as_json: bool,
+    memory: float | None,
+    peers: Peers,
+    executor: Any,
 ) -> bool:
     """Returns whether every fit converged."""
     display = (_SingleDisplay if len(quotes.surfaces) == 1 else _BatchDisplay)(
         out, as_json, len(quotes.surfaces), peers.count > 1
     )
     try:
-        records = run(quotes, config, out, memory, display, peers)
+        records = fit_quotes(quotes, config, out, memory, display, peers, executor)
     finally:
         display.bar.close()
     if peers.index == 0:

@@ -27,6 +27,7 @@ from jaxstein.market.read import read_quotes
 from jaxstein.market.settings import CHOICES, ReadSettings
 from jaxstein.market.timing import DAYS_A_YEAR
 from jaxstein.model.catalogue import CLOCKS, CURVES, JUMP_RATES, JUMPS, KERNELS
+from jaxstein.runtime.executors import dask_client
 from jaxstein.runtime.peers import Peers
 from jaxstein.runtime.process import configure, keep_freed_memory
 from jaxstein.runtime.star import Star
@@ -164,6 +165,7 @@ def cli() -> None:
     default=1,
     help="Split the CPU into this many devices. Rarely needed.",
 )
+@click.option("--scheduler", metavar="ADDRESS", help="Fit on the workers of a running Dask cluster.")
 @click.option("--coordinator", metavar="HOST:PORT", help="Share a batch among hosts; process 0 listens here.")
 @click.option("--processes", type=click.IntRange(1), help="With --coordinator: how many take part.")
 @click.option("--process-id", type=click.IntRange(0), help="With --coordinator: this one's number, from 0.")
@@ -178,6 +180,7 @@ def calibrate_command(
     float32: bool,
     memory: float | None,
     cpu_devices: int,
+    scheduler: str | None,
     coordinator: str | None,
     processes: int | None,
     process_id: int | None,
@@ -188,7 +191,15 @@ def calibrate_command(
 
     Several dates or files make a batch, which resumes and grows if it is run again with the same --out.
     """
-    with _peers(_given(coordinator=coordinator, processes=processes, process_id=process_id)) as peers:
+    if scheduler and (coordinator or local_devices or cpu_devices > 1):
+        raise Refusal(
+            "with --scheduler the workers fit, so --coordinator, --local-devices and --cpu-devices do not apply"
+        )
+    cluster = dask_client(scheduler) if scheduler else contextlib.nullcontext()
+    with (
+        cluster as executor,
+        _peers(_given(coordinator=coordinator, processes=processes, process_id=process_id)) as peers,
+    ):
         configure(float32, cpu_devices, local_devices)
         overrides = {
             table: _given(**{key: flags.pop(key) for key in keys}) for table, keys in _CONFIG_FLAGS.items()
@@ -200,7 +211,9 @@ def calibrate_command(
         if not files:
             say("no file given: using the built-in example, whose quotes are synthetic")
         quotes = _read(list(files) or [EXAMPLE], settings, flags)
-        converged = calibrate_and_print(quotes, settings, out, as_json, memory and memory * 2**20, peers)
+        converged = calibrate_and_print(
+            quotes, settings, out, as_json, memory and memory * 2**20, peers, executor
+        )
     return 0 if converged and not quotes.skipped else NOT_CONVERGED
 
 

@@ -138,9 +138,14 @@ def _deserialise(payload: bytes, devices: Devices) -> tuple[jax.stages.Compiled,
 @functools.cache
 def _software() -> tuple[str, ...]:
     """All else that machine code depends on. Hosts with different processors may share a home folder."""
-    sources = b"".join(path.read_bytes() for path in sorted(Path(__file__).parents[1].rglob("*.py")))
     processor = platform.machine()
     with contextlib.suppress(OSError), open("/proc/cpuinfo") as lines:
         processor += next((line for line in lines if line.startswith(("flags", "Features"))), "")
     versions = jax.__version__, jaxlib.__version__, optax.__version__, platform.python_version()
-    return *versions, hashlib.sha256(sources).hexdigest(), processor, os.environ.get("XLA_FLAGS", "")
+    return *versions, source_digest(), processor, os.environ.get("XLA_FLAGS", "")
+
+
+def source_digest() -> str:
+    """Of jaxstein's own code, whatever a system does to the ends of lines."""
+    paths = sorted(Path(__file__).parents[1].rglob("*.py"), key=lambda path: path.parts)
+    return hashlib.sha256(b"".join(path.read_bytes() for path in paths).replace(b"\r", b"")).hexdigest()

@@ -1,4 +1,4 @@
-"""Global settings, which only the command line changes."""
+"""Global settings, which only the command line and a worker's process change."""
 
 import ctypes
 import platform

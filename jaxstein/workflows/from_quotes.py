@@ -3,6 +3,7 @@
 import functools
 import os
 from pathlib import Path
+from typing import Any
 
 from jaxstein.base.messages import Refusal, warn
 from jaxstein.batch.fits import fit_surfaces
@@ -34,6 +35,7 @@ def calibrate_quotes(
     out: str | os.PathLike[str] | None = None,
     *,
     memory: float | None = None,
+    executor: Any = None,
 ) -> list[Record]:
     """Fit every surface of `quotes`, and save the results, as `jaxstein calibrate` does.
 
@@ -43,6 +45,7 @@ def calibrate_quotes(
         out: a folder for one surface's fit and report, or for the journal of several, which a later
             call resumes or adds to.
         memory: bytes of working memory per device; by default most of an accelerator's, or 1 GiB.
+        executor: a `concurrent.futures.Executor` or a Dask client, whose workers then do the fitting.
 
     Returns:
         For each surface, the dict that `fit.json` holds.
@@ -60,16 +63,29 @@ def calibrate_quotes(
             for name in settings.quotes
         ):
             warn("the config's [quotes] table is not used here: pass its keys to read_quotes")
-        records = run(quotes, settings, folder, memory, Progress(), peers)
+        records = fit_quotes(quotes, settings, folder, memory, Progress(), peers, executor)
     return list(map(saved, records))
 
 
-def run(
-    quotes: Quotes, config: Config, out: Path | None, memory: float | None, progress: Progress, peers: Peers
+def fit_quotes(
+    quotes: Quotes,
+    config: Config,
+    out: Path | None,
+    memory: float | None,
+    progress: Progress,
+    peers: Peers,
+    executor: Any,
 ) -> list[Record]:
     parts, resources = (
         quotes.parts(),
-        Resources(config.calibration["starts"], memory, checked=True, one_off=True, on_ready=progress.ready),
+        Resources(
+            config.calibration["starts"],
+            memory,
+            checked=True,
+            one_off=True,
+            on_ready=progress.ready,
+            executor=executor,
+        ),
     )
     if len(parts) > 1:
         return _batch(quotes, parts, config, out, resources, progress, peers)

@@ -44,6 +44,7 @@ def calibrate_batch(
     on_result: Callable[[Outcome], None] | None = None,
     journal: str | os.PathLike[str] | None = None,
     quote_dates: Sequence[Any] | None = None,
+    executor: Any = None,
     **options: Any,
 ) -> list[Outcome]:
     """Calibrate many surfaces, of any shapes.
@@ -63,6 +64,7 @@ def calibrate_batch(
             to a class of your own. It cannot see other changes to a function, such as to an optimiser.
         quote_dates: for the journal, a date for each surface. A date's new quotes then replace its fit, and
             `load_model` finds it.
+        executor: a `concurrent.futures.Executor` or a Dask client, whose workers then do the fitting.
         options: the keyword arguments of `calibrate`.
 
     Returns:
@@ -70,13 +72,13 @@ def calibrate_batch(
 
     Raises:
         ValueError: naming an invalid setting, a journal with other settings, or processes that disagree.
-        RuntimeError: if another process fails.
+        RuntimeError: if another process fails, or the executor breaks.
     """
     peers = jax_peers()
     with peers.together():
         chosen, resources = (
             FitSettings(**options),
-            Resources(starts, memory, devices, checked=journal is not None),
+            Resources(starts, memory, devices, checked=journal is not None, executor=executor),
         )
         if journal is None and quote_dates is not None:
             warn("quote_dates is not used: it needs a journal")
