@@ -55,6 +55,7 @@ def test_no_file_uses_the_private_members_of_another():
         used = {node.attr for node in members} | {name[-1] for name in imported(tree) if name}
         assert {name for name in used if re.match("_[^_]", name)} <= defined | {
             "_asdict",
+            "_exit",
             "_field_defaults",
             "_fields",
             "_replace",

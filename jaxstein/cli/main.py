@@ -27,10 +27,10 @@ from jaxstein.market.read import read_quotes
 from jaxstein.market.settings import CHOICES, ReadSettings
 from jaxstein.market.timing import DAYS_A_YEAR
 from jaxstein.model.catalogue import CLOCKS, CURVES, JUMP_RATES, JUMPS, KERNELS
+from jaxstein.runtime.coordinator import CoordinatedPeers
 from jaxstein.runtime.executors import dask_client
 from jaxstein.runtime.peers import Peers
 from jaxstein.runtime.process import configure, keep_freed_memory
-from jaxstein.runtime.star import Star
 from jaxstein.store.formats import iso_date
 from jaxstein.store.outputs import to_csv
 from jaxstein.workflows import prices
@@ -235,8 +235,8 @@ def _peers(cluster: dict[str, Any]) -> Iterator[Peers]:
         return
     if len(cluster) < 3 or cluster["process_id"] >= cluster["processes"]:
         raise Refusal("give --coordinator HOST:PORT, --processes and a --process-id below it, all together")
-    with contextlib.closing(Star(*cluster.values())) as star, star.together():
-        yield star
+    with contextlib.closing(CoordinatedPeers(*cluster.values())) as peers, peers.together():
+        yield peers
 
 
 @cli.command("quotes")

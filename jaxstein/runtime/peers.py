@@ -13,7 +13,7 @@ from jaxstein.base.messages import Refusal
 Item = TypeVar("Item")
 
 # A wait that runs out is begun again, so this only sets how soon an interrupt is seen.
-_WAIT_MS = 2000
+_WAIT_MS = 500
 _rounds = itertools.count()
 
 
@@ -48,7 +48,10 @@ class Peers:
         except PeerError:
             raise
         except BaseException as error:
-            self.report(str(error) or type(error).__name__, isinstance(error, Refusal | OSError))
+            self.report(
+                f"process {self.index} stopped: {str(error) or type(error).__name__}",
+                isinstance(error, Refusal | OSError),
+            )
             raise
 
     def share(self, items: Sequence[Item]) -> Sequence[Item]:
@@ -70,7 +73,7 @@ class JaxPeers(Peers):
     def __init__(self) -> None:
         from jax._src.distributed import global_state
 
-        self.index, self.count = jax.process_index(), jax.process_count()
+        self.index, self.count = global_state.process_id, global_state.num_processes
         self._store: Any = global_state.client
         self._batch, self._round = f"jaxstein/{next(_rounds)}", 0
 
@@ -94,8 +97,7 @@ class JaxPeers(Peers):
             raise PeerError(*json.loads(failure))
 
     def report(self, message: str, refused: bool) -> None:
-        failure = json.dumps([f"process {self.index} stopped: {message}", refused])
-        self._store.key_value_set(f"{self._batch}/failed/{self.index}", failure)
+        self._store.key_value_set(f"{self._batch}/failed/{self.index}", json.dumps([message, refused]))
 
 
 def jax_peers() -> Peers:

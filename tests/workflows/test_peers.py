@@ -2,6 +2,7 @@
 
 import json
 import signal
+import socket
 import subprocess
 import sys
 import time
@@ -91,3 +92,13 @@ def test_the_library_waits_for_a_slow_process_with_other_devices():
     assert first[:2] == second[:2] and first[0] == 0, first[2] + second[2]
     message, *rmse = json.loads(first[1])
     assert "different quotes" in message and len(set(rmse)) == 4
+
+
+def test_one_that_never_joins_and_a_port_in_use_are_bad_input(command, monkeypatch):
+    monkeypatch.setattr("jaxstein.runtime.coordinator._JOINING", 1)
+    address = free_address()
+    status, _, err = command("calibrate", "--coordinator", address, "--processes", 2, "--process-id", 0)
+    assert status == 2 and "not all 2 processes joined" in err
+    with socket.create_server(("127.0.0.1", int(address.partition(":")[2]))):
+        status, _, err = command("calibrate", "--coordinator", address, "--processes", 2, "--process-id", 0)
+    assert status == 2 and "in use" in err
