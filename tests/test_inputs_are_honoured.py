@@ -130,7 +130,6 @@ def test_a_heavy_column_gives_the_exact_fit_or_a_truthful_status(weight):
         np.where(np.arange(8) == 4, weight, 1.0),
     )
     fit = js.calibrate(js.initial_model(quotes), quotes)
-    print(fit.rmse, fit.status, fit.iterations)
     assert fit.converged == (fit.rmse < BP) and (fit.converged or weight > 1e6)
 
 

@@ -111,7 +111,7 @@ def _fit_on_workers(
 ) -> Iterator[tuple[Outcome, float]]:
     """A model travels as its numbers. Its classes go once, in a parcel, and never come back."""
     parcels: dict[Any, Parcel] = {}
-    structures = {}
+    structures: dict[int, Any] = {}
 
     def items() -> Iterator[tuple[Any, ...]]:
         for position, surface, start in posed:

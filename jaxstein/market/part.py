@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxstein.base.messages import Refusal
 from jaxstein.calibration.surface import Surface
 from jaxstein.market.settings import QuoteError
 

@@ -39,7 +39,7 @@ def _keys(model: SteinStein) -> list[str]:
 
 def with_plain_parameters(like: SteinStein, values: Mapping[str, Any], dtype: Any) -> SteinStein:
     """The inverse of `plain_parameters`, for any kind of model. Raises `Refusal` if the values are of another."""
-    found = []
+    found: list[Any] = []
     for key, own in zip(_keys(like), parameters(like).values(), strict=True):
         if key not in values:
             raise Refusal(f"it has no parameter {key}")
