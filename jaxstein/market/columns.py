@@ -1,5 +1,6 @@
 """What a column's name means. Names are compared without case, spaces or punctuation."""
 
+import functools
 import re
 import unicodedata
 from collections.abc import Mapping, Sequence
@@ -69,10 +70,15 @@ class Column(NamedTuple):
 
 def normalise(name: Any) -> str:
     """Also drops a unit in parentheses, and the ".1" that pandas adds to a repeated name."""
+    return "".join(_words(str(name)))
+
+
+@functools.lru_cache(maxsize=4096)
+def _words(name: str) -> tuple[str, ...]:
     text = re.sub(
-        r"(?<=\w)\s*(\(.*\)|\[.*\])\s*$|(?<=\D)\.\d$", "", unicodedata.normalize("NFKC", str(name)).strip()
+        r"(?<=\w)\s*(\(.*\)|\[.*\])\s*$|(?<=\D)\.\d$", "", unicodedata.normalize("NFKC", name).strip()
     )
-    return re.sub(r"[\W_]", "", text.casefold())
+    return tuple(re.findall(r"[^\W_]+", text.casefold()))
 
 
 def recognise(header: Sequence[Any], mapping: Mapping[str, str]) -> list[Column]:

@@ -85,7 +85,11 @@ def _candidate(
     ignored: Collection[str],
 ) -> Header:
     columns = [column for column in recognise(cells, settings.columns) if column.name not in ignored]
-    if any(column.meaning in VALUES for column in columns) or len(columns) > 1:
+    # In a row of quotes, "call" looks like the name of a column of prices. Reading beneath each would be slow.
+    is_quote = sum(map(_starts_with_digit, cells)) > len(columns) + 1 and not any(
+        c.side is None for c in columns
+    )
+    if not is_quote and (any(column.meaning in VALUES for column in columns) or len(columns) > 1):
         columns = _by_values(cells, columns, below)
     header = Header(reading, number, cells, columns, [])
     if header.meanings & set(VALUES):
@@ -101,6 +105,10 @@ def _candidate(
     )
     named = by_strike != bool(header.meanings & set(TIMES))
     return header._replace(grid=grid) if len(grid) >= 2 and (named or corner) else header
+
+
+def _starts_with_digit(cell: Any) -> bool:
+    return str(cell)[:1].isdigit()
 
 
 def _by_values(cells: list[Any], columns: list[Column], below: list[list[Any]]) -> list[Column]:

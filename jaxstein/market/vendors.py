@@ -1,6 +1,7 @@
 """What is particular to each vendor. To add one, add an entry to `VENDORS`."""
 
 import datetime
+import functools
 import re
 from collections.abc import Callable
 from typing import NamedTuple
@@ -26,6 +27,7 @@ class Vendor(NamedTuple):
     title: str | None = None
 
 
+@functools.lru_cache(maxsize=4096)
 def _day(text: str, form: str) -> np.datetime64:
     return np.datetime64(datetime.datetime.strptime(text, form), "s")
 
@@ -35,7 +37,7 @@ def _plain_strike(root: str, date: str, side: str, strike: str) -> Contract:
 
 
 def _occ(root: str, date: str, side: str, strike: str) -> Contract:
-    return _plain_strike(root, date, side, strike)._replace(strike=int(strike) / 1000)
+    return Contract(root, _day("20" + date, "%Y%m%d"), float(side == "c"), int(strike) / 1000)
 
 
 def _old_cboe(root: str, year: str, day: str, letter: str, strike: str) -> Contract:
@@ -105,6 +107,8 @@ VENDORS = {
 _SYMBOLS = [(re.compile(vendor.symbol[0]), vendor.symbol[1]) for vendor in VENDORS.values() if vendor.symbol]
 
 
+# The daily files of a history repeat their symbols.
+@functools.lru_cache(maxsize=2**15)
 def decode(symbol: object) -> Contract | None:
     for pattern, contract in _SYMBOLS:
         if match := pattern.fullmatch(str(symbol)):
