@@ -31,6 +31,7 @@ BENCHMARKS = {
         domain.sweep_jumps,
         domain.sweep_products,
         scaling.cost,
+        scaling.daily_files,
         scaling.reading,
         fits.jumps,
         fits.chains,
@@ -49,7 +50,7 @@ def main() -> None:
     arguments = parser.parse_args()
     if unknown := set(arguments.names) - set(BENCHMARKS):
         parser.error(f"no benchmark {unknown.pop()!r}")
-    logging.getLogger("jaxstein").setLevel(logging.ERROR)
+    logging.disable(logging.WARNING)
     prepare()
     for name in arguments.names or BENCHMARKS:
         print(f"\n## {name}: {BENCHMARKS[name].__doc__}", flush=True)

@@ -57,6 +57,8 @@ _READ_FLAGS: dict[str, tuple[Any, str]] = {
     "rate_unit": (str, "Of the file's rates."),
     "maturity_unit": (str, "Of the file's maturity column."),
     "values": (str, "What the bid, ask or price columns hold."),
+    "strike_scale": (float, "Multiplies the file's strikes, as 0.001 does for thousandths."),
+    "price_scale": (float, "Multiplies the options' prices, as 0.01 does for cents."),
     "underlying": (str, "Picks one, in a file with several."),
     "sheet": (str, "Picks one sheet of a workbook, or one file of an archive."),
     "style": (str, "american takes out the premium for early exercise.  [default: as the file says]"),
@@ -82,9 +84,22 @@ _skip_option = click.option(
 )
 
 
-_column_option = click.option(
-    "--column", metavar="MEANING=HEADER", multiple=True, help="Names a column, as in strike=Basispreis."
-)
+def _column_options(command: Any) -> Any:
+    command = click.option(
+        "--ignore-column", metavar="HEADER", multiple=True, help="Reads the file as if it had no such column."
+    )(command)
+    return click.option(
+        "--column", metavar="MEANING=HEADER", multiple=True, help="Names a column, as in strike=Basispreis."
+    )(command)
+
+
+def _column_settings(flags: dict[str, Any], config: dict[str, Any]) -> dict[str, Any]:
+    """Takes those two flags out of `flags`. They add to the config's."""
+    pairs = [text.split("=", 1) for text in flags.pop("column")]
+    if any(len(pair) != 2 for pair in pairs):
+        raise Refusal("--column takes MEANING=HEADER, as in --column strike=Basispreis")
+    ignored = [*config.get("ignore_columns", []), *flags.pop("ignore_column")]
+    return {"columns": config.get("columns", {}) | dict(pairs), "ignore_columns": ignored}
 
 
 def _read_options(*names: str) -> Callable[[Any], Any]:
@@ -103,10 +118,7 @@ def _given(**flags: Any) -> dict[str, Any]:
 
 
 def _read(paths: list[Path], config: Config, flags: dict[str, Any]) -> Quotes:
-    pairs = [text.split("=", 1) for text in flags.pop("column")]
-    if any(len(pair) != 2 for pair in pairs):
-        raise Refusal("--column takes MEANING=HEADER, as in --column strike=Basispreis")
-    columns = {"columns": config.quotes.get("columns", {}) | dict(pairs)}
+    columns = _column_settings(flags, config.quotes)
     quotes = read_quotes(paths, **config.quotes | _given(**flags) | columns)
     surfaces = f" in {len(quotes.surfaces)} surfaces" if len(quotes.surfaces) > 1 else ""
     dropped = ", ".join(f"{count} {reason}" for reason, count in quotes.drop_counts.items())
@@ -152,7 +164,7 @@ def cli() -> None:
 @_size_option
 @_read_options()
 @_skip_option
-@_column_option
+@_column_options
 @click.option("--float32", is_flag=True, help="Compute in single precision.")
 @click.option(
     "--memory",
@@ -244,7 +256,7 @@ def _peers(cluster: dict[str, Any]) -> Iterator[Peers]:
 @_config_option
 @_read_options()
 @_skip_option
-@_column_option
+@_column_options
 def quotes_command(files: tuple[Path, ...], config: Path | None, **flags: Any) -> int:
     """Print the cleaned quotes as CSV, which `calibrate` reads back."""
     configure()
@@ -289,6 +301,7 @@ class _NumberLists(click.Command):
 @click.option("--json", "as_json", is_flag=True, help="Print one JSON object per option instead of CSV.")
 @_size_option
 @_read_options("decimal", "maturity_unit", "date_order", "rate_unit")
+@_column_options
 def price_command(
     source: Path,
     contracts: Path | None,
@@ -306,14 +319,16 @@ def price_command(
     configure()
     notes: list[str] = []
     market = _given(**{name: flags.pop(name) for name in ("forward", "discount", "spot", "rate", "dividend")})
+    columns = _column_settings(flags, {})
     if contracts and not (strike or maturity or expiry):
-        options = read_contracts(contracts, ReadSettings(**flags), notes.append)
+        options = read_contracts(contracts, ReadSettings(**flags, **columns), notes.append)
     elif strike and bool(maturity) != bool(expiry) and not contracts:
         options = _every_pair(strike, maturity, expiry)
         if maturity and flags.pop("maturity_unit") == "days":
             options["maturity"] /= DAYS_A_YEAR
         if market.keys() & {"rate", "dividend"} and flags.pop("rate_unit") == "percent":
             market |= {name: market[name] / 100 for name in market.keys() & {"rate", "dividend"}}
+        flags |= {name.removesuffix("s"): value or None for name, value in columns.items()}
         notes += [f"warning: --{name.replace('_', '-')} is not used here" for name in _given(**flags)]
     else:
         raise Refusal("give --strike with --maturity or --expiry, or else a file of contracts")

@@ -2,6 +2,7 @@
 
 import contextlib
 import datetime
+import functools
 import numbers
 import re
 import unicodedata
@@ -24,7 +25,8 @@ _NUMBER = {
                      rf"([{mark}]\d*)?(e[+-]?\d+)?")
     for name, mark, group in (("point", ".", ","), ("comma", ",", "."))
 }  # fmt: skip
-_PLAIN_NUMBER = re.compile(r"-?[0-9]{1,20}(?:\.[0-9]*)?")
+_PLAIN_NUMBERS = re.compile(r"(?:(?:-?[0-9]{1,20}+(?:\.[0-9]*+)?(?:e[-+]?[0-9]{1,2})?)?\0)*+")
+_EPOCH_DIGITS = 10, 13, 16, 19
 _SHORT_DATE = re.compile(r"(\d{1,2})([./-]) ?(\d{1,2})\2 ?(\d{4}|\d{2})\b(.*)")
 _MONTH = "jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec"
 _TENOR = re.compile(r"(\d+(?:[.,]\d+)?) ?(d|w|m|y)(?:ays?|eeks?|k|onths?|o|ears?|r)?")
@@ -49,16 +51,9 @@ class Cells(NamedTuple):
     def distinct(self) -> list[Any]:
         return [cell for cell in map(clean, pd.unique(self.values)) if cell is not None]
 
-    def convert(
-        self, parse: Parser, kind: str, missing: Any, dtype: Any, parse_plain: Parser | None = None
-    ) -> np.ndarray:
-        """`parse` once per distinct cell. It raises `ValueError` on one that is not of this kind.
-
-        `parse_plain` takes its place if every cell is a plain number.
-        """
+    def convert(self, parse: Parser, kind: str, missing: Any, dtype: Any) -> np.ndarray:
+        """`parse` once per distinct cell. It raises `ValueError` on one that is not of this kind."""
         codes, uniques = pd.factorize(self.values, use_na_sentinel=False)
-        if parse_plain and _are_plain(uniques):
-            return np.fromiter(map(parse_plain, uniques), dtype)[codes]
         parsed = []
         for code, cell in enumerate(uniques):
             try:
@@ -73,21 +68,25 @@ class Cells(NamedTuple):
         return self.convert(str, "text", "", object)
 
     def percent_signs(self) -> np.ndarray:
-        def has_sign(cell: Any) -> bool:
-            return isinstance(cell, str) and "%" in cell
+        if self.is_plain():
+            return np.zeros(len(self.values), bool)
+        return self.convert(lambda cell: isinstance(cell, str) and "%" in cell, "text", False, bool)
 
-        return self.convert(has_sign, "text", False, bool, has_sign)
-
-
-def _are_plain(cells: np.ndarray) -> bool:
-    """Is each the text of a number such as -12.5? Most large files have only those, which need no cleaning."""
-    return set(map(type, cells)) == {str} and all(map(_PLAIN_NUMBER.fullmatch, cells))
+    def is_plain(self) -> bool:
+        """Is each cell empty, or the text of a number such as -12.5? Those need no cleaning, and most files have no others."""
+        try:
+            return bool(_PLAIN_NUMBERS.fullmatch("\0".join(self.values.tolist()) + "\0"))
+        except TypeError:
+            return False
 
 
 def clean(cell: Any) -> Any:
     """Text trimmed and in lower case; None for a missing value."""
-    if not isinstance(cell, str):
-        return cell
+    return _clean_text(cell) if isinstance(cell, str) else cell
+
+
+@functools.lru_cache(maxsize=2**15)
+def _clean_text(cell: str) -> str | None:
     text = cell.strip() if cell.isascii() and "\x1a" not in cell else _plain(cell).strip()
     if text[:1] in "=\"'" and (match := _DECORATION.match(text)):
         text = (match[1] or match[2] or "").strip()
@@ -134,10 +133,12 @@ def is_date(cell: Any) -> bool:
     return bool(named or _SHORT_DATE.match(cell) or re.match(r"\d{4}([./-])\d{1,2}\1\d{1,2}|\d{8}t", cell))
 
 
-def decimal_mark(columns: Iterable[Cells], delimiter: str, settings: ReadSettings, note: Note) -> str:
+def decimal_mark(columns: list[Cells], delimiter: str, settings: ReadSettings, note: Note) -> str:
     """The mark that most of the first telling numbers need. A number that disagrees fails later, by line."""
     if settings.decimal:
         return settings.decimal
+    if delimiter == "," and all(column.is_plain() for column in columns):
+        return "point"
     votes, doubtful = {"point": 0, "comma": 0}, None
     for column in columns:
         telling = 0
@@ -188,7 +189,9 @@ def _with_mark(column: Cells, mark: str) -> np.ndarray:
 
     if mark == "comma":
         return column.convert(parse, "a number with a decimal comma", np.nan, float)
-    return column.convert(parse, "a number", np.nan, float, parse_plain=float)
+    if column.is_plain():
+        return np.where(column.values == "", "nan", column.values).astype(float)
+    return column.convert(parse, "a number", np.nan, float)
 
 
 def tenor_years(column: Cells) -> np.ndarray:
@@ -202,7 +205,13 @@ def tenor_years(column: Cells) -> np.ndarray:
 
 def date_order(columns: Iterable[Cells], settings: ReadSettings, note: Note) -> str:
     """The order of the fields in dates like 03/04/2023, from all of a file's dates together."""
-    texts = (cell for column in columns for cell in column.distinct() if isinstance(cell, str))
+    texts = (
+        cell
+        for column in columns
+        if not column.is_plain()
+        for cell in column.distinct()
+        if isinstance(cell, str)
+    )
     dates = [match for text in texts if (match := _SHORT_DATE.match(text))]
     if settings.date_order or not dates:
         return settings.date_order or "dmy"
@@ -221,11 +230,17 @@ def date_order(columns: Iterable[Cells], settings: ReadSettings, note: Note) -> 
 
 
 def to_dates(column: Cells, order: str, utc: bool = False) -> np.ndarray:
+    if column.is_plain() and all(
+        len(cell) in _EPOCH_DIGITS and cell.isdigit() and cell < "7" for cell in column.values
+    ):
+        # Each row may have a time of its own. Its first ten digits are the seconds since 1970.
+        return np.array([int(cell[:10]) for cell in column.values]).astype("datetime64[s]")
     return column.convert(
         lambda cell: parse_date(cell, order, utc), "a date", np.datetime64("NaT", "s"), "datetime64[s]"
     )
 
 
+@functools.lru_cache(maxsize=2**15, typed=True)
 def parse_date(cell: Any, order: str, utc: bool = False) -> np.datetime64:
     """The date and time on the clock that the cell uses, or in UTC."""
     if is_number(cell):

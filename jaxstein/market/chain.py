@@ -1,11 +1,12 @@
 """From columns of cells to a chain: one typed row per option, in years, decimals and currency."""
 
 import re
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from jaxstein.market.cells import Cells, decimal_mark, to_numbers
+from jaxstein.market.cells import CellError, Cells, decimal_mark, to_numbers
 from jaxstein.market.columns import normalise
 from jaxstein.market.headers import STRIKES
 from jaxstein.market.instruments import SIDE_LETTER, decode_symbols, identify, one_underlying, read_sides
@@ -17,37 +18,67 @@ from jaxstein.market.timing import read_times, sort_time_columns
 PRICES = ("bid", "ask", "price")
 VOLS = ("bid_vol", "ask_vol", "implied_vol")
 _MARKET = ("forward", "spot", "rate", "dividend", "discount", "weight")
+_RATES = ("rate", "dividend")
 
 
 def build_chain(table: Table, settings: ReadSettings, note: Note) -> pd.DataFrame:
     cells = table.cells
     sort_time_columns(cells)
     symbols = decode_symbols(cells["symbol"]) if "symbol" in cells else None
-    sides = read_sides(cells, symbols)
+    try:
+        sides, unknown_words = read_sides(cells, symbols), None
+    except CellError as error:
+        sides, unknown_words = np.nan, error
     if "strike" in cells:
         cells["strike"] = _without_side_letter(cells["strike"])
     numeric = [cells[name] for name in (*STRIKES, "maturity", *PRICES, *VOLS, *_MARKET) if name in cells]
     mark = decimal_mark(numeric, table.delimiter, settings, note)
-    chain = read_times(table, symbols, mark, settings, note)
-    chain[[*PRICES, *VOLS, *_MARKET]] = np.nan
-    chain["line"], chain["strike"] = row_lines(cells), _strikes(cells, symbols, mark)
+    given = {name: to_numbers(cells[name], mark) for name in _MARKET if name in cells}
+    rates = {
+        name: decimal_rates(cells[name], given[name], settings, note) for name in _RATES if name in given
+    }
+    chain = pd.DataFrame(
+        read_times(table, symbols, mark, settings, note)
+        | dict.fromkeys([*PRICES, *VOLS, *_MARKET], np.nan)
+        | given
+        | rates
+        | {
+            "line": row_lines(cells),
+            "strike": _strikes(cells, symbols, mark) * (settings.strike_scale or 1.0),
+        }
+        | {"doubtful_rate": _doubtful_rates(given, rates, settings)}
+    )
+    if unknown_words:
+        sides = _sides_by_shape(chain, cells, mark, unknown_words, note)
     chain["is_call"] = _sides_from_labels(table) if np.isnan(sides).all() else sides
     identify(chain, cells, symbols)
-    for name in _MARKET:
-        if name in cells:
-            values = to_numbers(cells[name], mark)
-            chain[name] = (
-                decimal_rates(cells[name], values, settings, note) if name in ("rate", "dividend") else values
-            )
     marked = "style" in cells and cells["style"].convert(
         lambda cell: str(cell)[0] == "a", "text", False, bool
     )
     chain["american"] = marked if settings.style is None else settings.style == "american"
 
-    _read_values(chain, cells, mark, settings, note)
-    _rescale_strikes(chain, cells, settings, note)
-    _convert_coin_prices(chain, table, note)
+    _read_values(chain, table, mark, settings, note)
+    if settings.strike_scale is None:
+        _rescale_strikes(chain, cells, settings, note)
+    if settings.price_scale is None:
+        _convert_coin_prices(chain, table, note)
+    else:
+        chain[list(PRICES)] *= settings.price_scale
+    if chain.price.notna().any():
+        _mark_untraded(chain, table, note)
     return chain
+
+
+def _doubtful_rates(
+    written: dict[str, np.ndarray], rates: dict[str, np.ndarray], settings: ReadSettings
+) -> Any:
+    """The larger of each row's rate and yield, of those that were taken as decimals for want of any sign."""
+    in_use = [
+        name for name in rates if settings.rate_unit is None and (name != "rate" or settings.rate is None)
+    ]
+    return np.max(
+        [np.abs(np.where(rates[name] == written[name], rates[name], 0.0)) for name in in_use] or [0.0], axis=0
+    )
 
 
 def _strikes(cells: dict[str, Cells], symbols: pd.DataFrame | None, mark: str) -> np.ndarray:
@@ -67,21 +98,59 @@ def _without_side_letter(column: Cells) -> Cells:
     return column._replace(values=column.convert(bare, "a strike", "", object))
 
 
+def _sides_by_shape(
+    chain: pd.DataFrame, cells: dict[str, Cells], mark: str, error: CellError, note: Note
+) -> np.ndarray:
+    """For two words that are not both known: a call's price falls with the strike. Without prices, by their initials."""
+    words = pd.Series(cells["type"].text())
+    if len(kinds := sorted(set(words) - {""})) != 2:
+        raise error
+    is_call = {word: word[0] == "c" for word in kinds if word[0] in "cp"}
+    if prices := next((cells[name] for name in PRICES[::-1] if name in cells), None):
+        frame = (
+            chain.assign(word=words, value=to_numbers(prices, mark)).query("value > 0").sort_values("strike")
+        )
+        moves = np.sign(frame.groupby(["word", "quote_date", "maturity"], dropna=False).value.diff())
+        trends = moves[moves != 0].groupby(frame.word).mean()
+        is_call = {word: trend < 0 for word, trend in trends.items() if abs(trend) > 0.5}
+    if sorted(is_call.values()) != [False, True]:
+        raise error
+    call, put = sorted(is_call, key=is_call.__getitem__, reverse=True)
+    note(f"in column {cells['type'].name!r}, took {call!r} for a call and {put!r} for a put")
+    return words.map(is_call).to_numpy(float)
+
+
+def _mark_untraded(chain: pd.DataFrame, table: Table, note: Note) -> None:
+    """A last or settlement price of an option that did not trade is old, or comes from the exchange's own formula."""
+    cells = table.cells
+    if re.search("mid|mark(?!et)", normalise(cells["price"].name)) or "volume" not in cells:
+        return
+    traded = cells["volume"].convert(
+        lambda cell: bool(re.search("[1-9]", str(cell))), "a volume", False, bool
+    )
+    table.consulted.add("volume")
+    if not traded.any():
+        note(f"warning: by column {cells['volume'].name!r} no option traded, so the prices may be old")
+    else:
+        chain.loc[~traded & (chain.price > 0) & (chain.reason == ""), "reason"] = "did not trade"
+
+
 def _sides_from_labels(table: Table) -> np.ndarray | float:
     """From sheets, sections or keys that say "calls" or "puts"."""
 
     def side(text: object) -> float:
-        words = set(re.findall(r"(?<![a-z])(call|put)(?:s?(?![a-z])|exp)", str(text)))
-        return float("call" in words) if len(words) == 1 else np.nan
+        initials = {
+            word[0] for word in re.findall(r"(?<![a-z])(call|put|ce|pe)(?:s?(?![a-z])|exp)", str(text))
+        }
+        return float("c" in initials) if len(initials) == 1 else np.nan
 
     found = (label.convert(side, "text", np.nan, float) for label in table.labels)
     return next((sides for sides in found if not np.isnan(sides).any()), np.nan)
 
 
-def _read_values(
-    chain: pd.DataFrame, cells: dict[str, Cells], mark: str, settings: ReadSettings, note: Note
-) -> None:
+def _read_values(chain: pd.DataFrame, table: Table, mark: str, settings: ReadSettings, note: Note) -> None:
     """Fill in the prices if there are any, and otherwise the volatilities."""
+    cells = table.cells
     has_vols = "implied_vol" in cells or cells.keys() >= {"bid_vol", "ask_vol"}
     typed = chain.is_call.notna().any()
     names = (
@@ -100,14 +169,20 @@ def _read_values(
             )
         if kind != "volatilities":
             chain[list(values)] = np.column_stack(list(values.values()))
+            table.consulted.update(values)
             if not typed:
                 chain["is_call"] = float(kind == "call prices")
             return
         if not has_vols:
+            table.consulted.update(names)
             cells = {VOLS[PRICES.index(name)]: cells[name] for name in names}
     elif not has_vols:
-        raise QuoteError("a column of bids needs one of asks beside it, and the other way round")
+        raise QuoteError(
+            "a column of bids needs one of asks beside it, and the other way round: "
+            "--column ask=HEADER or bid=HEADER names it"
+        )
     columns = {name: cells[name] for name in VOLS if name in cells}
+    table.consulted.update(columns.keys() & table.cells.keys())
     for name, vols in _vols(columns, mark, settings, note).items():
         chain[name] = vols
 
@@ -217,12 +292,15 @@ def _rescale_strikes(
 
 def _convert_coin_prices(chain: pd.DataFrame, table: Table, note: Note) -> None:
     """Deribit quotes in coins, and its `underlying_price` is the forward."""
-    level = chain.forward.fillna(chain.spot)
-    prices = chain.ask.where(chain.ask > 0).fillna(chain.price)
-    moneyness = (level - chain.strike) / level * (2 * chain.is_call - 1)
-    near = moneyness > (0.01 if (moneyness > 0.01).any() else -0.05)
-    # In currency, an option in the money is worth at least about its intrinsic value.
-    worth = (prices / (level * moneyness.abs().clip(0.01)))[near]
+    forward, spot, ask, price, strike, is_call = (
+        chain[name].to_numpy() for name in ("forward", "spot", "ask", "price", "strike", "is_call")
+    )
+    level, prices = np.where(np.isnan(forward), spot, forward), np.where(ask > 0, ask, price)
+    with np.errstate(all="ignore"):
+        moneyness = (level - strike) / level * (2 * is_call - 1)
+        near = moneyness > (0.01 if (moneyness > 0.01).any() else -0.05)
+        # In currency, an option in the money is worth at least about its intrinsic value.
+        worth = (prices / (level * np.abs(moneyness).clip(0.01)))[near]
     if _median(level) > 20 and _median(prices) < 3 and _median(worth) < 0.02:
         note("prices are in coins; multiplied by each row's underlying price, which is the forward")
         for name in PRICES:
@@ -233,9 +311,10 @@ def _convert_coin_prices(chain: pd.DataFrame, table: Table, note: Note) -> None:
         chain["forward"] = level
 
 
-def _median(values: pd.Series) -> float:
-    """Without the warning that pandas 2.2 gives when all are missing."""
-    return float(values.median()) if values.notna().any() else np.nan
+def _median(values: pd.Series | np.ndarray) -> float:
+    """Of those that are known, or NaN."""
+    known = np.asarray(values)[~np.isnan(np.asarray(values))]
+    return float(np.median(known)) if known.size else np.nan
 
 
 def select(chain: pd.DataFrame, settings: ReadSettings) -> pd.DataFrame:

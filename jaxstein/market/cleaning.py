@@ -6,7 +6,7 @@ import jax
 import numpy as np
 import pandas as pd
 
-from jaxstein.market import units
+from jaxstein.market import judging, units
 from jaxstein.market.forwards import fill_forwards
 from jaxstein.market.settings import QuoteError, ReadSettings
 from jaxstein.market.sheets import Note
@@ -42,6 +42,7 @@ def clean(chain: pd.DataFrame, settings: ReadSettings, note: Note) -> pd.DataFra
         "not positive",
         (chain[["strike", "forward", "spot", "discount"]] <= 0).any(axis=1) | (chain.weight < 0),
     )
+    judging.merge_close_maturities(chain, note)
     drop("duplicate", _other_series(kept(), (single > 0) | (bid > 0)))
     drop("zero bid", (single == 0) | (single.isna() & ~(bid > 0) & (bid.notna() | ask.notna())))
     drop("no quote", single.isna() & ~(ask > 0))
@@ -85,6 +86,7 @@ def clean(chain: pd.DataFrame, settings: ReadSettings, note: Note) -> pd.DataFra
     d1 = np.log(live.forward / live.strike) / deviation + deviation / 2
     drop("filtered by delta", (d1 < _quantile(settings.min_delta)) | (d1 > _quantile(settings.max_delta)))
     drop("zero weight", chain.weight == 0)
+    judging.warn_of_zigzags(kept(), note)
     return chain
 
 

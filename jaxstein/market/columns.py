@@ -20,8 +20,8 @@ MEANINGS = {
     "strike": "strike strikeprice strikes strikepr exerciseprice k",
     "type": "optiontype cpflag callput putcall cp pc right optiontyp opttype iscall type kind flag side",
     "symbol": "contractsymbol optionsymbol instrumentname contractname optionroot contract instrument symbol",
-    "series": "root",
-    "morning": "settlementtype settlementtime",
+    "series": "root series",
+    "morning": "settlementtype settlementtime morning",
     "instrument": "instrumenttype securitytype",
     "moneyness": "moneyness",
     "log_moneyness": "logmoneyness",
@@ -40,11 +40,13 @@ MEANINGS = {
     "dividend": "dividendyield divyield dividend dividendrate q",
     "discount": "discount discountfactor df",
     "style": "exercisestyle style exercisetype exercise",
-    "last_trade": "lasttradedate lasttradetime lasttradedatetime",
+    "last_trade": "lasttradedate lasttradetime lasttradedatetime lasttrade",
+    "volume": "volume tradedvolume totalvolume tradevolume dayvolume contracts contractstraded",
     "weight": "weight",
 }
 VALUES = ("bid", "ask", "price", "implied_vol", "bid_vol", "ask_vol")
 TIMES = ("expiry", "maturity", "days")
+_IN_ARRAYS = (*VALUES, *TIMES, "strike", "forward", "discount")
 SIDES = {"call": ("calls", "call", "ce", "c"), "put": ("puts", "put", "pe", "p")}
 
 _RANKS = {
@@ -86,17 +88,28 @@ def recognise(header: Sequence[Any], mapping: Mapping[str, str]) -> list[Column]
     mapped = {normalise(name) or name: meaning for meaning, name in mapping.items()}
     columns = []
     for position, name in enumerate(header):
-        if (meaning := mapped.get(normalise(name) or name)) is not None:
+        if not mapped and str(name)[:1].isdigit():
+            continue
+        if mapped and (meaning := mapped.get(normalise(name) or name)) is not None:
             side, _, rest = meaning.partition("_")
             found = (rest, side, -1) if side in SIDES else (meaning, None, -1)
             columns.append(Column(position, str(name).strip(), *found))
-        elif known := _look_up(normalise(name)):
+        elif (known := _look_up(normalise(name))) and _is_sure(name, known[1], header):
             if known[0] == "maturity" and re.search(r"[(\[].*day", str(name), re.IGNORECASE):
                 known = ("days", *known[1:])
             columns.append(Column(position, str(name).strip(), *known))
     return columns
 
 
+def _is_sure(name: Any, side: str | None, header: Sequence[Any]) -> bool:
+    """A single letter marks a side only if it stands apart, as in C_IV, or if the other side has a column too."""
+    words = _words(str(name))
+    if side is None or {words[0], words[-1]} & set(SIDES[side]) or SIDES[side][1] in normalise(name):
+        return True
+    return any((other := _look_up(normalise(cell))) and other[1] not in (None, side) for cell in header)
+
+
+@functools.lru_cache(maxsize=4096)
 def _look_up(key: str) -> tuple[str, str | None, int] | None:
     if key in _RANKS:
         return _RANKS[key][0], None, _RANKS[key][1]
@@ -105,6 +118,10 @@ def _look_up(key: str) -> tuple[str, str | None, int] | None:
             # Cboe's "Calls" holds symbols; a plain "call" holds prices.
             return ("symbol" if key == marks[0] else "price"), side, 99
         for rest in (part for mark in marks for part in (key.removeprefix(mark), key.removesuffix(mark))):
-            if rest in _RANKS and _RANKS[rest][0] in (*VALUES, "symbol"):
+            if rest in _RANKS and _RANKS[rest][0] in (*VALUES, "symbol", "volume"):
                 return _RANKS[rest][0], side, _RANKS[rest][1]
+    # Arrays have names in the plural. Any name in the singular goes first.
+    singular = key.removesuffix("ies") + "y" if key.endswith("ies") else key.removesuffix("s")
+    if len(singular) > 1 and singular in _RANKS and _RANKS[singular][0] in _IN_ARRAYS:
+        return _RANKS[singular][0], None, 90 + _RANKS[singular][1]
     return None

@@ -11,6 +11,10 @@ from jaxstein.market.sheets import Note
 _JUMP = 0.005
 # A rate is off by this much, and by this many of its standard errors.
 _RATE_GAP, _ERRORS = 0.01, 4
+# Few markets have a higher rate than this, and many have had one as low in percent.
+_HIGH_RATE = 0.075
+# Early exercise is looked for in so many surfaces, and at so many of each one's longest expiries.
+_SURFACES_TESTED, _EXPIRIES_TESTED = 3, 3
 _EXPIRY = ["surface", "maturity"]
 
 
@@ -20,6 +24,8 @@ def fill_forwards(
     """Set `forward` and `discount` where they can be known. Only `usable` rows enter parity."""
     spot = chain.spot if settings.spot is None else pd.Series(settings.spot, chain.index)
     rate = chain.rate if settings.rate is None else pd.Series(settings.rate, chain.index)
+    if settings.rate is not None and chain.discount.notna().all():
+        note("warning: --rate is not used: the file gives the discount factors")
     chain["discount"] = chain.discount.fillna(np.exp(-rate * chain.maturity))
     priced = usable & chain.mid.notna()
     if settings.forward_from == "parity":
@@ -51,12 +57,14 @@ def fill_forwards(
     carried = (spot * np.exp(-chain.dividend.fillna(0.0) * chain.maturity) / chain.discount).where(
         given_discount | chain.american
     )
-    lacking = chain.forward.isna()
+    lacking, has_no_forwards = chain.forward.isna(), chain.forward.isna().all()
     # A file's spot and a user's rate say nothing of dividends, so parity goes first there. So it does for stocks.
     if settings.spot is not None or settings.rate is None:
         chain["forward"] = chain.forward.fillna(carried.where(~chain.american))
     by_parity = _from_parity(chain[priced])
     _check(chain, by_parity, settings, note)
+    if settings.style is None:
+        _warn_of_early_exercise(chain[priced & ~chain.american], by_parity, note)
     implied = chain[_EXPIRY].join(by_parity, on=_EXPIRY)
     for name, plural in (("forward", "forwards"), ("discount", "discount factors")):
         if (chain[name].isna() & implied[name].notna()).any():
@@ -64,10 +72,29 @@ def fill_forwards(
             lacking &= chain.forward.notna() | implied.forward.isna()
         chain[name] = chain[name].fillna(implied[name])
     chain["forward"] = chain.forward.fillna(carried)
+    unchecked = lacking & carried.notna() & usable & implied.forward.isna()
+    if (doubtful := chain.doubtful_rate[unchecked].max()) > _HIGH_RATE:
+        message = (
+            f"the forwards rest on a rate or a yield of {doubtful:g}, which nothing else in the file supports, and which "
+            "could be percent or decimal: pass --rate-unit percent or --rate-unit decimal"
+        )
+        # It only shifts a smile of volatilities, but it changes every volatility that comes from a price.
+        if (unchecked & priced).any():
+            raise QuoteError(message)
+        note(f"warning: {message}")
     if (lacking & carried.notna()).any():
         note(
             "forwards from the spot and the rate"
             + (", with no dividends" if chain.dividend.isna().all() else "")
+        )
+    elif settings.spot is not None and not chain.american.any():
+        note(
+            "warning: --spot is not used for the forwards: "
+            + (
+                "they come from put-call parity unless --rate is given too"
+                if has_no_forwards
+                else "the file has its own"
+            )
         )
     if (undiscounted := priced & chain.forward.notna() & chain.discount.isna()).any():
         note("no rate, so prices are taken as undiscounted; --rate sets one")
@@ -80,14 +107,6 @@ def _check(chain: pd.DataFrame, by_parity: pd.DataFrame, settings: ReadSettings,
     margin = np.maximum(_RATE_GAP, _ERRORS * table.rate_error)
     given_rate = -np.log(table.given_discount) / table.maturity
     telling = (table.rate_error < _RATE_GAP) & ~table.american
-    # Early exercise bends C − P, so its slope is known less well than for European options.
-    judged = (table.rate_error < 3 * _RATE_GAP) & ~table.american
-    too_low = table.rate + 2 * table.rate_error < given_rate.fillna(0.0) - _RATE_GAP
-    if settings.style is None and 2 * (judged & too_low).sum() > judged.sum():
-        note(
-            "warning: put-call parity implies too low a rate, as it does for American options, such as those on "
-            f"stocks and ETFs: pass --style american{' and --rate' if given_rate.isna().any() else ''}, or else --style european"
-        )
     gap = (table.given_forward - table.forward).abs()
     # At the money an option's price moves by 0.4·forward·√T per unit of volatility.
     off = (gap > _JUMP * 0.4 * table.forward * np.sqrt(table.maturity)) & (
@@ -112,6 +131,25 @@ def _check(chain: pd.DataFrame, by_parity: pd.DataFrame, settings: ReadSettings,
         note(
             f"warning: the given rate, {given_rate[wrong].median():.2%}, is not the {table.rate[wrong].median():.2%} "
             "of put-call parity; --forward-from parity takes that"
+        )
+
+
+def _warn_of_early_exercise(options: pd.DataFrame, by_parity: pd.DataFrame, note: Note) -> None:
+    """It steepens C − P where an option is in the money, which lowers the implied rate and bends the line."""
+    table = by_parity[(by_parity.pairs >= parity.ENOUGH_PAIRS) & ~by_parity.american].reset_index()
+    given_rate = -np.log(table.given_discount) / table.maturity
+    judged = table.rate_error < 3 * _RATE_GAP
+    too_low = table.rate + 2 * table.rate_error < given_rate.fillna(0.0) - _RATE_GAP
+    bends = [
+        parity.bend(pairs)
+        for surface in table.surface.unique()[:_SURFACES_TESTED]
+        for pairs in parity.pairs_by_expiry(options[options.surface == surface])[-_EXPIRIES_TESTED:]
+    ]
+    bent = [abs(gap) > max(_RATE_GAP, _ERRORS * error) for gap, error in bends if error < 3 * _RATE_GAP]
+    if 2 * (judged & too_low).sum() > judged.sum() or 2 * sum(bent) > len(bent):
+        note(
+            "warning: put-call parity fails as it does for American options, such as those on stocks and ETFs: "
+            f"pass --style american{' and --rate' if given_rate.isna().any() else ''}, or else --style european"
         )
 
 

@@ -12,7 +12,18 @@ from jaxstein.market.settings import NoTable, QuoteError, ReadSettings
 from jaxstein.market.sheets import HEADER_SEARCH_ROWS, Readings
 
 STRIKES = {"strike", "moneyness", "log_moneyness"}
-_BY_DELTA = re.compile(r"\d+ ?(d|δ|delta) ?(rr|bf|fly|c|p|call|put)|(rr|bf) ?\d+ ?d?|\d+ ?(rr|bf|δ|delta)")
+# By the pattern of their headers.
+_OTHER_LAYOUTS = {
+    r"\d+ ?(d|δ|delta) ?(rr|bf|fly|c|p|call|put)|(rr|bf) ?\d+ ?d?|\d+ ?(rr|bf|δ|delta)": (
+        "these are quotes by delta, whose strikes depend on conventions: convert them to strikes"
+    ),
+    r"([a-z]+[ _])*(\d+ ?(d|day|w|m|mth|y)[ _/-]*(impvol_)?[\d.]+%?(mny)?|[\d.]+%?[ _/-]+\d+ ?[dwmy])(_df)?": (
+        "this layout has a column for each pair of tenor and strike: reshape it to a row for each quote, "
+        "with its quote_date, tenor, moneyness and implied_vol, as pandas.melt does"
+    ),
+}
+# At most so many columns are known by their values alone.
+_FOUND_BY_VALUES = 2
 _INSTRUMENTS = re.compile(r"(opt|fut)\w*")
 
 
@@ -51,11 +62,33 @@ def find_header(
             tops[reading] = [cells for _, cells in itertools.islice(rows(), HEADER_SEARCH_ROWS)]
         except QuoteError as error:
             failure = failure or error
-    candidates = [
-        _candidate(reading, number, cells, settings, rows[number + 1 :], ignored)
-        for reading, rows in tops.items()
-        for number, cells in enumerate(rows)
-        if not is_blank(cells)
+    candidates, most = [], 0
+    for reading, rows in tops.items():
+        for number, cells in enumerate(rows):
+            # Most rows are quotes, or split at the wrong delimiter, and cannot beat a header that has been found.
+            if most and (
+                len(cells) <= most or len(recognise(cells, settings.columns)) + _FOUND_BY_VALUES <= most
+            ):
+                continue
+            if not is_blank(cells):
+                candidates.append(
+                    header := _candidate(reading, number, cells, settings, rows[number + 1 :], ignored)
+                )
+                most = most if header.lacks(quoted) else max(most, len(header.columns))
+    # A header over two rows names its values in the lower one, and may leave the rest to the upper.
+    candidates += [
+        _candidate(
+            reading,
+            number,
+            _filled(cells, tops[reading][number - 1]),
+            settings,
+            tops[reading][number + 1 :],
+            ignored,
+        )
+        for reading, number, cells, columns, _ in candidates
+        if number
+        and sum(column.meaning in VALUES for column in columns) > 1
+        and any(is_blank([x]) for x in cells)
     ]
     best = max(candidates, key=lambda header: len(header.columns), default=None)
     # Any row of numbers looks like the header of a grid, so that is the last resort.
@@ -64,16 +97,24 @@ def find_header(
     if not usable:
         if failure or best is None:
             raise failure or NoTable("the file is empty")
-        if any(sum(bool(_BY_DELTA.fullmatch(str(clean(x)))) for x in each.cells) > 1 for each in candidates):
-            raise QuoteError(
-                "these are quotes by delta, whose strikes depend on conventions: convert them to strikes"
-            )
+        for pattern, message in _OTHER_LAYOUTS.items():
+            if any(
+                sum(bool(re.fullmatch(pattern, str(clean(x)))) for x in each.cells) > 1 for each in candidates
+            ):
+                raise QuoteError(message)
         names = ", ".join(str(cell).strip()[:24] for cell in best.cells[:30])
         raise NoTable(
             f"{best.lacks(quoted)} among {names!r}; --column MEANING=HEADER or [quotes.columns] names it"
         )
     header = max(usable, key=lambda header: len(header.columns))
     return header, tops[header.reading][: header.number]
+
+
+def _filled(cells: list[Any], above: list[Any]) -> list[Any]:
+    return [
+        upper if is_blank([cell]) else cell
+        for cell, upper in itertools.zip_longest(cells, above, fillvalue="")
+    ]
 
 
 def _candidate(
@@ -85,11 +126,7 @@ def _candidate(
     ignored: Collection[str],
 ) -> Header:
     columns = [column for column in recognise(cells, settings.columns) if column.name not in ignored]
-    # In a row of quotes, "call" looks like the name of a column of prices. Reading beneath each would be slow.
-    is_quote = sum(map(_starts_with_digit, cells)) > len(columns) + 1 and not any(
-        c.side is None for c in columns
-    )
-    if not is_quote and (any(column.meaning in VALUES for column in columns) or len(columns) > 1):
+    if any(column.meaning in VALUES for column in columns) or len(columns) > 1:
         columns = _by_values(cells, columns, below)
     header = Header(reading, number, cells, columns, [])
     if header.meanings & set(VALUES):
@@ -107,15 +144,14 @@ def _candidate(
     return header._replace(grid=grid) if len(grid) >= 2 and (named or corner) else header
 
 
-def _starts_with_digit(cell: Any) -> bool:
-    return str(cell)[:1].isdigit()
-
-
 def _by_values(cells: list[Any], columns: list[Column], below: list[list[Any]]) -> list[Column]:
     """Names mislead on symbols: a "ticker" may hold options' symbols, and a "symbol" the underlying's."""
     named, found = {column.position: column for column in columns}, []
     for position, name in enumerate(cells):
         column = named.get(position, Column(position, str(name).strip(), "", None, 50))
+        if column.meaning not in ("", "symbol", "underlying", "series", "last_trade"):
+            found.append(column)
+            continue
         sample = [
             x
             for row in below
@@ -130,8 +166,12 @@ def _by_values(cells: list[Any], columns: list[Column], below: list[list[Any]]) 
                 column = column._replace(meaning="spot", rank=50)
             elif column.meaning == "symbol" and all(_INSTRUMENTS.fullmatch(str(x)) for x in sample):
                 column = column._replace(meaning="instrument")
+            elif column.meaning == "symbol" and column.side and all(map(is_number, sample)):
+                column = column._replace(meaning="price")
             elif column.meaning == "symbol" and column.side is None and _are_tickers(sample):
                 column = column._replace(meaning="underlying", rank=column.rank + 50)
+        if column.key == "lasttrade" and column.rank >= 0 and not any(map(is_date, sample)):
+            column = column._replace(meaning="price", rank=50)
         if column.meaning:
             found.append(column)
     # Of unnamed columns of symbols, one is enough, or one for each side.
@@ -145,7 +185,11 @@ def _by_values(cells: list[Any], columns: list[Column], below: list[list[Any]]) 
 
 
 def _are_tickers(sample: list[Any]) -> bool:
-    return all(re.fullmatch(r"[\^$._]?[a-z][a-z&./_-]*\d{0,2}( [a-z]+){0,2}", str(x)) for x in sample)
+    """By their look, or because they repeat from row to row, as an option's own symbol cannot."""
+    plain = all(re.fullmatch(r"[\^$._]?[a-z][a-z&./_-]*\d{0,2}( [a-z]+){0,2}", str(x)) for x in sample)
+    return plain or (
+        3 * len(set(sample)) <= len(sample) and not any(re.search(r"\d{5}|\d[cp]e?$", str(x)) for x in sample)
+    )
 
 
 def is_blank(cells: Sequence[Any]) -> bool:

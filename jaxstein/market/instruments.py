@@ -26,7 +26,9 @@ def decode_symbols(column: Cells) -> pd.DataFrame | None:
     if 2 * contracts.count(None) > len(contracts):
         return None
     unknown = vendors.Contract("", np.datetime64("NaT", "s"), np.nan, np.nan)
-    return pd.DataFrame([contract or unknown for contract in contracts]).iloc[codes].reset_index(drop=True)
+    series, expiry, is_call, strike = zip(*(contract or unknown for contract in contracts), strict=True)
+    columns = np.array(series, object), np.array(expiry, "datetime64[s]"), np.array(is_call), np.array(strike)
+    return pd.DataFrame({name: values[codes] for name, values in zip(unknown._fields, columns, strict=True)})
 
 
 def read_sides(cells: dict[str, Cells], symbols: pd.DataFrame | None) -> np.ndarray | float:
@@ -59,27 +61,37 @@ def is_side(cell: object) -> bool:
 
 def identify(chain: pd.DataFrame, cells: dict[str, Cells], symbols: pd.DataFrame | None) -> None:
     """Set `series`, which tells AM from PM options; `underlying`; and the `reason` of what is no plain option."""
-    nothing = pd.Series("", chain.index, dtype=object)
-    roots = pd.Series(cells["series"].text(), dtype=object) if "series" in cells else nothing
-    roots = roots if symbols is None else symbols.series.astype(object)
+    nothing = np.full(len(chain), "", object)
+    roots = cells["series"].text() if "series" in cells else nothing
+    roots = roots if symbols is None else symbols.series.to_numpy(object)
+    distinct = set(roots)
     adjusted = {
         root
-        for root in set(roots)
-        if re.fullmatch(r"[a-z]+\d", root) and _family(root[:-1]) in map(_family, set(roots))
+        for root in distinct
+        if re.fullmatch(r"[a-z]+\d", root) and _family(root[:-1]) in map(_family, distinct)
     }
-    names = pd.Series(cells["underlying"].text(), dtype=object) if "underlying" in cells else roots
+    # A column that is called "series" need not hold roots.
+    are_roots = symbols is not None or "series" not in cells or normalise(cells["series"].name) != "series"
+    names = cells["underlying"].text() if "underlying" in cells else roots if are_roots else nothing
     families = {name: _family(name[:-1] if name in adjusted else name) for name in set(names)}
-    chain["series"], chain["underlying"], chain["reason"] = roots, names.map(families), nothing
-    if "morning" in cells:
-        chain["series"] += cells["morning"].text()
-    if symbols is not None:
-        chain.loc[(roots == "") & (cells["symbol"].text() != ""), "reason"] = "unreadable symbol"
-    chain.loc[roots.isin(adjusted), "reason"] = "adjusted root"
+    reason = nothing.copy()
+    for root in adjusted:
+        reason[roots == root] = "adjusted root"
+    if symbols is not None and "" in distinct:
+        reason[(roots == "") & (cells["symbol"].text() != "")] = "unreadable symbol"
     for name in cells.keys() & {"type", "instrument", "symbol"}:
-        other = cells[name].convert(
-            lambda cell: bool(_NOT_AN_OPTION.fullmatch(str(cell))), "text", False, bool
-        )
-        chain.loc[other, "reason"] = "not an option"
+        if name != "symbol" or symbols is None or "" in distinct:
+            other = cells[name].convert(
+                lambda cell: bool(_NOT_AN_OPTION.fullmatch(str(cell))), "text", False, bool
+            )
+            reason[other] = "not an option"
+    series = roots + cells["morning"].text() if "morning" in cells else roots
+    for name, values in {
+        "series": series,
+        "underlying": [families[x] for x in names],
+        "reason": reason,
+    }.items():
+        chain[name] = pd.Series(values, chain.index, object)
 
 
 def _family(name: str) -> str:

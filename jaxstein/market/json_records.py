@@ -4,7 +4,10 @@ import json
 from collections.abc import Iterator
 from typing import Any
 
+import numpy as np
+
 from jaxstein.market import vendors
+from jaxstein.market.arrays import SizeCheck, as_table
 from jaxstein.market.columns import SIDES, VALUES, normalise, recognise
 from jaxstein.market.settings import QuoteError, ReadSettings
 
@@ -25,11 +28,12 @@ _INHERITED = (
     "underlying",
     "style",
 )
+_SIDE_WORDS = (*SIDES["call"], *SIDES["put"])
 
 Flat = dict[str, Any]
 
 
-def json_table(text: str, settings: ReadSettings) -> list[list[Any]]:
+def json_table(text: str, settings: ReadSettings, check_size: SizeCheck) -> list[list[Any]]:
     """A header, and a row for each record. JSON lines count as a list."""
     documents, position, decoder = [], 0, json.JSONDecoder()
     try:
@@ -42,24 +46,30 @@ def json_table(text: str, settings: ReadSettings) -> list[list[Any]]:
         raise QuoteError(f"the JSON is nested more than {MAX_DEPTH} deep") from None
     except ValueError as error:
         raise QuoteError(f"the JSON is damaged or cut short: {error}") from None
-    finder = _Finder(settings)
+    finder = _Finder(settings, check_size)
     if not (records := list(finder.records(documents, {}, "", 0))):
         keys = ", ".join(list(finder.meanings)[:30])
         raise QuoteError(
-            f"no record has a price or a volatility, and a strike or a symbol, among the keys {keys!r}; --column names one"
+            f"no record has a price or a volatility, and a strike or a symbol, among the keys {keys!r}; "
+            "--column MEANING=KEY names one"
         )
     header = list(dict.fromkeys(key for record in records for key in record))
+    # The time of a download may be in UTC, or on a weekend. The latest trade dates it better.
+    if any(finder.meaning(key) == "last_trade" for key in header) and finder.has_outer_timestamp:
+        header.remove("timestamp")
     return [header, *([record.get(key, "") for key in header] for record in records)]
 
 
 class _Finder:
-    def __init__(self, settings: ReadSettings) -> None:
-        self.mapping = settings.columns
+    def __init__(self, settings: ReadSettings, check_size: SizeCheck) -> None:
+        self.settings, self.check_size, self.has_outer_timestamp = settings, check_size, False
         self.meanings: dict[str, str | None] = {}
 
     def meaning(self, key: str) -> str | None:
         if key not in self.meanings:
-            self.meanings[key] = next((column.meaning for column in recognise([key], self.mapping)), None)
+            self.meanings[key] = next(
+                (column.meaning for column in recognise([key], self.settings.columns)), None
+            )
         return self.meanings[key]
 
     def records(self, node: Any, around: Flat, path: str, depth: int) -> Iterator[Flat]:
@@ -71,7 +81,7 @@ class _Finder:
         elif isinstance(node, dict):
             own = {key: value for key, value in node.items() if not isinstance(value, dict | list | None)}
             inherited = around | {key: value for key, value in own.items() if self.meaning(key) in _INHERITED}
-            if (rows := _rows_of_columns(node)) is not None:
+            if (rows := self._rows(node)) is not None:
                 yield from self.records(rows, inherited, path, depth + 1)
                 return
             found = False
@@ -92,11 +102,54 @@ class _Finder:
 
     def _with(self, flat: Flat, around: Flat) -> Flat:
         meanings = set(map(self.meaning, flat))
-        # The time of a download may be in UTC, or on a weekend. The latest trade dates it better.
-        stamp = "timestamp" if "last_trade" in meanings else None
-        return {
-            key: value for key, value in around.items() if self.meaning(key) not in meanings and key != stamp
-        } | flat
+        taken = {key: value for key, value in around.items() if self.meaning(key) not in meanings}
+        self.has_outer_timestamp |= "timestamp" in taken
+        return taken | flat
+
+    def _rows(self, node: Flat) -> Any:
+        """What stands for a table that is stored in arrays, or None."""
+        columns, data = node.get("columns"), node.get("data")
+        if (
+            isinstance(columns, list)
+            and isinstance(data, list)
+            and all(isinstance(row, list) for row in data)
+        ):
+            return [dict(zip(map(str, columns), row, strict=False)) for row in data]
+        arrays = {
+            key: list(value.values()) if isinstance(value, dict) and "0" in value else value
+            for key, value in node.items()
+        }
+        vectors = {key: value for key, value in arrays.items() if _is_vector(value)}
+        grids = {
+            key: value for key, value in arrays.items() if self.meaning(key) in VALUES and _is_grid(value)
+        }
+        if grids and "strike" in map(self.meaning, vectors):
+            named = {key: np.array(value, object) for key, value in (vectors | grids).items()}
+            return as_table(named, self.settings, self.check_size).to_dict("records")
+        meanings = set(map(self.meaning, vectors))
+        is_table = len(vectors) > 2 or ("strike" in meanings and not meanings.isdisjoint(VALUES))
+        if is_table and len(set(map(len, vectors.values()))) == 1:
+            return [dict(zip(vectors, row, strict=True)) for row in zip(*vectors.values(), strict=True)]
+        # Each column may be split by side or by expiry.
+        split = {key: value for key, value in node.items() if isinstance(value, dict) and self.meaning(key)}
+        split = {key: value for key, value in split.items() if value and all(map(_is_vector, value.values()))}
+        if any(self.meaning(key) in VALUES and normalise(key) not in _SIDE_WORDS for key in split):
+            parts = dict.fromkeys(part for value in split.values() for part in value)
+            return {
+                part: vectors | {key: value[part] for key, value in split.items() if part in value}
+                for part in parts
+            }
+        return None
+
+
+def _is_vector(value: Any) -> bool:
+    return (
+        isinstance(value, list) and bool(value) and not any(isinstance(item, dict | list) for item in value)
+    )
+
+
+def _is_grid(value: Any) -> bool:
+    return isinstance(value, list) and all(map(_is_vector, value)) and len(set(map(len, value))) == 1
 
 
 def _flattened(node: Flat) -> Flat:
@@ -105,33 +158,7 @@ def _flattened(node: Flat) -> Flat:
     for outer, inner in node.items():
         if isinstance(inner, dict):
             word = normalise(outer)
-            prefix = (
-                "underlying"
-                if "underlying" in word
-                else outer
-                if word in (*SIDES["call"], *SIDES["put"])
-                else ""
-            )
+            prefix = "underlying" if "underlying" in word else outer if word in _SIDE_WORDS else ""
             for key, value in _flattened(inner).items():
                 flat[f"{prefix or outer} {key}" if prefix or key in flat else key] = value
     return flat
-
-
-def _rows_of_columns(node: Flat) -> list[Flat] | None:
-    """For a table that is stored by column, or as pandas' `columns` and `data`."""
-    columns, data = node.get("columns"), node.get("data")
-    if isinstance(columns, list) and isinstance(data, list) and all(isinstance(row, list) for row in data):
-        return [dict(zip(map(str, columns), row, strict=False)) for row in data]
-
-    def scalars(values: Any) -> bool:
-        return not any(isinstance(value, dict | list) for value in values)
-
-    lists = {key: value for key, value in node.items() if isinstance(value, list) and scalars(value)}
-    lists |= {
-        key: list(value.values())
-        for key, value in node.items()
-        if isinstance(value, dict) and "0" in value and scalars(value.values())
-    }
-    if len(lists) < 3 or len({len(value) for value in lists.values()}) > 1 or not next(iter(lists.values())):
-        return None
-    return [dict(zip(lists, row, strict=True)) for row in zip(*lists.values(), strict=True)]

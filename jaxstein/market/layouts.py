@@ -18,25 +18,30 @@ from jaxstein.market.sheets import Note, Row
 from jaxstein.market.sources import Sheet
 
 _REMARK = re.compile(r"\s*(# |(grand )?tot(als?)?:?\s*$)", re.IGNORECASE)
+# A quick look at a row's first cell, which a blank row and a remark both pass.
+_MAY_BE_NO_QUOTE = re.compile(r"$|[\WgGtT]")
 
 Reader = Callable[[list[int]], dict[int, Cells]]
 
 
 class Table(NamedTuple):
     cells: dict[str, Cells]  # by meaning
+    origins: dict[str, list[str]]  # the headers that each meaning came from, where it has one for each side
     header: list[Any]
     title: list[list[Any]]  # the rows above the header
     delimiter: str
     columns: list[Column]  # all that have a meaning
     unused: list[str]
-    others: Callable[[], list[Cells]]  # reads the columns that have none
+    others: Callable[[], list[Cells]]  # reads the other columns
     labels: list[Cells]  # what stands over each row: its section, its keys in JSON, the sheet's name
+    consulted: set[str]  # filled in by the reader: which of the prices, volatilities and volumes it took
 
 
 def read_table(
     sheet: Sheet, settings: ReadSettings, note: Note, quoted: bool = True, ignored: Collection[str] = ()
 ) -> Table:
     """`quoted` is false for a list of contracts, which needs no prices or volatilities."""
+    ignored = {*ignored, *settings.ignore_columns}
     header, title = find_header(sheet.readings, settings, quoted, ignored)
     found = {normalise(name) or name for name in header.cells}
     for meaning, name in settings.columns.items():
@@ -49,11 +54,20 @@ def read_table(
     # The first section's row may stand above the header.
     sections = [(-1, str(row[0])) for row in title[-2:] if row and is_blank(row[1:])][-1:] or [(-1, "")]
     reader = functools.partial(_read_columns, header, note=note, sections=sections)
+    sides = {} if header.grid else _sides(header, title, note)
     if header.grid:
         cells = _from_grid(header, functools.partial(reader, rows=rows()), note)
     else:
-        cells = _stack_sides(_sides(header, title, note), functools.partial(reader, rows=rows()))
-    taken = {*header.grid, *(column.position for column in header.columns)} | ({0} if header.grid else set())
+        cells = _stack_sides(sides, functools.partial(reader, rows=rows()))
+    # A second column of volatilities is as good as unnamed.
+    rivals = {
+        c.position
+        for c in header.columns
+        if c.meaning == "implied_vol" and all(c not in side.values() for side in sides.values())
+    }
+    taken = {*header.grid, *(column.position for column in header.columns)} - rivals | (
+        {0} if header.grid else set()
+    )
     spare = [
         i
         for i, name in enumerate(header.cells)
@@ -64,6 +78,10 @@ def read_table(
     def others() -> list[Cells]:
         return list(_read_columns(header, spare, rows(), lambda _: None, []).values()) if spare else []
 
+    if len(sections) > 1 and is_date(clean(sections[1][1])):
+        sections[0] = next(
+            ((-1, text) for row in title[:-3:-1] if (text := _section_text(row, header))), sections[0]
+        )
     lines, (starts, texts) = row_lines(cells), zip(*sections, strict=True)
     over = (
         np.array(texts, object)[np.searchsorted(starts, lines) - 1]
@@ -75,7 +93,9 @@ def read_table(
         paths = next(column for column in others() if column.name == PATH)
         labels.append(Cells("keys", paths.values[np.searchsorted(paths.lines, lines)], lines))
     used = {column.name for column in cells.values()} | {PATH}
-    by_sides = {column.name for column in header.columns if column.side and column.meaning in cells}
+    by_sides = {
+        column.name for side in sides.values() for meaning, column in side.items() if meaning in cells
+    }
     unused = [
         str(name).strip()
         for i, name in enumerate(header.cells)
@@ -83,6 +103,10 @@ def read_table(
     ]
     return Table(
         cells,
+        {
+            meaning: list(dict.fromkeys(side[meaning].name for side in sides.values() if meaning in side))
+            for meaning in cells
+        },
         header.cells,
         title,
         header.reading,
@@ -90,12 +114,22 @@ def read_table(
         list(dict.fromkeys(unused)),
         others,
         labels,
+        set(),
     )
 
 
 def row_lines(cells: dict[str, Cells]) -> np.ndarray:
     """A grid's header is a column too, but its cells all have one line."""
     return (cells.get("implied_vol") or next(iter(cells.values()))).lines
+
+
+def _section_text(cells: list[Any], header: Header) -> str:
+    """Of a row that stands over others: one cell, or a label and a date. Else empty."""
+    texts = [cell for cell in cells if not is_blank([cell])]
+    if len(texts) == 2 and len(header.cells) > 3:
+        label, value = map(clean, texts)
+        return str(texts[1]) if is_date(value) and not re.search(r"\d", str(label)) else ""
+    return str(texts[0]) if len(texts) == 1 else ""
 
 
 def _read_columns(
@@ -107,12 +141,20 @@ def _read_columns(
     for line, cells in rows:
         if len(cells) > len(header.cells) and not is_blank(cells[len(header.cells) :]):
             raise QuoteError(f"line {line} has {len(cells)} cells, but the header has {width}")
-        if len(cells) - cells.count("") < 2 or is_blank(cells) or _REMARK.match(str(cells[0])):
+        filled = len(cells) - cells.count("")
+        is_section = filled < 3 and (filled < 2 or _section_text(cells, header))
+        if is_section or (
+            _MAY_BE_NO_QUOTE.match(str(cells[0])) and (is_blank(cells) or _REMARK.match(str(cells[0])))
+        ):
             if not is_blank(cells):
                 skipped.append(line)
                 if not _REMARK.match(str(cells[0])):
-                    sections.append((line, str(next(cell for cell in cells if not is_blank([cell])))))
+                    sections.append((line, _section_text(cells, header)))
         elif cells[1:width] != header.cells[1:width]:
+            if header.grid and cells[0] == header.cells[0] != "":
+                raise QuoteError(
+                    f"line {line} begins a table with other columns: give each table a sheet or a file"
+                )
             kept.append(pick(cells if len(cells) >= width else cells + [""] * width))
             lines.append(line)
     if skipped:
@@ -137,7 +179,9 @@ def _sides(header: Header, title: list[list[Any]], note: Note) -> dict[str | Non
     columns = header.columns
     if header.meanings & {"bid", "price"}:
         # Beside prices, "Vol" is the volume.
-        columns = [column for column in columns if column.key != "vol" or column.rank < 0]
+        columns = [
+            c._replace(meaning="volume", rank=50) if c.key == "vol" and c.rank >= 0 else c for c in columns
+        ]
     plain = _best([column for column in columns if column.side is None])
     sided = {
         side: {m: c[0] for m, c in _best([c for c in columns if c.side == side]).items()} for side in SIDES
@@ -159,10 +203,9 @@ def _sides(header: Header, title: list[list[Any]], note: Note) -> dict[str | Non
             side: shared | {meaning: same[i] for meaning, same in repeated.items()} | sided[side]
             for i, side in enumerate(order)
         }
-    for meaning, same in repeated.items():
-        raise QuoteError(
-            f"the {meaning} appears more than once, as {' and '.join(repr(c.name) for c in same)}"
-        )
+    for meaning in repeated.keys() - {"volume"}:
+        names = " and ".join(repr(column.name) for column in repeated[meaning])
+        raise QuoteError(f"the {meaning} appears more than once, as {names}: remove or rename one")
     quoted = [side for side in SIDES if sided[side].keys() & set(VALUES)]
     if len(quoted) == 2 or (quoted and not shared.keys() & set(VALUES)):
         return {side: shared | sided[side] for side in quoted}

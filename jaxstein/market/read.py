@@ -5,13 +5,14 @@ import os
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from jaxstein.base.messages import Refusal
 from jaxstein.market.chain import select
 from jaxstein.market.cleaning import NO_FORWARD, clean
 from jaxstein.market.quotes import COLUMNS, Quotes
-from jaxstein.market.repairs import read_sheet, unused_text
+from jaxstein.market.repairs import read_sheet, with_unused
 from jaxstein.market.settings import Absent, NoTable, QuoteError, ReadSettings
 from jaxstein.market.sheets import Note
 from jaxstein.market.sources import Sheet, sheets
@@ -69,7 +70,7 @@ def read_quotes(source: Source | Sequence[Source], **settings: Any) -> Quotes:
     except QuoteError as error:
         unused = dict.fromkeys(name for chain in chains for name in chain.attrs.get("unused", ()))
         raise QuoteError(
-            f"{', '.join(names[:3])}: {error}{unused_text(list(unused))}{_inferred(notes)}"
+            f"{', '.join(names[:3])}: {with_unused(error, list(unused))}{_inferred(notes)}"
         ) from None
     for text in notes:
         _LOG.warning(text)
@@ -77,7 +78,8 @@ def read_quotes(source: Source | Sequence[Source], **settings: Any) -> Quotes:
 
 
 def _inferred(notes: dict[str, None]) -> str:
-    return f". Inferred so far: {'; '.join(notes)}" if notes else ""
+    guesses = [text for text in notes if not text.startswith("columns not used")]
+    return f". Inferred so far: {'; '.join(guesses)}" if guesses else ""
 
 
 def _forward_hint(chain: pd.DataFrame, settings: ReadSettings) -> str:
@@ -107,6 +109,8 @@ def _read_sheets(found: list[Sheet], settings: ReadSettings, note: Note) -> list
         found = [sheet for sheet in found if sheet.name.casefold() == settings.sheet.casefold()]
         if not found:
             raise QuoteError(f"no sheet {settings.sheet!r} among {names}")
+    elif settings.sheet is not None:
+        note("warning: --sheet is not used: the file has just one table")
     chains, passed = {}, {}
     for sheet in found:
         try:
@@ -143,7 +147,10 @@ def _number_surfaces(chains: list[pd.DataFrame]) -> pd.DataFrame:
         return chains[0].assign(surface=chains[0].groupby("quote_date", dropna=False).ngroup())
     by_date: dict[Any, list[tuple[set[Any], list[pd.DataFrame]]]] = {}
     for chain in chains:
-        for _, piece in chain.groupby("quote_date", dropna=False):
+        has_one_date = chain.quote_date.nunique(dropna=False) == 1
+        for piece in (
+            [chain] if has_one_date else [rows for _, rows in chain.groupby("quote_date", dropna=False)]
+        ):
             date = piece.quote_date.iloc[0]
             sides = set(piece.is_call.dropna()) if piece.is_call.notna().all() else {0.0, 1.0}
             # Without a date, only a file of calls and a file of puts are known to belong together.
@@ -157,9 +164,9 @@ def _number_surfaces(chains: list[pd.DataFrame]) -> pd.DataFrame:
             taken |= options
             pieces.append(piece)
     surfaces = [pieces for date in sorted(by_date) for _, pieces in by_date[date]]
-    return pd.concat(
-        piece.assign(surface=number) for number, pieces in enumerate(surfaces) for piece in pieces
-    )
+    pieces = [piece for pieces in surfaces for piece in pieces]
+    sizes = [sum(map(len, pieces)) for pieces in surfaces]
+    return pd.concat(pieces).assign(surface=np.repeat(np.arange(len(surfaces)), sizes))
 
 
 def _collect(chain: pd.DataFrame, notes: dict[str, None], skipped: list[str]) -> Quotes:

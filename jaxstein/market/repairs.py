@@ -1,16 +1,20 @@
 """Reading a sheet, checking that reading, and reading it again where only one repair is plausible."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 
 import numpy as np
 import pandas as pd
 
-from jaxstein.market.cells import CellError, Cells, is_date, is_number, is_tenor
+from jaxstein.market import judging
+from jaxstein.market.cells import CellError, Cells, is_date, is_number, is_tenor, to_dates
 from jaxstein.market.chain import build_chain
 from jaxstein.market.columns import TIMES
 from jaxstein.market.instruments import is_side
+from jaxstein.market.json_records import PATH
 from jaxstein.market.layouts import Table, read_table
+from jaxstein.market.reading import show_reading, unused_text
 from jaxstein.market.settings import Lacking, QuoteError, ReadSettings
 from jaxstein.market.sheets import Note
 from jaxstein.market.sources import Sheet
@@ -42,8 +46,9 @@ def read_sheet(sheet: Sheet, settings: ReadSettings, note: Note) -> pd.DataFrame
                 ignored.add(error.column)
                 continue
             _pass_on(notes, note)
-            raise QuoteError(f"{error}{unused_text(table.unused)}") from None
+            raise QuoteError(with_unused(error, table.unused)) from None
         if isinstance(found, pd.DataFrame):
+            show_reading(table, found, settings, note)
             _pass_on(notes, note)
             found.attrs["unused"] = tuple(table.unused)
             return found
@@ -66,8 +71,8 @@ def _pass_on(notes: list[str], note: Note) -> None:
         note(text)
 
 
-def unused_text(names: list[str]) -> str:
-    return f". Columns not used: {', '.join(map(repr, names[:30]))}" if names else ""
+def with_unused(error: QuoteError, names: list[str]) -> str:
+    return f"{error}. Columns not used: {unused_text(names)}" if names else str(error)
 
 
 def _is_redundant(name: str, table: Table) -> bool:
@@ -80,9 +85,19 @@ def _holds(column: Cells, kind: Callable[[object], bool]) -> bool:
     return bool(sample := column.distinct()[:50]) and all(map(kind, sample))
 
 
+def _unnamed(table: Table) -> list[Cells]:
+    return [column for column in table.others() if column.name != PATH]
+
+
+def _splits(column: Cells, largest: float = 0.7) -> bool:
+    """Do its values put the rows into several groups, each large enough to be a smile, and none above that share?"""
+    sizes = pd.Series(column.values).value_counts()
+    return len(sizes) > 1 and sizes.min() >= 3 and sizes.max() < largest * sizes.sum()
+
+
 def _lacking_column(error: Lacking, table: Table) -> tuple[str, str]:
     """The one unused column that holds what is lacking. Raises without a flag that would stamp over a column."""
-    others = table.others()
+    others = _unnamed(table)
     dates = [column for column in others if _holds(column, is_date)]
     tenors = [column for column in others if _holds(column, is_tenor)]
     if error.meaning == "expiry" and len(tenors) == 1 and not dates:
@@ -94,8 +109,17 @@ def _lacking_column(error: Lacking, table: Table) -> tuple[str, str]:
     if dates:
         names = " or ".join(repr(column.name) for column in dates)
         wanted = f"--column {error.meaning}={dates[0].name if len(dates) == 1 else 'HEADER'}"
+        if not any(_splits(column, largest=1.0) for column in dates):
+            wanted += f", or else --{error.meaning.replace('_', '-')} YYYY-MM-DD"
         raise QuoteError(
             f"no column is named as the {error.meaning.replace('_', ' ')}: if {names} holds it, pass {wanted}"
+        )
+    spans = [column for column in others if _splits(column) and _holds(column, is_number)]
+    if error.meaning == "expiry" and spans:
+        name, unit = spans[0].name, "days" if _holds(spans[0], lambda x: str(x).isdigit()) else "maturity"
+        raise QuoteError(
+            f"no column is named as the maturity or the expiry, but {name!r} splits the quotes into groups: "
+            f"if it holds their times to expiry pass --column {unit}={name}, and if not, --ignore-column {name}"
         )
     if "strike" in table.cells and _repeats_strikes(table):
         raise QuoteError(
@@ -108,6 +132,7 @@ def _lacking_column(error: Lacking, table: Table) -> tuple[str, str]:
 def _repeats_strikes(table: Table) -> bool:
     keys = ("strike", "type", "symbol", "underlying", "series", "morning", "quote_date", *TIMES)
     frame = pd.DataFrame({name: table.cells[name].text() for name in keys if name in table.cells})
+    frame = frame.assign(**{label.name: label.values for label in table.labels})
     return bool(frame.duplicated().mean() > _MANY)
 
 
@@ -115,22 +140,29 @@ def _missed_column(
     chain: pd.DataFrame, table: Table, settings: ReadSettings, note: Note
 ) -> tuple[str, str] | None:
     """Many repeats of an option mean that a column tells them apart."""
-    value = (
-        chain.price.fillna(chain.implied_vol)
-        .fillna((chain.bid + chain.ask) / 2)
-        .fillna((chain.bid_vol + chain.ask_vol) / 2)
+    price, vol, bid, ask, bid_vol, ask_vol = (
+        chain[name].to_numpy() for name in ("price", "implied_vol", "bid", "ask", "bid_vol", "ask_vol")
     )
-    spread = (chain.ask - chain.bid).fillna(chain.ask_vol - chain.bid_vol).fillna(0.0)
-    options = chain.assign(value=value, spread=spread)[
-        (chain.reason == "") & (value > 0) & chain.strike.notna() & chain.maturity.notna()
-    ]
+    value = _first_known(price, vol, (bid + ask) / 2, (bid_vol + ask_vol) / 2)
+    spread = _first_known(ask - bid, ask_vol - bid_vol, np.zeros(len(chain)))
+    is_quoted = (
+        (chain.reason.to_numpy() == "")
+        & (value > 0)
+        & ~np.isnan(chain.strike.to_numpy() + chain.maturity.to_numpy())
+    )
+    options = chain[is_quoted].assign(value=value[is_quoted], spread=spread[is_quoted])
     # Snapshots through a day are told apart by their time, and the latest is kept.
     snapshots = options.quote_time.nunique() < len(options) / 2
-    contract = options.groupby([*_CONTRACT, "quote_time"] if snapshots else _CONTRACT, dropna=False).ngroup()
+    contract = pd.Series(
+        judging.numbered(options, [*_CONTRACT, "quote_time"] if snapshots else _CONTRACT), options.index
+    )
     repeated = contract.duplicated(keep=False)
     stamped = "quote_date" not in table.cells or not _has_expiry(table)
     if repeated.sum() < 4 or repeated.mean() < _MANY:
-        return _overwritten_column(options, table, settings) if stamped else None
+        if stamped and (found := _splitting_dates(options, table, settings)):
+            return found
+        _refuse_mixed_smiles(options[~repeated] if repeated.any() else options, table)
+        return None
     quotes = (
         options[repeated]
         .groupby(contract[repeated])
@@ -182,6 +214,10 @@ def _missed_column(
     )
 
 
+def _first_known(*choices: np.ndarray) -> np.ndarray:
+    return functools.reduce(lambda known, other: np.where(np.isnan(known), other, known), choices)
+
+
 def _are_hours_apart(repeats: pd.DataFrame, contract: pd.Series) -> bool:
     """Are these pairs of one option, settled at two times of its day?"""
     priced = repeats.price.notna() | repeats.ask.notna()
@@ -209,18 +245,40 @@ def _by_row(column: Cells, options: pd.DataFrame) -> pd.Series:
     return pd.Series(column.text()[np.searchsorted(column.lines, options.line)], options.index)
 
 
-def _overwritten_column(
-    options: pd.DataFrame, table: Table, settings: ReadSettings
-) -> tuple[str, str] | None:
-    """Without repeats too, a flag must not stamp one date over a column that gives whole smiles several."""
-    if settings.quote_date is None and settings.expiry is None:
-        return None
-    for column in table.others():
-        if _holds(column, is_date):
-            sizes = _by_row(column, options).value_counts()
-            if len(sizes) > 1 and sizes.min() >= 3 and sizes.max() < 0.7 * sizes.sum():
-                raise QuoteError(
-                    f"column {column.name!r} holds {len(sizes)} dates, which one given date would overwrite: say what it "
-                    "is with --column, as quote_date=HEADER, expiry=HEADER or last_trade=HEADER"
-                )
+def _splitting_dates(options: pd.DataFrame, table: Table, settings: ReadSettings) -> tuple[str, str] | None:
+    """Without repeats too, a column that gives whole smiles several dates must be read, and no flag may stamp over it."""
+    for column in _unnamed(table):
+        if not (_holds(column, is_date) and _splits(column)):
+            continue
+        if "quote_date" not in table.cells and not table.cells.keys().isdisjoint(("maturity", "days")):
+            dates = pd.Series(
+                to_dates(column, settings.date_order or "dmy")[np.searchsorted(column.lines, options.line)]
+            )
+            maturities = options.maturity.groupby(dates.to_numpy()).agg(["min", "max"]).to_numpy()
+            if not (maturities[1:, 0] > maturities[:-1, 1]).all():
+                return "quote_date", column.name
+        elif settings.quote_date is not None or settings.expiry is not None:
+            raise QuoteError(
+                f"column {column.name!r} holds {len(column.distinct())} dates, which one given date would overwrite: say what it "
+                "is with --column, as quote_date=HEADER, expiry=HEADER or last_trade=HEADER"
+            )
     return None
+
+
+def _refuse_mixed_smiles(options: pd.DataFrame, table: Table) -> None:
+    """Smiles that zigzag, but are smooth for each value of an unused column, are several smiles each."""
+
+    def roughness(frame: pd.DataFrame, *more: str) -> float:
+        smiles = judging.numbered(frame, [*(key for key in _CONTRACT if key != "strike"), *more])
+        sizes = judging.zigzags(smiles, *(frame[name].to_numpy() for name in ("strike", "value", "spread")))
+        return float(judging.is_rough(sizes).mean()) if len(sizes) else np.nan
+
+    if not roughness(options) > 0.5:
+        return
+    for column in filter(_splits, _unnamed(table)):
+        if not roughness(options.assign(group=_by_row(column, options)), "group") > 0:
+            raise QuoteError(
+                f"the smiles zigzag, but not for each value of column {column.name!r} alone: say what it holds, as with "
+                f"--column days={column.name}, or as the maturity, expiry, quote_date or underlying; "
+                f"or pass --ignore-column {column.name}"
+            )

@@ -2,7 +2,7 @@
 
 import datetime
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -23,6 +23,8 @@ CHOICES = {
 RANGES = {
     "spot": POSITIVE,
     "rate": Range(-1.0, 1.0),
+    "strike_scale": POSITIVE,
+    "price_scale": POSITIVE,
     "min_days": NON_NEGATIVE,
     "max_days": POSITIVE,
     "min_delta": Range(0.0, 1.0),
@@ -74,6 +76,9 @@ class ReadSettings:
     sheet: str | None = None
     style: str | None = None
     forward_from: str | None = None
+    strike_scale: float | None = None
+    price_scale: float | None = None
+    ignore_columns: Sequence[str] = ()
 
     def __post_init__(self) -> None:
         for name, choices in CHOICES.items():
@@ -97,6 +102,11 @@ class ReadSettings:
                 raise Refusal(f"{name} must be a name in quotes, got {getattr(self, name)!r}")
         if not isinstance(self.skip_bad_files, bool):
             raise Refusal(f"skip_bad_files must be true or false, got {self.skip_bad_files!r}")
+        if not isinstance(self.ignore_columns, list | tuple) or not all(
+            isinstance(x, str) for x in self.ignore_columns
+        ):
+            raise Refusal(f"ignore_columns must be a list of column names, got {self.ignore_columns!r}")
+        object.__setattr__(self, "ignore_columns", tuple(self.ignore_columns))
         if not isinstance(self.columns, Mapping):
             raise Refusal(f"columns must be a table of meaning = column name, got {self.columns!r}")
         for meaning, name in self.columns.items():

@@ -46,7 +46,7 @@ def encoding_of(data: bytes, note: Note) -> str:
         or text.startswith(("\x89PNG", "%PDF"))
     ):
         raise QuoteError(
-            "this is not a text table, JSON, a workbook, Parquet, Feather, or a .gz or .zip of one"
+            "this is not a text table, JSON, a workbook, Parquet, Feather, .mat, .npz, or a .gz or .zip of one"
         )
     if "\0" in text:
         line = text.count("\n", 0, text.index("\0")) + 1

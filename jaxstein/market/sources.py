@@ -1,4 +1,4 @@
-"""From a file to its sheets: archives, workbooks, columnar files, JSON and text, told apart by content."""
+"""From a file to its sheets: archives, workbooks, columnar files, arrays, JSON and text, told apart by content."""
 
 import gzip
 import io
@@ -12,6 +12,7 @@ from typing import IO, Any, NamedTuple
 
 import pandas as pd
 
+from jaxstein.market import arrays
 from jaxstein.market.json_records import json_table
 from jaxstein.market.settings import QuoteError, ReadSettings
 from jaxstein.market.sheets import Note, Readings, Row, encoding_of, frame_rows, text_readings
@@ -78,15 +79,21 @@ class _Opener:
                 ) from None
         if data.startswith(b"\xd0\xcf\x11\xe0"):
             return _old_workbook(data)
+        if data.startswith(b"MATLAB ") and b"MAT-file" in data[:24]:
+            return self._arrays(arrays.from_mat(data, _check_size), name)
         if data.startswith((b"PAR1", b"ARROW1")):
             frame = _columnar(data)
             return [Sheet(name, {"frame": lambda: frame_rows(frame)})]
         encoding = encoding_of(data, self.note)
         if start := _JSON_START.match(data[:4096].decode(encoding, "ignore")):
             text = data.decode(encoding, "replace")[start.start("json") :].rstrip("\0\x1a` \r\n")
-            rows = json_table(text, self.settings)
+            rows = json_table(text, self.settings, _check_size)
             return [Sheet(name, {"frame": lambda: enumerate(rows)})]
         return [Sheet(name, text_readings(data, encoding))]
+
+    def _arrays(self, named: dict[str, Any], name: str) -> list[Sheet]:
+        frame = arrays.as_table(named, self.settings, _check_size)
+        return [Sheet(name, {"frame": lambda: frame_rows(frame)})]
 
     def _unpacked(self, file: IO[bytes] | gzip.GzipFile) -> bytes:
         data = _bounded(file, self.left)
@@ -100,6 +107,8 @@ class _Opener:
         _check_size(sum(member.file_size for member in archive.infolist()) + MAX_BYTES - self.left)
         if "[Content_Types].xml" in archive.namelist():
             return _workbook(data)
+        if archive.namelist() and all(member.endswith(".npy") for member in archive.namelist()):
+            return self._arrays(arrays.from_npz(archive, self.note), name)
         # Folders, and what macOS hides beside each file, hold no quotes.
         members = [
             each

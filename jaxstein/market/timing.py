@@ -28,6 +28,8 @@ _DAY = np.timedelta64(1, "D")
 _LAST_SATURDAY_EXPIRY = np.datetime64("2015-12-31")
 _OPEN_TO_CLOSE = 6.5 / 24 / DAYS_A_YEAR
 _MONTH = r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]{0,6}"
+_NAMED_MONTH = re.compile(rf"({_MONTH})(?:[-/., ]*(\d{{4}})|[-']?(\d\d))")
+_NUMBERED_MONTH = re.compile(r"((?:19|20)\d\d)[-/]?(0[1-9]|1[0-2])")
 _DATE_IN_TEXT = (
     rf"(?<!\d)(\d{{4}}-\d\d-\d\d|\d\d?[./-]\d\d?[./-](?:\d{{4}}|\d\d)|(?:19|20)\d\d[01]\d[0-3]\d"
     rf"|\d\d?[- ]?{_MONTH}[- ]?(?:\d{{4}}|\d\d)|{_MONTH}\.? \d\d?,? \d{{4}})(?!\d)"
@@ -56,7 +58,7 @@ def _is_span(cell: object) -> bool:
 
 def read_times(
     table: Table, symbols: pd.DataFrame | None, mark: str, settings: ReadSettings, note: Note
-) -> pd.DataFrame:
+) -> dict[str, Any]:
     """The columns quote_time, quote_date, expiry and maturity. An unknown date is NaT."""
     cells = table.cells
     count = len(row_lines(cells))
@@ -67,6 +69,8 @@ def read_times(
     # A column that goes unused can still show whether the day comes first.
     evidence = [cells[name] for name in ("quote_date", "last_trade", "expiry") if name in cells]
     order = _order(table, evidence if cells.keys() & set(wanted) else [], symbols, settings, note)
+    if "expiry" in wanted and "expiry" in cells:
+        cells["expiry"] = _months_as_third_fridays(cells["expiry"], note)
     dates = {name: to_dates(cells[name], order, utc=name == "last_trade") for name in wanted if name in cells}
 
     expiry = dates.get("expiry", None if symbols is None else symbols.expiry.to_numpy("datetime64[s]"))
@@ -82,9 +86,14 @@ def read_times(
         stamps = np.full(
             count, _single_quote_date(table, dates, maturity is None, settings, note), "datetime64[s]"
         )
-    elif np.isnat(stamps).any():
-        line = cells["quote_date"].lines[np.argmax(np.isnat(stamps))]
-        raise QuoteError(f"line {line}, column {cells['quote_date'].name!r}: the quote date is missing")
+    undated = np.isnat(stamps) & ~np.isnat(stamps).all()
+    if undated.any():
+        column, is_one_day = cells["quote_date"], len(set(_midnight(stamps[~undated]))) == 1
+        fate = "they take the others'" if is_one_day else "they are left out"
+        note(
+            f"warning: {undated.sum()} rows, from line {column.lines[np.argmax(undated)]}, have no {column.name!r}; {fate}"
+        )
+        stamps[undated], undated = stamps[~undated].min(), undated & (not is_one_day)
     # A download that runs past midnight is still one snapshot.
     days = _midnight(
         np.full(count, stamps.min()) if stamps.max() - stamps.min() < np.timedelta64(1, "h") else stamps
@@ -96,9 +105,28 @@ def read_times(
             if morning.any():
                 note("options that settle in the morning mature six and a half hours before the close")
             maturity -= morning * _OPEN_TO_CLOSE
-    return pd.DataFrame(
-        {"quote_time": stamps, "quote_date": days, "expiry": _midnight(expiry), "maturity": maturity}
-    )
+    maturity = np.where(undated, np.nan, maturity)
+    return {"quote_time": stamps, "quote_date": days, "expiry": _midnight(expiry), "maturity": maturity}
+
+
+def _months_as_third_fridays(column: Cells, note: Note) -> Cells:
+    """Listed options are named by their month, and expire on that day of it."""
+
+    def third_friday(cell: Any) -> Any:
+        if match := _NAMED_MONTH.fullmatch(str(cell)):
+            month = pd.Timestamp(f"1 {match[1][:3]} {(match[2] or '20' + match[3])}")
+        elif match := _NUMBERED_MONTH.fullmatch(str(cell)):
+            month = pd.Timestamp(int(match[1]), int(match[2]), 1)
+        else:
+            return cell
+        note("an expiry that is given as a month is taken as its third Friday")
+        return month + pd.Timedelta(days=(4 - month.day_of_week) % 7 + 14)
+
+    if not any(
+        _NAMED_MONTH.fullmatch(str(x)) or _NUMBERED_MONTH.fullmatch(str(x)) for x in column.distinct()
+    ):
+        return column
+    return column._replace(values=column.convert(third_friday, "a date", "", object))
 
 
 def _dates_from_labels(table: Table, symbols: pd.DataFrame | None, note: Note) -> None:

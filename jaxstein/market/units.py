@@ -33,7 +33,7 @@ def check_slopes(chain: pd.DataFrame, note: Note) -> pd.Series:
         if np.mean(possible) >= 0.5:
             continue
         # In coins, C − P = 1 − strike/forward.
-        if np.all(np.abs(slopes * zeros + 1) < 0.05) and zeros.min() > 20:
+        if np.mean((np.abs(slopes * zeros + 1) < 0.05) & (zeros > 20)) >= 0.5:
             note("by put-call parity the prices are in coins; multiplied by the forward")
             rows = chain.surface == surface
             forward = chain.maturity[rows].map(dict(zip(times, zeros, strict=True)))
@@ -42,10 +42,15 @@ def check_slopes(chain: pd.DataFrame, note: Note) -> pd.Series:
             )
             chain.loc[rows, "forward"], chain.loc[rows, "discount"] = forward, 1.0
         else:
+            slope = np.median(slopes)
             faults[surface] = (
-                f"call less put moves by {np.median(slopes):.3g} per unit of strike, where it should by about -1: "
-                "the strikes are scaled, or some prices are in cents, in coins or per contract"
+                f"call less put moves by {slope:.3g} per unit of strike, where it should by about -1"
             )
+            if slope < 0 and (power := round(np.log10(-slope))):
+                faults[surface] += (
+                    f": if the strikes are scaled pass --strike-scale {10.0**power:g}, or if the prices are in cents or "
+                    f"per contract, --price-scale {10.0**-power:g}"
+                )
     return pd.Series(faults, dtype=object)
 
 
@@ -61,7 +66,7 @@ def check_survivors(chain: pd.DataFrame, judged: pd.Series) -> pd.Series:
     return pd.Series(
         {
             surface: f"only {good} of {size} options have a plausible volatility: the strikes or the forward are scaled, "
-            "or the prices are in coins, cents or per contract"
+            "or the prices are in coins, cents or per contract; --strike-scale or --price-scale multiplies them"
             for surface, good, size in counts.itertuples()
         },
         dtype=object,

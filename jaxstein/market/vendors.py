@@ -83,6 +83,7 @@ VENDORS = {
             "price": "pxmid pxsettle pxlast",
             "implied_vol": "ivolmid ivm",
             "spot": "optundlpx",
+            "volume": "pxvolume",
             "underlying": "optundlticker",
             "style": "optexertyp",
         },
@@ -98,6 +99,7 @@ VENDORS = {
             "price": "sttlmpric clspric",
             "quote_date": "traddt",
             "underlying": "tckrsymb",
+            "volume": "ttltradgvol totaltradedvolume noofcontracts",
         }
     ),
     "Polygon": Vendor({"type": "contracttype"}),

@@ -13,7 +13,6 @@ from jaxstein.calibration.fit import Fit, Status, fit_like
 from jaxstein.model.stein_stein import SteinStein
 from jaxstein.store.formats import Record
 from jaxstein.store.models import plain_parameters, with_plain_parameters
-from jaxstein.store.records import BP
 
 
 def rest_of_fit(record: Record, outcome: Outcome) -> dict[str, Any]:
@@ -21,6 +20,7 @@ def rest_of_fit(record: Record, outcome: Outcome) -> dict[str, Any]:
         return {}
     return {
         "loss": float(outcome.fit.loss),
+        "rmse": float(outcome.fit.rmse),  # In basis points it has lost its last bit.
         "at_bound": plain_parameters(outcome.fit.at_bound),
         "errors": base64.b64encode(outcome.errors.astype("<f8").tobytes()).decode(),
     }
@@ -51,10 +51,11 @@ def read_outcome(record: Record, start: SteinStein, shape: tuple[int, ...]) -> O
 def _by_name(record: Record, start: SteinStein, status: Status) -> tuple[Fit, np.ndarray]:
     real: Any = precision().dtype.type
     whole: Any = np.dtype(f"int{precision().bits}").type
+    errors = _numbers(record["journal"]["errors"])
     fit = Fit(
         model=with_plain_parameters(start, record["model"], real),
-        rmse=real(record["rmse_bp"] / BP),
-        max_error=real(record["max_error_bp"] / BP),
+        rmse=real(record["journal"]["rmse"]),
+        max_error=np.abs(errors).max(),
         loss=real(record["journal"]["loss"]),
         status=whole(status),
         iterations=whole(record["iterations"]),
@@ -62,7 +63,7 @@ def _by_name(record: Record, start: SteinStein, status: Status) -> tuple[Fit, np
         standard_error=with_plain_parameters(start, record["standard_errors"], real),
         at_bound=with_plain_parameters(start, record["journal"]["at_bound"], bool),
     )
-    return fit, _numbers(record["journal"]["errors"])
+    return fit, errors
 
 
 def _by_position(record: Record, start: SteinStein, shape: tuple[int, ...]) -> tuple[Fit, np.ndarray]:

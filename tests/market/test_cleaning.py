@@ -5,7 +5,8 @@ import pandas as pd
 import pytest
 
 import jaxstein as js
-from jaxstein.market import quotes, sources
+from jaxstein.market import sources
+from jaxstein.market.part import MAX_QUOTES
 from tests.market.samples import CALLS, RATE, SAMPLES, SPOT, TODAY
 from tests.market.test_layouts import COLUMNS, read
 
@@ -159,7 +160,7 @@ def test_the_limits(tmp_path):
         file.truncate(sources.MAX_BYTES + 1)
     with pytest.raises(ValueError, match="256 MiB"):
         js.read_quotes(tmp_path / "huge.csv")
-    strikes = np.linspace(90, 110, quotes.MAX_QUOTES + 1)
+    strikes = np.linspace(90, 110, MAX_QUOTES + 1)
     crowded = js.read_quotes(pd.DataFrame({"maturity": 1.0, "strike": strikes, "forward": 100.0, "iv": 0.2}))
     with pytest.raises(ValueError, match="limit of 50,000"):
         crowded.surface()

@@ -72,20 +72,33 @@ def read_as_advised(chain, good, column):
     return None
 
 
+def assert_same(quotes, good, column):
+    expected = js.read_quotes(good, underlying="ABC").table
+    both = quotes.table.merge(expected, on=FACTS)
+    assert len(both) == len(quotes.table) == len(expected), column
+    np.testing.assert_allclose(both.implied_vol_x, both.implied_vol_y, atol=1e-6, err_msg=column)
+    np.testing.assert_allclose(both.forward_x, both.forward_y, rtol=1e-6, err_msg=column)
+
+
 @pytest.mark.parametrize("seed", [0, *(pytest.param(seed, marks=pytest.mark.slow) for seed in (1, 2, 3))])
-def test_a_damaged_column_never_gives_other_numbers(seed):
-    random, read = np.random.default_rng(seed), 0
-    for _ in range(10):
-        good = good_chain(random)
-        column = str(random.choice(good.columns))
-        damages = [good.rename(columns={column: "zzz"}), good.drop(columns=column)]
+def test_a_renamed_column_is_always_read_in_the_end(seed):
+    good = good_chain(np.random.default_rng(seed))
+    for column in good.columns:
+        quotes = read_as_advised(good.rename(columns={column: "zzz"}), good, column)
+        assert quotes is not None, column
+        assert_same(quotes, good, column)
+
+
+@pytest.mark.parametrize("seed", [0, *(pytest.param(seed, marks=pytest.mark.slow) for seed in (1, 2, 3))])
+def test_a_dropped_or_rescaled_column_never_gives_other_numbers(seed):
+    """Parity makes up for a spot or a forward, so the loss of those must be read."""
+    random = np.random.default_rng(seed)
+    good = good_chain(random)
+    for column in good.columns:
+        damages = [good.drop(columns=column)]
         if good[column].dtype.kind == "f":
-            damages += [good.assign(**{column: good[column] * random.choice([1e-3, 0.01, 100, 1000])})] * 2
-        if (quotes := read_as_advised(damages[random.integers(len(damages))], good, column)) is not None:
-            expected, read = js.read_quotes(good, underlying="ABC").table, read + 1
-            both = quotes.table.merge(expected, on=FACTS)
-            assert len(both) == len(quotes.table) == len(expected), column
-            np.testing.assert_allclose(both.implied_vol_x, both.implied_vol_y, atol=1e-6, err_msg=column)
-            np.testing.assert_allclose(both.forward_x, both.forward_y, rtol=1e-6, err_msg=column)
-    print("READ", read)
-    assert read >= 6
+            damages.append(good.assign(**{column: good[column] * random.choice([1e-3, 0.01, 100, 1000])}))
+        for damaged in damages:
+            if (quotes := read_as_advised(damaged, good, column)) is not None:
+                assert_same(quotes, good, column)
+            assert quotes is not None or column not in ("spot", "forward"), column

@@ -65,6 +65,35 @@ def assert_gives(table, expected):
         ("ttm_days_and_years.csv", {}, [BASE], ""),
         ("date_order_in_symbols.csv", {}, [(109, 5030, 0.2)], ""),
         ("dot_symbols.csv", {}, [BASE], ""),
+        (
+            "low_rate_in_percent.json",
+            {"rate_unit": "percent"},
+            [(365, 150.15, 0.25)],
+            "'interestRate' in percent",
+        ),
+        ("dividend_column.csv", {}, [(730, 106.184, 0.2)], "dividend from 'dividend' in decimals"),
+        ("untraded_settlements.csv", {}, [BASE], "did not trade"),
+        (
+            "american_no_warning.csv",
+            {"style": "american", "rate": 0.05, "min_days": 99},
+            [(365, 207.12, 0.25)],
+            "",
+        ),
+        ("json_never_traded.json", {}, [BASE], "latest trade"),
+        ("tickers_with_digits.csv", {"underlying": "ABCIDX"}, [BASE], "underlying from 'SYMBOL'"),
+        ("coin_prices_one_wide_expiry.json", {}, [(116, 61000, 0.5)], "coins"),
+        ("side_word_cal.csv", {}, [BASE], "'cal' for a call"),
+        ("expiry_as_month.csv", DAY, [(109, 5030, 0.2), (200, 5080, 0.22)], "third Friday"),
+        ("strike_in_upper_header.csv", DATES, [BASE], "strike from 'Strike'"),
+        (
+            "block_per_date.csv",
+            {"max_days": 99},
+            [(91.25, 5030, 0.2), (91.25, 5070, 0.19)],
+            "from the sections",
+        ),
+        ("json_arrays_by_side.json", {}, [BASE, SECOND], ""),
+        ("json_date_in_sibling.json", DAY, [BASE, SECOND], ""),
+        ("vectors.mat", {}, [(91.25, 5030, 0.2)], "implied_vol from 'IV'"),
     ],
 )
 def test_a_file_gives_its_right_result(name, settings, expected, said):
@@ -81,6 +110,9 @@ def test_a_file_gives_its_right_result(name, settings, expected, said):
         ("spot_flag_over_dates.csv", {"spot": 5000, "rate": 0.04}, "2 quote dates", "--"),
         ("bhavcopy_two_indices.csv", {}, "--underlying", "--column"),
         ("two_underlyings.csv", {"underlying": "SPX"}, "ABC, XYZ", "--"),
+        ("json_date_in_sibling.json", {}, "--quote-date", "--column"),
+        ("unknown_tenor_column.csv", {}, "--column days=period", "--expiry"),
+        ("row_per_date_wide.csv", {"rate": 0.0}, "each pair of tenor and strike", "--"),
         ("fx_delta_grid.csv", {}, "by delta", "--"),
         ("sheet_per_expiry.xlsx", {"sheet": "June"}, "ABC 03Jun24", "--"),
         ("px_last_unknown.csv", {}, "Columns not used: 'Current Price'", "--expiry"),
@@ -90,6 +122,16 @@ def test_a_refusal_names_the_cause_and_no_harmful_flag(name, settings, said, uns
     with pytest.raises(ValueError, match=said) as refusal:
         js.read_quotes(INPUTS / name, **settings)
     assert unsaid not in str(refusal.value).partition(name)[2]
+
+
+@pytest.mark.parametrize(
+    ("name", "said"),
+    [("snapshots_unknown_time.csv", "hours apart"), ("json_second_copy.json", "have no 'timestamp'")],
+)
+def test_a_repair_comes_with_a_warning(name, said):
+    quotes = js.read_quotes(INPUTS / name)
+    assert_gives(quotes.table, [BASE])
+    assert any(note.startswith("warning") and said in note for note in quotes.notes)
 
 
 def test_an_unmarked_american_file_warns_and_the_flags_reach_the_reader(command):
