@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jaxstein.market.settings import Lacking
 from jaxstein.market.cells import CellError, Cells, decimal_mark, to_numbers
 from jaxstein.market.columns import normalise
 from jaxstein.market.headers import STRIKES
@@ -205,9 +206,10 @@ def _guess_kind(chain: pd.DataFrame, values: np.ndarray, has_vols: bool, are_pri
         return "call prices" if falling > 0.5 else "put prices"
     if not are_prices and (has_vols or (slope < 0.02 and frame.value.median() < 2)):
         return "volatilities"
-    raise QuoteError(
-        "cannot tell whether the quotes are call prices, put prices or volatilities: add an option_type "
-        "column, or pass --values prices or --values vols"
+    raise Lacking(
+        "cannot tell whether the quotes are call prices, put prices or volatilities: add an option_type column"
+        + ("" if are_prices else ", or pass --values vols if they are volatilities"),
+        "type",
     )
 
 

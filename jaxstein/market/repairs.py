@@ -98,6 +98,10 @@ def _splits(column: Cells, largest: float = 0.7) -> bool:
 def _lacking_column(error: Lacking, table: Table) -> tuple[str, str]:
     """The one unused column that holds what is lacking. Raises without a flag that would stamp over a column."""
     others = _unnamed(table)
+    if error.meaning == "type":
+        if len(sides := [column for column in others if _holds(column, is_side)]) == 1:
+            return "type", sides[0].name
+        raise error
     dates = [column for column in others if _holds(column, is_date)]
     tenors = [column for column in others if _holds(column, is_tenor)]
     if error.meaning == "expiry" and len(tenors) == 1 and not dates:

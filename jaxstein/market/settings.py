@@ -45,7 +45,7 @@ class NoTable(QuoteError):
 
 
 class Lacking(QuoteError):
-    """No column is named as the "expiry" or the "quote_date"."""
+    """No column is named as the "expiry", the "quote_date" or the "type"."""
 
     def __init__(self, message: str, meaning: str = "") -> None:
         super().__init__(message)
