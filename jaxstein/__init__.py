@@ -39,10 +39,18 @@ from jaxstein.operators.uniform import Uniform
 from jaxstein.pricing.contracts import black_implied_vol, black_price
 from jaxstein.pricing.distribution import density, density_error, digital, digital_error
 from jaxstein.pricing.european import implied_vol, implied_vol_error, price, price_error
+from jaxstein.pricing.forward_start import (
+    forward_implied_vol,
+    forward_implied_vol_error,
+    forward_start_price,
+    forward_start_price_error,
+)
+from jaxstein.pricing.forward_variance import forward_variance, forward_variance_error, match_variance
 from jaxstein.pricing.greeks import Greeks, greeks, greeks_error
 from jaxstein.pricing.inversion.midpoint import Midpoint
 from jaxstein.pricing.paths.simulation import Estimate, Paths, monte_carlo, simulate
 from jaxstein.pricing.quadrature import GaussLaguerre, Quadrature
+from jaxstein.pricing.skew import atm_skew, atm_skew_error, skew_stickiness, skew_stickiness_error
 from jaxstein.pricing.variance import (
     variance_option,
     variance_option_error,
@@ -51,6 +59,7 @@ from jaxstein.pricing.variance import (
     volatility_swap,
     volatility_swap_error,
 )
+from jaxstein.pricing.vix import vix_future, vix_future_error, vix_option, vix_option_error
 from jaxstein.runtime.old_paths import keep_old_paths
 from jaxstein.store.models import load_model, save_model
 from jaxstein.workflows.from_surfaces import calibrate_batch
@@ -107,6 +116,8 @@ __all__ = [
     "Trace",
     "Uniform",
     "adjusted_curve",
+    "atm_skew",
+    "atm_skew_error",
     "black_implied_vol",
     "black_price",
     "calibrate",
@@ -119,6 +130,12 @@ __all__ = [
     "density_error",
     "digital",
     "digital_error",
+    "forward_implied_vol",
+    "forward_implied_vol_error",
+    "forward_start_price",
+    "forward_start_price_error",
+    "forward_variance",
+    "forward_variance_error",
     "gauss_newton",
     "greeks",
     "greeks_error",
@@ -126,6 +143,7 @@ __all__ = [
     "implied_vol_error",
     "initial_model",
     "load_model",
+    "match_variance",
     "monte_carlo",
     "parameter",
     "parameters",
@@ -138,6 +156,8 @@ __all__ = [
     "save_fit",
     "save_model",
     "simulate",
+    "skew_stickiness",
+    "skew_stickiness_error",
     "static",
     "trainable",
     "transform",
@@ -145,6 +165,10 @@ __all__ = [
     "variance_option_error",
     "variance_swap",
     "variance_swap_error",
+    "vix_future",
+    "vix_future_error",
+    "vix_option",
+    "vix_option_error",
     "vol_errors",
     "volatility_swap",
     "volatility_swap_error",

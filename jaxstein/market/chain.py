@@ -6,13 +6,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxstein.market.settings import Lacking
 from jaxstein.market.cells import CellError, Cells, decimal_mark, to_numbers
 from jaxstein.market.columns import normalise
 from jaxstein.market.headers import STRIKES
 from jaxstein.market.instruments import SIDE_LETTER, decode_symbols, identify, one_underlying, read_sides
 from jaxstein.market.layouts import Table, row_lines
-from jaxstein.market.settings import Absent, QuoteError, ReadSettings
+from jaxstein.market.settings import Absent, Lacking, QuoteError, ReadSettings
 from jaxstein.market.sheets import Note
 from jaxstein.market.timing import read_times, sort_time_columns
 

@@ -43,6 +43,17 @@ class _LaterCurve(Curve):
         return None if self.base.knots is None else self.base.knots - self.time
 
 
+class _InputCurve(Curve):
+    model: SteinStein
+
+    def __call__(self, t: Numeric, kernel: Kernel) -> Array:
+        return self.model.input_curve(t)
+
+    @property
+    def knots(self) -> Array | None:
+        return self.model.curve.knots
+
+
 class _AdjustedCurve(Curve):
     base: Curve
     time: Numeric = parameter(0.0, open=True, fitted=False, ndim=0)
@@ -93,10 +104,17 @@ def conditional(model: SteinStein, time: Numeric, curve: Curve) -> SteinStein:
         ValueError: naming a concrete parameter that is out of range.
     """
     time = NON_NEGATIVE.checked("time", time)
-    elapsed, kernel = model.business_time(time), model.kernel
-    return model.replace(
-        kernel=kernel if isinstance(kernel, ConvolutionKernel) else _LaterKernel(kernel, elapsed),
-        curve=_LaterCurve(curve, kernel, elapsed),
-        jumps=seen_from(model.jumps, time),
-        clock=seen_from(model.clock, time),
+    later = shifted(model, model.business_time(time), curve)
+    return later.replace(jumps=seen_from(model.jumps, time), clock=seen_from(model.clock, time))
+
+
+def shifted(model: SteinStein, elapsed: Array, curve: Curve | None) -> SteinStein:
+    """With its kernel and this curve read from a later business time. None stands for its own input curve."""
+    kernel = (
+        model.kernel if isinstance(model.kernel, ConvolutionKernel) else _LaterKernel(model.kernel, elapsed)
     )
+    if curve is not None:
+        return model.replace(kernel=kernel, curve=_LaterCurve(curve, model.kernel, elapsed))
+    # A subclass may add to its curve, which must then happen once, and at the original time.
+    later = _LaterCurve(_InputCurve(model), model.kernel, elapsed)
+    return SteinStein(kernel, later, model.kappa, model.nu, model.rho, model.jumps, model.clock)

@@ -57,6 +57,10 @@ class Legendre(Basis):
         kappa = None if damping is None else damping.kappa
         # Leaving the mean out of both sides keeps the difference accurate in float32.
         lost_energy = variance - dot(curve[1:] ** 2, polynomials.leading_modes(levels)[:, 1:].T)
+        if isinstance(random := model.curve, RandomCurve):
+            matrices = jnp.concatenate([matrices, random.covariance[None]])
+            kept = dot(polynomials.leading_modes(levels), jnp.diagonal(random.covariance))
+            lost_energy += model.nu**2 * (random.trace - kept)
         symbol, counts = sampled_symbol(model.kernel, maturity, levels, kappa)
         dropped = dropped_modes(traces, projected.scale, symbol, counts, lost_energy).replace(damping=damping)
         # One Richardson step: the error falls as n^(−3α).
@@ -81,6 +85,13 @@ class ProjectedCurve(Curve):
 
     def __call__(self, t: Numeric, kernel: Kernel) -> Array:
         raise NotImplementedError("a projected curve has no values in time")
+
+
+class RandomCurve(ProjectedCurve):
+    """A Gaussian curve, which is independent of what follows. The inherited fields are of its mean."""
+
+    covariance: Numeric = parameter(ndim=2)  # of its coordinates, over ν²
+    trace: Numeric = parameter(ndim=0)  # of the whole covariance over ν², with the modes above the basis
 
 
 @functools.partial(jax.jit, static_argnums=2)

@@ -23,7 +23,8 @@ class Operators(Module):
 
     Args:
         model: the model that they belong to.
-        matrices: (2, n, n): S = K + K* and C = KK*. The paper's grid adds E, the excess of Σ/ν² over C.
+        matrices: (2, n, n): S = K + K* and C = KK*. The paper's grid adds E, the excess of Σ/ν² over C;
+            for a later start, E is the curve's covariance over ν².
         curve: (n,), the coordinates of g₀.
         level_weights, dropped, levels, scales: leave these out. `Legendre` extrapolates from the leading blocks
             whose sizes are `levels`, and corrects each for the modes that it drops. Its `matrices` are

@@ -127,7 +127,7 @@ def _price(engine: Engine, model: SteinStein, options: Contracts, pricer: Pricer
 
 
 def _implied_vol(engine: Engine, model: SteinStein, options: Contracts, pricer: Pricer) -> Array:
-    return engine.elementwise(_inverted, options, engine.rows(PRICES, model, options, pricer))
+    return engine.elementwise(implied_from, options, engine.rows(PRICES, model, options, pricer))
 
 
 class Valuation(NamedTuple):
@@ -140,10 +140,10 @@ class Valuation(NamedTuple):
 def valuation(engine: Engine, model: SteinStein, options: Contracts, pricer: Pricer) -> Valuation:
     finer, factor = finer_pricer(pricer)
     smiles = engine.rows(PRICES, model, options, pricer), engine.rows(FINER_PRICES, model, options, finer)
-    return engine.elementwise(_compared, options, *smiles, factor)
+    return engine.elementwise(compare_prices, options, *smiles, factor)
 
 
-def _inverted(options: Contracts, prices: Smile) -> Array:
+def implied_from(options: Contracts, prices: Smile) -> Array:
     x = distance(options.log_strike)
     usable = options.has_time_value & resolved(prices, x)
     return jnp.where(
@@ -151,9 +151,9 @@ def _inverted(options: Contracts, prices: Smile) -> Array:
     )
 
 
-def _compared(options: Contracts, prices: Smile, finer: Smile, factor: float) -> Valuation:
+def compare_prices(options: Contracts, prices: Smile, finer: Smile, factor: float) -> Valuation:
     error = factor * jnp.abs(prices.price - finer.price) + prices.noise
-    vol, root_time = _inverted(options, prices), jnp.sqrt(options.safe_maturity)
+    vol, root_time = implied_from(options, prices), jnp.sqrt(options.safe_maturity)
     known = jnp.isfinite(vol)
     vega = normalised_vega(jnp.where(known, options.log_strike, 0.0), jnp.where(known, vol, 1.0) * root_time)
     vol_error = jnp.where(known, error / vega / root_time, jnp.nan)

@@ -20,7 +20,7 @@ from jaxstein.pricing.variance_option import Law, calls_and_puts
 from jaxstein.runtime.staleness import never_stale
 
 # No error estimate is below this many roundings of the value.
-_ROUNDINGS = 100
+ROUNDINGS = 100
 # In years: inside the first interval of any clock or rate.
 _INSTANT = 1e-15
 
@@ -150,7 +150,7 @@ def _error(product: Product, model: SteinStein, terms: Contracts, method: Method
     values, (finer, factor) = _checked(product, model, terms, method), finer_method(method)
     return (
         factor * jnp.abs(values - _checked(product, model, terms, finer))
-        + _ROUNDINGS * precision().eps * values
+        + ROUNDINGS * precision().eps * values
     )
 
 
@@ -168,12 +168,12 @@ def _evaluate(product: Product, model: SteinStein, terms: Contracts, method: Met
             w = w.astype(complex)
             return method.log_transform(steady.without_jumps(), time, jnp.zeros_like(w), w / maturity)
 
-        mean = jax.jvp(cumulant, (jnp.zeros(1),), (jnp.ones(1),))[1][0].real
+        mean = mean_total_variance(steady, time, method) / maturity
         of_jumps = (
             None if jumps is None else lambda w: time * jumps.squared_exponent(w.astype(complex) / maturity)
         )
         return product(
-            Law(cumulant, mean, of_jumps, _mean_squared_jumps(jumps) * time / maturity), method, strike
+            Law(cumulant, mean, of_jumps, mean_squared_jumps(jumps) * time / maturity), method, strike
         )
 
     call, put = per_maturity(
@@ -187,7 +187,7 @@ def _evaluate(product: Product, model: SteinStein, terms: Contracts, method: Met
     speed = time / _INSTANT
     start, jump_mean = (
         jnp.sqrt(speed) * model.input_curve(jnp.zeros(())),
-        speed * _mean_squared_jumps(first.jumps),
+        speed * mean_squared_jumps(first.jumps),
     )
     gain = (jnp.abs(start) if product is _volatility_swap else start**2) - terms.strike
     expired_call = jnp.maximum(gain, 0.0) + (0.0 if product is _volatility_swap else jump_mean)
@@ -196,7 +196,16 @@ def _evaluate(product: Product, model: SteinStein, terms: Contracts, method: Met
     return jnp.where(model_valid & valid, terms.discount * jnp.where(terms.is_call, call, put), jnp.nan)
 
 
-def _mean_squared_jumps(jumps: Jumps | None) -> Array | float:
+def mean_total_variance(model: SteinStein, maturity: Array, method: Method) -> Array:
+    """E∫X² dt, for a model with no clock: the slope of log ξ in w."""
+
+    def cumulant(w: Array) -> Array:
+        return method.log_transform(model.without_jumps(), maturity, jnp.zeros(1, complex), w.astype(complex))
+
+    return jax.jvp(cumulant, (jnp.zeros(1),), (jnp.ones(1),))[1][0].real
+
+
+def mean_squared_jumps(jumps: Jumps | None) -> Array | float:
     """rate·E[J²] = ψ″(0)."""
     if jumps is None:
         return 0.0
@@ -208,6 +217,10 @@ def _variance_swap(law: Law, method: Method, strike: Array) -> tuple[Array, Arra
 
 
 def _volatility_swap(law: Law, method: Method, strike: Array) -> tuple[Array, Array]:
+    return (jnp.full_like(strike, mean_root(law)),) * 2
+
+
+def mean_root(law: Law) -> Array:
     """√m − E√V = (1/2√π) ∫ (E e^(−sV) − e^(−sm)) s^(−3/2) ds for any m, by the trapezoid rule in log s."""
     mean = lax.stop_gradient(law.mean + law.jump_mean)
     scale = jnp.maximum(mean, precision().eps ** 2)
@@ -221,4 +234,4 @@ def _volatility_swap(law: Law, method: Method, strike: Array) -> tuple[Array, Ar
     # Below the first node the terms are linear in s: tiny in value, but not in their derivatives.
     total = step * (jnp.sum(terms) + terms[0] / math.expm1(step / 2))
     value = jnp.sqrt(scale) * (1 - total / (2 * math.sqrt(math.pi)))
-    return (jnp.full_like(strike, jnp.where(mean > 0, value, 0.0)),) * 2
+    return jnp.where(mean > 0, value, 0.0)

@@ -52,8 +52,7 @@ def calls_and_puts(law: Law, method: Method, strike: Array) -> tuple[Array, Arra
         """The cumulant of the diffusion's part, standardised."""
         return law.cumulant(w / spread) - w * law.mean / spread
 
-    fall = lax.stop_gradient(-centred(1j * jnp.array(_LADDER.tolist())).real)
-    cutoff = jnp.clip(first_passage(_LADDER, fall, _DECAY), _SHORTEST, _LONGEST)
+    cutoff = find_cutoff(centred)
     mean = law.mean + law.jump_mean
     if law.jump_cumulant is None:
         outside = spread * _less_gaussian(centred, method, cutoff, (strike - mean) / spread)
@@ -67,6 +66,12 @@ def calls_and_puts(law: Law, method: Method, strike: Array) -> tuple[Array, Arra
     put = bounded_map(damped_put, strike, bytes_each=method.working_bytes(_NODES) + 256 * _POINTS)
     put = jnp.where(put < strike - mean, strike - mean, jnp.clip(put, 0.0, strike))
     return put + mean - strike, put
+
+
+def find_cutoff(centred: Cumulant) -> Array:
+    """Where the transform of a standardised quadratic form of a Gaussian has fallen far enough."""
+    fall = lax.stop_gradient(-centred(1j * jnp.array(_LADDER.tolist())).real)
+    return jnp.clip(first_passage(_LADDER, fall, _DECAY), _SHORTEST, _LONGEST)
 
 
 def _on_line(centred: Cumulant, method: Method, damping: Array | float, cutoff: Array) -> tuple[Array, Array]:

@@ -13,7 +13,7 @@ from jaxstein.base.module import with_fields
 from jaxstein.base.platforms import materialised
 from jaxstein.model.stein_stein import SteinStein
 from jaxstein.operators.dropped_modes import sampled_symbol
-from jaxstein.operators.legendre import project
+from jaxstein.operators.legendre import RandomCurve, project
 from jaxstein.pricing.inversion.interpolation import Line, first_passage
 
 # Where the pilot looks, in inverse standard deviations: from inside Black's bell to the slowest decay.
@@ -78,6 +78,7 @@ class _TwoModes(NamedTuple):
     real_symbol: Array
     squared_symbol: Array
     counts: Array
+    covariance: tuple[Array, Array, Array] | None = None  # of a random curve
 
 
 def pilot(model: SteinStein, maturity: Array, modes: int, decay: float) -> Outline:
@@ -131,6 +132,11 @@ def _two_modes(model: SteinStein, maturity: Array, modes: int) -> _TwoModes:
         dot(resolvent, curve[:2]),
         (variance - curve[1] ** 2) * kept[0],
     )
+    covariance = None
+    if isinstance(random := model.curve, RandomCurve):
+        v = model.nu**2 * dot(dot(resolvent, random.covariance[:2, :2]), resolvent.T)
+        covariance = v[0, 0], v[0, 1], v[1, 1]
+        lost_energy += model.nu**2 * (random.trace - jnp.trace(random.covariance[:2, :2])) * kept[0]
     return _TwoModes(
         with_fields(model, kappa=model.kappa - reversion),
         (2 * k[0, 0], k[0, 1] + k[1, 0], 2 * k[1, 1]),
@@ -141,6 +147,7 @@ def _two_modes(model: SteinStein, maturity: Array, modes: int) -> _TwoModes:
         2 * damped.real,
         damped.squared_modulus(),
         counts,
+        covariance,
     )
 
 
@@ -149,6 +156,8 @@ def _variance_guess(operators: _TwoModes) -> tuple[Array, Array]:
     model, (g, h), (c00, _, c11) = operators.model, operators.curve, operators.c
     growth = jnp.exp(jnp.minimum(model.kappa * operators.s[0], _LARGEST_LOG_GROWTH))
     from_curve = g * g + h * h + operators.lost_energy
+    if operators.covariance is not None:
+        from_curve += operators.covariance[0] + operators.covariance[2]
     from_noise = model.nu**2 * (c00 + c11 + operators.lost_norm)
     plain = jnp.maximum(from_curve + from_noise, precision().eps ** 2)
     return jnp.minimum(growth * plain, jnp.maximum(plain, _SATURATED_VARIANCE)), growth
@@ -159,6 +168,8 @@ def _log_transform(operators: _TwoModes, u: Split) -> Split:
     nodes = u.joined()
     a, b, c = map(Split.of, operators.model.coefficients(nodes, jnp.zeros_like(nodes)))
     p, q, r = (c * own_c - b * own_s for own_s, own_c in zip(operators.s, operators.c, strict=True))
+    if operators.covariance is not None:
+        p, q, r = (entry - a * (2 * v) for entry, v in zip((p, q, r), operators.covariance, strict=True))
     (g, h), (s00, s01, s11), (c00, _, c11) = operators.curve, operators.s, operators.c
     excess = p + r + p * r - q * q
     form = ((r + 1) * (g * g) - q * (2 * g * h) + (p + 1) * (h * h)) * (excess + 1).reciprocal()
