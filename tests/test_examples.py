@@ -2,7 +2,16 @@ import numpy as np
 import pytest
 
 import jaxstein as js
-from examples import barrier_greeks, custom_kernel, neural_curve, parameter_batch, posterior, quote_risk
+from examples import (
+    barrier_greeks,
+    cliquet,
+    custom_kernel,
+    neural_curve,
+    parameter_batch,
+    posterior,
+    quote_risk,
+)
+from tests.helpers import INDEX
 
 
 @pytest.mark.slow
@@ -53,3 +62,13 @@ def test_the_digitals_delta_by_differences_is_blacks():
     assert found["digital"][0] == pytest.approx(np.exp(-0.005) / np.sqrt(2 * np.pi) / 20, rel=0.03)
     # Above the call's own 0.54, since a rise also takes the option away from its barrier.
     assert 0.6 < found["down-and-out call"][0] < 0.7
+
+
+@pytest.mark.slow
+def test_the_cliquet_matches_simulation():
+    def payoff(paths):
+        resets = np.asarray(paths.spot)[:, ::16]
+        return np.clip(resets[:, 1:] / resets[:, :-1] - 1, cliquet.FLOOR, cliquet.CAP).sum(axis=1)
+
+    simulated = js.monte_carlo(INDEX, payoff, 1.0, key=0, paths=50_000, steps=64)
+    assert abs(cliquet.cliquet(INDEX) - simulated.mean) < 3.5 * simulated.standard_error < 1e-3

@@ -289,6 +289,9 @@ class _NumberLists(click.Command):
 @click.option("--strike", type=float, multiple=True, help="One or more; each is priced at every maturity.")
 @click.option("--maturity", type=float, multiple=True, help="One or more, in years.")
 @click.option("--expiry", multiple=True, help="YYYY-MM-DD, in place of --maturity; one or more.")
+@click.option(
+    "--start", type=float, help="In years: prices forward starts, with strikes as shares of the spot then."
+)
 @click.option("--spot", type=float, help="With the rate and the dividend, it sets the forwards.")
 @click.option(
     "--rate", type=float, help="The continuous interest rate, as a decimal.  [default: the fit's own]"
@@ -318,7 +321,9 @@ def price_command(
     """Price European options with a saved fit, or with a config that gives every parameter."""
     configure()
     notes: list[str] = []
-    market = _given(**{name: flags.pop(name) for name in ("forward", "discount", "spot", "rate", "dividend")})
+    market = _given(
+        **{name: flags.pop(name) for name in ("forward", "discount", "spot", "rate", "dividend", "start")}
+    )
     columns = _column_settings(flags, {})
     if contracts and not (strike or maturity or expiry):
         options = read_contracts(contracts, ReadSettings(**flags, **columns), notes.append)
@@ -326,6 +331,7 @@ def price_command(
         options = _every_pair(strike, maturity, expiry)
         if maturity and flags.pop("maturity_unit") == "days":
             options["maturity"] /= DAYS_A_YEAR
+            market |= {name: market[name] / DAYS_A_YEAR for name in market.keys() & {"start"}}
         if market.keys() & {"rate", "dividend"} and flags.pop("rate_unit") == "percent":
             market |= {name: market[name] / 100 for name in market.keys() & {"rate", "dividend"}}
         flags |= {name.removesuffix("s"): value or None for name, value in columns.items()}

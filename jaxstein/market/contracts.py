@@ -5,22 +5,24 @@ import os
 import numpy as np
 import pandas as pd
 
-from jaxstein.market.cells import Cells, date_order, decimal_mark, to_dates, to_numbers
+from jaxstein.market.cells import Cells, date_order, decimal_mark, is_date, to_dates, to_numbers
 from jaxstein.market.chain import decimal_rates
+from jaxstein.market.columns import normalise
 from jaxstein.market.instruments import read_sides
-from jaxstein.market.layouts import Table, read_table
+from jaxstein.market.layouts import Table, read_table, row_lines
 from jaxstein.market.settings import NoTable, QuoteError, ReadSettings
 from jaxstein.market.sheets import Note
 from jaxstein.market.sources import sheets
-from jaxstein.market.timing import sort_time_columns, stated_maturity
+from jaxstein.market.timing import DAYS_A_YEAR, sort_time_columns, stated_maturity
 
 _AMOUNTS, _RATES = ("strike", "forward", "discount", "spot"), ("rate", "dividend")
+_STARTS = "start", "startdate", "starttime", "startdays", "forwardstart"
 
 
 def read_contracts(path: str | os.PathLike[str], settings: ReadSettings, note: Note) -> pd.DataFrame:
     """strike and either maturity or expiry, with whatever else the file has that a price depends on."""
     try:
-        table = _first_table(path, settings, note)
+        table = _with_start(path, settings, note)
         columns, used = _columns(table, settings, note)
         frame = pd.DataFrame(columns)
         for name in frame.columns[frame.isna().any()]:
@@ -58,11 +60,34 @@ def _columns(
         dates = {name: cells[name] for name in ("quote_date", "expiry") if name in cells}
         order = date_order(list(dates.values()), settings, note)
         columns |= {name: to_dates(column, order) for name, column in dates.items()}
+    if "start" in cells:
+        columns["start"] = _start(cells, time, mark, settings, note)
     if "type" in cells:
         columns["is_call"] = read_sides(cells, None)
     if "style" in cells:
         _refuse_early_exercise(cells["style"])
     return columns, {*columns, time, "type", "style"}
+
+
+def _with_start(path: str | os.PathLike[str], settings: ReadSettings, note: Note) -> Table:
+    """Only contracts have a start, so it is not among the names that quotes are read by."""
+    table = _first_table(path, settings, note)
+    for name in table.unused:
+        if normalise(name) in _STARTS and "start" not in table.cells:
+            [column] = [each for each in table.others() if each.name == name]
+            rows = np.searchsorted(column.lines, row_lines(table.cells))
+            table.cells["start"] = Cells(name, column.values[rows], column.lines[rows])
+            return table._replace(unused=[other for other in table.unused if other != name])
+    return table
+
+
+def _start(cells: dict[str, Cells], time: str, mark: str, settings: ReadSettings, note: Note) -> np.ndarray:
+    """Dates, or numbers in the unit of the maturities."""
+    column = cells["start"]
+    if all(map(is_date, column.distinct())):
+        return to_dates(column, date_order([column], settings, note))
+    in_days = time == "days" or settings.maturity_unit == "days" or "day" in column.name.casefold()
+    return to_numbers(column, mark) / (DAYS_A_YEAR if in_days else 1)
 
 
 def _refuse_early_exercise(styles: Cells) -> None:

@@ -10,9 +10,13 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from jaxstein.base.module import with_fields
+from jaxstein.fourier.determinant import DEFAULT_METHOD
 from jaxstein.market.quotes import Quotes
 from jaxstein.model.padding import pad_model
 from jaxstein.model.stein_stein import SteinStein, stepped_parts
+from jaxstein.pricing.evaluation import DEFAULT_QUADRATURE
+from jaxstein.pricing.forward_variance import at_times, variance_at_start
+from jaxstein.pricing.periods import evaluate_periods_on_host
 from jaxstein.report import plots, tables
 from jaxstein.runtime.compiler import Effort
 from jaxstein.runtime.devices import default_machine
@@ -60,7 +64,7 @@ _PAGE = """<h2>Parameters</h2>
 {parameters}
 <h2>Smiles</h2>
 {smiles}
-<h2>At the money</h2>
+<h2>At the money, and forward variance</h2>
 {term_structure}
 {over_time}
 <h2>Errors and input curve</h2>
@@ -99,7 +103,8 @@ def page(record: Record, model: SteinStein, quotes: Quotes, comparison: pd.DataF
             parameters=_table(tables.parameter_table(record)),
             smiles=_image(plots.smiles(comparison), "The smiles and their errors, over the bid-ask bands"),
             term_structure=_image(
-                plots.term_structure(comparison), "At-the-money level and skew by maturity"
+                plots.term_structure(comparison, *_forward_variance(model, comparison.maturity)),
+                "At-the-money level and skew, and forward variance, by maturity",
             ),
             over_time=_over_time(model, comparison.maturity.max()),
             errors_and_curve=_image(
@@ -129,6 +134,18 @@ def history_page(records: list[Record], table: pd.DataFrame, folder: Path) -> tu
         folder=escape(folder.name),
         worst=_table(shown.dropna(subset="rmse_bp").sort_values("rmse_bp", ascending=False).head(_WORST)),
         failed=_table(failed[[name, "status", "reason"]]) if len(failed) else "<p>Nothing.</p>",
+    )
+
+
+def _forward_variance(model: SteinStein, maturity: pd.Series) -> tuple[np.ndarray, np.ndarray]:
+    """On both sides of each knot too, where it may jump."""
+    times = np.geomspace(maturity.min() / 2, maturity.max(), 40)
+    for part in stepped_parts(model).values():
+        knots = part.times[(part.times > times[0]) & (part.times < maturity.max())]
+        times = np.sort([*times, *knots, *(knots * 1.0001)])
+    pricer, machine = (DEFAULT_METHOD, DEFAULT_QUADRATURE), default_machine(Effort.LEAST)
+    return times, np.asarray(
+        evaluate_periods_on_host(variance_at_start, model, *at_times(times), pricer, machine)
     )
 
 

@@ -141,9 +141,9 @@ def over_time(model: SteinStein, last_maturity: float) -> Figure:
     return figure
 
 
-def term_structure(quotes: pd.DataFrame) -> Figure:
+def term_structure(quotes: pd.DataFrame, times: np.ndarray, forward_variance: np.ndarray) -> Figure:
     """Level and skew are read off the quoted strikes in the same way for the market and the model."""
-    figure, (level, skew) = _grid(2, 2, 3.0, gap=0.18)
+    figure, (level, skew, forward) = _grid(3, 3, 3.0, gap=0.28)
     for name, style, color in (("market", "o", MARKET), ("model", ".-", MODEL)):
         maturities, levels, skews = at_the_money(
             Surface(quotes.maturity, quotes.strike, quotes.forward, quotes[f"{name}_vol"])
@@ -152,8 +152,10 @@ def term_structure(quotes: pd.DataFrame) -> Figure:
         skew.semilogx(maturities, skews, style, color=color, markersize=4)
     level.set(title="Level", ylabel="volatility, %")
     skew.set(title="Skew", ylabel="slope of volatility in log-strike")
+    forward.semilogx(times, 100 * np.sqrt(forward_variance), color=MODEL)
+    forward.set(title="Forward variance", ylabel="its root, %")
     level.legend()
-    for ax in (level, skew):
+    for ax in (level, skew, forward):
         _maturity_axis(ax.xaxis)
     return figure
 

@@ -13,11 +13,14 @@ from jaxstein.market.sheets import Note
 from jaxstein.model.catalogue import model_from_dict
 from jaxstein.model.stein_stein import SteinStein
 from jaxstein.pricing.contracts import contracts
-from jaxstein.pricing.european import valuation
+from jaxstein.pricing.european import Valuation, valuation
 from jaxstein.pricing.evaluation import evaluate_on_host
+from jaxstein.pricing.forward_start import later_contracts, later_valuation
 from jaxstein.pricing.greeks import option_greeks
+from jaxstein.pricing.periods import check_pricer, evaluate_periods_on_host
+from jaxstein.pricing.rows import Pricer
 from jaxstein.runtime.compiler import Effort
-from jaxstein.runtime.devices import default_machine
+from jaxstein.runtime.devices import Machine, default_machine
 from jaxstein.runtime.threads import side_by_side
 from jaxstein.store.formats import Record, iso_date
 from jaxstein.store.models import is_batch, load_record
@@ -59,13 +62,20 @@ def price_table(
 ) -> pd.DataFrame:
     flat, settings = contracts(*(options[name].to_numpy() for name in _TERMS)), pricer(method)
     machine = default_machine(Effort.LEAST if options.maturity.nunique() <= _FEW_MATURITIES else Effort.SOME)
-    products: list[Any] = [valuation, option_greeks] if with_greeks else [valuation]
-    values, *greeks = side_by_side(
-        *(
-            functools.partial(evaluate_on_host, product, model, flat, settings, machine)
-            for product in products
+    if "start" in options:
+        if with_greeks:
+            raise Refusal(
+                "--greeks is not available with a start: differentiate forward_start_price in Python"
+            )
+        values, greeks = _later_values(model, options, settings, machine), []
+    else:
+        products: list[Any] = [valuation, option_greeks] if with_greeks else [valuation]
+        values, *greeks = side_by_side(
+            *(
+                functools.partial(evaluate_on_host, product, model, flat, settings, machine)
+                for product in products
+            )
         )
-    )
     columns = values._asdict()
     for result in greeks:
         columns |= {name: getattr(result, name) for name in ("delta", "gamma", "theta", "rho")}
@@ -74,7 +84,7 @@ def price_table(
                 columns[f"d_{name}"] = slope
             elif not name.endswith("times"):
                 columns |= {f"d_{name}[{i}]": slope[..., i] for i in range(slope.shape[-1])}
-    table = options[["maturity", "strike", "forward", "discount"]].assign(
+    table = options.filter(["start", "maturity", "strike", "forward", "discount"]).assign(
         type=np.where(flat.is_call, "call", "put"), **columns
     )
     for warning in accuracy_warning(
@@ -82,3 +92,13 @@ def price_table(
     ):
         note(f"warning: {warning}")
     return table
+
+
+def _later_values(model: SteinStein, options: pd.DataFrame, settings: Pricer, machine: Machine) -> Valuation:
+    check_pricer(settings)
+    start, terms = later_contracts(
+        *(options[name].to_numpy() for name in ("strike", "start", "maturity", "discount", "is_call"))
+    )
+    return evaluate_periods_on_host(
+        later_valuation, model, start, terms._replace(forward=options.forward.to_numpy()), settings, machine
+    )

@@ -34,7 +34,9 @@ def complete_terms(options: pd.DataFrame, flags: dict[str, Any], record: Record,
         **{name: value for name, value in ({"is_call": True} | flags).items() if name not in options}
     )
     if "maturity" not in options:
-        options["maturity"] = _years_to_expiry(options, record)
+        options["maturity"] = _years_to(options.expiry, options, record)
+    if "start" in options and options.start.dtype.kind == "M":
+        options["start"] = _years_to(options.start, options, record)
     for name in filter(options.__contains__, _RANGES):
         _RANGES[name].check(name, options[name].to_numpy())
     carry, unused = Carry.of(record), {"spot", "rate", "dividend"}.intersection(options)
@@ -47,18 +49,24 @@ def complete_terms(options: pd.DataFrame, flags: dict[str, Any], record: Record,
     if "discount" not in options:
         options["discount"] = _discount(options, carry, note)
         unused -= {"rate"}
-    if "forward" not in options and "spot" in options:
+    if "forward" not in options and "start" in options:
+        options["forward"] = _growth(options, carry, note)
+        unused -= {"rate", "dividend"}
+    elif "forward" not in options and "spot" in options:
         options["forward"] = _forward_from_spot(options, carry, has_own_rate, note)
         unused -= {"spot", "dividend"}
     elif "forward" not in options:
         options["forward"] = _fits_forward(options, carry, note)
     for name in sorted(unused):
-        reason = {"spot": "the forward is given", "rate": "the discount factor is given"}
+        reason = {
+            "spot": "a forward start does not depend on it" if "start" in options else "the forward is given",
+            "rate": "the discount factor is given",
+        }
         note(f"warning: the {name} is not used: {reason.get(name, 'it needs a spot, and no forward')}")
     return options
 
 
-def _years_to_expiry(options: pd.DataFrame, record: Record) -> pd.Series:
+def _years_to(dates: pd.Series, options: pd.DataFrame, record: Record) -> pd.Series:
     """One of the fit's own expiries has the maturity that it was fitted with."""
     if "quote_date" not in options and not record.get("quote_date"):
         raise Refusal(
@@ -67,14 +75,14 @@ def _years_to_expiry(options: pd.DataFrame, record: Record) -> pd.Series:
     today = pd.Series(
         options.get("quote_date", pd.Timestamp(record.get("quote_date") or 0)), options.index
     ).dt.normalize()
-    if (past := options.expiry < today).any():
-        raise Refusal(f"the expiry {options.expiry[past].min():%Y-%m-%d} is before the quote date")
+    if (past := dates < today).any():
+        raise Refusal(f"the {dates.name} {dates[past].min():%Y-%m-%d} is before the quote date")
     own = {
         (record.get("quote_date"), row.get("expiry")): row["maturity"] for row in record.get("maturities", [])
     }
-    pairs = zip(today.dt.strftime("%Y-%m-%d"), options.expiry.dt.strftime("%Y-%m-%d"), strict=True)
+    pairs = zip(today.dt.strftime("%Y-%m-%d"), dates.dt.strftime("%Y-%m-%d"), strict=True)
     fitted = pd.Series([own.get(pair, np.nan) for pair in pairs], options.index)
-    return fitted.fillna((options.expiry.dt.normalize() - today).dt.days / DAYS_A_YEAR)
+    return fitted.fillna((dates.dt.normalize() - today).dt.days / DAYS_A_YEAR)
 
 
 def _discount(options: pd.DataFrame, carry: Carry | None, note: Note) -> Any:
@@ -108,6 +116,24 @@ def _forward_from_spot(options: pd.DataFrame, carry: Carry | None, has_own_rate:
             f"{' and '.join('--' + name for name in missing)} would change them"
         )
     return options.spot * np.exp(-options.get("dividend", 0.0) * maturity) / options.discount
+
+
+def _growth(options: pd.DataFrame, carry: Carry | None, note: Note) -> Any:
+    """The mean of the spot's ratio over a forward start's period."""
+    if options.strike.max() > 5:
+        raise Refusal(
+            f"with a start, a strike is a share of the spot then, such as 1.05, got {options.strike.max():g}"
+        )
+    ends, length = options[["maturity", "start"]].to_numpy().T, options.maturity - options.start
+    interest = np.exp(options.rate * length) if "rate" in options else None
+    payout = np.exp(-options.dividend * length) if "dividend" in options else None
+    if carry is not None:
+        own_interest = 1 / np.divide(*carry.discount(ends))
+        if payout is None and (carry.discounts is not None or interest is None):
+            payout = np.divide(*carry.forward(ends)) / own_interest
+        interest = own_interest if interest is None else interest
+        note("the forward column is the growth of the forward curve over each period; --forward sets it")
+    return (1.0 if interest is None else interest) * (1.0 if payout is None else payout)
 
 
 def _fits_forward(options: pd.DataFrame, carry: Carry | None, note: Note) -> Any:

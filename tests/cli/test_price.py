@@ -118,3 +118,12 @@ def test_a_fit_of_one_expiry_is_extrapolated_from_its_spot_or_with_a_warning(pri
         and "far beyond" in notes
     )
     assert "warning: the fit has one expiry and no spot" in priced("--maturity", 0.6, days=[182])[1]
+
+
+@pytest.mark.slow
+def test_a_forward_start_grows_and_is_discounted_as_the_fit_says(priced):
+    expected = np.exp(-0.05 * 0.4) * call(0.6) / 100
+    for contracts in ("strike,start,maturity\n1,0.4,1", "strike,start,expiry\n1,2025-05-27,2026-01-01"):
+        assert priced(contracts=contracts)[0] == pytest.approx(expected, rel=1e-8)
+    assert priced("--start", 0.4, contracts="strike,maturity\n1,1")[0] == pytest.approx(expected, rel=1e-8)
+    assert "a share of the spot" in priced("--start", 0.4, "--maturity", 1)[1]
