@@ -4,7 +4,7 @@ import argparse
 import logging
 from pathlib import Path
 
-from benchmarks import accuracy, commands, domain, fits, release, scaling, speed, waits
+from benchmarks import accuracy, clusters, commands, domain, fits, later, release, scaling, speed, waits
 from benchmarks.common import ROOT, Skipped, prepare
 
 # `chunked` is first because it reads the process's peak memory.
@@ -19,6 +19,7 @@ BENCHMARKS = {
         commands.command_line,
         speed.prices,
         speed.flat,
+        later.forward_smile,
         speed.calibration,
         commands.dax,
         commands.dax_sample,
@@ -30,6 +31,7 @@ BENCHMARKS = {
         domain.sweep,
         domain.sweep_jumps,
         domain.sweep_products,
+        later.sweep_later,
         scaling.cost,
         scaling.daily_files,
         scaling.reading,
@@ -39,6 +41,8 @@ BENCHMARKS = {
         fits.held_out,
         fits.steadiness,
         commands.kills,
+        clusters.workers,
+        clusters.upsets,
     )
 }
 
@@ -60,4 +64,5 @@ def main() -> None:
             print(f"skipped: {reason}")
 
 
-main()
+if __name__ == "__main__":
+    main()
