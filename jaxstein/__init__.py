@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 from jaxstein.base.module import static
 from jaxstein.base.parametrised import parameter
+from jaxstein.base.version import VERSION
 from jaxstein.batch.outcome import Outcome
 from jaxstein.batch.prices import price_batch
 from jaxstein.calibration.accuracy import pricing_error
@@ -46,6 +47,7 @@ from jaxstein.pricing.forward_start import (
     forward_start_price_error,
 )
 from jaxstein.pricing.forward_variance import forward_variance, forward_variance_error, match_variance
+from jaxstein.pricing.forwards import forward_and_discount
 from jaxstein.pricing.greeks import Greeks, greeks, greeks_error
 from jaxstein.pricing.inversion.midpoint import Midpoint
 from jaxstein.pricing.paths.simulation import Estimate, Paths, monte_carlo, simulate
@@ -62,16 +64,18 @@ from jaxstein.pricing.variance import (
 from jaxstein.pricing.vix import vix_future, vix_future_error, vix_option, vix_option_error
 from jaxstein.runtime.old_paths import keep_old_paths
 from jaxstein.store.models import load_model, save_model
+from jaxstein.store.saved import SavedFit, load_fit
 from jaxstein.workflows.from_surfaces import calibrate_batch
 
 if TYPE_CHECKING:
     from jaxstein.market.quotes import Quotes
     from jaxstein.market.read import read_quotes
     from jaxstein.workflows.from_quotes import calibrate_quotes
+    from jaxstein.workflows.plotting import plot_fit
     from jaxstein.workflows.reports import write_report
     from jaxstein.workflows.saved_fit import save_fit
 
-__version__ = "0.1.0"
+__version__ = VERSION
 
 keep_old_paths()
 
@@ -108,6 +112,7 @@ __all__ = [
     "Principal",
     "Quadrature",
     "Quotes",
+    "SavedFit",
     "ShiftedFractional",
     "Sign",
     "Status",
@@ -130,6 +135,7 @@ __all__ = [
     "density_error",
     "digital",
     "digital_error",
+    "forward_and_discount",
     "forward_implied_vol",
     "forward_implied_vol_error",
     "forward_start_price",
@@ -142,11 +148,13 @@ __all__ = [
     "implied_vol",
     "implied_vol_error",
     "initial_model",
+    "load_fit",
     "load_model",
     "match_variance",
     "monte_carlo",
     "parameter",
     "parameters",
+    "plot_fit",
     "price",
     "price_batch",
     "price_error",
@@ -178,6 +186,7 @@ __all__ = [
 
 # The names that need pandas load on first use.
 _LAZY = {
+    "plot_fit": "jaxstein.workflows.plotting",
     "Quotes": "jaxstein.market.quotes",
     "calibrate_quotes": "jaxstein.workflows.from_quotes",
     "read_quotes": "jaxstein.market.read",

@@ -43,13 +43,19 @@ def render(figure: Figure, kind: str) -> bytes:
     return buffer.getvalue()
 
 
+class _Picture(Figure):
+    def _repr_png_(self) -> bytes:
+        """So that a notebook shows it without pyplot."""
+        return render(self, "png")
+
+
 def _grid(
     count: int, columns: int, height: float, gap: float = 0.25, between_rows: float = 0.42
 ) -> tuple[Figure, list[Axes]]:
     """Fixed margins, because matplotlib's automatic layout draws everything twice."""
     rows = math.ceil(count / columns)
     total = rows * height + 0.3
-    figure = Figure((_WIDTH, total))
+    figure = _Picture((_WIDTH, total))
     grid = figure.add_gridspec(
         rows,
         columns,

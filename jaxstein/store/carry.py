@@ -8,6 +8,10 @@ from jaxstein.store.formats import Record
 
 # A year. A spot that implies more carry than this to a single expiry was not taken with its quotes.
 _MOST_CARRY = 0.25
+# A maturity is far beyond the quotes from this many times their longest.
+_FAR = 1.5
+# A rounded maturity may pass an expiry by this much, in years, and still be on it.
+SLACK = 1e-4
 
 
 class Carry(NamedTuple):
@@ -39,6 +43,19 @@ class Carry(NamedTuple):
     def spot(self) -> float:
         """As quoted, or else as the two shortest forwards imply."""
         return self.quoted_spot or float(_log_linear(0.0, self.maturities[:2], self.forwards[:2]))
+
+    def doubts_of_forward(self, maturity: Any) -> list[str]:
+        if self.is_known or np.all(np.abs(maturity - self.maturities[0]) <= SLACK):
+            return []
+        return ["the fit has one expiry and no spot, so its one forward is extrapolated flat"]
+
+    def doubts_of_price(self, maturity: Any) -> list[str]:
+        longest, last = np.max(np.asarray(maturity), initial=0.0), self.maturities[-1]
+        if longest <= _FAR * last:
+            return []
+        return [
+            f"the maturity {longest:.3g} is far beyond the fit's last, {last:.3g}, so no quote supports its price"
+        ]
 
     def forward(self, maturity: Any) -> np.ndarray:
         if len(self.maturities) == 1 and self.quoted_spot:

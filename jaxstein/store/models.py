@@ -13,6 +13,7 @@ import numpy as np
 
 from jaxstein.base.messages import Refusal
 from jaxstein.base.parametrised import leaves
+from jaxstein.base.version import VERSION
 from jaxstein.calibration.parameters import parameters
 from jaxstein.model.catalogue import PARTS, model_from_dict, part_names, saved_names
 from jaxstein.model.stein_stein import SteinStein, check_model
@@ -105,10 +106,14 @@ def load_model(path: str | os.PathLike[str], quote_date: Any = None) -> SteinSte
         ValueError: if the file is damaged, has a later format, or holds no model for that date.
         OSError: if it cannot be read.
     """
-    record = load_record(path, quote_date)
+    return model_of(load_record(path, quote_date), path)
+
+
+def model_of(record: Record, path: object) -> SteinStein:
+    """It warns the caller's caller if the fit had not converged."""
     if record.get("converged") is False:
         warnings.warn(
-            f"the fit in {path} did not converge: {record.get('reason')}", RuntimeWarning, stacklevel=2
+            f"the fit in {path} did not converge: {record.get('reason')}", RuntimeWarning, stacklevel=3
         )
     return model_from_dict(record["model"])
 
@@ -127,4 +132,6 @@ def save_model(model: SteinStein, path: str | os.PathLike[str]) -> None:
     check_model(model)
     values = model_to_dict(model)
     model_from_dict(values)  # An optimiser can leave a model that would not load.
-    write_together({Path(path): to_json({"format": format_for(values), "model": values}, indent=2)})
+    write_together(
+        {Path(path): to_json({"format": format_for(values), "version": VERSION, "model": values}, indent=2)}
+    )

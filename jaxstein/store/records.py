@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from jaxstein.base.arrays import precision
+from jaxstein.base.version import VERSION
 from jaxstein.batch.outcome import Outcome
 from jaxstein.calibration.surface import Surface
 from jaxstein.market.part import Part
@@ -25,6 +26,7 @@ def make_record(part: Part, outcome: Outcome, method: dict[str, Any] | None, pri
     fit, errors = outcome.fit, outcome.errors
     record: Record = {
         "format": 1,
+        "version": VERSION,
         "surface": outcome.position,
         "source": part.source,
         "quote_date": part.quote_date,

@@ -6,6 +6,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
+from jaxstein.base.arrays import Numeric
 from jaxstein.base.messages import Refusal
 from jaxstein.batch.outcome import Outcome
 from jaxstein.calibration.accuracy import direct_errors, errors_and_gap
@@ -78,12 +79,16 @@ def errors_of(record: Record, quotes: Quotes) -> np.ndarray:
     return direct_errors(model, quotes.surface(), pricer(record["method"]), default_machine(Effort.LEAST))
 
 
+def compare_with_market(quotes: Quotes, errors: Numeric) -> pd.DataFrame:
+    table, errors = quotes.table[COLUMNS].rename(columns={"implied_vol": "market_vol"}), np.asarray(errors)
+    return table.assign(model_vol=table.market_vol + errors, error_bp=errors * BP)
+
+
 def comparison_files(
     out: Path, quotes: Quotes, record: Record, errors: np.ndarray
 ) -> tuple[dict[Path, str], pd.DataFrame]:
     """All files but the report, and the table of market against model."""
-    comparison = quotes.table[COLUMNS].rename(columns={"implied_vol": "market_vol"})
-    comparison = comparison.assign(model_vol=comparison.market_vol + errors, error_bp=errors * BP)
+    comparison = compare_with_market(quotes, errors)
     contents = (
         to_json(saved(record), indent=2),
         to_csv(comparison),

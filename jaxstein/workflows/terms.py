@@ -6,23 +6,20 @@ import numpy as np
 import pandas as pd
 
 from jaxstein.base.messages import Refusal
-from jaxstein.base.ranges import NON_NEGATIVE, POSITIVE, Range
+from jaxstein.base.ranges import NON_NEGATIVE, POSITIVE
 from jaxstein.market.sheets import Note
 from jaxstein.market.timing import DAYS_A_YEAR
-from jaxstein.store.carry import Carry
+from jaxstein.pricing.forwards import RATES
+from jaxstein.store.carry import SLACK, Carry
 from jaxstein.store.formats import Record
 
 _RANGES = {
     "maturity": NON_NEGATIVE,
     "discount": POSITIVE,
     "spot": POSITIVE,
-    "rate": Range(-1.0, 1.0),
-    "dividend": Range(-1.0, 1.0),
+    "rate": RATES,
+    "dividend": RATES,
 }
-# A maturity is far beyond the quotes from this many times their longest.
-_FAR = 1.5
-# A rounded maturity may pass an expiry by this much, in years, and still be inside.
-_SLACK = 1e-4
 
 
 def complete_terms(options: pd.DataFrame, flags: dict[str, Any], record: Record, note: Note) -> pd.DataFrame:
@@ -40,11 +37,8 @@ def complete_terms(options: pd.DataFrame, flags: dict[str, Any], record: Record,
     for name in filter(options.__contains__, _RANGES):
         _RANGES[name].check(name, options[name].to_numpy())
     carry, unused = Carry.of(record), {"spot", "rate", "dividend"}.intersection(options)
-    if carry and (longest := options.maturity.max()) > _FAR * carry.maturities[-1]:
-        note(
-            f"warning: the maturity {longest:.3g} is far beyond the fit's last, {carry.maturities[-1]:.3g}, "
-            "so no quote supports its price"
-        )
+    for doubt in carry.doubts_of_price(options.maturity) if carry else []:
+        note(f"warning: {doubt}")
     has_own_rate = "rate" in options or "discount" in options
     if "discount" not in options:
         options["discount"] = _discount(options, carry, note)
@@ -58,12 +52,14 @@ def complete_terms(options: pd.DataFrame, flags: dict[str, Any], record: Record,
     elif "forward" not in options:
         options["forward"] = _fits_forward(options, carry, note)
     for name in sorted(unused):
-        reason = {
-            "spot": "a forward start does not depend on it" if "start" in options else "the forward is given",
-            "rate": "the discount factor is given",
-        }
-        note(f"warning: the {name} is not used: {reason.get(name, 'it needs a spot, and no forward')}")
+        note(f"warning: the {name} is not used: {_why_unused(name, options)}")
     return options
+
+
+def _why_unused(name: str, options: pd.DataFrame) -> str:
+    if name == "spot":
+        return "a forward start does not depend on it" if "start" in options else "the forward is given"
+    return "the discount factor is given" if name == "rate" else "it needs a spot, and no forward"
 
 
 def _years_to(dates: pd.Series, options: pd.DataFrame, record: Record) -> pd.Series:
@@ -144,10 +140,8 @@ def _fits_forward(options: pd.DataFrame, carry: Carry | None, note: Note) -> Any
     if options.strike.max() < 5 and carry.forwards.min() > 25:
         note("the strikes are taken as fractions of the forward; --forward sets one")
         return 1.0
-    if not carry.is_known and (options.maturity - carry.maturities[0]).abs().max() > _SLACK:
-        note(
-            "warning: the fit has one expiry and no spot, so its one forward is extrapolated flat; --spot or --forward sets them"
-        )
+    if doubts := carry.doubts_of_forward(options.maturity):
+        note(f"warning: {doubts[0]}; --spot or --forward sets them")
     else:
         note(
             f"forwards are {_how(options.maturity, carry.maturities[0], carry)} from the fit; --spot or --forward sets them"
@@ -158,6 +152,6 @@ def _fits_forward(options: pd.DataFrame, carry: Carry | None, note: Note) -> Any
 def _how(maturity: pd.Series, first: float, carry: Carry) -> str:
     return (
         "interpolated"
-        if maturity.between(first - _SLACK, carry.maturities[-1] + _SLACK).all()
+        if maturity.between(first - SLACK, carry.maturities[-1] + SLACK).all()
         else "extrapolated"
     )

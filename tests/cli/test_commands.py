@@ -37,7 +37,10 @@ def test_the_example_and_its_report(command, tmp_path):
     record = json.loads(out)
     assert status == 0 and record == json.loads((tmp_path / "out/fit.json").read_text())
     assert (record["format"], record["quote_date"], record["converged"]) == (1, "2025-01-06", True)
-    assert record.keys() == json.loads(SAVED_FIT.read_text()).keys()
+    assert (
+        record.keys() == {"version", *json.loads(SAVED_FIT.read_text())}
+        and record["version"] == js.__version__
+    )
     model = js.load_model(tmp_path / "out/fit.json")
     truth = js.rough_stein_stein(x0=0.14, theta=0.12, kappa=-0.9, nu=0.22, rho=-0.72, hurst=0.22)
     np.testing.assert_allclose(flat(model), flat(truth), rtol=0.15)

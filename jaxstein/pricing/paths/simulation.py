@@ -33,7 +33,8 @@ class Paths(Module):
 
     Attributes:
         times: (steps + 1,), equally spaced in calendar time from 0 to the maturity.
-        spot: (paths, steps + 1), S in units where it is a martingale that starts at `forward`.
+        spot: (paths, steps + 1). If the argument `spot` was given, the spot. If not, it is the FORWARD to the
+            maturity, which equals the spot only then: a barrier on it is wrong unless rates equal dividends.
         volatility: X, in the same shape. With a clock it is times √speed, so that it is per calendar year.
         integrated_variance: ∫X² dt up to each time, in the same shape.
         shocks: (paths, steps), κ∫X dτ + νΔW over each step, in business time, which `adjusted_curve` takes.
@@ -68,6 +69,20 @@ class Estimate(Module):
     standard_error: Any
 
 
+class _Level(NamedTuple):
+    forward: Array
+    spot: Array | None
+
+    def along(self, steps: int) -> Array:
+        """The mean of `Paths.spot` at each date."""
+        forward = jnp.where(self.forward > 0, self.forward, jnp.nan)
+        if self.spot is None:
+            return forward
+        return forward * (jnp.where(self.spot > 0, self.spot, jnp.nan) / forward) ** np.linspace(
+            1, 0, steps + 1
+        )
+
+
 @never_stale
 def simulate(
     model: SteinStein,
@@ -75,7 +90,8 @@ def simulate(
     key: Array | int,
     paths: int,
     steps: int = 256,
-    forward: Numeric = 1.0,
+    forward: Numeric | None = None,
+    spot: Numeric | None = None,
 ) -> Paths:
     """Draw paths, all at once. For many paths use `monte_carlo`, which says when derivatives are right.
 
@@ -85,7 +101,9 @@ def simulate(
         key: a JAX random key or a seed.
         paths: how many, at least 2.
         steps: how many equal time steps.
-        forward: where the spot starts.
+        forward: to the maturity. By default it equals `spot`, or else 1.
+        spot: today's. With it, `Paths.spot` starts here and grows at a constant rate towards `forward`. Without
+            it, `Paths.spot` is the forward, and starts at `forward`.
 
     Returns:
         `Paths`, with a row per path.
@@ -93,7 +111,7 @@ def simulate(
     Raises:
         ValueError: naming an invalid argument. Under a trace the paths are NaN instead.
     """
-    return _simulate(*_arguments(model, maturity, key, paths, steps, forward), paths, steps)
+    return _simulate(*_arguments(model, maturity, key, paths, steps, forward, spot), paths, steps)
 
 
 def monte_carlo(
@@ -103,8 +121,9 @@ def monte_carlo(
     key: Array | int,
     paths: int = 100_000,
     steps: int = 256,
-    forward: Numeric = 1.0,
+    forward: Numeric | None = None,
     batch_size: int | None = None,
+    spot: Numeric | None = None,
 ) -> Estimate:
     """The undiscounted mean of a payoff, in bounded memory. A path depends on `key` and its number alone.
 
@@ -115,7 +134,7 @@ def monte_carlo(
     Args:
         payoff: from `Paths` to an array, or a pytree of them, with one row per path. A direct call simply calls
             it, so it may be written in NumPy. Under `jit`, `vmap` or `grad` it needs `jax.numpy`.
-        model, maturity, key, paths, steps, forward: as for `simulate`.
+        model, maturity, key, paths, steps, forward, spot: as for `simulate`.
         batch_size: how many paths are in memory at once; by default about a million steps' worth.
 
     Returns:
@@ -124,7 +143,7 @@ def monte_carlo(
     Raises:
         ValueError: naming an invalid argument. Under a trace the estimate is NaN instead.
     """
-    arguments = _arguments(model, maturity, key, paths, steps, forward)
+    arguments = _arguments(model, maturity, key, paths, steps, forward, spot)
     batch_size = max(1, _BATCH_ELEMENTS // max(steps, arguments[-1])) if batch_size is None else batch_size
     check_size("batch_size", batch_size, 1)
     if not callable(payoff):
@@ -140,26 +159,35 @@ def monte_carlo(
 
 
 def _arguments(
-    model: SteinStein, maturity: Numeric, key: Array | int, paths: int, steps: int, forward: Numeric
-) -> tuple[SteinStein, Array, Array, Array, int]:
+    model: SteinStein,
+    maturity: Numeric,
+    key: Array | int,
+    paths: int,
+    steps: int,
+    forward: Numeric,
+    spot: Numeric,
+) -> tuple[SteinStein, Array, _Level, Array, int]:
     check_model(model)
     check_size("paths", paths, 2)
     check_size("steps", steps, 1)
+    spot = None if spot is None else POSITIVE.checked("spot", spot)
+    if forward is None:
+        forward = 1.0 if spot is None else spot
     maturity, forward = POSITIVE.checked("maturity", maturity), POSITIVE.checked("forward", forward)
-    if np.ndim(maturity) or np.ndim(forward):
-        raise Refusal("maturity and forward must be single numbers: use jax.vmap for several")
+    if np.ndim(maturity) or np.ndim(forward) or np.ndim(spot):
+        raise Refusal("maturity, forward and spot must be single numbers: use jax.vmap for several")
     if isinstance(key, bool) or not isinstance(key, int | np.integer | np.ndarray | jax.Array):
         raise Refusal(f"key must be a JAX random key or a whole number, got {key!r}")
     key = jax.random.key(key) if isinstance(key, int | np.integer) else key
-    return model, maturity, forward, key, room_for_jumps(model, maturity)
+    return model, maturity, _Level(forward, spot), key, room_for_jumps(model, maturity)
 
 
 @functools.partial(jax.jit, static_argnums=(4, 5, 6))
 @lenient
 def _simulate(
-    model: SteinStein, maturity: Array, forward: Array, key: Array, room: int, paths: int, steps: int
+    model: SteinStein, maturity: Array, level: _Level, key: Array, room: int, paths: int, steps: int
 ) -> Paths:
-    return _draw(model, gaussian_scheme(model, maturity, steps), forward, key, room, jnp.arange(paths))
+    return _draw(model, gaussian_scheme(model, maturity, steps), level, key, room, jnp.arange(paths))
 
 
 class _Batches(NamedTuple):
@@ -178,20 +206,18 @@ _scheme = jax.jit(lenient(gaussian_scheme), static_argnums=2)
 @functools.partial(jax.jit, static_argnums=(4, 5))
 @lenient
 def _batch(
-    model: SteinStein, scheme: Scheme, forward: Array, key: Array, room: int, batches: _Batches, start: Array
+    model: SteinStein, scheme: Scheme, level: _Level, key: Array, room: int, batches: _Batches, start: Array
 ) -> tuple[Paths, Array]:
     """The paths from `start` on, and which of them are wanted."""
     numbers = start + jnp.arange(batches.size)
-    return _draw(model, scheme, forward, key, room, numbers), numbers < batches.paths
+    return _draw(model, scheme, level, key, room, numbers), numbers < batches.paths
 
 
 def _directly_drawn(
-    model: SteinStein, maturity: Array, forward: Array, key: Array, room: int, batches: _Batches
+    model: SteinStein, maturity: Array, level: _Level, key: Array, room: int, batches: _Batches
 ) -> Iterator[tuple[Paths, Array]]:
     scheme = never_stale(_scheme)(model, maturity, batches.steps)
-    return (
-        never_stale(_batch)(model, scheme, forward, key, room, batches, start) for start in batches.starts
-    )
+    return (never_stale(_batch)(model, scheme, level, key, room, batches, start) for start in batches.starts)
 
 
 @never_stale
@@ -200,7 +226,7 @@ def _directly_drawn(
 def _traced_estimate(
     model: SteinStein,
     maturity: Array,
-    forward: Array,
+    level: _Level,
     key: Array,
     room: int,
     payoff: Callable[[Paths], Any],
@@ -210,7 +236,7 @@ def _traced_estimate(
 
     @jax.checkpoint
     def batch(start: Array) -> Any:
-        return _moments(payoff, *_batch(model, scheme, forward, key, room, batches, start))
+        return _moments(payoff, *_batch(model, scheme, level, key, room, batches, start))
 
     try:
         return _estimate(lax.map(batch, batches.starts), batches)
@@ -249,7 +275,7 @@ def _estimate(moments: Any, batches: _Batches) -> Estimate:
     return Estimate(jax.tree.map(mean, moments), jax.tree.map(standard_error, moments))
 
 
-def _draw(model: SteinStein, scheme: Scheme, forward: Array, key: Array, room: int, numbers: Array) -> Paths:
+def _draw(model: SteinStein, scheme: Scheme, level: _Level, key: Array, room: int, numbers: Array) -> Paths:
     step, steps = scheme.lengths, len(scheme.mean)
 
     def keys(stream: int) -> Array:
@@ -278,5 +304,5 @@ def _draw(model: SteinStein, scheme: Scheme, forward: Array, key: Array, room: i
         uniforms = jax.vmap(lambda key: jax.random.uniform(key, (room, 2)))(keys(3))
         jumps = draw_jumps(model, scheme.times, step, uniforms)
         returns, squared_jumps, weight = returns + jumps.returns, accumulate(jumps.squares), jumps.weight
-    spot = jnp.where(forward > 0, forward, jnp.nan) * jnp.exp(accumulate(returns))
+    spot = level.along(steps) * jnp.exp(accumulate(returns))
     return Paths(scheme.times, spot, volatility, accumulate(variance), shocks, squared_jumps, weight)
