@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: install demo test test-slow test-all benchmarks figures gpu-model
+.PHONY: install demo test test-slow test-all docs benchmarks figures gpu-model
 
 install: .venv/.installed
 
@@ -22,6 +22,9 @@ endef
 .venv/.benchmarks: pyproject.toml
 	$(call install-into-venv,.[benchmarks])
 
+.venv/.docs: pyproject.toml
+	$(call install-into-venv,.[docs])
+
 demo: .venv/.installed
 	$(BIN)/jaxstein calibrate --preset close --out report
 
@@ -37,6 +40,10 @@ test-slow: .venv/.dev
 	XLA_FLAGS= $(BIN)/pytest -n 2 --timeout 1200 -m optimised
 
 test-all: test test-slow
+
+# A warning, such as for a broken link, fails it.
+docs: .venv/.docs
+	$(BIN)/sphinx-build --fail-on-warning --fresh-env --quiet docs site
 
 benchmarks: .venv/.benchmarks
 	$(BIN)/python -m benchmarks

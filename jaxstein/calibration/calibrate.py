@@ -70,6 +70,14 @@ def calibrate(
 
     Raises:
         ValueError: naming an invalid argument. Under a trace the status is `Status.INVALID` instead.
+
+    Example:
+        >>> model = js.rough_stein_stein(x0=0.15, theta=0.2, kappa=-1.2, nu=0.3, rho=-0.7, hurst=0.3)
+        >>> maturity, strike = [[0.25], [1.0], [2.0]], [80, 90, 100, 110, 120]
+        >>> surface = js.Surface(maturity, strike, 100, js.implied_vol(model, strike, maturity, 100))
+        >>> fit = js.calibrate(js.initial_model(surface), surface)
+        >>> print(fit.reason, f"{fit.model.kernel.hurst:.2f}")
+        converged 0.30
     """
     settings = FitSettings(
         fixed,

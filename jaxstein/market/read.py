@@ -37,6 +37,12 @@ def read_quotes(source: Source | Sequence[Source], **settings: Any) -> Quotes:
 
     Raises:
         ValueError: naming the file and the cause, if it cannot be read or is ambiguous.
+
+    Example:
+        >>> import pandas as pd
+        >>> chain = pd.DataFrame({"DTE": 73, "K": [95, 100, 105], "Fwd": 100.4, "IV": [22.1, 20.0, 18.6]})
+        >>> js.read_quotes(chain).table.implied_vol.round(3).tolist()
+        [0.221, 0.2, 0.186]
     """
     chosen = ReadSettings(**settings)
     sources = [source] if isinstance(source, str | os.PathLike | pd.DataFrame) else list(source)

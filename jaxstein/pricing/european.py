@@ -45,6 +45,11 @@ def price(
 
     Raises:
         ValueError: naming an invalid argument. Under a trace that element is NaN instead.
+
+    Example:
+        >>> flat = js.rough_stein_stein(x0=0.2, theta=0.0, kappa=0.0, nu=0.0, rho=0.0, hurst=0.5)  # Black's model
+        >>> print(f"{js.price(flat, strike=100, maturity=1.0, forward=100):.3f}")
+        7.966
     """
     options = contracts(strike, maturity, forward, discount, is_call)
     return evaluate(_price, model, options, method, quadrature)
@@ -69,6 +74,11 @@ def implied_vol(
 
     Raises:
         ValueError: naming an invalid argument. Under a trace that element is NaN instead.
+
+    Example:
+        >>> model = js.rough_stein_stein(x0=0.15, theta=0.2, kappa=-1.2, nu=0.3, rho=-0.7, hurst=0.3)
+        >>> js.implied_vol(model, strike=[0.9, 1.0, 1.1], maturity=[[0.5], [1.0]]).shape
+        (2, 3)
     """
     options = contracts(strike, maturity, forward)
     return evaluate(_implied_vol, model, options, method, quadrature)

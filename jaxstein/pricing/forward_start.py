@@ -47,6 +47,11 @@ def forward_start_price(
 
     Raises:
         ValueError: naming an invalid argument. Under a trace that element is NaN instead.
+
+    Example:
+        >>> flat = js.rough_stein_stein(x0=0.2, theta=0.0, kappa=0.0, nu=0.0, rho=0.0, hurst=0.5)  # Black's model
+        >>> print(f"{js.forward_start_price(flat, strike=1.0, start=0.5, maturity=1.5):.5f}")
+        0.07966
     """
     return evaluate_periods(
         _price, model, *later_contracts(strike, start, maturity, discount, is_call), (method, quadrature)

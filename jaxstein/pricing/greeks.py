@@ -56,6 +56,12 @@ def greeks(
 
     Raises:
         ValueError: naming an invalid argument. Under a trace that element is NaN instead.
+
+    Example:
+        >>> flat = js.rough_stein_stein(x0=0.2, theta=0.0, kappa=0.0, nu=0.0, rho=0.0, hurst=0.5)  # Black's model
+        >>> found = js.greeks(flat, strike=100, maturity=1.0, forward=100)
+        >>> print(f"{found.delta:.3f} {found.model.curve.x0:.2f}")
+        0.540 39.70
     """
     return evaluate(
         option_greeks, model, contracts(strike, maturity, forward, discount, is_call), method, quadrature

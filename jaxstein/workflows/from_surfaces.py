@@ -73,6 +73,14 @@ def calibrate_batch(
     Raises:
         ValueError: naming an invalid setting, a journal with other settings, or processes that disagree.
         RuntimeError: if another process fails, or the executor breaks.
+
+    Example:
+        >>> model = js.rough_stein_stein(x0=0.15, theta=0.2, kappa=-1.2, nu=0.3, rho=-0.7, hurst=0.3)
+        >>> maturity, strike = [[0.25], [1.0], [2.0]], [80, 90, 100, 110, 120]
+        >>> surface = js.Surface(maturity, strike, 100, js.implied_vol(model, strike, maturity, 100))
+        >>> outcomes = js.calibrate_batch(None, [surface, surface.replace(forward=-1.0)])
+        >>> [outcome.status.name for outcome in outcomes]
+        ['CONVERGED', 'INVALID']
     """
     peers = jax_peers()
     with peers.together():

@@ -142,6 +142,14 @@ def monte_carlo(
 
     Raises:
         ValueError: naming an invalid argument. Under a trace the estimate is NaN instead.
+
+    Example:
+        >>> flat = js.rough_stein_stein(x0=0.2, theta=0.0, kappa=0.0, nu=0.0, rho=0.0, hurst=0.5)  # Black's model
+        >>> def call(paths):
+        ...     return (paths.spot[:, -1] - 100).clip(0)
+        >>> estimate = js.monte_carlo(flat, call, maturity=1.0, key=0, paths=20_000, steps=1, forward=100.0)
+        >>> print(abs(estimate.mean - 7.966) < 3 * estimate.standard_error)
+        True
     """
     arguments = _arguments(model, maturity, key, paths, steps, forward, spot)
     batch_size = max(1, _BATCH_ELEMENTS // max(steps, arguments[-1])) if batch_size is None else batch_size
