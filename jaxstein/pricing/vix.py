@@ -234,7 +234,11 @@ def _future(periods: Periods, model: SteinStein, options: Contracts, pricer: Pri
 
 def _option(periods: Periods, model: SteinStein, options: Contracts, pricer: Pricer) -> Array:
     (future, call), xp = periods.rows(_CALLS, model, options, pricer), options.namespace
-    call = xp.where(options.strike > 0, call, future)
+    # The rows saw the strike through its logarithm, whose rounding can take a call past its bounds.
+    intrinsic = xp.maximum(future - options.strike, 0.0)
+    call = xp.where(
+        call > future, future, xp.where((options.strike > 0) & (call >= intrinsic), call, intrinsic)
+    )
     return options.discount * xp.where(options.is_call, call, call - (future - options.strike))
 
 

@@ -72,7 +72,7 @@ def test_forward_variance_averages_to_the_variance_swap(model):
         np.sum(lengths * weights * np.asarray(js.forward_variance(model, edges[:-1, None] + lengths * nodes)))
         / 0.8
     )
-    assert mean == pytest.approx(js.variance_swap(model, 0.8), rel=1e-4)
+    assert mean == pytest.approx(float(js.variance_swap(model, 0.8)), rel=1e-4)
 
 
 @pytest.mark.slow
@@ -131,14 +131,14 @@ def test_they_compose_with_transformations_and_flag_what_is_invalid():
         return js.forward_start_price(model, 0.95, start, 1.0)
 
     values, slopes = jax.jit(jax.vmap(jax.value_and_grad(price), (None, 0)))(INDEX, np.array([0.5, 0.0, 1.5]))
-    assert values[0] == pytest.approx(price(INDEX), rel=1e-10) and np.isnan(values[2])
+    assert values[0] == pytest.approx(float(price(INDEX)), rel=1e-10) and np.isnan(values[2])
     np.testing.assert_allclose(flat(slopes)[0], differences(price, INDEX), atol=1e-6)
     assert np.isfinite(flat(slopes)[1]).all()
 
     def call(nu):
         return js.vix_option(INDEX.replace(nu=nu), 0.25, 0.5)
 
-    assert jax.jacfwd(call)(0.3) == pytest.approx((call(0.301) - call(0.299)) / 0.002, rel=1e-3)
+    assert jax.jacfwd(call)(0.3) == pytest.approx(float(call(0.301) - call(0.299)) / 0.002, rel=1e-3)
 
 
 @pytest.mark.slow
@@ -151,7 +151,7 @@ def test_match_variance_returns_its_inputs():
 @pytest.mark.slow
 def test_the_skew_is_the_smiles_slope_and_the_stickiness_tends_to_its_limit():
     vols = js.implied_vol(INDEX, np.exp([-1e-3, 1e-3]), 0.5)
-    assert js.atm_skew(INDEX, 0.5) == pytest.approx((vols[1] - vols[0]) / 2e-3, rel=1e-4)
+    assert js.atm_skew(INDEX, 0.5) == pytest.approx(float(vols[1] - vols[0]) / 2e-3, rel=1e-4)
     for hurst in (0.1, 0.3, 0.5):
         model = js.rough_stein_stein(0.2, 0.1, -1.0, 0.03, -0.7, hurst)
         assert js.skew_stickiness(model, 1e-5) == pytest.approx(hurst + 1.5, abs=0.01)
@@ -161,7 +161,7 @@ def test_the_skew_is_the_smiles_slope_and_the_stickiness_tends_to_its_limit():
         js.implied_vol(model.replace(x0=0.1501), 1, 0.5) - js.implied_vol(model.replace(x0=0.1499), 1, 0.5)
     ) / 2e-4
     assert js.skew_stickiness(model, 0.5) == pytest.approx(
-        move * 0.3 * -0.7 / 0.15 / js.atm_skew(model, 0.5), rel=1e-4
+        float(move * 0.3 * -0.7 / 0.15 / js.atm_skew(model, 0.5)), rel=1e-4
     )
 
 
