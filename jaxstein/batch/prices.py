@@ -53,7 +53,7 @@ def price_batch(
         devices: all of this process's by default.
 
     Returns:
-        A NumPy array of shape (sets, *the contracts' shape).
+        A NumPy array with an axis of sets before the contracts' shape.
 
     Raises:
         ValueError: naming an invalid argument.

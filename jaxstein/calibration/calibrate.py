@@ -61,7 +61,7 @@ def calibrate(
         robust: a decimal volatility, such as 0.005. Errors well above it count ever less, so that a stale
             quote cannot bend the fit. None for least squares.
         prior: a model with the same parts, such as yesterday's, to pull the free parameters towards.
-        prior_weight: the weight of Σ((parameter − prior)/max(|prior|, 0.1))², against the weighted mean
+        prior_weight: the weight of Σ((parameter − prior)/max(abs(prior), 0.1))², against the weighted mean
             squared error.
         time_roughness: the weight of the unevenness of a clock's speeds, and of jump rates that change.
 

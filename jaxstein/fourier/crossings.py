@@ -115,7 +115,7 @@ def first_crossing(
     basis: Basis = _BASIS,
     samples: int = 256,
 ) -> Array:
-    """The least imaginary part at which |θ| reaches π.
+    """The least imaginary part at which θ reaches ±π.
 
     Args:
         model, maturity, basis: as for `log_determinant`.
@@ -229,7 +229,7 @@ def first_crossing_bound_variance(eigenvalues: Numeric, real_w: Numeric = 0.0) -
 def first_crossing_bound_log_price(eigenvalues: Numeric, real_u: Numeric) -> Array:
     """The paper's bound on the first crossing in Im u for ρ = 0, at the best r; infinity if it has none.
 
-    It is the lower root of y² − By + C, with B = |1 − 2 Re u| / tan(π/N_r) and C = 1/r + Re u(1 − Re u).
+    It is the lower root of y² − By + C, with B = abs(1 − 2 Re u) / tan(π/N_r) and C = 1/r + Re u(1 − Re u).
     The paper prints 4C under the root.
 
     Args:
