@@ -63,7 +63,7 @@ def _fields(variables: Mapping[str, Any]) -> Iterator[tuple[str, np.ndarray]]:
 
 
 def from_npz(archive: zipfile.ZipFile, note: Note) -> dict[str, np.ndarray]:
-    arrays = {}
+    arrays: dict[str, np.ndarray] = {}
     for member in archive.namelist():
         try:
             array = np.lib.format.read_array(archive.open(member), allow_pickle=False)

@@ -76,9 +76,8 @@ def _doubtful_rates(
     in_use = [
         name for name in rates if settings.rate_unit is None and (name != "rate" or settings.rate is None)
     ]
-    return np.max(
-        [np.abs(np.where(rates[name] == written[name], rates[name], 0.0)) for name in in_use] or [0.0], axis=0
-    )
+    sizes = [np.abs(np.where(rates[name] == written[name], rates[name], 0.0)) for name in in_use]
+    return np.max(sizes, axis=0) if sizes else 0.0
 
 
 def _strikes(cells: dict[str, Cells], symbols: pd.DataFrame | None, mark: str) -> np.ndarray:

@@ -57,9 +57,9 @@ def find_header(
     readings: Readings, settings: ReadSettings, quoted: bool, ignored: Collection[str]
 ) -> tuple[Header, list[list[Any]]]:
     tops, failure = {}, None
-    for reading, rows in readings.items():
+    for reading, read_rows in readings.items():
         try:
-            tops[reading] = [cells for _, cells in itertools.islice(rows(), HEADER_SEARCH_ROWS)]
+            tops[reading] = [cells for _, cells in itertools.islice(read_rows(), HEADER_SEARCH_ROWS)]
         except QuoteError as error:
             failure = failure or error
     candidates, most = [], 0

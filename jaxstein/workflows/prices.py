@@ -99,6 +99,7 @@ def _later_values(model: SteinStein, options: pd.DataFrame, settings: Pricer, ma
     start, terms = later_contracts(
         *(options[name].to_numpy() for name in ("strike", "start", "maturity", "discount", "is_call"))
     )
+    forward: Any = options.forward.to_numpy()
     return evaluate_periods_on_host(
-        later_valuation, model, start, terms._replace(forward=options.forward.to_numpy()), settings, machine
+        later_valuation, model, start, terms._replace(forward=forward), settings, machine
     )
