@@ -49,7 +49,7 @@ def test_the_short_skew_follows_its_power_law():
 @pytest.mark.slow
 @pytest.mark.usefixtures("usual_promotion")
 def test_the_posterior_has_the_centre_and_the_width_of_the_fit():
-    fit, samples = posterior.main()
+    fit, samples = posterior.main(draws=160)
     for name, values in samples.items():
         error = js.parameters(fit.standard_error)[name]
         assert abs(values.mean() - js.parameters(fit.model)[name]) < 0.7 * error
