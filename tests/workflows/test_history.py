@@ -64,7 +64,7 @@ def test_a_batch_is_priced_by_date_and_reports_what_failed(batch, command, tmp_p
     status, printed, _ = batch(1, day(2, np.nan), 4)
     records = list(map(json.loads, printed.splitlines()))
     assert status == 1 and [record["status"] for record in records] == ["converged", "invalid", "converged"]
-    assert records[0].keys() == json.loads((STORED / "fit.json").read_text()).keys()
+    assert records[0].keys() == {"version", *json.loads((STORED / "fit.json").read_text())}
     page = (out / "report.html").read_text()
     assert (
         "2025-01-02" in page.partition("What failed")[2] and "2025-01-04" in page.partition("worst fits")[2]
