@@ -133,13 +133,17 @@ def _skew(engine: Engine, model: SteinStein, options: Contracts, pricer: Pricer)
     return engine.elementwise(_skew_from_digital, options, prices, law.digital)
 
 
-def _skew_from_digital(options: Contracts, prices: Smile, digital: Array) -> Array:
-    """A digital is worth Black's, less the vega times the skew."""
+def _at_the_money(options: Contracts, prices: Smile) -> tuple[Array, Array]:
+    """Black's standard deviation, and the normalised price's slope in the volatility."""
     root_time = jnp.sqrt(options.safe_maturity)
     deviation = implied_from(options, prices) * root_time
-    return (ndtr(-deviation / 2) - digital) / (
-        normalised_vega(jnp.zeros_like(deviation), deviation) * root_time
-    )
+    return deviation, normalised_vega(jnp.zeros_like(deviation), deviation) * root_time
+
+
+def _skew_from_digital(options: Contracts, prices: Smile, digital: Array) -> Array:
+    """A digital is worth Black's, less the vega times the skew."""
+    deviation, vega = _at_the_money(options, prices)
+    return (ndtr(-deviation / 2) - digital) / vega
 
 
 def _price_and_beta(
@@ -168,6 +172,5 @@ def _move_with_spot(periods: Periods, model: SteinStein, options: Contracts, pri
 
 
 def _in_volatility(options: Contracts, prices: Smile, beta: Array) -> Array:
-    root_time = jnp.sqrt(options.safe_maturity)
-    deviation = implied_from(options, prices) * root_time
-    return beta / (normalised_vega(jnp.zeros_like(deviation), deviation) * root_time)
+    _, vega = _at_the_money(options, prices)
+    return beta / vega
