@@ -23,6 +23,7 @@ from jaxstein.pricing.rows import Pricer, row_geometry
 from jaxstein.pricing.smile import PRICES
 from jaxstein.runtime.devices import Machine
 from jaxstein.runtime.programs import Program, Task, compile_task, compile_within_memory, is_built_in
+from jaxstein.runtime.threads import side_by_side
 
 # Descents that a device advances together, if memory allows, and how many of them a CPU steps at once.
 _CPU_SEATS, _ACCELERATOR_SEATS, _CPU_BLOCK = 16, 1024, 2
@@ -104,11 +105,17 @@ class RowPrograms(NamedTuple):
     @staticmethod
     def of(tasks: RowTasks, title: str) -> "RowPrograms":
         machine, large = tasks.machine, functools.partial(tasks.evaluate, title)
-        evaluate, geometry = compile_within_memory(large, tasks.first_geometry, machine)
-        localise, add, step = (
-            compile_task(task, machine)
-            for task in (tasks.localise(geometry), tasks.sum(geometry), tasks.step())
+
+        def small(geometry: Geometry) -> list[Program]:
+            each = tasks.localise(geometry), tasks.sum(geometry), tasks.step()
+            return [compile_task(task, machine) for task in each]
+
+        # The first geometry nearly always fits in memory, so the small programs need not wait to know.
+        (evaluate, geometry), _ = side_by_side(
+            lambda: compile_within_memory(large, tasks.first_geometry, machine),
+            lambda: small(tasks.first_geometry),
         )
+        localise, add, step = small(geometry)
         return RowPrograms(geometry, localise, evaluate, add, step)
 
 

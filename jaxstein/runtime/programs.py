@@ -49,6 +49,8 @@ class _Key(NamedTuple):
 _kept: collections.OrderedDict[Hashable, Any] = collections.OrderedDict()
 _being_built: dict[Hashable, threading.Lock] = {}
 _lock = threading.Lock()
+# Tracing holds Python's lock and compiling does not. In turns, one thread compiles while the next traces.
+_tracing = threading.RLock()
 
 
 def keep(key: Hashable, build: Callable[[], Result]) -> Result:
@@ -143,7 +145,7 @@ def lower(task: Task, devices: Devices, effort: Effort = Effort.FULL) -> jax.sta
     function.__name__ = task.work.__name__
     whole, sliced = shardings(devices)
     form = "unoptimised cpu" if effort is Effort.LEAST else "cpu"
-    with target(form if devices[0].platform == "cpu" else None):
+    with _tracing, target(form if devices[0].platform == "cpu" else None):
         program = jax.jit(spread(function, devices), out_shardings=sliced)
         return program.lower(abstract(task.shared, whole), abstract(task.arrays, sliced))
 

@@ -4,6 +4,7 @@ import os
 import platform
 import subprocess
 import sys
+import time
 import weakref
 from pathlib import Path
 from unittest import mock
@@ -315,3 +316,20 @@ def test_a_direct_call_runs_where_its_arguments_are():
     price = js.price(INDEX, jax.device_put(np.ones(2), other), 1.0, **CRUDE)
     free = js.price(INDEX, np.ones(2), 1.0, **CRUDE)
     assert price.devices() == {other} and not free.committed and np.array_equal(price, free)
+
+
+def test_threads_take_turns_to_trace(folder):
+    """Otherwise they slow each other, and none can begin to compile until all have traced."""
+    tracing, most = [], []
+
+    def slowly(number, _):
+        tracing.append(number)
+        time.sleep(0.1)
+        most.append(len(tracing))
+        tracing.remove(number)
+        return number
+
+    def compiled(numbers):
+        return (compile_task(Task(slowly, (n,), None, ()), default_machine()).call(None, ()) for n in numbers)
+
+    assert sorted(in_threads(3, compiled, range(3))) == [0, 1, 2] and most == [1, 1, 1]
