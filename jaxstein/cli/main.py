@@ -7,7 +7,7 @@ import json
 import re
 import sys
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -69,6 +69,13 @@ _CONFIG_FLAGS = {
     "model": ("kernel", "curve", "jumps", "clock", "jump_rates"),
     "calibration": ("starts", "weights", "robust", "prior", "prior_weight", "roughness", "time_roughness"),
     "method": ("n",),
+}
+# The flags of `price` that give the unit of a term, in a file or in a flag.
+_UNIT_FLAGS = {
+    "maturity": "maturity_unit",
+    "start": "maturity_unit",
+    "rate": "rate_unit",
+    "dividend": "rate_unit",
 }
 _config_option = click.option("--config", type=_PATH, help="A TOML file of settings. Flags override it.")
 _size_option = click.option(
@@ -327,17 +334,19 @@ def price_command(
     columns = _column_settings(flags, {})
     if contracts and not (strike or maturity or expiry):
         options = read_contracts(contracts, ReadSettings(**flags, **columns), notes.append)
+        del flags["decimal"], flags["date_order"]
     elif strike and bool(maturity) != bool(expiry) and not contracts:
-        options = _every_pair(strike, maturity, expiry)
-        if maturity and flags.pop("maturity_unit") == "days":
-            options["maturity"] /= DAYS_A_YEAR
-            market |= {name: market[name] / DAYS_A_YEAR for name in market.keys() & {"start"}}
-        if market.keys() & {"rate", "dividend"} and flags.pop("rate_unit") == "percent":
-            market |= {name: market[name] / 100 for name in market.keys() & {"rate", "dividend"}}
+        options = _every_pair(strike, [_in_units("maturity", each, flags) for each in maturity], expiry)
         flags |= {name.removesuffix("s"): value or None for name, value in columns.items()}
-        notes += [f"warning: --{name.replace('_', '-')} is not used here" for name in _given(**flags)]
     else:
         raise Refusal("give --strike with --maturity or --expiry, or else a file of contracts")
+    market = {name: _in_units(name, value, flags) for name, value in market.items()}
+    used = {_UNIT_FLAGS.get(name) for name in (*market, *options)}
+    notes += [
+        f"warning: --{name.replace('_', '-')} is not used here"
+        for name in _given(**flags)
+        if name not in used
+    ]
     model, record = prices.load(source, quote_date, "expiry" in options, notes.append)
     options = complete_terms(
         options, market | ({} if put is None else {"is_call": not put}), record, notes.append
@@ -352,9 +361,13 @@ def price_command(
     return 0
 
 
-def _every_pair(
-    strike: tuple[float, ...], maturity: tuple[float, ...], expiry: tuple[str, ...]
-) -> pd.DataFrame:
+def _in_units(name: str, value: float, flags: dict[str, Any]) -> float:
+    """In years or as a decimal."""
+    unit = flags[_UNIT_FLAGS[name]] if name in _UNIT_FLAGS else ""
+    return value / {"days": DAYS_A_YEAR, "percent": 100}.get(unit, 1)
+
+
+def _every_pair(strike: Sequence[float], maturity: Sequence[float], expiry: Sequence[str]) -> pd.DataFrame:
     dates = [pd.Timestamp(iso_date(text)) for each in expiry for text in each.split(",")]
     return pd.DataFrame(
         itertools.product(maturity or dates, strike), columns=["maturity" if maturity else "expiry", "strike"]

@@ -69,6 +69,8 @@ def priced(command, tmp_path):
             call(0.5, 95, 0.01, 0.04),
         ),
         (["--maturity", 146, "--maturity-unit", "days"], None, call(0.4)),
+        (["--maturity", 1, "--spot", 95, "--rate", 0.5, "--rate-unit", "percent"], None, call(1, 95, 0.005)),
+        (["--rate", 0.5, "--rate-unit", "percent"], "strike,maturity,spot\n100,1,95", call(1, 95, 0.005)),
         (["--expiry", "2025-05-27"], None, call(0.4)),
         ([], "strike,expiry\n100,2025-05-27", call(0.4)),
     ],
@@ -90,6 +92,8 @@ def test_what_is_given_is_honoured(priced, flags, contracts, expected):
         (["--spot", 95], f"strike,maturity,forward\n100,1,{100 * np.exp(0.03)}", "the spot is not used"),
         (["--maturity", 1, "--dividend", 0.1], None, "the dividend is not used"),
         (["--maturity", 1, "--decimal", "comma"], None, "--decimal is not used"),
+        (["--rate-unit", "percent"], "strike,maturity\n100,1", "--rate-unit is not used"),
+        (["--maturity-unit", "days"], "strike,expiry\n100,2026-01-01", "--maturity-unit is not used"),
     ],
 )
 def test_what_is_not_used_is_named(priced, flags, contracts, words):
@@ -126,4 +130,6 @@ def test_a_forward_start_grows_and_is_discounted_as_the_fit_says(priced):
     for contracts in ("strike,start,maturity\n1,0.4,1", "strike,start,expiry\n1,2025-05-27,2026-01-01"):
         assert priced(contracts=contracts)[0] == pytest.approx(expected, rel=1e-8)
     assert priced("--start", 0.4, contracts="strike,maturity\n1,1")[0] == pytest.approx(expected, rel=1e-8)
+    in_days = priced("--start", 146, "--maturity-unit", "days", contracts="strike,maturity\n1,365")
+    assert in_days[0] == pytest.approx(expected, rel=1e-8)
     assert "a share of the spot" in priced("--start", 0.4, "--maturity", 1)[1]
