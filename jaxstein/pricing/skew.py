@@ -1,6 +1,6 @@
 """The slope of the smile at the money, and how the smile moves with the underlying."""
 
-from typing import Any
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
@@ -8,10 +8,7 @@ import numpy as np
 from jax import Array
 from jax.scipy.special import ndtr
 
-from jaxstein.base.arrays import (
-    Numeric,
-    precision,
-)
+from jaxstein.base.arrays import Numeric, precision
 from jaxstein.base.module import with_fields
 from jaxstein.base.rules import tanh_sinh
 from jaxstein.fourier.determinant import DEFAULT_METHOD
@@ -117,7 +114,7 @@ def skew_stickiness_error(
     return _error(skew_stickiness, model, maturity, (method, quadrature))
 
 
-def _error(product: Any, model: SteinStein, maturity: Numeric, pricer: Pricer) -> Array:
+def _error(product: Callable[..., Array], model: SteinStein, maturity: Numeric, pricer: Pricer) -> Array:
     value, (finer, factor) = product(model, maturity, *pricer), finer_pricer(pricer)
     return factor * jnp.abs(value - product(model, maturity, *finer))
 
