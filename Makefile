@@ -34,9 +34,9 @@ test: .venv/.dev
 	$(BIN)/mypy
 	$(BIN)/pytest -n 2 --dist loadfile -m 'not slow'
 
-# The rest of the tests, and some again with XLA's optimiser on, as users run.
+# The rest of the tests. Some need XLA's optimiser on, to run as users do or to run fast.
 test-slow: .venv/.dev
-	$(BIN)/pytest -n 2 --timeout 1200 -m slow
+	$(BIN)/pytest -n 2 --dist worksteal --timeout 1200 -m 'slow and not optimised'
 	XLA_FLAGS= $(BIN)/pytest -n 2 --timeout 1200 -m optimised
 
 test-all: test test-slow

@@ -8,7 +8,12 @@ import jax
 import pytest
 
 # Compiling is most of the suite's time, and these halve it. XLA_FLAGS="" turns the optimiser back on.
-_QUICK = {"xla_backend_optimization_level": 0, "xla_cpu_use_fusion_emitters": False}
+_QUICK = {
+    "xla_backend_optimization_level": 0,
+    "xla_cpu_use_fusion_emitters": False,
+    "xla_cpu_parallel_codegen_split_count": 1,
+    "xla_llvm_disable_expensive_passes": True,
+}
 _PROBE = f"""
 import jax
 for name, value in {_QUICK}.items():
@@ -27,6 +32,7 @@ jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")
 jax.config.update("jax_numpy_dtype_promotion", "strict")
 jax.config.update("jax_num_cpu_devices", 2)
+jax.config.update("jax_traceback_in_locations_limit", 0)  # Only a profiler reads them.
 gc.set_threshold(100_000, 50, 100)
 
 

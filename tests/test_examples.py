@@ -47,6 +47,7 @@ def test_the_short_skew_follows_its_power_law():
 
 
 @pytest.mark.slow
+@pytest.mark.optimised
 @pytest.mark.usefixtures("usual_promotion")
 def test_the_posterior_has_the_centre_and_the_width_of_the_fit():
     fit, samples = posterior.main(draws=160)
