@@ -12,7 +12,7 @@ import jax
 import numpy as np
 from jax._src import core
 from jax._src.interpreters import pxla
-from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec, SingleDeviceSharding
+from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec, make_single_device_sharding
 
 from jaxstein.base.blocks import Geometry
 from jaxstein.base.messages import Refusal
@@ -131,7 +131,7 @@ def machine_for_call(arguments: Any) -> Machine | None:
 def to_device(results: Any, machine: Machine) -> Any:
     """NumPy results as JAX arrays, which stay free to move if they are on the default device."""
     [device] = machine.devices
-    sharding, committed = SingleDeviceSharding(device), device != _default_device()
+    sharding, committed = make_single_device_sharding(device), device != _default_device()
 
     def put(value: Any) -> jax.Array:
         array = np.asarray(value, jax.dtypes.canonicalize_dtype(value.dtype))
@@ -178,7 +178,7 @@ def _free_memory(device: Any) -> float:
 def shardings(devices: Devices) -> tuple[Any, Any]:
     """A whole copy on each device; and the first axis in equal slices."""
     if len(devices) == 1:
-        return (SingleDeviceSharding(*devices),) * 2
+        return (make_single_device_sharding(*devices),) * 2
     mesh = Mesh(np.array(devices), ("devices",), axis_types=(AxisType.Auto,))
     return NamedSharding(mesh, PartitionSpec()), NamedSharding(mesh, PartitionSpec("devices"))
 
