@@ -13,7 +13,7 @@ from jaxstein.market.layouts import Table, read_table, row_lines
 from jaxstein.market.settings import NoTable, QuoteError, ReadSettings
 from jaxstein.market.sheets import Note
 from jaxstein.market.sources import sheets
-from jaxstein.market.timing import DAYS_A_YEAR, sort_time_columns, stated_maturity
+from jaxstein.market.timing import sort_time_columns, stated_maturity, units_a_year
 
 _AMOUNTS, _RATES = ("strike", "forward", "discount", "spot"), ("rate", "dividend")
 _STARTS = "start", "startdate", "starttime", "startdays", "forwardstart"
@@ -82,12 +82,13 @@ def _with_start(path: str | os.PathLike[str], settings: ReadSettings, note: Note
 
 
 def _start(cells: dict[str, Cells], time: str, mark: str, settings: ReadSettings, note: Note) -> np.ndarray:
-    """Dates, or numbers in the unit of the maturities."""
+    """Dates, or numbers in the unit of their header, or else of the maturities."""
     column = cells["start"]
     if all(map(is_date, column.distinct())):
         return to_dates(column, date_order([column], settings, note))
-    in_days = time == "days" or settings.maturity_unit == "days" or "day" in column.name.casefold()
-    return to_numbers(column, mark) / (DAYS_A_YEAR if in_days else 1)
+    header = cells[time].name if time == "maturity" else ""
+    of_maturities = "days" if time == "days" else settings.maturity_unit or header
+    return to_numbers(column, mark) / (units_a_year(column.name) or units_a_year(of_maturities) or 1)
 
 
 def _refuse_early_exercise(styles: Cells) -> None:

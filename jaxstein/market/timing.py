@@ -23,6 +23,7 @@ from jaxstein.market.settings import Lacking, QuoteError, ReadSettings
 from jaxstein.market.sheets import Note
 
 DAYS_A_YEAR = 365
+_UNITS_A_YEAR = {"day": DAYS_A_YEAR, "year": 1, "month": 12}
 _DAY = np.timedelta64(1, "D")
 # Until then, US monthly options were dated on the Saturday after they settled.
 _LAST_SATURDAY_EXPIRY = np.datetime64("2015-12-31")
@@ -202,19 +203,26 @@ def stated_maturity(cells: dict[str, Cells], mark: str, settings: ReadSettings) 
     if "maturity" not in cells:
         return to_numbers(cells["days"], mark) / DAYS_A_YEAR if "days" in cells else None
     column = cells["maturity"]
-    if any(map(is_tenor, column.distinct()[:1])):
+    if not has_numeric_maturities(cells):
         return tenor_years(column)
-    values, name = to_numbers(column, mark), column.name.casefold()
-    unit = settings.maturity_unit or ("days" if "day" in name else "years" if "year" in name else None)
+    values, unit = to_numbers(column, mark), units_a_year(settings.maturity_unit or column.name)
     known = values[~np.isnan(values)]
-    if unit is None and "month" in name:
-        return values / 12
     if unit is None and known.size and known.max() > (15 if (known % 1 == 0).all() else 100):
         raise QuoteError(
             f"column {column.name!r} reaches {known.max():g}, which could be days or years: "
             "pass --maturity-unit days or --maturity-unit years"
         )
-    return values / DAYS_A_YEAR if unit == "days" else values
+    return values / (unit or 1)
+
+
+def has_numeric_maturities(cells: dict[str, Cells]) -> bool:
+    """Only they can be in a unit that the user gives."""
+    return "maturity" in cells and not any(map(is_tenor, cells["maturity"].distinct()[:1]))
+
+
+def units_a_year(name: str) -> int | None:
+    """Of the unit that a header or a setting names, if any."""
+    return next((count for unit, count in _UNITS_A_YEAR.items() if unit in name.casefold()), None)
 
 
 def _single_quote_date(

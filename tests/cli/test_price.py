@@ -32,7 +32,7 @@ def priced(command, tmp_path):
         rows = [
             {
                 "maturity": t,
-                "expiry": str(np.datetime64("2025-01-01") + n),
+                "expiry": str(np.datetime64("2025-01-01") + np.timedelta64(n, "D")),
                 "forward": 100 * np.exp(0.03 * t),
                 "discount": np.exp(-0.05 * t),
             }
@@ -127,7 +127,15 @@ def test_a_fit_of_one_expiry_is_extrapolated_from_its_spot_or_with_a_warning(pri
 @pytest.mark.slow
 def test_a_forward_start_grows_and_is_discounted_as_the_fit_says(priced):
     expected = np.exp(-0.05 * 0.4) * call(0.6) / 100
-    for contracts in ("strike,start,maturity\n1,0.4,1", "strike,start,expiry\n1,2025-05-27,2026-01-01"):
+    for contracts in (
+        "strike,start,maturity\n1,0.4,1",
+        "strike,start,expiry\n1,2025-05-27,2026-01-01",
+        "strike,start,days\n1,146,365",
+        "strike,start,maturity (days)\n1,146,365",
+        "strike,start,maturity (months)\n1,4.8,12",
+        "strike,start (months),maturity\n1,4.8,1",
+        "strike,start (years),days\n1,0.4,365",
+    ):
         assert priced(contracts=contracts)[0] == pytest.approx(expected, rel=1e-8)
     assert priced("--start", 0.4, contracts="strike,maturity\n1,1")[0] == pytest.approx(expected, rel=1e-8)
     in_days = priced("--start", 146, "--maturity-unit", "days", contracts="strike,maturity\n1,365")
