@@ -111,11 +111,11 @@ class RowPrograms(NamedTuple):
             return [compile_task(task, machine) for task in each]
 
         # The first geometry nearly always fits in memory, so the small programs need not wait to know.
-        (evaluate, geometry), _ = side_by_side(
+        (evaluate, geometry), early = side_by_side(
             lambda: compile_within_memory(large, tasks.first_geometry, machine),
             lambda: small(tasks.first_geometry),
         )
-        localise, add, step = small(geometry)
+        localise, add, step = early if geometry == tasks.first_geometry else small(geometry)
         return RowPrograms(geometry, localise, evaluate, add, step)
 
 
