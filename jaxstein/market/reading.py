@@ -10,6 +10,7 @@ from jaxstein.market.columns import MEANINGS, VALUES, normalise
 from jaxstein.market.layouts import Table
 from jaxstein.market.settings import QuoteError, ReadSettings
 from jaxstein.market.sheets import Note
+from jaxstein.market.timing import has_numeric_maturities
 
 _LISTED = 30
 # What stands for a header where a fact has no column.
@@ -134,7 +135,9 @@ def _unused_flags(table: Table, chain: pd.DataFrame, settings: ReadSettings) -> 
         "forward_from": not has_prices and "volatilities give no put-call parity",
         "rate_unit": cells.keys().isdisjoint(("rate", "dividend"))
         and "it is for a column of rates, and there is none",
-        "maturity_unit": "maturity" not in cells and "there is no column of maturities",
+        "maturity_unit": not has_numeric_maturities(cells) and "no column gives maturities as numbers",
+        "date_order": cells.keys().isdisjoint(("quote_date", "last_trade", "expiry"))
+        and "no column gives dates",
         "expiry": chain.expiry.isna().all() and "the file gives maturities",
         "underlying": (chain.underlying == "").all() and "no column names the underlying",
     }

@@ -69,6 +69,12 @@ def test_every_name_in_the_manual_works_as_a_header():
         (VOLS, {"sheet": "June"}, "--sheet is not used"),
         (VOLS, {"ignore_columns": ["absent"]}, "--ignore-column absent is not used"),
         (PLAIN, {"vol_unit": "percent"}, "--vol-unit is not used"),
+        (VOLS, {"date_order": "mdy"}, "--date-order is not used"),
+        (
+            VOLS.drop(columns="days").assign(tenor="3M"),
+            {"maturity_unit": "days"},
+            "--maturity-unit is not used",
+        ),
     ],
 )
 def test_what_could_change_the_answer_gets_a_warning(source, settings, said):
