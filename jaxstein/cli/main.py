@@ -2,12 +2,9 @@
 
 import contextlib
 import gc
-import itertools
-import json
-import re
 import sys
 import warnings
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -19,70 +16,31 @@ import jaxstein
 from jaxstein.base.messages import Refusal
 from jaxstein.batch.device_check import compare
 from jaxstein.cli.display import calibrate_and_print, say
+from jaxstein.cli.flags import PATH, column_options, column_settings, given, read_options, size_option
+from jaxstein.cli.price import price_command
 from jaxstein.cli.statuses import NOT_CONVERGED, explained
-from jaxstein.market.contracts import read_contracts
 from jaxstein.market.part import WEIGHTS
 from jaxstein.market.quotes import COLUMNS, Quotes
 from jaxstein.market.read import read_quotes
-from jaxstein.market.settings import CHOICES, ReadSettings
-from jaxstein.market.timing import DAYS_A_YEAR
 from jaxstein.model.catalogue import CLOCKS, CURVES, JUMP_RATES, JUMPS, KERNELS
 from jaxstein.runtime.coordinator import CoordinatedPeers
 from jaxstein.runtime.executors import dask_client
 from jaxstein.runtime.peers import Peers
 from jaxstein.runtime.process import configure, keep_freed_memory
-from jaxstein.store.formats import iso_date
 from jaxstein.store.outputs import to_csv
-from jaxstein.workflows import prices
 from jaxstein.workflows.config import LIST_KEYS, Config, load_config
 from jaxstein.workflows.presets import PRESETS
 from jaxstein.workflows.reports import write_report
-from jaxstein.workflows.terms import complete_terms
 
 EXAMPLE = Path(jaxstein.__file__).parent / "market" / "synthetic_example.csv"
 
-_PATH = click.Path(path_type=Path)
-_READ_FLAGS: dict[str, tuple[Any, str]] = {
-    "quote_date": (str, "YYYY-MM-DD, for a file without one; else picks that date."),
-    "expiry": (str, "YYYY-MM-DD, for a file without one; else picks that expiry."),
-    "spot": (float, "The underlying's price. With a rate it sets the forwards."),
-    "rate": (float, "The continuous interest rate, as a decimal."),
-    "min_days": (float, "Drop shorter maturities.  [default: 3]"),
-    "max_days": (float, "Drop longer maturities."),
-    "min_delta": (float, "Drop strikes with a lower call delta.  [default: 0.01]"),
-    "max_delta": (float, "Drop strikes with a higher call delta.  [default: 0.99]"),
-    "date_order": (str, "Of dates like 03/04/2023."),
-    "decimal": (str, "The decimal mark."),
-    "vol_unit": (str, "Of the file's volatilities."),
-    "rate_unit": (str, "Of the file's rates."),
-    "maturity_unit": (str, "Of the file's maturity column."),
-    "values": (str, "What the bid, ask or price columns hold."),
-    "strike_scale": (float, "Multiplies the file's strikes, as 0.001 does for thousandths."),
-    "price_scale": (float, "Multiplies the options' prices, as 0.01 does for cents."),
-    "underlying": (str, "Picks one, in a file with several."),
-    "sheet": (str, "Picks one sheet of a workbook, or one file of an archive."),
-    "style": (str, "american takes out the premium for early exercise.  [default: as the file says]"),
-    "forward_from": (str, "Where the given forward and put-call parity disagree."),
-}
 # The flags of `calibrate` that are keys of a config, by table.
 _CONFIG_FLAGS = {
     "model": ("kernel", "curve", "jumps", "clock", "jump_rates"),
     "calibration": ("starts", "weights", "robust", "prior", "prior_weight", "roughness", "time_roughness"),
     "method": ("n",),
 }
-# The flags of `price` that give the unit of a term, in a file or in a flag.
-_UNIT_FLAGS = {
-    "maturity": "maturity_unit",
-    "start": "maturity_unit",
-    "rate": "rate_unit",
-    "dividend": "rate_unit",
-}
-_config_option = click.option("--config", type=_PATH, help="A TOML file of settings. Flags override it.")
-_size_option = click.option(
-    "--n", type=int, help="The size of the basis; more is more accurate.  [default: 16]"
-)
-
-
+_config_option = click.option("--config", type=PATH, help="A TOML file of settings. Flags override it.")
 _skip_option = click.option(
     "--skip-bad-files",
     is_flag=True,
@@ -91,42 +49,9 @@ _skip_option = click.option(
 )
 
 
-def _column_options(command: Any) -> Any:
-    command = click.option(
-        "--ignore-column", metavar="HEADER", multiple=True, help="Reads the file as if it had no such column."
-    )(command)
-    return click.option(
-        "--column", metavar="MEANING=HEADER", multiple=True, help="Names a column, as in strike=Basispreis."
-    )(command)
-
-
-def _column_settings(flags: dict[str, Any], config: dict[str, Any]) -> dict[str, Any]:
-    """Takes those two flags out of `flags`. They add to the config's."""
-    pairs = [text.split("=", 1) for text in flags.pop("column")]
-    if any(len(pair) != 2 for pair in pairs):
-        raise Refusal("--column takes MEANING=HEADER, as in --column strike=Basispreis")
-    ignored = [*config.get("ignore_columns", []), *flags.pop("ignore_column")]
-    return {"columns": config.get("columns", {}) | dict(pairs), "ignore_columns": ignored}
-
-
-def _read_options(*names: str) -> Callable[[Any], Any]:
-    def decorate(command: Any) -> Any:
-        for name in reversed(names or tuple(_READ_FLAGS)):
-            kind, text = _READ_FLAGS[name]
-            kind = click.Choice(CHOICES[name]) if name in CHOICES else kind
-            command = click.option("--" + name.replace("_", "-"), type=kind, help=text)(command)
-        return command
-
-    return decorate
-
-
-def _given(**flags: Any) -> dict[str, Any]:
-    return {name: value for name, value in flags.items() if value is not None}
-
-
 def _read(paths: list[Path], config: Config, flags: dict[str, Any]) -> Quotes:
-    columns = _column_settings(flags, config.quotes)
-    quotes = read_quotes(paths, **config.quotes | _given(**flags) | columns)
+    columns = column_settings(flags, config.quotes)
+    quotes = read_quotes(paths, **config.quotes | given(**flags) | columns)
     surfaces = f" in {len(quotes.surfaces)} surfaces" if len(quotes.surfaces) > 1 else ""
     dropped = ", ".join(f"{count} {reason}" for reason, count in quotes.drop_counts.items())
     say(f"kept {len(quotes.table)} quotes{surfaces}; dropped {dropped or 'none'}")
@@ -140,9 +65,9 @@ def cli() -> None:
 
 
 @cli.command("calibrate")
-@click.argument("files", metavar="[QUOTES]...", nargs=-1, type=_PATH)
+@click.argument("files", metavar="[QUOTES]...", nargs=-1, type=PATH)
 @_config_option
-@click.option("--out", type=_PATH, help="A folder for the fit and its report, or for a batch's results.")
+@click.option("--out", type=PATH, help="A folder for the fit and its report, or for a batch's results.")
 @click.option("--json", "as_json", is_flag=True, help="Print one JSON object per surface.")
 @click.option(
     "--starts", type=click.IntRange(1, 100), help="Starting points to try per surface.  [default: 2]"
@@ -168,10 +93,10 @@ def cli() -> None:
 @click.option(
     "--time-roughness", type=float, help="The penalty on uneven speeds and rates.  [default: 1e-07]"
 )
-@_size_option
-@_read_options()
+@size_option
+@read_options()
 @_skip_option
-@_column_options
+@column_options
 @click.option("--float32", is_flag=True, help="Compute in single precision.")
 @click.option(
     "--memory",
@@ -217,11 +142,11 @@ def calibrate_command(
     cluster = dask_client(scheduler) if scheduler else contextlib.nullcontext()
     with (
         cluster as executor,
-        _peers(_given(coordinator=coordinator, processes=processes, process_id=process_id)) as peers,
+        _peers(given(coordinator=coordinator, processes=processes, process_id=process_id)) as peers,
     ):
         configure(float32, cpu_devices, local_devices)
         overrides = {
-            table: _given(**{key: flags.pop(key) for key in keys}) for table, keys in _CONFIG_FLAGS.items()
+            table: given(**{key: flags.pop(key) for key in keys}) for table, keys in _CONFIG_FLAGS.items()
         }
         if fix:
             overrides["calibration"]["fixed"] = [text.partition("=")[0].strip() for text in fix]
@@ -259,11 +184,11 @@ def _peers(cluster: dict[str, Any]) -> Iterator[Peers]:
 
 
 @cli.command("quotes")
-@click.argument("files", metavar="QUOTES...", nargs=-1, required=True, type=_PATH)
+@click.argument("files", metavar="QUOTES...", nargs=-1, required=True, type=PATH)
 @_config_option
-@_read_options()
+@read_options()
 @_skip_option
-@_column_options
+@column_options
 def quotes_command(files: tuple[Path, ...], config: Path | None, **flags: Any) -> int:
     """Print the cleaned quotes as CSV, which `calibrate` reads back."""
     configure()
@@ -273,111 +198,13 @@ def quotes_command(files: tuple[Path, ...], config: Path | None, **flags: Any) -
     return NOT_CONVERGED if quotes.skipped else 0
 
 
-class _NumberLists(click.Command):
-    """Takes `--strike 90 100` and `--strike 90,100` as `--strike 90 --strike 100`."""
-
-    def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
-        spread: list[str] = []
-        flag = None
-        for arg in args:
-            if flag and re.fullmatch(r"[-+]?[\d.][-+\d.,eE]*", arg):
-                spread = spread[:-1] if spread[-1] == flag else spread
-                spread += [word for number in arg.split(",") if number for word in (flag, number)]
-            else:
-                flag = arg if arg in ("--strike", "--maturity", "--expiry") else None
-                spread.append(arg)
-        return super().parse_args(ctx, spread)
-
-
-@cli.command("price", cls=_NumberLists)
-@click.argument("source", metavar="FIT.json|BATCH|CONFIG.toml", type=_PATH)
-@click.argument("contracts", metavar="[CONTRACTS.csv]", type=_PATH, required=False)
-@click.option("--quote-date", help="YYYY-MM-DD: which of a batch's fits, or today for an undated model.")
-@click.option("--strike", type=float, multiple=True, help="One or more; each is priced at every maturity.")
-@click.option("--maturity", type=float, multiple=True, help="One or more, in years.")
-@click.option("--expiry", multiple=True, help="YYYY-MM-DD, in place of --maturity; one or more.")
-@click.option(
-    "--start", type=float, help="In years: prices forward starts, with strikes as shares of the spot then."
-)
-@click.option("--spot", type=float, help="With the rate and the dividend, it sets the forwards.")
-@click.option(
-    "--rate", type=float, help="The continuous interest rate, as a decimal.  [default: the fit's own]"
-)
-@click.option("--dividend", type=float, help="The continuous yield, as a decimal.  [default: the fit's own]")
-@click.option("--forward", type=float, help="By default the fit's own, interpolated; 1 for a config.")
-@click.option("--discount", type=float, help="By default the fit's own if it has any, else 1.")
-@click.option("--put/--call", default=None, help="[default: call]")
-@click.option("--greeks", is_flag=True, help="Add the Greeks, and d_NAME for each parameter.")
-@click.option("--json", "as_json", is_flag=True, help="Print one JSON object per option instead of CSV.")
-@_size_option
-@_read_options("decimal", "maturity_unit", "date_order", "rate_unit")
-@_column_options
-def price_command(
-    source: Path,
-    contracts: Path | None,
-    quote_date: str | None,
-    strike: tuple[float, ...],
-    maturity: tuple[float, ...],
-    expiry: tuple[str, ...],
-    put: bool | None,
-    greeks: bool,
-    as_json: bool,
-    n: int | None,
-    **flags: Any,
-) -> int:
-    """Price European options with a saved fit, or with a config that gives every parameter."""
-    configure()
-    notes: list[str] = []
-    market = _given(
-        **{name: flags.pop(name) for name in ("forward", "discount", "spot", "rate", "dividend", "start")}
-    )
-    columns = _column_settings(flags, {})
-    if contracts and not (strike or maturity or expiry):
-        options = read_contracts(contracts, ReadSettings(**flags, **columns), notes.append)
-        del flags["decimal"], flags["date_order"]
-    elif strike and bool(maturity) != bool(expiry) and not contracts:
-        options = _every_pair(strike, [_in_units("maturity", each, flags) for each in maturity], expiry)
-        flags |= {name.removesuffix("s"): value or None for name, value in columns.items()}
-    else:
-        raise Refusal("give --strike with --maturity or --expiry, or else a file of contracts")
-    market = {name: _in_units(name, value, flags) for name, value in market.items()}
-    used = {_UNIT_FLAGS.get(name) for name in (*market, *options)}
-    notes += [
-        f"warning: --{name.replace('_', '-')} is not used here"
-        for name in _given(**flags)
-        if name not in used
-    ]
-    model, record = prices.load(source, quote_date, "expiry" in options, notes.append)
-    options = complete_terms(
-        options, market | ({} if put is None else {"is_call": not put}), record, notes.append
-    )
-    table = prices.price_table(
-        model, options, (record.get("method") or {}) | _given(n=n), greeks, notes.append
-    )
-    for note in notes:
-        say(note)
-    rows = table.astype(object).where(table.notna(), None).to_dict("records")
-    click.echo("".join(json.dumps(row) + "\n" for row in rows) if as_json else to_csv(table), nl=False)
-    return 0
-
-
-def _in_units(name: str, value: float, flags: dict[str, Any]) -> float:
-    """In years or as a decimal."""
-    unit = flags[_UNIT_FLAGS[name]] if name in _UNIT_FLAGS else ""
-    return value / {"days": DAYS_A_YEAR, "percent": 100}.get(unit, 1)
-
-
-def _every_pair(strike: Sequence[float], maturity: Sequence[float], expiry: Sequence[str]) -> pd.DataFrame:
-    dates = [pd.Timestamp(iso_date(text)) for each in expiry for text in each.split(",")]
-    return pd.DataFrame(
-        itertools.product(maturity or dates, strike), columns=["maturity" if maturity else "expiry", "strike"]
-    )
+cli.add_command(price_command)
 
 
 @cli.command("report")
-@click.argument("batch", type=_PATH)
+@click.argument("batch", type=PATH)
 @click.option("--quote-date", help="YYYY-MM-DD: the full report on that date, instead of the batch's.")
-@click.option("--out", type=_PATH, help="A folder.  [default: BATCH, or BATCH/DATE]")
+@click.option("--out", type=PATH, help="A folder.  [default: BATCH, or BATCH/DATE]")
 def report_command(batch: Path, quote_date: str | None, out: Path | None) -> int:
     """Write a report from a batch's folder, without fitting."""
     configure()

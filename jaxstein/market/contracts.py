@@ -13,14 +13,19 @@ from jaxstein.market.layouts import Table, read_table, row_lines
 from jaxstein.market.settings import NoTable, QuoteError, ReadSettings
 from jaxstein.market.sheets import Note
 from jaxstein.market.sources import sheets
-from jaxstein.market.timing import sort_time_columns, stated_maturity, units_a_year
+from jaxstein.market.timing import has_numeric_maturities, sort_time_columns, stated_maturity, units_a_year
 
 _AMOUNTS, _RATES = ("strike", "forward", "discount", "spot"), ("rate", "dividend")
 _STARTS = "start", "startdate", "starttime", "startdays", "forwardstart"
 
 
-def read_contracts(path: str | os.PathLike[str], settings: ReadSettings, note: Note) -> pd.DataFrame:
-    """strike and either maturity or expiry, with whatever else the file has that a price depends on."""
+def read_contracts(
+    path: str | os.PathLike[str], settings: ReadSettings, note: Note
+) -> tuple[pd.DataFrame, set[str]]:
+    """strike and either maturity or expiry, with whatever else the file has that a price depends on.
+
+    Also the names of the settings that applied.
+    """
     try:
         table = _with_start(path, settings, note)
         columns, used = _columns(table, settings, note)
@@ -34,7 +39,25 @@ def read_contracts(path: str | os.PathLike[str], settings: ReadSettings, note: N
         column.name for meaning, column in table.cells.items() if meaning not in used
     ]:
         note(f"warning: columns not used: {', '.join(map(repr, unused))}")
-    return frame
+    return frame, _settings_used(table.cells, frame)
+
+
+def _settings_used(cells: dict[str, Cells], frame: pd.DataFrame) -> set[str]:
+    dates = frame.select_dtypes("datetime").columns
+    # A start takes the unit of a column of days before the setting's.
+    has_bare_start = (
+        "start" in cells
+        and "start" not in dates
+        and "days" not in cells
+        and not units_a_year(cells["start"].name)
+    )
+    applies = {
+        "decimal": True,
+        "date_order": not dates.empty,
+        "maturity_unit": has_numeric_maturities(cells) or has_bare_start,
+        "rate_unit": any(name in frame for name in _RATES),
+    }
+    return set(filter(applies.__getitem__, applies))
 
 
 def _columns(

@@ -1,5 +1,7 @@
 """Each contract's maturity, forward and discount factor: from what the user gave, and else from the fit."""
 
+import itertools
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -7,11 +9,12 @@ import pandas as pd
 
 from jaxstein.base.messages import Refusal
 from jaxstein.base.ranges import NON_NEGATIVE, POSITIVE
+from jaxstein.market.settings import ReadSettings
 from jaxstein.market.sheets import Note
 from jaxstein.market.timing import DAYS_A_YEAR
 from jaxstein.pricing.forwards import RATES
 from jaxstein.store.carry import SLACK, Carry
-from jaxstein.store.formats import Record
+from jaxstein.store.formats import Record, iso_date
 
 _RANGES = {
     "maturity": NON_NEGATIVE,
@@ -20,6 +23,34 @@ _RANGES = {
     "rate": RATES,
     "dividend": RATES,
 }
+# The setting that gives each term's unit, and what a number in such a unit is divided by.
+_UNIT_SETTINGS = {
+    "maturity": "maturity_unit",
+    "start": "maturity_unit",
+    "rate": "rate_unit",
+    "dividend": "rate_unit",
+}
+_DIVISORS = {"days": DAYS_A_YEAR, "percent": 100}
+
+
+def in_standard_units(terms: dict[str, Any], settings: ReadSettings) -> tuple[dict[str, Any], set[str]]:
+    """Times in years and rates as decimals; also the names of the settings that applied."""
+    units = {name: setting for name, setting in _UNIT_SETTINGS.items() if name in terms}
+    converted = {
+        name: terms[name] / _DIVISORS.get(getattr(settings, setting), 1) for name, setting in units.items()
+    }
+    return terms | converted, set(units.values())
+
+
+def every_pair(
+    strikes: Sequence[float], maturities: Sequence[float], expiries: Sequence[str], settings: ReadSettings
+) -> tuple[pd.DataFrame, set[str]]:
+    """Each strike at each maturity, or else at each expiry; also the names of the settings that applied."""
+    dates = [pd.Timestamp(iso_date(text)) for each in expiries for text in each.split(",")]
+    times, used = in_standard_units(
+        {"maturity": np.array(maturities)} if maturities else {"expiry": dates}, settings
+    )
+    return pd.DataFrame(itertools.product(*times.values(), strikes), columns=[*times, "strike"]), used
 
 
 def complete_terms(options: pd.DataFrame, flags: dict[str, Any], record: Record, note: Note) -> pd.DataFrame:

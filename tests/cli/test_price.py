@@ -73,6 +73,9 @@ def priced(command, tmp_path):
         (["--rate", 0.5, "--rate-unit", "percent"], "strike,maturity,spot\n100,1,95", call(1, 95, 0.005)),
         (["--expiry", "2025-05-27"], None, call(0.4)),
         ([], "strike,expiry\n100,2025-05-27", call(0.4)),
+        (["--date-order", "mdy"], "strike,expiry\n100,02/06/2025", call(36 / 365)),
+        (["--decimal", "comma"], "strike;maturity\n100;0,400", call(0.4)),
+        (["--maturity-unit", "days"], "strike,maturity\n100,146", call(0.4)),
     ],
 )
 def test_what_is_given_is_honoured(priced, flags, contracts, expected):
@@ -94,6 +97,11 @@ def test_what_is_given_is_honoured(priced, flags, contracts, expected):
         (["--maturity", 1, "--decimal", "comma"], None, "--decimal is not used"),
         (["--rate-unit", "percent"], "strike,maturity\n100,1", "--rate-unit is not used"),
         (["--maturity-unit", "days"], "strike,expiry\n100,2026-01-01", "--maturity-unit is not used"),
+        (["--maturity-unit", "years"], "strike,days\n100,365", "--maturity-unit is not used"),
+        (["--maturity-unit", "days"], "strike,maturity\n100,1Y", "--maturity-unit is not used"),
+        (["--date-order", "mdy"], "strike,maturity\n100,1", "--date-order is not used"),
+        (["--maturity", 1, "--column", "strike=K"], None, "--column is not used"),
+        (["--maturity", 1, "--ignore-column", "K"], None, "--ignore-column is not used"),
     ],
 )
 def test_what_is_not_used_is_named(priced, flags, contracts, words):
