@@ -133,6 +133,7 @@ def test_a_heavy_column_gives_the_exact_fit_or_a_truthful_status(weight):
     assert fit.converged == (fit.rmse < BP) and (fit.converged or weight > 1e6)
 
 
+@pytest.mark.slow
 def test_fixed_values_and_a_mask_are_honoured_and_the_fit_of_a_surface_is_saved(surface, tmp_path):
     spoilt = np.ma.masked_greater(surface.implied_vol + 2.0 * (STRIKE[1, 1] == STRIKE), 1.0)
     masked = js.Surface(MATURITY, STRIKE, 1.0, spoilt)

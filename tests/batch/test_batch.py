@@ -60,6 +60,7 @@ def test_bad_settings_raise_instead_of_failing_each_surface():
     assert js.calibrate_batch(None, []) == []
 
 
+@pytest.mark.slow
 def test_prices_in_chunks():
     nus = np.linspace(0.1, 0.5, 7)
     got = js.price_batch(varied(nu=nus), STRIKE[2], 1.0, memory=2e6)

@@ -30,6 +30,7 @@ def surface():
     return js.Surface(MATURITY, STRIKE, 1.0, np.asarray(js.implied_vol(TRUTH, STRIKE, MATURITY, **CRUDE)))
 
 
+@pytest.mark.slow
 def test_a_fit_finds_the_speeds_and_rates_and_carries_their_recent_mean_on(surface):
     start = TRUTH.replace(speeds=np.ones(5), down_rate=0.2)
     fit = js.calibrate(start, surface, DYNAMICS, time_roughness=1e-13, **CRUDE)

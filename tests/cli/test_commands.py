@@ -31,6 +31,7 @@ class Tags(html.parser.HTMLParser):
 
 
 @pytest.mark.optimised
+@pytest.mark.slow
 def test_the_example_and_its_report(command, tmp_path):
     source = shutil.copy(EXAMPLE, tmp_path / "<script>x.csv")
     status, out, _ = command("calibrate", source, "--out", tmp_path / "out", "--json")

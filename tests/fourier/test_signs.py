@@ -87,6 +87,7 @@ def test_the_grids_converge_at_an_order_between_alpha_and_one(scheme):
         assert order - 0.1 < np.log(coarse / fine) / np.log(4) < 1.1
 
 
+@pytest.mark.slow
 def test_legendre_converges_faster_than_order_three_alpha():
     case = TRANSFORMS[0]
     u, w, expected = reference_nodes(case)

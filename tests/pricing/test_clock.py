@@ -55,6 +55,7 @@ def test_any_number_of_intervals_shares_a_program():
         )
 
 
+@pytest.mark.slow
 def test_every_public_hook_follows_the_clock():
     (plain, time), method, rule = by_hand(0.45), CRUDE["method"], CRUDE["quadrature"]
     u, w = jnp.array([0.5 + 1j]), jnp.array([-1.0 + 0j])

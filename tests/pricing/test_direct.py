@@ -34,9 +34,8 @@ def test_new_contracts_and_knots_compile_nothing_and_match_the_pure_function():
     np.testing.assert_allclose(found[-1], expected, rtol=1e-10)
 
 
-@pytest.mark.parametrize(
-    "settings", [pytest.param({}, marks=pytest.mark.slow), CRUDE], ids=["projected curve", "whole curve"]
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("settings", [{}, CRUDE], ids=["projected curve", "whole curve"])
 def test_greeks_by_the_chain_rule_match_the_pure_function(settings):
     terms = (
         [[0.0, 90.0, 100.0, 120.0]],

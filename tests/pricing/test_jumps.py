@@ -63,6 +63,7 @@ def test_without_vol_of_vol_the_price_is_mertons_series(vol, law, maturity):
     np.testing.assert_allclose(got, expected, rtol=0, atol=1e-9 if vol else 1e-6)
 
 
+@pytest.mark.slow
 def test_the_transform_gains_the_jumps_term_and_w_pairs_with_the_diffusion_alone():
     u, w = np.array([0, 1, 0.3 + 2j, 0.5 - 7j] * 2), np.repeat([0, -1 + 3j], 4)
 

@@ -72,6 +72,7 @@ def test_the_papers_own_scheme(n, expected):
     [(js.Pivots(), js.GaussLaguerre(200), -0.7), (js.Principal(), js.Midpoint(), 0.0)],
     ids=["laguerre", "a sign that is not interpolated"],
 )
+@pytest.mark.slow
 def test_other_signs_and_quadratures_give_the_same_prices(sign, quadrature, rho):
     model, strike = INDEX.replace(rho=rho), [0.8, 1.0, 1.2]
     got = js.price(model, strike, 1.0, method=js.Determinant(sign=sign), quadrature=quadrature)

@@ -78,6 +78,7 @@ def test_variance_products_of_one_gaussian_match_the_noncentral_chi_square():
     )
 
 
+@pytest.mark.slow
 def test_variance_products_without_noise_or_time():
     for model, maturity in ((varied(x0=0.2, theta=0.0, kappa=0.0, nu=0.0), 0.8), (varied(x0=0.2), 0.0)):
         assert js.variance_swap(model, maturity) == pytest.approx(0.04)
@@ -117,6 +118,7 @@ def test_a_conditional_price_is_the_mean_over_continued_paths():
     assert np.abs(got - padded(js.price, INDEX, STRIKES, 0.5)).max() > 10 * errors.max()
 
 
+@pytest.mark.slow
 def test_results_depend_on_the_seed_but_not_on_the_batch_size():
     def final(paths):
         return paths.spot[:, -1]
