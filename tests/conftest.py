@@ -41,7 +41,19 @@ def compilation_cache(tmp_path_factory, worker_id):
     """One cache for all workers and their subprocesses, apart from the user's own."""
     root = tmp_path_factory.getbasetemp()
     directory = str((root if worker_id == "master" else root.parent) / "cache")
-    os.environ["JAXSTEIN_CACHE_DIR"] = directory
+    os.environ["JAXSTEIN_CACHE_DIR"] = os.environ.get("JAXSTEIN_TEST_CACHE") or directory
+    os.environ["JAXSTEIN_CACHE_MIB"] = "4096"  # The slow tests' programs overflow the usual size.
+
+
+@pytest.fixture(autouse=True)
+def cpu_form_alone(request):
+    """A traced call also traces an accelerator's form, which a CPU never runs. Most slow tests leave that to others."""
+    from jaxstein.base.platforms import target
+
+    marks = {mark.name for mark in request.node.iter_markers()}
+    applies = "slow" in marks and "both_forms" not in marks and jax.default_backend() == "cpu"
+    with target("cpu" if applies else None):
+        yield
 
 
 @pytest.fixture(autouse=True)

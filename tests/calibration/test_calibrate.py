@@ -235,6 +235,7 @@ def test_such_optimisers_calibrate_in_a_batch(optimizer):
 
 
 @pytest.mark.slow
+@pytest.mark.both_forms
 def test_the_loop_exports_for_cuda_without_callbacks(exact):
     def everything(model, vol):
         gradient = jax.grad(lambda m: js.price(m, STRIKE, MATURITY).sum())(model)

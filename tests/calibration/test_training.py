@@ -7,7 +7,7 @@ import optax
 import pytest
 
 import jaxstein as js
-from tests.helpers import CRUDE, INDEX
+from tests.helpers import CRUDE, INDEX, OFTEN_RUN
 
 MATURITY = np.array([[0.1], [0.5], [1.0], [2.0]])
 STRIKE = np.exp(0.2 * np.sqrt(MATURITY) * np.linspace(-2.0, 1.0, 7))
@@ -26,7 +26,8 @@ def trained(model, surface, optimizer, steps, **settings):
             updates, state = optimizer.update(gradient, state)
         return (js.clip(optax.apply_updates(model, updates)), state), (model, loss)
 
-    _, (models, losses) = jax.lax.scan(step, (model, optimizer.init(model)), length=steps)
+    loop = jax.jit(lambda start: jax.lax.scan(step, start, length=steps), compiler_options=OFTEN_RUN)
+    _, (models, losses) = loop((model, optimizer.init(model)))
     return jax.tree.map(lambda values: values[np.argmin(losses)], models), np.sqrt(losses)
 
 

@@ -9,6 +9,7 @@ from jax import lax
 
 import jaxstein as js
 from jaxstein.base.elementary import Split
+from jaxstein.base.platforms import target
 from jaxstein.fourier.ldl import halving, sweep
 from jaxstein.pricing import black
 from tests.helpers import EXTREME, INDEX, flat
@@ -44,6 +45,7 @@ def test_both_forms_give_the_same_pivots_and_slopes(n, levels):
 
 
 @pytest.mark.slow
+@pytest.mark.both_forms
 def test_volatilities_and_two_derivatives_are_the_same_on_every_gpu_branch(monkeypatch):
     def results():
         def vol(model):
@@ -56,6 +58,7 @@ def test_volatilities_and_two_derivatives_are_the_same_on_every_gpu_branch(monke
         return [flat(program(model)) for model in (INDEX, EXTREME)]
 
     expected = results()
+    assert target.value is None
     monkeypatch.setattr(lax, "platform_dependent", lambda *arguments, cpu, default: default(*arguments))
     try:
         np.testing.assert_allclose(results(), expected, rtol=1e-8)

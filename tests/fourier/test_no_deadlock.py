@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import jaxstein as js
-from tests.helpers import CRUDE, INDEX, varied
+from tests.helpers import CRUDE, INDEX, OFTEN_RUN, varied
 
 SIGNS = [js.Pivots(), js.Principal(), js.Hybrid(8), js.PrefactorFree(), js.Lipschitz()]
 MODELS = jax.tree.map(lambda *leaves: np.stack(leaves), INDEX, varied(nu=0.2), varied(hurst=0.5))
@@ -42,6 +42,7 @@ PROGRAMS = {type(sign).__name__: transform(js.Uniform(6), sign) for sign in SIGN
 
 
 @pytest.mark.parametrize("program", [*PROGRAMS, pytest.param("calibrate", marks=pytest.mark.slow)])
+@pytest.mark.both_forms
 def test_no_call_is_batched_under_vmap_and_grad(program):
     function = PROGRAMS.get(program, fitted)
     assert largest_lapack_rank(jax.vmap(jax.value_and_grad(lambda model: function(model).sum())), MODELS) == 2
@@ -56,6 +57,6 @@ def test_each_sign_prices_200_times_alone_in_a_batch_and_under_grad(sign):
         ).sum()
 
     for function, model in ((total, INDEX), (jax.vmap(total), MODELS), (jax.grad(total), INDEX)):
-        program = jax.jit(function)
+        program = jax.jit(function, compiler_options=OFTEN_RUN)
         results = np.array([jax.tree.leaves(program(model)) for _ in range(200)])
         assert np.isfinite(results).all() and (results == results[0]).all()
