@@ -172,6 +172,7 @@ def test_other_units_are_named(surface, change, words):
     assert outcome.status == js.Status.INVALID and words in outcome.reason
 
 
+@pytest.mark.slow
 def test_what_can_have_no_effect_is_named(surface, caplog):
     js.calibrate(
         INDEX,

@@ -117,6 +117,7 @@ def test_bad_flags_are_named(command, flags, message):
     assert (status, out, err.count("\n")) == (2, "", 1) and message in err
 
 
+@pytest.mark.slow
 def test_bounds_accuracy_and_a_fit_that_stops_early_are_reported(command, tmp_path):
     config = tmp_path / "config.toml"
     config.write_text(

@@ -30,8 +30,8 @@ def test_two_processes_without_a_shared_disk_give_the_fits_of_one(command, tmp_p
     ("other", "words"),
     [
         (["other.csv"], "different quotes"),
-        (["quotes.csv", "--starts=1"], "different settings"),
-        (["absent.csv"], "absent.csv: no such file"),
+        pytest.param(["quotes.csv", "--starts=1"], "different settings", marks=pytest.mark.slow),
+        pytest.param(["absent.csv"], "absent.csv: no such file", marks=pytest.mark.slow),
     ],
     ids=["quotes", "settings", "file"],
 )
@@ -94,6 +94,7 @@ def test_the_library_waits_for_a_slow_process_with_other_devices():
     assert "different quotes" in message and len(set(rmse)) == 4
 
 
+@pytest.mark.slow
 def test_one_that_never_joins_and_a_port_in_use_are_bad_input(command, monkeypatch):
     monkeypatch.setattr("jaxstein.runtime.coordinator._JOINING", 1)
     address = free_address()
