@@ -32,7 +32,7 @@ def read_contracts(
         frame = pd.DataFrame(columns)
         for name in frame.columns[frame.isna().any()]:
             line = table.cells["strike"].lines[np.argmax(frame[name].isna())]
-            raise QuoteError(f"line {line}: {name} is missing")
+            raise QuoteError(f"line {line}: {'type' if name == 'is_call' else name} is missing")
     except QuoteError as error:
         raise QuoteError(f"{os.fspath(path)}: {error}") from None
     if unused := table.unused + [
