@@ -25,8 +25,6 @@ FINE = js.Determinant(js.Legendre(64))
 # For tests of the machinery around the pricer: inaccurate, but quick to compile.
 CRUDE = {"method": js.Determinant(js.Uniform(6)), "quadrature": js.GaussLaguerre(60)}
 WIDTH = 128
-# The suite turns XLA's optimiser off. A program that runs thousands of times earns a little of it back.
-OFTEN_RUN = {"xla_backend_optimization_level": 1}
 
 _KERNELS = {
     "fractional": js.Fractional,

@@ -7,11 +7,13 @@ import optax
 import pytest
 
 import jaxstein as js
-from tests.helpers import CRUDE, INDEX, OFTEN_RUN
+from tests.helpers import CRUDE, INDEX
 
 MATURITY = np.array([[0.1], [0.5], [1.0], [2.0]])
 STRIKE = np.exp(0.2 * np.sqrt(MATURITY) * np.linspace(-2.0, 1.0, 7))
 KNOTTED = INDEX.replace(curve=js.PiecewiseLinear([0.0, 0.5, 2.0], [0.1, 0.2, 0.15]))
+# The suite turns XLA's optimiser off, but thousands of steps are worth a little of it.
+OFTEN_RUN = {"xla_backend_optimization_level": 1}
 
 
 def trained(model, surface, optimizer, steps, **settings):

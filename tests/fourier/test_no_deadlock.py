@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import jaxstein as js
-from tests.helpers import CRUDE, INDEX, OFTEN_RUN, varied
+from tests.helpers import CRUDE, INDEX, varied
 
 SIGNS = [js.Pivots(), js.Principal(), js.Hybrid(8), js.PrefactorFree(), js.Lipschitz()]
 MODELS = jax.tree.map(lambda *leaves: np.stack(leaves), INDEX, varied(nu=0.2), varied(hurst=0.5))
@@ -57,6 +57,6 @@ def test_each_sign_prices_200_times_alone_in_a_batch_and_under_grad(sign):
         ).sum()
 
     for function, model in ((total, INDEX), (jax.vmap(total), MODELS), (jax.grad(total), INDEX)):
-        program = jax.jit(function, compiler_options=OFTEN_RUN)
+        program = jax.jit(function)
         results = np.array([jax.tree.leaves(program(model)) for _ in range(200)])
         assert np.isfinite(results).all() and (results == results[0]).all()
