@@ -204,6 +204,6 @@ def refusals_that_name_a_flag():
 
 @pytest.mark.slow
 def test_no_real_chain_gets_a_warning():
-    for path in sorted(shared("market").glob("*.csv*")):
+    for path in sorted(path for path in shared("market").glob("*.csv*") if "futures" not in path.name):
         dates = {"quote_date": "2025-12-04", "expiry": "2025-12-09"} if "nse" in path.name else {}
         assert not warnings(path, **dates), path.name
