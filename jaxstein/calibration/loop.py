@@ -143,7 +143,7 @@ def iterate(
         state.probing, best, search.is_real, converged, status != Status.RUNNING.value, out_of_steps
     )
     # An invalid job is advanced once.
-    restart &= state.status == Status.RUNNING.value
+    restart = jnp.all(jnp.stack([restart, state.status == Status.RUNNING.value]))
 
     optimizer = search.optimizer or _GAUSS_NEWTON
     steps = jnp.where(status == Status.RUNNING.value, 1 if second_order else first_order.ROUND, 0)
@@ -234,7 +234,7 @@ def _converged(search: Search, best: Linearisation, tally: Tally, creeping: Arra
         + (1e-6 + 200 * eps) ** 2 * search.weight_evenness
     )
     loose = cautious <= (jnp.maximum(search.tolerance, 1e-5) + 1e4 * eps) * best.loss + noise
-    return tight | (creeping & loose)
+    return jnp.any(jnp.stack([tight, creeping & loose]))
 
 
 def _status(
@@ -252,11 +252,11 @@ def _status(
         Status.UNDERDETERMINED: search.equations < jnp.sum(search.is_real),
         Status.CONVERGED: converged,
         Status.STALLED: stalled,
+        Status.MAX_ITERATIONS: jnp.array(True),
     }
-    status = jnp.asarray(Status.MAX_ITERATIONS.value, int)
-    for outcome, condition in reversed(outcomes.items()):
-        status = jnp.where(condition, outcome.value, status)
-    return status
+    # The first that holds. XLA would copy a chain of choices into each of the many kernels that read it.
+    first = jnp.argmax(jnp.stack(list(outcomes.values())))
+    return jnp.array([outcome.value for outcome in outcomes], int)[first]
 
 
 def on_bound(search: Search, point: Array) -> Array:
