@@ -40,13 +40,11 @@ def over_rows(work: Callable[..., Any], widths: Array, block: int, *arrays: Any)
     def computed(index: Array) -> Any:
         return on_block(widths[index[0]], *jax.tree.map(lambda array: array[index], arrays))
 
-    def step(number: Array, results: Any) -> Any:
-        index = chosen(number)
-        return jax.tree.map(lambda whole, part: whole.at[index].set(part), results, computed(index))
-
-    shapes = jax.eval_shape(computed, chosen(0))
-    blank = jax.tree.map(lambda part: jnp.zeros((len(widths), *part.shape[1:]), part.dtype), shapes)
-    return lax.fori_loop(0, -(-count // block), step, blank)
+    # A scatter would compile to a loop for each result.
+    in_order = _in_pieces(
+        lambda number: computed(chosen(number)), -(-count // block), -(-len(widths) // block)
+    )
+    return jax.tree.map(lambda whole: whole[jnp.argsort(order)], in_order)
 
 
 def over_tiles(work: Callable[..., Any], width: Array, tile: int, *columns: Array) -> Any:
@@ -56,16 +54,25 @@ def over_tiles(work: Callable[..., Any], width: Array, tile: int, *columns: Arra
         return work(*columns)
     work = jax.jit(work)
 
-    def computed(start: Array | int) -> Any:
+    def computed(number: Array) -> Any:
         return work(
-            *(lax.dynamic_slice_in_dim(x, start, tile, allow_negative_indices=False) for x in columns)
+            *(lax.dynamic_slice_in_dim(x, number * tile, tile, allow_negative_indices=False) for x in columns)
         )
+
+    return _in_pieces(computed, -(-width // tile), size // tile)
+
+
+def _in_pieces(piece: Callable[[Array], Any], count: Array, most: int) -> Any:
+    """The first `count` pieces one after the other, and zeros in place of the rest."""
 
     def step(number: Array, results: Any) -> Any:
         def stored(whole: Array, part: Array) -> Array:
-            return lax.dynamic_update_slice(whole, part, (number * tile,), allow_negative_indices=False)
+            return lax.dynamic_update_slice_in_dim(
+                whole, part, number * len(part), 0, allow_negative_indices=False
+            )
 
-        return jax.tree.map(stored, results, computed(number * tile))
+        return jax.tree.map(stored, results, piece(number))
 
-    blank = jax.tree.map(lambda part: jnp.zeros(size, part.dtype), jax.eval_shape(computed, 0))
-    return lax.fori_loop(0, -(-width // tile), step, blank)
+    shapes = jax.eval_shape(piece, count)
+    blank = jax.tree.map(lambda part: jnp.zeros((most * part.shape[0], *part.shape[1:]), part.dtype), shapes)
+    return lax.fori_loop(0, count, step, blank)
