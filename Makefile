@@ -1,5 +1,6 @@
 PYTHON ?= python3
 BIN := .venv/bin
+BUILD := pyproject.toml CMakeLists.txt $(wildcard jaxstein/native/src/*)
 
 .PHONY: install demo test test-slow test-all docs benchmarks figures gpu-model
 
@@ -13,16 +14,19 @@ $(BIN)/python -m pip install --quiet --no-compile -e '$(1)'
 touch .venv/.installed $@
 endef
 
-.venv/.installed: pyproject.toml
+.venv/.installed: $(BUILD)
 	$(call install-into-venv,.)
 
-.venv/.dev: pyproject.toml
+# The tests must not pass for want of the native kernel, or over a warning from its compiler.
+.venv/.dev: export JAXSTEIN_NATIVE ?= 1
+.venv/.dev: export JAXSTEIN_WERROR := 1
+.venv/.dev: $(BUILD)
 	$(call install-into-venv,.[dev])
 
-.venv/.benchmarks: pyproject.toml
+.venv/.benchmarks: $(BUILD)
 	$(call install-into-venv,.[benchmarks])
 
-.venv/.docs: pyproject.toml
+.venv/.docs: $(BUILD)
 	$(call install-into-venv,.[docs])
 
 demo: .venv/.installed

@@ -46,17 +46,6 @@ def compilation_cache(tmp_path_factory, worker_id):
 
 
 @pytest.fixture(autouse=True)
-def cpu_form_alone(request):
-    """A traced call also traces an accelerator's form, which a CPU never runs. Most slow tests leave that to others."""
-    from jaxstein.base.platforms import target
-
-    marks = {mark.name for mark in request.node.iter_markers()}
-    applies = "slow" in marks and "both_forms" not in marks and jax.default_backend() == "cpu"
-    with target("cpu" if applies else None):
-        yield
-
-
-@pytest.fixture(autouse=True)
 def room_to_compile(request):
     """Without this, the slow tests' programs would need more memory mappings than Linux allows."""
     maps = Path("/proc/self/maps")

@@ -128,3 +128,25 @@ def no_compiling(large_only=False):
     finally:
         jax.monitoring.unregister_event_duration_listener(note_event)
     assert not compiled
+
+
+def in_jax_alone(function):
+    """Like `jit`, but an exported program never calls the native kernel."""
+
+    def call(*arguments):
+        leaves, structure = jax.tree.flatten(arguments)
+        results = []
+
+        def on_leaves(*leaves):
+            found, own = jax.tree.flatten(function(*structure.unflatten(leaves)))
+            results.append(own)
+            return found
+
+        found = jax.export.export(jax.jit(on_leaves))(*leaves).call(*leaves)
+        return results[0].unflatten(found)
+
+    return call
+
+
+def ravelled(tree):
+    return np.concatenate(jax.tree.leaves(tree), axis=None)

@@ -21,7 +21,6 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
         for page in PAGES
     ],
 )
-@pytest.mark.both_forms
 def test_a_pages_code_runs_and_its_links_lead_somewhere(page, monkeypatch, tmp_path):
     monkeypatch.chdir(tmp_path)
     text, module = page.read_text(), types.ModuleType("page")

@@ -6,8 +6,8 @@ import re
 from tests.helpers import ROOT
 
 FOLDERS = [
-    "base", "runtime", "model", "operators", "fourier", "pricing", "calibration", "batch", "market",
-    "store", "report", "workflows", "cli",
+    "base", "runtime", "native", "model", "operators", "fourier", "pricing", "calibration", "batch",
+    "market", "store", "report", "workflows", "cli",
 ]  # fmt: skip
 PACKAGE = ROOT / "jaxstein"
 SOURCES = {path.relative_to(PACKAGE): ast.parse(path.read_text()) for path in PACKAGE.rglob("*.py")}

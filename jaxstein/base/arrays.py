@@ -110,6 +110,20 @@ def safe_sqrt(value: Any) -> jax.Array:
     return jnp.where(value <= 0, 0.0, jnp.sqrt(jnp.where(value <= 0, 1.0, value)))
 
 
+def scaled(z: jax.Array, factor: Any) -> jax.Array:
+    """A complex number times a real one, which `*` would make complex first."""
+    return jax.lax.complex(z.real * factor, z.imag * factor)
+
+
+def squared_modulus(z: jax.Array) -> jax.Array:
+    return z.real * z.real + z.imag * z.imag
+
+
+def reciprocal(z: jax.Array) -> jax.Array:
+    """Without the guards against overflow, which make a complex division several times the code."""
+    return scaled(jnp.conj(z), 1 / squared_modulus(z))
+
+
 _broadcast = functools.lru_cache(maxsize=256)(np.broadcast_shapes)
 
 

@@ -17,9 +17,6 @@ from jax.scipy.linalg import cho_solve, solve_triangular
 
 from jaxstein.base.arrays import dot, lenient
 
-# Up to this order plain JAX is as fast as LAPACK, and a stored program need not load that.
-_LARGEST_BY_ELIMINATION = 36
-
 
 def _unbatched(function: Callable[..., Any]) -> Any:
     """`function`, which `vmap` turns into a loop on a CPU. It needs a derivative rule from `defjvp`."""
@@ -107,33 +104,14 @@ def relative_eigenvalues(matrix: Array, w: Array) -> Array:
     return _eigh(dot(dot(w, matrix), w.T))[0]
 
 
-def solve_definite(matrix: Array, right: Array) -> Array:
-    """Solve a symmetric system; NaN unless it is positive definite."""
-    if len(matrix) <= _LARGEST_BY_ELIMINATION:
-        return _by_elimination(matrix, right)
-    return _by_cholesky(matrix, right)
-
-
 @_unbatched
-def _by_cholesky(matrix: Array, right: Array) -> Array:
+def solve_by_cholesky(matrix: Array, right: Array) -> Array:
     return cho_solve((jnp.linalg.cholesky(matrix, symmetrize_input=False), True), right)
 
 
-@_by_cholesky.defjvp
+@solve_by_cholesky.defjvp
 @lenient
-def _by_cholesky_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
-    inverted = _by_cholesky(primals[0], jnp.eye(len(primals[0])))
+def _cholesky_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
+    inverted = solve_by_cholesky(primals[0], jnp.eye(len(primals[0])))
     x = dot(inverted, primals[1])
     return x, dot(inverted, tangents[1] - dot(tangents[0], x))
-
-
-def _by_elimination(matrix: Array, right: Array) -> Array:
-    """Gauss-Jordan steps in plain JAX, which advance a whole batch at once on any device."""
-    n = len(matrix)
-
-    def eliminate(index: Array, table: Array) -> Array:
-        pivot = table[index, index]
-        row = table[index] / jnp.where(pivot > 0, pivot, jnp.nan)
-        return jnp.where((jnp.arange(n) == index)[:, None], row, table - table[:, index, None] * row)
-
-    return lax.fori_loop(0, n, eliminate, jnp.column_stack([matrix, right]))[:, n:].reshape(right.shape)

@@ -8,8 +8,8 @@ import optax
 from jax import Array
 
 from jaxstein.base.arrays import dot, lenient, precision, select
-from jaxstein.base.linalg import solve_definite
 from jaxstein.base.ranges import POSITIVE
+from jaxstein.native.definite import solve_definite
 
 # A step that goes as foretold multiplies the damping by this.
 _FASTEST_SHRINK = 0.2

@@ -8,7 +8,7 @@ from jax import Array, lax
 from jaxstein.base.arrays import precision
 from jaxstein.calibration.surface import Surface
 from jaxstein.model.stein_stein import SteinStein
-from jaxstein.pricing.black import distance, normalised_vega, total_deviation
+from jaxstein.native.black import distance, normalised_vega, total_deviation
 from jaxstein.pricing.evaluation import traced_rows
 from jaxstein.pricing.quadrature import Smile
 from jaxstein.pricing.rows import Pricer

@@ -7,9 +7,7 @@ import numpy as np
 from jax import Array
 
 from jaxstein.base.arrays import lenient
-from jaxstein.base.elementary import Split
 from jaxstein.base.messages import Refusal
-from jaxstein.base.platforms import materialised
 from jaxstein.fourier.method import Method
 from jaxstein.fourier.signs.pivots import Pivots
 from jaxstein.fourier.signs.sign import Sign
@@ -82,9 +80,8 @@ def normalised_log_transform(operators: Operators, sign: Sign, maturity: Array, 
         return sign.log_transform(operators, maturity, u, w)
     anchors = jnp.arange(2).astype(u.dtype)
     values = sign.log_transform(operators, maturity, jnp.append(u, anchors), jnp.pad(w, (0, 2)))
-    parts = materialised(lambda: Split.of(values))
-    at_zero, at_one = parts.real[-2:] * _trust_in_anchors(operators)
-    return (parts[:-2] - Split.of(u) * (at_one - at_zero) - at_zero).joined()
+    at_zero, at_one = values.real[-2:] * _trust_in_anchors(operators)
+    return values[:-2] - u * (at_one - at_zero) - at_zero
 
 
 def _trust_in_anchors(operators: Operators) -> Array:

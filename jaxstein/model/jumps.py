@@ -9,12 +9,13 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy.special import ndtri
 
-from jaxstein.base.arrays import Numeric, lenient, namespace, precision
-from jaxstein.base.elementary import Split, cis, scaled_erfc
+from jaxstein.base.arrays import Numeric, lenient, namespace, precision, reciprocal, scaled
 from jaxstein.base.messages import Refusal
 from jaxstein.base.module import added_later, fields
 from jaxstein.base.parametrised import Parametrised, parameter, with_spec
+from jaxstein.base.special import scaled_erfc
 from jaxstein.model.intervals import check_intervals, stepped_names
+from jaxstein.native.exponential import complex_exp
 
 # In calibration, more jumps a year than this cannot be told from diffusion.
 HIGHEST_RATE = 100.0
@@ -74,7 +75,7 @@ class Jumps(Parametrised):
     def log_transform(self, maturity: Array, u: Array) -> Array:
         """What the jumps add to log ξ: T·(ψ(u) − u·ψ(1))."""
         drift = self.exponent(jnp.ones((), u.dtype)).real
-        return ((Split.of(self.exponent(u)) - Split.of(u) * drift) * maturity).joined()
+        return scaled(self.exponent(u) - scaled(u, drift), maturity)
 
     def _lacks(self, hooks: str, purpose: str) -> Refusal:
         return Refusal(f"for {purpose}, {type(self).__name__} must define {hooks}")
@@ -110,9 +111,11 @@ class _Exponential(_BuiltIn):
 
     @lenient
     def exponent(self, u: Array) -> Array:
-        z = Split.of(jnp.asarray(u, complex))
-        first, *others = (z * (z * -mean + 1).reciprocal() * (rate * mean) for rate, mean in self._sides())
-        return sum(others, first).joined()
+        z = jnp.asarray(u, complex)
+        first, *others = (
+            scaled(z * reciprocal(1 - scaled(z, mean)), rate * mean) for rate, mean in self._sides()
+        )
+        return sum(others, first)
 
     @lenient
     def squared_exponent(self, w: Array) -> Array:
@@ -231,9 +234,9 @@ class Merton(_BuiltIn):
 
     @lenient
     def exponent(self, u: Array) -> Array:
-        z = Split.of(jnp.asarray(u, complex))
+        z = jnp.asarray(u, complex)
         power = z * (z * (self.jump_std**2 / 2) + self.jump_mean)
-        return ((cis(power.imag) * jnp.exp(power.real) - 1) * self._constant(self.jump_rate)).joined()
+        return scaled(complex_exp(power) - 1, self._constant(self.jump_rate))
 
     @lenient
     def squared_exponent(self, w: Array) -> Array:

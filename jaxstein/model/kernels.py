@@ -5,9 +5,9 @@ import numpy as np
 from jax import Array, lax
 
 from jaxstein.base.arrays import Numeric, lenient
-from jaxstein.base.elementary import inverse_gamma
 from jaxstein.base.messages import Refusal
 from jaxstein.base.parametrised import parameter
+from jaxstein.base.special import inverse_gamma
 from jaxstein.model.kernel import ConvolutionKernel
 
 

@@ -2,11 +2,11 @@
 
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxstein.base.arrays import Numeric
-from jaxstein.base.elementary import Split
+from jaxstein.base.arrays import Numeric, lenient
 from jaxstein.base.messages import Refusal
 from jaxstein.base.module import added_later, with_fields
 from jaxstein.base.parametrised import Parametrised, leaves, parameter, sanitise_parameters
@@ -78,15 +78,18 @@ class SteinStein(Parametrised):
         """log ξ, from that of the model without its jumps."""
         return log_transform if self.jumps is None else log_transform + self.jumps.log_transform(maturity, u)
 
+    @lenient
     def coefficients(self, u: Array, w: Array) -> tuple[Array, Array, Array]:
         """The paper's a and b, and c = b² − 2aν²."""
-        z = Split.of(u)
-        square = z * z
-        b = z * (self.rho * self.nu) + self.kappa
-        # Expanded, because the u² terms of b² and 2aν² cancel as |ρ| → 1.
-        quadratic = square * ((self.rho - 1) * (self.rho + 1))
-        c = (b * 2 - self.kappa) * self.kappa + (quadratic + z - Split.of(w) * 2) * self.nu**2
-        return ((square - z) * 0.5 + Split.of(w)).joined(), b.joined(), c.joined()
+        table, powers = _polynomials(self), _powers(u, w)
+        a, b, c = (jnp.asarray(sum(x * y for x, y in zip(row, powers, strict=True))) for row in table)
+        return a, b, c
+
+    def coefficient_table(self, u: Array, w: Array) -> tuple[Array, Array]:
+        """The coefficients at vectors u and w, as a real matrix times a complex one. Slopes pass through the first."""
+        if type(self).coefficients is not SteinStein.coefficients:
+            return jnp.eye(3), jnp.array(self.coefficients(u, w))
+        return jnp.array(_polynomials(self)), jnp.array(_powers(u, w))
 
     def sanitised(self) -> tuple["SteinStein", Array]:
         """The model with harmless stand-ins for invalid parameters, and whether all were valid."""
@@ -94,6 +97,20 @@ class SteinStein(Parametrised):
         for part in stepped_parts(model).values():
             valid &= are_in_order(part.times)
         return model, valid & model.curve.meets_constraints()
+
+
+def _powers(u: Array, w: Array) -> list[Array]:
+    return [jnp.ones_like(u), u, u * u, w]
+
+
+def _polynomials(model: SteinStein) -> list[list[Any]]:
+    """a, b and c in the `_powers`. Expanded, because the u² terms of b² and 2aν² cancel as |ρ| → 1."""
+    kappa, nu, rho = model.kappa, model.nu, model.rho
+    return [
+        [0.0, -0.5, 0.5, 1.0],
+        [kappa, rho * nu, 0.0, 0.0],
+        [kappa**2, (2 * kappa * rho + nu) * nu, (rho - 1) * (rho + 1) * nu**2, -2 * nu**2],
+    ]
 
 
 def stepped_parts(model: SteinStein) -> dict[str, Any]:

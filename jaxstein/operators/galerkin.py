@@ -1,6 +1,7 @@
 """Galerkin matrices of K and C = KK* on the first n Legendre polynomials."""
 
 import functools
+import math
 from typing import Any, NamedTuple
 
 import jax
@@ -9,8 +10,8 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxstein.base.arrays import constants, dot, einsum, lenient, precision
-from jaxstein.base.elementary import inverse_gamma
 from jaxstein.base.rules import gauss, tanh_sinh
+from jaxstein.base.special import inverse_gamma
 from jaxstein.model.kernel import Kernel
 from jaxstein.model.kernels import Fractional
 from jaxstein.operators import polynomials
@@ -41,32 +42,45 @@ def galerkin(kernel: Kernel, maturity: Array, n: int) -> Galerkin:
     return _by_quadrature(kernel, maturity, n)
 
 
+# The fractional kernel's matrices are analytic in α but for a pole at 0, so this many terms give them to rounding
+# within the second of 1. That is a little more than α's range, whose ends then have a slope.
+_TERMS, _RADIUS = 30, 0.55
+
+
 @constants
-def _fractional_tables(n: int) -> tuple[np.ndarray, ...]:
-    t, t_weights = gauss(2 * n)
-    x, x_weights = gauss(n)
-    nodes, weights = tanh_sinh(2 * n)
-    moments = polynomials.table(nodes, 2 * n) * weights[:, None]
+def fractional_series(n: int) -> np.ndarray:
+    """The Chebyshev series in α of K, C and 1/Γ(α). Kpⱼ = t^α qⱼ(t) with qⱼ a polynomial, and K* is K mirrored."""
+    (t, t_weights), (x, x_weights) = gauss(2 * n), gauss(n)
+    p, mirror = polynomials.table(t, 2 * n), (-1.0) ** np.add.outer(np.arange(n), np.arange(n))
     # pⱼ(t(1 − x)) = Σₘ expansion[t, j, m] pₘ(x)
-    shrunk = polynomials.table(t[:, None] * (1 - x), n)
-    expansion = shrunk.mT @ (polynomials.table(x, n) * x_weights[:, None])
-    return np.log(nodes), moments, expansion, polynomials.table(t, 2 * n), t_weights
+    expansion = polynomials.table(t[:, None] * (1 - x), n).mT @ (polynomials.table(x, n) * x_weights[:, None])
+
+    def moments(power: float) -> np.ndarray:
+        """∫ t^power pₘ(t) dt."""
+        m = np.arange(2 * n)
+        return np.sqrt(2 * m + 1) * np.cumprod(np.where(m, power + 1 - m, 1) / (power + 1 + m))
+
+    def matrices(alpha: float) -> np.ndarray:
+        q = expansion @ moments(alpha - 1)[:n]
+        # Weights at the Gauss nodes that integrate t^α, and t^2α, times any polynomial of degree below 2n.
+        single, double = (p @ moments(power) * t_weights for power in (alpha, 2 * alpha))
+        return np.append([p[:, :n].T * single @ q, q.T * double @ q * mirror], 1 / math.gamma(alpha))
+
+    nodes = np.polynomial.chebyshev.chebpts1(_TERMS)
+    return np.polynomial.chebyshev.chebfit(
+        nodes, [matrices(1 + _RADIUS * node) for node in nodes], _TERMS - 1
+    )
 
 
 def fractional(alpha: Array, maturity: Array, n: int) -> Galerkin:
-    """Kpⱼ = t^α qⱼ(t) with qⱼ a polynomial, and K* is K mirrored: moments of powers give everything."""
     scale = jnp.exp(alpha * jnp.log(maturity)) * inverse_gamma(alpha)
     return Galerkin(*_fractional_matrices(n, alpha), 1 / (2 * alpha * (2 * alpha - 1)), scale)
 
 
 def _any_fractional_matrices(n: int, alpha: Array) -> tuple[Array, Array]:
-    log_nodes, moment_table, expansion, p, t_weights = _fractional_tables(n)
-    moments = dot(jnp.exp(jnp.stack([alpha - 1, alpha, 2 * alpha])[:, None] * log_nodes), moment_table)
-    q = dot(expansion, moments[0, :n])
-    # Weights at the Gauss nodes that integrate t^α, and t^2α, times any polynomial of degree below 2n.
-    single, double = dot(moments[1:], p.T) * t_weights
-    mirror = (-1.0) ** np.add.outer(np.arange(n), np.arange(n))
-    return dot(p[:, :n].T * single, q), dot(q.T * double, q) * mirror
+    basis = jnp.cos(np.arange(_TERMS) * jnp.arccos((alpha - 1) / _RADIUS))
+    k, c = dot(basis, fractional_series(n)[:, :-1]).reshape(2, n, n)
+    return k, c
 
 
 _fractional_matrices = jax.custom_jvp(_any_fractional_matrices, nondiff_argnums=(0,))

@@ -1,9 +1,7 @@
 """The default basis."""
 
-import functools
 from typing import Self
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -13,14 +11,16 @@ from jaxstein.base.module import static
 from jaxstein.base.parametrised import parameter
 from jaxstein.base.ranges import check_size
 from jaxstein.base.rules import gauss, tanh_sinh
-from jaxstein.model.curves import Curve, PiecewiseLinear
+from jaxstein.model.curves import Curve, Drift, PiecewiseLinear
 from jaxstein.model.kernel import Kernel
+from jaxstein.model.kernels import Fractional
 from jaxstein.model.padding import PaddedCurve
 from jaxstein.model.stein_stein import SteinStein
-from jaxstein.operators import polynomials, resolvent
-from jaxstein.operators.dropped_modes import dropped_modes, missed_traces, sampled_symbol
-from jaxstein.operators.galerkin import Galerkin, galerkin
+from jaxstein.native.gaussian import leading_modes
+from jaxstein.operators import polynomials
+from jaxstein.operators.dropped_modes import DroppedModes
 from jaxstein.operators.operators import Basis, Operators
+from jaxstein.operators.projection import Projection, project_kernel
 
 MAX_MODES = 128
 # A smaller basis is chosen for speed, and leaves κ where it is.
@@ -46,28 +46,15 @@ class Legendre(Basis):
     def operators(self, model: SteinStein, maturity: Array) -> Operators:
         model, maturity = model.steady(maturity)
         levels = (3 * self.n // 4, self.n)
-        projected, curve, variance = project(model, maturity, self.n)
-        if self.n >= _FEWEST_TO_MOVE and resolvent.can_move(model):
-            damping = resolvent.damping_of(model, maturity, levels)
-            matrices, traces, curve, variance = resolvent.move_reversion(
-                model, damping, projected.scale, curve, variance
-            )
-        else:
-            damping, matrices, traces = None, projected.matrices, missed_traces(projected, levels)
-        kappa = None if damping is None else damping.kappa
-        # Leaving the mean out of both sides keeps the difference accurate in float32.
-        lost_energy = variance - dot(curve[1:] ** 2, polynomials.leading_modes(levels)[:, 1:].T)
+        # The mean reversion on Lewis's line.
+        moves = self.n >= _FEWEST_TO_MOVE and _follows_step(model)
+        reversion = model.kappa + model.rho * model.nu / 2 if moves else None
+        kernel, curve, lost_energy = project(model, maturity, levels, self.n, reversion)
+        matrices = kernel.matrices
         if isinstance(random := model.curve, RandomCurve):
             matrices = jnp.concatenate([matrices, random.covariance[None]])
-            kept = dot(polynomials.leading_modes(levels), jnp.diagonal(random.covariance))
-            lost_energy += model.nu**2 * (random.trace - kept)
-        symbol, counts = sampled_symbol(model.kernel, maturity, levels, kappa)
-        dropped = dropped_modes(traces, projected.scale, symbol, counts, lost_energy).replace(damping=damping)
-        # One Richardson step: the error falls as n^(−3α).
-        gain = 1 / jnp.expm1(3 * model.kernel.alpha * np.log(levels[1] / levels[0]))
-        return Operators(
-            model, matrices, curve, jnp.stack([-gain, 1 + gain]), dropped, levels, projected.scales
-        )
+        dropped = DroppedModes(kernel.traces, *kernel.symbols, lost_energy, kernel.kappa if moves else None)
+        return Operators(model, matrices, curve, kernel.weights, dropped, levels, kernel.scales)
 
     def refined(self) -> tuple[Self, float]:
         return self.replace(n=2 * self.n if 2 * self.n <= MAX_MODES else self.n // 2), 1.5
@@ -94,11 +81,36 @@ class RandomCurve(ProjectedCurve):
     trace: Numeric = parameter(ndim=0)  # of the whole covariance over ν², with the modes above the basis
 
 
-@functools.partial(jax.jit, static_argnums=2)
-def project(model: SteinStein, maturity: Array, n: int) -> tuple[Galerkin, Array, Array]:
-    """The kernel's matrices, gₙ, and ∫(g − its mean)²."""
-    seen = model.curve if isinstance(model.curve, ProjectedCurve) else project_curve(model, maturity, n)
-    return galerkin(model.kernel, maturity, n), seen.coordinates, seen.variance
+def _follows_step(model: SteinStein) -> bool:
+    """Is the curve a constant plus a multiple of the fractional kernel's integral?"""
+    usual = type(model).input_curve is SteinStein.input_curve
+    return usual and type(model.kernel) is Fractional and type(model.curve) is Drift
+
+
+def project(
+    model: SteinStein, maturity: Array, levels: tuple[int, ...], modes: int, reversion: Array | None = None
+) -> tuple[Projection, Array, Array]:
+    """The kernel as `project_kernel` gives it, gₙ, and what each level misses of the mean of ‖g‖²."""
+    kernel, n, curve = (
+        project_kernel(model.kernel, maturity, levels, modes, reversion),
+        levels[-1],
+        model.curve,
+    )
+    if isinstance(curve, Drift) and _follows_step(model):
+        rise = curve.theta + kernel.kappa * curve.x0
+        return (
+            kernel,
+            curve.x0 * jnp.sqrt(maturity) * np.eye(n)[0] + rise * kernel.step,
+            rise**2 * kernel.lost_step,
+        )
+    seen = curve if isinstance(curve, ProjectedCurve) else project_curve(model, maturity, modes)
+    # Leaving the mean out of both sides keeps the difference accurate in float32.
+    lost_energy = seen.variance - dot(leading_modes(levels)[:, 1:], seen.coordinates[1:n] ** 2)
+    if isinstance(curve, RandomCurve):
+        lost_energy += model.nu**2 * (
+            curve.trace - dot(leading_modes(levels), jnp.diagonal(curve.covariance)[:n])
+        )
+    return kernel, seen.coordinates[:n], lost_energy
 
 
 def project_curve(model: SteinStein, maturity: Array, n: int) -> ProjectedCurve:

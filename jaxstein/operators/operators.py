@@ -3,17 +3,17 @@
 import abc
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float
 
-from jaxstein.base.arrays import Numeric, einsum, lenient
-from jaxstein.base.elementary import Split
+from jaxstein.base.arrays import Numeric, dot, einsum, lenient
 from jaxstein.base.module import Module, static, with_fields
 from jaxstein.model.stein_stein import SteinStein
-from jaxstein.operators.dropped_modes import DroppedModes, PerLevel
+from jaxstein.native.gaussian import Levels, with_factors
+from jaxstein.operators.dropped_modes import DroppedModes
 
 Nodes = Complex[Array, " nodes"]
+PerLevel = Complex[Array, "levels nodes"]
 
 
 class Operators(Module):
@@ -28,7 +28,7 @@ class Operators(Module):
         curve: (n,), the coordinates of g₀.
         level_weights, dropped, levels, scales: leave these out. `Legendre` extrapolates from the leading blocks
             whose sizes are `levels`, and corrects each for the modes that it drops. Its `matrices` are
-            in units of `scales`, and they and `curve` already hold the mean reversion of `dropped.damping`.
+            in units of `scales`, and they and `curve` already hold the mean reversion `dropped.moved_kappa`.
     """
 
     model: SteinStein
@@ -47,39 +47,42 @@ class Operators(Module):
     @property
     def remaining(self) -> SteinStein:
         """The model with only the κ that is not in the matrices."""
-        if self.dropped is None or self.dropped.damping is None:
+        if self.dropped is None or self.dropped.moved_kappa is None:
             return self.model
-        return with_fields(self.model, kappa=self.model.kappa - self.dropped.damping.kappa)
+        return with_fields(self.model, kappa=self.model.kappa - self.dropped.moved_kappa)
 
+    @lenient
     def coefficients(self, u: Nodes, w: Nodes) -> tuple[Nodes, Complex[Array, "terms nodes"]]:
         """a, and the factor of each matrix in M − I."""
-        a, b, c = self.split_coefficients(u, w)
-        return a.joined(), self.factors(a, b, c).joined()
+        values = dot(*self.coefficient_table(u, w))
+        return values[0], values[3:]
 
-    def split_coefficients(self, u: Nodes, w: Nodes) -> tuple[Split, ...]:
-        """a, b and c."""
-        return tuple(map(Split.of, self.remaining.coefficients(u, w)))
-
-    def factors(self, a: Split, b: Split, c: Split) -> Split:
+    @lenient
+    def coefficient_table(self, u: Nodes, w: Nodes) -> tuple[Array, Array]:
+        """a, b, c and those factors, as a real matrix times a complex one."""
+        abc, powers = self.remaining.coefficient_table(u, w)
         scales = (1.0, 1.0) if self.scales is None else self.scales
-        factors = [b * -scales[0], c * scales[1], a * (-2 * self.model.nu**2)]
-        return jax.tree.map(lambda *parts: jnp.stack(parts), *factors[: len(self.matrices)])
+        units = jnp.array([scales[0], scales[1], self.model.nu**2][: len(self.matrices)])
+        return with_factors(abc, units), powers
 
     @lenient
     def matrix(self, u: Nodes, w: Nodes) -> Complex[Array, "nodes n n"]:
         """M at each node. It is complex symmetric: transpose it, never conjugate it."""
         return jnp.eye(len(self.curve)) + einsum("kx,kij->xij", self.coefficients(u, w)[1], self.matrices)
 
+    @lenient
     def corrections(self, u: Nodes, w: Nodes) -> tuple[PerLevel, PerLevel]:
         """What each level misses of log det Φ, and of a⟨g, M⁻¹g⟩."""
-        log_det, form = self.split_corrections(*self.split_coefficients(u, w))
-        return log_det.joined(), form.joined()
+        (a, b, c), levels = self.remaining.coefficients(u, w), self.corrected_levels()
+        return levels.missed_log_det(b, c), a * levels.lost_energy[:, None]
 
-    def split_corrections(self, a: Split, b: Split, c: Split) -> tuple[Split, Split]:
+    def corrected_levels(self) -> Levels:
+        weights = jnp.asarray(self.level_weights)
         if self.dropped is None:
             # A Volterra kernel has no trace, but its projection has one, which det M would count.
-            return b[None] * jnp.trace(self.matrices[0]), b[None].map(jnp.zeros_like)
-        return self.dropped(a, b, c)
+            return Levels.without_samples(weights, jnp.trace(self.matrices[0]))
+        own = self.dropped
+        return Levels(weights, own.traces, own.lost_energy, own.real_symbol, own.squared_symbol, own.counts)
 
     def extrapolate(self, values: Array) -> Any:
         return sum(weight * row for weight, row in zip(self.level_weights, values, strict=True))

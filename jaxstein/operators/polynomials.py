@@ -13,11 +13,6 @@ def table(x: np.ndarray, n: int) -> np.ndarray:
     return np.polynomial.legendre.legvander(2 * x - 1, n - 1) * np.sqrt(2 * np.arange(n) + 1)
 
 
-def leading_modes(levels: tuple[int, ...]) -> np.ndarray:
-    """A row per level: one for each mode that it keeps, zero for the rest."""
-    return (np.arange(levels[-1]) < np.array(levels)[:, None]).astype(float)
-
-
 def project(values: Array, x: Array, n: int) -> Array:
     """Σ values·pⱼ(x) over the last axis, for j < n on a new first axis, without storing a table."""
     return jax.checkpoint(lambda: _each_degree(lambda p: jnp.sum(values * p, axis=-1), x, n))()

@@ -13,13 +13,19 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxstein.base.arrays import constants, dot, einsum, lenient, precision, select
-from jaxstein.base.elementary import Split, cis
+from jaxstein.base.arrays import (
+    constants,
+    dot,
+    einsum,
+    lenient,
+    precision,
+    reciprocal,
+    select,
+    squared_modulus,
+)
 from jaxstein.base.platforms import rarely
 from jaxstein.base.rules import gauss, tanh_sinh
-from jaxstein.model.curves import Drift
-from jaxstein.model.kernels import Fractional
-from jaxstein.model.stein_stein import SteinStein
+from jaxstein.model.kernel import Kernel
 from jaxstein.operators import polynomials
 from jaxstein.operators.dropped_modes import Damping, missed_traces
 from jaxstein.operators.galerkin import Galerkin, fractional
@@ -32,76 +38,61 @@ _NODES, _ANGLE, _STEP, _SIZE = 16, 0.604, 0.1405, 8.98
 _LEAST_DEGREE = 48
 
 
-class _Response(NamedTuple):
+class Response(NamedTuple):
     """On [0, 1], of the kernel k with Laplace transform Γ(α)/(z^α − λ), and of its integral s."""
 
+    corner: Array  # the first two rows and columns of k
     matrices: Array
     traces: Array  # that they miss
     step: Array  # the coordinates of s
     step_variance: Array
 
 
-def can_move(model: SteinStein) -> bool:
-    usual = type(model).input_curve is SteinStein.input_curve
-    return usual and type(model.kernel) is Fractional and type(model.curve) is Drift
-
-
-def damping_of(model: SteinStein, maturity: Array, levels: tuple[int, ...]) -> Damping:
-    """The mean reversion to move, which rises smoothly from none to all that there is on Lewis's line."""
-    reversion = model.kappa + model.rho * model.nu / 2
-    strength = -reversion * jnp.exp(model.kernel.alpha * jnp.log(maturity))
+def damping_of(kernel: Kernel, maturity: Array, reversion: Array, levels: tuple[int, ...]) -> Damping:
+    """The mean reversion to move, which rises smoothly from none to all of it."""
+    strength = -reversion * jnp.exp(kernel.alpha * jnp.log(maturity))
     x = jnp.clip((strength - _WEAK) / (_STRONG - _WEAK), 0.0, 1.0)
     share = x**3 * (10 + x * (6 * x - 15))
-    return Damping(model.kernel, maturity, reversion * share, share, levels)
+    return Damping(kernel, maturity, reversion * share, share, levels)
 
 
-def move_reversion(
-    model: SteinStein, damping: Damping, scale: Array, curve: Array, variance: Array
-) -> tuple[Array, ...]:
-    """With the damping inside them: the matrices, the traces that they miss, the curve and its variance."""
-    assert isinstance(model.curve, Drift)
-    alpha, maturity, kappa, levels = model.kernel.alpha, damping.maturity, damping.kappa, damping.levels
-    response = _response(levels, alpha, kappa * jnp.exp(alpha * jnp.log(maturity)))
-    rise = (model.curve.theta + kappa * model.curve.x0) * scale
-    damped = jnp.sqrt(maturity) * (model.curve.x0 * np.eye(len(curve))[0] + rise * response.step)
-    curve, variance = select(
-        kappa < 0, (damped, maturity * rise**2 * response.step_variance), (curve, variance)
+def plain_response(plain: Galerkin, alpha: Array, levels: tuple[int, ...]) -> Response:
+    return _response_of(plain, 1 / ((2 * alpha + 1) * (alpha + 1) ** 2), levels)
+
+
+def _response_of(kernel: Galerkin, step_variance: Array, levels: tuple[int, ...]) -> Response:
+    return Response(
+        kernel.k[:2, :2], kernel.matrices, missed_traces(kernel, levels), kernel.k[:, 0], step_variance
     )
-    return response.matrices, response.traces, curve, variance
 
 
-def _any_response(levels: tuple[int, ...], alpha: Array, strength: Array) -> _Response:
-    """Without a strength, s is left at zero."""
+def _any_response(levels: tuple[int, ...], alpha: Array, strength: Array) -> Response:
     plain = fractional(alpha, jnp.ones(()), levels[-1])
+    unmoved = plain_response(plain, alpha, levels)
 
-    def damped() -> _Response:
-        kernel, step, step_variance = _damped(plain, alpha, strength)
-        kernel = select(strength < 0, kernel, plain)
-        return _Response(kernel.matrices, missed_traces(kernel, levels), step, step_variance)
+    def damped() -> Response:
+        return select(strength < 0, _response_of(*_damped(plain, alpha, strength), levels), unmoved)
 
-    unmoved = _Response(plain.matrices, missed_traces(plain, levels), jnp.zeros(levels[-1]), jnp.zeros(()))
     return rarely(strength < 0, damped, unmoved)
 
 
-_response = jax.custom_jvp(_any_response, nondiff_argnums=(0,))
+damped_response = jax.custom_jvp(_any_response, nondiff_argnums=(0,))
 
 
-@_response.defjvp
+@damped_response.defjvp
 @lenient
 def _response_jvp(
     levels: tuple[int, ...], primals: tuple[Array, Array], tangents: tuple[Array, Array]
-) -> tuple[_Response, _Response]:
+) -> tuple[Response, Response]:
     """Two slopes serve all directions."""
     along = functools.partial(jax.jvp, functools.partial(_any_response, levels), primals)
     values, slopes = jax.vmap(along, out_axes=(None, 0))(tuple(jnp.eye(2)))
-    tangent = jax.tree.map(lambda slope: slope[0] * tangents[0] + slope[1] * tangents[1], slopes)
-    # A product leaves many directions in the order in which the factorisation reads them.
-    return values, tangent._replace(matrices=einsum("p,pkij->kij", jnp.stack(tangents), slopes.matrices))
+    return values, jax.tree.map(lambda slope: slope[0] * tangents[0] + slope[1] * tangents[1], slopes)
 
 
-def _damped(plain: Galerkin, alpha: Array, strength: Array) -> tuple[Galerkin, Array, Array]:
+def _damped(plain: Galerkin, alpha: Array, strength: Array) -> tuple[Galerkin, Array]:
     n = len(plain.k)
-    log_t, weights, to_gauss, table = _tables(n, precision().bits)
+    log_t, weights, to_gauss = _tables(n, precision().bits)
     powers = jnp.exp(alpha * log_t)
     values = _mittag_leffler(alpha, jnp.pad(strength * powers, (0, 1)))
     # Both are made exact at zero, so that a κ of zero changes nothing.
@@ -110,12 +101,12 @@ def _damped(plain: Galerkin, alpha: Array, strength: Array) -> tuple[Galerkin, A
     # For a small H, k² has mass below any node. There it is a pure power.
     lags = -np.expm1(log_t) * weights
     missed = 1 / (2 * alpha * (2 * alpha - 1)) - dot(undamped**2, lags)
-    k, step = einsum("g,gij->ij", dot(s, to_gauss), _overlaps(n)), dot(s, table)
+    k = einsum("g,gij->ij", dot(s, to_gauss), _overlaps(n))
     # What KK* owes to the modes above n is damped as those modes are.
     symbol = _powers(-alpha, np.log(np.array(2j * n)))
-    c = dot(k, k.T) + (plain.c - dot(plain.k, plain.k.T)) * (1 / (symbol * -strength + 1).squared_modulus())
+    c = dot(k, k.T) + (plain.c - dot(plain.k, plain.k.T)) * (1 / squared_modulus(1 - strength * symbol))
     kernel = Galerkin(k, c, dot((undamped * first) ** 2, lags) + missed, plain.scale)
-    return kernel, step, dot((s - step[0]) ** 2, weights)
+    return kernel, dot((s - k[0, 0]) ** 2, weights)
 
 
 def _hyperbola() -> tuple[np.ndarray, np.ndarray]:
@@ -126,15 +117,15 @@ def _hyperbola() -> tuple[np.ndarray, np.ndarray]:
     return np.log(z), np.stack([weights, weights / z])
 
 
-def _powers(alpha: Array, log_z: np.ndarray) -> Split:
-    return cis(alpha * log_z.imag) * jnp.exp(alpha * log_z.real)
+def _powers(alpha: Array, log_z: np.ndarray) -> Array:
+    return jnp.exp(alpha * log_z)
 
 
 @jax.custom_jvp
 def _mittag_leffler(alpha: Array, x: Array) -> Array:
     """E(α, α) and E(α, α + 1) at a vector x ≤ 0: the inverse Laplace transforms of 1/(z^α − x), and of that over z."""
     log_z, weights = _hyperbola()
-    return jnp.sum(((_powers(alpha, log_z) - x).reciprocal() * Split.of(weights)).real, axis=1)
+    return jnp.sum((reciprocal(_powers(alpha, log_z) - x) * weights).real, axis=1)
 
 
 @_mittag_leffler.defjvp
@@ -143,17 +134,20 @@ def _mittag_leffler_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Arr
     """The slopes are sums of the same kind, so that no tangent has an axis of nodes."""
     (alpha, x), (log_z, weights) = primals, _hyperbola()
     powers = _powers(alpha, log_z)
-    inverse, of_alpha = (powers - x).reciprocal(), powers * Split.of(-log_z * weights)
-    factors = Split(
-        jnp.concatenate([of_alpha.real, weights.real]), jnp.concatenate([of_alpha.imag, weights.imag])
-    )
+    inverse, factors = reciprocal(powers - x), jnp.concatenate([powers * (-log_z * weights), weights])
     slopes = jnp.sum((inverse * inverse * factors).real, axis=1)
     return _mittag_leffler(alpha, x), slopes[:2] * tangents[0] + slopes[2:] * tangents[1]
 
 
+def native_tables(n: int) -> tuple[np.ndarray, ...]:
+    """The constants of `_damped`, as the native kernel takes them."""
+    (log_t, weights, to_gauss), (log_z, contour_weights) = _tables(n, 64), _hyperbola()
+    return np.stack([log_t, weights]), to_gauss, _overlaps(n), np.stack([log_z, *contour_weights])[..., 0]
+
+
 @constants
 def _tables(n: int, bits: int) -> tuple[np.ndarray, ...]:
-    """The logarithms of the grid's times, ending with that of 1; its weights; and two maps from s on it."""
+    """The logarithms of the grid's times, which end at 1; its weights; and a map from s on it to Gauss weights."""
     t, weights = tanh_sinh(max(2 * n, _LEAST_DEGREE))
     kept = t > np.finfo(f"float{bits}").eps ** 1.25
     t, weights = np.append(t[kept], 1.0), np.append(weights[kept], 0.0)
@@ -163,7 +157,7 @@ def _tables(n: int, bits: int) -> tuple[np.ndarray, ...]:
     moments[-1] = polynomials.table(np.ones(1), 2 * n)[0]
     nodes, node_weights = gauss(2 * n)
     to_gauss = moments @ polynomials.table(nodes, 2 * n).T * node_weights
-    return np.log(t), weights, to_gauss, polynomials.table(t, n) * weights[:, None]
+    return np.log(t), weights, to_gauss
 
 
 @constants

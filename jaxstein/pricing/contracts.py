@@ -12,7 +12,7 @@ from jaxstein.base.arrays import Numeric, Result, as_array, broadcast_shape, is_
 from jaxstein.base.grouping import grouped
 from jaxstein.base.messages import Refusal
 from jaxstein.base.ranges import NON_NEGATIVE, POSITIVE
-from jaxstein.pricing.black import distance, masked_deviation, normalised_black
+from jaxstein.native.black import distance, masked_deviation, normalised_black
 
 # The transform of one maturity costs as much as this many strikes.
 STRIKES_PER_TRANSFORM = 150

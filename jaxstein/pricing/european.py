@@ -9,7 +9,7 @@ from jaxstein.base.arrays import Numeric
 from jaxstein.fourier.determinant import DEFAULT_METHOD
 from jaxstein.fourier.method import Method
 from jaxstein.model.stein_stein import SteinStein
-from jaxstein.pricing.black import distance, masked_deviation, normalised_vega
+from jaxstein.native.black import distance, masked_deviation, normalised_vega
 from jaxstein.pricing.contracts import Contracts, contracts
 from jaxstein.pricing.evaluation import DEFAULT_QUADRATURE, Engine, evaluate, finer_pricer
 from jaxstein.pricing.quadrature import Quadrature, Smile

@@ -8,14 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxstein.base.arrays import constants, dot, lenient, precision
-from jaxstein.base.elementary import Split
+from jaxstein.base.arrays import constants, dot, lenient, precision, scaled
 from jaxstein.base.module import Module, static
-from jaxstein.base.platforms import materialised
 from jaxstein.base.ranges import check_size
 from jaxstein.fourier.method import Method, bounded_exp, full_log_transform
 from jaxstein.model.stein_stein import SteinStein
-from jaxstein.pricing.black import distance
+from jaxstein.native.black import distance
 
 _MAX_DEGREE = 300
 
@@ -88,10 +86,9 @@ def on_lewis_line(model: SteinStein, method: Method, maturity: Array, y: Array) 
     return full_log_transform(method, model, maturity, 0.5 + 1j * y, jnp.zeros(len(y), complex))
 
 
-def rate_on_line(model: SteinStein, method: Method, maturity: Array, y: Array) -> Split:
+def rate_on_line(model: SteinStein, method: Method, maturity: Array, y: Array) -> Array:
     """log ξ / (y² + ¼), which is constant in Black's model and varies slowly in ours."""
-    values = Split.of(on_lewis_line(model, method, maturity, y.ravel()).reshape(y.shape))
-    return materialised(lambda: values * (1 / (y * y + 0.25)))
+    return scaled(on_lewis_line(model, method, maturity, y), 1 / (y * y + 0.25))
 
 
 class GaussLaguerre(SharedQuadrature):

@@ -14,8 +14,8 @@ from jaxstein.base.rules import tanh_sinh
 from jaxstein.fourier.determinant import DEFAULT_METHOD
 from jaxstein.fourier.method import Method
 from jaxstein.model.stein_stein import SteinStein
+from jaxstein.native.black import normalised_vega
 from jaxstein.operators.later import project_with
-from jaxstein.pricing.black import normalised_vega
 from jaxstein.pricing.contracts import Contracts, contracts
 from jaxstein.pricing.distribution import distribution
 from jaxstein.pricing.european import implied_from

@@ -6,7 +6,7 @@ from jax import Array, lax
 from jaxstein.base.arrays import precision
 from jaxstein.fourier.method import Method
 from jaxstein.model.stein_stein import SteinStein
-from jaxstein.pricing.black import distance
+from jaxstein.native.black import distance
 from jaxstein.pricing.quadrature import Quadrature, Smile, SmileAt, smile_at
 from jaxstein.pricing.rows import RowWork
 

@@ -9,10 +9,9 @@ from jax import Array, lax
 from jax.scipy.stats import norm
 
 from jaxstein.base.arrays import precision
-from jaxstein.base.elementary import Split
 from jaxstein.base.mapping import bounded_map
 from jaxstein.fourier.method import Method, bounded_exp
-from jaxstein.pricing.inversion.fourier_sum import fold, fourier_sum, midpoints
+from jaxstein.native.fourier_sum import fourier_sum, midpoints
 from jaxstein.pricing.inversion.interpolation import Line, first_passage
 
 # From w to log E exp(wV).
@@ -76,12 +75,13 @@ def find_cutoff(centred: Cumulant) -> Array:
 
 def _on_line(centred: Cumulant, method: Method, damping: Array | float, cutoff: Array) -> tuple[Array, Array]:
     """The midpoints w of a line parallel to the imaginary axis, and `centred` there."""
-    w = 1j * cutoff * (midpoints(_POINTS) / _POINTS) - damping
+    y = cutoff * (midpoints(_POINTS) / _POINTS)
+    w = 1j * y - damping
     if not method.continuous:
         return w, centred(w)
     line = Line(jnp.asarray(_WIDTH), cutoff)
     nodes = 1j * line.nodes(_NODES) - damping
-    return w, line.interpolate(centred(nodes) / nodes**2, _POINTS)[0].joined() * w**2
+    return w, line.interpolate(centred(nodes) / nodes**2, y) * w**2
 
 
 def _less_gaussian(centred: Cumulant, method: Method, cutoff: Array, z: Array) -> Array:
@@ -90,7 +90,7 @@ def _less_gaussian(centred: Cumulant, method: Method, cutoff: Array, z: Array) -
     y, step = w.imag, cutoff / _POINTS
     terms = (jnp.exp(-y * y / 2) - bounded_exp(logarithm)) * step / (np.pi * y * y)
     depth = jnp.where(z < 0, z, -z)
-    return norm.pdf(depth) + depth * norm.cdf(depth) + fourier_sum(fold(Split.of(terms)), z * step)
+    return norm.pdf(depth) + depth * norm.cdf(depth) + fourier_sum(terms, z[None] * step, (_POINTS,))
 
 
 def _damped_put(

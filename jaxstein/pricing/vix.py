@@ -10,20 +10,20 @@ import numpy as np
 from jax import Array, lax
 
 from jaxstein.base.arrays import Numeric, dot, is_traced, precision
-from jaxstein.base.elementary import Split, scaled_erfc
 from jaxstein.base.linalg import solve
 from jaxstein.base.messages import Refusal
 from jaxstein.base.ranges import NON_NEGATIVE
+from jaxstein.base.special import scaled_erfc
 from jaxstein.fourier.determinant import DEFAULT_METHOD
-from jaxstein.fourier.ldl.integral import log_gaussian
 from jaxstein.fourier.method import Method
 from jaxstein.model.stein_stein import SteinStein
+from jaxstein.native.fourier_sum import midpoints
+from jaxstein.native.gaussian import Levels, log_gaussian
 from jaxstein.operators.galerkin import galerkin
 from jaxstein.operators.later import seen_from_today
 from jaxstein.operators.legendre import RandomCurve
 from jaxstein.pricing.contracts import Contracts, contracts
 from jaxstein.pricing.evaluation import DEFAULT_QUADRATURE, finer_pricer
-from jaxstein.pricing.inversion.fourier_sum import midpoints
 from jaxstein.pricing.inversion.interpolation import Line
 from jaxstein.pricing.periods import Periods, PeriodWork, evaluate_periods
 from jaxstein.pricing.rows import Pricer
@@ -145,10 +145,9 @@ class _Square(NamedTuple):
         return self.floor + dot(self.mean, self.mean) + jnp.trace(self.covariance)
 
     def cumulant_above_floor(self, w: Array) -> Array:
-        a = Split.of(w.astype(complex))
-        return log_gaussian(
-            (len(self.mean),), jnp.ones(1), self.covariance[None], a[None] * -2, self.mean, a
-        )[0]
+        table, levels = jnp.array([[1.0], [0.0], [0.0], [-2.0]]), Levels.without_samples(jnp.ones(1))
+        matrices, powers = self.covariance[None], w.astype(complex)[None]
+        return log_gaussian((len(self.mean),), levels, matrices, self.mean, table, powers)[0]
 
 
 def _square(model: SteinStein, maturity: Array, window: Array, method: Method) -> _Square:
@@ -191,7 +190,7 @@ def _calls(square: _Square, future: Array, strike: Array, refinement: int) -> Ar
         _DAMPING + 1j * line.cutoff * midpoints(points) / points,
     )
     # It grows as w² at first, and then as w.
-    logarithm = line.interpolate(centred(nodes) / nodes**2, points)[0].joined() * w**2
+    logarithm = line.interpolate(centred(nodes) / nodes**2, w.imag) * w**2
     lowest = jnp.sqrt(lax.stop_gradient(jnp.maximum(expectation - _FLOOR * spread, floor)))
     z, level = w / spread, jnp.maximum(strike, lowest)[:, None]
     # No point of the line has a larger modulus than its first, though interpolation may overshoot.

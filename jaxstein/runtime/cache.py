@@ -24,6 +24,7 @@ from jaxstein.base.linalg import inverse
 from jaxstein.base.messages import Refusal
 from jaxstein.runtime.devices import Devices
 from jaxstein.runtime.files import write_together
+from jaxstein.runtime.native_library import kernel
 
 _DEFAULT_MIB = 512
 _DIGEST_BYTES = 32
@@ -73,7 +74,9 @@ class Cache(NamedTuple):
 
     def _path(self, description: str, devices: Devices) -> Path:
         where = [(device.id, device.device_kind, device.client.platform_version) for device in devices]
-        name = hashlib.sha256(repr((description, where, _software())).encode()).hexdigest()
+        # This also registers the native handlers, without which a program that calls them does not load.
+        form = kernel().description if devices[0].platform == "cpu" else None
+        name = hashlib.sha256(repr((description, where, form, _software())).encode()).hexdigest()
         return self.folder / "programs" / (name + _SUFFIX)
 
 

@@ -14,7 +14,6 @@ import numpy as np
 from jaxstein.base.arrays import Result, lenient
 from jaxstein.base.blocks import Geometry
 from jaxstein.base.packing import Packing
-from jaxstein.base.platforms import target
 from jaxstein.runtime.cache import Cache, find_cache, jax_cache_hits
 from jaxstein.runtime.compiler import Effort, jax_settings
 from jaxstein.runtime.devices import Devices, Machine, shardings, shrink, spread
@@ -130,7 +129,7 @@ def _announce(task: Task, cache: Cache | None) -> None:
         _LOG.warning("compiling %s for this kind of model; that happens once, %s", task.title, once)
 
 
-def lower(task: Task, devices: Devices, effort: Effort = Effort.FULL) -> jax.stages.Lowered:
+def lower(task: Task, devices: Devices) -> jax.stages.Lowered:
     @lenient
     def function(shared: Any, arrays: tuple[Any, ...]) -> Any:
         return task.work(*task.settings, shared, *arrays)
@@ -144,14 +143,13 @@ def lower(task: Task, devices: Devices, effort: Effort = Effort.FULL) -> jax.sta
 
     function.__name__ = task.work.__name__
     whole, sliced = shardings(devices)
-    form = "unoptimised cpu" if effort is Effort.LEAST else "cpu"
-    with _tracing, target(form if devices[0].platform == "cpu" else None):
+    with _tracing:
         program = jax.jit(spread(function, devices), out_shardings=sliced)
         return program.lower(abstract(task.shared, whole), abstract(task.arrays, sliced))
 
 
 def _build(task: Task, devices: Devices, effort: Effort) -> Program:
-    call = lower(task, devices, effort).compile(effort.options if devices[0].platform == "cpu" else {})
+    call = lower(task, devices).compile(effort.options if devices[0].platform == "cpu" else {})
     use: Any = call.memory_analysis()
     memory = use.temp_size_in_bytes + use.argument_size_in_bytes + use.output_size_in_bytes if use else 1
     return Program(call, memory)

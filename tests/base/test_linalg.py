@@ -5,6 +5,7 @@ import pytest
 import scipy.linalg
 
 from jaxstein.base import linalg
+from jaxstein.native.definite import solve_definite
 
 pytestmark = pytest.mark.usefixtures("usual_promotion")
 
@@ -12,7 +13,8 @@ RANDOM = np.random.default_rng(0).normal(size=(3, 2, 4, 4))
 DEFINITE, SYMMETRIC = RANDOM[0] @ RANDOM[0].mT + np.eye(4), RANDOM[1] + RANDOM[1].mT
 PAIRS = {
     "solve": (linalg.solve, jnp.linalg.solve),
-    "solve_definite": (linalg.solve_definite, jnp.linalg.solve),
+    "solve_definite": (solve_definite, jnp.linalg.solve),
+    "solve_by_cholesky": (linalg.solve_by_cholesky, jnp.linalg.solve),
     "log_det": (
         lambda a, b: linalg.log_det_and_solve(a + 1j * b, b + 0j)[0].imag,
         lambda a, b: jnp.log(jnp.linalg.det(a + 1j * b)).imag,
@@ -39,4 +41,4 @@ def test_values_and_two_derivatives_match_jaxs_own(name):
 
 def test_an_indefinite_system_gives_nan():
     assert scipy.linalg.eigvalsh(SYMMETRIC[0])[0] < 0
-    assert np.isnan(linalg.solve_definite(SYMMETRIC[0], np.ones(4))).all()
+    assert np.isnan(solve_definite(SYMMETRIC[0], np.ones(4))).all()

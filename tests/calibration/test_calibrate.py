@@ -235,7 +235,6 @@ def test_such_optimisers_calibrate_in_a_batch(optimizer):
 
 
 @pytest.mark.slow
-@pytest.mark.both_forms
 def test_the_loop_exports_for_cuda_without_callbacks(exact):
     def everything(model, vol):
         gradient = jax.grad(lambda m: js.price(m, STRIKE, MATURITY).sum())(model)
@@ -249,7 +248,7 @@ def test_the_loop_exports_for_cuda_without_callbacks(exact):
     ).mlir_module()
     assert "custom_call" not in text
     # A product of blocks takes the matrices of all maturities and nodes at once.
-    assert "tensor<4x8x8x8x24xf64>" in text
+    assert "tensor<4x8x8x8x24xcomplex<f64>>" in text
 
 
 def test_one_live_maturity_fewer_keeps_the_shape_that_is_compiled():

@@ -8,10 +8,10 @@ import numpy as np
 import pytest
 
 import jaxstein as js
-from jaxstein.base.linalg import solve_definite
 from jaxstein.calibration.evenness import unevenness
 from jaxstein.calibration.prior import aligned
 from jaxstein.model.padding import pad_model
+from jaxstein.native.definite import solve_definite
 from jaxstein.workflows import presets
 from jaxstein.workflows.config import load_config
 from tests.helpers import BP, CRUDE, INDEX, no_compiling, shared

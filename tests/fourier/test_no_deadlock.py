@@ -42,7 +42,6 @@ PROGRAMS = {type(sign).__name__: transform(js.Uniform(6), sign) for sign in SIGN
 
 
 @pytest.mark.parametrize("program", [*PROGRAMS, pytest.param("calibrate", marks=pytest.mark.slow)])
-@pytest.mark.both_forms
 def test_no_call_is_batched_under_vmap_and_grad(program):
     function = PROGRAMS.get(program, fitted)
     assert largest_lapack_rank(jax.vmap(jax.value_and_grad(lambda model: function(model).sum())), MODELS) == 2

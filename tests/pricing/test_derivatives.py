@@ -18,7 +18,6 @@ def price(x):
 
 
 @pytest.mark.slow
-@pytest.mark.both_forms
 def test_first_and_second_derivatives_match_differences_inside_scan_and_vmap():
     @jax.jit
     def derivatives(points):
@@ -40,7 +39,6 @@ def test_first_and_second_derivatives_match_differences_inside_scan_and_vmap():
 
 
 @pytest.mark.slow
-@pytest.mark.both_forms
 def test_reverse_over_reverse():
     gradient = jax.grad(price)
     direction = np.random.default_rng(0).normal(size=9)

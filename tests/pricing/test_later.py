@@ -126,7 +126,6 @@ def test_a_kernel_of_two_times_has_its_closed_form_of_forward_variance_and_swap(
 
 
 @pytest.mark.slow
-@pytest.mark.both_forms
 def test_they_compose_with_transformations_and_flag_what_is_invalid():
     def price(model, start=0.5):
         return js.forward_start_price(model, 0.95, start, 1.0)

@@ -193,7 +193,7 @@ def test_all_that_machine_code_depends_on_is_in_the_key(folder, monkeypatch, cha
                 patch.setenv("XLA_FLAGS", os.environ.get("XLA_FLAGS", "") + " ")
             case "source":
                 patch.setattr(
-                    Path, "read_bytes", lambda path: read_bytes(path) + b"#" * (path.name == "sweep.py")
+                    Path, "read_bytes", lambda path: read_bytes(path) + b"#" * (path.name == "halving.py")
                 )
             case "processor":
                 patch.setattr(platform, "machine", lambda: "other")

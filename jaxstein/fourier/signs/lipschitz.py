@@ -11,8 +11,7 @@ from jaxstein.base.linalg import log_det_and_solve
 from jaxstein.base.module import static
 from jaxstein.base.ranges import POSITIVE, check_size
 from jaxstein.fourier.signs.sign import Sign, combine, exponent_parts, wrap
-from jaxstein.operators.dropped_modes import PerLevel
-from jaxstein.operators.operators import Nodes, Operators
+from jaxstein.operators.operators import Nodes, Operators, PerLevel
 
 _PROBES = 8
 _SAFETY = 2.0

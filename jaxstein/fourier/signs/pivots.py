@@ -7,16 +7,15 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxstein.base.arrays import dot
-from jaxstein.base.elementary import Split
 from jaxstein.base.linalg import solve
 from jaxstein.base.mapping import bounded_map
-from jaxstein.base.platforms import materialised
-from jaxstein.fourier.ldl.integral import log_gaussian
-from jaxstein.fourier.ldl.sweep import log_pivots_and_form
 from jaxstein.fourier.signs.sign import Sign, without_upturn
+from jaxstein.native.gaussian import log_gaussian
+from jaxstein.native.halving import factorise
 from jaxstein.operators.operators import Nodes, Operators
 
-_LARGEST_SWEEP = 64
+# A larger matrix would take too long to compile in JAX, and its slopes too much memory.
+_LARGEST_WHOLE = 64
 _BLOCK = 16
 
 
@@ -25,24 +24,21 @@ class Pivots(Sign):
 
     def log_transform(self, operators: Operators, maturity: Array, u: Nodes, w: Nodes) -> Nodes:
         n = len(operators.curve)
-        if n > _LARGEST_SWEEP:
+        if n > _LARGEST_WHOLE:
             return self.assemble(operators, u, w, _by_halves)
 
-        def sweep(a: Split, b: Split, c: Split) -> tuple[Array, Array]:
-            levels, weights, factors = operators.levels, operators.level_weights, operators.factors(a, b, c)
-            return log_gaussian(levels, weights, operators.matrices, factors, operators.curve, a)
+        levels = operators.corrected_levels()
 
-        coefficients = operators.split_coefficients(u, w)
+        def at(u: Nodes, w: Nodes) -> Nodes:
+            coefficients = operators.coefficient_table(u, w)
+            return without_upturn(
+                *log_gaussian(operators.levels, levels, operators.matrices, operators.curve, *coefficients)
+            )
+
         if len(u) <= 128:
-            extrapolated, finest = sweep(*coefficients)
-        else:
-            rows = [jnp.pad(x.joined(), (0, -len(u) % 32)).reshape(-1, 32) for x in coefficients]
-            pieces = bounded_map(lambda *row: sweep(*map(Split.of, row)), *rows, bytes_each=2048 * n**2)
-            extrapolated, finest = (x.ravel()[: len(u)] for x in pieces)
-        log_det, form = operators.split_corrections(*coefficients)
-        missed = form - log_det * 0.5
-        total = materialised(lambda: Split.of(extrapolated) + missed.map(operators.extrapolate))
-        return without_upturn(total.joined(), finest + missed.real[-1])
+            return at(u, w)
+        rows = [jnp.pad(x, (0, -len(u) % 32)).reshape(-1, 32) for x in (u, w)]
+        return bounded_map(at, *rows, bytes_each=2048 * n**2).ravel()[: len(u)]
 
 
 def _by_halves(matrix: Array, curve: Array) -> tuple[Array, Array]:
@@ -58,4 +54,6 @@ def _by_halves(matrix: Array, curve: Array) -> tuple[Array, Array]:
         multipliers = jax.vmap(solve)(head, side).mT
         blocks = jnp.concatenate([head, tail - dot(multipliers, side)])
         curves = jnp.concatenate([curves[:, :half], curves[:, half:] - dot(multipliers, curves[:, :half])])
-    return log_pivots_and_form(blocks, curves[..., 0])
+    excess = jnp.moveaxis(blocks - jnp.eye(blocks.shape[-1]), 0, -1)
+    log_pivots, forms = factorise(excess, curves[..., 0].T).terms()
+    return jnp.sum(log_pivots), jnp.sum(forms)

@@ -12,8 +12,7 @@ from jaxstein.base.arrays import dot
 from jaxstein.base.linalg import log_det_and_solve
 from jaxstein.base.mapping import bounded_map
 from jaxstein.base.module import Module
-from jaxstein.operators.dropped_modes import PerLevel
-from jaxstein.operators.operators import Nodes, Operators
+from jaxstein.operators.operators import Nodes, Operators, PerLevel
 
 # From M and g to log det M and ⟨g, M⁻¹g⟩.
 Factorisation = Callable[[Array, Array], tuple[Array, Array]]

@@ -13,7 +13,8 @@ import numpy as np
 from jax import Array
 from jax.scipy.special import erfc
 
-from jaxstein.pricing.inversion.fourier_sum import midpoints
+from jaxstein.base.arrays import dot
+from jaxstein.native.fourier_sum import midpoints
 
 # A window falls over this many steps of the band above it, which leaves e⁻¹⁶ at that band's half period.
 _EDGE = 2.55
@@ -25,20 +26,33 @@ _RINGING = 5.5
 _LOWEST_STEP = 0.25
 
 
-class BandRule(NamedTuple):
-    """Midpoint rules from zero with one number of points, a row each."""
+class Bands(NamedTuple):
+    """Midpoint rules from zero, whose points follow each other in one vector."""
 
-    reach: Array  # the length of line that they share
-    shares: tuple[float, ...]  # of that length, for each
-    window: Any  # (bands, points)
+    sizes: tuple[int, ...]
+    steps: Array
+    window: Any  # at each point
+
+    @staticmethod
+    def single(cutoff: Array, points: int) -> "Bands":
+        return Bands((points,), cutoff[None] / points, 1.0)
 
     @property
-    def step(self) -> Array:
-        return self.reach * (np.array(self.shares)[:, None] / self.window.shape[1])
+    def members(self) -> np.ndarray:
+        """A row for each band: one at its own points, and zero at the others."""
+        return np.repeat(np.eye(len(self.sizes)), self.sizes, axis=1)
+
+    @property
+    def ends(self) -> np.ndarray:
+        """Each band's last point."""
+        return np.cumsum(self.sizes) - 1
+
+    def at_points(self, for_each_band: Array) -> Array:
+        return for_each_band if len(self.sizes) == 1 else dot(for_each_band, self.members)
 
     @property
     def y(self) -> Array:
-        return self.step * midpoints(self.window.shape[1])
+        return self.at_points(self.steps) * midpoints(*self.sizes)
 
 
 class Resolution(NamedTuple):
@@ -54,24 +68,26 @@ class Resolution(NamedTuple):
         return self.points * _LOWEST_STEP * (self.lower_points / (2 * MIDDLE)) ** self.lower_bands
 
 
-def lay_out_bands(cutoff: Array, resolution: Resolution, sharpness: Array | None) -> list[BandRule]:
+def lay_out_bands(cutoff: Array, resolution: Resolution, sharpness: Array | None) -> Bands:
     """The rule up to `cutoff`, and the finer ones below it."""
     points, _, _, lower, count = resolution
     cells, edge = midpoints(points), _below(midpoints(points), MIDDLE)
     if sharpness is None:
-        found = [BandRule(cutoff, (1.0,), 1 - edge[None])]
+        share, windows = jnp.ones(()), [1 - edge]
     else:
         # While ψ oscillates, the integrand holds peaks at multiples of the jump, which need a long period.
         # So the second band has as many points as the first, and takes over that whole stretch.
         ringing = jnp.minimum(_RINGING * sharpness * points / cutoff, points)
         share = jnp.minimum(ringing + 2 * MIDDLE, points) / points
-        first, second = 1 - _below(cells, ringing + MIDDLE), _below(cells * share, ringing + MIDDLE) - edge
-        found = [BandRule(cutoff, (1.0,), first[None]), BandRule(cutoff * share, (1.0,), second[None])]
+        windows = [1 - _below(cells, ringing + MIDDLE), _below(cells * share, ringing + MIDDLE) - edge]
         count -= 1
     shrink, is_lowest = 2 * MIDDLE / lower, np.arange(count)[:, None] == count - 1
     window = _below(midpoints(lower) * shrink, MIDDLE) - _below(midpoints(lower), MIDDLE) * ~is_lowest
-    shares = tuple(2 * MIDDLE / points * shrink**band for band in range(count))
-    return [*found, BandRule(found[-1].reach, shares, window)]
+    sizes = (points,) * len(windows) + (lower,) * count
+    # Of the cutoff. All but the first are shortened by the second's share.
+    reaches = np.append(np.ones(len(windows)), 2 * MIDDLE / points * shrink ** np.arange(count))
+    steps = cutoff * (reaches / sizes) * jnp.where(np.arange(len(sizes)) == 0, 1.0, share)
+    return Bands(sizes, steps, (np if sharpness is None else jnp).concatenate([*windows, window.ravel()]))
 
 
 def _below(y: np.ndarray | Array, middle: float | Array) -> Any:

@@ -6,13 +6,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxstein.base.arrays import Numeric, dot, precision
-from jaxstein.base.elementary import Split, cis
-from jaxstein.base.platforms import materialised
+from jaxstein.base.arrays import Numeric, dot, precision, scaled, squared_modulus
 from jaxstein.fourier.method import Method
 from jaxstein.model.stein_stein import SteinStein
-from jaxstein.pricing.black import distance, quick_black
+from jaxstein.native.black import distance, normalised_black
+from jaxstein.native.exponential import complex_exp
+from jaxstein.native.fourier_sum import uneven_sum
 from jaxstein.pricing.inversion.interpolation import Line, interpolation_error
+from jaxstein.pricing.inversion.jump_term import jump_term
 from jaxstein.pricing.inversion.pilot import pilot
 from jaxstein.pricing.quadrature import SharedQuadrature, Smile, SmileAt, rate_on_line
 
@@ -50,30 +51,27 @@ class Graded(SharedQuadrature):
 
     def shared_smile(self, model: SteinStein, method: Method, maturity: Array) -> SmileAt:
         line, y, steps = self._points(*lax.stop_gradient((model, maturity)), method)
-        at_nodes = rate_on_line(model.without_jumps(), method, maturity, line.nodes(_NODES)).joined()
+        at_nodes = rate_on_line(model.without_jumps(), method, maturity, line.nodes(_NODES))
         variance = lax.stop_gradient(jnp.maximum(-2 * at_nodes[0].real, 2 * _DECAY / line.cutoff**2))
         weight = y * y + 0.25
-        logarithm = line.interpolate_at(at_nodes, y) * weight
-        logarithm = Split(jnp.minimum(logarithm.real, 0.0), logarithm.imag)
+        logarithm = scaled(line.interpolate(at_nodes, y), weight)
+        logarithm = lax.complex(jnp.minimum(logarithm.real, 0.0), logarithm.imag)
         if model.jumps is not None:
-            logarithm += Split.of(model.jumps.log_transform(maturity, lax.complex(jnp.full_like(y, 0.5), y)))
+            logarithm += jump_term(model.jumps, maturity, y)
 
-        def at_points() -> tuple[Split, Array]:
-            modulus, share = jnp.exp(logarithm.real), steps / np.pi / weight
-            terms = (cis(logarithm.imag) * modulus - jnp.exp(-variance / 2 * weight)) * -share
-            rounding = modulus * share * (interpolation_error(at_nodes) * weight + 4 * precision().eps)
-            aliasing = _ALIASING * (jnp.abs(terms.real) + jnp.abs(terms.imag))
-            # What is cut off is about as much as this many of the last terms.
-            truncation = modulus * share * (_POINTS / _DECAY * (np.arange(_POINTS) == _POINTS - 1))
-            return terms, lax.stop_gradient(rounding + aliasing + truncation)
-
-        terms, errors = materialised(at_points)
-        noise = dot(errors, np.ones(_POINTS))
+        transform, share = complex_exp(logarithm), steps / np.pi / weight
+        terms = scaled(jnp.exp(-variance / 2 * weight) - transform, share)
+        size = jnp.sqrt(squared_modulus(lax.stop_gradient(transform))) * share
+        rounding = size * (interpolation_error(at_nodes) * weight + 4 * precision().eps)
+        aliasing = _ALIASING * (jnp.abs(terms.real) + jnp.abs(terms.imag))
+        # What is cut off is about as much as this many of the last terms.
+        truncation = size * (_POINTS / _DECAY * (np.arange(_POINTS) == _POINTS - 1))
+        noise = dot(lax.stop_gradient(rounding + aliasing + truncation), np.ones(_POINTS))
 
         def at(log_strike: Array) -> Smile:
-            waves = materialised(lambda: cis(y[:, None] * log_strike))
-            integral = dot(terms.real, waves.real) + dot(terms.imag, waves.imag)
-            price = integral + quick_black(distance(log_strike), jnp.sqrt(variance))
+            price = uneven_sum(terms, y, log_strike) + normalised_black(
+                distance(log_strike), jnp.sqrt(variance)
+            )
             return Smile(price, jnp.full_like(price, noise))
 
         return at
@@ -86,13 +84,9 @@ class Graded(SharedQuadrature):
             variance -= 8 * model.jumps.log_transform(maturity, jnp.asarray(0.5, complex)).real
         period = 2 * self.farthest + _MARGIN * jnp.sqrt(variance)
         cutoff = jnp.maximum(outline.fallen, outline.gaussian_cutoff)
-
-        def graded() -> tuple[Array, Array]:
-            step = jnp.minimum(cutoff / (_POINTS - _GROWING_POINTS), 2 * np.pi / period)
-            x, ratio = _GROWTH * (np.arange(_POINTS) + 0.5), jnp.minimum(_FIRST_STEP / step, 1.0)
-            rise = ratio * np.sinh(x)
-            root = jnp.sqrt(1 + rise * rise)
-            return step / _GROWTH * jnp.log(rise + root), step * ratio * np.cosh(x) / root
-
-        y, steps = materialised(graded)
+        step = jnp.minimum(cutoff / (_POINTS - _GROWING_POINTS), 2 * np.pi / period)
+        x, ratio = _GROWTH * (np.arange(_POINTS) + 0.5), jnp.minimum(_FIRST_STEP / step, 1.0)
+        rise = ratio * np.sinh(x)
+        root = jnp.sqrt(1 + rise * rise)
+        y, steps = step / _GROWTH * jnp.log(rise + root), step * ratio * np.cosh(x) / root
         return Line(jnp.minimum(outline.width, y[-1] / 2), y[-1]), y, steps

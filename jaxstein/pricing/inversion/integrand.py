@@ -1,6 +1,7 @@
 """Lewis's integrand on bands of midpoints, its Fourier sum, and the noise in that."""
 
 import functools
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -8,13 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxstein.base.arrays import dot, precision
-from jaxstein.base.elementary import Split, cis
-from jaxstein.base.mapping import mapped
-from jaxstein.base.platforms import materialised
+from jaxstein.base.arrays import dot, precision, scaled, squared_modulus
 from jaxstein.model.jumps import Jumps
-from jaxstein.pricing.inversion.bands import MIDDLE, BandRule
-from jaxstein.pricing.inversion.fourier_sum import fold, fourier_sum, midpoints
+from jaxstein.native.exponential import complex_exp
+from jaxstein.native.fourier_sum import fourier_sum, midpoints
+from jaxstein.pricing.inversion.bands import MIDDLE, Bands
+from jaxstein.pricing.inversion.jump_term import jump_term
 from jaxstein.pricing.quadrature import Smile, SmileAt
 
 # Rounding errors per term of the sum, in units of the float's spacing.
@@ -27,17 +27,11 @@ _CANCELLING = 8
 _EDGE_POINTS = 2
 
 
-class SampledBand(NamedTuple):
-    rule: BandRule
-    rate: Split  # the diffusion's log ξ / (y² + ¼) at its points
-    centre: Array  # of its period in log-strike
-
-
-def centres(jumps: Jumps | None, maturity: Array, rule: BandRule) -> Array:
+def centres(jumps: Jumps | None, maturity: Array, bands: Bands) -> Array:
     """The log-strike that each band's period should surround: the slope of the jumps' phase there."""
     if jumps is None:
-        return jnp.zeros_like(rule.step)
-    u, term = lax.complex(0.5, MIDDLE * rule.step), functools.partial(jumps.log_transform, maturity)
+        return jnp.zeros_like(bands.steps)
+    u, term = lax.complex(0.5, MIDDLE * bands.steps), functools.partial(jumps.log_transform, maturity)
     return lax.stop_gradient(jax.jvp(term, (u,), (jnp.ones_like(u),))[1].real)
 
 
@@ -49,63 +43,64 @@ class Integrand(NamedTuple):
     rate_error: Array  # of the interpolation
     jumps: Jumps | None
     maturity: Array
-    bands: list[SampledBand]
+    bands: Bands
+    rate: Array  # the diffusion's log ξ / (y² + ¼) at their points
+    centres: Array  # of each band's period in log-strike
 
     def integral(self, order: int = 0) -> SmileAt:
         """What to add to Black's normalised price; for `order` 1 and 2, to its derivatives in the strike.
 
         A derivative comes times strike^(order − ½), in units of the forward.
         """
-        parts = [self._part(*band, order) for band in self.bands]
+        bands, y = self.bands, self.bands.y
+        weight, black = y * y + 0.25, jnp.exp(-self.variance / 2 * (y * y + 0.25))
+        logarithm, control = (
+            lax.complex(jnp.minimum(self.rate.real * weight, 0.0), self.rate.imag * weight),
+            black,
+        )
+        if self.jumps is not None:
+            # Added after interpolating, because it bends near y = 1 and may oscillate.
+            shift = lax.complex(jnp.zeros_like(y), -bands.at_points(self.centres) * y)
+            logarithm += jump_term(self.jumps, self.maturity, y) + shift
+            control = scaled(complex_exp(shift), black)
+
+        transform, share = (
+            complex_exp(logarithm),
+            bands.window * bands.at_points(bands.steps / np.pi) / weight,
+        )
+        terms = scaled(control - transform, share)
+        if order:
+            terms *= 0.5 - 1j * y if order == 1 else -weight
+        size = jnp.abs(share) * weight ** (order / 2) if order else jnp.abs(share)
+        noise = self._noise(*lax.stop_gradient((terms, transform, black, size)))
 
         def at(log_strike: Array) -> Smile:
-            smiles = [part(log_strike) for part in parts]
-            return Smile(*(sum(values[1:], values[0]) for values in zip(*smiles, strict=True)))
+            angles = (log_strike - self.centres[:, None]) * bands.steps[:, None]
+            return Smile(fourier_sum(terms, angles, bands.sizes), noise(jnp.abs(lax.stop_gradient(angles))))
 
         return at
 
-    def _part(self, rule: BandRule, rate: Split, centre: Array, order: int) -> SmileAt:
-        y, points = rule.y, rule.window.shape[1]
-        start, end = (slice(place, place + 1) for place in np.argsort(midpoints(points))[[0, -1]])
-        weight = y * y + 0.25
-        logarithm, black = rate * weight, jnp.exp(-self.variance / 2 * weight)
-        log_modulus, phase, control = jnp.minimum(logarithm.real, 0.0), logarithm.imag, black
-        if self.jumps is not None:
-            # Added after interpolating, because it bends near y = 1 and may oscillate.
-            added = self.jumps.log_transform(self.maturity, lax.complex(jnp.full_like(y, 0.5), y))
-            log_modulus, phase = log_modulus + added.real, phase + added.imag - centre * y
-            control = cis(-centre * y) * black
-
-        def at_points() -> tuple[Split, Array, Array]:
-            modulus, share = jnp.exp(log_modulus), rule.window * rule.step / np.pi / weight
-            terms = (cis(phase) * modulus - control) * -share
-            if order:
-                terms *= Split(0.5, -y) if order == 1 else -weight
-            size = jnp.abs(share) * weight ** (order / 2) if order else jnp.abs(share)
-            errors = modulus * size * (self.rate_error * weight + _ROUNDINGS * precision().eps)
-            last = modulus[:, end]
-            truncation = (last + black[:, end]) * size[:, end] * points / (2 - jnp.log(last + 1e-30))
-            return terms, *lax.stop_gradient((errors, truncation))
-
-        terms, errors, truncation = materialised(at_points)
-        folded, terms = mapped(fold)(terms), lax.stop_gradient(terms)
-        level_noise = dot(errors, np.ones(points))[:, None]
+    def _noise(self, terms: Array, transform: Array, black: Array, size: Array) -> Callable[[Array], Array]:
+        """As a function of the sizes of each band's angles. A term is `size` times Black's transform less ξ."""
+        bands, y, ends, points = self.bands, self.bands.y, self.bands.ends, np.array(self.bands.sizes)
+        modulus = jnp.sqrt(squared_modulus(transform))
+        errors = modulus * size * (self.rate_error * (y * y + 0.25) + _ROUNDINGS * precision().eps)
+        last = modulus[ends]
+        truncation = (last + black[ends]) * size[ends] * points / (2 - jnp.log(last + 1e-30))
         if self.jumps is not None:
             # Only a band that ends with the line is cut off.
-            truncation *= y[:, end] + rule.step > self.cutoff
+            truncation *= y[ends] + bands.steps > self.cutoff
             # A window is not quite zero at the ends of its band.
-            edges = jnp.abs(terms.real) + jnp.abs(terms.imag)
-            level_noise += _EDGE_POINTS * (edges[:, start] * (rule.window[:, start] < 0.5) + edges[:, end])
-        at_half_period = jnp.abs(dot(terms.imag, (-1.0) ** np.floor(midpoints(points))))[:, None]
+            is_last = np.isin(np.arange(len(y)), ends)
+            is_edge = is_last | (np.roll(is_last, 1) & (bands.window < 0.5))
+            errors += _EDGE_POINTS * is_edge * (jnp.abs(terms.real) + jnp.abs(terms.imag))
+        level = dot(errors, np.ones(len(y)))
+        at_half_period = jnp.abs(dot(bands.members * (-1.0) ** np.floor(midpoints(*points)), terms.imag))
 
-        def at(log_strike: Array) -> Smile:
-            angle = (log_strike - centre) * rule.step
-            price = mapped(fourier_sum)(folded, angle)
-            size = jnp.abs(lax.stop_gradient(angle))
-            aliasing = 2 * at_half_period * jnp.minimum(size / np.pi, 1.0) ** _ALIASING_POWER
+        def at(angles: Array) -> Array:
+            aliasing = 2 * at_half_period[:, None] * jnp.minimum(angles / np.pi, 1.0) ** _ALIASING_POWER
             # With hardly any diffusion the line ends early, but away from the peak what is left cancels.
-            cancelling = 1.0 if self.jumps is None else 1 + size * points / _CANCELLING
-            noise = level_noise + truncation / cancelling + aliasing
-            return Smile(jnp.sum(price, axis=0), jnp.sum(noise, axis=0))
+            cancelling = 1.0 if self.jumps is None else 1 + angles * (points[:, None] / _CANCELLING)
+            return level + sum(truncation[:, None] / cancelling + aliasing)
 
         return at

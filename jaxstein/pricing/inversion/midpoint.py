@@ -14,11 +14,10 @@ from jaxstein.base.ranges import check_size
 from jaxstein.fourier.determinant import Determinant
 from jaxstein.fourier.method import Method
 from jaxstein.model.stein_stein import SteinStein
+from jaxstein.native.black import distance, normalised_black
 from jaxstein.operators.legendre import Legendre
-from jaxstein.pricing.black import distance, quick_black
-from jaxstein.pricing.inversion.bands import BandRule, Resolution, lay_out_bands
-from jaxstein.pricing.inversion.fourier_sum import midpoints
-from jaxstein.pricing.inversion.integrand import Integrand, SampledBand, centres
+from jaxstein.pricing.inversion.bands import Bands, Resolution, lay_out_bands
+from jaxstein.pricing.inversion.integrand import Integrand, centres
 from jaxstein.pricing.inversion.interpolation import Line, interpolation_error
 from jaxstein.pricing.inversion.pilot import pilot
 from jaxstein.pricing.quadrature import SharedQuadrature, Smile, SmileAt, on_lewis_line, rate_on_line
@@ -92,7 +91,7 @@ class Midpoint(SharedQuadrature):
 
         def at(log_strike: Array) -> Smile:
             price, noise = integral(log_strike)
-            return Smile(price + quick_black(distance(log_strike), jnp.sqrt(integrand.variance)), noise)
+            return Smile(price + normalised_black(distance(log_strike), jnp.sqrt(integrand.variance)), noise)
 
         return at
 
@@ -116,32 +115,28 @@ class Midpoint(SharedQuadrature):
         points, decay = resolution.points, resolution.decay
         line = self._line(*lax.stop_gradient((diffusion, maturity)), method)
         if jumps is None:
-            rules = [BandRule(line.cutoff, (1.0,), np.ones((1, points)))]
+            bands = Bands.single(line.cutoff, points)
         else:
             cutoff = jnp.minimum(line.cutoff, resolution.longest_line)
             line = Line(jnp.minimum(line.width, cutoff / 2), cutoff)
-            rules = lay_out_bands(cutoff, resolution, lax.stop_gradient(jumps).sharpness())
+            bands = lay_out_bands(cutoff, resolution, lax.stop_gradient(jumps).sharpness())
 
         rate_at = functools.partial(rate_on_line, diffusion, method, maturity)
         if method.continuous:
-            at_nodes = rate_at(line.nodes(self.evaluations(method))).joined()
+            at_nodes = rate_at(line.nodes(self.evaluations(method)))
             first, rate_error = at_nodes[0].real, interpolation_error(at_nodes)
-            rates = [
-                line.interpolate(at_nodes, rule.window.shape[1], rule.reach, rule.shares) for rule in rules
-            ]
+            rate = line.interpolate(at_nodes, bands.y)
         else:
-            rates = [rate_at(rule.y) for rule in rules]
-            first, rate_error = rates[0].real[0, np.argmin(midpoints(points))], jnp.zeros(())
+            rate = rate_at(bands.y)
+            first, rate_error = rate[0].real, jnp.zeros(())
 
         # Taking out Black's transform removes the poles at y = ±i/2. It too must vanish by the cutoff.
         variance = lax.stop_gradient(jnp.maximum(-2 * first, 2 * decay / line.cutoff**2))
-        middles = [centres(jumps, maturity, rule) for rule in rules]
+        middles = centres(jumps, maturity, bands)
         if jumps is not None:
             # Black's peak is at zero, and must not be sharp in a band that is centred elsewhere.
-            variance += jnp.minimum(jnp.max(jnp.concatenate(middles) ** 2), 1.0)
-        return Integrand(
-            line.cutoff, variance, rate_error, jumps, maturity, list(map(SampledBand, rules, rates, middles))
-        )
+            variance += jnp.minimum(jnp.max(middles**2), 1.0)
+        return Integrand(line.cutoff, variance, rate_error, jumps, maturity, bands, rate, middles)
 
 
 class LongMidpoint(Midpoint):
@@ -161,15 +156,7 @@ class LongMidpoint(Midpoint):
     def integrand(self, model: SteinStein, method: Method, maturity: Array) -> Integrand:
         """A line that ends before ξ has decayed would ring at every strike. A taper blurs only the sharp places."""
         integrand = super().integrand(model, method, maturity)
-        top = integrand.bands[0]
-        end = np.argmax(midpoints(top.rule.window.shape[1]))
-        left = lax.stop_gradient(top.rate.real[0, end] * top.rule.y[0, end] ** 2) + _DECAYED
-        strength = 2 * jnp.clip(left, 0.0, _DECAYED)
-
-        def tapered(band: SampledBand) -> SampledBand:
-            y = band.rule.y
-            return band._replace(
-                rate=band.rate - strength * (y / integrand.cutoff) ** _TAPER_POWER / (y * y + 0.25)
-            )
-
-        return integrand._replace(bands=list(map(tapered, integrand.bands)))
+        y, end = integrand.bands.y, integrand.bands.ends[0]
+        left = lax.stop_gradient(integrand.rate[end].real * y[end] ** 2) + _DECAYED
+        taper = 2 * jnp.clip(left, 0.0, _DECAYED) * (y / integrand.cutoff) ** _TAPER_POWER
+        return integrand._replace(rate=integrand.rate - taper / (y * y + 0.25))

@@ -7,12 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxstein.base.arrays import dot, precision
-from jaxstein.base.elementary import Split
-from jaxstein.base.module import with_fields
-from jaxstein.base.platforms import materialised
+from jaxstein.base.arrays import dot, precision, squared_modulus
+from jaxstein.base.module import unchecked
 from jaxstein.model.stein_stein import SteinStein
-from jaxstein.operators.dropped_modes import sampled_symbol
+from jaxstein.native.gaussian import Levels, log_gaussian, with_factors
+from jaxstein.native.routine import Routine
 from jaxstein.operators.legendre import RandomCurve, project
 from jaxstein.pricing.inversion.interpolation import Line, first_passage
 
@@ -67,27 +66,37 @@ class Outline(NamedTuple):
 
 
 class _TwoModes(NamedTuple):
-    """Operators whose kernel and curve hold the mean reversion, as in `Operators` and `DroppedModes`."""
-
-    model: SteinStein  # with what is left of κ
-    s: tuple[Array, Array, Array]  # the entries 00, 01 and 11 of K + K*
-    c: tuple[Array, Array, Array]  # and of KK*
-    curve: tuple[Array, Array]
-    lost_energy: Array
+    k: Array
+    c: Array  # KK*
+    covariance: Array  # of a random curve
+    curve: Array
     lost_norm: Array  # the kernel's, squared
-    real_symbol: Array
-    squared_symbol: Array
-    counts: Array
-    covariance: tuple[Array, Array, Array] | None = None  # of a random curve
+    lost_energy: Array
+    kappa: Array
+    nu: Array
+    rho: Array
 
 
 def pilot(model: SteinStein, maturity: Array, modes: int, decay: float) -> Outline:
     """For a model without jumps. It is cut from a projection on `modes`, which XLA shares with the pricer's own."""
-    operators = _two_modes(model, maturity, modes)
+    kernel, curve, lost_energy = project(model, maturity, (2,), modes)
+    covariance = model.curve.covariance[:2, :2] if isinstance(model.curve, RandomCurve) else np.zeros((2, 2))
+    numbers = jnp.array([model.kappa, model.nu, model.rho, decay, float(precision().eps)])
+    of_kernel = kernel.scales, kernel.corner, kernel.matrices, kernel.traces, *kernel.symbols
+    return Outline(*_PILOT(numbers, *of_kernel, curve, lost_energy, covariance))
+
+
+def _outline(
+    numbers: Array, scales: Array, corner: Array, matrices: Array, traces: Array, *rest: Array
+) -> Array:
+    (kappa, nu, rho, decay, _), (*symbols, curve, lost_energy, covariance) = numbers, rest
+    k, c = corner * scales[0], matrices[1] * scales[1]
+    given = _TwoModes(k, c, nu**2 * covariance, curve, traces[1, 0], lost_energy[0], kappa, nu, rho)
+    operators, levels = _fold_reversion(given, [part[:, 0] for part in symbols])
     guess, growth = _variance_guess(operators)
     rungs = np.append(0.0, _LADDER)
-    u = Split(np.append(np.full(len(rungs), 0.5), [0.0, 1.0]), np.pad(rungs, (0, 2)) / jnp.sqrt(guess))
-    raw = _log_transform(operators, u)
+    u = np.append(np.full(len(rungs), 0.5), [0.0, 1.0]) + 1j * (np.pad(rungs, (0, 2)) / jnp.sqrt(guess))
+    raw = _log_transform(operators, levels, u)
     at_zero, at_one = raw.real[-2:]
     values = (raw - u * (at_one - at_zero) - at_zero)[:-2]
     rate = values * (-2 / (rungs * rungs / guess + 0.25))
@@ -95,7 +104,7 @@ def pilot(model: SteinStein, maturity: Array, modes: int, decay: float) -> Outli
     variance = jnp.where(guess > precision().eps ** 0.5, rate.real[0], rate.real[1])
     variance = jnp.where(variance > precision().eps ** 2, variance, guess)
 
-    bend = (rate[1:] - variance).squared_modulus() / (_BEND * variance) ** 2
+    bend = squared_modulus(rate[1:] - variance) / (_BEND * variance) ** 2
     fall = (values.real[0] - values.real[1:]) / decay
     bent, fallen = (first_passage(_LADDER, values, 1.0) / jnp.sqrt(guess) for values in (bend, fall))
     # Two modes cannot follow exponential growth. Its tails are as heavy as tails can be.
@@ -106,83 +115,53 @@ def pilot(model: SteinStein, maturity: Array, modes: int, decay: float) -> Outli
     )
     gaussian_cutoff = jnp.sqrt(2 * decay / variance)
     width = jnp.clip(_WIDTH_PER_BEND * bent, gaussian_cutoff / _MOST_WIDTHS, gaussian_cutoff / _FEWEST_WIDTHS)
-    return Outline(variance, width, fallen, gaussian_cutoff)
+    return jnp.array(Outline(variance, width, fallen, gaussian_cutoff))
 
 
-def _two_modes(model: SteinStein, maturity: Array, modes: int) -> _TwoModes:
+_PILOT = Routine(
+    "pilot", _outline, (1, 1, 2, 3, 2, 2, 2, 2, 1, 1, 2), lambda *_: [((len(Outline._fields),), float)]
+)
+
+
+def _fold_reversion(given: _TwoModes, symbols: list[Array]) -> tuple[_TwoModes, Levels]:
     """The corrections for dropped modes fail when κK is large on those modes.
 
     So mean reversion goes into the kernel and the curve, through (I − κK)⁻¹ as in the paper's remark on κ = 0.
     """
-    projected, curve, variance = project(model, maturity, modes)
-    symbols, counts = sampled_symbol(model.kernel, maturity, (2,))
-    reversion, scale, symbol = jnp.minimum(model.kappa, 0.0), projected.scale, symbols[:, 0]
-    counts = counts[:, 0]
-    k, c = projected.k[:2, :2] * scale, projected.c[:2, :2] * scale**2
-    m = np.eye(2) - reversion * k
+    reversion, (real, squared, counts) = jnp.minimum(given.kappa, 0.0), symbols
+    m = np.eye(2) - reversion * given.k
     resolvent = ((m[0, 0] + m[1, 1]) * np.eye(2) - m) / (m[0, 0] * m[1, 1] - m[0, 1] * m[1, 0])
-    damping = (symbol * -reversion + 1).reciprocal()
-    damped = symbol * damping
-    kept, energy = damping.squared_modulus(), counts * symbol.squared_modulus()
-    share_kept = jnp.sum(energy * kept) / (jnp.sum(energy) + precision().tiny)
-    lost_norm = (projected.squared_norm * scale**2 - c[0, 0] - c[1, 1]) * share_kept
-    k, c, curve, lost_energy = (
-        dot(resolvent, k),
-        dot(dot(resolvent, c), resolvent.T),
-        dot(resolvent, curve[:2]),
-        (variance - curve[1] ** 2) * kept[0],
+    kept, energy = 1 / (1 - reversion * (real - reversion * squared)), counts * squared
+    folded = given._replace(
+        k=dot(resolvent, given.k),
+        c=dot(dot(resolvent, given.c), resolvent.T),
+        covariance=dot(dot(resolvent, given.covariance), resolvent.T),
+        curve=dot(resolvent, given.curve),
+        lost_norm=given.lost_norm * jnp.sum(energy * kept) / (jnp.sum(energy) + precision().tiny),
+        lost_energy=given.lost_energy * kept[0],
+        kappa=given.kappa - reversion,
     )
-    covariance = None
-    if isinstance(random := model.curve, RandomCurve):
-        v = model.nu**2 * dot(dot(resolvent, random.covariance[:2, :2]), resolvent.T)
-        covariance = v[0, 0], v[0, 1], v[1, 1]
-        lost_energy += model.nu**2 * (random.trace - jnp.trace(random.covariance[:2, :2])) * kept[0]
-    return _TwoModes(
-        with_fields(model, kappa=model.kappa - reversion),
-        (2 * k[0, 0], k[0, 1] + k[1, 0], 2 * k[1, 1]),
-        (c[0, 0], c[0, 1], c[1, 1]),
-        (curve[0], curve[1]),
-        lost_energy,
-        lost_norm,
-        2 * damped.real,
-        damped.squared_modulus(),
-        counts,
-        covariance,
-    )
+    s, norm = folded.k + folded.k.T, _trace(folded.c) + folded.lost_norm
+    traces = jnp.array([_trace(s), folded.lost_norm, 2 * norm - jnp.sum(s * s)])
+    columns = traces, folded.lost_energy, (real - 2 * reversion * squared) * kept, squared * kept, counts
+    return folded, Levels(jnp.ones(1), *(column[..., None] for column in columns))
 
 
-def _variance_guess(operators: _TwoModes) -> tuple[Array, Array]:
+def _trace(matrix: Array) -> Array:
+    return matrix[0, 0] + matrix[1, 1]
+
+
+def _variance_guess(modes: _TwoModes) -> tuple[Array, Array]:
     """The order of magnitude of the total variance, and the factor that a positive κ contributes to it."""
-    model, (g, h), (c00, _, c11) = operators.model, operators.curve, operators.c
-    growth = jnp.exp(jnp.minimum(model.kappa * operators.s[0], _LARGEST_LOG_GROWTH))
-    from_curve = g * g + h * h + operators.lost_energy
-    if operators.covariance is not None:
-        from_curve += operators.covariance[0] + operators.covariance[2]
-    from_noise = model.nu**2 * (c00 + c11 + operators.lost_norm)
+    growth = jnp.exp(jnp.minimum(2 * modes.kappa * modes.k[0, 0], _LARGEST_LOG_GROWTH))
+    from_curve = modes.curve[0] ** 2 + modes.curve[1] ** 2 + modes.lost_energy + _trace(modes.covariance)
+    from_noise = modes.nu**2 * (_trace(modes.c) + modes.lost_norm)
     plain = jnp.maximum(from_curve + from_noise, precision().eps ** 2)
     return jnp.minimum(growth * plain, jnp.maximum(plain, _SATURATED_VARIANCE)), growth
 
 
-def _log_transform(operators: _TwoModes, u: Split) -> Split:
-    """The determinant formula for 2 × 2 matrices, with the corrections of `DroppedModes`."""
-    nodes = u.joined()
-    a, b, c = map(Split.of, operators.model.coefficients(nodes, jnp.zeros_like(nodes)))
-    p, q, r = (c * own_c - b * own_s for own_s, own_c in zip(operators.s, operators.c, strict=True))
-    if operators.covariance is not None:
-        p, q, r = (entry - a * (2 * v) for entry, v in zip((p, q, r), operators.covariance, strict=True))
-    (g, h), (s00, s01, s11), (c00, _, c11) = operators.curve, operators.s, operators.c
-    excess = p + r + p * r - q * q
-    form = ((r + 1) * (g * g) - q * (2 * g * h) + (p + 1) * (h * h)) * (excess + 1).reciprocal()
-
-    linear = b * operators.real_symbol[:, None]
-    x = linear - c * operators.squared_symbol[:, None]
-    higher = (_log1p(x * -1) + x + linear * linear * 0.5) * operators.counts[:, None]
-    cross = 2 * (c00 + c11 + operators.lost_norm) - (s00 * s00 + 2 * s01 * s01 + s11 * s11)
-    missed = b * (s00 + s11) + c * operators.lost_norm - b * b * (cross / 2)
-    log_det = _log1p(excess) + missed + higher.map(lambda part: jnp.sum(part, axis=0))
-    return materialised(lambda: a * (form + operators.lost_energy) - log_det * 0.5)
-
-
-def _log1p(z: Split) -> Split:
-    """For a few numbers, where library calls compile faster than `elementary.log1p` and run as fast."""
-    return Split(jnp.log1p(z.real * (2 + z.real) + z.imag * z.imag) / 2, jnp.arctan2(z.imag, 1 + z.real))
+def _log_transform(modes: _TwoModes, levels: Levels, u: Array) -> Array:
+    model = unchecked(SteinStein, kappa=modes.kappa, nu=modes.nu, rho=modes.rho)
+    abc, powers = model.coefficient_table(u, jnp.zeros_like(u))
+    matrices = jnp.array([modes.k + modes.k.T, modes.c, modes.covariance])
+    return log_gaussian((2,), levels, matrices, modes.curve, with_factors(abc, np.ones(3)), powers)[0]

@@ -6,15 +6,13 @@ depend on x = −|log(strike/forward)| and the total deviation s = vol·√T, an
 
 import math
 
-import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 from jax.scipy.special import erfc
 
-from jaxstein.base.arrays import lenient, precision
-from jaxstein.base.elementary import horner, log
-from jaxstein.base.platforms import by_platform
+from jaxstein.base.arrays import precision
+from jaxstein.base.special import horner
+from jaxstein.native.routine import elementwise
 
 _LOG_ROOT_TWO_PI = math.log(2 * math.pi) / 2
 # Of Halley's method. From our start no price needs more than six.
@@ -46,42 +44,24 @@ def _log_price(x: Array, s: Array) -> Array:
     log_vega = _log_vega(x, s)
     near_bound = (h + t > 0) & ~small
     share = 1 - jnp.exp(log_vega - x / 2) * (upper + lower)
-    return jnp.where(near_bound, x / 2, log_vega) + log(jnp.where(near_bound, share, ratio))
+    return jnp.where(near_bound, x / 2, log_vega) + jnp.log(jnp.where(near_bound, share, ratio))
 
 
 def _slope_in_x(x: Array, s: Array, price: Array) -> Array:
     return price / 2 + jnp.exp(-x / 2) * erfc((s / 2 - x / s) / math.sqrt(2)) / 2
 
 
-@jax.custom_jvp
-def normalised_black(x: Array, s: Array) -> Array:
+def _black(x: Array, s: Array) -> Array:
     x, s = jnp.broadcast_arrays(x, s)
     # The price underflows long before x/s reaches this limit.
-    return jnp.where(x > -50 * s - s * s, jnp.exp(_log_price(x, s)), 0.0)
-
-
-@normalised_black.defjvp
-@lenient
-def _normalised_black_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
-    (x, s), (dx, ds) = primals, tangents
-    price = normalised_black(x, s)
-    return price, _slope_in_x(x, s, price) * dx + normalised_vega(x, s) * ds
-
-
-def quick_black(x: Array, s: Array) -> Array:
-    """`normalised_black` by the textbook formula, whose relative error is rounding divided by s."""
-    side = np.array([1.0, -1.0]).reshape(2, *(1,) * jnp.ndim(x))
-    first, second = jnp.exp(side * x / 2) * erfc(-(x / s + side * s / 2) / math.sqrt(2))
-    return (first - second) / 2
+    return jnp.where(x <= -50 * s - s * s, 0.0, jnp.exp(_log_price(x, s)))
 
 
 def normalised_vega(x: Array, s: Array) -> Array:
     return jnp.exp(_log_vega(x, s))
 
 
-@jax.custom_jvp
-def total_deviation(x: Array, price: Array) -> Array:
-    """The s that gives `price`, which must lie strictly inside its bounds."""
+def _deviation(x: Array, price: Array) -> Array:
     x, price = jnp.broadcast_arrays(x, price)
     target = jnp.log(price)
     log_share = jnp.minimum(target - x / 2, -precision().eps / 4)
@@ -93,41 +73,42 @@ def total_deviation(x: Array, price: Array) -> Array:
     start = jnp.where(high, d + root, -2 * x / jnp.maximum(d + root, precision().tiny))
     start = jnp.maximum(start, jnp.exp(log_share + _LOG_ROOT_TWO_PI))
 
-    @jax.jit
-    def halley(state: tuple[Array, Array, int]) -> tuple[Array, Array, int]:
+    def halley(_: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
         """One step on log price against log s."""
-        s, last, count = state
+        s, last = state
         log_price = _log_price(x, s)
         slope = s * jnp.exp(_log_vega(x, s) - log_price)
         newton = (target - log_price) / slope
         bend = 1 + (x / s) ** 2 - (s / 2) ** 2 - slope
         step = jnp.clip(newton / jnp.clip(1 + newton * bend / 2, 0.3, 3.0), -1.0, 1.0)
         # An element that is done stays as it is, whatever its neighbours need.
-        step = jnp.where(unfinished(last) & jnp.isfinite(step), step, 0.0)
-        return s * jnp.exp(step), step, count + 1
+        unfinished = jnp.abs(last) > precision().eps ** (1 / 3) / 8
+        step = jnp.where(unfinished & jnp.isfinite(step), step, 0.0)
+        return s * jnp.exp(step), step
 
-    def unfinished(step: Array) -> Array:
-        return jnp.abs(step) > precision().eps ** (1 / 3) / 8
-
-    def until_done(state: tuple[Array, Array, int]) -> Array:
-        return lax.while_loop(lambda s: jnp.any(unfinished(s[1])) & (s[2] < _MOST_STEPS), halley, state)[0]
-
-    # A GPU would ask the host after every step whether to go on.
-    return by_platform(
-        (start, jnp.ones_like(start), 0),
-        cpu=until_done,
-        default=lambda state: lax.fori_loop(0, _MOST_STEPS, lambda _, state: halley(state), state, unroll=4)[
-            0
-        ],
-    )
+    # With a test for the end, a GPU would ask the host after every step.
+    return lax.fori_loop(0, _MOST_STEPS, halley, (start, jnp.ones_like(start)), unroll=4)[0]
 
 
-@total_deviation.defjvp
-@lenient
-def _total_deviation_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
-    (x, price), (dx, d_price) = primals, tangents
-    s = total_deviation(x, price)
-    return s, (d_price - _slope_in_x(x, s, price) * dx) / jnp.maximum(normalised_vega(x, s), precision().tiny)
+def _per_vega(x: Array, s: Array) -> Array:
+    return 1 / jnp.maximum(normalised_vega(x, s), precision().tiny)
+
+
+_BLACK = elementwise("black", _black, 2, float)
+_BLACK.slopes[0] = lambda dx, price, x, s: _slope_in_x(x, s, price) * dx
+_BLACK.slopes[1] = lambda ds, price, x, s: normalised_vega(x, s) * ds
+_DEVIATION = elementwise("deviation", _deviation, 2, float)
+_DEVIATION.slopes[0] = lambda dx, s, x, price: -_slope_in_x(x, s, price) * _per_vega(x, s) * dx
+_DEVIATION.slopes[1] = lambda d_price, s, x, price: _per_vega(x, s) * d_price
+
+
+def normalised_black(x: Array, s: Array) -> Array:
+    return _BLACK(*jnp.broadcast_arrays(x, s))
+
+
+def total_deviation(x: Array, price: Array) -> Array:
+    """The s that gives `price`, which must lie strictly inside its bounds."""
+    return _DEVIATION(*jnp.broadcast_arrays(x, price))
 
 
 def distance(log_strike: Array) -> Array:

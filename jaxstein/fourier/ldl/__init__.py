@@ -1,1 +1,0 @@
-"""One LDLᵀ factorisation of M, in a form for a CPU and one for a GPU."""

@@ -1,0 +1,56 @@
+// Complex numbers whose parts are `Real`. The including file defines that, and its elementary functions.
+#pragma once
+
+namespace {
+
+struct Complex {
+  Real re, im;
+};
+
+INLINE Complex operator+(Complex x, Complex y) { return {x.re + y.re, x.im + y.im}; }
+INLINE Complex operator-(Complex x, Complex y) { return {x.re - y.re, x.im - y.im}; }
+INLINE Complex operator-(Complex x) { return {-x.re, -x.im}; }
+INLINE Complex operator*(Complex x, Complex y) {
+  return {x.re * y.re - x.im * y.im, x.re * y.im + x.im * y.re};
+}
+INLINE Complex operator+(Complex x, double y) { return {x.re + y, x.im}; }
+INLINE Complex operator*(Complex x, double y) { return {x.re * y, x.im * y}; }
+INLINE void operator+=(Complex& x, Complex y) { x = x + y; }
+
+// sum += xy, in four fused operations.
+INLINE void add_product(Complex& sum, Complex x, Complex y) {
+  sum = {sum.re + x.re * y.re - x.im * y.im, sum.im + x.re * y.im + x.im * y.re};
+}
+
+INLINE Real squared_modulus(Complex z) { return z.re * z.re + z.im * z.im; }
+
+INLINE Complex reciprocal(Complex z) {
+  Real scale = 1 / squared_modulus(z);
+  return {z.re * scale, -z.im * scale};
+}
+
+// The principal log(1 + z), with full relative accuracy near zero.
+INLINE Complex log1p(Complex z) {
+  return {log(squared_modulus(z + 1), z.re * (2 + z.re) + z.im * z.im) / 2, atan2(z.im, 1 + z.re)};
+}
+
+// exp(i·angle)
+INLINE Complex cis(Real angle) {
+  Complex z;
+  sincos(angle, &z.im, &z.re);
+  return z;
+}
+
+// Σ xy, in four sums that do not wait for each other.
+INLINE Complex dot(const Complex* x, const Complex* y, int count) {
+  Real re_re = {}, im_im = {}, re_im = {}, im_re = {};
+  for (int k = 0; k < count; k++) {
+    re_re += x[k].re * y[k].re;
+    im_im += x[k].im * y[k].im;
+    re_im += x[k].re * y[k].im;
+    im_re += x[k].im * y[k].re;
+  }
+  return {re_re - im_im, re_im + im_re};
+}
+
+}  // namespace

@@ -1,0 +1,255 @@
+// The fractional kernel on Legendre polynomials, and its slopes. operators/projection.py and resolvent.py
+// explain it.
+#pragma once
+
+#include "dual.h"
+#include "routines.h"
+
+namespace {
+
+using namespace jaxstein;
+
+// to[j] = Σᵢ weights[i]·table[i, j]
+INLINE void combine(const double* weights, int64_t rows, const double* table, int64_t columns, double* to) {
+  constexpr int WIDTH = 4;
+  int64_t at = 0;
+  for (; at + WIDTH * LANES <= columns; at += WIDTH * LANES) {
+    Real sums[WIDTH] = {};
+    for (int64_t i = 0; i < rows; i++)
+      for (int v = 0; v < WIDTH; v++)
+        sums[v] += load(table + i * columns + at + v * LANES, LANES) * weights[i];
+    for (int v = 0; v < WIDTH; v++) store(sums[v], to + at + v * LANES, LANES);
+  }
+  for (; at < columns; at++) {
+    to[at] = 0;
+    for (int64_t i = 0; i < rows; i++) to[at] += table[i * columns + at] * weights[i];
+  }
+}
+
+template <int D>
+class Fractional {
+  using Number = Dual<D>;
+  using Array = Duals<D>;
+
+ public:
+  static int64_t spare_size(const FractionalTables& t) {
+    return 5 * t.n * t.n + 2 + t.times + 2 * t.n + 2 * t.terms;
+  }
+
+  // `memory` has 1 + D rows, each with room for the results and then for `spare_size` numbers.
+  Fractional(const FractionalTables& tables, double* memory, int64_t stride)
+      : t(tables),
+        n(t.n),
+        at(t),
+        out{memory, stride},
+        k(out + at.end),
+        c(k + n * n),
+        plain(c + (n * n + 1)),
+        spare(plain + (2 * n * n + 1)) {}
+
+  void project(const double* given, bool same_alpha) {
+    const Number maturity = variable(given[1], 1), reversion = variable(given[2], 2);
+    alpha = variable(given[0] + 0.5, 0);
+    if (!same_alpha) sum_series();
+    undamped();
+    const Number log_maturity = log(maturity), power = exp(alpha * log_maturity), scale = power * c[n * n];
+    const Number x = (reversion * power * -1 - WEAK) * (1 / (STRONG - WEAK));
+    const Number ramp = x.part[0][0] < 0 ? Number(0.0) : x.part[0][0] > 1 ? Number(1.0) : x;
+    const Number share = ramp * ramp * ramp * ((ramp * 6 - 15.0) * ramp + 10.0), kappa = reversion * share;
+    if (t.times > 0 && kappa.part[0][0] < 0) damp(kappa * power);
+
+    out.put(at.scales, scale);
+    out.put(at.scales + 1, scale * scale);
+    out.put(at.kappa, kappa);
+    for (int i = 0; i < 4; i++) out.put(at.corner + i, k[i / 2 * n + i % 2]);
+    put_matrices();
+    put_levels(scale, scale * exp(log_maturity * 0.5));
+    put_samples(power, kappa, share);
+  }
+
+ private:
+  static constexpr double WEAK = 8, STRONG = 14, RADIUS = 0.55;
+  static constexpr int MOST_CONTOUR = FractionalTables::MOST_CONTOUR;
+
+  const FractionalTables& t;
+  const int64_t n;
+  const FractionalLayout at;
+  const Array out, k, c, plain, spare;  // 1/Γ(α) follows c, and `plain` keeps all three from row to row
+  Number alpha, squared_norm, step_variance;
+
+  static Number variable(double value, int direction) {
+    Number x(value);
+    if (direction < D) x.part[(1 + direction) % (1 + D)] = splat(1);
+    return x;
+  }
+
+  void sum_series() {
+    const Number x = (alpha - 1.0) * (1 / RADIUS);
+    Number before = x, now = 1.0;
+    for (int64_t term = 0; term < t.terms; term++) {
+      spare.put(term, now);
+      const Number next = x * now * 2 - before;
+      before = now, now = next;
+    }
+    for (int d = 0; d <= D; d++)
+      combine(spare.data + d * k.stride, d < 2 ? t.terms : 0, t.series, 2 * n * n + 1,
+              plain.data + d * k.stride);
+  }
+
+  void undamped() {
+    for (int d = 0; d <= D; d++)
+      __builtin_memcpy(k.data + d * k.stride, plain.data + d * k.stride, 8 * (2 * n * n + 1));
+    squared_norm = Number(1.0) / (alpha * (alpha * 4 - 2.0));
+    step_variance = Number(1.0) / ((alpha * 2 + 1.0) * (alpha + 1.0) * (alpha + 1.0));
+  }
+
+  // 2 Re z and |z|² for z = (iω)^−α, each over |1 − κz|², with 2κ|z|² less in the first.
+  struct Symbol {
+    Number real, squared, kept;
+  };
+
+  static Symbol damped_symbol(const Number& modulus, const Number& cosine, const Number& kappa) {
+    const Number real = modulus * cosine * 2, squared = modulus * modulus;
+    const Number kept = Number(1.0) / (Number(1.0) - kappa * (real - kappa * squared));
+    return {(real - kappa * squared * 2) * kept, squared * kept, kept};
+  }
+
+  Number cosine_of_symbol() const {
+    Number sine, cosine;
+    sincos(alpha * (PI / 2), &sine, &cosine);
+    return cosine;
+  }
+
+  // c = factor·c + sign·kkᵀ
+  void add_square(const Number& factor, double sign) {
+    const Array transposed = spare;
+    for (int64_t i = 0; i < n * n; i++) transposed.put(i, k[i % n * n + i / n]);
+    for (int64_t i = 0; i < n; i++)
+      for (int64_t j = 0; j < n; j += LANES) {
+        Number sum;
+        for (int64_t m = 0; m < n; m++) sum += k[i * n + m] * transposed.get(m * n + j, n - j);
+        c.put(i * n + j, c.get(i * n + j, n - j) * factor + sum * sign, n - j);
+      }
+  }
+
+  // E(α, α) and E(α, α + 1) at x, by the inverse Laplace transform on a contour where z^α = re + i·im.
+  void mittag_leffler(const Number* re, const Number* im, const Number& x, Number* values) const {
+    values[0] = values[1] = Number();
+    for (int64_t j = 0; j < t.contour_nodes; j++) {
+      const Number gap = re[j] - x, over = Number(1.0) / (gap * gap + im[j] * im[j]);
+      for (int which = 0; which < 2; which++) {
+        const double* weight = t.contour + 2 * ((1 + which) * t.contour_nodes + j);
+        values[which] += (gap * weight[0] + im[j] * weight[1]) * over;
+      }
+    }
+  }
+
+  void damp(const Number& strength) {
+    Number re[MOST_CONTOUR], im[MOST_CONTOUR], at_zero[2], values[2];
+    for (int64_t j = 0; j < t.contour_nodes; j++) {
+      const Number modulus = exp(alpha * t.contour[2 * j]);
+      sincos(alpha * t.contour[2 * j + 1], im + j, re + j);
+      re[j] = re[j] * modulus, im[j] = im[j] * modulus;
+    }
+    mittag_leffler(re, im, Number(), at_zero);
+    const Number over_first = Number(1.0) / at_zero[0], over_second = Number(1.0) / (at_zero[1] * alpha);
+
+    const Array step = spare + n * n, at_gauss = step + t.times;
+    const double *log_t = t.grid, *weights = t.grid + t.times;
+    Number change;
+    for (int64_t i = 0; i < t.times; i += LANES) {
+      const Real log_time = load(log_t + i, t.times - i), time = exp(log_time);
+      const Number power = exp(alpha * log_time), kernel = power * (1 / time);
+      mittag_leffler(re, im, strength * power, values);
+      step.put(i, power * values[1] * over_second, t.times - i);
+      const Number ratio = values[0] * over_first;
+      change +=
+          kernel * kernel * (ratio * ratio - 1.0) * ((1 - time) * load_or_zero(weights + i, t.times - i));
+    }
+    squared_norm += total(change);
+
+    add_square(Number(1.0), -1);
+    for (int d = 0; d <= D; d++) {
+      combine(step.data + d * k.stride, t.times, t.to_gauss, 2 * n, at_gauss.data + d * k.stride);
+      combine(at_gauss.data + d * k.stride, 2 * n, t.overlaps, n * n, k.data + d * k.stride);
+    }
+    add_square(damped_symbol(exp(alpha * -log(splat(2.0 * double(n)))), cosine_of_symbol(), strength).kept,
+               1);
+
+    Number spread;
+    for (int64_t i = 0; i < t.times; i += LANES) {
+      const Number gap = step.get(i, t.times - i) - k[0];
+      spread += gap * gap * load_or_zero(weights + i, t.times - i);
+    }
+    step_variance = total(spread);
+  }
+
+  void put_matrices() {
+    for (int d = 0; d <= D; d++) {
+      const double* from = k.data + d * k.stride;
+      double* to = out.data + d * k.stride + at.matrices;
+      for (int64_t i = 0; i < n; i++)
+        for (int64_t j = 0; j < n; j++) to[i * n + j] = from[i * n + j] + from[j * n + i];
+      for (int64_t i = n * n; i < 2 * n * n; i++) to[i] = from[i];
+    }
+  }
+
+  // The first column of k holds the coordinates of the step response.
+  void put_levels(const Number& scale, const Number& step_scale) {
+    for (int64_t i = 0; i < n; i++) out.put(at.step + i, k[i * n] * step_scale);
+    const Array s = out + at.matrices;
+    for (int64_t level = 0; level < t.level_count; level++) {
+      const int64_t size = t.levels[level];
+      Number of_s, of_c, squares, energy;
+      for (int64_t i = 0; i < size; i++) {
+        of_s += s[i * n + i], of_c += c[i * n + i];
+        if (i > 0) energy += k[i * n] * k[i * n];
+        for (int64_t j = 0; j < size; j += LANES) {
+          const Number entries = s.get(i * n + j, size - j);
+          squares += entries * entries;
+        }
+      }
+      out.put(at.traces + level, of_s * scale);
+      out.put(at.traces + t.level_count + level, (squared_norm - of_c) * scale * scale);
+      out.put(at.traces + 2 * t.level_count + level, (squared_norm * 2 - total(squares)) * scale * scale);
+      out.put(at.lost + level, (step_variance - energy) * step_scale * step_scale);
+    }
+    Number gain;
+    if (t.level_count == 2) {
+      gain = Number(1.0) / (exp(alpha * (3 * log(splat(double(n) / double(t.levels[0]))))) - 1.0);
+      out.put(at.weights, gain * -1);
+    }
+    out.put(at.weights + t.level_count - 1, gain + 1.0);
+  }
+
+  // The rows of the samples are log ωT, and the counts with none of the share and with all of it.
+  void put_samples(const Number& power, const Number& kappa, const Number& share) {
+    const int64_t count = t.samples * t.level_count;
+    const Number cosine = cosine_of_symbol();
+    for (int64_t i = 0; i < count; i += LANES) {
+      const auto row = [&](int64_t number) { return load(t.sampling + number * count + i, count - i); };
+      const Symbol symbol = damped_symbol(power * exp(alpha * -row(0)), cosine, kappa);
+      out.put(at.symbols + i, symbol.real, count - i);
+      out.put(at.symbols + count + i, symbol.squared, count - i);
+      out.put(at.symbols + 2 * count + i, share * (row(2) - row(1)) + row(1), count - i);
+    }
+  }
+};
+
+template <int D>
+const double* project_with(const FractionalTables& tables, const double* given, bool same_alpha,
+                           double* slopes, Allocate allocate) {
+  const int64_t size = FractionalLayout(tables).end, stride = size + Fractional<D>::spare_size(tables);
+  double* memory = static_cast<double*>(allocate((1 + D) * stride * 8));
+  Fractional<D>(tables, memory, stride).project(given, same_alpha);
+  for (int d = 0; d < D; d++)
+    for (int64_t i = 0; i < size; i++) slopes[d * size + i] = memory[(1 + d) * stride + i];
+  return memory;
+}
+
+const double* fractional(const FractionalTables& tables, const double* given, bool same_alpha, double* slopes,
+                         Allocate allocate) {
+  return (slopes ? project_with<3> : project_with<0>)(tables, given, same_alpha, slopes, allocate);
+}
+
+}  // namespace

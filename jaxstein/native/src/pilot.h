@@ -1,0 +1,159 @@
+// The outline of log ξ from two modes. pricing/inversion/pilot.py explains each step and each constant.
+#pragma once
+
+#include "arrays.h"
+#include "routines.h"
+
+namespace {
+
+using namespace jaxstein;
+
+void gaussian(const Operators&, const GaussianArrays&, int64_t first, int64_t last, Allocate);
+
+constexpr int RUNGS = 13, PILOT_NODES = RUNGS + 3;
+constexpr double FIRST_RUNG = 0.2, LOG_RUNG_RATIO = 0.7097660992846865;  // up to 1000
+
+// Both keep a NaN in either.
+INLINE double smaller(double x, double y) { return x < y || x != x ? x : y; }
+INLINE double larger(double x, double y) { return x > y || x != x ? x : y; }
+INLINE double root(double x) { return __builtin_sqrt(x); }
+
+struct Square {
+  double m00, m01, m10, m11;
+
+  double trace() const { return m00 + m11; }
+  Square transposed() const { return {m00, m10, m01, m11}; }
+  Square operator*(const Square& y) const {
+    return {m00 * y.m00 + m01 * y.m10, m00 * y.m01 + m01 * y.m11, m10 * y.m00 + m11 * y.m10,
+            m10 * y.m01 + m11 * y.m11};
+  }
+};
+
+struct TwoModes {
+  Square k, c, covariance;
+  double g, h, lost_norm, lost_energy, kappa, nu, rho, decay, epsilon;
+};
+
+INLINE TwoModes two_modes(const PilotArrays& given) {
+  const auto square = [](const double* x, double scale) {
+    return Square{x[0] * scale, x[1] * scale, x[2] * scale, x[3] * scale};
+  };
+  const double* numbers = given.numbers;
+  return {square(given.corner, given.scales[0]),
+          square(given.matrices + 4, given.scales[1]),
+          square(given.covariance, numbers[1] * numbers[1]),
+          given.curve[0],
+          given.curve[1],
+          given.traces[1],
+          *given.lost_energy,
+          numbers[0],
+          numbers[1],
+          numbers[2],
+          numbers[3],
+          numbers[4]};
+}
+
+// Where the values on the rungs first reach one.
+INLINE double first_passage(const double* values) {
+  int after = 1;
+  while (after < RUNGS - 1 && !(values[after] >= 1 || values[0] >= 1)) after++;
+  const auto height = [&](int rung) { return log(splat(values[rung] > 1e-30 ? values[rung] : 1e-30))[0]; };
+  const double upper = height(after), power = larger((upper - height(after - 1)) / LOG_RUNG_RATIO, 0.25);
+  return FIRST_RUNG * exp(splat(after * LOG_RUNG_RATIO - smaller(larger(upper / power, -10), 10)))[0];
+}
+
+// Moves a negative κ into the kernel and the curve, and fills the table of the one level.
+INLINE void fold_reversion(TwoModes& m, const PilotArrays& given, double* table) {
+  const int samples = given.samples;
+  const double reversion = smaller(m.kappa, 0);
+  const Square shifted = {1 - reversion * m.k.m00, -reversion * m.k.m01, -reversion * m.k.m10,
+                          1 - reversion * m.k.m11};
+  const double over = 1 / (shifted.m00 * shifted.m11 - shifted.m01 * shifted.m10);
+  const Square resolvent = {shifted.m11 * over, -shifted.m01 * over, -shifted.m10 * over, shifted.m00 * over};
+  double energy = 0, kept_energy = 0;
+  for (int i = 0; i < samples; i++) {
+    const double real = given.real_symbol[i], squared = given.squared_symbol[i], count = given.counts[i];
+    const double kept = 1 / (1 - reversion * (real - reversion * squared));
+    table[FIRST_SAMPLE + i] = (real - 2 * reversion * squared) * kept;
+    table[FIRST_SAMPLE + samples + i] = squared * kept;
+    table[FIRST_SAMPLE + 2 * samples + i] = count;
+    energy += count * squared, kept_energy += count * squared * kept;
+    if (i == 0) m.lost_energy *= kept;
+  }
+  m.lost_norm *= kept_energy / (energy + 0x1p-1022);
+  m.kappa -= reversion;
+  m.k = resolvent * m.k;
+  m.c = resolvent * m.c * resolvent.transposed();
+  m.covariance = resolvent * m.covariance * resolvent.transposed();
+  const Square curve = resolvent * Square{m.g, 0, m.h, 0};
+  m.g = curve.m00, m.h = curve.m10;
+}
+
+// log ξ(½ + iy) at y = 0 and on the rungs, as pairs of doubles. It is made to vanish at u = 0 and u = 1.
+INLINE void two_mode_transform(const TwoModes& m, double* table, int samples, const double* y, double* values,
+                               Allocate allocate) {
+  const double off = m.k.m01 + m.k.m10;
+  const Square s = {2 * m.k.m00, off, off, 2 * m.k.m11}, squares[] = {s, m.c, m.covariance};
+  table[WEIGHT] = 1;
+  table[TRACE_OF_S] = s.trace();
+  table[TRACE_OF_C] = m.lost_norm;
+  table[TRACE_OF_SQUARE] = 2 * (m.c.trace() + m.lost_norm) - (s * s).trace();
+  table[LOST_ENERGY] = m.lost_energy;
+
+  double coefficients[FIRST_FACTOR + 3][2 * PILOT_NODES], matrices[3 * 4], finest[PILOT_NODES];
+  __builtin_memcpy(matrices, squares, sizeof matrices);
+  for (int at = 0; at < PILOT_NODES; at += LANES) {
+    Complex u = {splat(0.5), load(y + at, LANES)};
+    if (at + LANES == PILOT_NODES) u.re[LANES - 2] = 0, u.re[LANES - 1] = 1;
+    const Complex a = (u * u - u) * 0.5, b = u * (m.rho * m.nu) + m.kappa;
+    const Complex c =
+        (b * 2 + -m.kappa) * m.kappa + (u * u * ((m.rho - 1) * (m.rho + 1)) + u) * (m.nu * m.nu);
+    const Complex rows[] = {a, b, c, -b, c, a * -2};
+    for (int row = 0; row < FIRST_FACTOR + 3; row++) store(rows[row], coefficients[row] + 2 * at, LANES);
+  }
+  const int64_t size = 2;
+  const double curve[] = {m.g, m.h};
+  gaussian({2, 3, 1, samples, &size, matrices, curve, table},
+           {PILOT_NODES, &coefficients[0][0], values, finest, nullptr, nullptr, nullptr}, 0, PILOT_NODES,
+           allocate);
+  const double at_zero = finest[PILOT_NODES - 2], at_one = finest[PILOT_NODES - 1];
+  for (int i = 0; i <= RUNGS; i++) {
+    values[2 * i] -= (at_zero + at_one) / 2;
+    values[2 * i + 1] -= y[i] * (at_one - at_zero);
+  }
+}
+
+void pilot(const PilotArrays& given, double* outline, Allocate allocate) {
+  TwoModes m = two_modes(given);
+  double table[FIRST_SAMPLE + 3 * PilotArrays::MOST_SAMPLES], y[PILOT_NODES] = {}, values[2 * PILOT_NODES];
+  fold_reversion(m, given, table);
+
+  const double growth = exp(splat(smaller(2 * m.kappa * m.k.m00, 30)))[0], tiny = m.epsilon * m.epsilon;
+  const double from_curve = m.g * m.g + m.h * m.h + m.lost_energy + m.covariance.trace();
+  const double plain = larger(from_curve + m.nu * m.nu * (m.c.trace() + m.lost_norm), tiny);
+  const double guess = smaller(growth * plain, larger(plain, 10)), unit = 1 / root(guess);
+  const double ratio = exp(splat(LOG_RUNG_RATIO))[0];
+  for (int i = 1; i <= RUNGS; i++) y[i] = i == 1 ? FIRST_RUNG * unit : y[i - 1] * ratio;
+  two_mode_transform(m, table, given.samples, y, values, allocate);
+
+  const auto rate = [&](int i, int part) { return -2 * values[2 * i + part] / (y[i] * y[i] + 0.25); };
+  double variance = rate(guess > root(m.epsilon) ? 0 : 1, 0), bend[RUNGS], fall[RUNGS];
+  variance = variance > tiny ? variance : guess;
+  for (int i = 1; i <= RUNGS; i++) {
+    const double re = rate(i, 0) / variance - 1, im = rate(i, 1) / variance;
+    bend[i - 1] = (re * re + im * im) / (0.3 * 0.3);
+    fall[i - 1] = (values[0] - values[2 * i]) / m.decay;
+  }
+  double bent = first_passage(bend) * unit;
+  if (growth > 10) {
+    variance = larger(variance, smaller(guess, 4));
+    bent = smaller(bent, 1 / root(smaller(variance, 4)));
+  }
+  const double gaussian_cutoff = root(2 * m.decay / variance);
+  outline[0] = variance;
+  outline[1] = smaller(larger(0.8 * bent, gaussian_cutoff / 100), gaussian_cutoff / 2);
+  outline[2] = first_passage(fall) * unit;
+  outline[3] = gaussian_cutoff;
+}
+
+}  // namespace
