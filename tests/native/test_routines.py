@@ -1,0 +1,237 @@
+"""Each routine against NumPy or SciPy, in each form. The sizes fill no whole number of vectors."""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy import integrate, special
+
+import jaxstein as js
+from jaxstein.native.black import normalised_black, total_deviation
+from jaxstein.native.definite import solve_definite
+from jaxstein.native.exponential import complex_exp
+from jaxstein.native.fourier_sum import fourier_sum, midpoints, uneven_sum
+from jaxstein.native.gaussian import Levels, log_gaussian
+from jaxstein.native.interpolation import chebyshev_nodes, interpolate
+from jaxstein.operators.projection import project_kernel
+from jaxstein.pricing.inversion.pilot import pilot
+from tests.helpers import INDEX, ravelled
+
+pytestmark = pytest.mark.usefixtures("usual_promotion")
+close = np.testing.assert_allclose
+
+
+def normal(random, *shape):
+    return random.normal(size=shape) + 1j * random.normal(size=shape)
+
+
+def gaussian_operands(random, sizes, terms, nodes):
+    n, count = sizes[-1], len(sizes)
+    roots = random.normal(size=(terms, n, n)) / n
+    symbols = np.geomspace(1e-4, 0.1, 3)[:, None] * random.uniform(0.5, 1, (2, 3, count))
+    table = random.normal(size=count), random.normal(size=(3, count)), random.normal(size=count)
+    coefficients = normal(random, 3 + terms, nodes)
+    # The arguments of the pivots then add up to several half turns.
+    coefficients[3:] = np.abs(coefficients[3:].real) + 30j * coefficients[3:].imag
+    levels = Levels(*table, *symbols, random.uniform(1, 9, (3, count)))
+    return levels, roots @ roots.mT, random.normal(size=n), np.eye(3 + terms), coefficients
+
+
+def dense_gaussian(sizes, levels, matrices, curve, table, powers):
+    """The eigenvalues of M have positive real parts too, so their principal logarithms are continuous."""
+    a, b, c, *factors = table @ powers
+    whole, total = np.eye(len(curve)) + np.einsum("kx,kij->xij", factors, matrices), 0
+    for level, n in enumerate(sizes):
+        weight, traces, lost, s, q, counts = (part[..., level, None] for part in levels)
+        block, x = whole[:, :n, :n], b * s - c * q
+        log_det = (
+            np.log(np.linalg.eigvals(block)).sum(1) + b * traces[0] + c * traces[1] - b * b * traces[2] / 2
+        )
+        log_det += np.sum(counts * (np.log(1 - x) + x + (b * s) ** 2 / 2), axis=0)
+        total += weight * (a * (np.linalg.inv(block) @ curve[:n] @ curve[:n] + lost) - log_det / 2)
+    return total
+
+
+@pytest.mark.parametrize(("sizes", "terms", "nodes"), [((1,), 1, 1), ((3, 5), 3, 11), ((12, 16), 2, 70)])
+def test_the_gaussian_integral_and_its_slope_match_a_dense_factorisation(form, sizes, terms, nodes):
+    random = np.random.default_rng(nodes)
+    operands, direction = (gaussian_operands(random, sizes, terms, nodes) for _ in range(2))
+
+    def value_and_slope(operands, direction):
+        return jax.jvp(lambda *x: log_gaussian(sizes, *x)[0], operands, direction)
+
+    def moved(step):
+        return dense_gaussian(sizes, *jax.tree.map(lambda x, d: x + step * d, operands, direction))
+
+    value, slope = form(value_and_slope)(operands, direction)
+    close(value, moved(0.0), rtol=1e-11)
+    close(slope, (8 * (moved(1e-5) - moved(-1e-5)) - moved(2e-5) + moved(-2e-5)) / 12e-5, rtol=1e-7)
+
+
+def test_the_gaussian_integral_keeps_its_digits_near_the_identity_and_passes_nan(form):
+    a, eigenvalues = np.array([1e-14, 1e-9 + 1e-9j, np.nan, 1e60j, -0.49]), np.array([1.0, 2.0, 0.5])
+
+    def integral(a):
+        table, levels = jnp.array([[0.0], [0.0], [0.0], [1.0]]), Levels.without_samples(jnp.ones(1))
+        return log_gaussian((3,), levels, np.diag(eigenvalues)[None], np.zeros(3), table, a[None])[0]
+
+    close(form(integral)(a), -special.log1p(a[:, None] * eigenvalues).sum(1) / 2, rtol=1e-14)
+
+
+def linear_map_matches(form, apply, matrix_of, vectors, *others):
+    """`matrix_of(*others)` acts on real parts followed by imaginary ones. Rows share `others`; so does the transpose."""
+    matrix = matrix_of(*others)
+    images = form(jax.vmap(apply, (0, *[None] * len(others))))(vectors, *others)
+    expected = np.concatenate([vectors.real, vectors.imag], axis=1) @ matrix
+    close(images, expected, rtol=0, atol=1e-13 * np.abs(matrix).sum(0).max())
+    weights = np.cos(np.arange(matrix.shape[1]))
+    gradient = form(jax.grad(lambda vector: jnp.sum(apply(vector, *others) * weights).real))(vectors[0])
+    close(np.append(gradient.real, -gradient.imag), (matrix @ weights).real, rtol=0, atol=1e-11)
+
+
+@pytest.mark.parametrize(("count", "points", "vectors"), [(1, 1, 1), (7, 45, 35)])
+def test_interpolation_is_the_polynomial_through_the_nodes_and_their_mirror_images(
+    form, count, points, vectors
+):
+    random, nodes = np.random.default_rng(0), chebyshev_nodes(count)
+
+    def matrix_of(x):
+        vander = functools.partial(np.polynomial.chebyshev.chebvander, deg=2 * count - 1)
+        right, left = np.split((vander(x) @ np.linalg.inv(vander(np.append(nodes, -nodes)))).T, 2)
+        return np.concatenate([right + left, 1j * (right - left)])
+
+    x = np.append(nodes[-1], random.uniform(-1, 1, points - 1))
+    linear_map_matches(form, interpolate, matrix_of, normal(random, vectors, count), x)
+
+
+@pytest.mark.parametrize(("bands", "strikes", "vectors"), [((1,), 1, 1), ((512, 45, 45), 19, 35)])
+def test_the_fourier_sum_adds_its_bands_within_their_half_periods(form, bands, strikes, vectors):
+    random, x = np.random.default_rng(0), midpoints(*bands)[:, None]
+    terms, angles = normal(random, vectors, sum(bands)), random.uniform(-4, 4, (len(bands), strikes))
+
+    def matrix_of(angles):
+        angles = np.repeat(angles, bands, axis=0)
+        return np.concatenate([np.cos(x * angles), np.sin(x * angles)]) * np.tile(
+            np.abs(angles) < np.pi, (2, 1)
+        )
+
+    total = functools.partial(fourier_sum, bands=bands)
+    linear_map_matches(form, total, matrix_of, terms, angles)
+    slope = form(lambda angles: jax.jvp(functools.partial(total, terms[0]), (angles,), (angles,))[1])(angles)
+    gap = (matrix_of(angles * (1 + 1e-8)) - matrix_of(angles * (1 - 1e-8))) / 2e-8
+    close(slope, np.append(terms[0].real, terms[0].imag) @ gap, rtol=0, atol=1e-7 * sum(bands) ** 1.5)
+
+
+def test_the_uneven_sum_takes_any_points(form):
+    random = np.random.default_rng(0)
+
+    def matrix_of(x, angles):
+        return np.concatenate([np.cos(np.outer(x, angles)), np.sin(np.outer(x, angles))])
+
+    points = random.uniform(0, 30, 13), random.normal(size=11)
+    linear_map_matches(form, uneven_sum, matrix_of, normal(random, 7, 13), *points)
+
+
+def test_a_nan_spoils_only_what_depends_on_it(form):
+    vector, x = np.ones(5, complex), np.array([0.1, np.nan, 0.3])
+    for found in (
+        form(interpolate)(vector, x),
+        form(lambda terms, x: fourier_sum(terms, x[None], (5,)))(vector, x),
+        form(uneven_sum)(vector, np.arange(5.0), x),
+        form(complex_exp)(x + 1j),
+        form(complex_exp)(1j * x),
+        form(normalised_black)(-x, np.ones(3)),
+        form(normalised_black)(-np.ones(3), x),
+        form(total_deviation)(-x, np.full(3, 0.1)),
+        form(total_deviation)(np.zeros(3), x),
+    ):
+        assert np.isnan(found).tolist() == [False, True, False]
+
+
+def test_the_exponential_is_accurate_to_rounding_over_the_range_of_a_double(form):
+    random = np.random.default_rng(0)
+    z = random.uniform(-670, 709, 5001) + 1j * random.normal(size=5001) * 10 ** random.uniform(-9, 7, 5001)
+    close(form(complex_exp)(z), np.exp(z), rtol=1e-15)
+    assert form(complex_exp)(np.array([-800 + 1j, -np.inf, -1e9 + 1e300j])).tolist() == [0, 0, 0]
+
+
+def test_blacks_price_is_the_integral_of_its_vega(form):
+    x, s = (
+        grid.ravel() for grid in np.meshgrid([0, -1e-6, -0.01, -0.4, -2.5, -6], [1e-3, 0.05, 0.07, 0.9, 9])
+    )
+
+    def price(x, s):
+        # In units of the vega at s, which may be far below any tolerance.
+        exponent = lambda t: -((x / t) ** 2 + t * t / 4) / 2  # noqa: E731
+        ends = s * np.append(0, np.geomspace(1e-9, 1, 40))
+        pieces = zip(ends, ends[1:], strict=False)
+        area = sum(
+            integrate.quad(lambda t: np.exp(exponent(t) - exponent(s)), *p, epsabs=0)[0] for p in pieces
+        )
+        return area * np.exp(exponent(s)) / np.sqrt(2 * np.pi)
+
+    visible = x / s > -30
+    close(form(normalised_black)(x, s)[visible], list(map(price, x[visible], s[visible])), rtol=2e-12)
+
+
+def test_blacks_inverse_needs_no_more_than_its_fixed_steps(form):
+    random = np.random.default_rng(0)
+    x, s = -np.exp(random.uniform(-25, 4, 50_001)), np.exp(random.uniform(-14, 2, 50_001))
+    price = np.asarray(form(normalised_black)(x, s))
+    live = price > 1e-300
+    close(form(total_deviation)(x[live], price[live]), s[live], rtol=1e-10)
+
+
+@pytest.mark.parametrize(("n", "columns"), [(1, 1), (13, 1), (41, 41)])
+def test_a_definite_system_is_solved_and_an_indefinite_one_gives_nan(form, n, columns):
+    root, right = (np.random.default_rng(n).normal(size=(n, size)) for size in (n, columns))
+    matrices = (
+        root @ root.T + np.eye(n) + np.stack([np.zeros((n, n)), -1e3 * np.diag(np.arange(n) == n // 2)])
+    )
+    solved, refused = form(jax.vmap(solve_definite, (0, None)))(matrices, right)
+    close(solved, np.linalg.solve(matrices[0], right), rtol=0, atol=1e-12)
+    assert np.isnan(refused).all()
+
+
+class ByQuadrature(js.Fractional):
+    """A subclass is projected like any other kernel."""
+
+
+@pytest.mark.parametrize("levels", [(2,), (5, 7)])
+def test_the_fractional_kernels_projection_and_its_slopes_match_quadrature(form, levels):
+    def fields(kind, given):
+        own = project_kernel(kind(given[0]), given[1], levels, levels[-1])
+        matrices = own.matrices * own.scales[:, None, None]
+        return own.weights, own.corner * own.scales[0], matrices, own.traces, own.symbols
+
+    # The first two share H, and so some of the work.
+    given = np.array([[0.1, 0.5], [0.1, 3.0], [0.9, 0.01]])
+    ours, theirs = (
+        jax.vmap(lambda x, kind=kind: jax.jvp(functools.partial(fields, kind), (x,), (x,)))
+        for kind in (js.Fractional, ByQuadrature)
+    )
+    close(ravelled(form(ours)(given)), ravelled(jax.jit(theirs)(given)), rtol=1e-7, atol=1e-9)
+
+
+def test_strong_reversion_inside_the_kernel_gives_the_exponential_kernel_at_one_half(form):
+    def fields(kernel, reversion):
+        own = project_kernel(kernel, 1.0, (9, 13), 13, reversion)
+        return own.kappa, own.matrices[0] * own.scales[0], own.real_symbol[:6], own.squared_symbol[:6]
+
+    def both(reversion):
+        damped = jax.jvp(functools.partial(fields, js.Fractional(0.5)), (reversion,), (1.0,))
+        plain = jax.jvp(
+            lambda x: (x, *fields(js.Exponentials(jnp.ones(1), -x[None]), None)[1:]), (reversion,), (1.0,)
+        )
+        return damped, plain
+
+    close(*map(ravelled, form(both)(np.float64(-20))), rtol=0, atol=1e-6)
+
+
+def test_the_pilot_finds_the_variance_and_the_fall_of_a_gaussian_law(form):
+    model, maturity = INDEX.replace(nu=1e-9, kappa=0.0, curve=js.Drift(0.2, 0.0)), np.array([1e-4, 1.0, 9.0])
+    outline = form(jax.vmap(lambda maturity: pilot(model, maturity, 16, 20.0)))(maturity)
+    close(outline.variance, 0.04 * maturity, rtol=1e-7)
+    close(outline.fallen, np.sqrt(2 * 20 / (0.04 * maturity)), rtol=1e-7)
