@@ -25,6 +25,7 @@ from jaxstein.market.read import read_quotes
 from jaxstein.model.catalogue import CLOCKS, CURVES, JUMP_RATES, JUMPS, KERNELS
 from jaxstein.runtime.coordinator import CoordinatedPeers
 from jaxstein.runtime.executors import dask_client
+from jaxstein.runtime.native_library import kernel
 from jaxstein.runtime.peers import Peers
 from jaxstein.runtime.process import configure, keep_freed_memory
 from jaxstein.store.outputs import to_csv
@@ -216,11 +217,12 @@ def report_command(batch: Path, quote_date: str | None, out: Path | None) -> int
 @click.option("--surfaces", type=click.IntRange(1), help="How many to time.  [default: 1024, or 16 on a CPU]")
 @click.option("--float32", is_flag=True, help="Compute in single precision.")
 def check_device_command(surfaces: int | None, float32: bool) -> int:
-    """Check an accelerator's results against the CPU's, and time both. It compiles for a few minutes."""
+    """Check an accelerator's results against the CPU's, and time both. It compiles for a minute or more."""
     configure(float32)
     device, cpu = jax.local_devices()[0], jax.local_devices(backend="cpu")[-1]
     if device.platform == "cpu":
         say("warning: JAX sees no accelerator, so this only times the CPU")
+    say(f"the CPU runs {kernel().description}")
     found = compare(device, cpu, surfaces or (16 if device.platform == "cpu" else 1024))
     rows = [
         (work, f"{gap:.1e}", "yes" if gap <= tolerance else "NO", 1e3 * seconds, 1e3 * on_cpu)
