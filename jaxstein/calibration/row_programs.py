@@ -25,8 +25,10 @@ from jaxstein.runtime.devices import Machine
 from jaxstein.runtime.programs import Program, Task, compile_task, compile_within_memory, is_built_in
 from jaxstein.runtime.threads import side_by_side
 
-# Descents that a device advances together, if memory allows, and how many of them a CPU steps at once.
-_CPU_SEATS, _ACCELERATOR_SEATS, _CPU_BLOCK = 16, 1024, 2
+# Descents that a device advances together, if memory allows.
+_CPU_SEATS, _ACCELERATOR_SEATS = 16, 1024
+# A CPU steps this many seats at once and skips the empty ones, unless so few parameters cost less than a loop.
+_CPU_BLOCK, _FEW_PARAMETERS = 2, 10
 # A seat holds about this many matrices of the size of the curvature.
 _MATRICES_PER_SEAT = 16
 
@@ -90,7 +92,8 @@ class RowTasks:
 
     def step(self) -> Task:
         seats = functools.partial(self._each_device, self.seats)
-        block = min(_CPU_BLOCK, self.seats) if self.machine.on_cpu else self.seats
+        loops = self.machine.on_cpu and self.parameters > _FEW_PARAMETERS
+        block = min(_CPU_BLOCK, self.seats) if loops else self.seats
         arrays = *self._seats(), seats(dtype=np.int32), seats(self.measure.width)
         return Task(row_steps.step_seats, (self.job, self.state, self.measure, block), None, arrays)
 

@@ -24,7 +24,7 @@ _DEFAULT_MEMORY = 2**30
 # Of an accelerator's free memory. The rest allows for fragmentation.
 _DEVICE_SHARE = 0.8
 # A CPU loops over the filled blocks and tiles, so empty cells cost it little.
-_CPU_SHEET = Geometry(rows=36, width=80, block=12, tile=16)
+_CPU_SHEET = Geometry(rows=72, width=80, block=12, tile=8)
 # Each block costs about as much as a light row, and one that takes more than this falls out of a core's cache.
 _CPU_BLOCK_BYTES = 1_900_000
 _CPU_BLOCKS = 12, 6, 4, 2
