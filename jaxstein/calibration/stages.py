@@ -88,12 +88,13 @@ class Stages:
         self.is_coarse = _has_coarse_level(example) and not is_brief
         finer, self.factor = finer_pricer(example.pricer)
         share = machine._replace(memory=machine.memory / _STAGES)
+        seldom = share._replace(effort=share.effort.less)
         build = functools.partial(descender, search, robust=example.robust, machine=share)
         self.finish, coarse, self.check = side_by_side(
             lambda: build(example.pricer),
             lambda: build(COARSE, title="the scouts") if self.is_coarse else None,
             lambda: (
-                ErrorPricer(FINER_PRICES, search.start, finer, share, one_model=machine.on_cpu)
+                ErrorPricer(FINER_PRICES, search.start, finer, seldom, one_model=machine.on_cpu)
                 if resources.checked
                 else None
             ),

@@ -16,12 +16,17 @@ _QUICKLY = ("xla_cpu_use_fusion_emitters", False), ("xla_cpu_parallel_codegen_sp
 class Effort(enum.Enum):
     """How hard XLA's CPU compiler works. A release that lacks an option goes without it."""
 
-    # A sixth of the time to compile, and about six times the time to run. From JAX 0.12 on, half the time to compile.
+    # An eighth of the time to compile, and two to three times the time to run.
     LEAST = (*_QUICKLY, ("xla_backend_optimization_level", 0))
-    # Two fifths of the time to compile, and a fifth to a half more to run. From JAX 0.12 on it saves little.
+    # A third of the time to compile, and a fifth to a half more to run. From JAX 0.12 on it saves little.
     SOME = (*_QUICKLY, ("xla_backend_optimization_level", 1))
     # XLA leaves AVX-512's wider vectors unused, which costs up to a sixth of the speed.
     FULL = (("xla_cpu_prefer_vector_width", 512),)
+
+    @property
+    def less(self) -> "Effort":
+        """For a program that takes little of a job's time."""
+        return list(Effort)[max(list(Effort).index(self) - 1, 0)]
 
     @property
     def or_more(self) -> list["Effort"]:

@@ -23,6 +23,8 @@ def keep_freed_memory() -> None:
 def configure(float32: bool = False, cpu_devices: int = 1, local_devices: str | None = None) -> None:
     """Call it before any computation."""
     jax.config.update("jax_enable_x64", not float32)
+    # Only a profiler reads where in Python each operation came from.
+    jax.config.update("jax_traceback_in_locations_limit", 0)
     if cpu_devices > 1:
         jax.config.update("jax_num_cpu_devices", cpu_devices)
     if local_devices is not None:
