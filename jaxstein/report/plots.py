@@ -198,6 +198,9 @@ def history(fits: pd.DataFrame) -> Figure:
         ax.plot(x, values, ".-", color=MARKET, markersize=3, linewidth=0.4)
         ax.plot(x[~fits.converged], values[~fits.converged], "x", color=MODEL, label="not converged")
         ax.set_title("RMSE, bp" if name == "rmse_bp" else name)
+        # Placing even an empty label would lay out all ticks once more.
+        for axis in (ax.xaxis, ax.yaxis):
+            axis.set_label_coords(0, 0)
         if dated:
             ax.xaxis.set_major_formatter(ConciseDateFormatter(ax.xaxis.get_major_locator()))
     if not fits.converged.all():
