@@ -13,6 +13,7 @@ BENCHMARKS = {
     for function in (
         scaling.chunked,
         waits.history,
+        waits.history_before,
         waits.new_process,
         waits.compiling,
         waits.demo,

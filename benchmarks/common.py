@@ -80,11 +80,11 @@ def market(name: str) -> Path:
     return MARKET / name
 
 
-def peer() -> ModuleType:
-    """`benchmarks.fourier_pricer`, whose library `make benchmarks` installs and `make test` does not."""
-    if not importlib.util.find_spec("foureng"):
-        raise Skipped("it needs fourier-option-pricer: pip install -e '.[benchmarks]'")
-    return importlib.import_module("benchmarks.fourier_pricer")
+def peer(library: str = "foureng", side: str = "fourier_pricer") -> ModuleType:
+    """A module of the benchmarks, whose library `make benchmarks` installs and `make test` does not."""
+    if not importlib.util.find_spec(library):
+        raise Skipped(f"it needs {library}: pip install -e '.[benchmarks]'")
+    return importlib.import_module(f"benchmarks.{side}")
 
 
 def standard_surface() -> js.Surface:

@@ -13,12 +13,15 @@ import pandas as pd
 
 
 def heston_pricer(strike: np.ndarray, maturity: np.ndarray) -> Callable[[], list[np.ndarray]]:
-    """With a row of strikes for each maturity."""
+    """With a row of strikes for each maturity, on the smallest grid that is about as accurate as our default."""
     model = foureng.HestonParams(kappa=2.0, theta=0.05, nu=0.8, rho=-0.7, v0=0.025)
-    return lambda: [
-        foureng.price_strip("heston", "cos", row, foureng.ForwardSpec(1.0, 0.0, 0.0, time), model)
-        for row, time in zip(strike, maturity.ravel(), strict=True)
-    ]
+
+    def smile(strikes: np.ndarray, time: float) -> np.ndarray:
+        forward = foureng.ForwardSpec(1.0, 0.0, 0.0, time)
+        grid = foureng.cos_auto_grid(foureng.heston_cumulants(forward, model), 128, 8)
+        return foureng.price_strip("heston", "cos", strikes, forward, model, grid=grid)
+
+    return lambda: list(map(smile, strike, maturity.ravel()))
 
 
 def calibrate(maturity: Any, strike: Any, implied_vol: Any, jumps: bool) -> float:

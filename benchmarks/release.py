@@ -10,6 +10,7 @@ import subprocess
 import sys
 import tarfile
 import tempfile
+from collections.abc import Callable
 from pathlib import Path
 from types import ModuleType
 from typing import Any
@@ -20,7 +21,7 @@ import numpy as np
 import jaxstein as js
 from benchmarks.common import ROOT, SPX, Skipped, race, show, standard_surface
 
-RELEASE = "342d0a2"
+RELEASE = "e20ee3c"
 
 
 @functools.cache
@@ -43,14 +44,34 @@ def released() -> ModuleType:
     return importlib.import_module("released")
 
 
+def _on_leaves(package: Any, function: Callable[..., Any]) -> tuple[Any, tuple[Any, ...]]:
+    """`function(model, strike, maturity)` under `jit`, and its arguments for the standard surface."""
+    surface, (leaves, structure) = standard_surface(), jax.tree.flatten(_model(package))
+    program = jax.jit(lambda leaves, *terms: jax.tree.leaves(function(structure.unflatten(leaves), *terms)))
+    return program, jax.device_put((leaves, surface.strike / surface.forward, surface.maturity))
+
+
+def _model(package: Any) -> Any:
+    return package.rough_stein_stein(**js.parameters(SPX))
+
+
 def _works(package: Any) -> dict[str, Any]:
-    model = package.rough_stein_stein(**js.parameters(SPX))
-    surface = package.Surface(**standard_surface().arrays())
-    strike, jacobian = surface.strike / surface.forward, jax.jit(jax.jacfwd(package.price))
-    return {
-        "one price": lambda: package.price(model, 1.0, 1.0),
-        "480 prices": lambda: package.price(model, strike, surface.maturity),
-        "their Jacobian": lambda: jacobian(model, strike, surface.maturity),
+    model, surface = _model(package), package.Surface(**standard_surface().arrays())
+    strike, works = surface.strike / surface.forward, {}
+    functions = {
+        "480 prices under jit": package.price,
+        "their gradient": jax.grad(lambda *x: package.price(*x).sum()),
+        "their Jacobian": jax.jacfwd(package.price),
+    }
+    for name, function in functions.items():
+        program, arguments = _on_leaves(package, function)
+        works[name] = functools.partial(program, *arguments)
+        # An exported program never calls the native kernel.
+        alone = jax.jit(jax.export.export(program)(*arguments).call) if package is js else program
+        works[f"{name}, in JAX alone"] = functools.partial(alone, *arguments)
+    return works | {
+        "one price, directly": lambda: package.price(model, 1.0, 1.0),
+        "480 prices, directly": lambda: package.price(model, strike, surface.maturity),
         "calibration": lambda: package.calibrate(package.initial_model(surface), surface).model,
     }
 

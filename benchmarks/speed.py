@@ -18,18 +18,26 @@ def prices(out: Path) -> None:
     """The 480 prices of the standard surface, and their Jacobian."""
     surface = standard_surface()
     strike, maturity = surface.strike / surface.forward, surface.maturity
-    jacobian = jax.jit(jax.jacfwd(js.price))
+    jitted, jacobian = jax.jit(js.price), jax.jit(jax.jacfwd(js.price))
+    hestons = {
+        "Heston in numba": peer("numba", "numba_heston").heston_pricer(strike, maturity),
+        "fourier-option-pricer's Heston": peer().heston_pricer(strike, maturity),
+        "QuantLib's Heston": quantlib.pricer(quantlib.heston, strike, maturity),
+    }
     pade = partial(quantlib.rough_heston, 128, 256, ql.AnalyticRoughHestonEngine.Pade)
     works = {
         "jaxstein": lambda: js.price(SPX, strike, maturity),
+        "under jit": lambda: jitted(SPX, strike, maturity),
         "its Jacobian": lambda: jacobian(SPX, strike, maturity),
-        "fourier-option-pricer's Heston": peer().heston_pricer(strike, maturity),
-        "QuantLib's Heston": quantlib.pricer(quantlib.heston, strike, maturity),
+        **hestons,
         "QuantLib's rough Heston, Padé": quantlib.pricer(pade, strike, maturity),
     }
     times = race(*works.values(), rounds=40, budget=20.0)
+    converged = quantlib.pricer(quantlib.converged_heston, strike, maturity)().ravel()
+    errors = {name: np.max(np.abs(np.ravel(work()) - converged)) for name, work in hestons.items()}
+    errors["jaxstein"] = np.max(np.abs(works["jaxstein"]() - js.price(SPX, strike, maturity, **FINE)))
     show([
-        {"work": name, "ms": 1e3 * time, "times jaxstein": time / times[0]}
+        {"work": name, "ms": 1e3 * time, "times jaxstein": time / times[0], "worst price error": errors.get(name)}
         for name, time in zip(works, times, strict=True)
     ])  # fmt: skip
 

@@ -1,5 +1,6 @@
 """What a user waits for, compiling included: each figure is a whole process, from its start to its exit."""
 
+import itertools
 import tempfile
 from pathlib import Path
 from typing import Any
@@ -9,7 +10,7 @@ import pandas as pd
 
 from benchmarks import release
 from benchmarks.commands import timed
-from benchmarks.common import BP, CORES, market, peer, show
+from benchmarks.common import BP, CORES, ROOT, market, peer, show
 
 FREE_AND_KOU, CLOSE = ("--curve", "free", "--jumps", "kou"), ("--preset", "close")
 IMPORTS = "-c", "import jax, optax, pandas"
@@ -35,11 +36,14 @@ print(time.perf_counter() - start, file=open({file!r}, "w"))
 """
 
 
-def _calibrate(folder: str, name: str, flags: tuple[str, ...] = FREE_AND_KOU) -> dict[str, Any]:
+def _calibrate(
+    folder: str, name: str, flags: tuple[str, ...] = FREE_AND_KOU, package: str = "jaxstein"
+) -> dict[str, Any]:
     """The command with the cache in `folder`, and the programs that it adds to that."""
     out, cache = Path(tempfile.mkdtemp(dir=folder)), Path(folder, "cache/programs")
     before = len(list(cache.glob("*")))
-    seconds = timed(folder, "-m", "jaxstein", "calibrate", market(name), *flags, "--out", out)["s"]
+    path = ROOT if package == "jaxstein" else release.released_folder()
+    seconds = timed(folder, "-m", package, "calibrate", market(name), *flags, "--out", out, path=path)["s"]
     fits = (
         pd.read_csv(out / "fits.csv")
         if (out / "fits.csv").exists()
@@ -71,6 +75,18 @@ def history(out: Path, rounds: int = 3) -> None:
     medians = show(rows).groupby("run").s.median()
     for run in medians.index[medians.index.str.startswith("Bitcoin")]:
         print(f"{run}: {medians['Bates'] / medians[run]:.2f} times the speed of Bates")
+
+
+def history_before(out: Path, rounds: int = 3) -> None:
+    """The Bitcoin history with an empty cache and with a warm one, in turns with the last release."""
+    rows = []
+    for _, package in itertools.product(range(rounds), ("jaxstein", "released")):
+        with tempfile.TemporaryDirectory() as folder:
+            for cache in ("empty", "warm"):
+                figures = _calibrate(folder, "btc_history_2026.csv.gz", package=package)
+                rows.append({"package": package, "cache": cache} | figures)
+    medians = show(rows).groupby(["package", "cache"]).s.median()
+    print("times faster:", (medians["released"] / medians["jaxstein"]).round(2).to_dict())
 
 
 def new_process(out: Path, rounds: int = 3) -> None:
@@ -131,8 +147,7 @@ def demo(out: Path, rounds: int = 2) -> None:
 
     def seconds(package: str, cores: int) -> float:
         with tempfile.TemporaryDirectory() as folder:
-            flags = CLOSE if package == "jaxstein" else FREE_AND_KOU
-            arguments = "-m", package, "calibrate", *flags, "--out", f"{folder}/report"
+            arguments = "-m", package, "calibrate", *CLOSE, "--out", f"{folder}/report"
             return timed(folder, *arguments, cores=cores, **packages[package])["s"]
 
     rows = []
