@@ -16,7 +16,7 @@ def rarely(needed: jax.Array, compute: Callable[[], Tree], otherwise: Tree) -> T
     does it always, because a branch would wait for the host.
     """
     anywhere = _anywhere(needed)
-    wanted = lax.platform_dependent(cpu=lambda: anywhere, default=lambda: jnp.array(True))
+    wanted = lax.platform_dependent(cpu=lambda: anywhere, default=lambda: anywhere | True)
     return lax.cond(wanted, compute, lambda: otherwise)
 
 

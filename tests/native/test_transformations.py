@@ -115,3 +115,14 @@ def test_two_derivatives_are_the_same_on_every_branch_that_only_a_gpu_takes(monk
     finally:
         jax.clear_caches()
     np.testing.assert_allclose(ravelled(found), ravelled(expected), rtol=1e-7, atol=1e-10)
+
+
+@pytest.mark.slow
+def test_the_jax_form_runs_under_shard_map_with_strong_reversion():
+    def price(kappa):
+        return js.price(INDEX.replace(kappa=kappa), 1.0, 1.0, method=js.Determinant(js.Legendre(12)))
+
+    slopes, cards, kappas = jax.vmap(jax.grad(price)), PartitionSpec("cards"), np.array([-1.0, -30.0])
+    mapped = jax.shard_map(slopes, mesh=mesh(AxisType.Auto), in_specs=cards, out_specs=cards)
+    shared_out = jax.device_put(kappas, NamedSharding(mesh(AxisType.Auto), cards))
+    np.testing.assert_allclose(in_jax_alone(mapped)(shared_out), jax.jit(slopes)(kappas), rtol=1e-9)
