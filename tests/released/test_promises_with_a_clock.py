@@ -1,6 +1,5 @@
 """What users wrote and stored with commit e20ee3c, which made everything in `format_3`. Never regenerate it."""
 
-import io
 import json
 import pickle
 import shutil
@@ -52,15 +51,6 @@ def test_a_saved_fit_and_a_saved_model_open_whole():
     got["jump_times"], got["clock_times"] = got.pop("jumps.times"), got.pop("clock.times")
     assert got == {key: value for key, value in stored.items() if not isinstance(value, str)}
     assert js.load_model(STORED / "model.json") == program.MODEL
-
-
-@pytest.mark.slow
-def test_a_saved_fit_gives_the_same_prices_and_greeks(command):
-    contracts = "--strike", 90, 100, 110, "--maturity", 0.5
-    status, out, _ = command("price", STORED / "fit.json", *contracts, "--greeks")
-    expected = pd.read_csv(STORED / "prices.csv")
-    assert status == 0
-    pd.testing.assert_frame_equal(pd.read_csv(io.StringIO(out)), expected, rtol=0, atol=1e-5)
 
 
 @pytest.mark.slow

@@ -48,10 +48,12 @@ def test_a_saved_fit_and_a_saved_model_open_whole():
 
 
 @pytest.mark.slow
-def test_a_saved_fit_gives_the_same_prices_and_greeks(command):
+@pytest.mark.parametrize("release", ["format_2", "format_3"])
+def test_a_saved_fit_gives_the_same_prices_and_greeks(command, release):
+    stored = STORED.parent / release
     contracts = "--strike", 90, 100, 110, "--maturity", 0.5
-    status, out, _ = command("price", STORED / "fit.json", *contracts, "--greeks")
-    expected = pd.read_csv(STORED / "prices.csv")
+    status, out, _ = command("price", stored / "fit.json", *contracts, "--greeks")
+    expected = pd.read_csv(stored / "prices.csv")
     assert status == 0
     pd.testing.assert_frame_equal(pd.read_csv(io.StringIO(out)), expected, rtol=0, atol=1e-5)
 
