@@ -142,7 +142,7 @@ def iterate(
     probing, restart, elsewhere = review(
         state.probing, best, search.is_real, converged, status != Status.RUNNING.value, out_of_steps
     )
-    # An invalid job is advanced once.
+    # An invalid job is advanced once. It is a reduction for the reason given in `_status`.
     restart = jnp.all(jnp.stack([restart, state.status == Status.RUNNING.value]))
 
     optimizer = search.optimizer or _GAUSS_NEWTON
@@ -234,6 +234,7 @@ def _converged(search: Search, best: Linearisation, tally: Tally, creeping: Arra
         + (1e-6 + 200 * eps) ** 2 * search.weight_evenness
     )
     loose = cautious <= (jnp.maximum(search.tolerance, 1e-5) + 1e4 * eps) * best.loss + noise
+    # A reduction, as in `_status`.
     return jnp.any(jnp.stack([tight, creeping & loose]))
 
 

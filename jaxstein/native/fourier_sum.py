@@ -69,6 +69,6 @@ def _uneven_sum(terms: Array, x: Array, angles: Array) -> Array:
 
 _EVEN = Routine("fourier_sum", _even_sum, (1, 2), lambda terms, angles, bands: [(angles[1:], float)])
 _EVEN.slopes[1] = _slope_in_angles
-_WAVES = _EVEN.linear("waves", complex)
+_EVEN.linear("waves", complex)
 _UNEVEN = Routine("uneven_sum", _uneven_sum, (1, 1, 1), lambda terms, x, angles: [(angles, float)])
 _UNEVEN.linear("uneven_waves", complex)

@@ -15,7 +15,7 @@ from jax import lax
 from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Complex, Float
 
-from jaxstein.base.arrays import dot, lenient, precision, reciprocal
+from jaxstein.base.arrays import dot, lenient, precision, reciprocal, squared_modulus
 from jaxstein.base.special import horner
 from jaxstein.native import halving
 from jaxstein.native.routine import Routine
@@ -133,7 +133,7 @@ def _higher_orders(linear: Array, quadratic: Array) -> Array:
     radius, order = (0.02, 7) if precision().bits == 64 else (0.3, 13)
     x = linear - quadratic
     series = x**3 * horner(x, [-1 / k for k in range(3, order + 1)]) + quadratic * (linear - quadratic / 2)
-    return jnp.where(x.real**2 + x.imag**2 < radius**2, series, halving.log1p(-x) + x + linear * linear / 2)
+    return jnp.where(squared_modulus(x) < radius**2, series, halving.log1p(-x) + x + linear * linear / 2)
 
 
 class _Solution(NamedTuple):

@@ -52,4 +52,4 @@ def _interpolate(*operands: Array) -> Array:
 
 
 _INTERPOLATE = Routine("interpolate", _interpolate, (1, 1, 1), lambda values, nodes, x: [(x, complex)])
-_SPREAD = _INTERPOLATE.linear("spread", complex)
+_INTERPOLATE.linear("spread", complex)

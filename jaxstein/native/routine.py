@@ -57,8 +57,8 @@ class Routine:
         results = self._bind(*map(jnp.asarray, operands), **settings)
         return results if len(results) > 1 else results[0]
 
-    def linear(self, transpose_name: str, kind: type) -> "Routine":
-        """Declare it linear in its first operand, a vector of this kind. Returns the transposed routine."""
+    def linear(self, transpose_name: str, kind: type) -> None:
+        """Declare it linear in its first operand, a vector of this kind."""
 
         def transposed_form(cotangent: Array, *others: Array, size: int, **settings: Any) -> Array:
             example = _varying_alike(jnp.zeros(size, kind), cotangent)[0]
@@ -70,7 +70,6 @@ class Routine:
         )
         self._declare_linear(transposed)
         transposed._declare_linear(lambda *operands, size, **settings: self(*operands, **settings))
-        return transposed
 
     def _declare_linear(self, transposed: Callable[..., Array]) -> None:
         def slope(tangent: Array, result: Array, vector: Array, *others: Array, **settings: Any) -> Array:

@@ -43,7 +43,7 @@ def galerkin(kernel: Kernel, maturity: Array, n: int) -> Galerkin:
 
 
 # The fractional kernel's matrices are analytic in α but for a pole at 0, so this many terms give them to rounding
-# within the second of 1. That is a little more than α's range, whose ends then have a slope.
+# for |α − 1| up to the radius. That is a little more than α's range, whose ends then have a slope.
 _TERMS, _RADIUS = 30, 0.55
 
 

@@ -53,11 +53,9 @@ class Integrand(NamedTuple):
         A derivative comes times strike^(order − ½), in units of the forward.
         """
         bands, y = self.bands, self.bands.y
-        weight, black = y * y + 0.25, jnp.exp(-self.variance / 2 * (y * y + 0.25))
-        logarithm, control = (
-            lax.complex(jnp.minimum(self.rate.real * weight, 0.0), self.rate.imag * weight),
-            black,
-        )
+        weight = y * y + 0.25
+        control = black = jnp.exp(-self.variance / 2 * weight)
+        logarithm = lax.complex(jnp.minimum(self.rate.real * weight, 0.0), self.rate.imag * weight)
         if self.jumps is not None:
             # Added after interpolating, because it bends near y = 1 and may oscillate.
             shift = lax.complex(jnp.zeros_like(y), -bands.at_points(self.centres) * y)
