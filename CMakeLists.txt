@@ -21,9 +21,9 @@ if(JAXSTEIN_SANITIZE)
   add_link_options(-fsanitize=address,undefined)
 endif()
 
-# library.py computes the same digest, and so notices a library that is older than its sources.
+# native_library.py computes the same digest, and so notices a library that is older than its sources.
 set(src "${PROJECT_SOURCE_DIR}/jaxstein/native/src")
-file(GLOB sources CONFIGURE_DEPENDS "${src}/*.h" "${src}/*.cc")
+file(GLOB sources CONFIGURE_DEPENDS "${src}/*.h" "${src}/*.cc" "${src}/*.cu")
 set_property(DIRECTORY APPEND PROPERTY CMAKE_CONFIGURE_DEPENDS ${sources})
 foreach(source IN LISTS sources)
   file(SHA256 "${source}" one)
@@ -35,6 +35,7 @@ add_library(kernel MODULE "${src}/bindings.cc")
 set_target_properties(kernel PROPERTIES PREFIX lib OUTPUT_NAME jaxstein SUFFIX .so)
 target_include_directories(kernel SYSTEM PRIVATE "${jaxlib}/include")
 target_compile_definitions(kernel PRIVATE DIGEST="${digest}")
+target_link_libraries(kernel PRIVATE ${CMAKE_DL_LIBS})
 
 function(add_routines lanes)
   add_library(routines_${lanes} OBJECT "${src}/routines.cc")

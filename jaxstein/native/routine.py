@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import jax
@@ -12,7 +13,11 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
 from jaxstein.base.arrays import lenient
-from jaxstein.runtime.native_library import HANDLERS, kernel
+from jaxstein.native.cuda_plans import Plan, plan_for
+from jaxstein.native.trials import require_agreement, trial_for
+from jaxstein.runtime.compiler import Effort
+from jaxstein.runtime.gpu_kernel import Code, gpu_kernel
+from jaxstein.runtime.native_library import CPU_PREFIX, GPU_PREFIX, HANDLERS, kernel
 
 # From a tangent of one operand, the result and all operands, to the tangent of the result.
 Slope = Callable[..., Array]
@@ -52,6 +57,7 @@ class Routine:
         mlir.register_lowering(primitive, mlir.lower_fun(self._in_jax))
         if name in HANDLERS:
             mlir.register_lowering(primitive, self._lower_for_cpu, platform="cpu")
+            mlir.register_lowering(primitive, self._lower_for_cuda, platform="cuda")
 
     def __call__(self, *operands: Any, **settings: Any) -> Any:
         results = self._bind(*map(jnp.asarray, operands), **settings)
@@ -146,20 +152,58 @@ class Routine:
     def _lower_for_cpu(self, context: Any, *operands: Any, **settings: Any) -> Any:
         if not _may_call_out(context.module_context) or kernel().library is None:
             return mlir.lower_fun(self._in_jax)(context, *operands, **settings)
-        with jax.enable_x64(True):
-            natively = functools.partial(self._natively, context.avals_out)
-            return mlir.lower_fun(natively)(context, *operands, **settings)
+        return self._lower_call(context, operands, settings, bits=64)
 
-    def _natively(self, results: Sequence[Any], *operands: Array, **settings: Any) -> list[Array]:
-        """The native form knows only double precision."""
+    def _lower_for_cuda(self, context: Any, *operands: Any, **settings: Any) -> Any:
+        given, bits = context.avals_in, np.finfo(context.avals_in[0].dtype).bits
+        if _may_call_out(context.module_context) and (plan := self._plan(given, bits, settings)):
+            check = functools.partial(_in_new_thread, self._check_on_gpu, bits)
+            if code := gpu_kernel().code(self.name, plan.macros, check):
+                return self._lower_call(context, operands, settings, **_launch(plan, code))
+        return mlir.lower_fun(self._in_jax)(context, *operands, **settings)
+
+    def _plan(self, operands: Sequence[Any], bits: int, settings: dict[str, Any]) -> Plan | None:
+        shapes = [x.shape[x.ndim - rank :] for x, rank in zip(operands, self.ranks, strict=True)]
+        shapes += [table.shape for table in self.tables(**settings)]
+        return plan_for(self.name, shapes, bits, **settings)
+
+    def _check_on_gpu(self, bits: int, code: Code, device: Any) -> None:
+        operands, settings = trial_for(self.name)
+        plan = self._plan(operands, bits, settings)
+        assert plan is not None
+        with jax.enable_x64(True):
+            in_jax = functools.partial(self._in_jax, **settings)
+            expected = _run_once(in_jax, operands, _cpu_or(device))
+            call = functools.partial(self._call_out, expected, settings, _launch(plan, code))
+            require_agreement(_run_once(call, operands, device), expected, plan.bits)
+
+    def _lower_call(
+        self, context: Any, operands: Sequence[Any], settings: dict[str, Any], **launch: Any
+    ) -> Any:
+        with jax.enable_x64(True):
+            call = functools.partial(self._call_out, context.avals_out, settings, launch)
+            return mlir.lower_fun(call)(context, *operands)
+
+    def _call_out(
+        self, results: Sequence[Any], settings: dict[str, Any], launch: dict[str, Any], *operands: Array
+    ) -> list[Array]:
+        """It computes with floats of `launch["bits"]`."""
+
+        def native_type(array: Any) -> np.dtype:
+            return np.dtype(
+                f"complex{2 * launch['bits']}" if array.dtype.kind == "c" else f"float{launch['bits']}"
+            )
+
         if not any(self.ranks):
             operands = tuple(jnp.broadcast_arrays(*operands))
         leading = (1,) * len(self._leading(operands))
         tables = [table.reshape(leading + table.shape) for table in self.tables(**settings)]
-        shapes = [jax.ShapeDtypeStruct(x.shape, np.promote_types(x.dtype, float)) for x in results]
-        found = jax.ffi.ffi_call(f"jaxstein_{self.name}", shapes)(
-            *(x.astype(np.promote_types(x.dtype, float)) for x in operands),
+        shapes = [jax.ShapeDtypeStruct(x.shape, native_type(x)) for x in results]
+        found = jax.ffi.ffi_call((GPU_PREFIX if "code" in launch else CPU_PREFIX) + self.name, shapes)(
+            *(x.astype(native_type(x)) for x in operands),
             *tables,
+            routine=self.name,
+            **launch,
             **{name: np.array(value, np.int64) for name, value in settings.items() if np.ndim(value)},
         )
         return [x.astype(result.dtype) for x, result in zip(found, results, strict=True)]
@@ -173,6 +217,37 @@ def elementwise(name: str, jax_form: Callable[..., Array], operands: int, kind: 
 @functools.partial(jax.jit, static_argnums=(0, 1))
 def _jitted(primitive: Primitive, settings: tuple[tuple[str, Any], ...], *operands: Array) -> Any:
     return primitive.bind(*operands, **dict(settings))
+
+
+def _launch(plan: Plan, code: Code) -> dict[str, Any]:
+    """The code travels in the program, which so needs nothing else when it is loaded from a cache."""
+    sizes = {
+        "bits": plan.bits,
+        "threads": plan.lanes * plan.team,
+        "units": plan.units,
+        "shared_bytes": plan.shared_bytes,
+    }
+    return {"kernel": code.name, "code": code.cubin, **sizes}
+
+
+def _in_new_thread(work: Callable[..., None], *arguments: Any) -> None:
+    """There nothing is being traced, and no mesh or guard of the caller's is set."""
+    with ThreadPoolExecutor(1) as thread:
+        thread.submit(work, *arguments).result()
+
+
+def _cpu_or(device: Any) -> Any:
+    """A CPU compiles the JAX form many times sooner."""
+    try:
+        return jax.local_devices(backend="cpu")[0]
+    except RuntimeError:
+        return device
+
+
+def _run_once(function: Callable[..., Any], operands: Sequence[np.ndarray], device: Any) -> Any:
+    with jax.transfer_guard("allow"), jax.default_device(device):
+        options = Effort.LEAST.options if device.platform == "cpu" else {}
+        return jax.device_get(jax.jit(function).lower(*operands).compile(options)(*operands))
 
 
 def _varying_alike(*arrays: Array) -> list[Array]:

@@ -24,7 +24,7 @@ from jaxstein.base.linalg import inverse
 from jaxstein.base.messages import Refusal
 from jaxstein.runtime.devices import Devices
 from jaxstein.runtime.files import write_together
-from jaxstein.runtime.native_library import kernel
+from jaxstein.runtime.native_library import digest_of_sources
 
 _DEFAULT_MIB = 512
 _DIGEST_BYTES = 32
@@ -37,19 +37,28 @@ class Cache(NamedTuple):
 
     def load(self, description: str, devices: Devices) -> tuple[jax.stages.Compiled, Any] | None:
         """The program that an earlier run stored, and the facts beside it. None if it is absent or damaged."""
-        path = self._path(description, devices)
         with contextlib.suppress(OSError, RuntimeError):
-            if (payload := _payload(path)) is not None:
-                entry = _deserialise(payload, devices)
-                with contextlib.suppress(OSError):
-                    os.utime(path)
-                return entry
+            if (payload := self.read(_program_key(description, devices))) is not None:
+                return _deserialise(payload, devices)
         return None
 
     def store(self, description: str, devices: Devices, call: jax.stages.Compiled, facts: Any) -> None:
-        with contextlib.suppress(OSError, RuntimeError, ValueError):
-            payload = pickle.dumps((serialize_executable.serialize(call), facts))
-            write_together({self._path(description, devices): hashlib.sha256(payload).digest() + payload})
+        with contextlib.suppress(RuntimeError, ValueError):
+            self.write(
+                _program_key(description, devices),
+                pickle.dumps((serialize_executable.serialize(call), facts)),
+            )
+
+    def read(self, key: str) -> bytes | None:
+        path, payload = self._path(key), None
+        with contextlib.suppress(OSError):
+            if (payload := _payload(path)) is not None:
+                os.utime(path)
+        return payload
+
+    def write(self, key: str, payload: bytes) -> None:
+        with contextlib.suppress(OSError):
+            write_together({self._path(key): hashlib.sha256(payload).digest() + payload})
             self.prune()
 
     def is_writable(self) -> bool:
@@ -72,12 +81,13 @@ class Cache(NamedTuple):
                 with contextlib.suppress(OSError):
                     path.unlink()
 
-    def _path(self, description: str, devices: Devices) -> Path:
-        where = [(device.id, device.device_kind, device.client.platform_version) for device in devices]
-        # This also registers the native handlers, without which a program that calls them does not load.
-        form = kernel().description if devices[0].platform == "cpu" else None
-        name = hashlib.sha256(repr((description, where, form, _software())).encode()).hexdigest()
-        return self.folder / "programs" / (name + _SUFFIX)
+    def _path(self, key: str) -> Path:
+        return self.folder / "programs" / (hashlib.sha256(key.encode()).hexdigest() + _SUFFIX)
+
+
+def _program_key(description: str, devices: Devices) -> str:
+    where = [(device.id, device.device_kind, device.client.platform_version) for device in devices]
+    return repr((description, where, _software()))
 
 
 def _payload(path: Path) -> bytes | None:
@@ -145,7 +155,7 @@ def _software() -> tuple[str, ...]:
     with contextlib.suppress(OSError), open("/proc/cpuinfo") as lines:
         processor += next((line for line in lines if line.startswith(("flags", "Features"))), "")
     versions = jax.__version__, jaxlib.__version__, optax.__version__, platform.python_version()
-    return *versions, source_digest(), processor, os.environ.get("XLA_FLAGS", "")
+    return *versions, source_digest(), digest_of_sources(), processor, os.environ.get("XLA_FLAGS", "")
 
 
 def source_digest() -> str:

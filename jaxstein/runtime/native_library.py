@@ -8,7 +8,7 @@ import logging
 import os
 import threading
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 
@@ -18,8 +18,10 @@ HANDLERS = (
     "gaussian", "gaussian_slopes", "fractional", "fractional_slopes", "pilot", "interpolate", "spread",
     "fourier_sum", "waves", "uneven_sum", "solve_definite", "exponential", "black", "deviation",
 )  # fmt: skip
+CPU_PREFIX, GPU_PREFIX = "jaxstein_", "jaxstein_gpu_"
+NOT_WANTED = "JAX alone, because JAXSTEIN_NATIVE is 0"
 _FILE = "libjaxstein.so"
-_SOURCES = Path(__file__).parents[1] / "native" / "src"
+SOURCES = Path(__file__).parents[1] / "native" / "src"
 # By the doubles in a vector, the widest first.
 _VECTORS = {8: "AVX-512", 4: "AVX2", 2: "128-bit"}
 _REINSTALL = "install a C++ compiler, and then jaxstein again"
@@ -45,23 +47,35 @@ def kernel() -> Kernel:
 
 @functools.cache
 def _find_kernel() -> Kernel:
-    wanted = os.environ.get("JAXSTEIN_NATIVE", "")
-    if wanted not in ("", "0", "1"):
-        raise Refusal(f"JAXSTEIN_NATIVE must be 0 or 1, got {wanted!r}")
-    if wanted == "0":
-        return Kernel(None, "JAX alone, because JAXSTEIN_NATIVE is 0")
+    if not is_wanted():
+        return Kernel(None, NOT_WANTED)
     try:
-        library = _load(_installed())
+        library = load()
+        # Before a backend exists, a handler that jaxlib refuses would only be queued, and then take the backend down.
+        jax.devices("cpu")
+        register(library.jaxstein_on_cpu, "cpu", CPU_PREFIX)
     except (OSError, AttributeError, RuntimeError) as error:
-        if wanted == "1":
-            raise Refusal(f"JAXSTEIN_NATIVE is 1, but the native kernel is not usable: {error}") from None
-        logging.getLogger("jaxstein").warning(
-            "jaxstein is several times slower without its native kernel: %s. JAXSTEIN_NATIVE=0 silences this",
-            error,
-        )
-        return Kernel(None, f"JAX alone, because the native kernel is not usable: {error}")
+        return Kernel(None, do_without(str(error), "on a CPU"))
     lanes = next(filter(library.jaxstein_use_lanes, _VECTORS))
     return Kernel(library, f"the native kernel, with {_VECTORS[lanes]} vectors")
+
+
+def is_wanted() -> bool:
+    if (wanted := os.environ.get("JAXSTEIN_NATIVE", "")) not in ("", "0", "1"):
+        raise Refusal(f"JAXSTEIN_NATIVE must be 0 or 1, got {wanted!r}")
+    return wanted != "0"
+
+
+def do_without(cause: str, where: str) -> str:
+    """Warn, or refuse if the user insists on the kernel. Returns the description of what runs instead."""
+    if os.environ.get("JAXSTEIN_NATIVE") == "1":
+        raise Refusal(f"JAXSTEIN_NATIVE is 1, but the native kernel is not usable {where}: {cause}") from None
+    logging.getLogger("jaxstein").warning(
+        "jaxstein is several times slower %s without its native kernel: %s. JAXSTEIN_NATIVE=0 silences this",
+        where,
+        cause,
+    )
+    return f"JAX alone, because the native kernel is not usable: {cause}"
 
 
 def _installed() -> Path:
@@ -73,22 +87,24 @@ def _installed() -> Path:
     raise OSError(f"it was not built when jaxstein was installed; {_REINSTALL}")
 
 
-def _load(path: Path) -> ctypes.CDLL:
+def load() -> ctypes.CDLL:
+    path = _installed()
     library = ctypes.CDLL(str(path))
     library.jaxstein_digest.restype = ctypes.c_char_p
     library.jaxstein_use_lanes.restype = ctypes.c_bool
-    if library.jaxstein_digest().decode() != _digest_of_sources():
+    if library.jaxstein_digest().decode() != digest_of_sources():
         raise OSError(f"{path} was built from other sources; install jaxstein again")
-    # Before a backend exists, a handler that jaxlib refuses would only be queued, and then take the backend down.
-    jax.devices("cpu")
-    for name in HANDLERS:
-        handler = jax.ffi.pycapsule(getattr(library, f"jaxstein_{name}"))
-        jax.ffi.register_ffi_target(f"jaxstein_{name}", handler, platform="cpu")
     return library
 
 
-def _digest_of_sources() -> str:
+def register(handler: Any, platform: str, prefix: str) -> None:
+    """One handler serves all routines. It has a name for each, so that a profile tells them apart."""
+    for name in HANDLERS:
+        jax.ffi.register_ffi_target(prefix + name, jax.ffi.pycapsule(handler), platform=platform)
+
+
+def digest_of_sources() -> str:
     """As CMakeLists.txt computes it."""
-    paths = sorted(path for path in _SOURCES.iterdir() if path.suffix in (".h", ".cc"))
+    paths = sorted(path for path in SOURCES.iterdir() if path.suffix in (".h", ".cc", ".cu"))
     digests = "".join(hashlib.sha256(path.read_bytes()).hexdigest() for path in paths)
     return hashlib.sha256(digests.encode()).hexdigest()

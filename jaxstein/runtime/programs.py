@@ -17,6 +17,7 @@ from jaxstein.base.packing import Packing
 from jaxstein.runtime.cache import Cache, find_cache, jax_cache_hits
 from jaxstein.runtime.compiler import Effort, jax_settings
 from jaxstein.runtime.devices import Devices, Machine, shardings, shrink, spread
+from jaxstein.runtime.gpu_kernel import form_on
 
 _LOG = logging.getLogger("jaxstein")
 _MAPPING_LIMIT = Path("/proc/sys/vm/max_map_count")
@@ -111,6 +112,7 @@ def _load_or_build(task: Task, key: _Key, devices: Devices, effort: Effort) -> P
     if cache is None or description is None:
         _announce(task, None)
         return _build(task, devices, effort)
+    description += form_on(devices[0])
     for stored_effort in effort.or_more:
         if stored := cache.load(description + stored_effort.name, devices):
             return Program(*stored)

@@ -29,7 +29,7 @@ def test_a_kernel_that_does_not_load_is_named_or_refused(
     library, reload, monkeypatch, tmp_path, caplog, fault
 ):
     if fault == "stale":
-        monkeypatch.setattr(native_library, "_SOURCES", tmp_path)
+        monkeypatch.setattr(native_library, "SOURCES", tmp_path)
     else:
         monkeypatch.setattr(native_library, "_FILE", str(tmp_path / "kernel.so"))
     if fault == "damaged":
@@ -69,12 +69,13 @@ def arrays(*shapes):
 
 GAUSSIAN = (2, 4, 4), (4,), (5, 3, "c"), (2,), (3, 2), (2,), (6, 2), (6, 2), (6, 2)
 FIELDS = (2,), (), (1,), (2, 2), (2, 2, 2), (3, 1), (6, 1), (6, 1), (6, 1), (2,), (1,)
+CONTOUR = 3, 16, "c"  # which may have any length
 # Operands, results and settings that each handler takes.
 CALLS = {
     "gaussian": (GAUSSIAN, [(3, "c"), (3,)], {"levels": [3, 4]}),
     "gaussian_slopes": (GAUSSIAN, [(3, "c"), (3,), (5, 3, "c"), (10, 6), (50, 6)], {"levels": [3, 4]}),
     "fractional": (
-        [(3,), (30, 9), (3, 6, 1), (2, 0), (0, 4), (0, 2, 2), (3, 16, "c")],
+        [(3,), (30, 9), (3, 6, 1), (2, 0), (0, 4), (0, 2, 2), CONTOUR],
         FIELDS,
         {"levels": [2]},
     ),
@@ -103,7 +104,7 @@ def test_a_handler_refuses_any_array_of_a_wrong_size_or_type(library, name):
         shapes = [jax.ShapeDtypeStruct(x.shape, x.dtype) for x in given[len(operands) :]]
         settings = {key: np.array(value) for key, value in settings.items()}
         return jax.block_until_ready(
-            jax.ffi.ffi_call(f"jaxstein_{name}", shapes)(*given[: len(operands)], **settings)
+            jax.ffi.ffi_call(f"jaxstein_{name}", shapes)(*given[: len(operands)], routine=name, **settings)
         )
 
     right = operands + results
@@ -111,6 +112,7 @@ def test_a_handler_refuses_any_array_of_a_wrong_size_or_type(library, name):
     longer = [
         [np.zeros((*x.shape[:-1], (x.shape or [0])[-1] + 1), x.dtype) if x is y else x for x in right]
         for y in right
+        if y.shape != CONTOUR[:-1]
     ]
     wrong = [
         (given, settings)
@@ -125,7 +127,9 @@ def test_a_handler_refuses_any_array_of_a_wrong_size_or_type(library, name):
 _UNDER_SANITIZERS = """
 import sys, pytest
 from jaxstein.runtime import native_library
+from tests.native import emulator
 native_library._FILE = sys.argv[1]
+emulator.SANITIZERS += "-fsanitize=address,undefined", "-fno-sanitize-recover=all"
 files = "tests/native/test_routines.py", "tests/native/test_library.py"
 sys.exit(pytest.main(["-q", "-s", "-m", "not slow", "-k", "not jax and not does_not_load", *files]))
 """

@@ -1,30 +1,64 @@
-// Vectors of complex numbers, to and from the pairs of doubles in which XLA keeps them.
+// The arrays of a job, and vectors of complex numbers to and from the pairs in which XLA keeps them.
 #pragma once
 
 #include "complex.h"
+#include "job.h"
 
 namespace {
 
-INLINE Complex load_complex(const double* from, int64_t count) {
+using namespace jaxstein;
+
+// The size of an axis of an array, counted from the last.
+INLINE int64_t last_axis(const Job& job, int array, int back = 0) { return job.arrays[array].shape[back]; }
+
+class Item {
+ public:
+  Item(const Job& job, int64_t number) : job(job) {
+    UNROLLED_ON_GPU for (int axis = 0; axis < Job::MOST_AXES; axis++) {
+      if (axis >= job.axis_count) break;
+      place[axis] = number % job.axes[axis];
+      number /= job.axes[axis];
+    }
+  }
+
+  // Its part of an array.
+  Scalar* operator[](int array) const {
+    Scalar* data = static_cast<Scalar*>(job.arrays[array].data);
+    UNROLLED_ON_GPU for (int axis = 0; axis < Job::MOST_AXES; axis++) {
+      if (axis >= job.axis_count) break;
+      data += place[axis] * job.arrays[array].strides[axis];
+    }
+    return data;
+  }
+
+ private:
+  const Job& job;
+  int64_t place[Job::MOST_AXES] = {};
+};
+
+// A run is the items that share a linear map, and so the work of building it. The first array holds the
+// vectors, and the last their images.
+struct Vectors {
+  int count;
+  const Scalar* from[MOST_VECTORS];
+  Scalar* to[MOST_VECTORS];
+
+  Vectors(const Job& job, Task task) : count(MOST_VECTORS == 1 ? 1 : int(task.last - task.first)) {
+    for (int k = 0; k < count; k++) {
+      const Item item(job, task.run * job.run_length + task.first + k);
+      from[k] = item[0], to[k] = item[job.array_count - 1];
+    }
+  }
+};
+
+INLINE const Scalar* shared_by_run(const Job& job, Task task, int array) {
+  return Item(job, task.run * job.run_length)[array];
+}
+
+INLINE Complex load_complex(const Scalar* from, int64_t count) {
   return {load(from, count, 2), load(from + 1, count, 2)};
 }
 
-INLINE void store(Complex z, double* to, int64_t count) {
-  if (count < LANES) {
-    store(z.re, to, count, 2);
-    store(z.im, to + 1, count, 2);
-    return;
-  }
-#if LANES == 2
-  const Real pairs[] = {{z.re[0], z.im[0]}, {z.re[1], z.im[1]}};
-#elif LANES == 4
-  const Real pairs[] = {{z.re[0], z.im[0], z.re[1], z.im[1]}, {z.re[2], z.im[2], z.re[3], z.im[3]}};
-#else
-  const Real pairs[] = {{z.re[0], z.im[0], z.re[1], z.im[1], z.re[2], z.im[2], z.re[3], z.im[3]},
-                        {z.re[4], z.im[4], z.re[5], z.im[5], z.re[6], z.im[6], z.re[7], z.im[7]}};
-#endif
-  store(pairs[0], to, LANES);
-  store(pairs[1], to + LANES, LANES);
-}
+INLINE void store(Complex z, Scalar* to, int64_t count) { store_pairs(z.re, z.im, to, count); }
 
 }  // namespace

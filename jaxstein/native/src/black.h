@@ -1,6 +1,8 @@
 // Black's normalised price and its inverse, by the method that black.py explains.
 #pragma once
 
+#include "arrays.h"
+
 namespace {
 
 constexpr double LOG_ROOT_TWO_PI = 0.91893853320467274178;
@@ -25,7 +27,7 @@ INLINE Real log_vega(Real x, Real s) { return -((x / s) * (x / s) + s * s / 4) /
 INLINE Real expanded_gap(Real h, Real t) {
   Real y[8] = {mills(-h)};
   y[1] = 1 + h * y[0];
-  for (int k = 1; k < 7; k++) y[k + 1] = h * y[k] + double(k) * y[k - 1];
+  UNROLLED_ON_GPU for (int k = 1; k < 7; k++) y[k + 1] = h * y[k] + double(k) * y[k - 1];
   return 2 * t * (y[1] + t * t * (1. / 6) * (y[3] + t * t * (1. / 20) * (y[5] + t * t * (1. / 42) * y[7])));
 }
 
@@ -45,7 +47,7 @@ INLINE Price price_parts(Real x, Real s) {
   return {near_bound ? share : price.factor, near_bound ? x / 2 : price.exponent};
 }
 
-INLINE Real black(Real x, Real s) {
+INLINE Real black_price(Real x, Real s) {
   const Price price = price_parts(x, s);
   return x <= -50 * s - s * s ? Real{} : price.factor * exp(price.exponent);
 }
@@ -76,6 +78,17 @@ INLINE Real deviation(Real x, Real target) {
     s *= exp(step);
   }
   return s;
+}
+
+// A unit is an element.
+template <bool INVERSE>
+INLINE void black(const Job& job, Task task) {
+  const Item arrays(job, 0);
+  for (int64_t at = task.first; at < task.last; at += LANES) {
+    const int64_t left = task.last - at;
+    const Real x = load(arrays[0] + at, left), given = load(arrays[1] + at, left);
+    store(INVERSE ? deviation(x, given) : black_price(x, given), arrays[2] + at, left);
+  }
 }
 
 }  // namespace

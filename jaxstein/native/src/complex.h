@@ -1,9 +1,10 @@
-// Complex numbers whose parts are `Real`. The including file defines that, and its elementary functions.
+// Complex numbers whose parts are `Real`. That comes from lanes.h on a CPU, and from warp.h on a GPU.
 #pragma once
 
 namespace {
 
-struct Complex {
+// A GPU loads both parts at once.
+struct alignas(sizeof(Real) > 8 ? sizeof(Real) : 2 * sizeof(Real)) Complex {
   Real re, im;
 };
 
@@ -21,6 +22,8 @@ INLINE void operator+=(Complex& x, Complex y) { x = x + y; }
 INLINE void add_product(Complex& sum, Complex x, Complex y) {
   sum = {sum.re + x.re * y.re - x.im * y.im, sum.im + x.re * y.im + x.im * y.re};
 }
+
+INLINE Complex sum_over_team(Complex z) { return {sum_over_team(z.re), sum_over_team(z.im)}; }
 
 INLINE Real squared_modulus(Complex z) { return z.re * z.re + z.im * z.im; }
 

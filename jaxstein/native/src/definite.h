@@ -2,25 +2,22 @@
 // definite.
 #pragma once
 
-#include "routines.h"
+#include "arrays.h"
 
 namespace {
 
-using namespace jaxstein;
-
 // It reads the upper triangle. `right` and `x` are [n, columns]. Rows are padded to whole vectors, and what
 // elimination leaves to the left of the diagonal is never read.
-void solve_definite(const double* matrix, const double* right, int64_t n, int64_t columns, double* x,
-                    Allocate allocate) {
+INLINE void eliminate(const double* matrix, const double* right, int64_t n, int64_t columns, double* x) {
   const int64_t vectors = (n + columns + LANES - 1) / LANES, width = vectors * LANES;
-  double* table = static_cast<double*>(allocate(n * (width + 1) * 8));
+  double* table = allocate<double>(n * (width + 1));
   double* factors = table + n * width;
   for (int64_t i = 0; i < n; i++) {
     double* row = table + i * width;
-    for (int64_t j = 0; j < width; j++) row[j] = 0;
-    for (int64_t j = i; j < n; j++) row[j] = matrix[i * n + j];
-    for (int64_t j = 0; j < columns; j++) row[n + j] = right[i * columns + j];
-    for (int64_t k = 0; k < i; k++) factors[k] = table[k * width + i] * table[k * width + k];
+    for_each(width, [&](int64_t j) { row[j] = 0; });
+    for_each(n - i, [&](int64_t j) { row[i + j] = matrix[i * n + i + j]; });
+    for_each(columns, [&](int64_t j) { row[n + j] = right[i * columns + j]; });
+    for_each(i, [&](int64_t k) { factors[k] = table[k * width + i] * table[k * width + k]; });
     for (int64_t at = i / LANES * LANES; at < width; at += LANES) {
       // Two sums, so that neither waits for the other.
       Real even = load(row + at, LANES), odd = {};
@@ -31,7 +28,7 @@ void solve_definite(const double* matrix, const double* right, int64_t n, int64_
       if (i % 2) even -= load(row - width + at, LANES) * factors[i - 1];
       store(even + odd, row + at, LANES);
     }
-    row[i] = row[i] > 0 ? 1 / row[i] : __builtin_nan("");
+    store(splat(row[i] > 0 ? 1 / row[i] : not_a_number()), row + i, 1);
   }
   for (int64_t i = n - 1; i >= 0; i--) {
     const double* row = table + i * width;
@@ -41,6 +38,12 @@ void solve_definite(const double* matrix, const double* right, int64_t n, int64_
       store(sum * row[i], x + i * columns + j, columns - j);
     }
   }
+}
+
+// A run is an item.
+INLINE void solve_definite(const Job& job, Task task) {
+  const Item item(job, task.run);
+  eliminate(item[0], item[1], last_axis(job, 0), last_axis(job, 1), item[2]);
 }
 
 }  // namespace

@@ -62,11 +62,7 @@ INLINE void sincos(const Dual<D>& angle, Dual<D>* sine, Dual<D>* cosine) {
 // The sum over the lanes, in every lane.
 template <int D>
 INLINE Dual<D> total(Dual<D> x) {
-  for (Real& part : x.part) {
-    double sum = 0;
-    for (int lane = 0; lane < LANES; lane++) sum += part[lane];
-    part = splat(sum);
-  }
+  for (Real& part : x.part) part = sum_over_lanes(part);
   return x;
 }
 

@@ -2,34 +2,35 @@
 #pragma once
 
 #include "arrays.h"
-#include "routines.h"
 
 namespace {
-
-using namespace jaxstein;
 
 // The points are cut into blocks, and taken in pairs around a block's centre. A pair shares its cosine and
 // sine.
 constexpr int PAIRS = 16, BLOCK = 2 * PAIRS;
 
 // The sum and the difference of a pair of terms.
-struct Pair {
-  double even_re, even_im, odd_re, odd_im;
+struct alignas(16) Pair {
+  Scalar even_re, even_im, odd_re, odd_im;
 };
 
-INLINE void fold(const double* terms, int64_t points, Pair* pairs) {
-  double padded[2 * BLOCK];
-  for (int64_t start = 0; start < points; start += BLOCK) {
-    const double* block = terms + 2 * start;
-    if (points - start < BLOCK) {
-      for (int k = 0; k < 2 * BLOCK; k++) padded[k] = k < 2 * (points - start) ? block[k] : 0;
-      block = padded;
-    }
-    for (int d = 0; d < PAIRS; d++) {
-      const double *after = block + 2 * (PAIRS + d), *before = block + 2 * (PAIRS - 1 - d);
-      *pairs++ = {after[0] + before[0], after[1] + before[1], after[0] - before[0], after[1] - before[1]};
-    }
-  }
+INLINE int64_t blocks_in(int64_t points) { return (points + BLOCK - 1) / BLOCK; }
+
+// `term(k)` is the kth real number of the terms.
+template <class Term>
+INLINE Pair pair_at(uint64_t pair, Term term) {
+  const uint64_t centre = pair / PAIRS * BLOCK + PAIRS, d = pair % PAIRS;
+  const uint64_t after = 2 * (centre + d), before = 2 * (centre - 1 - d);
+  return {term(after) + term(before), term(after + 1) + term(before + 1), term(after) - term(before),
+          term(after + 1) - term(before + 1)};
+}
+
+INLINE void fold(const Scalar* terms, int64_t points, Pair* pairs) {
+  const int64_t whole = points / BLOCK * PAIRS;
+  for_each(whole, [&](int64_t pair) { pairs[pair] = pair_at(pair, [&](int64_t k) { return terms[k]; }); });
+  for_each(points % BLOCK ? PAIRS : 0, [&](int64_t d) {
+    pairs[whole + d] = pair_at(whole + d, [&](int64_t k) { return k < 2 * points ? terms[k] : 0; });
+  });
 }
 
 // The waves of one vector of angles.
@@ -41,9 +42,11 @@ struct Waves {
   void aim_at(Real angle) {
     outside = abs(angle) >= PI;
     offsets[0] = cis(angle / 2);
-    for (int done = 1; done < PAIRS; done *= 2) {
-      const Complex turn = cis(angle * double(done));
-      for (int d = 0; d < done; d++) offsets[done + d] = offsets[d] * turn;
+    Complex turn = {};
+    int done = 0;  // the last power of two
+    UNROLLED_ON_GPU for (int d = 1; d < PAIRS; d++) {
+      if (d >= 2 * done) done = d, turn = cis(angle * double(d));
+      offsets[d] = offsets[d - done] * turn;
     }
     to_centre = cis(angle * double(-PAIRS));
     to_next = cis(angle * double(-BLOCK));
@@ -57,63 +60,81 @@ INLINE void sum_blocks(const Pair* pairs, int64_t blocks, const Waves* waves, Re
   for (const Pair* block = pairs + blocks * PAIRS; block > pairs;) {
     block -= PAIRS;
     Complex even[N] = {}, odd[N] = {};
-#pragma GCC unroll 2
-    for (int d = 0; d < PAIRS; d++)
-      for (int v = 0; v < N; v++) {
-        const Complex wave = waves[v].offsets[d];
-        even[v] += {wave.re * block[d].even_re, wave.re * block[d].even_im};
-        odd[v] += {wave.im * block[d].odd_re, wave.im * block[d].odd_im};
-      }
+    UNROLLED_TWICE_OR_MORE for (int d = 0; d < PAIRS; d++) for (int v = 0; v < N; v++) {
+      const Complex wave = waves[v].offsets[d];
+      even[v] += {wave.re * block[d].even_re, wave.re * block[d].even_im};
+      odd[v] += {wave.im * block[d].odd_re, wave.im * block[d].odd_im};
+    }
     for (int v = 0; v < N; v++)
       total[v] = total[v] * waves[v].to_next + Complex{even[v].re + odd[v].im, even[v].im - odd[v].re};
   }
   for (int v = 0; v < N; v++) sums[v] += waves[v].outside ? Real{} : (total[v] * waves[v].to_centre).re;
 }
 
-INLINE int64_t blocks_in(int64_t points) { return (points + BLOCK - 1) / BLOCK; }
+// Midpoint rules whose terms follow each other in one vector.
+struct Bands {
+  int64_t count, strikes;
+  const int64_t* sizes;
+  const Scalar* angles;  // [count, strikes]
 
-void fourier_sum(const Vectors& vectors, const Bands& bands, Allocate allocate) {
+  Bands(const Job& job, Task task)
+      : count(job.count_size),
+        strikes(last_axis(job, 1)),
+        sizes(job.counts),
+        angles(shared_by_run(job, task, 1)) {}
+};
+
+// At N vectors of strikes from `start` on. Each vector of terms has been folded into `each` pairs.
+template <int N>
+INLINE void sum_bands(const Vectors& vectors, const Bands& bands, const Pair* pairs, int64_t each,
+                      int64_t start) {
+  const int64_t left = bands.strikes - start;
+  Real sums[MOST_VECTORS][N];
+  for (int r = 0; r < vectors.count; r++)
+    for (int v = 0; v < N; v++) sums[r][v] = Real{};
+  for (int64_t band = 0; band < bands.count; pairs += blocks_in(bands.sizes[band++]) * PAIRS) {
+    Waves waves[N];
+    UNROLLED_ON_GPU for (int v = 0; v < N; v++) {
+      waves[v].aim_at(load(bands.angles + band * bands.strikes + start + v * LANES, left - v * LANES));
+    }
+    if (!any(!waves[0].outside) && !any(!waves[N - 1].outside)) continue;
+    for (int r = 0; r < vectors.count; r++)
+      sum_blocks<N>(pairs + r * each, blocks_in(bands.sizes[band]), waves, sums[r]);
+  }
+  for (int r = 0; r < vectors.count; r++)
+    for (int v = 0; v < N; v++) store(sums[r][v], vectors.to[r] + start + v * LANES, left - v * LANES);
+}
+
+// A lane is a strike.
+INLINE void fourier_sum(const Job& job, Task task) {
+  const Vectors vectors(job, task);
+  const Bands bands(job, task);
   int64_t each = 0;
   for (int64_t band = 0; band < bands.count; band++) each += blocks_in(bands.sizes[band]) * PAIRS;
-  Pair* pairs = static_cast<Pair*>(allocate(vectors.count * each * int64_t(sizeof(Pair))));
+  Pair* pairs = allocate<Pair>(vectors.count * each);
   for (int64_t band = 0, point = 0, pair = 0; band < bands.count; band++) {
     for (int r = 0; r < vectors.count; r++)
       fold(vectors.from[r] + 2 * point, bands.sizes[band], pairs + r * each + pair);
     point += bands.sizes[band], pair += blocks_in(bands.sizes[band]) * PAIRS;
   }
   for (int64_t start = 0; start < bands.strikes; start += 2 * LANES) {
-    const int64_t left = bands.strikes - start;
-    const int width = left > LANES ? 2 : 1;
-    Real sums[MOST_VECTORS][2];
-    for (int r = 0; r < vectors.count; r++) sums[r][0] = sums[r][1] = Real{};
-    for (int64_t band = 0, pair = 0; band < bands.count; pair += blocks_in(bands.sizes[band++]) * PAIRS) {
-      Waves waves[2];
-      for (int v = 0; v < width; v++)
-        waves[v].aim_at(load(bands.angles + band * bands.strikes + start + v * LANES, left - v * LANES));
-      if (!any(!waves[0].outside) && !any(!waves[width - 1].outside)) continue;
-      for (int r = 0; r < vectors.count; r++) {
-        if (width == 2)
-          sum_blocks<2>(pairs + r * each + pair, blocks_in(bands.sizes[band]), waves, sums[r]);
-        else
-          sum_blocks<1>(pairs + r * each + pair, blocks_in(bands.sizes[band]), waves, sums[r]);
-      }
-    }
-    for (int r = 0; r < vectors.count; r++)
-      for (int v = 0; v < width; v++) store(sums[r][v], vectors.to[r] + start + v * LANES, left - v * LANES);
+    if (bands.strikes - start > LANES)
+      sum_bands<2>(vectors, bands, pairs, each, start);
+    else
+      sum_bands<1>(vectors, bands, pairs, each, start);
   }
 }
 
 // Σ weight·exp(−iθ(j + ½)) over the angles, for each j. Here a lane is a point.
-INLINE void sum_waves(const double* weights, const double* angles, int64_t count, int64_t points, double* to,
-                      Allocate allocate) {
+INLINE void sum_waves(const Scalar* weights, const Scalar* angles, int64_t count, int64_t points,
+                      Scalar* to) {
   constexpr int WIDTH = BLOCK / LANES;
   const int64_t blocks = blocks_in(points);
-  Complex* sums = static_cast<Complex*>(allocate(blocks * WIDTH * int64_t(sizeof(Complex))));
+  Complex* sums = allocate_for_lanes<Complex>(blocks * WIDTH);
   for (int64_t i = 0; i < blocks * WIDTH; i++) sums[i] = Complex{};
-  Real first_points = {};
-  for (int lane = 0; lane < LANES; lane++) first_points[lane] = lane + 0.5;
+  const Real first_points = lane_numbers() + 0.5;
   for (int64_t k = 0; k < count; k++) {
-    if (weights[k] == 0 || __builtin_fabs(angles[k]) >= PI) continue;
+    if (weights[k] == 0 || angles[k] >= Scalar(PI) || angles[k] <= -Scalar(PI)) continue;
     Complex offsets[WIDTH], turn = cis(splat(-LANES * angles[k])), start = Complex{} + weights[k];
     offsets[0] = cis(first_points * -angles[k]);
     for (int done = 1; done < WIDTH; done *= 2, turn = turn * turn)
@@ -125,23 +146,27 @@ INLINE void sum_waves(const double* weights, const double* angles, int64_t count
 }
 
 // The transpose of `fourier_sum`.
-void waves(const Vectors& vectors, const Bands& bands, Allocate allocate) {
+INLINE void waves(const Job& job, Task task) {
+  const Vectors vectors(job, task);
+  const Bands bands(job, task);
   for (int r = 0; r < vectors.count; r++)
     for (int64_t band = 0, point = 0; band < bands.count; point += bands.sizes[band++])
       sum_waves(vectors.from[r], bands.angles + band * bands.strikes, bands.strikes, bands.sizes[band],
-                vectors.to[r] + 2 * point, allocate);
+                vectors.to[r] + 2 * point);
 }
 
 // Re Σⱼ fⱼ·exp(−i·yⱼ·k) at each k.
-void uneven_sum(const Vectors& vectors, const double* y, int64_t points, const double* k, int64_t count,
-                Allocate allocate) {
+INLINE void uneven_sum(const Job& job, Task task) {
+  const Vectors vectors(job, task);
+  const Scalar *y = shared_by_run(job, task, 1), *k = shared_by_run(job, task, 2);
+  const int64_t points = last_axis(job, 1), count = last_axis(job, 2);
   constexpr int WIDTH = 4;
-  Complex* turns = static_cast<Complex*>(allocate(points * int64_t(sizeof(Complex))));
+  Complex* turns = allocate_for_lanes<Complex>(points);
   for (int64_t start = 0; start < count; start += LANES) {
     const Real at = load(k + start, count - start);
     for (int64_t j = 0; j < points; j++) turns[j] = cis(at * y[j]);
     for (int r = 0; r < vectors.count; r += WIDTH) {
-      const double* terms[WIDTH];
+      const Scalar* terms[WIDTH];
       for (int v = 0; v < WIDTH; v++) terms[v] = vectors.from[r + v < vectors.count ? r + v : r];
       Real re[WIDTH] = {}, im[WIDTH] = {};
       for (int64_t j = 0; j < points; j++)

@@ -2,12 +2,38 @@
 // explain it.
 #pragma once
 
+#include "arrays.h"
 #include "dual.h"
-#include "routines.h"
 
 namespace {
 
-using namespace jaxstein;
+// The constants of operators/projection.py, in its order.
+struct FractionalTables {
+  int64_t n, level_count, terms, samples, times, contour_nodes;
+  const int64_t* levels;
+  const double *series, *sampling, *grid, *to_gauss, *overlaps, *contour;
+};
+
+// Where each field of a `Projection` starts in one vector of them all.
+struct FractionalLayout {
+  int64_t scales, kappa, weights, corner, matrices, traces, symbols, step, lost, end;
+
+  explicit FractionalLayout(const FractionalTables& t)
+      : scales(0),
+        kappa(2),
+        weights(3),
+        corner(weights + t.level_count),
+        matrices(corner + 4),
+        traces(matrices + 2 * t.n * t.n),
+        symbols(traces + 3 * t.level_count),
+        step(symbols + 3 * t.samples * t.level_count),
+        lost(step + t.n),
+        end(lost + t.level_count) {}
+};
+
+INLINE void copy(const double* from, int64_t count, double* to) {
+  for_each(count, [&](int64_t i) { to[i] = from[i]; });
+}
 
 // to[j] = Σᵢ weights[i]·table[i, j]
 INLINE void combine(const double* weights, int64_t rows, const double* table, int64_t columns, double* to) {
@@ -20,10 +46,11 @@ INLINE void combine(const double* weights, int64_t rows, const double* table, in
         sums[v] += load(table + i * columns + at + v * LANES, LANES) * weights[i];
     for (int v = 0; v < WIDTH; v++) store(sums[v], to + at + v * LANES, LANES);
   }
-  for (; at < columns; at++) {
-    to[at] = 0;
-    for (int64_t i = 0; i < rows; i++) to[at] += table[i * columns + at] * weights[i];
-  }
+  for_each(columns - at, [&](int64_t j) {
+    double sum = 0;
+    for (int64_t i = 0; i < rows; i++) sum += table[i * columns + at + j] * weights[i];
+    to[at + j] = sum;
+  });
 }
 
 template <int D>
@@ -32,26 +59,19 @@ class Fractional {
   using Array = Duals<D>;
 
  public:
-  static int64_t spare_size(const FractionalTables& t) {
-    return 5 * t.n * t.n + 2 + t.times + 2 * t.n + 2 * t.terms;
-  }
+  explicit Fractional(const FractionalTables& tables)
+      : t(tables), n(t.n), at(t), k(memory_for(t)), c(k + n * n), out(c + (n * n + 1)), spare(out) {}
 
-  // `memory` has 1 + D rows, each with room for the results and then for `spare_size` numbers.
-  Fractional(const FractionalTables& tables, double* memory, int64_t stride)
-      : t(tables),
-        n(t.n),
-        at(t),
-        out{memory, stride},
-        k(out + at.end),
-        c(k + n * n),
-        plain(c + (n * n + 1)),
-        spare(plain + (2 * n * n + 1)) {}
+  // The fields of the last projection one after the other, and their slopes.
+  const Array& results() const { return out; }
 
-  void project(const double* given, bool same_alpha) {
+  void project(const double* given) {
     const Number maturity = variable(given[1], 1), reversion = variable(given[2], 2);
     alpha = variable(given[0] + 0.5, 0);
-    if (!same_alpha) sum_series();
-    undamped();
+    if (given[0] != plain_hurst) sum_series();
+    plain_hurst = given[0];
+    squared_norm = Number(1.0) / (alpha * (alpha * 4 - 2.0));
+    step_variance = Number(1.0) / ((alpha * 2 + 1.0) * (alpha + 1.0) * (alpha + 1.0));
     const Number log_maturity = log(maturity), power = exp(alpha * log_maturity), scale = power * c[n * n];
     const Number x = (reversion * power * -1 - WEAK) * (1 / (STRONG - WEAK));
     const Number ramp = x.part[0][0] < 0 ? Number(0.0) : x.part[0][0] > 1 ? Number(1.0) : x;
@@ -69,13 +89,21 @@ class Fractional {
 
  private:
   static constexpr double WEAK = 8, STRONG = 14, RADIUS = 0.55;
-  static constexpr int MOST_CONTOUR = FractionalTables::MOST_CONTOUR;
 
   const FractionalTables& t;
   const int64_t n;
   const FractionalLayout at;
-  const Array out, k, c, plain, spare;  // 1/Γ(α) follows c, and `plain` keeps all three from row to row
+  const Array k, c, out, spare;  // 1/Γ(α) follows c. `spare` is done with before `out` is written.
   Number alpha, squared_norm, step_variance;
+  double plain_hurst = not_a_number();  // whose matrices k and c hold, unless they have been damped
+
+  static Array memory_for(const FractionalTables& t) {
+    const int64_t results = FractionalLayout(t).end,
+                  spare = t.n * t.n + t.times + 2 * (t.n + t.contour_nodes);
+    const int64_t larger = results > spare ? results : spare;
+    const int64_t stride = 2 * t.n * t.n + 1 + (larger > t.terms ? larger : t.terms);
+    return {allocate<double>((1 + D) * stride), stride};
+  }
 
   static Number variable(double value, int direction) {
     Number x(value);
@@ -92,15 +120,7 @@ class Fractional {
       before = now, now = next;
     }
     for (int d = 0; d <= D; d++)
-      combine(spare.data + d * k.stride, d < 2 ? t.terms : 0, t.series, 2 * n * n + 1,
-              plain.data + d * k.stride);
-  }
-
-  void undamped() {
-    for (int d = 0; d <= D; d++)
-      __builtin_memcpy(k.data + d * k.stride, plain.data + d * k.stride, 8 * (2 * n * n + 1));
-    squared_norm = Number(1.0) / (alpha * (alpha * 4 - 2.0));
-    step_variance = Number(1.0) / ((alpha * 2 + 1.0) * (alpha + 1.0) * (alpha + 1.0));
+      combine(spare.data + d * k.stride, d < 2 ? t.terms : 0, t.series, 2 * n * n + 1, k.data + d * k.stride);
   }
 
   // 2 Re z and |z|² for z = (iω)^−α, each over |1 − κz|², with 2κ|z|² less in the first.
@@ -123,7 +143,11 @@ class Fractional {
   // c = factor·c + sign·kkᵀ
   void add_square(const Number& factor, double sign) {
     const Array transposed = spare;
-    for (int64_t i = 0; i < n * n; i++) transposed.put(i, k[i % n * n + i / n]);
+    for (int64_t i = 0; i < n; i++)
+      for_each(n, [&](int64_t j) {
+        for (int d = 0; d <= D; d++)
+          transposed.data[d * k.stride + i * n + j] = k.data[d * k.stride + j * n + i];
+      });
     for (int64_t i = 0; i < n; i++)
       for (int64_t j = 0; j < n; j += LANES) {
         Number sum;
@@ -133,11 +157,11 @@ class Fractional {
   }
 
   // E(α, α) and E(α, α + 1) at x, by the inverse Laplace transform on a contour where z^α = re + i·im.
-  void mittag_leffler(const Number* re, const Number* im, const Number& x, Number* values) const {
+  void mittag_leffler(const Array& re, const Array& im, const Number& x, Number* values) const {
     values[0] = values[1] = Number();
     for (int64_t j = 0; j < t.contour_nodes; j++) {
       const Number gap = re[j] - x, over = Number(1.0) / (gap * gap + im[j] * im[j]);
-      for (int which = 0; which < 2; which++) {
+      UNROLLED_ON_GPU for (int which = 0; which < 2; which++) {
         const double* weight = t.contour + 2 * ((1 + which) * t.contour_nodes + j);
         values[which] += (gap * weight[0] + im[j] * weight[1]) * over;
       }
@@ -145,16 +169,22 @@ class Fractional {
   }
 
   void damp(const Number& strength) {
-    Number re[MOST_CONTOUR], im[MOST_CONTOUR], at_zero[2], values[2];
-    for (int64_t j = 0; j < t.contour_nodes; j++) {
-      const Number modulus = exp(alpha * t.contour[2 * j]);
-      sincos(alpha * t.contour[2 * j + 1], im + j, re + j);
-      re[j] = re[j] * modulus, im[j] = im[j] * modulus;
+    plain_hurst = not_a_number();
+    const Array step = spare + n * n, at_gauss = step + t.times, re = at_gauss + 2 * n,
+                im = re + t.contour_nodes;
+    for (int64_t j = 0; j < t.contour_nodes; j += LANES) {
+      const int64_t left = t.contour_nodes - j;
+      const Complex log_z = load_complex(t.contour + 2 * j, left);
+      const Number modulus = exp(alpha * log_z.re);
+      Number sine, cosine;
+      sincos(alpha * log_z.im, &sine, &cosine);
+      re.put(j, cosine * modulus, left);
+      im.put(j, sine * modulus, left);
     }
+    Number at_zero[2], values[2];
     mittag_leffler(re, im, Number(), at_zero);
     const Number over_first = Number(1.0) / at_zero[0], over_second = Number(1.0) / (at_zero[1] * alpha);
 
-    const Array step = spare + n * n, at_gauss = step + t.times;
     const double *log_t = t.grid, *weights = t.grid + t.times;
     Number change;
     for (int64_t i = 0; i < t.times; i += LANES) {
@@ -189,8 +219,8 @@ class Fractional {
       const double* from = k.data + d * k.stride;
       double* to = out.data + d * k.stride + at.matrices;
       for (int64_t i = 0; i < n; i++)
-        for (int64_t j = 0; j < n; j++) to[i * n + j] = from[i * n + j] + from[j * n + i];
-      for (int64_t i = n * n; i < 2 * n * n; i++) to[i] = from[i];
+        for_each(n, [&](int64_t j) { to[i * n + j] = from[i * n + j] + from[j * n + i]; });
+      copy(from + n * n, n * n, to + n * n);
     }
   }
 
@@ -236,20 +266,45 @@ class Fractional {
   }
 };
 
+// There is one run, and a unit is an item. Neighbours with one H share some of the work.
 template <int D>
-const double* project_with(const FractionalTables& tables, const double* given, bool same_alpha,
-                           double* slopes, Allocate allocate) {
-  const int64_t size = FractionalLayout(tables).end, stride = size + Fractional<D>::spare_size(tables);
-  double* memory = static_cast<double*>(allocate((1 + D) * stride * 8));
-  Fractional<D>(tables, memory, stride).project(given, same_alpha);
-  for (int d = 0; d < D; d++)
-    for (int64_t i = 0; i < size; i++) slopes[d * size + i] = memory[(1 + d) * stride + i];
-  return memory;
-}
-
-const double* fractional(const FractionalTables& tables, const double* given, bool same_alpha, double* slopes,
-                         Allocate allocate) {
-  return (slopes ? project_with<3> : project_with<0>)(tables, given, same_alpha, slopes, allocate);
+INLINE void fractional(const Job& job, Task task) {
+  enum {
+    GIVEN,
+    SERIES,
+    SAMPLING,
+    GRID,
+    TO_GAUSS,
+    OVERLAPS,
+    CONTOUR,
+    FIRST_RESULT,
+    MATRICES = 11,
+    SLOPES = 18
+  };
+  const Item first(job, task.first);
+  const FractionalTables tables = {last_axis(job, MATRICES),
+                                   job.count_size,
+                                   last_axis(job, SERIES, 1),
+                                   last_axis(job, SAMPLING, 1),
+                                   last_axis(job, GRID),
+                                   last_axis(job, CONTOUR),
+                                   job.counts,
+                                   first[SERIES],
+                                   first[SAMPLING],
+                                   first[GRID],
+                                   first[TO_GAUSS],
+                                   first[OVERLAPS],
+                                   first[CONTOUR]};
+  Fractional<D> kernel(tables);
+  const Duals<D> results = kernel.results();
+  for (int64_t number = task.first; number < task.last; number++) {
+    const Item item(job, number);
+    kernel.project(item[GIVEN]);
+    int64_t size = 0;
+    for (int field = FIRST_RESULT; field < SLOPES; size += job.arrays[field++].size)
+      copy(results.data + size, job.arrays[field].size, item[field]);
+    for (int d = 0; d < D; d++) copy(results.data + (1 + d) * results.stride, size, item[SLOPES] + d * size);
+  }
 }
 
 }  // namespace

@@ -1,53 +1,80 @@
-// log ξ at one node, and its slopes. It knows `Real` only through complex.h, so a lane or a thread can be a
-// node.
+// log ξ at the nodes, and its slopes, as gaussian.py describes them. A lane is a node.
+// On a GPU a team of threads shares each node's matrix. On a CPU the team has one member.
 #pragma once
 
-#include "complex.h"
-#include "operators.h"
+#include "arrays.h"
 
 namespace {
 
-using namespace jaxstein;
+// The coefficients of a node. The factor of each matrix follows.
+enum Coefficient { A, B, C, FIRST_FACTOR };
+// The rows of the table of levels. Three blocks of `samples` rows follow: s, |k̂|² and the counts.
+enum LevelRow { WEIGHT, TRACE_OF_S, TRACE_OF_C, TRACE_OF_SQUARE, LOST_ENERGY, FIRST_SAMPLE };
 
-INLINE int triangle(int n) { return n * (n + 1) / 2; }
-INLINE int table_size(const Operators& op) { return (FIRST_SAMPLE + 3 * op.samples) * op.level_count; }
+// What all nodes of one maturity share.
+struct Operators {
+  int n, terms, level_count, samples;
+  const int64_t* levels;   // rising sizes of leading blocks, up to n
+  const Scalar* matrices;  // [terms, n, n]
+  const Scalar* curve;     // [n]
+  const Scalar *weights, *traces, *lost_energy, *real_symbol, *squared_symbol, *counts;  // a column a level
+};
+
+constexpr int triangle(int n) { return n * (n + 1) / 2; }
 
 // The working memory of a node. M = LDLᵀ, and triangles are packed.
 struct Node {
   Complex* coefficients;
-  Complex *lower, *inverse;                                    // L by rows, and L⁻¹ by columns
-  Complex *excess, *reciprocals, *y;                           // D − 1, 1/D and L⁻¹g
-  Complex *scratch, *x;                                        // x is M⁻¹g for each level
-  Complex *in_coefficients, *in_matrix, *in_curve, *in_table;  // the slopes, one after the other
-  Complex* end;
+  Complex* lower;  // L by rows, with D − 1 on its diagonal, and D⁻¹L⁻¹g as one more row
+  Complex* scratch;
+  // Only the slopes need the rest.
+  Complex *inverse, *weighted, *x;  // L⁻¹ by columns, 1/D with the levels' weights, and each level's M⁻¹g
+
+  static constexpr int size(int n, int terms, int level_count, bool slopes) {
+    return FIRST_FACTOR + terms + triangle(n + 1) + n + (slopes ? triangle(n) + (1 + level_count) * n : 0);
+  }
+
+  Complex* row(int i) const { return lower + triangle(i); }
 };
 
-INLINE int node_size(const Operators& op) {
-  return 2 * (FIRST_FACTOR + op.terms) + 3 * triangle(op.n) + (5 + op.level_count) * op.n + table_size(op);
-}
-
-INLINE Node lay_out(const Operators& op, Complex* memory) {
-  Node node;
+INLINE Node lay_out(const Operators& op, Complex* memory, bool slopes) {
+  Node node = {};
   node.coefficients = memory;
   node.lower = node.coefficients + FIRST_FACTOR + op.terms;
-  node.inverse = node.lower + triangle(op.n);
-  node.excess = node.inverse + triangle(op.n);
-  node.reciprocals = node.excess + op.n;
-  node.y = node.reciprocals + op.n;
-  node.scratch = node.y + op.n;
-  node.x = node.scratch + op.n;
-  node.in_coefficients = node.x + op.level_count * op.n;
-  node.in_matrix = node.in_coefficients + FIRST_FACTOR + op.terms;
-  node.in_curve = node.in_matrix + triangle(op.n);
-  node.in_table = node.in_curve + op.n;
-  node.end = node.in_table + table_size(op);
+  node.scratch = node.lower + triangle(op.n + 1);
+  if (!slopes) return node;
+  node.inverse = node.scratch + op.n;
+  node.weighted = node.inverse + triangle(op.n);
+  node.x = node.weighted + op.n;
   return node;
 }
+
+// Where slopes go as soon as they are known. A row holds the real parts of all nodes, then the imaginary
+// ones.
+struct SlopeRows {
+  Scalar* first;
+  int64_t nodes, count;
+
+  void put(int row, Complex slope) const {
+    store(slope.re, first + 2 * nodes * row, count);
+    store(slope.im, first + 2 * nodes * row + nodes, count);
+  }
+};
+
+struct Slopes {
+  SlopeRows in_matrix, in_curve, in_table;
+  Scalar* in_coefficients;
+
+  void put_in_coefficient(int row, Complex part) const {
+    const Complex slope = sum_over_team(part);
+    if (member() == 0) store(slope, in_coefficients + 2 * in_matrix.nodes * row, in_matrix.count);
+  }
+};
 
 // Of M − I, which keeps its digits when M is close to the identity.
 INLINE Complex entry(const Operators& op, const Node& node, int i, int j) {
   const Complex* factors = node.coefficients + FIRST_FACTOR;
-  const double* first = op.matrices + i * op.n + j;
+  const Scalar* first = op.matrices + i * op.n + j;
   Complex sum = factors[0] * first[0];
   for (int term = 1; term < op.terms; term++) sum += factors[term] * first[term * op.n * op.n];
   return sum;
@@ -55,68 +82,83 @@ INLINE Complex entry(const Operators& op, const Node& node, int i, int j) {
 
 INLINE void factorise(const Operators& op, const Node& node) {
   for (int j = 0; j < op.n; j++) {
-    const Complex* row = node.lower + triangle(j);
-    for (int k = 0; k < j; k++) node.scratch[k] = row[k] * (node.excess[k] + 1);
-    node.y[j] = -dot(row, node.y, j) + op.curve[j];
-    node.excess[j] = entry(op, node, j, j) - dot(row, node.scratch, j);
-    const Complex over_pivot = node.reciprocals[j] = reciprocal(node.excess[j] + 1);
-    for (int i = j + 1; i < op.n; i++) {
-      Complex* below = node.lower + triangle(i);
-      below[j] = (entry(op, node, i, j) - dot(below, node.scratch, j)) * over_pivot;
+    const Complex* row = node.row(j);
+    for (int k = member(); k < j; k += TEAM) node.scratch[k] = row[k] * (node.row(k)[k] + 1);
+    wait_for_team();
+    for (int i = j + member(); i <= op.n; i += TEAM) {
+      const Complex given = i < op.n ? entry(op, node, i, j) : Complex{} + op.curve[j];
+      node.row(i)[j] = given - dot(node.row(i), node.scratch, j);
     }
+    wait_for_team();
+    const Complex over_pivot = reciprocal(row[j] + 1);
+    for (int i = j + 1 + member(); i <= op.n; i += TEAM) node.row(i)[j] = node.row(i)[j] * over_pivot;
+    wait_for_team();
   }
 }
 
+// Adds this member's part of what some pivots give to log det M and to ⟨g, M⁻¹g⟩.
 // Pivots have positive real parts, so the product of two stays on the principal branch.
-INLINE Complex log_pivots(const Complex* excess, int count) {
-  Complex sum = count % 2 ? log1p(excess[count - 1]) : Complex{};
-  for (int j = 0; j + 1 < count; j += 2) sum += log1p(excess[j] + excess[j + 1] + excess[j] * excess[j + 1]);
-  return sum;
+INLINE void add_pivots(const Operators& op, const Node& node, int start, int end, Complex& log_det,
+                       Complex& form) {
+  const Complex* z = node.row(op.n);
+  for (int j = start + member(); j < end; j += TEAM) form += z[j] * z[j] * (node.row(j)[j] + 1);
+  for (int j = start + 2 * member(); j < end; j += 2 * TEAM) {
+    const Complex first = node.row(j)[j], second = j + 1 < end ? node.row(j + 1)[j + 1] : Complex{};
+    log_det += log1p(first + second + first * second);
+  }
 }
 
 // log(1 − x) + x + ½·linear², for x = linear − quadratic. Its terms cancel for a small x, which takes the
 // series.
 INLINE Complex higher_orders(Complex linear, Complex quadratic) {
+  constexpr double RADIUS = sizeof(Scalar) == 8 ? 0.02 : 0.3;
+  constexpr int ORDER = sizeof(Scalar) == 8 ? 7 : 13;
   const Complex x = linear - quadratic;
-  const Complex tail = (((x * (-1. / 7) + -1. / 6) * x + -1. / 5) * x + -1. / 4) * x + -1. / 3;
+  Complex tail = x * (-1. / ORDER) + -1. / (ORDER - 1);
+  UNROLLED for (int k = ORDER - 2; k >= 3; k--) tail = tail * x + -1. / k;
   const Complex series = x * x * x * tail + quadratic * (linear - quadratic * 0.5);
-  const Mask large = squared_modulus(x) >= 0.02 * 0.02;
+  const Mask large = squared_modulus(x) >= RADIUS * RADIUS;
   if (!any(large)) return series;
   const Complex exact = log1p(-x) + x + linear * linear * 0.5;
   return {large ? exact.re : series.re, large ? exact.im : series.im};
 }
 
-// What a level misses of log det M.
+// This member's part of what a level misses of log det M, and of the slopes in b and c.
 template <bool SLOPES>
-INLINE Complex missed_log_det(const Operators& op, const Node& node, int level) {
+INLINE Complex missed_log_det(const Operators& op, const Node& node, int level, const SlopeRows& in_table,
+                              Complex& in_b, Complex& in_c) {
   const auto at = [&](int row) { return row * op.level_count + level; };
   const Complex b = node.coefficients[B], c = node.coefficients[C];
-  const double share = -op.table[at(WEIGHT)] / 2, of_square = op.table[at(TRACE_OF_SQUARE)];
-  Complex sum = b * op.table[at(TRACE_OF_S)] + c * op.table[at(TRACE_OF_C)] - b * b * (of_square / 2);
-  if (SLOPES) {
-    node.in_coefficients[B] += (b * -of_square + op.table[at(TRACE_OF_S)]) * share;
-    node.in_coefficients[C].re += op.table[at(TRACE_OF_C)] * share;
-    node.in_table[at(TRACE_OF_S)] = b * share;
-    node.in_table[at(TRACE_OF_C)] = c * share;
-    node.in_table[at(TRACE_OF_SQUARE)] = b * b * (-share / 2);
+  const Scalar of_s = op.traces[at(0)], of_c = op.traces[at(1)], of_square = op.traces[at(2)];
+  const Scalar share = -op.weights[level] / 2;
+  Complex sum = member() == 0 ? b * of_s + c * of_c - b * b * (of_square / 2) : Complex{};
+  if (SLOPES && member() == 0) {
+    in_b += (b * -of_square + of_s) * share;
+    in_c.re += of_c * share;
+    in_table.put(at(TRACE_OF_S), b * share);
+    in_table.put(at(TRACE_OF_C), c * share);
+    in_table.put(at(TRACE_OF_SQUARE), b * b * (-share / 2));
   }
-  for (int sample = FIRST_SAMPLE; sample < FIRST_SAMPLE + op.samples; sample++) {
-    const int real_symbol = at(sample), squared_symbol = at(sample + op.samples),
-              counts = at(sample + 2 * op.samples);
-    const double count = op.table[counts];
-    if (count == 0) continue;
-    const Complex linear = b * op.table[real_symbol], quadratic = c * op.table[squared_symbol];
+  for (int sample = member(); sample < op.samples; sample += TEAM) {
+    const auto block = [&](int number) { return at(FIRST_SAMPLE + number * op.samples + sample); };
+    const Scalar count = op.counts[at(sample)];
+    if (count == 0) {
+      for (int number = 0; SLOPES && number < 3; number++) in_table.put(block(number), Complex{});
+      continue;
+    }
+    const Scalar real_symbol = op.real_symbol[at(sample)], squared_symbol = op.squared_symbol[at(sample)];
+    const Complex linear = b * real_symbol, quadratic = c * squared_symbol;
     const Complex higher = higher_orders(linear, quadratic);
     sum += higher * count;
     if (!SLOPES) continue;
     const Complex x = linear - quadratic, ratio = x * reciprocal(-x + 1);
     const Complex in_linear = (quadratic - x * ratio) * (count * share),
                   in_quadratic = ratio * (count * share);
-    node.in_coefficients[B] += in_linear * op.table[real_symbol];
-    node.in_coefficients[C] += in_quadratic * op.table[squared_symbol];
-    node.in_table[real_symbol] = in_linear * b;
-    node.in_table[squared_symbol] = in_quadratic * c;
-    node.in_table[counts] = higher * share;
+    in_b += in_linear * real_symbol;
+    in_c += in_quadratic * squared_symbol;
+    in_table.put(block(0), in_linear * b);
+    in_table.put(block(1), in_quadratic * c);
+    in_table.put(block(2), higher * share);
   }
   return sum;
 }
@@ -126,82 +168,133 @@ INLINE Complex* inverse_column(const Operators& op, const Node& node, int j) {
   return node.inverse + j * op.n - triangle(j);
 }
 
+// A member keeps to its own columns.
 INLINE void invert_lower(const Operators& op, const Node& node) {
-  for (int i = 0; i < op.n; i++) {
-    inverse_column(op, node, i)[i] = Complex{} + 1;
-    for (int j = 0; j < i; j++) {
+  for (int i = 0; i < op.n; i++)
+    for (int j = member(); j <= i; j += TEAM) {
       Complex* column = inverse_column(op, node, j);
-      column[i] = -dot(node.lower + triangle(i) + j, column + j, i - j);
+      column[i] = j == i ? Complex{} + 1 : -dot(node.row(i) + j, column + j, i - j);
     }
-  }
+  wait_for_team();
 }
 
-INLINE void slopes_in_curve(const Operators& op, const Node& node) {
-  for (int k = 0; k < op.n; k++) node.scratch[k] = node.y[k] * node.reciprocals[k];
-  for (int level = 0; level < op.level_count; level++) {
-    const int size = int(op.levels[level]);
-    const Complex factor = node.coefficients[A] * (2 * op.table[level]);
-    for (int i = 0; i < size; i++) {
-      node.x[level * op.n + i] = dot(inverse_column(op, node, i) + i, node.scratch + i, size - i);
-      node.in_curve[i] += node.x[level * op.n + i] * factor;
+INLINE void slopes_in_curve(const Operators& op, const Node& node, const Slopes& slopes) {
+  for (int i = member(); i < op.n; i += TEAM) {
+    Complex sum = {};
+    Scalar weight = 0;
+    for (int level = 0; level < op.level_count; level++) {
+      const int size = int(op.levels[level]);
+      if (i >= size) continue;
+      node.x[level * op.n + i] = dot(inverse_column(op, node, i) + i, node.row(op.n) + i, size - i);
+      sum += node.x[level * op.n + i] * (2 * op.weights[level]);
+      weight += op.weights[level];
     }
+    slopes.in_curve.put(i, sum * node.coefficients[A]);
+    node.weighted[i] = reciprocal(node.row(i)[i] + 1) * -weight;
   }
+  wait_for_team();
 }
 
-// −Σ weight·(a·xxᵀ + ½M⁻¹). A level's M⁻¹ is a sum over its rows of L⁻¹, so one product serves all levels.
-INLINE void slopes_in_matrix(const Operators& op, const Node& node) {
-  for (int k = 0; k < op.n; k++) {
-    double weight = 0;
-    for (int level = 0; level < op.level_count; level++) weight += k < op.levels[level] ? op.table[level] : 0;
-    node.reciprocals[k] = node.reciprocals[k] * -weight;
-  }
+// −Σ weight·(a·xxᵀ + ½M⁻¹), in place of L. A level's M⁻¹ is a sum over its rows of L⁻¹, so one product serves
+// all levels. An entry below the diagonal stands for its mirror image too.
+INLINE void slopes_in_matrix(const Operators& op, const Node& node, const Slopes& slopes) {
   for (int i = 0; i < op.n; i++) {
-    // An entry below the diagonal stands for its mirror image too.
-    Complex* row = node.in_matrix + triangle(i);
-    for (int k = i; k < op.n; k++) node.scratch[k] = inverse_column(op, node, i)[k] * node.reciprocals[k];
-    for (int j = 0; j <= i; j++) row[j] = dot(node.scratch + i, inverse_column(op, node, j) + i, op.n - i);
+    Complex* row = node.row(i);
+    for (int k = i + member(); k < op.n; k += TEAM)
+      node.scratch[k] = inverse_column(op, node, i)[k] * node.weighted[k];
+    wait_for_team();
+    for (int j = member(); j <= i; j += TEAM)
+      row[j] = dot(node.scratch + i, inverse_column(op, node, j) + i, op.n - i);
     for (int level = 0; level < op.level_count; level++) {
       if (i >= op.levels[level]) continue;
-      const Complex *x = node.x + level * op.n, factor = node.coefficients[A] * x[i] * (-2 * op.table[level]);
-      for (int j = 0; j <= i; j++) add_product(row[j], factor, x[j]);
+      const Complex *x = node.x + level * op.n,
+                    factor = node.coefficients[A] * x[i] * (-2 * op.weights[level]);
+      for (int j = member(); j <= i; j += TEAM) add_product(row[j], factor, x[j]);
     }
-    row[i] = row[i] * 0.5;
-    for (int term = 0; term < op.terms; term++) {
-      Complex sum = {};
-      for (int j = 0; j <= i; j++) sum += row[j] * op.matrices[(term * op.n + i) * op.n + j];
-      node.in_coefficients[FIRST_FACTOR + term] += sum;
-    }
+    if (i % TEAM == member()) row[i] = row[i] * 0.5;
+    for (int j = member(); j <= i; j += TEAM) slopes.in_matrix.put(triangle(i) + j, row[j]);
+    wait_for_team();
+  }
+  for (int term = 0; term < op.terms; term++) {
+    Complex sum = {};
+    for (int i = 0; i < op.n; i++)
+      for (int j = member(); j <= i; j += TEAM)
+        sum += node.row(i)[j] * op.matrices[(term * op.n + i) * op.n + j];
+    slopes.put_in_coefficient(FIRST_FACTOR + term, sum);
   }
 }
 
 // The weighted sum over the levels of a⟨g, M⁻¹g⟩ − ½ log det M with their corrections, at
 // `node.coefficients`.
 template <bool SLOPES>
-INLINE Complex log_gaussian(const Operators& op, const Node& node, Real* finest) {
+INLINE Complex log_gaussian(const Operators& op, const Node& node, Real* finest, const Slopes& slopes = {}) {
   factorise(op, node);
-  if (SLOPES)
-    for (Complex* slope = node.in_coefficients; slope < node.end; slope++) *slope = Complex{};
   const Complex a = node.coefficients[A];
-  Complex total = {}, log_det = {}, form = {};
-  for (int level = 0, j = 0; level < op.level_count; level++) {
-    log_det += log_pivots(node.excess + j, int(op.levels[level]) - j);
-    for (; j < op.levels[level]; j++) form += node.y[j] * node.y[j] * node.reciprocals[j];
-    const double weight = op.table[level];
-    const Complex whole_form = form + op.table[LOST_ENERGY * op.level_count + level];
-    const Complex value = a * whole_form - (log_det + missed_log_det<SLOPES>(op, node, level)) * 0.5;
+  Complex total = {}, log_det = {}, form = {}, in_a = {}, in_b = {}, in_c = {};
+  for (int level = 0; level < op.level_count; level++) {
+    add_pivots(op, node, level ? int(op.levels[level - 1]) : 0, int(op.levels[level]), log_det, form);
+    const Complex missed = missed_log_det<SLOPES>(op, node, level, slopes.in_table, in_b, in_c);
+    const Complex whole_form = sum_over_team(form) + op.lost_energy[level];
+    const Complex value = a * whole_form - sum_over_team(log_det + missed) * 0.5;
+    const Scalar weight = op.weights[level];
     total += value * weight;
     *finest = value.re;
-    if (!SLOPES) continue;
-    node.in_coefficients[A] += whole_form * weight;
-    node.in_table[level] = value;
-    node.in_table[LOST_ENERGY * op.level_count + level] = a * weight;
+    if (!SLOPES || member() != 0) continue;
+    in_a += whole_form * weight;
+    slopes.in_table.put(WEIGHT * op.level_count + level, value);
+    slopes.in_table.put(LOST_ENERGY * op.level_count + level, a * weight);
   }
   if (SLOPES) {
+    slopes.put_in_coefficient(A, in_a);
+    slopes.put_in_coefficient(B, in_b);
+    slopes.put_in_coefficient(C, in_c);
     invert_lower(op, node);
-    slopes_in_curve(op, node);
-    slopes_in_matrix(op, node);
+    slopes_in_curve(op, node, slopes);
+    slopes_in_matrix(op, node, slopes);
   }
   return total;
+}
+
+// A run is an item, and a unit is a node.
+template <bool SLOPES>
+INLINE void gaussian(const Job& job, Task task) {
+  enum { MATRICES, CURVE, COEFFICIENTS, TABLE, VALUE = 9, FINEST, IN_COEFFICIENTS, IN_MATRIX, IN_REST };
+  const Item item(job, task.run);
+  const int n = int(last_axis(job, MATRICES)), terms = int(last_axis(job, MATRICES, 2));
+  const Operators op = {n,
+                        terms,
+                        job.count_size,
+                        int(last_axis(job, TABLE + 5, 1)),
+                        job.counts,
+                        item[MATRICES],
+                        item[CURVE],
+                        item[TABLE],
+                        item[TABLE + 1],
+                        item[TABLE + 2],
+                        item[TABLE + 3],
+                        item[TABLE + 4],
+                        item[TABLE + 5]};
+  const Node node =
+      lay_out(op, allocate_for_lanes<Complex>(Node::size(n, terms, op.level_count, SLOPES)), SLOPES);
+  const int64_t nodes = job.run_length;
+  for (int64_t at = task.first; at < task.last; at += LANES) {
+    const int64_t left = task.last - at;
+    for (int k = member(); k < FIRST_FACTOR + terms; k += TEAM)
+      node.coefficients[k] = load_complex(item[COEFFICIENTS] + 2 * (k * nodes + at), left);
+    Slopes slopes = {};
+    if (SLOPES) {
+      Scalar* rest = item[IN_REST] + at;
+      slopes = {{item[IN_MATRIX] + at, nodes, left},
+                {rest, nodes, left},
+                {rest + 2 * nodes * n, nodes, left},
+                item[IN_COEFFICIENTS] + 2 * at};
+    }
+    Real finest = {};
+    const Complex value = log_gaussian<SLOPES>(op, node, &finest, slopes);
+    if (member() != 0) continue;
+    store(value, item[VALUE] + 2 * at, left);
+    store(finest, item[FINEST] + at, left);
+  }
 }
 
 }  // namespace

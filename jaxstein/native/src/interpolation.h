@@ -2,11 +2,8 @@
 #pragma once
 
 #include "arrays.h"
-#include "routines.h"
 
 namespace {
-
-using namespace jaxstein;
 
 // Vectors of points that go through the nodes together, which keeps the multipliers busy.
 constexpr int STRIP = 4;
@@ -49,10 +46,12 @@ struct Barycentric {
   }
 };
 
-void interpolate(const Vectors& vectors, const double* nodes, int64_t count, const double* x, int64_t points,
-                 Allocate allocate) {
+void interpolate(const Job& job, Task task) {
+  const Vectors vectors(job, task);
+  const double *nodes = shared_by_run(job, task, 1), *x = shared_by_run(job, task, 2);
+  const int64_t count = last_axis(job, 1), points = last_axis(job, 2);
   const int64_t own = Barycentric::bytes(count);
-  char* memory = static_cast<char*>(allocate(own + vectors.count * count * 16));
+  char* memory = allocate<char>(own + vectors.count * count * 16);
   Barycentric matrix(nodes, count, memory);
   double* even_parts = reinterpret_cast<double*>(memory + own);
   for (int r = 0; r < vectors.count; r++)
@@ -81,10 +80,12 @@ void interpolate(const Vectors& vectors, const double* nodes, int64_t count, con
 }
 
 // The transpose of `interpolate`.
-void spread(const Vectors& vectors, const double* nodes, int64_t count, const double* x, int64_t points,
-            Allocate allocate) {
+void spread(const Job& job, Task task) {
+  const Vectors vectors(job, task);
+  const double *nodes = shared_by_run(job, task, 1), *x = shared_by_run(job, task, 2);
+  const int64_t count = last_axis(job, 1), points = last_axis(job, 2);
   const int64_t own = Barycentric::bytes(count);
-  char* memory = static_cast<char*>(allocate(own + vectors.count * count * int64_t(sizeof(Complex))));
+  char* memory = allocate<char>(own + vectors.count * count * int64_t(sizeof(Complex)));
   Barycentric matrix(nodes, count, memory);
   Complex* sums = reinterpret_cast<Complex*>(memory + own);
   for (int64_t i = 0; i < vectors.count * count; i++) sums[i] = Complex{};

@@ -3,14 +3,17 @@
 // This is compiled once for each instruction set, so nothing in it may be visible to the linker.
 #pragma once
 
-#include <cstdint>
+#include "routines.h"
 
 #define INLINE static inline __attribute__((always_inline))
 // Small arrays stay in registers only if the loops over them are gone early.
 #define UNROLLED _Pragma("GCC unroll 32")
+#define UNROLLED_TWICE_OR_MORE _Pragma("GCC unroll 2")
+#define UNROLLED_ON_GPU
 
 namespace {
 
+typedef double Scalar;
 typedef double Real __attribute__((vector_size(8 * LANES)));
 typedef decltype(Real{} < Real{}) Mask;
 typedef uint64_t Bits __attribute__((vector_size(8 * LANES)));
@@ -18,7 +21,15 @@ typedef uint64_t Bits __attribute__((vector_size(8 * LANES)));
 constexpr double PI = 3.14159265358979323846, LOG_TWO = 0.69314718055994530942;
 // Adding it rounds a number to a whole one, and leaves that in the lowest bits.
 constexpr double ROUNDER = 0x1.8p52;
+constexpr int MOST_VECTORS = jaxstein::Job::VECTORS_PER_TASK;
 
+// Several threads of a GPU may share a lane's work. Here one does it all.
+constexpr int TEAM = 1;
+INLINE int member() { return 0; }
+INLINE void wait_for_team() {}
+INLINE Real sum_over_team(Real x) { return x; }
+
+INLINE double not_a_number() { return __builtin_nan(""); }
 INLINE Real splat(double x) { return x - Real{}; }
 INLINE Real abs(Real x) { return Real(Bits(x) & (~uint64_t{0} >> 1)); }
 // Both keep a NaN in x.
@@ -29,6 +40,37 @@ INLINE bool any(Mask mask) {
   auto found = mask[0];
   for (int lane = 1; lane < LANES; lane++) found |= mask[lane];
   return found;
+}
+
+// In every lane.
+INLINE Real sum_over_lanes(Real x) {
+  double sum = 0;
+  for (int lane = 0; lane < LANES; lane++) sum += x[lane];
+  return splat(sum);
+}
+
+INLINE Real lane_numbers() {
+  Real x = {};
+  for (int lane = 0; lane < LANES; lane++) x[lane] = lane;
+  return x;
+}
+
+// For steps that do not depend on each other. A GPU shares them among its lanes.
+template <class Work>
+INLINE void for_each(int64_t count, Work work) {
+  for (int64_t index = 0; index < count; index++) work(index);
+}
+
+// Valid until the next allocation of either kind. This one is for numbers that all lanes share.
+template <class T>
+INLINE T* allocate(int64_t count) {
+  return static_cast<T*>(jaxstein::working_memory(count * int64_t(sizeof(T))));
+}
+
+// For types that are made of `Real`.
+template <class T>
+INLINE T* allocate_for_lanes(int64_t count) {
+  return allocate<T>(count);
 }
 
 INLINE Real sqrt(Real x) {
@@ -64,6 +106,25 @@ INLINE void store(Real x, double* to, int64_t count, int stride = 1) {
   }
 }
 
+INLINE void store_pairs(Real first, Real second, double* to, int64_t count) {
+  if (count < LANES) {
+    store(first, to, count, 2);
+    store(second, to + 1, count, 2);
+    return;
+  }
+  const Real &x = first, &y = second;
+#if LANES == 2
+  const Real pairs[] = {{x[0], y[0]}, {x[1], y[1]}};
+#elif LANES == 4
+  const Real pairs[] = {{x[0], y[0], x[1], y[1]}, {x[2], y[2], x[3], y[3]}};
+#else
+  const Real pairs[] = {{x[0], y[0], x[1], y[1], x[2], y[2], x[3], y[3]},
+                        {x[4], y[4], x[5], y[5], x[6], y[6], x[7], y[7]}};
+#endif
+  store(pairs[0], to, LANES);
+  store(pairs[1], to + LANES, LANES);
+}
+
 // Even and odd powers are summed apart, which halves the wait for the result.
 template <int N>
 INLINE Real polynomial(Real x, const double (&coefficients)[N]) {
@@ -96,7 +157,7 @@ INLINE Real log(Real x, Real excess) {
   Real f = twos == 0 ? excess : Real(Bits(x) - ((biased - 1023) << 52)) - 1;
   Real s = f / (2 + f), square = s * s;
   Real value = twos * LOG_TWO + (2 * s + s * square * polynomial(square, ATANH));
-  Real unusual = x == 0 ? splat(-INFINITE) : x < 0 ? splat(__builtin_nan("")) : x;
+  Real unusual = x == 0 ? splat(-INFINITE) : x < 0 ? splat(not_a_number()) : x;
   return ((x > 0) & (x < INFINITE)) ? value : unusual;
 }
 

@@ -1,14 +1,21 @@
 // The outline of log ξ from two modes. pricing/inversion/pilot.py explains each step and each constant.
 #pragma once
 
-#include "arrays.h"
-#include "routines.h"
+#include "gaussian.h"
 
 namespace {
 
-using namespace jaxstein;
+// The operands, as pilot.py passes them.
+struct PilotArrays {
+  int samples;
+  const double *numbers, *scales, *corner, *matrices, *traces, *real_symbol, *squared_symbol, *counts, *curve,
+      *lost_energy, *covariance;
+};
 
-void gaussian(const Operators&, const GaussianArrays&, int64_t first, int64_t last, Allocate);
+// Of the kernel with mean reversion inside it.
+struct Symbols {
+  double real[Job::MOST_PILOT_SAMPLES], squared[Job::MOST_PILOT_SAMPLES];
+};
 
 constexpr int RUNGS = 13, PILOT_NODES = RUNGS + 3;
 constexpr double FIRST_RUNG = 0.2, LOG_RUNG_RATIO = 0.7097660992846865;  // up to 1000
@@ -16,7 +23,7 @@ constexpr double FIRST_RUNG = 0.2, LOG_RUNG_RATIO = 0.7097660992846865;  // up t
 // Both keep a NaN in either.
 INLINE double smaller(double x, double y) { return x < y || x != x ? x : y; }
 INLINE double larger(double x, double y) { return x > y || x != x ? x : y; }
-INLINE double root(double x) { return __builtin_sqrt(x); }
+INLINE double root(double x) { return sqrt(splat(x))[0]; }
 
 struct Square {
   double m00, m01, m10, m11;
@@ -62,21 +69,19 @@ INLINE double first_passage(const double* values) {
   return FIRST_RUNG * exp(splat(after * LOG_RUNG_RATIO - smaller(larger(upper / power, -10), 10)))[0];
 }
 
-// Moves a negative κ into the kernel and the curve, and fills the table of the one level.
-INLINE void fold_reversion(TwoModes& m, const PilotArrays& given, double* table) {
-  const int samples = given.samples;
+// Moves a negative κ into the kernel and the curve.
+INLINE void fold_reversion(TwoModes& m, const PilotArrays& given, Symbols& symbols) {
   const double reversion = smaller(m.kappa, 0);
   const Square shifted = {1 - reversion * m.k.m00, -reversion * m.k.m01, -reversion * m.k.m10,
                           1 - reversion * m.k.m11};
   const double over = 1 / (shifted.m00 * shifted.m11 - shifted.m01 * shifted.m10);
   const Square resolvent = {shifted.m11 * over, -shifted.m01 * over, -shifted.m10 * over, shifted.m00 * over};
   double energy = 0, kept_energy = 0;
-  for (int i = 0; i < samples; i++) {
+  for (int i = 0; i < given.samples; i++) {
     const double real = given.real_symbol[i], squared = given.squared_symbol[i], count = given.counts[i];
     const double kept = 1 / (1 - reversion * (real - reversion * squared));
-    table[FIRST_SAMPLE + i] = (real - 2 * reversion * squared) * kept;
-    table[FIRST_SAMPLE + samples + i] = squared * kept;
-    table[FIRST_SAMPLE + 2 * samples + i] = count;
+    symbols.real[i] = (real - 2 * reversion * squared) * kept;
+    symbols.squared[i] = squared * kept;
     energy += count * squared, kept_energy += count * squared * kept;
     if (i == 0) m.lost_energy *= kept;
   }
@@ -90,32 +95,34 @@ INLINE void fold_reversion(TwoModes& m, const PilotArrays& given, double* table)
 }
 
 // log ξ(½ + iy) at y = 0 and on the rungs, as pairs of doubles. It is made to vanish at u = 0 and u = 1.
-INLINE void two_mode_transform(const TwoModes& m, double* table, int samples, const double* y, double* values,
-                               Allocate allocate) {
-  const double off = m.k.m01 + m.k.m10;
-  const Square s = {2 * m.k.m00, off, off, 2 * m.k.m11}, squares[] = {s, m.c, m.covariance};
-  table[WEIGHT] = 1;
-  table[TRACE_OF_S] = s.trace();
-  table[TRACE_OF_C] = m.lost_norm;
-  table[TRACE_OF_SQUARE] = 2 * (m.c.trace() + m.lost_norm) - (s * s).trace();
-  table[LOST_ENERGY] = m.lost_energy;
-
-  double coefficients[FIRST_FACTOR + 3][2 * PILOT_NODES], matrices[3 * 4], finest[PILOT_NODES];
-  __builtin_memcpy(matrices, squares, sizeof matrices);
-  for (int at = 0; at < PILOT_NODES; at += LANES) {
-    Complex u = {splat(0.5), load(y + at, LANES)};
-    if (at + LANES == PILOT_NODES) u.re[LANES - 2] = 0, u.re[LANES - 1] = 1;
-    const Complex a = (u * u - u) * 0.5, b = u * (m.rho * m.nu) + m.kappa;
-    const Complex c =
-        (b * 2 + -m.kappa) * m.kappa + (u * u * ((m.rho - 1) * (m.rho + 1)) + u) * (m.nu * m.nu);
-    const Complex rows[] = {a, b, c, -b, c, a * -2};
-    for (int row = 0; row < FIRST_FACTOR + 3; row++) store(rows[row], coefficients[row] + 2 * at, LANES);
-  }
+INLINE void two_mode_transform(const TwoModes& m, const PilotArrays& given, const Symbols& symbols,
+                               const double* y, double* values) {
+  const double off = m.k.m01 + m.k.m10, weight = 1, curve[] = {m.g, m.h};
+  const Square s = {2 * m.k.m00, off, off, 2 * m.k.m11}, &c = m.c, &e = m.covariance;
+  const double matrices[] = {s.m00, s.m01, s.m10, s.m11, c.m00, c.m01,
+                             c.m10, c.m11, e.m00, e.m01, e.m10, e.m11};
+  const double traces[] = {s.trace(), m.lost_norm, 2 * (c.trace() + m.lost_norm) - (s * s).trace()};
   const int64_t size = 2;
-  const double curve[] = {m.g, m.h};
-  gaussian({2, 3, 1, samples, &size, matrices, curve, table},
-           {PILOT_NODES, &coefficients[0][0], values, finest, nullptr, nullptr, nullptr}, 0, PILOT_NODES,
-           allocate);
+  const Operators op = {2,           3,       1,      given.samples,  &size,        matrices,
+                        curve,       &weight, traces, &m.lost_energy, symbols.real, symbols.squared,
+                        given.counts};
+  Complex memory[Node::size(2, 3, 1, false)];
+  const Node node = lay_out(op, memory, false);
+
+  double finest[PILOT_NODES];
+  for (int at = 0; at < PILOT_NODES; at += LANES) {
+    const Real past_rungs = lane_numbers() + double(at - RUNGS - 1);
+    const Complex u = {past_rungs < 0 ? splat(0.5) : past_rungs, load(y + at, LANES)};
+    Complex* factors = node.coefficients + FIRST_FACTOR;
+    const Complex a = node.coefficients[A] = (u * u - u) * 0.5;
+    const Complex b = node.coefficients[B] = u * (m.rho * m.nu) + m.kappa;
+    node.coefficients[C] =
+        (b * 2 + -m.kappa) * m.kappa + (u * u * ((m.rho - 1) * (m.rho + 1)) + u) * (m.nu * m.nu);
+    factors[0] = -b, factors[1] = node.coefficients[C], factors[2] = a * -2;
+    Real last_level = {};
+    store(log_gaussian<false>(op, node, &last_level), values + 2 * at, LANES);
+    store(last_level, finest + at, LANES);
+  }
   const double at_zero = finest[PILOT_NODES - 2], at_one = finest[PILOT_NODES - 1];
   for (int i = 0; i <= RUNGS; i++) {
     values[2 * i] -= (at_zero + at_one) / 2;
@@ -123,10 +130,11 @@ INLINE void two_mode_transform(const TwoModes& m, double* table, int samples, co
   }
 }
 
-void pilot(const PilotArrays& given, double* outline, Allocate allocate) {
+INLINE void find_outline(const PilotArrays& given, double* outline) {
   TwoModes m = two_modes(given);
-  double table[FIRST_SAMPLE + 3 * PilotArrays::MOST_SAMPLES], y[PILOT_NODES] = {}, values[2 * PILOT_NODES];
-  fold_reversion(m, given, table);
+  Symbols symbols;
+  double y[PILOT_NODES] = {}, values[2 * PILOT_NODES];
+  fold_reversion(m, given, symbols);
 
   const double growth = exp(splat(smaller(2 * m.kappa * m.k.m00, 30)))[0], tiny = m.epsilon * m.epsilon;
   const double from_curve = m.g * m.g + m.h * m.h + m.lost_energy + m.covariance.trace();
@@ -134,7 +142,7 @@ void pilot(const PilotArrays& given, double* outline, Allocate allocate) {
   const double guess = smaller(growth * plain, larger(plain, 10)), unit = 1 / root(guess);
   const double ratio = exp(splat(LOG_RUNG_RATIO))[0];
   for (int i = 1; i <= RUNGS; i++) y[i] = i == 1 ? FIRST_RUNG * unit : y[i - 1] * ratio;
-  two_mode_transform(m, table, given.samples, y, values, allocate);
+  two_mode_transform(m, given, symbols, y, values);
 
   const auto rate = [&](int i, int part) { return -2 * values[2 * i + part] / (y[i] * y[i] + 0.25); };
   double variance = rate(guess > root(m.epsilon) ? 0 : 1, 0), bend[RUNGS], fall[RUNGS];
@@ -154,6 +162,15 @@ void pilot(const PilotArrays& given, double* outline, Allocate allocate) {
   outline[1] = smaller(larger(0.8 * bent, gaussian_cutoff / 100), gaussian_cutoff / 2);
   outline[2] = first_passage(fall) * unit;
   outline[3] = gaussian_cutoff;
+}
+
+// A run is an item.
+INLINE void pilot(const Job& job, Task task) {
+  const Item item(job, task.run);
+  const int samples = int(last_axis(job, 5, 1));
+  find_outline({samples, item[0], item[1], item[2], item[3], item[4], item[5], item[6], item[7], item[8],
+                item[9], item[10]},
+               item[11]);
 }
 
 }  // namespace

@@ -1,0 +1,25 @@
+// One routine for a GPU. NVRTC compiles it with the macros that cuda_plans.py sets.
+
+// tests/native/emulator has its own, to run the threads on a CPU.
+#ifdef __CUDACC__
+__forceinline__ void* shared_memory() {
+  extern __shared__ double2 memory[];
+  return memory;
+}
+
+__forceinline__ unsigned shared_bytes() {
+  unsigned bytes;
+  asm("mov.u32 %0, %%dynamic_smem_size;" : "=r"(bytes));
+  return bytes;
+}
+#endif
+
+#include "warp.h"
+// The mathematics needs the lanes first.
+#include HEADER
+
+// If a task takes a whole warp, that is a block.
+extern "C" __global__ void KERNEL(const __grid_constant__ jaxstein::Job job) {
+  const int64_t number = LANES * TEAM == 1 ? int64_t(blockIdx.x) * blockDim.x + threadIdx.x : blockIdx.x;
+  if (number < task_count(job, UNITS)) ROUTINE(job, task_at(job, UNITS, number));
+}

@@ -1,0 +1,71 @@
+"""What a routine's form for CUDA is tried on before it is trusted, and how close it must come to the JAX form."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+# More than a block of threads, and no whole number of warps.
+_ITEMS = 67
+# Of each result's largest entry, by the float's bits.
+_TOLERANCES = {64: 1e-9, 32: 1e-4}
+
+
+def trial_for(name: str) -> tuple[list[np.ndarray], dict[str, Any]]:
+    """Operands with one leading axis, and settings."""
+    random = np.random.default_rng(0)
+
+    def between(low: Any, high: Any, *shape: int) -> np.ndarray:
+        return random.uniform(low, high, (_ITEMS, *shape))
+
+    def definite(*shape: int) -> np.ndarray:
+        roots = between(-1, 1, *shape)
+        return roots @ roots.mT / shape[-1]
+
+    match name:
+        case "gaussian" | "gaussian_slopes":
+            terms, n, count = 2, 9, 2
+            coefficients = between(0, 1, 3 + terms, 5) + 1j * between(-3, 3, 3 + terms, 5)
+            symbols = [between(0.5, 1, 4, count) * np.geomspace(1e-3, 0.2, 4)[:, None] for _ in range(2)]
+            table = between(-1, 1, count), between(-1, 1, 3, count), between(0, 1, count)
+            return [
+                definite(terms, n, n),
+                between(-1, 1, n),
+                coefficients,
+                *table,
+                *symbols,
+                between(1, 9, 4, count),
+            ], {"levels": (3, n)}
+        case "fractional" | "fractional_slopes":
+            return [between([0.02, 0.01, -30], [0.95, 3, 1], 3)], {"levels": (5, 7), "damped": True}
+        case "pilot":
+            numbers = between([-3, 0.1, -0.9, 20, 2e-16], [1, 0.6, 0.5, 20, 2e-16], 5)
+            kernel = between(0.5, 1, 2), between(0, 0.3, 2, 2), definite(2, 2, 2), between(0, 0.1, 3, 1)
+            samples = between(0, 0.1, 6, 1), between(0, 0.01, 6, 1), between(0, 2, 6, 1)
+            return [
+                numbers,
+                *kernel,
+                *samples,
+                between(0.1, 0.3, 2),
+                between(0, 1e-3, 1),
+                definite(2, 2) / 9,
+            ], {}
+        case "fourier_sum":
+            return [between(-1, 1, 109) + 1j * between(-1, 1, 109), between(-4, 4, 2, 71)], {
+                "bands": (64, 45)
+            }
+        case "waves":
+            return [between(-1, 1, 71), between(-4, 4, 2, 71)], {"bands": (64, 45), "size": 109}
+        case "solve_definite":
+            return [definite(35, 35) + np.eye(35), between(-1, 1, 35, 3)], {}
+        case "deviation":
+            x = -np.exp(between(-9, 1))
+            return [x, np.exp(x / 2 - np.exp(between(-3, 4)))], {}
+    raise NotImplementedError(f"{name} has no trial")
+
+
+def require_agreement(found: Sequence[Any], expected: Sequence[Any], bits: int) -> None:
+    for ours, theirs in zip(map(np.asarray, found), map(np.asarray, expected), strict=True):
+        gap = np.max(np.abs(ours - theirs)) / np.max(np.abs(theirs))
+        if not gap <= _TOLERANCES[bits]:
+            raise RuntimeError(f"it differs from the JAX form by {gap:.1e}")
