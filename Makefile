@@ -58,5 +58,5 @@ figures: .venv/.dev
 # XLA's CUDA plugin compiles for a GPU that is not there. It gets an environment of its own.
 gpu-model:
 	$(PYTHON) -m venv .venv/gpu
-	.venv/gpu/bin/python -m pip install --quiet -e . 'jax[cuda13-local]'
+	.venv/gpu/bin/python -m pip install --quiet -e . 'jax[cuda13-local]' nvidia-cuda-nvrtc
 	.venv/gpu/bin/python -m benchmarks.gpu

@@ -1,6 +1,7 @@
 """Compile for an H100 that is not there, and count what the kernels would move: a model, never a timing.
 
 It needs JAX's CUDA plugin (`make gpu-model` installs it) and runs alone: python -m benchmarks.gpu --help
+With JAXSTEIN_NATIVE=0 it counts the JAX form.
 """
 
 import argparse
@@ -14,6 +15,7 @@ from collections import Counter
 from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any, NamedTuple
+from unittest import mock
 
 os.environ["JAX_PLATFORMS"] = "cpu"  # or the plugin would look for a driver
 
@@ -27,7 +29,11 @@ from jaxstein.calibration.layout import gather, layout
 from jaxstein.calibration.problem import FitSettings, pad_search, pose
 from jaxstein.calibration.row_programs import RowTasks
 from jaxstein.calibration.stages import COARSE
+from jaxstein.native import routine
+from jaxstein.runtime import native_library
 from jaxstein.runtime.devices import Machine, shardings
+from jaxstein.runtime.gpu_kernel import Code, gpu_kernel
+from jaxstein.runtime.nvrtc import find_nvrtc
 from jaxstein.runtime.programs import lower
 
 SURFACES = 1024
@@ -52,6 +58,9 @@ _CARD = {
     "memory_bandwidth": 3_352_320_000_000,
 }
 _NO_KERNEL = ("parameter", "constant", "tuple", "get-tuple-element", "bitcast", "after-all")
+_REPORTED = "registers", "bytes stack frame", "bytes spill stores", "bytes spill loads"
+# The last axes of a routine's first result, which one task fills.
+_OWN_AXES = {"gaussian": 0, "deviation": 0, "solve_definite": 2, "": 1}
 _SLICES = ("slice", "dynamic-slice")
 
 
@@ -66,7 +75,37 @@ def cards(count: int) -> tuple[Any, ...]:
     )
 
 
+class UncheckedKernel:
+    """The native kernel for that card, with what the compiler says of each routine."""
+
+    def __init__(self) -> None:
+        cards(1)
+        native_library.register(native_library.load().jaxstein_on_gpu, "CUDA", native_library.GPU_PREFIX)
+        self.codes: dict[str, Code] = {}
+        self.reports: dict[str, dict[str, int]] = {}
+
+    def code(self, title: str, macros: dict[str, Any], check: Any) -> Code:
+        if (name := f"{title}_{macros['SCALAR']}") not in self.codes:
+            source = native_library.SOURCES / "kernel.cu"
+            cubin, report = find_nvrtc().compile(source, macros | {"KERNEL": name}, 90)
+            self.codes[name] = Code(name, cubin)
+            self.reports[name] = {
+                key: max(map(int, re.findall(rf"(\d+) {key}", report))) for key in _REPORTED
+            }
+            self.reports[name]["threads a task"] = macros["LANES"] * macros["TEAM"] // macros["UNITS"]
+        return self.codes[name]
+
+    def spilled(self, call: "Instruction") -> int:
+        """As if every thread's spills went to memory, and its whole stack there and back."""
+        if not (name := re.search(r'kernel = \\?"(\w+)', call.rest)):
+            return 0
+        _, stack, stores, loads, threads = self.reports[name[1]].values()
+        own_axes = next(axes for start, axes in _OWN_AXES.items() if name[1].startswith(start))
+        return math.prod(call.shape[: len(call.shape) - own_axes]) * threads * (2 * stack + stores + loads)
+
+
 class Instruction(NamedTuple):
+    shape: tuple[int, ...]  # of the first result
     bytes: int
     kind: str
     inputs: list[str]
@@ -88,7 +127,8 @@ def read_hlo(text: str) -> tuple[Module, str]:
             size = sum(
                 int(bits or 8) // 8 * math.prod(map(int, re.findall(r"\d+", dims))) for bits, dims in arrays
             )
-            module[name][result] = Instruction(size, kind, re.findall(r"%([^\s,]+)", inputs), rest)
+            first = tuple(map(int, re.findall(r"\d+", arrays[0][1]))) if arrays else ()
+            module[name][result] = Instruction(first, size, kind, re.findall(r"%([^\s,]+)", inputs), rest)
     return module, re.search(r"(?m)^ENTRY %(\S+)", text)[1]
 
 
@@ -106,7 +146,7 @@ def _fused_reads(fusion: dict[str, Instruction]) -> Iterator[int]:
             yield given.bytes
 
 
-def tally(module: Module, name: str) -> Counter[str]:
+def tally(module: Module, name: str, kernel: UncheckedKernel | None) -> Counter[str]:
     """Bytes, launches and waits for the host. A loop of unknown length counts once, and so does each branch."""
     total, body = Counter[str](), module[name]
     for each in body.values():
@@ -118,7 +158,7 @@ def tally(module: Module, name: str) -> Counter[str]:
                 total.update(
                     {
                         key: value * int(trips[1] if trips else 1)
-                        for key, value in tally(module, inner).items()
+                        for key, value in tally(module, inner, kernel).items()
                     }
                 )
         elif each.kind not in _NO_KERNEL:
@@ -127,7 +167,8 @@ def tally(module: Module, name: str) -> Counter[str]:
                 if each.kind == "fusion"
                 else (body[i].bytes for i in set(each.inputs))
             )
-            total.update(launches=1, bytes=each.bytes + sum(reads))
+            spilled = kernel.spilled(each) if kernel else 0
+            total.update(launches=1, bytes=each.bytes + sum(reads) + spilled, spilled=spilled)
     return total
 
 
@@ -174,12 +215,13 @@ def programs(jumps: str | None) -> Iterator[tuple[str, list[Part]]]:
         yield name, [*parts, Part(partial(lower, tasks.step(), machine.devices), tasks.seats)]
 
 
-def figures(part: Part) -> dict[str, float]:
+def figures(part: Part, kernel: UncheckedKernel | None) -> dict[str, float]:
     start = time.perf_counter()
     program = part.lower().compile()
-    counts, memory = tally(*read_hlo(program.as_text())), program.memory_analysis()
+    counts, memory = tally(*read_hlo(program.as_text()), kernel), program.memory_analysis()
     return {
         "MB moved a surface": counts["bytes"] / part.surfaces / 1e6,
+        "of that, spilled": counts["spilled"] / part.surfaces / 1e6,
         "launches": counts["launches"],
         "waits for the host": counts["waits"],
         "MB held a surface": memory.temp_size_in_bytes / part.surfaces / 1e6,
@@ -188,16 +230,21 @@ def figures(part: Part) -> dict[str, float]:
 
 
 def main(names: list[str], bits: list[int], laws: list[str]) -> None:
-    rows = []
+    rows, kernel = [], UncheckedKernel() if native_library.is_wanted() else None
     for width, jumps in itertools.product(bits, laws):
-        with jax.enable_x64(width == 64):
+        with (
+            jax.enable_x64(width == 64),
+            mock.patch.object(routine, "gpu_kernel", lambda: kernel or gpu_kernel()),
+        ):
             for name, parts in programs(jumps):
                 if not names or name in names:
-                    totals = pd.DataFrame(map(figures, parts)).sum()
+                    totals = pd.DataFrame(figures(part, kernel) for part in parts).sum()
                     rows.append({"program": name, "bits": width, "jumps": jumps, **totals})
                     print(*rows[-1].values(), file=sys.stderr, flush=True)
     print(f"a model of an H100, by jax {jax.__version__}; no GPU ran")
     print(pd.DataFrame(rows).to_csv(index=False, float_format="%.3g"), end="")
+    if kernel:
+        print(pd.DataFrame(kernel.reports).T.to_csv(index_label="routine"), end="")
 
 
 if __name__ == "__main__":
