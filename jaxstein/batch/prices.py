@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from jaxstein.base.arrays import Numeric, precision
-from jaxstein.base.grouping import Rows, Sheet
+from jaxstein.base.grouping import Rows
 from jaxstein.base.messages import Refusal
 from jaxstein.base.parametrised import check_parameters, leaves
 from jaxstein.fourier.determinant import DEFAULT_METHOD
@@ -20,9 +20,10 @@ from jaxstein.model.stein_stein import SteinStein, check_model
 from jaxstein.pricing.contracts import contracts
 from jaxstein.pricing.evaluation import DEFAULT_QUADRATURE, check_settings
 from jaxstein.pricing.quadrature import Quadrature
-from jaxstein.pricing.rows import RowPricer
+from jaxstein.pricing.rows import LaidOut, RowPricer
 from jaxstein.pricing.smile import PRICES
-from jaxstein.runtime.devices import machine_for_batch
+from jaxstein.runtime.devices import machine_for_batch, rows_needed
+from jaxstein.runtime.resident import Flat
 from jaxstein.runtime.staleness import never_stale
 from jaxstein.runtime.threads import in_threads
 
@@ -68,19 +69,27 @@ def price_batch(
     example = jax.tree.unflatten(jax.tree.structure(pad_model(models)), [leaf[0] for leaf in stacked])
     check_model(example)
     machine, options = machine_for_batch(devices, memory, count), options.on_host()
-    row_pricer = RowPricer(PRICES, example, (method, quadrature), machine, one_model=False)
     maturity, log_strike = np.broadcast_arrays(options.safe_maturity, options.log_strike)
+    machine, pricer = machine.for_rows(count * rows_needed(maturity)), (method, quadrature)
+    row_pricer = RowPricer(PRICES, example, pricer, machine, one_model=False)
     # Results have all of the contracts' axes, even those that only the discount or the side has.
     shape = (1,) * (len(options.shape) - maturity.ndim) + maturity.shape
     rows_each = Rows.of(maturity.ravel(), row_pricer.width).count
     together = min(count, math.ceil(_SHEETS_TOGETHER * row_pricer.height / rows_each))
 
     @functools.cache
-    def layout(sets: int) -> tuple[np.ndarray, list[Sheet]]:
+    def layout(sets: int) -> list[LaidOut]:
         rows = Rows.of(
             np.tile(maturity.ravel(), sets), row_pricer.width, np.repeat(np.arange(sets), maturity.size)
         )
-        return np.tile(log_strike.ravel(), sets), list(rows.sheets(row_pricer.height))
+        return list(row_pricer.lay_out(np.tile(log_strike.ravel(), sets), rows.sheets(row_pricer.height)))
+
+    def normalised(numbers: np.ndarray) -> np.ndarray:
+        sheets, own_shape = layout(len(numbers)), (len(numbers), *shape)
+        if machine.on_cpu or len(machine.devices) > 1:
+            return row_pricer(pricer, numbers, own_shape, sheets).price
+        gathered = row_pricer.on_device(pricer, numbers, Flat(own_shape, machine), sheets)
+        return jax.device_get(gathered.price)[: math.prod(own_shape)].reshape(own_shape)
 
     def chunks(starts: Iterator[int]) -> Iterator[tuple[slice, Array]]:
         for start in starts:
@@ -89,12 +98,7 @@ def price_batch(
             numbers = np.concatenate(
                 [leaf[sets].reshape(size, -1) for leaf in stacked], axis=1, dtype=prices.dtype
             )
-            yield (
-                sets,
-                options.quoted(
-                    row_pricer((method, quadrature), numbers, *layout(size)).price.reshape(size, *shape)
-                ),
-            )
+            yield sets, options.quoted(normalised(numbers))  # type: ignore[arg-type]
 
     threads = machine.threads(count, row_pricer.program.memory)
     for sets, values in in_threads(threads, chunks, range(0, count, together)):

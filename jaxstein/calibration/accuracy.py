@@ -21,7 +21,7 @@ from jaxstein.pricing.evaluation import DEFAULT_QUADRATURE, check_settings, fine
 from jaxstein.pricing.quadrature import Quadrature
 from jaxstein.pricing.rows import Pricer, RowPricer, RowWork
 from jaxstein.pricing.smile import FINER_PRICES, PRICES
-from jaxstein.runtime.devices import Machine, machine_for_call, to_device
+from jaxstein.runtime.devices import Machine, machine_for_call, rows_needed, to_device
 from jaxstein.runtime.elementwise import elementwise
 from jaxstein.runtime.staleness import never_stale
 
@@ -81,7 +81,8 @@ class ErrorPricer:
         sizes = [len(quotes.maturity) for quotes in surfaces]
         rows = Rows.of(maturity, self.row_pricer.width, np.repeat(np.arange(len(sizes)), sizes))
         numbers = np.stack([packed(model) for model in models])
-        prices = self.row_pricer(self.pricer, numbers, log_strike, rows.sheets(self.row_pricer.height))
+        sheets = self.row_pricer.lay_out(log_strike, rows.sheets(self.row_pricer.height))
+        prices = self.row_pricer(self.pricer, numbers, log_strike.shape, sheets)
         errors = elementwise(quote_errors, self.machine, prices, log_strike, maturity, implied_vol)
         return np.split(errors.each, np.cumsum(sizes)[:-1])
 
@@ -91,6 +92,7 @@ def direct_errors(
 ) -> np.ndarray:
     """Model less market volatility, in the shape of a concrete surface."""
     model, quotes = pad_model(model), LiveQuotes.of(surface)
+    machine = machine.for_rows(rows_needed(quotes.maturity))
     return quotes.scatter(ErrorPricer(work, model, pricer, machine, one_model=True)([model], [quotes])[0])
 
 

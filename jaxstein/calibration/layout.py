@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxstein.base.arrays import is_traced, precision
-from jaxstein.base.grouping import Layout
+from jaxstein.base.grouping import Layout, Rows
 from jaxstein.calibration.surface import Surface
 
 
@@ -17,13 +17,24 @@ class LiveQuotes(NamedTuple):
     implied_vol: np.ndarray
     weight: np.ndarray
     is_live: np.ndarray  # in the surface's shape
+    layouts: dict[int, tuple[Rows, np.ndarray]]  # by width, since each stage and start needs them
 
     @staticmethod
     def of(surface: Surface) -> "LiveQuotes":
         arrays = np.broadcast_arrays(*(np.asarray(x, precision().dtype) for x in surface.arrays().values()))
         is_live = arrays[-1] > 0
         maturity, strike, forward, vol, weight = (array[is_live] for array in arrays)
-        return LiveQuotes(maturity, np.log(strike / forward), vol, weight, is_live)
+        return LiveQuotes(maturity, np.log(strike / forward), vol, weight, is_live, {})
+
+    def in_rows(self, width: int) -> tuple[Rows, np.ndarray]:
+        """Also each row's cells, as `row_steps.Quoted` orders them."""
+        if width not in self.layouts:
+            rows, share = Rows.of(self.maturity, width), self.weight / max(self.weight.sum(), 1e-30)
+            cells = np.zeros((3, rows.count * width), self.maturity.dtype)
+            for row, values in zip(cells, (self.log_strike, self.implied_vol, np.sqrt(share)), strict=True):
+                row[rows.cells] = values[rows.order]
+            self.layouts[width] = rows, cells.reshape(3, rows.count, width).swapaxes(0, 1)
+        return self.layouts[width]
 
     def scatter(self, values: np.ndarray) -> np.ndarray:
         """One value for each quote, in the surface's shape, with zero for padding."""

@@ -15,6 +15,8 @@ from jaxstein.calibration.jobs import Descender, End, Job, Tag
 from jaxstein.calibration.layout import LiveQuotes
 from jaxstein.calibration.row_programs import RowPrograms, RowTasks
 from jaxstein.calibration.row_steps import Evaluation, Quoted, Report
+from jaxstein.runtime.devices import Machine
+from jaxstein.runtime.resident import Mirror, uploaded
 
 # Enough that a step serves many surfaces. One surface alone takes as many as it needs.
 _USUAL_SHEETS = 4
@@ -49,14 +51,12 @@ class _Tenant(NamedTuple):
 class _Sheet:
     """The host's arrays for one call, and what the device keeps of its last two. Each device has a part."""
 
-    def __init__(self, blank: Evaluation) -> None:
+    def __init__(self, blank: Evaluation, machine: Machine) -> None:
         (height, width), dtype = blank.errors.shape, precision().dtype
         self.owners, self.widths = np.zeros((2, height), np.int32)
-        self.maturity, self.cells = (
-            np.ones(height, dtype),
-            np.zeros((len(Quoted._fields), height, width), dtype),
-        )
-        self.last = self.best = jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), blank)
+        self.maturity = np.ones(height, dtype)
+        self.cells = Mirror(np.zeros((height, len(Quoted._fields), width), dtype), machine)
+        self.last = self.best = uploaded(jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), blank), machine)
 
 
 class _Pool:
@@ -67,11 +67,12 @@ class _Pool:
         self.part = programs.geometry.rows
         devices, dtype = len(tasks.machine.devices), precision().dtype
         seats = devices * tasks.seats
-        self.jobs, self.states = (
-            np.zeros((seats, tasks.job.width), dtype),
-            np.zeros((seats, tasks.state.width), dtype),
+        self.jobs = Mirror(np.zeros((seats, tasks.job.width), dtype), tasks.machine)
+        self.states, self.no_sums = uploaded(
+            [np.zeros((seats, packing.width), dtype) for packing in (tasks.state, tasks.measure)],
+            tasks.machine,
         )
-        self.no_sums = np.zeros((seats, tasks.measure.width), dtype)
+        self.shared = uploaded(tasks.shared, tasks.machine, sliced=False)
         self.fresh, self.improved = np.zeros((2, seats), bool)
         self.occupied = np.zeros(seats, np.int32)
         self.sheets: list[_Sheet] = []
@@ -84,7 +85,7 @@ class _Pool:
         device = max(range(len(self.free_seats)), key=lambda device: len(self.free_seats[device]))
         if not self.free_seats[device]:
             return False
-        rows, free = Rows.of(quotes.maturity, self.programs.geometry.width), self.free_places[device]
+        (rows, cells), free = quotes.in_rows(self.programs.geometry.width), self.free_places[device]
         is_alone = len(self.free_seats[device]) == self.tasks.seats
         while len(free) < rows.count and (is_alone or len(self.sheets) < self.usual_sheets):
             self._add_sheet()
@@ -103,22 +104,16 @@ class _Pool:
             1,
         )
 
-        share = quotes.weight / max(quotes.weight.sum(), 1e-30)
-        cells = np.zeros((len(Quoted._fields), rows.count * rows.width), self.jobs.dtype)
-        cells[:, rows.cells] = np.array(Quoted(quotes.log_strike, quotes.implied_vol, np.sqrt(share)))[
-            :, rows.order
-        ]
-        by_row = cells.reshape(-1, rows.count, rows.width)
         widths = np.diff(rows.starts)
         for sheet, lines, own in self._spans(tenant):
             sheet.owners[lines], sheet.widths[lines] = own_seat, widths[own]
-            sheet.maturity[lines], sheet.cells[:, lines] = rows.values[own], by_row[:, own]
+            sheet.maturity[lines], sheet.cells[lines] = rows.values[own], cells[own]
         return True
 
     def _add_sheet(self) -> None:
         for free in self.free_places:
             free += range(len(self.sheets) * self.part, (len(self.sheets) + 1) * self.part)
-        self.sheets.append(_Sheet(self.tasks.evaluation(self.programs.geometry)))
+        self.sheets.append(_Sheet(self.tasks.evaluation(self.programs.geometry), self.tasks.machine))
 
     def _spans(self, tenant: _Tenant) -> Iterator[tuple[_Sheet, np.ndarray, np.ndarray]]:
         """Each sheet that holds rows of the tenant, their lines there, and which of its rows they are."""
@@ -129,31 +124,22 @@ class _Pool:
 
     def advance(self, on_iteration: Callable[[float], None] | None) -> list[tuple[Any, End, np.ndarray]]:
         """One iteration of every tenant, for which the host waits once. Returns those that have ended."""
-        programs, seats, sums = self.programs, (self.jobs, self.states, self.fresh), self.no_sums
+        programs, machine, sums = self.programs, self.tasks.machine, self.no_sums
+        fresh, improved, occupied = uploaded((self.fresh, self.improved, self.occupied), machine)
+        seats = self.jobs.current(), self.states, fresh
         for sheet in self.sheets:
             if sheet.widths.any():
-                numbers, chain = programs.localise.call(
-                    None, (*seats, sheet.owners, sheet.widths, sheet.maturity)
-                )
+                owners, widths, maturity = uploaded((sheet.owners, sheet.widths, sheet.maturity), machine)
+                numbers, chain = programs.localise.call(None, (*seats, owners, widths, maturity))
                 evaluated = programs.evaluate.call(
-                    self.tasks.shared, (sheet.widths, numbers, sheet.maturity, Quoted(*sheet.cells))
+                    self.shared, (widths, numbers, maturity, sheet.cells.current())
                 )
                 sums, sheet.best = programs.sum.call(
-                    None,
-                    (
-                        sums,
-                        self.improved,
-                        sheet.owners,
-                        sheet.widths,
-                        evaluated,
-                        chain,
-                        sheet.last,
-                        sheet.best,
-                    ),
+                    None, (sums, improved, owners, widths, evaluated, chain, sheet.last, sheet.best)
                 )
                 _, slopes, errors = evaluated
                 sheet.last = Evaluation(errors.each, slopes, chain)
-        self.states, results = programs.step.call(None, (*seats, self.occupied, sums))
+        self.states, results = programs.step.call(None, (*seats, occupied, sums))
         results = np.asarray(results)
         report, is_occupied = Report(*results[:, : len(Report._fields)].T), self.occupied > 0
         self.fresh[:], self.improved[:] = False, report.improved > 0

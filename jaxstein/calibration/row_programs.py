@@ -25,8 +25,8 @@ from jaxstein.runtime.devices import Machine
 from jaxstein.runtime.programs import Program, Task, compile_task, compile_within_memory, is_built_in
 from jaxstein.runtime.threads import side_by_side
 
-# Descents that a device advances together, if memory allows.
-_CPU_SEATS, _ACCELERATOR_SEATS = 16, 1024
+# Descents that a CPU advances together, if memory allows. An accelerator has a seat for so many rows of a sheet.
+_CPU_SEATS, _ROWS_PER_SEAT = 16, 2
 # A CPU steps this many seats at once and skips the empty ones, unless so few parameters cost less than a loop.
 _CPU_BLOCK, _FEW_PARAMETERS = 2, 10
 # A seat holds about this many matrices of the size of the curvature.
@@ -54,7 +54,7 @@ class RowTasks:
         point, number = np.zeros(self.parameters), np.zeros(())
         self.measure = Packing.of(loop.Measure(number, point, np.diag(point), point, Tally(*[number] * 3)))  # type: ignore[arg-type]
         self.seat_bytes = _MATRICES_PER_SEAT * self.measure.width * precision().dtype.itemsize
-        usual = _CPU_SEATS if machine.on_cpu else _ACCELERATOR_SEATS
+        usual = _CPU_SEATS if machine.on_cpu else machine.rows // _ROWS_PER_SEAT
         self.seats = max(1, min(usual, int(machine.memory / 4 / self.seat_bytes)))
 
     def _each_device(self, size: int, *shape: int, dtype: Any = None) -> jax.ShapeDtypeStruct:
@@ -80,7 +80,12 @@ class RowTasks:
 
     def evaluate(self, title: str, geometry: Geometry) -> Task:
         sheet = functools.partial(self._each_device, geometry.rows)
-        arrays = sheet(dtype=np.int32), sheet(self.local.width), sheet(), Quoted(*[sheet(geometry.width)] * 3)
+        arrays = (
+            sheet(dtype=np.int32),
+            sheet(self.local.width),
+            sheet(),
+            sheet(len(Quoted._fields), geometry.width),
+        )
         return Task(row_steps.evaluate_rows, (self.local, self.moving, geometry), self.shared, arrays, title)
 
     def sum(self, geometry: Geometry) -> Task:

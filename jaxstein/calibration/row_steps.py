@@ -25,7 +25,7 @@ from jaxstein.pricing.smile import bounded_smile
 
 
 class Quoted(NamedTuple):
-    """A sheet's cells. Empty ones hold zeros."""
+    """A row's cells. Empty ones hold zeros."""
 
     log_strike: Any
     implied_vol: Any
@@ -90,13 +90,13 @@ def evaluate_rows(
     widths: Array,
     numbers: Array,
     maturity: Array,
-    quoted: Quoted,
+    quoted: Array,
 ) -> tuple[Array, Array, Errors]:
     """The weighted residuals, their `slopes`, and the errors. `shared` ends with the scale of the robust loss."""
     (method, quadrature), robust = shared
 
-    def on_row(width: Array, numbers: Array, maturity: Array, quoted: Quoted) -> tuple[Array, Array, Errors]:
-        model = local.unpack(numbers)
+    def on_row(width: Array, numbers: Array, maturity: Array, cells: Array) -> tuple[Array, Array, Errors]:
+        model, quoted = local.unpack(numbers), Quoted(*cells)
         rule = quadrature.for_strikes(quoted.log_strike) if isinstance(quadrature, Graded) else quadrature
 
         def residuals(point: Array) -> tuple[Array, Errors]:

@@ -25,7 +25,7 @@ from jaxstein.pricing.inversion.graded import Graded
 from jaxstein.pricing.inversion.midpoint import Midpoint
 from jaxstein.pricing.smile import FINER_PRICES
 from jaxstein.runtime.compiler import Effort
-from jaxstein.runtime.devices import Machine
+from jaxstein.runtime.devices import Machine, rows_needed
 from jaxstein.runtime.threads import in_threads, side_by_side
 
 # Scouts stop once a step promises this share of the loss, about 0.0002 bp of 40.
@@ -87,7 +87,8 @@ class Stages:
         is_brief = resources.alone and resources.starts == 1 and machine.effort is Effort.LEAST
         self.is_coarse = _has_coarse_level(example) and not is_brief
         finer, self.factor = finer_pricer(example.pricer)
-        share = machine._replace(memory=machine.memory / _STAGES)
+        rows = count * resources.starts * rows_needed(LiveQuotes.of(example.surface).maturity)
+        share = machine.for_rows(rows)._replace(memory=machine.memory / _STAGES)
         seldom = share._replace(effort=share.effort.less)
         build = functools.partial(descender, search, robust=example.robust, machine=share)
         self.finish, coarse, self.check = side_by_side(

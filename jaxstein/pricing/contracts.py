@@ -87,8 +87,16 @@ class Contracts(NamedTuple):
         return self.discount * self.namespace.where(self.is_call, self.forward, self.strike)
 
     def quoted(self, normalised: Array) -> Array:
-        price = self.intrinsic + self.unit * normalised
-        return self.namespace.where(price > self.upper_bound, self.upper_bound, price)
+        return (_quoted if self.namespace is np else _quoted_at_once)(self, normalised)
+
+
+def _quoted(options: Contracts, normalised: Array) -> Array:
+    price = options.intrinsic + options.unit * normalised
+    return options.namespace.where(price > options.upper_bound, options.upper_bound, price)
+
+
+# In a direct call on an accelerator, each operation would be a launch.
+_quoted_at_once = jax.jit(lenient(_quoted), inline=True)
 
 
 def contracts(

@@ -24,6 +24,7 @@ from jaxstein.pricing.quadrature import Quadrature
 from jaxstein.pricing.rows import Pricer, RowWork, on_rows
 from jaxstein.runtime.devices import Machine, machine_for_call, to_device
 from jaxstein.runtime.elementwise import elementwise
+from jaxstein.runtime.resident import Flat, apply_on_device, uploaded
 from jaxstein.runtime.staleness import never_stale
 
 DEFAULT_QUADRATURE = Midpoint()
@@ -70,26 +71,27 @@ Product = Callable[[Engine, SteinStein, Contracts, Pricer], Result]
 
 
 class Direct(Engine):
-    """On NumPy arrays that are not empty."""
+    """For these options, whose NumPy arrays are not empty. With `flat`, all results are its vectors on an accelerator."""
 
-    def __init__(self, machine: Machine) -> None:
-        self.machine = machine
+    def __init__(self, options: Contracts, machine: Machine, flat: Flat | None = None) -> None:
+        self.terms, self.machine, self.flat = (options.safe_maturity, options.log_strike), machine, flat
 
     def rows(self, work: RowWork, model: SteinStein, options: Contracts, pricer: Pricer) -> Any:
-        results = on_rows(work, model, options.safe_maturity, options.log_strike, pricer, self.machine)
+        results = on_rows(work, model, *self.terms, pricer, self.machine, flat=self.flat)
         pricer[0].raise_on_nan(results[0])
         return results
 
     def rows_and_slopes(
         self, work: RowWork, model: SteinStein, options: Contracts, pricer: Pricer
     ) -> tuple[Any, Slopes]:
-        terms = options.safe_maturity, options.log_strike
-        results, slopes = on_rows(work, model, *terms, pricer, self.machine, slopes=True)
+        results, slopes = on_rows(work, model, *self.terms, pricer, self.machine, slopes=True, flat=self.flat)
         pricer[0].raise_on_nan(results[0])
         in_model = unpad_like(Packing.of_floats(pad_model(model)).unpack(slopes), model)
         return results, Slopes(in_model, slopes[..., -1])
 
     def elementwise(self, function: Callable[..., Result], *arguments: Any) -> Result:
+        if self.flat:
+            return apply_on_device(function, *uploaded(arguments, self.machine, sliced=False))
         return elementwise(function, self.machine, *arguments)
 
 
@@ -149,7 +151,8 @@ def evaluate(
     check_settings(method, quadrature)
     pricer = method, quadrature
     if 0 not in options.shape and (machine := machine_for_call((model, options, pricer))):
-        return to_device(evaluate_on_host(product, model, options, pricer, machine), machine)
+        direct = evaluate_on_host if machine.on_cpu else _evaluate_on_accelerator
+        return to_device(direct(product, model, options, pricer, machine), machine)
 
     def on_grouped(options: Contracts) -> Result:
         values, total = _evaluate_traced(product, model, options, pricer)
@@ -164,7 +167,18 @@ def evaluate_on_host(
 ) -> Result:
     # Like JAX, it gives infinity or NaN for what is beyond a float, and says nothing.
     with np.errstate(all="ignore"):
-        return product(Direct(machine), model, options.on_host(), pricer)
+        options = options.on_host()
+        return product(Direct(options, machine), model, options, pricer)
+
+
+@lenient
+def _evaluate_on_accelerator(
+    product: Product[Result], model: SteinStein, options: Contracts, pricer: Pricer, machine: Machine
+) -> Result:
+    options, flat = options.on_host(), Flat(options.shape, machine)
+    with np.errstate(all="ignore"):
+        engine = Direct(options, machine, flat)
+    return flat.shaped(product(engine, model, flat.upload(options), pricer))
 
 
 @functools.partial(jax.jit, static_argnums=0)

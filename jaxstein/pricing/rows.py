@@ -1,7 +1,7 @@
 """Direct calls: contracts of any shape, through programs whose shape depends on the kind of model alone."""
 
 import functools
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any, NamedTuple
 
 import jax
@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxstein.base.arrays import floats, precision
+from jaxstein.base.arrays import dot, floats, precision
 from jaxstein.base.blocks import Geometry, over_rows, over_tiles
 from jaxstein.base.grouping import Rows, Sheet
 from jaxstein.base.module import with_fields
@@ -22,8 +22,9 @@ from jaxstein.pricing.inversion.midpoint import Midpoint
 from jaxstein.pricing.local import is_local, local_example, local_modes, localise
 from jaxstein.pricing.quadrature import Quadrature, shares_work
 from jaxstein.runtime.compiler import jax_settings
-from jaxstein.runtime.devices import Machine
+from jaxstein.runtime.devices import Machine, rows_needed
 from jaxstein.runtime.programs import Task, compile_task, compile_within_memory, keep
+from jaxstein.runtime.resident import Flat, apply_on_device, uploaded, usual_size
 
 Pricer = tuple[Method, Quadrature]
 
@@ -55,6 +56,16 @@ def row_geometry(
     return machine.geometry(
         (values + tangents) * size // 8, 3 * (directions + 2) * size, shares_work(quadrature)
     )
+
+
+class LaidOut(NamedTuple):
+    """A sheet with its contracts, where the programs read them."""
+
+    sheet: Sheet
+    widths: Any
+    maturity: Any
+    log_strike: Any
+    elements: Any  # on an accelerator, as `Flat.gather` takes them
 
 
 class RowPricer:
@@ -90,35 +101,48 @@ class RowPricer:
         first_guess = row_geometry(machine, work, pricer, example, local.width + 1 if slopes else 0)
         self.program, geometry = compile_within_memory(large, first_guess, machine)
         self.height, self.width = geometry.rows * len(machine.devices), geometry.width
-        self.localiser = None
+        self.machine, self.localiser = machine, None
         if not is_local(example, modes):
             model = Packing.of_floats(example)
             settings, shapes = (model, modes, geometry.block, slopes), arrays(geometry, model.width)[:3]
             self.localiser = compile_task(Task(_localise_sheet, settings, None, shapes), machine)
 
-    def __call__(
-        self, pricer: Pricer, models: np.ndarray, log_strike: np.ndarray, sheets: Iterable[Sheet]
-    ) -> Any:
-        """Results in the shape of `log_strike`. `models` holds each owner's, packed."""
-        running, results = None, list[np.ndarray]()
+    def lay_out(self, log_strike: np.ndarray, sheets: Iterable[Sheet]) -> Iterator[LaidOut]:
         for sheet in sheets:
-            # The device works on this sheet while the last is read.
-            running, finished = self._start(pricer, models, log_strike, sheet), running
-            if finished:
-                self._read(*finished, log_strike.shape, results)
-        assert running is not None
-        return self._read(*running, log_strike.shape, results)
+            strikes, elements = np.zeros((self.height, self.width), log_strike.dtype), None
+            strikes.ravel()[sheet.cells] = log_strike.take(sheet.elements)
+            if not self.machine.on_cpu:
+                elements = np.full(strikes.shape, usual_size(log_strike.size), np.int32)
+                elements.ravel()[sheet.cells] = sheet.elements
+            yield LaidOut(sheet, *uploaded((sheet.widths, sheet.values, strikes, elements), self.machine))
 
-    def _start(
-        self, pricer: Pricer, models: np.ndarray, log_strike: np.ndarray, sheet: Sheet
-    ) -> tuple[Any, Any, Sheet]:
-        strikes = np.zeros(self.height * self.width, models.dtype)
-        strikes[sheet.cells] = log_strike.take(sheet.elements)
-        numbers, chain = models.take(sheet.owners, axis=0), None
+    def __call__(
+        self, pricer: Pricer, models: np.ndarray, shape: tuple[int, ...], sheets: Iterable[LaidOut]
+    ) -> Any:
+        """NumPy results in the shape of the log-strikes. `models` holds each owner's, packed."""
+        running, results = None, list[np.ndarray]()
+        for laid in sheets:
+            # The device works on this sheet while the last is read.
+            running, finished = (*self._start(pricer, models, laid), laid.sheet), running
+            if finished:
+                self._read(*finished, shape, results)
+        assert running is not None
+        return self._read(*running, shape, results)
+
+    def on_device(self, pricer: Pricer, models: np.ndarray, flat: Flat, sheets: Iterable[LaidOut]) -> Any:
+        """The same results on an accelerator, for which the host does not wait."""
+
+        def cells(laid: LaidOut) -> Any:
+            outputs, chain = self._start(pricer, models, laid)
+            return outputs if chain is None else (outputs[0], apply_on_device(dot, outputs[1], chain))
+
+        return flat.gather((cells(laid), laid.elements) for laid in sheets)
+
+    def _start(self, pricer: Pricer, models: np.ndarray, laid: LaidOut) -> tuple[Any, Any]:
+        numbers, chain = models.take(laid.sheet.owners, axis=0), None
         if self.localiser:
-            numbers, chain = self.localiser.call(None, (sheet.widths, numbers, sheet.values))
-        arrays = sheet.widths, numbers, sheet.values, strikes.reshape(self.height, self.width)
-        return self.program.call(pricer, arrays), chain, sheet
+            numbers, chain = self.localiser.call(None, (laid.widths, numbers, laid.maturity))
+        return self.program.call(pricer, (laid.widths, numbers, laid.maturity, laid.log_strike)), chain
 
     def _read(
         self, outputs: Any, chain: Any, sheet: Sheet, shape: tuple[int, ...], results: list[np.ndarray]
@@ -144,20 +168,31 @@ def on_rows(
     pricer: Pricer,
     machine: Machine,
     slopes: bool = False,
+    flat: Flat | None = None,
 ) -> Any:
-    """`RowPricer` for one model, in the shape that the positive maturities and the log-strikes broadcast to."""
+    """`RowPricer` for one model, in the shape that the positive maturities and the log-strikes broadcast to.
+
+    With `flat`, the results are its vectors on an accelerator.
+    """
+    shape = flat.shape if flat else np.broadcast(maturity, log_strike).shape
+    if shape != log_strike.shape:
+        log_strike = np.broadcast_to(log_strike, shape).copy()
+    if not machine.on_cpu:
+        machine = machine.for_rows(rows_needed(maturity, log_strike.size // maturity.size))
     model = pad_model(model)
     leaves, structure = jax.tree_util.tree_flatten(model)
     settings, pricer_structure = jax.tree_util.tree_flatten(pricer)
     shapes = [np.shape(leaf) for leaf in leaves + settings]
-    kind = work, slopes, structure, pricer_structure, *shapes, machine.devices, machine.effort, jax_settings()
+    kind = work, slopes, structure, pricer_structure, *shapes, machine._replace(memory=0), jax_settings()
     row_pricer = keep(kind, lambda: RowPricer(work, model, pricer, machine, one_model=True, slopes=slopes))
-    if (shape := np.broadcast(maturity, log_strike).shape) != log_strike.shape:
-        log_strike = np.broadcast_to(log_strike, shape).copy()
     layout = maturity.tobytes(), maturity.dtype, maturity.shape, shape, row_pricer.height, row_pricer.width
     sheets = _kept_sheets(*layout) if log_strike.size <= _KEPT_CONTRACTS else _sheets(*layout)
-    return row_pricer(
-        pricer, np.concatenate(leaves, axis=None, dtype=maturity.dtype)[None], log_strike, sheets
+    numbers = np.concatenate(leaves, axis=None, dtype=maturity.dtype)[None]
+    laid = row_pricer.lay_out(log_strike, sheets)
+    return (
+        row_pricer.on_device(pricer, numbers, flat, laid)
+        if flat
+        else row_pricer(pricer, numbers, shape, laid)
     )
 
 

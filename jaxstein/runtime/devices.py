@@ -28,8 +28,9 @@ _CPU_SHEET = Geometry(rows=72, width=80, block=12, tile=8)
 # Each block costs about as much as a light row, and one that takes more than this falls out of a core's cache.
 _CPU_BLOCK_BYTES = 1_900_000
 _CPU_BLOCKS = 12, 6, 4, 2
-# An accelerator does a sheet at once. This many rows take longer than their kernels take to launch.
-_ACCELERATOR_SHEET = Geometry(rows=2048, width=48, block=2048, tile=48)
+# An accelerator does a sheet at once, with the fewest of these rows that hold the job. The most take longer than
+# their kernels take to launch.
+_ACCELERATOR_ROWS, _ACCELERATOR_WIDTH = (32, 256, 2048), 48
 # Large methods get fewer rows there, which they keep as busy.
 _ACCELERATOR_SHEET_BYTES = 2**31
 # A core is worth a thread of its own from this many jobs on.
@@ -47,10 +48,16 @@ class Machine(NamedTuple):
     devices: Devices
     memory: float  # bytes on each device
     effort: Effort = Effort.FULL
+    rows: int = _ACCELERATOR_ROWS[-1]  # of a sheet on an accelerator, at most
 
     @property
     def on_cpu(self) -> bool:
         return self.devices[0].platform == "cpu"
+
+    def for_rows(self, count: float) -> "Machine":
+        """For a job of so many rows in all."""
+        enough = (rows for rows in _ACCELERATOR_ROWS if rows * len(self.devices) >= count)
+        return self if self.on_cpu else self._replace(rows=next(enough, _ACCELERATOR_ROWS[-1]))
 
     def geometry(self, working_bytes: int, cell_bytes: int, tiled: bool) -> Geometry:
         """For rows that take `working_bytes` while they are computed, and keep `cell_bytes` for each cell.
@@ -61,8 +68,8 @@ class Machine(NamedTuple):
             fitting = [size for size in _CPU_BLOCKS if size * working_bytes <= _CPU_BLOCK_BYTES]
             geometry = _CPU_SHEET._replace(block=max(fitting, default=1))
         else:
-            rows = _power_of_two(min(_ACCELERATOR_SHEET.rows, _ACCELERATOR_SHEET_BYTES / working_bytes))
-            geometry = _ACCELERATOR_SHEET._replace(rows=rows, block=rows)
+            rows = _power_of_two(min(self.rows, _ACCELERATOR_SHEET_BYTES / working_bytes))
+            geometry = Geometry(rows, _ACCELERATOR_WIDTH, block=rows, tile=_ACCELERATOR_WIDTH)
         if not tiled:
             geometry = geometry._replace(tile=geometry.width)
         needed = geometry.block * working_bytes + geometry.rows * geometry.width * cell_bytes
@@ -75,6 +82,12 @@ class Machine(NamedTuple):
         else:
             wanted = 2 if jobs >= _JOBS_FOR_TWO_THREADS * len(self.devices) else 1
         return max(1, min(wanted, int(self.memory // bytes_each)))
+
+
+def rows_needed(maturity: np.ndarray, strikes_each: int = 1) -> int:
+    """On an accelerator, if each element of `maturity` has so many strikes."""
+    counts = np.unique(maturity, return_counts=True)[1] * strikes_each
+    return int(np.sum(-(-counts // _ACCELERATOR_WIDTH)))
 
 
 def shrink(geometry: Geometry, factor: float) -> Geometry:
@@ -129,12 +142,13 @@ def machine_for_call(arguments: Any) -> Machine | None:
 
 
 def to_device(results: Any, machine: Machine) -> Any:
-    """NumPy results as JAX arrays, which stay free to move if they are on the default device."""
+    """Results as JAX arrays, which stay free to move if they are on the default device."""
     [device] = machine.devices
     sharding, committed = make_single_device_sharding(device), device != _default_device()
 
     def put(value: Any) -> jax.Array:
-        array = np.asarray(value, jax.dtypes.canonicalize_dtype(value.dtype))
+        dtype = jax.dtypes.canonicalize_dtype(value.dtype)
+        array = value if isinstance(value, jax.Array) else np.asarray(value, dtype)
         # What `jax.device_put` ends in. Its way there takes a tenth as long as a surface of prices.
         return pxla.batched_device_put(
             core.ShapedArray(array.shape, array.dtype), sharding, [array], [device], committed

@@ -18,6 +18,7 @@ from jaxstein.runtime.cache import Cache, find_cache, jax_cache_hits
 from jaxstein.runtime.compiler import Effort, jax_settings
 from jaxstein.runtime.devices import Devices, Machine, shardings, shrink, spread
 from jaxstein.runtime.gpu_kernel import form_on
+from jaxstein.runtime.resident import uploaded
 
 _LOG = logging.getLogger("jaxstein")
 _MAPPING_LIMIT = Path("/proc/sys/vm/max_map_count")
@@ -80,7 +81,12 @@ def compile_task(task: Task, machine: Machine) -> Program:
     # A program that was compiled with more effort serves too, and rounds as the run that made it did.
     effort = next((more for more in effort.or_more if (key, machine.devices, more) in _kept), effort)
     entry = key, machine.devices, effort
-    return keep(entry, lambda: _load_or_build(task, *entry))
+    program = keep(entry, lambda: _load_or_build(task, *entry))
+
+    def with_uploads(shared: Any, arrays: tuple[Any, ...]) -> Any:
+        return program.call(uploaded(shared, machine, sliced=False), uploaded(arrays, machine))
+
+    return program if machine.on_cpu else program._replace(call=with_uploads)
 
 
 def compile_within_memory(
