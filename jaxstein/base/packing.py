@@ -53,6 +53,11 @@ class Packing:
         ]
         return jax.tree.unflatten(self.structure, leaves)
 
+    def unpack_each(self, rows: np.ndarray) -> list[Any]:
+        """A tree for each row."""
+        columns = jax.tree.leaves(self.unpack(rows)) if len(rows) else ()
+        return list(map(self.structure.unflatten, zip(*columns, strict=True)))
+
 
 def packed(tree: Any) -> Any:
     leaves = jax.tree.leaves(tree)

@@ -1,6 +1,7 @@
 """Modules whose leaves are real parameters, each with a valid range."""
 
 import dataclasses
+import functools
 import math
 from collections.abc import Iterator
 from typing import Any, Literal, NamedTuple, Self
@@ -26,6 +27,7 @@ class Spec(NamedTuple):
 
 
 _UNDECLARED = Spec()
+_NUMBERS = float, np.ndarray
 
 
 def parameter(
@@ -129,18 +131,23 @@ class Leaf(NamedTuple):
 
 def leaves(module: Module, prefix: str = "") -> Iterator[Leaf]:
     """Every parameter, in the order of `jax.tree.leaves`."""
-    for field in fields(module):
-        value, path = getattr(module, field.name), prefix + field.name
-        if field.metadata.get("static") or value is None:
+    for name, spec in _specs(type(module)):
+        if (value := getattr(module, name)) is None:
             continue
-        if not isinstance(value, float) and isinstance(value, Module):
-            yield from leaves(value, path + ".")
+        is_number = isinstance(value, _NUMBERS)
+        if not is_number and isinstance(value, Module):
+            yield from leaves(value, f"{prefix}{name}.")
             continue
-        spec = field.metadata.get("spec", _UNDECLARED)
         if spec.along:
             spec = spec._replace(along=None) if getattr(module, spec.along) is None else spec._replace(ndim=1)
-        for array in [value] if isinstance(value, float) else jax.tree.leaves(without_functions(value)):
-            yield Leaf(field.name, path, spec, array)
+        for array in [value] if is_number else jax.tree.leaves(without_functions(value)):
+            yield Leaf(name, prefix + name, spec, array)
+
+
+@functools.cache
+def _specs(kind: type[Module]) -> list[tuple[str, Spec]]:
+    own = [field for field in fields(kind) if not field.metadata.get("static")]
+    return [(field.name, field.metadata.get("spec", _UNDECLARED)) for field in own]
 
 
 def check_parameters(module: Module) -> None:

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from jaxstein.base.arrays import is_traced, precision
-from jaxstein.base.module import Module
+from jaxstein.base.module import Module, with_fields
 from jaxstein.model.padding import unpad_like
 from jaxstein.model.stein_stein import SteinStein
 
@@ -98,8 +98,9 @@ def fit_like(model: SteinStein) -> Fit:
 
 def unpad_fit(fit: Fit, start: SteinStein) -> Fit:
     """The fit of `start`, from that of `pad_model(start)`."""
-    return fit.replace(
-        **{name: unpad_like(getattr(fit, name), start) for name in ("model", "standard_error", "at_bound")}
+    return with_fields(
+        fit,
+        **{name: unpad_like(getattr(fit, name), start) for name in ("model", "standard_error", "at_bound")},
     )
 
 

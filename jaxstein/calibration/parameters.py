@@ -86,7 +86,7 @@ def leaf_bounds(model: SteinStein, bounds: Bounds, free: Mask | None = None) -> 
         for i in places
     }
     limits = [given.get(i, leaf.spec.search) for i, leaf in enumerate(found)]
-    nu, rho = _matching(model, "nu", "")[0], _matching(model, "rho", "")[0]
+    nu, rho = map([leaf.path for leaf in found].index, ("nu", "rho"))
     # ν may pass through zero only if the fit can then be reported as (−ν, −ρ).
     if nu not in given and (rho in given or (free and not free[rho])):
         limits[nu] = (0.0, limits[nu][1])
@@ -97,10 +97,7 @@ def bound_vectors(model: SteinStein, free: Mask, bounds: Bounds) -> tuple[Any, A
     found, limits = list(leaves(model)), leaf_bounds(model, bounds, free)
     xp = namespace(limits)
     sides = [
-        [
-            xp.broadcast_to(pair[side], np.shape(leaf.value)).ravel()
-            for leaf, pair in zip(found, limits, strict=True)
-        ]
+        [xp.full(np.shape(leaf.value), pair[side]).ravel() for leaf, pair in zip(found, limits, strict=True)]
         for side in (0, 1)
     ]
     lower, upper = (xp.concatenate([x for x, keep in zip(side, free, strict=True) if keep]) for side in sides)

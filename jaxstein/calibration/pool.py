@@ -10,6 +10,7 @@ import numpy as np
 
 from jaxstein.base.arrays import precision
 from jaxstein.base.grouping import Rows
+from jaxstein.base.module import with_fields
 from jaxstein.base.packing import packed
 from jaxstein.calibration.jobs import Descender, End, Job, Tag
 from jaxstein.calibration.layout import LiveQuotes
@@ -44,7 +45,7 @@ class RowDescender(Descender):
 class _Tenant(NamedTuple):
     tag: Any
     device: int
-    places: np.ndarray  # of its rows: sheet × rows of a device's part + row
+    places: list[int]  # of its rows: sheet × rows of a device's part + row
     rows: Rows
 
 
@@ -93,7 +94,7 @@ class _Pool:
             return False
         own_seat, tenant = (
             self.free_seats[device].pop(),
-            _Tenant(tag, device, np.array(free[: rows.count]), rows),
+            _Tenant(tag, device, free[: rows.count], rows),
         )
         del free[: rows.count]
         seat = device * self.tasks.seats + own_seat
@@ -115,12 +116,14 @@ class _Pool:
             free += range(len(self.sheets) * self.part, (len(self.sheets) + 1) * self.part)
         self.sheets.append(_Sheet(self.tasks.evaluation(self.programs.geometry), self.tasks.machine))
 
-    def _spans(self, tenant: _Tenant) -> Iterator[tuple[_Sheet, np.ndarray, np.ndarray]]:
+    def _spans(self, tenant: _Tenant) -> Iterator[tuple[_Sheet, np.ndarray, slice]]:
         """Each sheet that holds rows of the tenant, their lines there, and which of its rows they are."""
-        numbers, lines = np.divmod(tenant.places, self.part)
-        for number in sorted(set(numbers.tolist())):
-            own = numbers == number
-            yield self.sheets[number], lines[own] + tenant.device * self.part, own
+        start, places = 0, tenant.places
+        while start < len(places):
+            number = places[start] // self.part
+            own = slice(start, bisect.bisect_left(places, (number + 1) * self.part))
+            yield self.sheets[number], np.add(places[own], (tenant.device - number) * self.part), own
+            start = own.stop
 
     def advance(self, on_iteration: Callable[[float], None] | None) -> list[tuple[Any, End, np.ndarray]]:
         """One iteration of every tenant, for which the host waits once. Returns those that have ended."""
@@ -146,9 +149,9 @@ class _Pool:
         if on_iteration:
             on_iteration(float(np.fmin.reduce(report.rmse[is_occupied])))
         ended = np.flatnonzero(is_occupied & (report.ended > 0)).tolist()
-        return [
-            self._release(seat, self.tasks.end.unpack(results[seat, len(Report._fields) :])) for seat in ended
-        ]
+        return list(
+            map(self._release, ended, self.tasks.end.unpack_each(results[ended, len(Report._fields) :]))
+        )
 
     def _release(self, seat: int, end: End) -> tuple[Any, End, np.ndarray]:
         tenant, pieces = self.tenants.pop(seat), []
@@ -157,9 +160,9 @@ class _Pool:
             sheet.widths[lines] = 0
         self.occupied[seat] = 0
         self.free_seats[tenant.device].append(seat % self.tasks.seats)
-        for place in tenant.places.tolist():
+        for place in tenant.places:
             bisect.insort(self.free_places[tenant.device], place)
         errors = np.concatenate(pieces).ravel()[tenant.rows.cells][tenant.rows.rank]
         if not math.isfinite(end.fit.loss):
             errors = np.full_like(errors, np.nan)
-        return tenant.tag, end._replace(fit=end.fit.replace(max_error=np.max(np.abs(errors)))), errors
+        return tenant.tag, end._replace(fit=with_fields(end.fit, max_error=np.max(np.abs(errors)))), errors

@@ -13,7 +13,7 @@ from jaxstein.calibration import loop
 from jaxstein.calibration.accuracy import ErrorPricer
 from jaxstein.calibration.descenders import descender
 from jaxstein.calibration.fit import Fit, unpad_fit
-from jaxstein.calibration.further_starts import variation
+from jaxstein.calibration.further_starts import Variation, variation
 from jaxstein.calibration.jobs import End, Job
 from jaxstein.calibration.layout import LiveQuotes
 from jaxstein.calibration.problem import Problem, pad_search
@@ -120,6 +120,8 @@ class Stages:
                 yield Finished(entry.position, fit, entry.quotes.scatter(errors), gap)
 
     def _scouts(self, jobs: Jobs) -> Jobs:
+        # Within one kind of model, they depend only on how much of it is padding.
+        variations: dict[bytes, list[Variation]] = {}
         for entry, job, quotes in jobs:
             search, ends, is_real = job.search, dict[int, End](), job.search.is_real
             limit = (
@@ -128,9 +130,12 @@ class Stages:
             search = search.replace(
                 tolerance=np.maximum(search.tolerance, _SCOUT_TOLERANCE), max_iterations=limit
             )
-            for number in range(self.resources.starts):
+            if (padding := is_real.tobytes()) not in variations:
+                start, numbers = entry.search.start, range(self.resources.starts)
+                variations[padding] = [variation(start, entry.search.free, number) for number in numbers]
+            for number, varied in enumerate(variations[padding]):
                 point = np.array(job.approach.point)
-                point[is_real] = variation(entry.search.start, entry.search.free, number)(point[is_real])
+                point[is_real] = varied(point[is_real])
                 yield (entry, job, ends, number), Job(search, loop.no_approach(point), np.False_), quotes
 
     def _leaders(self, scouts: Ends) -> Jobs:

@@ -101,7 +101,6 @@ def initial_model(
     Raises:
         ValueError: for an unknown name, or a surface that is empty or holds an invalid value.
     """
-    check_surface(surface)
     if is_traced(surface):
         raise Refusal("initial_model needs concrete quotes: call it outside jit, vmap and grad")
     parts = {"kernel": kernel, "curve": curve, "jumps": jumps, "clock": clock, "jump_rates": jump_rates}
