@@ -4,7 +4,19 @@ import argparse
 import logging
 from pathlib import Path
 
-from benchmarks import accuracy, clusters, commands, domain, fits, later, release, scaling, speed, waits
+from benchmarks import (
+    accuracy,
+    clusters,
+    commands,
+    device,
+    domain,
+    fits,
+    later,
+    release,
+    scaling,
+    speed,
+    waits,
+)
 from benchmarks.common import ROOT, Skipped, prepare
 
 # `chunked` is first because it reads the process's peak memory.
@@ -18,6 +30,7 @@ BENCHMARKS = {
         waits.compiling,
         waits.demo,
         commands.command_line,
+        device.device,
         speed.prices,
         speed.flat,
         later.forward_smile,

@@ -34,6 +34,8 @@ class Skipped(Exception):
 
 def prepare() -> None:
     """Float64, and one core for both sides of every ratio. Call it before any computation."""
+    # Some benchmarks start processes, which need room on the same GPU.
+    os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
     jax.config.update("jax_enable_x64", True)
     cores = "all cores"
     if hasattr(os, "sched_setaffinity"):
