@@ -25,7 +25,7 @@ from jaxstein.market.read import read_quotes
 from jaxstein.model.catalogue import CLOCKS, CURVES, JUMP_RATES, JUMPS, KERNELS
 from jaxstein.runtime.coordinator import CoordinatedPeers
 from jaxstein.runtime.executors import dask_client
-from jaxstein.runtime.native_library import kernel
+from jaxstein.runtime.gpu_kernel import form_on
 from jaxstein.runtime.peers import Peers
 from jaxstein.runtime.process import configure, keep_freed_memory
 from jaxstein.store.outputs import to_csv
@@ -222,8 +222,10 @@ def check_device_command(surfaces: int | None, float32: bool) -> int:
     device, cpu = jax.local_devices()[0], jax.local_devices(backend="cpu")[-1]
     if device.platform == "cpu":
         say("warning: JAX sees no accelerator, so this only times the CPU")
-    say(f"the CPU runs {kernel().description}")
     found = compare(device, cpu, surfaces or (16 if device.platform == "cpu" else 1024))
+    # Only now has a GPU's kernel passed or failed its own checks.
+    for name, each in ({device.platform.upper(): device} | {"CPU": cpu}).items():
+        say(f"the {name} runs {form_on(each)}")
     rows = [
         (work, f"{gap:.1e}", "yes" if gap <= tolerance else "NO", 1e3 * seconds, 1e3 * on_cpu)
         for work, gap, tolerance, seconds, on_cpu in found
