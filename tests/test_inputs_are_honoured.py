@@ -207,3 +207,12 @@ def test_a_subclass_of_the_model_is_not_saved_as_the_plain_one(tmp_path):
 
     with pytest.raises(ValueError, match="Doubled is not built in"):
         js.save_model(Doubled(INDEX.kernel, INDEX.curve, 0.0, 0.1, 0.0), tmp_path / "model.json")
+
+
+def test_nan_and_overflow_give_no_plausible_number():
+    clock = js.Clock([1.0, 2.0], [0.5, 3.0])
+    for speed in (clock.speed, jax.jit(clock.speed)):
+        np.testing.assert_array_equal(speed(np.array([0.5, np.nan, 1.5])), [0.5, np.nan, 3.0])
+    explosive = INDEX.replace(kappa=60.0)
+    assert not np.isfinite(js.vix_future(explosive, 30.0))
+    assert not np.isfinite(js.volatility_swap(explosive.replace(x0=1e200), 30.0))

@@ -73,7 +73,8 @@ def integral(times: Array, values: Array, until: Numeric) -> Array:
 @lenient
 def value_at(times: Array, values: Array, at: Numeric) -> Array:
     xp = namespace((times, values, at))
-    return xp.asarray(values)[xp.sum(xp.asarray(at)[..., None] > xp.asarray(times)[:-1], axis=-1)]
+    found = xp.asarray(values)[xp.sum(xp.asarray(at)[..., None] > xp.asarray(times)[:-1], axis=-1)]
+    return xp.where(xp.isnan(at), np.nan, found)[()]
 
 
 @lenient

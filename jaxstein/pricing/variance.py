@@ -234,4 +234,4 @@ def mean_root(law: Law) -> Array:
     # Below the first node the terms are linear in s: tiny in value, but not in their derivatives.
     total = step * (jnp.sum(terms) + terms[0] / math.expm1(step / 2))
     value = jnp.sqrt(scale) * (1 - total / (2 * math.sqrt(math.pi)))
-    return jnp.where(mean > 0, value, 0.0)
+    return jnp.where(mean <= 0, 0.0, value)
