@@ -11,7 +11,7 @@ from scipy.special import ndtr
 import jaxstein as js
 from jaxstein.runtime import staleness
 from jaxstein.workflows.config import load_config
-from tests.helpers import BP, CRUDE, INDEX, black, no_compiling
+from tests.helpers import BP, CRUDE, INDEX, black, no_compiling, ravelled
 
 FLAT = js.rough_stein_stein(0.2, 0.0, 0.0, 0.0, 0.0, 0.5)
 MATURITY = np.array([[0.3], [0.6], [1.0], [2.0]])
@@ -216,3 +216,21 @@ def test_nan_and_overflow_give_no_plausible_number():
     explosive = INDEX.replace(kappa=60.0)
     assert not np.isfinite(js.vix_future(explosive, 30.0))
     assert not np.isfinite(js.volatility_swap(explosive.replace(x0=1e200), 30.0))
+
+
+def test_a_model_or_a_surface_does_not_move_with_the_arrays_that_it_was_built_from():
+    class Layers(js.Curve):
+        layers: dict
+
+        def __call__(self, t, kernel):
+            return self.layers["first"][0] + 0 * t
+
+    times, values = np.array([0.5, 1.0]), np.array([0.2, 0.3])
+    built = (
+        INDEX.replace(curve=js.PiecewiseLinear(times, values), clock=js.Clock(times, values)),
+        INDEX.replace(nu=values, curve=Layers({"first": values})),
+        js.Surface(times, times, times, values, values),
+    )
+    before = ravelled(jax.tree.map(np.copy, built))
+    times[:], values[:] = 7.0, 9.0
+    np.testing.assert_array_equal(ravelled(built), before)

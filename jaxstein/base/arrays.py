@@ -68,6 +68,13 @@ def namespace(tree: Any) -> Any:
     return jnp if is_traced(tree) else np
 
 
+def detached(tree: Any) -> Any:
+    """With copies of its NumPy arrays, which their owner may change later."""
+    if isinstance(tree, float) or not any(isinstance(leaf, np.ndarray) for leaf in jax.tree.leaves(tree)):
+        return tree
+    return jax.tree.map(lambda leaf: leaf.copy() if isinstance(leaf, np.ndarray) else leaf, tree)
+
+
 def as_array(name: str, value: Numeric, dtype: type = float) -> Any:
     """`value` as an array of one strong type, so that 1, 1.0 and np.float32(1) share a compilation."""
     if dtype is float and type(value) in (float, np.float64):

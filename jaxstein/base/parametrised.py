@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxstein.base.arrays import as_array
+from jaxstein.base.arrays import as_array, detached
 from jaxstein.base.module import Module, Tree, fields, without_functions
 from jaxstein.base.ranges import FINITE, Range
 
@@ -76,8 +76,10 @@ class Parametrised(Module):
             value = getattr(self, field.name)
             if value is None and field.default is None:
                 continue
-            if not field.metadata.get("static") and not _is_container(value):
-                object.__setattr__(self, field.name, as_array(field.name, value))
+            # Another part has copied its own arrays.
+            if not field.metadata.get("static") and not isinstance(value, Parametrised):
+                value = value if _is_container(value) else as_array(field.name, value)
+                object.__setattr__(self, field.name, detached(value))
         check_parameters(self)
 
     def replace(self, **changes: Any) -> Self:

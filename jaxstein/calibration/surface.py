@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxstein.base.arrays import Numeric, as_array, broadcast_shape, is_traced, namespace
+from jaxstein.base.arrays import Numeric, as_array, broadcast_shape, detached, is_traced, namespace
 from jaxstein.base.messages import Refusal
 from jaxstein.base.module import Module
 from jaxstein.base.ranges import NON_NEGATIVE, POSITIVE
@@ -40,7 +40,7 @@ class Surface(Module):
         given = self.arrays()
         for name, value in given.items():
             object.__setattr__(
-                self, name, as_array(name, value.data if np.ma.isMaskedArray(value) else value)
+                self, name, detached(as_array(name, value.data if np.ma.isMaskedArray(value) else value))
             )
         broadcast_shape(**self.arrays())
         for value in filter(np.ma.is_masked, given.values()):
