@@ -1,16 +1,21 @@
 """The model seen from a later time t."""
 
+from typing import Any
+
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxstein.base.arrays import Numeric, dot, lenient
+from jaxstein.base.module import with_fields
 from jaxstein.base.parametrised import parameter
 from jaxstein.base.ranges import NON_NEGATIVE, POSITIVE
 from jaxstein.model.curves import Curve
 from jaxstein.model.intervals import seen_from
 from jaxstein.model.kernel import ConvolutionKernel, Kernel
 from jaxstein.model.stein_stein import SteinStein
+
+_KEPT = "kappa", "nu", "rho", "jumps", "clock"
 
 
 class _LaterKernel(Kernel):
@@ -52,6 +57,16 @@ class _InputCurve(Curve):
     @property
     def knots(self) -> Array | None:
         return self.model.curve.knots
+
+
+class _LaterModel(SteinStein):
+    """It has a subclass's coefficients, but not its input curve."""
+
+    original: SteinStein | None = None
+
+    def coefficients(self, u: Array, w: Array) -> tuple[Array, Array, Array]:
+        assert self.original is not None
+        return with_fields(self.original, kappa=self.kappa, nu=self.nu, rho=self.rho).coefficients(u, w)
 
 
 class _AdjustedCurve(Curve):
@@ -113,8 +128,13 @@ def shifted(model: SteinStein, elapsed: Array, curve: Curve | None) -> SteinStei
     kernel = (
         model.kernel if isinstance(model.kernel, ConvolutionKernel) else _LaterKernel(model.kernel, elapsed)
     )
-    if curve is not None:
+    if curve is not None and type(model).input_curve is SteinStein.input_curve:
         return model.replace(kernel=kernel, curve=_LaterCurve(curve, model.kernel, elapsed))
     # A subclass may add to its curve, which must then happen once, and at the original time.
-    later = _LaterCurve(_InputCurve(model), model.kernel, elapsed)
-    return SteinStein(kernel, later, model.kappa, model.nu, model.rho, model.jumps, model.clock)
+    source = model if curve is None else model.replace(curve=curve)
+    later = _LaterCurve(_InputCurve(source), model.kernel, elapsed)
+    parts: dict[str, Any] = {"kernel": kernel, "curve": later}
+    parts |= {name: getattr(model, name) for name in _KEPT}
+    if type(model).coefficients is SteinStein.coefficients:
+        return SteinStein(**parts)
+    return _LaterModel(**parts, original=model)
