@@ -39,6 +39,12 @@ def test_the_runtime_knows_only_the_base_and_alone_touches_the_machine():
     assert {path.parts[0] for path in SOURCES if touches.search((PACKAGE / path).read_text())} == {"runtime"}
 
 
+def test_only_one_file_names_the_private_modules_of_jax():
+    assert [str(path) for path in SOURCES if "jax._src" in (PACKAGE / path).read_text()] == [
+        "runtime/compat.py"
+    ]
+
+
 def test_only_one_file_calls_lapack():
     calls = re.compile(
         r"(jnp|jax\.numpy|lax|scipy)\.linalg\b(?!\.block_diag)|import linalg|jnp\.(polyfit|roots)"

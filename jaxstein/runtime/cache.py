@@ -12,11 +12,13 @@ import pickle
 import platform
 import re
 import threading
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import jax
 import jaxlib
+import numpy as np
 import optax
 from jax.experimental import serialize_executable
 
@@ -121,20 +123,20 @@ def find_cache() -> Cache | None:
     return Cache(Path(folder), int(limit) * 2**20)
 
 
-_this_thread = threading.local()
+@contextlib.contextmanager
+def jax_cache_hits() -> Iterator[list[str]]:
+    """An entry for each program that JAX's own persistent cache gives this thread meanwhile."""
+    hits, thread = list[str](), threading.get_ident()
 
+    def note(event: str, **_: Any) -> None:
+        if event == "/jax/compilation_cache/cache_hits" and threading.get_ident() == thread:
+            hits.append(event)
 
-def jax_cache_hits() -> int:
-    """How many programs this thread has been given by JAX's own persistent cache."""
-    return getattr(_this_thread, "hits", 0)
-
-
-def _count_hit(event: str, **_: Any) -> None:
-    if event == "/jax/compilation_cache/cache_hits":
-        _this_thread.hits = jax_cache_hits() + 1
-
-
-jax.monitoring.register_event_listener(_count_hit)
+    jax.monitoring.register_event_listener(note)
+    try:
+        yield hits
+    finally:
+        jax.monitoring.unregister_event_listener(note)
 
 
 def _deserialise(payload: bytes, devices: Devices) -> tuple[jax.stages.Compiled, Any]:
@@ -151,11 +153,16 @@ def _deserialise(payload: bytes, devices: Devices) -> tuple[jax.stages.Compiled,
 @functools.cache
 def _software() -> tuple[str, ...]:
     """All else that machine code depends on. Hosts with different processors may share a home folder."""
-    processor = platform.machine()
-    with contextlib.suppress(OSError), open("/proc/cpuinfo") as lines:
-        processor += next((line for line in lines if line.startswith(("flags", "Features"))), "")
     versions = jax.__version__, jaxlib.__version__, optax.__version__, platform.python_version()
-    return *versions, source_digest(), digest_of_sources(), processor, os.environ.get("XLA_FLAGS", "")
+    return *versions, source_digest(), digest_of_sources(), _processor(), os.environ.get("XLA_FLAGS", "")
+
+
+def _processor() -> str:
+    """NumPy asks the processor itself for its main features, on any system. Linux lists them all."""
+    found = repr((platform.machine(), np.show_config(mode="dicts").get("SIMD Extensions")))
+    with contextlib.suppress(OSError), open("/proc/cpuinfo") as lines:
+        found += next((line for line in lines if line.startswith(("flags", "Features"))), "")
+    return found
 
 
 def source_digest() -> str:

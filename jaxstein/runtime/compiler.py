@@ -8,7 +8,8 @@ from collections.abc import Iterator
 from typing import Any
 
 import jax
-from jax._src import config
+
+from jaxstein.runtime.compat import in_this_thread
 
 _QUICKLY = ("xla_cpu_use_fusion_emitters", False), ("xla_cpu_parallel_codegen_split_count", 1)
 
@@ -67,5 +68,5 @@ def with_jax_settings(settings: tuple[tuple[str, Any], ...]) -> Iterator[None]:
     """Give this thread what `jax_settings` returned in another. Those that can differ have context managers."""
     with contextlib.ExitStack() as stack:
         for name, value in set(settings) - set(jax_settings()):
-            stack.enter_context(getattr(config, name.removeprefix("jax_"))(value))
+            stack.enter_context(in_this_thread(name, value))
         yield

@@ -10,13 +10,12 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jax._src import core
-from jax._src.interpreters import pxla
 from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec, make_single_device_sharding
 
 from jaxstein.base.blocks import Geometry
 from jaxstein.base.messages import Refusal
 from jaxstein.base.ranges import POSITIVE
+from jaxstein.runtime.compat import is_transformed, put
 from jaxstein.runtime.compiler import Effort
 
 # For a CPU, and for a device that does not tell its size.
@@ -120,11 +119,6 @@ def _default_device() -> Any:
     return jax.local_devices(backend=default)[0] if isinstance(default, str | None) else default
 
 
-def is_transformed() -> bool:
-    """Is this running under `jit`, `grad` or the like, even if its own arguments are concrete?"""
-    return not core.trace_state_clean()
-
-
 def machine_for_call(arguments: Any) -> Machine | None:
     """Where a direct call with these arguments runs. None if the call must be a pure JAX function instead.
 
@@ -144,17 +138,13 @@ def machine_for_call(arguments: Any) -> Machine | None:
 def to_device(results: Any, machine: Machine) -> Any:
     """Results as JAX arrays, which stay free to move if they are on the default device."""
     [device] = machine.devices
-    sharding, committed = make_single_device_sharding(device), device != _default_device()
+    committed = device != _default_device()
 
-    def put(value: Any) -> jax.Array:
+    def placed(value: Any) -> jax.Array:
         dtype = jax.dtypes.canonicalize_dtype(value.dtype)
-        array = value if isinstance(value, jax.Array) else np.asarray(value, dtype)
-        # What `jax.device_put` ends in. Its way there takes a tenth as long as a surface of prices.
-        return pxla.batched_device_put(
-            core.ShapedArray(array.shape, array.dtype), sharding, [array], [device], committed
-        )
+        return put(value if isinstance(value, jax.Array) else np.asarray(value, dtype), device, committed)
 
-    return jax.tree.map(put, results)
+    return jax.tree.map(placed, results)
 
 
 def cores() -> int:

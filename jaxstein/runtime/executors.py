@@ -16,10 +16,10 @@ from concurrent import futures
 from typing import Any, NamedTuple
 
 import jax
-from jax._src import xla_bridge
 
 from jaxstein.base.messages import Refusal, warn
 from jaxstein.runtime.cache import source_digest
+from jaxstein.runtime.compat import has_backend
 from jaxstein.runtime.peers import PeerError
 from jaxstein.runtime.process import keep_freed_memory
 
@@ -214,7 +214,7 @@ _forked_with_jax = False
 
 def _note_fork() -> None:
     global _forked_with_jax
-    _forked_with_jax = bool(vars(xla_bridge).get("_backends"))
+    _forked_with_jax = has_backend()
 
 
 if hasattr(os, "register_at_fork"):

@@ -9,6 +9,7 @@ from typing import Any, TypeVar
 import jax
 
 from jaxstein.base.messages import Refusal
+from jaxstein.runtime.compat import distributed_state
 
 Item = TypeVar("Item")
 
@@ -71,10 +72,9 @@ class JaxPeers(Peers):
     """
 
     def __init__(self) -> None:
-        from jax._src.distributed import global_state
-
-        self.index, self.count = global_state.process_id, global_state.num_processes
-        self._store: Any = global_state.client
+        state = distributed_state()
+        self.index, self.count = state.process_id, state.num_processes
+        self._store: Any = state.client
         self._batch, self._round = f"jaxstein/{next(_rounds)}", 0
 
     def exchange(self, value: Any) -> list[Any]:

@@ -123,10 +123,10 @@ def _load_or_build(task: Task, key: _Key, devices: Devices, effort: Effort) -> P
         if stored := cache.load(description + stored_effort.name, devices):
             return Program(*stored)
     _announce(task, cache)
-    hits = jax_cache_hits()
-    program = _build(task, devices, effort)
+    with jax_cache_hits() as hits:
+        program = _build(task, devices, effort)
     # What JAX has loaded from its own cache lacks the machine code when it is serialised again.
-    if jax_cache_hits() == hits:
+    if not hits:
         cache.store(description + effort.name, devices, *program)  # type: ignore[arg-type]
     return program
 

@@ -180,7 +180,9 @@ def test_a_folder_that_cannot_be_entered_stops_no_command(folder, command, monke
         assert inverted(title="the inverse")[0, 0] == 0.5
 
 
-@pytest.mark.parametrize("changed", ["JAX", "optax", "XLA_FLAGS", "source", "processor", "precision"])
+@pytest.mark.parametrize(
+    "changed", ["JAX", "optax", "XLA_FLAGS", "source", "processor", "features", "precision"]
+)
 def test_all_that_machine_code_depends_on_is_in_the_key(folder, monkeypatch, changed):
     inverted()
     read_bytes = Path.read_bytes
@@ -197,6 +199,8 @@ def test_all_that_machine_code_depends_on_is_in_the_key(folder, monkeypatch, cha
                 )
             case "processor":
                 patch.setattr(platform, "machine", lambda: "other")
+            case "features":
+                patch.setattr(np, "show_config", lambda mode: {"SIMD Extensions": {"found": ["other"]}})
         inverted()
     assert len(list(folder.iterdir())) == 2
 

@@ -22,7 +22,7 @@ from jaxstein.base.ranges import POSITIVE, check_size
 from jaxstein.model.stein_stein import SteinStein, check_model
 from jaxstein.pricing.paths.jump_paths import draw_jumps, room_for_jumps
 from jaxstein.pricing.paths.scheme import Scheme, gaussian_scheme
-from jaxstein.runtime.devices import is_transformed
+from jaxstein.runtime.compat import is_transformed
 from jaxstein.runtime.staleness import never_stale
 
 _BATCH_ELEMENTS = 2**20
