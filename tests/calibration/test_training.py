@@ -25,7 +25,7 @@ def trained(model, surface, optimizer, steps, **settings):
             model
         )
         with jax.numpy_dtype_promotion("standard"):  # optax's own need
-            updates, state = optimizer.update(gradient, state)
+            updates, state = optimizer.update(gradient, state, model)
         return (js.clip(optax.apply_updates(model, updates)), state), (model, loss)
 
     loop = jax.jit(lambda start: jax.lax.scan(step, start, length=steps), compiler_options=OFTEN_RUN)
@@ -52,7 +52,9 @@ def test_the_mask_holds_the_knots():
     assert [name for name, fitted in js.parameters(mask).items() if not fitted] == ["times"]
     assert not js.trainable(KNOTTED, fixed=("kappa",)).kappa
     surface = js.Surface(MATURITY, STRIKE, 1.0, 0.3)
-    model, errors = trained(KNOTTED, surface, optax.masked(optax.adam(0.01), mask), 8, **CRUDE)
+    # Weight decay would move a knot that the mask let through, though it has no slope.
+    optimizer = optax.chain(optax.adam(0.01), optax.masked(optax.add_decayed_weights(-0.01), mask))
+    model, errors = trained(KNOTTED, surface, optimizer, 8, **CRUDE)
     np.testing.assert_array_equal(model.curve.times, KNOTTED.curve.times)
     assert errors[-1] < errors[0] and np.all(model.curve.values[:2] != KNOTTED.curve.values[:2])
 
