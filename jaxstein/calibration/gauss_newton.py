@@ -1,5 +1,6 @@
 """A damped Gauss-Newton step with bounds, as an optax transformation."""
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -7,12 +8,13 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
-from jaxstein.base.arrays import dot, lenient, precision, select
+from jaxstein.base.arrays import dot, is_traced, lenient, precision, select
 from jaxstein.base.ranges import POSITIVE
 from jaxstein.native.definite import solve_definite
 
 # A step that goes as foretold multiplies the damping by this.
 _FASTEST_SHRINK = 0.2
+_DAMPING = 1e-2
 
 
 class Linearisation(NamedTuple):
@@ -42,7 +44,7 @@ class GaussNewtonState(NamedTuple):
     used_secant: Array
 
 
-def gauss_newton(damping: float = 1e-2) -> optax.GradientTransformationExtraArgs:
+def gauss_newton(damping: float = _DAMPING) -> optax.GradientTransformationExtraArgs:
     """Levenberg-Marquardt with the secant term of Dennis, Gay and Welsch's NL2SOL.
 
     Market residuals are not small, and without that term the steps creep along the valley in κ, θ, ν
@@ -58,56 +60,65 @@ def gauss_newton(damping: float = 1e-2) -> optax.GradientTransformationExtraArgs
 
     POSITIVE.check("damping", damping)
 
-    def init(params: Array) -> GaussNewtonState:
-        zeros, square = jnp.zeros_like(params), jnp.zeros((len(params),) * 2)
-        infinity, start, two = jnp.array([jnp.inf, damping, 2.0], float)
-        return GaussNewtonState(params, infinity, zeros, square, square, zeros, start, two, jnp.array(False))
+    init = (
+        _init if not is_traced(damping) and damping == _DAMPING else functools.partial(_init, damping=damping)
+    )
+    return optax.GradientTransformationExtraArgs(init, _update)
 
-    @lenient
-    def update(
-        gradient: Array,
-        state: GaussNewtonState,
-        params: Array,
-        *,
-        value: Array,
-        curvature: Array,
-        previous_gradient: Array,
-        lower: Array,
-        upper: Array,
-        **_: Any,
-    ) -> tuple[Array, GaussNewtonState]:
-        """`previous_gradient` is Jᵀr with the best point's J and the trial's r."""
-        first = jnp.isinf(state.loss)
-        step, gain = params - state.point, state.loss - value
-        plain = -dot(step, state.gradient + dot(state.curvature, step) / 2)
-        with_secant = plain - dot(step, dot(state.secant, step)) / 2
-        predicted = jnp.where(state.used_secant, with_secant, plain)
-        quality = jnp.where(predicted > 0, gain / predicted, 0.0)
-        shrink = jnp.where(first, 1.0, jnp.maximum(_FASTEST_SHRINK, 1 - (2 * quality - 1) ** 3))
-        secant = _secant_update(state.secant, step, gradient - state.gradient, gradient - previous_gradient)
-        accepted = state._replace(
-            point=params,
-            loss=value,
-            gradient=gradient,
-            curvature=curvature,
-            secant=secant,
-            scale=jnp.maximum(state.scale, jnp.diagonal(curvature)),
-            damping=jnp.maximum(state.damping * shrink, 10 * precision().eps),
-            growth=jnp.full_like(state.growth, 2.0),
-        )
-        rejected = state._replace(
-            damping=jnp.minimum(state.damping * state.growth, 1e12), growth=2 * state.growth
-        )
-        state = select((gain > 0) & jnp.all(jnp.isfinite(curvature)), accepted, rejected)
 
-        # Both models take a step. The one that foretold the last trial better wins, if it is convex.
-        hessians = state.curvature + jnp.stack([jnp.zeros_like(state.secant), state.secant])
-        trials = jax.vmap(lambda hessian: _bounded_step(state, hessian, lower, upper))(hessians)
-        foretold = jnp.where(first, state.used_secant, jnp.abs(gain - with_secant) < jnp.abs(gain - plain))
-        use_secant = foretold & jnp.all(jnp.isfinite(trials[1]))
-        return jnp.where(use_secant, trials[1], trials[0]) - params, state._replace(used_secant=use_secant)
+def is_default(optimizer: optax.GradientTransformation | None) -> bool:
+    return optimizer is None or (optimizer.init is _init and optimizer.update is _update)
 
-    return optax.GradientTransformationExtraArgs(init, update)
+
+def _init(params: Array, damping: float = _DAMPING) -> GaussNewtonState:
+    zeros, square = jnp.zeros_like(params), jnp.zeros((len(params),) * 2)
+    infinity, start, two = jnp.array([jnp.inf, damping, 2.0], float)
+    return GaussNewtonState(params, infinity, zeros, square, square, zeros, start, two, jnp.array(False))
+
+
+@lenient
+def _update(
+    gradient: Array,
+    state: GaussNewtonState,
+    params: Array,
+    *,
+    value: Array,
+    curvature: Array,
+    previous_gradient: Array,
+    lower: Array,
+    upper: Array,
+    **_: Any,
+) -> tuple[Array, GaussNewtonState]:
+    """`previous_gradient` is Jᵀr with the best point's J and the trial's r."""
+    first = jnp.isinf(state.loss)
+    step, gain = params - state.point, state.loss - value
+    plain = -dot(step, state.gradient + dot(state.curvature, step) / 2)
+    with_secant = plain - dot(step, dot(state.secant, step)) / 2
+    predicted = jnp.where(state.used_secant, with_secant, plain)
+    quality = jnp.where(predicted > 0, gain / predicted, 0.0)
+    shrink = jnp.where(first, 1.0, jnp.maximum(_FASTEST_SHRINK, 1 - (2 * quality - 1) ** 3))
+    secant = _secant_update(state.secant, step, gradient - state.gradient, gradient - previous_gradient)
+    accepted = state._replace(
+        point=params,
+        loss=value,
+        gradient=gradient,
+        curvature=curvature,
+        secant=secant,
+        scale=jnp.maximum(state.scale, jnp.diagonal(curvature)),
+        damping=jnp.maximum(state.damping * shrink, 10 * precision().eps),
+        growth=jnp.full_like(state.growth, 2.0),
+    )
+    rejected = state._replace(
+        damping=jnp.minimum(state.damping * state.growth, 1e12), growth=2 * state.growth
+    )
+    state = select((gain > 0) & jnp.all(jnp.isfinite(curvature)), accepted, rejected)
+
+    # Both models take a step. The one that foretold the last trial better wins, if it is convex.
+    hessians = state.curvature + jnp.stack([jnp.zeros_like(state.secant), state.secant])
+    trials = jax.vmap(lambda hessian: _bounded_step(state, hessian, lower, upper))(hessians)
+    foretold = jnp.where(first, state.used_secant, jnp.abs(gain - with_secant) < jnp.abs(gain - plain))
+    use_secant = foretold & jnp.all(jnp.isfinite(trials[1]))
+    return jnp.where(use_secant, trials[1], trials[0]) - params, state._replace(used_secant=use_secant)
 
 
 def held_by_bounds(point: Array, gradient: Array, lower: Array, upper: Array) -> Array:

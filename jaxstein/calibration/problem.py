@@ -16,6 +16,7 @@ from jaxstein.base.parametrised import leaves
 from jaxstein.base.ranges import NON_NEGATIVE, POSITIVE, Range, check_size
 from jaxstein.calibration.evenness import DEFAULT_TIME_ROUGHNESS
 from jaxstein.calibration.first_order import keywords, wants_curvature
+from jaxstein.calibration.gauss_newton import is_default
 from jaxstein.calibration.loss import Errors, softened, surface_errors
 from jaxstein.calibration.parameters import (
     Bounds,
@@ -128,7 +129,7 @@ def pose(model: SteinStein, surface: Surface, settings: FitSettings) -> Problem:
         weight_evenness=_evenness(namespace(weight).broadcast_to(weight, surface.shape)),
         quotes=namespace(weight).sum(namespace(weight).broadcast_to(weight, surface.shape) > 0, dtype=float),
         free=free,
-        optimizer=settings.optimizer,
+        optimizer=None if is_default(settings.optimizer) else settings.optimizer,
     )
     return Problem(search, surface, (settings.method, settings.quadrature), robust)
 

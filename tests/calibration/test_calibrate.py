@@ -1,3 +1,5 @@
+import pickle
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -262,3 +264,12 @@ def test_one_live_maturity_fewer_keeps_the_shape_that_is_compiled():
             by_maturity(js.Surface(*map(spread, (MATURITY, STRIKE, 1.0, vol, weight)))) for weight in weights
         ]
         assert [(each.maturity.shape, each.shape) for each in grouped] == [((4, 1), (4, 8))] * 2
+
+
+def test_naming_the_default_optimiser_changes_nothing():
+    quotes = surface(vols(INDEX) + 0.001 * np.cos(40 * STRIKE))
+    usual, named = (
+        js.calibrate_batch(None, [quotes], optimizer=optimizer)[0].fit
+        for optimizer in (None, pickle.loads(pickle.dumps(js.gauss_newton())))
+    )
+    np.testing.assert_array_equal(jax.tree.leaves(named), jax.tree.leaves(usual))
