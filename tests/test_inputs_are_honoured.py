@@ -1,6 +1,5 @@
 """Whatever a user gives is honoured, refused or named as unused."""
 
-import functools
 from collections.abc import Callable
 
 import jax
@@ -9,7 +8,6 @@ import pytest
 from scipy.special import ndtr
 
 import jaxstein as js
-from jaxstein.runtime import staleness
 from jaxstein.workflows.config import load_config
 from tests.helpers import BP, CRUDE, INDEX, black, no_compiling, ravelled
 
@@ -75,24 +73,6 @@ def test_a_function_that_counts_its_own_calls_is_not_compiled_again():
     with no_compiling():
         js.transform(model.replace(rho=0.1), 0.5, 0.0, 1.0, CRUDE["method"])
     assert calls
-
-
-def test_each_way_of_reading_a_value_is_watched():
-    class Holder:
-        def value(self):
-            return self.level
-
-    array, holder, table = np.zeros(3), Holder(), {"deep": [0]}
-    holder.level = 0
-    for function, change in (
-        (lambda: array[1], lambda: array.fill(1)),
-        (holder.value, lambda: setattr(holder, "level", 1)),
-        (functools.partial(lambda x: x["deep"][0], table), lambda: table["deep"].insert(0, 1)),
-    ):
-        before = staleness._digest(function)
-        assert staleness._digest(function) == before
-        change()
-        assert staleness._digest(function) != before
 
 
 @pytest.mark.slow
@@ -213,9 +193,8 @@ def test_nan_and_overflow_give_no_plausible_number():
     clock = js.Clock([1.0, 2.0], [0.5, 3.0])
     for speed in (clock.speed, jax.jit(clock.speed)):
         np.testing.assert_array_equal(speed(np.array([0.5, np.nan, 1.5])), [0.5, np.nan, 3.0])
-    explosive = INDEX.replace(kappa=60.0)
-    assert not np.isfinite(js.vix_future(explosive, 30.0))
-    assert not np.isfinite(js.volatility_swap(explosive.replace(x0=1e200), 30.0))
+    for model in (INDEX.replace(x0=1e200), INDEX.replace(nu=1e200)):
+        assert np.isnan(js.vix_future(model, 1.0)) and np.isnan(js.volatility_swap(model, 1.0))
 
 
 def test_a_model_or_a_surface_does_not_move_with_the_arrays_that_it_was_built_from():

@@ -1,5 +1,6 @@
 """Many calibrations at once."""
 
+import functools
 import itertools
 import math
 import time
@@ -24,7 +25,7 @@ from jaxstein.model.stein_stein import SteinStein, check_is_model
 from jaxstein.runtime.compiler import Effort
 from jaxstein.runtime.devices import machine_for_batch
 from jaxstein.runtime.executors import Parcel, check_executor, in_chunks
-from jaxstein.runtime.staleness import drop_stale_programs, remember, users_code
+from jaxstein.runtime.identity import identity_of, keyed_on, users_parts
 
 Start = SteinStein | Callable[[Surface], SteinStein] | None
 
@@ -91,10 +92,8 @@ def _fit_here(
     )
     while first := next(waiting, None):
         machine = machine_for_batch(resources.devices, resources.memory, count * resources.starts)
-        # A function that makes starts, or a worker's parcel, hides a user's code from the public function.
-        drop_stale_programs(code := list(users_code((first[1].search.start, *first[1].pricer))))
-        stages = Stages(first[1], count, resources, machine._replace(effort=effort))
-        remember(code)
+        with keyed_on(identity_of(users_parts(first[1]))):
+            stages = Stages(first[1], count, resources, machine._replace(effort=effort))
         if resources.on_ready:
             resources.on_ready()
         later: list[tuple[int, Problem]] = []
@@ -133,8 +132,9 @@ def _fit_on_workers(
 
 def _fit_chunk(shared: tuple[FitSettings, Resources, Effort], items: list[Any]) -> tuple[list[Any], float]:
     (settings, resources, effort), ready = shared, list[float]()
+    structure_in = functools.cache(lambda parcel: jax.tree.structure(parcel.unpack()))
     posed = (
-        _Posed(position, surface, jax.tree.unflatten(jax.tree.structure(parcel.unpack()), numbers))
+        _Posed(position, surface, jax.tree.unflatten(structure_in(parcel), numbers))
         for position, surface, parcel, numbers in items
     )
     timed = resources._replace(on_ready=lambda: ready.append(time.monotonic()))

@@ -23,15 +23,14 @@ from jaxstein.pricing.quadrature import Quadrature
 from jaxstein.pricing.rows import LaidOut, RowPricer
 from jaxstein.pricing.smile import PRICES
 from jaxstein.runtime.devices import machine_for_batch, rows_needed
+from jaxstein.runtime.identity import identity_of, keyed_on, users_parts
 from jaxstein.runtime.resident import Flat
-from jaxstein.runtime.staleness import never_stale
 from jaxstein.runtime.threads import in_threads
 
 # A thread takes this many sheets' worth of parameter sets at a time, so that few sheets are part empty.
 _SHEETS_TOGETHER = 8
 
 
-@never_stale
 def price_batch(
     models: SteinStein,
     strike: Numeric,
@@ -71,7 +70,8 @@ def price_batch(
     machine, options = machine_for_batch(devices, memory, count), options.on_host()
     maturity, log_strike = np.broadcast_arrays(options.safe_maturity, options.log_strike)
     machine, pricer = machine.for_rows(count * rows_needed(maturity)), (method, quadrature)
-    row_pricer = RowPricer(PRICES, example, pricer, machine, one_model=False)
+    with keyed_on(identity_of(users_parts((example, pricer)))):
+        row_pricer = RowPricer(PRICES, example, pricer, machine, one_model=False)
     # Results have all of the contracts' axes, even those that only the discount or the side has.
     shape = (1,) * (len(options.shape) - maturity.ndim) + maturity.shape
     rows_each = Rows.of(maturity.ravel(), row_pricer.width).count

@@ -23,7 +23,7 @@ from jaxstein.pricing.rows import Pricer, RowPricer, RowWork
 from jaxstein.pricing.smile import FINER_PRICES, PRICES
 from jaxstein.runtime.devices import Machine, machine_for_call, rows_needed, to_device
 from jaxstein.runtime.elementwise import elementwise
-from jaxstein.runtime.staleness import never_stale
+from jaxstein.runtime.identity import never_stale
 
 
 @never_stale

@@ -23,7 +23,7 @@ from jaxstein.pricing.evaluation import DEFAULT_QUADRATURE
 from jaxstein.pricing.quadrature import Quadrature
 from jaxstein.runtime.compiler import Effort
 from jaxstein.runtime.devices import Machine, machine_for_call, to_device
-from jaxstein.runtime.staleness import never_stale
+from jaxstein.runtime.identity import never_stale
 
 
 @never_stale

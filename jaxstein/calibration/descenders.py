@@ -23,6 +23,7 @@ from jaxstein.calibration.surface import Surface
 from jaxstein.calibration.whole import descend
 from jaxstein.pricing.rows import Pricer
 from jaxstein.runtime.devices import Machine
+from jaxstein.runtime.identity import current_identity, keyed_on
 from jaxstein.runtime.programs import Task, compile_task
 
 # An accelerator takes this many surfaces of one shape at once, if they have this many bytes each.
@@ -46,6 +47,7 @@ class WholeDescender(Descender):
             machine,
             min(machine.memory, _BYTES_PER_SEAT),
         )
+        self.identity = current_identity()  # It compiles only once it knows the shapes.
         self.seats = (
             1 if machine.on_cpu else max(1, min(_ACCELERATOR_SEATS, int(machine.memory // _BYTES_PER_SEAT)))
         )
@@ -80,7 +82,9 @@ class WholeDescender(Descender):
             (rows,),
             "a fit of this size by this optimiser",
         )
-        results = np.asarray(compile_task(task, self.machine).call(self.shared, (rows,)))
+        with keyed_on(self.identity):
+            program = compile_task(task, self.machine)
+        results = np.asarray(program.call(self.shared, (rows,)))
         packing = Packing.of((End(job.approach, fit_like(job.search.start)), surface.implied_vol))
         for (tag, places, _), row in zip(waiting, results, strict=False):
             end, errors = packing.unpack(row)

@@ -11,7 +11,8 @@ from jax import Array, lax
 
 from jaxstein.base.arrays import floats, lenient, select
 from jaxstein.base.messages import Refusal
-from jaxstein.calibration.gauss_newton import GaussNewtonState
+from jaxstein.calibration.gauss_newton import GaussNewtonState, is_default
+from jaxstein.runtime.identity import Hook, hooks
 
 ROUND = 10  # steps between two checks for convergence
 _USUAL = ("value", "grad", "value_fn")
@@ -157,3 +158,16 @@ def walk(
     start = walker, _vector(walker.position), jnp.array(jnp.inf, float)
     walker, best, _ = lax.fori_loop(0, steps, step, start)
     return _to_bounds(best, lower, upper), walker
+
+
+@hooks.register
+def _hooks(optimizer: optax.GradientTransformation) -> dict[str, Hook]:
+    """A schedule may read a value from outside."""
+
+    def update(optimizer: Any, z: Array) -> Any:
+        if not wants_curvature(optimizer):
+            return _step(optimizer, keywords(optimizer), lambda z: jnp.sum(z * z), _walker(optimizer, z))
+        given = {"value": z[0], "curvature": jnp.diag(z), "previous_gradient": z, "lower": -z, "upper": z}
+        return optimizer.update(z, optimizer.init(z), z, **given)
+
+    return {} if is_default(optimizer) else {"update": update}

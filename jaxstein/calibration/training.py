@@ -22,7 +22,7 @@ from jaxstein.pricing.evaluation import DEFAULT_QUADRATURE, check_settings
 from jaxstein.pricing.quadrature import Quadrature
 from jaxstein.pricing.rows import Pricer
 from jaxstein.runtime.devices import machine_for_call, to_device
-from jaxstein.runtime.staleness import never_stale
+from jaxstein.runtime.identity import never_stale
 
 
 @never_stale

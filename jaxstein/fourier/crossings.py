@@ -15,7 +15,7 @@ from jaxstein.model.curves import PiecewiseLinear
 from jaxstein.model.stein_stein import SteinStein, check_model
 from jaxstein.operators.legendre import Legendre
 from jaxstein.operators.operators import Basis
-from jaxstein.runtime.staleness import never_stale
+from jaxstein.runtime.identity import never_stale
 
 __all__ = [
     "argument",

@@ -9,8 +9,9 @@ from jax import Array, lax
 from jaxstein.base.arrays import is_traced, lenient
 from jaxstein.base.messages import Refusal
 from jaxstein.base.module import Module
-from jaxstein.model.stein_stein import SteinStein
+from jaxstein.model.stein_stein import SteinStein, example_model
 from jaxstein.operators.operators import Nodes
+from jaxstein.runtime.identity import Hook, hooks
 
 
 class Method(Module):
@@ -79,3 +80,12 @@ def bounded_exp(log_transform: Array) -> Array:
     """
     excess = lax.stop_gradient(jnp.maximum(log_transform.real, 0.0))
     return jnp.where(excess > 0.01, 0.0, jnp.exp(log_transform - excess))
+
+
+@hooks.register
+def _hooks(_: Method) -> dict[str, Hook]:
+    return {
+        "log_transform": lambda method, t: method.log_transform(example_model(t[0]), t[0], t * 1j, t * 1j),
+        "refined": lambda method, _: method.refined(),
+        "continuous": lambda method, _: method.continuous,
+    }

@@ -14,7 +14,7 @@ from jaxstein.base.ranges import FINITE, NON_NEGATIVE, Range
 from jaxstein.fourier.determinant import DEFAULT_METHOD
 from jaxstein.fourier.method import Method, bounded_exp, check_method, full_log_transform
 from jaxstein.model.stein_stein import SteinStein, check_model
-from jaxstein.runtime.staleness import never_stale
+from jaxstein.runtime.identity import never_stale
 
 REAL_PARTS = {"u": Range(0.0, 1.0), "w": Range(high=0.0)}
 # Building the operators of one maturity costs as much as this many nodes.

@@ -10,6 +10,8 @@ from jaxstein.base.arrays import Numeric, dot, is_traced, lenient
 from jaxstein.base.messages import Refusal
 from jaxstein.base.parametrised import Parametrised, parameter
 from jaxstein.model.kernel import Kernel
+from jaxstein.model.kernels import Fractional
+from jaxstein.runtime.identity import Hook, hooks
 
 
 class Curve(Parametrised):
@@ -105,3 +107,14 @@ class PiecewiseLinear(Curve):
 
     def meets_constraints(self) -> Array:
         return jnp.all(jnp.diff(self.times) > 0)
+
+
+@hooks.register
+def _hooks(_: Curve) -> dict[str, Hook]:
+    return {
+        "__call__": lambda curve, t: curve(t, Fractional(t[0])),
+        "knots": lambda curve, _: curve.knots,
+        "roughness": lambda curve, _: curve.roughness(),
+        "negated": lambda curve, _: curve.negated(),
+        "meets_constraints": lambda curve, _: curve.meets_constraints(),
+    }

@@ -11,11 +11,12 @@ from jax.scipy.special import ndtri
 
 from jaxstein.base.arrays import Numeric, lenient, namespace, precision, reciprocal, scaled
 from jaxstein.base.messages import Refusal
-from jaxstein.base.module import added_later, fields
+from jaxstein.base.module import added_later, fields, with_fields
 from jaxstein.base.parametrised import Parametrised, parameter, with_spec
 from jaxstein.base.special import scaled_erfc
-from jaxstein.model.intervals import check_intervals, stepped_names
+from jaxstein.model.intervals import check_intervals, means, stepped_names
 from jaxstein.native.exponential import complex_exp
+from jaxstein.runtime.identity import Hook, hooks
 
 # In calibration, more jumps a year than this cannot be told from diffusion.
 HIGHEST_RATE = 100.0
@@ -253,3 +254,18 @@ class Merton(_BuiltIn):
 
     def sharpness(self) -> Array:
         return 1 / jnp.maximum(self.jump_std, precision().eps)
+
+
+@hooks.register
+def _hooks(_: Jumps) -> dict[str, Hook]:
+    def law(jumps: Any, t: Array) -> Any:
+        return with_fields(jumps, times=None, **means(jumps, 0.0, t[0])) if stepped_names(jumps) else jumps
+
+    return {
+        "exponent": lambda jumps, t: law(jumps, t).exponent(t * 1j),
+        "squared_exponent": lambda jumps, t: law(jumps, t).squared_exponent(t * 1j),
+        "intensity": lambda jumps, t: law(jumps, t).intensity(),
+        "quantile": lambda jumps, t: law(jumps, t).quantile(t),
+        "sharpness": lambda jumps, t: law(jumps, t).sharpness(),
+        "log_transform": lambda jumps, t: law(jumps, t).log_transform(t[0], t * 1j),
+    }

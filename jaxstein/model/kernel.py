@@ -10,6 +10,7 @@ from jax import Array
 from jaxstein.base.arrays import Numeric, dot, lenient, precision
 from jaxstein.base.parametrised import Parametrised
 from jaxstein.base.rules import tanh_sinh
+from jaxstein.runtime.identity import Hook, hooks
 
 _WINDOW = 40.0  # radians of e^(−iωt) over which the symbol reads the kernel
 
@@ -90,3 +91,16 @@ def squared_rule(alpha: Array, degree: int) -> tuple[np.ndarray, Array]:
     power = jnp.minimum(2 * alpha - 2, 0.0)
     missed = 1 / (power + 1) - dot(nodes**power, weights)
     return nodes, weights + missed / nodes[0] ** power * (np.arange(len(nodes)) == 0)
+
+
+@hooks.register
+def _hooks(_: Kernel) -> dict[str, Hook]:
+    return {
+        "__call__": lambda kernel, t: kernel(2 * t, t),
+        "k": lambda kernel, t: kernel.k(t),
+        "alpha": lambda kernel, _: kernel.alpha,
+        "at_lag": lambda kernel, t: kernel.at_lag(t, t),
+        "integral_before": lambda kernel, t: kernel.integral_before(t, t),
+        "squared_integral_after": lambda kernel, t: kernel.squared_integral_after(t, t),
+        "fourier_symbol": lambda kernel, t: kernel.fourier_symbol(t, t),
+    }

@@ -16,6 +16,7 @@ from jaxstein.model.intervals import are_in_order, means, stepped_names
 from jaxstein.model.jumps import Jumps
 from jaxstein.model.kernel import Kernel
 from jaxstein.model.kernels import Fractional
+from jaxstein.runtime.identity import Hook, hooks
 
 
 class SteinStein(Parametrised):
@@ -153,3 +154,19 @@ def check_model(model: SteinStein) -> None:
                 f"{'give `times` for a rate that changes, or ' if leaf.name.endswith('_rate') else ''}"
                 "use jax.vmap over a stacked model"
             )
+
+
+def example_model(x: Array) -> SteinStein:
+    """For tracing a hook that takes a model."""
+    return rough_stein_stein(*[x] * 6)
+
+
+@hooks.register
+def _hooks(_: SteinStein) -> dict[str, Hook]:
+    return {
+        "input_curve": lambda model, t: model.input_curve(t),
+        "business_time": lambda model, t: model.business_time(t),
+        "steady": lambda model, t: model.steady(t[0]),
+        "with_jump_term": lambda model, t: model.with_jump_term(t * 1j, t[0], t * 1j),
+        "coefficients": lambda model, t: model.coefficients(t * 1j, t * 1j),
+    }

@@ -8,9 +8,10 @@ from jaxtyping import Array, Complex, Float
 
 from jaxstein.base.arrays import Numeric, dot, einsum, lenient
 from jaxstein.base.module import Module, static, with_fields
-from jaxstein.model.stein_stein import SteinStein
+from jaxstein.model.stein_stein import SteinStein, example_model
 from jaxstein.native.gaussian import Levels, with_factors
 from jaxstein.operators.dropped_modes import DroppedModes
+from jaxstein.runtime.identity import Hook, hooks
 
 Nodes = Complex[Array, " nodes"]
 PerLevel = Complex[Array, "levels nodes"]
@@ -109,3 +110,11 @@ class Basis(Module):
     def size(self) -> int:
         """The order of its matrices, from which memory is budgeted."""
         return 16
+
+
+@hooks.register
+def _hooks(_: Basis) -> dict[str, Hook]:
+    return {
+        "operators": lambda basis, t: basis.operators(example_model(t[0]), t[0]),
+        "refined": lambda basis, _: basis.refined(),
+    }

@@ -24,8 +24,8 @@ from jaxstein.pricing.quadrature import Quadrature
 from jaxstein.pricing.rows import Pricer, RowWork, on_rows
 from jaxstein.runtime.devices import Machine, machine_for_call, to_device
 from jaxstein.runtime.elementwise import elementwise
+from jaxstein.runtime.identity import never_stale
 from jaxstein.runtime.resident import Flat, apply_on_device, uploaded
-from jaxstein.runtime.staleness import never_stale
 
 DEFAULT_QUADRATURE = Midpoint()
 

@@ -31,7 +31,7 @@ from jaxstein.pricing.evaluation import DEFAULT_QUADRATURE, finer_pricer
 from jaxstein.pricing.periods import Periods, PeriodWork, evaluate_periods
 from jaxstein.pricing.rows import Pricer
 from jaxstein.pricing.variance import ROUNDINGS, mean_squared_jumps, mean_total_variance
-from jaxstein.runtime.staleness import never_stale
+from jaxstein.runtime.identity import never_stale
 
 _NEWTON_STEPS = 24
 # In the logarithm of a speed.

@@ -26,8 +26,8 @@ from jaxstein.pricing.quadrature import GaussLaguerre
 from jaxstein.pricing.rows import Pricer
 from jaxstein.runtime.devices import Machine, machine_for_call, to_device
 from jaxstein.runtime.elementwise import elementwise
+from jaxstein.runtime.identity import never_stale
 from jaxstein.runtime.programs import Task, compile_task
-from jaxstein.runtime.staleness import never_stale
 
 # The strikes of one period that a direct call prices at once.
 _WIDTH = 48

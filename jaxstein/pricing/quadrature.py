@@ -12,8 +12,9 @@ from jaxstein.base.arrays import constants, dot, lenient, precision, scaled
 from jaxstein.base.module import Module, static
 from jaxstein.base.ranges import check_size
 from jaxstein.fourier.method import Method, bounded_exp, full_log_transform
-from jaxstein.model.stein_stein import SteinStein
+from jaxstein.model.stein_stein import SteinStein, example_model
 from jaxstein.native.black import distance
+from jaxstein.runtime.identity import Hook, hooks
 
 _MAX_DEGREE = 300
 
@@ -131,3 +132,18 @@ def _laguerre(degree: int) -> tuple[np.ndarray, np.ndarray]:
     y = np.linalg.eigvalsh(np.diag(2.0 * index + 1) + np.diag(index[1:], -1))
     functions = np.polynomial.laguerre.lagvander(y, degree - 1) * np.exp(-y / 2)[:, None]
     return y, 1 / np.sum(functions**2, axis=1)
+
+
+class _Black(Method):
+    """A method that takes no time to trace."""
+
+    def log_transform(self, model: SteinStein, maturity: Array, u: Array, w: Array) -> Array:
+        return (w + (u * u - u) / 2) * maturity
+
+
+@hooks.register
+def _hooks(_: Quadrature) -> dict[str, Hook]:
+    return {
+        "smile": lambda rule, t: rule.smile(example_model(t[0]), _Black(), t[0], t),
+        "refined": lambda rule, _: rule.refined(_Black()),
+    }

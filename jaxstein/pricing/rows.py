@@ -23,6 +23,7 @@ from jaxstein.pricing.local import is_local, local_example, local_modes, localis
 from jaxstein.pricing.quadrature import Quadrature, shares_work
 from jaxstein.runtime.compiler import jax_settings
 from jaxstein.runtime.devices import Machine, rows_needed
+from jaxstein.runtime.identity import current_identity
 from jaxstein.runtime.programs import Task, compile_task, compile_within_memory, keep
 from jaxstein.runtime.resident import Flat, apply_on_device, uploaded, usual_size
 
@@ -183,7 +184,16 @@ def on_rows(
     leaves, structure = jax.tree_util.tree_flatten(model)
     settings, pricer_structure = jax.tree_util.tree_flatten(pricer)
     shapes = [np.shape(leaf) for leaf in leaves + settings]
-    kind = work, slopes, structure, pricer_structure, *shapes, machine._replace(memory=0), jax_settings()
+    kind = (
+        work,
+        slopes,
+        structure,
+        pricer_structure,
+        *shapes,
+        machine._replace(memory=0),
+        jax_settings(),
+        current_identity(),
+    )
     row_pricer = keep(kind, lambda: RowPricer(work, model, pricer, machine, one_model=True, slopes=slopes))
     layout = maturity.tobytes(), maturity.dtype, maturity.shape, shape, row_pricer.height, row_pricer.width
     sheets = _kept_sheets(*layout) if log_strike.size <= _KEPT_CONTRACTS else _sheets(*layout)

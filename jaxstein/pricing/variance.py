@@ -17,7 +17,7 @@ from jaxstein.model.jumps import Jumps
 from jaxstein.model.stein_stein import SteinStein, check_model
 from jaxstein.pricing.contracts import STRIKES_PER_TRANSFORM, Contracts, contracts
 from jaxstein.pricing.variance_option import Law, calls_and_puts
-from jaxstein.runtime.staleness import never_stale
+from jaxstein.runtime.identity import never_stale
 
 # No error estimate is below this many roundings of the value.
 ROUNDINGS = 100

@@ -37,7 +37,7 @@ ChunkWork = Callable[[Any, list[Any]], tuple[list[Any], float]]
 
 
 class Parcel(NamedTuple):
-    """A value that may hold a user's classes and closures. A worker unpacks it once, and so keeps its programs."""
+    """A value that may hold a user's classes and closures. A worker keeps its first copy, and so its programs."""
 
     key: str
     contents: bytes
@@ -53,28 +53,36 @@ class Parcel(NamedTuple):
                 f"the model and the settings must be picklable to reach a worker: {error}"
             ) from error
         parcel = Parcel(hashlib.sha256(contents).hexdigest(), contents)
-        # A worker in this very process must not unpack it, which would overwrite the user's classes with copies.
-        _keep(parcel.key, value)
+        _keep(parcel.key, _Kept(value, is_callers=True))
         return parcel
 
     def unpack(self) -> Any:
         with _parcels_lock:
-            return _keep(
-                self.key, _parcels[self.key] if self.key in _parcels else pickle.loads(self.contents)
-            )
+            kept = _parcels.get(self.key)
+            # A worker in the caller's own process must not load it, which would overwrite the user's classes.
+            if kept is None or not kept.is_callers:
+                # Parcels share a class. Each load gives it that parcel's methods, and so the values that they read.
+                loaded = _Kept(pickle.loads(self.contents), is_callers=False)
+                kept = kept or loaded
+            _keep(self.key, kept)
+            return kept.value
 
 
-_parcels: collections.OrderedDict[str, Any] = collections.OrderedDict()
+class _Kept(NamedTuple):
+    value: Any
+    is_callers: bool
+
+
+_parcels: collections.OrderedDict[str, _Kept] = collections.OrderedDict()
 _parcels_lock = threading.RLock()
 
 
-def _keep(key: str, value: Any) -> Any:
+def _keep(key: str, kept: _Kept) -> None:
     with _parcels_lock:
-        _parcels[key] = value
+        _parcels[key] = kept
         _parcels.move_to_end(key)
         while len(_parcels) > _KEPT_PARCELS:
             _parcels.popitem(last=False)
-    return value
 
 
 def check_executor(executor: Any) -> None:

@@ -18,6 +18,7 @@ from jaxstein.runtime.cache import Cache, find_cache, jax_cache_hits
 from jaxstein.runtime.compiler import Effort, jax_settings
 from jaxstein.runtime.devices import Devices, Machine, shardings, shrink, spread
 from jaxstein.runtime.gpu_kernel import form_on
+from jaxstein.runtime.identity import current_identity
 from jaxstein.runtime.resident import uploaded
 
 _LOG = logging.getLogger("jaxstein")
@@ -45,6 +46,7 @@ class _Key(NamedTuple):
     settings: tuple[Any, ...]
     arguments: Packing
     jax_settings: tuple[Any, ...]
+    identity: bytes | None = None  # of a user's parts, if the program holds any
 
 
 _kept: collections.OrderedDict[Hashable, Any] = collections.OrderedDict()
@@ -75,6 +77,8 @@ def keep(key: Hashable, build: Callable[[], Result]) -> Result:
 
 def compile_task(task: Task, machine: Machine) -> Program:
     key = _Key(task.work, task.settings, Packing.of((task.shared, task.arrays)), jax_settings())
+    if current_identity() and _describe(key[:3]) is None:
+        key = key._replace(identity=current_identity())
     # A small program takes so little of the time that optimising it fully never pays.
     effort = Effort.SOME if machine.effort is Effort.FULL and task.title is None else machine.effort
     effort = effort if machine.on_cpu else Effort.FULL

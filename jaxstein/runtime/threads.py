@@ -7,6 +7,7 @@ from typing import Any, TypeVar
 
 from jaxstein.runtime.compiler import jax_settings, with_jax_settings
 from jaxstein.runtime.devices import cores
+from jaxstein.runtime.identity import current_identity, keyed_on
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -21,7 +22,7 @@ def in_threads(
         return
     source, lock, stop, end = iter(items), threading.Lock(), threading.Event(), object()
     results: queue.SimpleQueue[Any] = queue.SimpleQueue()
-    settings = jax_settings()  # The caller's may be local to its thread.
+    settings, identity = jax_settings(), current_identity()  # The caller's may be local to its thread.
 
     def take() -> Any:
         with lock:
@@ -29,7 +30,7 @@ def in_threads(
 
     def run() -> None:
         try:
-            with with_jax_settings(settings):
+            with with_jax_settings(settings), keyed_on(identity):
                 for result in work(iter(take, end)):
                     results.put((result,))
                     if stop.is_set():

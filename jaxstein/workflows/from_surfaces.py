@@ -20,8 +20,8 @@ from jaxstein.calibration.surface import Surface
 from jaxstein.model.catalogue import part_names
 from jaxstein.runtime.compiler import Effort
 from jaxstein.runtime.devices import default_machine
+from jaxstein.runtime.identity import never_stale, users_parts
 from jaxstein.runtime.peers import jax_peers
-from jaxstein.runtime.staleness import never_stale, users_code
 from jaxstein.store.formats import Record, iso_date
 from jaxstein.store.identity import Item, key_of, settings_digest
 from jaxstein.store.outcomes import has_fit, read_outcome
@@ -33,7 +33,6 @@ from jaxstein.workflows.history import Progress, Work, fit_history
 _SAME_ERRORS = {64: 1e-6, 32: 1e-3}
 
 
-@never_stale
 def calibrate_batch(
     model: Start,
     surfaces: Sequence[Surface],
@@ -159,12 +158,12 @@ def _still_holds(
     if "journal" not in record:  # The first release saved too little to make a `Fit` of.
         return False
     pricer = options.method, options.quadrature
-    if record["model"] is None or not (callable(model) or users_code((model, pricer))):
+    if record["model"] is None or not (callable(model) or users_parts((model, pricer))):
         return True
     kept = _outcome(record, model, surfaces[position])
     assert kept.fit is not None and kept.errors is not None
     if (
-        not users_code((kept.fit.model, pricer))
+        not users_parts((kept.fit.model, pricer))
         and part_names(kept.fit.model).items() <= record["model"].items()
     ):
         return True

@@ -12,7 +12,9 @@ from jaxstein.base.arrays import dot
 from jaxstein.base.linalg import log_det_and_solve
 from jaxstein.base.mapping import bounded_map
 from jaxstein.base.module import Module
+from jaxstein.model.stein_stein import example_model
 from jaxstein.operators.operators import Nodes, Operators, PerLevel
+from jaxstein.runtime.identity import Hook, hooks
 
 # From M and g to log det M and ⟨g, M⁻¹g⟩.
 Factorisation = Callable[[Array, Array], tuple[Array, Array]]
@@ -75,3 +77,12 @@ def exponent_parts(
     log_det, form = bounded_map(at_node, u, w, bytes_each=64 * len(operators.curve) ** 2)
     missed_log_det, missed_form = operators.corrections(u, w)
     return log_det.T + missed_log_det, operators.coefficients(u, w)[0] * form.T + missed_form
+
+
+@hooks.register
+def _hooks(_: Sign) -> dict[str, Hook]:
+    def log_transform(sign: Sign, t: Array) -> Nodes:
+        operators = Operators(example_model(t[0]), jnp.array([jnp.diag(t)] * 2), t)
+        return sign.log_transform(operators, t[0], t * 1j, t * 1j)
+
+    return {"log_transform": log_transform, "continuous": lambda sign, _: sign.continuous}

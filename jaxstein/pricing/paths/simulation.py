@@ -23,7 +23,7 @@ from jaxstein.model.stein_stein import SteinStein, check_model
 from jaxstein.pricing.paths.jump_paths import draw_jumps, room_for_jumps
 from jaxstein.pricing.paths.scheme import Scheme, gaussian_scheme
 from jaxstein.runtime.compat import is_transformed
-from jaxstein.runtime.staleness import never_stale
+from jaxstein.runtime.identity import identity_of, keyed_on, never_stale, users_parts
 
 _BATCH_ELEMENTS = 2**20
 
@@ -158,7 +158,14 @@ def monte_carlo(
         raise Refusal(f"payoff must be a function of `Paths`, got {payoff!r}")
     batches = _Batches(paths, steps, min(batch_size, paths))
     if is_transformed() or is_traced(arguments):
-        return _traced_estimate(*arguments, payoff, batches)
+        with keyed_on(identity_of(users_parts(model))):
+            paths_like = jax.eval_shape(lambda: _simulate(*arguments, batches.size, steps))
+
+        def pay() -> Any:
+            return payoff(jax.tree.map(lambda x: jnp.ones(x.shape, x.dtype), paths_like))
+
+        with keyed_on(identity_of(users_parts(model), pay)):
+            return _traced_estimate(*arguments, payoff, batches)
     # Nothing of the payoff is compiled, so it may read whatever it likes.
     drawn = _directly_drawn(*arguments, batches)
     return _estimate(
@@ -224,11 +231,14 @@ def _batch(
 def _directly_drawn(
     model: SteinStein, maturity: Array, level: _Level, key: Array, room: int, batches: _Batches
 ) -> Iterator[tuple[Paths, Array]]:
-    scheme = never_stale(_scheme)(model, maturity, batches.steps)
-    return (never_stale(_batch)(model, scheme, level, key, room, batches, start) for start in batches.starts)
+    with keyed_on(identity := identity_of(users_parts(model))):
+        scheme = _scheme(model, maturity, batches.steps)
+    for start in batches.starts:
+        with keyed_on(identity):
+            drawn = _batch(model, scheme, level, key, room, batches, start)
+        yield drawn
 
 
-@never_stale
 @functools.partial(jax.jit, static_argnums=(4, 5, 6))
 @lenient
 def _traced_estimate(
