@@ -6,11 +6,14 @@ import functools
 import hashlib
 import importlib
 import itertools
+import logging
+import math
 import os
 import pickle
 import socket
 import sys
 import threading
+import time
 from collections.abc import Callable, Iterator
 from concurrent import futures
 from typing import Any, NamedTuple
@@ -30,6 +33,8 @@ _FIRST_CHUNK, _LARGEST_CHUNK, _GROWTH = 2, 8192, 4
 _CHUNKS_PER_WORKER = 2
 # In seconds: how often to look for new workers while nothing finishes.
 _PATIENCE = 2.0
+# And how long none may be able to work, as while one restarts, before the user is told.
+_IDLE_SECONDS = 10.0
 _KEPT_PARCELS = 64
 
 # From a shared value and some items to their results, and the seconds that it spent on other things than compiling.
@@ -101,6 +106,10 @@ def dask_client(address: str) -> Iterator[Any]:
         import distributed
     except ImportError:
         raise Refusal('--scheduler needs Dask: install it with pip install "jaxstein[dask]"') from None
+    if not os.environ.get("JAXSTEIN_DEBUG"):
+        # It logs a traceback for each loss that we report in a line.
+        logging.getLogger("distributed").setLevel(logging.CRITICAL)
+        logging.getLogger("distributed.client").setLevel(logging.CRITICAL)
     try:
         client = distributed.Client(address, set_as_default=False)
     except (OSError, ValueError, TypeError, RuntimeError) as error:
@@ -114,13 +123,11 @@ def in_chunks(executor: Any, work: ChunkWork, shared: Any, items: Iterator[Any],
     pool, parcel = executor.get_executor(pure=False) if _is_dask(executor) else executor, Parcel.of(shared)
     task = _self_contained_task() if _is_dask(executor) else run_chunk
     running: dict[futures.Future[Any], int] = {}
-    size, seen, has_warned = _FIRST_CHUNK, set[tuple[str, int]](), False
+    size, seen, watch = _FIRST_CHUNK, set[tuple[str, int]](), _IdleWatch()
     try:
         while True:
             workers = _declared_workers(executor)
-            if workers == 0 and not has_warned:
-                warn("the cluster has no worker, so the batch waits for one")
-                has_warned = True
+            watch.note(workers)
             limit = _CHUNKS_PER_WORKER * max(1, len(seen) + 1 if workers is None else workers)
             # Chunks shrink towards the end, so that all workers finish together.
             while len(running) < limit and (
@@ -153,11 +160,31 @@ def in_chunks(executor: Any, work: ChunkWork, shared: Any, items: Iterator[Any],
             pool.shutdown(wait=False)
 
 
+class _IdleWatch:
+    """Says so each time that no worker has been able to work for a while."""
+
+    def __init__(self) -> None:
+        self._warn_at = time.monotonic()
+
+    def note(self, workers: int | None) -> None:
+        if workers != 0:
+            self._warn_at = time.monotonic() + _IDLE_SECONDS
+        elif time.monotonic() >= self._warn_at:
+            warn(
+                "the cluster has no worker that can work, so the batch waits: Dask pauses one that nears its --memory-limit"
+            )
+            self._warn_at = math.inf
+
+
 def _declared_workers(executor: Any) -> int | None:
+    """The threads that can work now, if the executor says."""
     if not _is_dask(executor):
         return getattr(executor, "_max_workers", None)
     with _losses_explained():
-        return sum(executor.nthreads().values())
+        if executor.status != "running":
+            raise ConnectionError("the scheduler does not answer")
+        workers = executor.sync(executor.scheduler.identity, n_workers=-1)["workers"].values()
+    return sum(worker["nthreads"] for worker in workers if worker["status"] == "running")
 
 
 @contextlib.contextmanager

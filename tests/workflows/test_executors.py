@@ -1,8 +1,10 @@
 """Batches on workers, which all stay on loopback."""
 
+import json
 import multiprocessing
 import os
 import signal
+import subprocess
 import sys
 import time
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
@@ -10,7 +12,7 @@ from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 import jax
 import numpy as np
 import pytest
-from distributed import Client, LocalCluster
+from distributed import Client, LocalCluster, Status
 
 import jaxstein as js
 from jaxstein.runtime import executors
@@ -139,3 +141,47 @@ def test_dask_survives_a_killed_caller_a_killed_worker_and_takes_a_late_one(clus
     cluster.run(lambda: setattr(__import__("jaxstein"), "__version__", "0.0.1"))
     with pytest.raises(ValueError, match=r"the worker on .*, process \d+ has jaxstein 0\.0\.1"):
         js.calibrate_quotes(js.read_quotes(quotes), executor=cluster)
+
+
+def set_paused(dask_worker, paused):
+    dask_worker.memory_manager.memory_pause_fraction = 1e-9 if paused else 0.99
+    dask_worker.status = Status.paused if paused else Status.running
+
+
+@pytest.mark.slow
+def test_a_batch_says_when_its_workers_are_paused_and_goes_on_when_they_are_not(cluster, monkeypatch):
+    said = []
+    monkeypatch.setattr(executors, "_IDLE_SECONDS", 0.1)
+    monkeypatch.setattr(
+        executors, "warn", lambda message: said.append(message) or cluster.run(set_paused, paused=False)
+    )
+    results = executors.in_chunks(cluster, doubled, None, iter(range(300)), 300)
+    first = next(results)
+    cluster.run(set_paused, paused=True)
+    assert len([first, *results]) == 300 and len(said) == 1 and "--memory-limit" in said[0]
+
+
+@pytest.mark.slow
+def test_a_lost_scheduler_takes_one_line(tmp_path):
+    quotes, address = write(tmp_path / "quotes.csv", 1, 2), tmp_path / "scheduler.json"
+    flags = (
+        "--host",
+        "127.0.0.1",
+        "--port",
+        "0",
+        "--dashboard-address",
+        "127.0.0.1:0",
+        "--scheduler-file",
+        address,
+    )
+    with subprocess.Popen([sys.executable, "-m", "distributed.cli.dask_scheduler", *flags]) as scheduler:
+        try:
+            while not (address.exists() and address.read_text().endswith("}")):
+                time.sleep(0.05)
+            [caller] = launch([quotes, "--scheduler", json.loads(address.read_text())["address"]])
+            while "no worker" not in caller.stderr.readline():
+                assert caller.poll() is None
+        finally:
+            scheduler.kill()
+    [(status, _, err)] = endings([caller])
+    assert status == 4 and len(err.strip().splitlines()) == 1 and "were lost" in err, err
