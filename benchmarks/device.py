@@ -104,15 +104,15 @@ class _Worker:
         return row | {"converged": np.mean(result) if name.startswith("fits") else math.nan}
 
 
-def _serve(setting: Setting, pipe: Connection) -> None:
+def _serve(setting: Setting, cores: list[int], pipe: Connection) -> None:
     """The processes compile side by side, and are then timed in turn."""
     logging.disable(logging.WARNING)
     jax.config.update("jax_enable_x64", setting.bits == 64)
     if not setting.on_device:
         jax.config.update("jax_platforms", "cpu")
-    if CORES:
-        os.sched_setaffinity(0, CORES if setting.on_device else CORES[-1:])
-    os.environ["JAXSTEIN_NATIVE"] = str(int(setting.native))
+    if cores:
+        os.sched_setaffinity(0, cores if setting.on_device else cores[-1:])
+    os.environ["JAXSTEIN_NATIVE"] = "" if setting.native else "0"
     worker, device = _Worker(setting), jax.devices()[0]
     pipe.send(seconds(worker.compile))
     pipe.recv()
@@ -153,7 +153,7 @@ def device(out: Path) -> None:
     context, pipes = multiprocessing.get_context("spawn"), []
     for setting in settings:
         ours, theirs = context.Pipe()
-        context.Process(target=_serve, args=(setting, theirs), daemon=True).start()
+        context.Process(target=_serve, args=(setting, CORES, theirs), daemon=True).start()
         theirs.close()
         pipes.append(ours)
     print("seconds to compile:", *(f"{pipe.recv():.0f}" for pipe in pipes), flush=True)
