@@ -27,6 +27,9 @@ if "XLA_FLAGS" not in os.environ:
     # An unknown flag is fatal, and XLA reads its flags once. So another process asks which it knows.
     os.environ["XLA_FLAGS"] = subprocess.check_output([sys.executable, "-c", _PROBE], text=True)
 
+# Several workers and their subprocesses may share one GPU.
+os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
+
 jax.config.update("jax_enable_x64", True)
 # The strictest that a user can ask for. The command line's processes run with the defaults.
 jax.config.update("jax_numpy_rank_promotion", "raise")
@@ -34,6 +37,11 @@ jax.config.update("jax_numpy_dtype_promotion", "strict")
 jax.config.update("jax_num_cpu_devices", 2)
 jax.config.update("jax_traceback_in_locations_limit", 0)  # Only a profiler reads them.
 gc.set_threshold(100_000, 50, 100)
+
+
+def pytest_runtest_setup(item):
+    if item.get_closest_marker("on_cpu") and jax.default_backend() != "cpu":
+        pytest.skip("it holds only for a CPU")
 
 
 @pytest.fixture(scope="session", autouse=True)

@@ -85,12 +85,14 @@ def compile_task(task: Task, machine: Machine) -> Program:
     # A program that was compiled with more effort serves too, and rounds as the run that made it did.
     effort = next((more for more in effort.or_more if (key, machine.devices, more) in _kept), effort)
     entry = key, machine.devices, effort
-    program = keep(entry, lambda: _load_or_build(task, *entry))
+    return keep(entry, lambda: _with_uploads(_load_or_build(task, *entry), machine))
 
-    def with_uploads(shared: Any, arrays: tuple[Any, ...]) -> Any:
+
+def _with_uploads(program: Program, machine: Machine) -> Program:
+    def call(shared: Any, arrays: tuple[Any, ...]) -> Any:
         return program.call(uploaded(shared, machine, sliced=False), uploaded(arrays, machine))
 
-    return program if machine.on_cpu else program._replace(call=with_uploads)
+    return program if machine.on_cpu else program._replace(call=call)
 
 
 def compile_within_memory(

@@ -106,7 +106,7 @@ def test_the_pricer_compiles_for_an_h100_within_its_traffic():
         [sys.executable, "-m", "benchmarks.gpu", "volatilities", "Jacobian", "--bits=64", "--jumps=none"],
         cwd=ROOT,
         text=True,
-        env=os.environ | {"XLA_FLAGS": ""},
+        env=os.environ | {"XLA_FLAGS": "", "JAXSTEIN_NATIVE": "1"},
     )
-    table = pd.read_csv(io.StringIO(printed), skiprows=1)
-    assert (table["MB moved a surface"] < [15, 41]).all() and (table["waits for the host"] == 0).all()
+    table = pd.read_csv(io.StringIO(printed), skiprows=1, nrows=2)
+    assert (table["MB moved a surface"] < [1.5, 13]).all() and (table["waits for the host"] == 0).all()

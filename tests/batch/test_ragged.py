@@ -7,8 +7,6 @@ import numpy as np
 import pytest
 
 import jaxstein as js
-from jaxstein.base.blocks import Geometry
-from jaxstein.calibration import row_programs
 from jaxstein.runtime import devices
 from tests.helpers import BP, CRUDE, INDEX, no_compiling, shared
 
@@ -33,6 +31,7 @@ def fits(surfaces, **options):
     return js.calibrate_batch(START, surfaces, devices=jax.devices()[:1], **OPTIONS | options)
 
 
+@pytest.mark.on_cpu
 def test_forty_shapes_compile_nothing_more_and_no_fit_depends_on_the_others():
     surfaces = [ragged(seed, 2 + seed % 13, 8 + 3 * seed) for seed in range(40)]
     [alone] = fits(surfaces[7:8], max_iterations=20)
@@ -53,8 +52,7 @@ def test_forty_shapes_compile_nothing_more_and_no_fit_depends_on_the_others():
 def test_a_surface_of_many_sheets_gets_the_pure_functions_fit(form, monkeypatch):
     if form == "accelerator":
         monkeypatch.setattr(devices.Machine, "on_cpu", False)
-        monkeypatch.setattr(devices, "_ACCELERATOR_SHEET", Geometry(16, 48, 16, 48))
-        monkeypatch.setattr(row_programs, "_ACCELERATOR_SEATS", 4)
+        monkeypatch.setattr(devices, "_ACCELERATOR_ROWS", (16,))
     surface = ragged(0, 80, 200, **CRUDE)
     options = OPTIONS | CRUDE | {"robust": 0.002, "prior": START(surface), "prior_weight": 1e-8}
     direct = js.calibrate(START(surface), surface, **options)

@@ -24,6 +24,7 @@ def ragged(seed, expiries):
 
 
 @pytest.mark.slow
+@pytest.mark.on_cpu
 def test_new_contracts_and_knots_compile_nothing_and_match_the_pure_function():
     js.implied_vol(with_knots(3), 1.0, 1.0)
     with no_compiling():

@@ -58,6 +58,7 @@ def test_a_damaged_entry_is_replaced_and_then_used(folder, monkeypatch):
     np.testing.assert_array_equal(inverted(), np.eye(3) / 2)
 
 
+@pytest.mark.on_cpu
 def test_a_better_program_serves_but_a_worse_one_does_not(folder):
     for effort, entries in ((Effort.SOME, 1), (Effort.LEAST, 1), (Effort.FULL, 2)):
         inverted(effort, "the inverse")
@@ -287,6 +288,7 @@ def test_threads_share_the_items_and_pass_on_an_error_and_the_callers_precision(
 
 
 @pytest.mark.parametrize(("effort", "width"), [(Effort.FULL, 512), (Effort.SOME, None)])
+@pytest.mark.on_cpu
 def test_only_full_effort_asks_the_compiler_for_wide_vectors(folder, effort, width):
     assert not is_known(("xla_no_such_option", 1))
     with mock.patch.object(
