@@ -124,16 +124,16 @@ def _load_or_build(task: Task, key: _Key, devices: Devices, effort: Effort) -> P
     if cache is None or description is None:
         _announce(task, None)
         return _build(task, devices, effort)
-    description += form_on(devices[0])
     for stored_effort in effort.or_more:
-        if stored := cache.load(description + stored_effort.name, devices):
+        if stored := cache.load(description + form_on(devices[0]) + stored_effort.name, devices):
             return Program(*stored)
     _announce(task, cache)
     with jax_cache_hits() as hits:
         program = _build(task, devices, effort)
     # What JAX has loaded from its own cache lacks the machine code when it is serialised again.
     if not hits:
-        cache.store(description + effort.name, devices, *program)  # type: ignore[arg-type]
+        # The form is asked for again, since a GPU's kernel may just have failed its check.
+        cache.store(description + form_on(devices[0]) + effort.name, devices, *program)  # type: ignore[arg-type]
     return program
 
 
