@@ -1,1 +1,1 @@
-"""The hot loops. Each has a native form for a CPU, in `src`, and a complete form in JAX, shaped for a GPU."""
+"""The hot loops. Each has a native form in `src`, for a CPU and most for CUDA too, and a complete form in JAX."""

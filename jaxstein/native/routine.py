@@ -2,7 +2,6 @@
 
 import functools
 from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import jax
@@ -15,7 +14,6 @@ from jax.interpreters import ad, batching, mlir
 from jaxstein.base.arrays import lenient
 from jaxstein.native.cuda_plans import Plan, plan_for
 from jaxstein.native.trials import require_agreement, trial_for
-from jaxstein.runtime.compiler import Effort
 from jaxstein.runtime.gpu_kernel import Code, gpu_kernel
 from jaxstein.runtime.native_library import CPU_PREFIX, GPU_PREFIX, HANDLERS, kernel
 
@@ -157,7 +155,7 @@ class Routine:
     def _lower_for_cuda(self, context: Any, *operands: Any, **settings: Any) -> Any:
         given, bits = context.avals_in, np.finfo(context.avals_in[0].dtype).bits
         if _may_call_out(context.module_context) and (plan := self._plan(given, bits, settings)):
-            check = functools.partial(_in_new_thread, self._check_on_gpu, bits)
+            check = functools.partial(self._check_on_gpu, bits)
             if code := gpu_kernel().code(self.name, plan.macros, check):
                 return self._lower_call(context, operands, settings, **_launch(plan, code))
         return mlir.lower_fun(self._in_jax)(context, *operands, **settings)
@@ -171,11 +169,11 @@ class Routine:
         operands, settings = trial_for(self.name)
         plan = self._plan(operands, bits, settings)
         assert plan is not None
-        with jax.enable_x64(True):
-            in_jax = functools.partial(self._in_jax, **settings)
-            expected = _run_once(in_jax, operands, _cpu_or(device))
-            call = functools.partial(self._call_out, expected, settings, _launch(plan, code))
-            require_agreement(_run_once(call, operands, device), expected, plan.bits)
+
+        def on_gpu(results: Sequence[Any], *operands: Array) -> list[Array]:
+            return self._call_out(results, settings, _launch(plan, code), *operands)
+
+        require_agreement(on_gpu, functools.partial(self._in_jax, **settings), operands, plan.bits, device)
 
     def _lower_call(
         self, context: Any, operands: Sequence[Any], settings: dict[str, Any], **launch: Any
@@ -228,26 +226,6 @@ def _launch(plan: Plan, code: Code) -> dict[str, Any]:
         "shared_bytes": plan.shared_bytes,
     }
     return {"kernel": code.name, "code": code.cubin, **sizes}
-
-
-def _in_new_thread(work: Callable[..., None], *arguments: Any) -> None:
-    """There nothing is being traced, and no mesh or guard of the caller's is set."""
-    with ThreadPoolExecutor(1) as thread:
-        thread.submit(work, *arguments).result()
-
-
-def _cpu_or(device: Any) -> Any:
-    """A CPU compiles the JAX form many times sooner."""
-    try:
-        return jax.local_devices(backend="cpu")[0]
-    except RuntimeError:
-        return device
-
-
-def _run_once(function: Callable[..., Any], operands: Sequence[np.ndarray], device: Any) -> Any:
-    with jax.transfer_guard("allow"), jax.default_device(device):
-        options = Effort.LEAST.options if device.platform == "cpu" else {}
-        return jax.device_get(jax.jit(function).lower(*operands).compile(options)(*operands))
 
 
 def _varying_alike(*arrays: Array) -> list[Array]:

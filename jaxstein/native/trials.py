@@ -1,9 +1,14 @@
 """What a routine's form for CUDA is tried on before it is trusted, and how close it must come to the JAX form."""
 
-from collections.abc import Sequence
+import functools
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
+import jax
 import numpy as np
+
+from jaxstein.runtime.compiler import Effort
 
 # More than a block of threads, and no whole number of warps.
 _ITEMS = 67
@@ -64,8 +69,38 @@ def trial_for(name: str) -> tuple[list[np.ndarray], dict[str, Any]]:
     raise NotImplementedError(f"{name} has no trial")
 
 
-def require_agreement(found: Sequence[Any], expected: Sequence[Any], bits: int) -> None:
-    for ours, theirs in zip(map(np.asarray, found), map(np.asarray, expected), strict=True):
-        gap = np.max(np.abs(ours - theirs)) / np.max(np.abs(theirs))
-        if not gap <= _TOLERANCES[bits]:
-            raise RuntimeError(f"it differs from the JAX form by {gap:.1e}")
+def require_agreement(
+    on_gpu: Callable[..., Any],
+    in_jax: Callable[..., Any],
+    operands: Sequence[np.ndarray],
+    bits: int,
+    device: Any,
+) -> None:
+    """`on_gpu` takes arrays like its results before the operands."""
+
+    def compare() -> None:
+        with jax.enable_x64(True), jax.transfer_guard("allow"):
+            expected = _run_once(in_jax, operands, _cpu_or(device))
+            found = _run_once(functools.partial(on_gpu, expected), operands, device)
+        for ours, theirs in zip(found, expected, strict=True):
+            gap = np.max(np.abs(ours - theirs)) / np.max(np.abs(theirs))
+            if not gap <= _TOLERANCES[bits]:
+                raise RuntimeError(f"it differs from the JAX form by {gap:.1e}")
+
+    # In a new thread nothing is being traced, and no mesh of the caller's is set.
+    with ThreadPoolExecutor(1) as thread:
+        thread.submit(compare).result()
+
+
+def _cpu_or(device: Any) -> Any:
+    """A CPU compiles the JAX form many times sooner."""
+    try:
+        return jax.local_devices(backend="cpu")[0]
+    except RuntimeError:
+        return device
+
+
+def _run_once(function: Callable[..., Any], operands: Sequence[np.ndarray], device: Any) -> Any:
+    with jax.default_device(device):
+        options = Effort.LEAST.options if device.platform == "cpu" else {}
+        return jax.device_get(jax.jit(function).lower(*operands).compile(options)(*operands))
