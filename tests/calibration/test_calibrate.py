@@ -266,6 +266,7 @@ def test_one_live_maturity_fewer_keeps_the_shape_that_is_compiled():
         assert [(each.maturity.shape, each.shape) for each in grouped] == [((4, 1), (4, 8))] * 2
 
 
+@pytest.mark.on_cpu  # A GPU sums in no fixed order.
 def test_naming_the_default_optimiser_changes_nothing():
     quotes = surface(vols(INDEX) + 0.001 * np.cos(40 * STRIKE))
     usual, named = (

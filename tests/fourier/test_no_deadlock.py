@@ -21,6 +21,7 @@ def largest_lapack_rank(function, *arguments):
     )
 
 
+@pytest.mark.on_cpu
 def test_a_batched_call_would_be_seen():
     assert largest_lapack_rank(jax.numpy.linalg.inv, np.ones((5, 3, 3))) == 3
 
@@ -42,6 +43,7 @@ PROGRAMS = {type(sign).__name__: transform(js.Uniform(6), sign) for sign in SIGN
 
 
 @pytest.mark.parametrize("program", [*PROGRAMS, pytest.param("calibrate", marks=pytest.mark.slow)])
+@pytest.mark.on_cpu
 def test_no_call_is_batched_under_vmap_and_grad(program):
     function = PROGRAMS.get(program, fitted)
     assert largest_lapack_rank(jax.vmap(jax.value_and_grad(lambda model: function(model).sum())), MODELS) == 2

@@ -317,6 +317,7 @@ def test_no_call_is_direct_under_a_transformation_even_with_concrete_arguments(t
     assert found == [None] and machine_for_call(INDEX) == default_machine()
 
 
+@pytest.mark.on_cpu
 def test_a_direct_call_runs_where_its_arguments_are():
     other = jax.devices()[1]
     price = js.price(INDEX, jax.device_put(np.ones(2), other), 1.0, **CRUDE)
