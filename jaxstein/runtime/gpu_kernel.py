@@ -34,12 +34,13 @@ class GpuKernel:
         """`version` tells apart all that the code, or its passing the check, depends on."""
         self._device, self.description = device, f"the native kernel, compiled by {version}"
         self._compile_with, self._is_in_use = compile_with, True
-        self._setting = version, device.device_kind, device.client.platform_version
+        sources = native_library.digest_of_sources()
+        self._setting = version, device.device_kind, device.client.platform_version, sources
         self._checked: dict[str, Code] = {}
 
     def code(self, title: str, macros: Mapping[str, Any], check: Check) -> Code | None:
         """kernel.cu with these macros, once `check` has run it on this kind of device and raised nothing."""
-        identity = repr((macros, self._setting, native_library.digest_of_sources()))
+        identity = repr((macros, self._setting))
         name = f"jaxstein_{title}_{hashlib.sha256(identity.encode()).hexdigest()[:12]}"
         if self._is_in_use and name not in self._checked:
             try:
