@@ -25,10 +25,10 @@ import pandas as pd
 from jax.experimental import topologies
 
 import jaxstein as js
+from jaxstein.calibration.batch.row_programs import RowTasks
+from jaxstein.calibration.batch.stages import COARSE
 from jaxstein.calibration.layout import gather, layout
 from jaxstein.calibration.problem import FitSettings, pad_search, pose
-from jaxstein.calibration.row_programs import RowTasks
-from jaxstein.calibration.stages import COARSE
 from jaxstein.native import routine
 from jaxstein.runtime import native_library
 from jaxstein.runtime.devices import Machine, shardings

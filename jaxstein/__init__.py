@@ -6,9 +6,8 @@ from typing import TYPE_CHECKING, Any
 from jaxstein.base.module import static
 from jaxstein.base.parametrised import parameter
 from jaxstein.base.version import VERSION
-from jaxstein.batch.outcome import Outcome
-from jaxstein.batch.prices import price_batch
 from jaxstein.calibration.accuracy import pricing_error
+from jaxstein.calibration.batch.outcome import Outcome
 from jaxstein.calibration.calibrate import calibrate
 from jaxstein.calibration.fit import Fit, Status
 from jaxstein.calibration.gauss_newton import gauss_newton
@@ -16,17 +15,9 @@ from jaxstein.calibration.parameters import parameters
 from jaxstein.calibration.start import initial_model
 from jaxstein.calibration.surface import Surface
 from jaxstein.calibration.training import clip, trainable, vol_errors
-from jaxstein.fourier import crossings
-from jaxstein.fourier.determinant import Determinant
-from jaxstein.fourier.method import Method
-from jaxstein.fourier.signs.hybrid import Hybrid
-from jaxstein.fourier.signs.lipschitz import Lipschitz
-from jaxstein.fourier.signs.pivots import Pivots
-from jaxstein.fourier.signs.prefactor_free import PrefactorFree
-from jaxstein.fourier.signs.principal import Principal
-from jaxstein.fourier.signs.sign import Sign
-from jaxstein.fourier.trace import Trace
-from jaxstein.fourier.transform import transform
+from jaxstein.engine.contracts import black_implied_vol, black_price
+from jaxstein.engine.inversion.midpoint import Midpoint
+from jaxstein.engine.inversion.quadrature import GaussLaguerre, Quadrature
 from jaxstein.model.clock import Clock
 from jaxstein.model.conditional import adjusted_curve, conditional
 from jaxstein.model.curves import Curve, Drift, PiecewiseLinear
@@ -34,26 +25,21 @@ from jaxstein.model.jumps import Hyperexponential, Jumps, Kou, Merton
 from jaxstein.model.kernel import ConvolutionKernel, Kernel
 from jaxstein.model.kernels import Exponentials, Fractional, Gamma, ShiftedFractional
 from jaxstein.model.stein_stein import SteinStein, rough_stein_stein
-from jaxstein.operators.legendre import Legendre
-from jaxstein.operators.operators import Basis, Operators
-from jaxstein.operators.uniform import Uniform
-from jaxstein.pricing.contracts import black_implied_vol, black_price
-from jaxstein.pricing.distribution import density, density_error, digital, digital_error
-from jaxstein.pricing.european import implied_vol, implied_vol_error, price, price_error
-from jaxstein.pricing.forward_start import (
+from jaxstein.products.batch import price_batch
+from jaxstein.products.distribution import density, density_error, digital, digital_error
+from jaxstein.products.european import implied_vol, implied_vol_error, price, price_error
+from jaxstein.products.forward_start import (
     forward_implied_vol,
     forward_implied_vol_error,
     forward_start_price,
     forward_start_price_error,
 )
-from jaxstein.pricing.forward_variance import forward_variance, forward_variance_error, match_variance
-from jaxstein.pricing.forwards import forward_and_discount
-from jaxstein.pricing.greeks import Greeks, greeks, greeks_error
-from jaxstein.pricing.inversion.midpoint import Midpoint
-from jaxstein.pricing.paths.simulation import Estimate, Paths, monte_carlo, simulate
-from jaxstein.pricing.quadrature import GaussLaguerre, Quadrature
-from jaxstein.pricing.skew import atm_skew, atm_skew_error, skew_stickiness, skew_stickiness_error
-from jaxstein.pricing.variance import (
+from jaxstein.products.forward_variance import forward_variance, forward_variance_error, match_variance
+from jaxstein.products.forwards import forward_and_discount
+from jaxstein.products.greeks import Greeks, greeks, greeks_error
+from jaxstein.products.paths.simulation import Estimate, Paths, monte_carlo, simulate
+from jaxstein.products.skew import atm_skew, atm_skew_error, skew_stickiness, skew_stickiness_error
+from jaxstein.products.variance import (
     variance_option,
     variance_option_error,
     variance_swap,
@@ -61,10 +47,24 @@ from jaxstein.pricing.variance import (
     volatility_swap,
     volatility_swap_error,
 )
-from jaxstein.pricing.vix import vix_future, vix_future_error, vix_option, vix_option_error
+from jaxstein.products.vix import vix_future, vix_future_error, vix_option, vix_option_error
 from jaxstein.runtime.old_paths import keep_old_paths
 from jaxstein.store.models import load_model, save_model
 from jaxstein.store.saved import SavedFit, load_fit
+from jaxstein.transform.determinant import Determinant
+from jaxstein.transform.joint import transform
+from jaxstein.transform.legendre.basis import Legendre
+from jaxstein.transform.method import Method
+from jaxstein.transform.operators import Basis, Operators
+from jaxstein.transform.paper import crossings
+from jaxstein.transform.paper.hybrid import Hybrid
+from jaxstein.transform.paper.lipschitz import Lipschitz
+from jaxstein.transform.paper.prefactor_free import PrefactorFree
+from jaxstein.transform.paper.principal import Principal
+from jaxstein.transform.paper.trace import Trace
+from jaxstein.transform.paper.uniform import Uniform
+from jaxstein.transform.pivots import Pivots
+from jaxstein.transform.sign import Sign
 from jaxstein.workflows.from_surfaces import calibrate_batch
 
 if TYPE_CHECKING:

@@ -6,7 +6,7 @@ import re
 from tests.helpers import ROOT
 
 FOLDERS = [
-    "base", "runtime", "native", "model", "operators", "fourier", "pricing", "calibration", "batch",
+    "base", "runtime", "native", "model", "transform", "engine", "products", "calibration",
     "market", "store", "report", "workflows", "cli",
 ]  # fmt: skip
 PACKAGE = ROOT / "jaxstein"

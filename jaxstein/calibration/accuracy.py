@@ -11,19 +11,19 @@ from jaxstein.base.arrays import lenient
 from jaxstein.base.grouping import Rows
 from jaxstein.base.packing import packed
 from jaxstein.calibration.layout import LiveQuotes, by_maturity
-from jaxstein.calibration.loss import quote_errors, surface_errors
 from jaxstein.calibration.surface import Surface, check_surface, sanitised
-from jaxstein.fourier.determinant import DEFAULT_METHOD
-from jaxstein.fourier.method import Method
+from jaxstein.calibration.targets.volatilities import quote_errors, surface_errors
+from jaxstein.engine.evaluation import DEFAULT_QUADRATURE, check_settings, finer_pricer
+from jaxstein.engine.inversion.quadrature import Quadrature
+from jaxstein.engine.rows import Pricer, RowPricer, RowWork
+from jaxstein.engine.smile import FINER_PRICES, PRICES
 from jaxstein.model.padding import pad_model
 from jaxstein.model.stein_stein import SteinStein, check_model
-from jaxstein.pricing.evaluation import DEFAULT_QUADRATURE, check_settings, finer_pricer
-from jaxstein.pricing.quadrature import Quadrature
-from jaxstein.pricing.rows import Pricer, RowPricer, RowWork
-from jaxstein.pricing.smile import FINER_PRICES, PRICES
 from jaxstein.runtime.devices import Machine, machine_for_call, rows_needed, to_device
 from jaxstein.runtime.elementwise import elementwise
 from jaxstein.runtime.identity import never_stale
+from jaxstein.transform.determinant import DEFAULT_METHOD
+from jaxstein.transform.method import Method
 
 
 @never_stale

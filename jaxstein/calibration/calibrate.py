@@ -6,24 +6,24 @@ import optax
 
 from jaxstein.base.arrays import Numeric
 from jaxstein.base.messages import warn
-from jaxstein.calibration.evenness import DEFAULT_TIME_ROUGHNESS
+from jaxstein.calibration.batch.stages import Entry, Resources, Stages
+from jaxstein.calibration.descent.whole import fit_whole
 from jaxstein.calibration.fit import Fit, warn_of_precision
 from jaxstein.calibration.layout import by_maturity
 from jaxstein.calibration.parameters import Bounds
-from jaxstein.calibration.prior import DEFAULT_PRIOR_WEIGHT
 from jaxstein.calibration.problem import FitSettings, Problem, pose, unused_settings
-from jaxstein.calibration.stages import Entry, Resources, Stages
 from jaxstein.calibration.surface import Surface
+from jaxstein.calibration.targets.evenness import DEFAULT_TIME_ROUGHNESS
+from jaxstein.calibration.targets.prior import DEFAULT_PRIOR_WEIGHT
 from jaxstein.calibration.units import check_units
-from jaxstein.calibration.whole import fit_whole
-from jaxstein.fourier.determinant import DEFAULT_METHOD
-from jaxstein.fourier.method import Method
+from jaxstein.engine.evaluation import DEFAULT_QUADRATURE
+from jaxstein.engine.inversion.quadrature import Quadrature
 from jaxstein.model.stein_stein import SteinStein
-from jaxstein.pricing.evaluation import DEFAULT_QUADRATURE
-from jaxstein.pricing.quadrature import Quadrature
 from jaxstein.runtime.compiler import Effort
 from jaxstein.runtime.devices import Machine, machine_for_call, to_device
 from jaxstein.runtime.identity import never_stale
+from jaxstein.transform.determinant import DEFAULT_METHOD
+from jaxstein.transform.method import Method
 
 
 @never_stale

@@ -14,10 +14,8 @@ from jaxstein.base.messages import Refusal
 from jaxstein.base.module import Module
 from jaxstein.base.parametrised import leaves
 from jaxstein.base.ranges import NON_NEGATIVE, POSITIVE, Range, check_size
-from jaxstein.calibration.evenness import DEFAULT_TIME_ROUGHNESS
-from jaxstein.calibration.first_order import keywords, wants_curvature
+from jaxstein.calibration.descent.first_order import keywords, wants_curvature
 from jaxstein.calibration.gauss_newton import is_default
-from jaxstein.calibration.loss import Errors, softened, surface_errors
 from jaxstein.calibration.parameters import (
     Bounds,
     bound_vectors,
@@ -27,17 +25,19 @@ from jaxstein.calibration.parameters import (
     unpack,
     with_fixed_values,
 )
-from jaxstein.calibration.prior import DEFAULT_PRIOR_WEIGHT, prior_for
 from jaxstein.calibration.search import Search
 from jaxstein.calibration.surface import Surface, check_surface, sanitised
-from jaxstein.fourier.determinant import DEFAULT_METHOD
-from jaxstein.fourier.method import Method
+from jaxstein.calibration.targets.evenness import DEFAULT_TIME_ROUGHNESS
+from jaxstein.calibration.targets.prior import DEFAULT_PRIOR_WEIGHT, prior_for
+from jaxstein.calibration.targets.volatilities import Errors, softened, surface_errors
+from jaxstein.engine.evaluation import DEFAULT_QUADRATURE, check_settings
+from jaxstein.engine.inversion.quadrature import Quadrature
+from jaxstein.engine.rows import Pricer
 from jaxstein.model.curves import Curve
 from jaxstein.model.padding import pad_model
 from jaxstein.model.stein_stein import SteinStein, check_is_model, check_model, stepped_parts
-from jaxstein.pricing.evaluation import DEFAULT_QUADRATURE, check_settings
-from jaxstein.pricing.quadrature import Quadrature
-from jaxstein.pricing.rows import Pricer
+from jaxstein.transform.determinant import DEFAULT_METHOD
+from jaxstein.transform.method import Method
 
 _ROBUST = Range(0.0, 1.0, open=True)
 # The default `max_iterations`.

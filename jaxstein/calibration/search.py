@@ -9,9 +9,9 @@ from jax import Array
 from jaxstein.base.arrays import safe_sqrt
 from jaxstein.base.module import Module, static
 from jaxstein.base.ranges import NON_NEGATIVE
-from jaxstein.calibration.evenness import unevenness
 from jaxstein.calibration.parameters import Mask, natural_size, pack, unpack
-from jaxstein.calibration.prior import Prior
+from jaxstein.calibration.targets.evenness import unevenness
+from jaxstein.calibration.targets.prior import Prior
 from jaxstein.model.padding import PaddedCurve, real_entries
 from jaxstein.model.stein_stein import SteinStein, stepped_parts
 

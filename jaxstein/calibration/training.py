@@ -11,18 +11,18 @@ from jaxstein.base.arrays import lenient
 from jaxstein.base.grouping import grouped
 from jaxstein.base.parametrised import leaves
 from jaxstein.calibration.accuracy import direct_errors
-from jaxstein.calibration.loss import surface_errors
 from jaxstein.calibration.parameters import Bounds, free_mask, leaf_bounds
 from jaxstein.calibration.surface import Surface, check_surface, sanitised
-from jaxstein.fourier.determinant import DEFAULT_METHOD
-from jaxstein.fourier.method import Method
+from jaxstein.calibration.targets.volatilities import surface_errors
+from jaxstein.engine.contracts import STRIKES_PER_TRANSFORM
+from jaxstein.engine.evaluation import DEFAULT_QUADRATURE, check_settings
+from jaxstein.engine.inversion.quadrature import Quadrature
+from jaxstein.engine.rows import Pricer
 from jaxstein.model.stein_stein import SteinStein, check_is_model, check_model
-from jaxstein.pricing.contracts import STRIKES_PER_TRANSFORM
-from jaxstein.pricing.evaluation import DEFAULT_QUADRATURE, check_settings
-from jaxstein.pricing.quadrature import Quadrature
-from jaxstein.pricing.rows import Pricer
 from jaxstein.runtime.devices import machine_for_call, to_device
 from jaxstein.runtime.identity import never_stale
+from jaxstein.transform.determinant import DEFAULT_METHOD
+from jaxstein.transform.method import Method
 
 
 @never_stale

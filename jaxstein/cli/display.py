@@ -7,10 +7,10 @@ from typing import Any
 import click
 from tqdm import tqdm
 
-from jaxstein.batch.outcome import Outcome
+from jaxstein.calibration.batch.outcome import Outcome
 from jaxstein.market.quotes import Quotes
 from jaxstein.report import tables
-from jaxstein.runtime.peers import Peers
+from jaxstein.runtime.cluster.peers import Peers
 from jaxstein.store.formats import Record, to_json
 from jaxstein.store.records import BP, advice, batch_warnings, saved, warnings
 from jaxstein.workflows.config import Config

@@ -14,7 +14,6 @@ import pandas as pd
 
 import jaxstein
 from jaxstein.base.messages import Refusal
-from jaxstein.batch.device_check import compare
 from jaxstein.cli.display import calibrate_and_print, say
 from jaxstein.cli.flags import PATH, column_options, column_settings, given, read_options, size_option
 from jaxstein.cli.price import price_command
@@ -23,13 +22,14 @@ from jaxstein.market.part import WEIGHTS
 from jaxstein.market.quotes import COLUMNS, Quotes
 from jaxstein.market.read import read_quotes
 from jaxstein.model.catalogue import CLOCKS, CURVES, JUMP_RATES, JUMPS, KERNELS
-from jaxstein.runtime.coordinator import CoordinatedPeers
-from jaxstein.runtime.executors import dask_client
+from jaxstein.runtime.cluster.coordinator import CoordinatedPeers
+from jaxstein.runtime.cluster.executors import dask_client
+from jaxstein.runtime.cluster.peers import Peers
 from jaxstein.runtime.gpu_kernel import form_on
-from jaxstein.runtime.peers import Peers
 from jaxstein.runtime.process import configure, keep_freed_memory
 from jaxstein.store.outputs import to_csv
 from jaxstein.workflows.config import LIST_KEYS, Config, load_config
+from jaxstein.workflows.device_check import compare
 from jaxstein.workflows.presets import PRESETS
 from jaxstein.workflows.reports import write_report
 

@@ -6,7 +6,7 @@ import traceback
 import click
 
 from jaxstein.base.messages import Refusal
-from jaxstein.runtime.peers import PeerError
+from jaxstein.runtime.cluster.peers import PeerError
 
 NOT_CONVERGED, BAD_INPUT, UNFORESEEN, PEER_LOST, INTERRUPTED = 1, 2, 3, 4, 130
 

@@ -6,12 +6,12 @@ import jax
 import numpy as np
 import pandas as pd
 
+from jaxstein.engine.contracts import black_implied_vol
 from jaxstein.market import judging, units
 from jaxstein.market.forwards import fill_forwards
 from jaxstein.market.settings import QuoteError, ReadSettings
 from jaxstein.market.sheets import Note
 from jaxstein.market.timing import DAYS_A_YEAR
-from jaxstein.pricing.contracts import black_implied_vol
 from jaxstein.runtime.devices import default_machine
 from jaxstein.runtime.elementwise import elementwise
 

@@ -10,19 +10,19 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from jaxstein.base.module import with_fields
-from jaxstein.fourier.determinant import DEFAULT_METHOD
+from jaxstein.engine.evaluation import DEFAULT_QUADRATURE
+from jaxstein.engine.periods import evaluate_periods_on_host
 from jaxstein.market.quotes import Quotes
 from jaxstein.model.padding import pad_model
 from jaxstein.model.stein_stein import SteinStein, stepped_parts
-from jaxstein.pricing.evaluation import DEFAULT_QUADRATURE
-from jaxstein.pricing.forward_variance import at_times, variance_at_start
-from jaxstein.pricing.periods import evaluate_periods_on_host
+from jaxstein.products.forward_variance import at_times, variance_at_start
 from jaxstein.report import plots, tables
 from jaxstein.runtime.compiler import Effort
 from jaxstein.runtime.devices import default_machine
 from jaxstein.runtime.programs import Task, compile_task
 from jaxstein.store.formats import Record
 from jaxstein.store.records import advice, batch_warnings, warnings
+from jaxstein.transform.determinant import DEFAULT_METHOD
 
 _LISTED = 200  # dropped quotes per reason
 _WORST = 10  # dates of a batch

@@ -10,9 +10,9 @@ import numpy as np
 
 from jaxstein.base.arrays import precision
 from jaxstein.base.module import Module, fields
-from jaxstein.calibration.evenness import DEFAULT_TIME_ROUGHNESS
 from jaxstein.calibration.problem import FitSettings
 from jaxstein.calibration.surface import Surface
+from jaxstein.calibration.targets.evenness import DEFAULT_TIME_ROUGHNESS
 
 # Fields that count only where they are set, so that earlier digests still match.
 _SINCE_FORMAT_3 = ("clock", "times")

@@ -8,7 +8,7 @@ import numpy as np
 from jaxstein.base.arrays import precision
 from jaxstein.base.messages import Refusal
 from jaxstein.base.packing import Packing
-from jaxstein.batch.outcome import Outcome
+from jaxstein.calibration.batch.outcome import Outcome
 from jaxstein.calibration.fit import Fit, Status, fit_like
 from jaxstein.model.stein_stein import SteinStein
 from jaxstein.store.formats import Record

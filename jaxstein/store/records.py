@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxstein.base.arrays import precision
 from jaxstein.base.version import VERSION
-from jaxstein.batch.outcome import Outcome
+from jaxstein.calibration.batch.outcome import Outcome
 from jaxstein.calibration.surface import Surface
 from jaxstein.market.part import Part
 from jaxstein.model.jumps import HIGHEST_RATE

@@ -14,18 +14,18 @@ import optax
 
 from jaxstein.base.messages import Refusal, warn
 from jaxstein.base.ranges import POSITIVE, check_size
-from jaxstein.calibration.prior import aligned
 from jaxstein.calibration.problem import FitSettings, pose
 from jaxstein.calibration.start import completed
 from jaxstein.calibration.surface import Surface
-from jaxstein.fourier.method import Method
+from jaxstein.calibration.targets.prior import aligned
+from jaxstein.engine.inversion.quadrature import Quadrature
 from jaxstein.market.settings import ReadSettings
 from jaxstein.market.sheets import decode
 from jaxstein.model.catalogue import ABSENT, parameter_names, part_names
 from jaxstein.model.stein_stein import SteinStein
-from jaxstein.pricing.quadrature import Quadrature
 from jaxstein.store.formats import FORMAT, check_format
 from jaxstein.store.models import load_model, model_to_dict, plain_parameters
+from jaxstein.transform.method import Method
 from jaxstein.workflows.config_keys import KEYS, NUMBER, check_keys, pricer, unused_keys, with_defaults
 from jaxstein.workflows.presets import Preset, find_preset
 

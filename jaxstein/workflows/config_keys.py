@@ -5,20 +5,20 @@ from collections.abc import Mapping
 from typing import Any
 
 from jaxstein.base.messages import Refusal
-from jaxstein.batch.fits import DEFAULT_STARTS
-from jaxstein.fourier.determinant import Determinant
-from jaxstein.fourier.method import Method
-from jaxstein.fourier.signs.hybrid import Hybrid
-from jaxstein.fourier.signs.lipschitz import Lipschitz
-from jaxstein.fourier.signs.pivots import Pivots
-from jaxstein.fourier.signs.prefactor_free import PrefactorFree
-from jaxstein.fourier.signs.principal import Principal
-from jaxstein.fourier.trace import Trace
+from jaxstein.calibration.batch.fits import DEFAULT_STARTS
+from jaxstein.engine.inversion.midpoint import Midpoint
+from jaxstein.engine.inversion.quadrature import GaussLaguerre, Quadrature
 from jaxstein.market.part import WEIGHTS
-from jaxstein.operators.legendre import Legendre
-from jaxstein.operators.uniform import Uniform
-from jaxstein.pricing.inversion.midpoint import Midpoint
-from jaxstein.pricing.quadrature import GaussLaguerre, Quadrature
+from jaxstein.transform.determinant import Determinant
+from jaxstein.transform.legendre.basis import Legendre
+from jaxstein.transform.method import Method
+from jaxstein.transform.paper.hybrid import Hybrid
+from jaxstein.transform.paper.lipschitz import Lipschitz
+from jaxstein.transform.paper.prefactor_free import PrefactorFree
+from jaxstein.transform.paper.principal import Principal
+from jaxstein.transform.paper.trace import Trace
+from jaxstein.transform.paper.uniform import Uniform
+from jaxstein.transform.pivots import Pivots
 
 _SIGNS = {
     "pivots": Pivots,

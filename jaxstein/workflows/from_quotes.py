@@ -6,15 +6,15 @@ from pathlib import Path
 from typing import Any
 
 from jaxstein.base.messages import Refusal, warn
-from jaxstein.batch.fits import fit_surfaces
-from jaxstein.batch.outcome import Outcome
-from jaxstein.calibration.stages import Resources
+from jaxstein.calibration.batch.fits import fit_surfaces
+from jaxstein.calibration.batch.outcome import Outcome
+from jaxstein.calibration.batch.stages import Resources
 from jaxstein.market.part import Part
 from jaxstein.market.quotes import Quotes
 from jaxstein.market.settings import QuoteError, ReadSettings
 from jaxstein.report import tables
+from jaxstein.runtime.cluster.peers import Peers, jax_peers
 from jaxstein.runtime.files import write_together
-from jaxstein.runtime.peers import Peers, jax_peers
 from jaxstein.store import quote_store
 from jaxstein.store.formats import Record, format_for
 from jaxstein.store.identity import Item, key_of, settings_digest

@@ -10,18 +10,18 @@ import numpy as np
 
 from jaxstein.base.arrays import precision
 from jaxstein.base.messages import Refusal, warn
-from jaxstein.batch.fits import DEFAULT_STARTS, Start, fit_surfaces, start_for
-from jaxstein.batch.outcome import Outcome
 from jaxstein.calibration.accuracy import direct_errors
+from jaxstein.calibration.batch.fits import DEFAULT_STARTS, Start, fit_surfaces, start_for
+from jaxstein.calibration.batch.outcome import Outcome
+from jaxstein.calibration.batch.stages import Resources
 from jaxstein.calibration.fit import Status, warn_of_precision
 from jaxstein.calibration.problem import FitSettings
-from jaxstein.calibration.stages import Resources
 from jaxstein.calibration.surface import Surface
 from jaxstein.model.catalogue import part_names
+from jaxstein.runtime.cluster.peers import jax_peers
 from jaxstein.runtime.compiler import Effort
 from jaxstein.runtime.devices import default_machine
 from jaxstein.runtime.identity import never_stale, users_parts
-from jaxstein.runtime.peers import jax_peers
 from jaxstein.store.formats import Record, iso_date
 from jaxstein.store.identity import Item, key_of, settings_digest
 from jaxstein.store.outcomes import has_fit, read_outcome

@@ -8,13 +8,13 @@ from pathlib import Path
 from typing import NamedTuple
 
 from jaxstein.base.messages import Refusal
-from jaxstein.batch.fits import Start, fit_surfaces
-from jaxstein.batch.outcome import Outcome
+from jaxstein.calibration.batch.fits import Start, fit_surfaces
+from jaxstein.calibration.batch.outcome import Outcome
+from jaxstein.calibration.batch.stages import Resources
 from jaxstein.calibration.fit import Status
 from jaxstein.calibration.problem import FitSettings
-from jaxstein.calibration.stages import Resources
+from jaxstein.runtime.cluster.peers import Peers
 from jaxstein.runtime.files import write_together
-from jaxstein.runtime.peers import Peers
 from jaxstein.store.formats import Record, to_json
 from jaxstein.store.identity import Item, digest_of
 from jaxstein.store.journal import MANIFEST, Journal, current, entry, read_manifest, read_records

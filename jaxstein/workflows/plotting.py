@@ -5,14 +5,14 @@ from matplotlib.figure import Figure
 from jaxstein.calibration.fit import Fit
 from jaxstein.calibration.surface import Surface, check_surface
 from jaxstein.calibration.training import vol_errors
-from jaxstein.fourier.determinant import DEFAULT_METHOD
-from jaxstein.fourier.method import Method
+from jaxstein.engine.evaluation import DEFAULT_QUADRATURE
+from jaxstein.engine.inversion.quadrature import Quadrature
 from jaxstein.market.quotes import Quotes, quotes_of
 from jaxstein.model.stein_stein import SteinStein
-from jaxstein.pricing.evaluation import DEFAULT_QUADRATURE
-from jaxstein.pricing.quadrature import Quadrature
 from jaxstein.report import plots
 from jaxstein.store.saved import SavedFit
+from jaxstein.transform.determinant import DEFAULT_METHOD
+from jaxstein.transform.method import Method
 from jaxstein.workflows.saved_fit import compare_with_market
 
 

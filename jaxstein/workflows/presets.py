@@ -4,7 +4,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from jaxstein.base.messages import Refusal
-from jaxstein.calibration.evenness import DEFAULT_TIME_ROUGHNESS
+from jaxstein.calibration.targets.evenness import DEFAULT_TIME_ROUGHNESS
 from jaxstein.store.journal import MANIFEST, read_manifest
 
 Tables = dict[str, dict[str, Any]]

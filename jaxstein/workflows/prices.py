@@ -9,16 +9,16 @@ import pandas as pd
 
 from jaxstein.base.messages import Refusal
 from jaxstein.calibration.parameters import parameters
+from jaxstein.engine.contracts import contracts
+from jaxstein.engine.evaluation import evaluate_on_host
+from jaxstein.engine.periods import check_pricer, evaluate_periods_on_host
+from jaxstein.engine.rows import Pricer
 from jaxstein.market.sheets import Note
 from jaxstein.model.catalogue import model_from_dict
 from jaxstein.model.stein_stein import SteinStein
-from jaxstein.pricing.contracts import contracts
-from jaxstein.pricing.european import Valuation, valuation
-from jaxstein.pricing.evaluation import evaluate_on_host
-from jaxstein.pricing.forward_start import later_contracts, later_valuation
-from jaxstein.pricing.greeks import option_greeks
-from jaxstein.pricing.periods import check_pricer, evaluate_periods_on_host
-from jaxstein.pricing.rows import Pricer
+from jaxstein.products.european import Valuation, valuation
+from jaxstein.products.forward_start import later_contracts, later_valuation
+from jaxstein.products.greeks import option_greeks
 from jaxstein.runtime.compiler import Effort
 from jaxstein.runtime.devices import Machine, default_machine
 from jaxstein.runtime.threads import side_by_side

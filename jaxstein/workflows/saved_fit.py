@@ -8,23 +8,23 @@ import pandas as pd
 
 from jaxstein.base.arrays import Numeric
 from jaxstein.base.messages import Refusal
-from jaxstein.batch.outcome import Outcome
 from jaxstein.calibration.accuracy import direct_errors, errors_and_gap
+from jaxstein.calibration.batch.outcome import Outcome
 from jaxstein.calibration.fit import Fit, Status
 from jaxstein.calibration.surface import Surface, check_surface
-from jaxstein.fourier.determinant import DEFAULT_METHOD
-from jaxstein.fourier.method import Method
+from jaxstein.engine.evaluation import DEFAULT_QUADRATURE, check_settings
+from jaxstein.engine.inversion.quadrature import Quadrature
 from jaxstein.market.quotes import COLUMNS, Quotes, quotes_of
 from jaxstein.model.catalogue import model_from_dict, part_names
 from jaxstein.model.stein_stein import check_model
-from jaxstein.pricing.evaluation import DEFAULT_QUADRATURE, check_settings
-from jaxstein.pricing.quadrature import Quadrature
 from jaxstein.runtime.compiler import Effort
 from jaxstein.runtime.devices import default_machine
 from jaxstein.runtime.files import write_together
 from jaxstein.store.formats import Record, to_json
 from jaxstein.store.outputs import check_output, to_csv
 from jaxstein.store.records import BP, make_record, saved
+from jaxstein.transform.determinant import DEFAULT_METHOD
+from jaxstein.transform.method import Method
 from jaxstein.workflows.config_keys import method_table, pricer
 
 FIT_FILES = ("fit.json", "errors.csv", "dropped.csv", "report.html")

@@ -12,7 +12,7 @@ from jaxstein.base.ranges import NON_NEGATIVE, POSITIVE
 from jaxstein.market.settings import ReadSettings
 from jaxstein.market.sheets import Note
 from jaxstein.market.timing import DAYS_A_YEAR
-from jaxstein.pricing.forwards import RATES
+from jaxstein.products.forwards import RATES
 from jaxstein.store.carry import SLACK, Carry
 from jaxstein.store.formats import Record, iso_date
 

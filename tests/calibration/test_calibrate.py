@@ -8,7 +8,7 @@ import pytest
 from scipy.optimize import least_squares, lsq_linear
 
 import jaxstein as js
-from jaxstein.calibration.first_order import begin, walk
+from jaxstein.calibration.descent.first_order import begin, walk
 from jaxstein.calibration.layout import by_maturity
 from tests.helpers import BP, CRUDE, INDEX, flat, padded, varied
 

@@ -8,8 +8,8 @@ import numpy as np
 import pytest
 
 import jaxstein as js
-from jaxstein.calibration.evenness import unevenness
-from jaxstein.calibration.prior import aligned
+from jaxstein.calibration.targets.evenness import unevenness
+from jaxstein.calibration.targets.prior import aligned
 from jaxstein.model.padding import pad_model
 from jaxstein.native.definite import solve_definite
 from jaxstein.workflows import presets

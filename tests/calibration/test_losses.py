@@ -40,7 +40,7 @@ def test_a_robust_fit_with_a_prior_minimises_its_stated_loss():
 
 
 def test_a_prior_with_other_knots_is_read_at_the_models():
-    from jaxstein.calibration.prior import aligned
+    from jaxstein.calibration.targets.prior import aligned
 
     model, prior = (INDEX.replace(curve=js.PiecewiseLinear(t, [0.1, 0.3])) for t in ([0.5, 3.0], [0.0, 1.0]))
     np.testing.assert_allclose(aligned(prior, model).curve.values, [0.2, 0.3])

@@ -9,14 +9,14 @@ import pytest
 from scipy import integrate, special
 
 import jaxstein as js
+from jaxstein.engine.inversion.pilot import pilot
 from jaxstein.native.black import normalised_black, total_deviation
 from jaxstein.native.definite import solve_definite
 from jaxstein.native.exponential import complex_exp
 from jaxstein.native.fourier_sum import fourier_sum, midpoints, uneven_sum
 from jaxstein.native.gaussian import Levels, log_gaussian
 from jaxstein.native.interpolation import chebyshev_nodes, interpolate
-from jaxstein.operators.projection import project_kernel
-from jaxstein.pricing.inversion.pilot import pilot
+from jaxstein.transform.legendre.projection import project_kernel
 from tests.helpers import INDEX, ravelled
 
 pytestmark = pytest.mark.usefixtures("usual_promotion")

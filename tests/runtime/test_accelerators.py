@@ -39,7 +39,7 @@ def test_one_option_takes_a_small_sheet_and_its_result_never_comes_down(uploads)
     with (
         jax.transfer_guard_device_to_host("disallow"),
         # The guard lets a CPU's arrays pass.
-        mock.patch("jaxstein.pricing.rows.RowPricer._read", side_effect=AssertionError),
+        mock.patch("jaxstein.engine.rows.RowPricer._read", side_effect=AssertionError),
     ):
         price, vol = js.price(INDEX, 1.1, 0.5), js.implied_vol(INDEX, 1.1, 0.5)
     assert max(array.size for array in uploads) <= 2048 * 48 / 50 and len(uploads) <= 2 * 10

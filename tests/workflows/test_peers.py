@@ -96,7 +96,7 @@ def test_the_library_waits_for_a_slow_process_with_other_devices():
 
 @pytest.mark.slow
 def test_one_that_never_joins_and_a_port_in_use_are_bad_input(command, monkeypatch):
-    monkeypatch.setattr("jaxstein.runtime.coordinator._JOINING", 1)
+    monkeypatch.setattr("jaxstein.runtime.cluster.coordinator._JOINING", 1)
     address = free_address()
     status, _, err = command("calibrate", "--coordinator", address, "--processes", 2, "--process-id", 0)
     assert status == 2 and "not all 2 processes joined" in err

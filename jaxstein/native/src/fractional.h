@@ -1,4 +1,4 @@
-// The fractional kernel on Legendre polynomials, and its slopes. operators/projection.py and resolvent.py
+// The fractional kernel on Legendre polynomials, and its slopes. transform/legendre/projection.py and resolvent.py
 // explain it.
 #pragma once
 
@@ -7,7 +7,7 @@
 
 namespace {
 
-// The constants of operators/projection.py, in its order.
+// The constants of transform/legendre/projection.py, in its order.
 struct FractionalTables {
   int64_t n, level_count, terms, samples, times, contour_nodes;
   const int64_t* levels;

@@ -1,4 +1,4 @@
-// The outline of log ξ from two modes. pricing/inversion/pilot.py explains each step and each constant.
+// The outline of log ξ from two modes. engine/inversion/pilot.py explains each step and each constant.
 #pragma once
 
 #include "gaussian.h"

@@ -1,1 +1,0 @@
-"""Many surfaces or models at once."""

@@ -1,0 +1,1 @@
+"""From log ξ to numbers: the inversion, rows and blocks."""

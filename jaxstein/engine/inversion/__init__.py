@@ -1,0 +1,1 @@
+"""Lewis's formula."""

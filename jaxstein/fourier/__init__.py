@@ -1,1 +1,0 @@
-"""Matrices to the transform: factorisation, signs, trace formula, crossing analysis."""

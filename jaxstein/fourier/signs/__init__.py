@@ -1,1 +1,0 @@
-"""Ways to choose the branch of the square root of the determinant."""

@@ -1,1 +1,0 @@
-"""Transform to prices, implied volatilities and Greeks; variance products; simulation."""

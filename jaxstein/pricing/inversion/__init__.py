@@ -1,1 +1,0 @@
-"""`Midpoint` and the scouts' rule: from the transform to a smile."""

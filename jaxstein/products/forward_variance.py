@@ -1,0 +1,192 @@
+"""The forward variance curve of a model, and a model with a given one."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxstein.base.arrays import (
+    Numeric,
+    broadcast_shape,
+    is_traced,
+    lenient,
+    namespace,
+    precision,
+)
+from jaxstein.base.linalg import solve
+from jaxstein.base.mapping import bounded_map
+from jaxstein.base.messages import Refusal
+from jaxstein.base.module import with_fields
+from jaxstein.base.ranges import NON_NEGATIVE, POSITIVE
+from jaxstein.engine.contracts import Contracts, contracts
+from jaxstein.engine.evaluation import DEFAULT_QUADRATURE, finer_pricer
+from jaxstein.engine.periods import Periods, PeriodWork, evaluate_periods
+from jaxstein.engine.rows import Pricer
+from jaxstein.model.clock import Clock
+from jaxstein.model.intervals import stepped_names, value_at
+from jaxstein.model.stein_stein import SteinStein, check_model
+from jaxstein.products.variance import ROUNDINGS, mean_squared_jumps, mean_total_variance
+from jaxstein.runtime.identity import never_stale
+from jaxstein.transform.determinant import DEFAULT_METHOD
+from jaxstein.transform.legendre.past import Mesh, mean_square
+from jaxstein.transform.method import Method, check_method
+
+_NEWTON_STEPS = 24
+# In the logarithm of a speed.
+_LONGEST_STEP = 1.5
+
+
+def forward_variance(model: SteinStein, time: Numeric, method: Method = DEFAULT_METHOD) -> Array:
+    """The rate at which variance is expected to accrue at a later time: E X², plus the rate of squared jumps.
+
+    With a clock that is times its speed. The mean over the times up to T is `variance_swap(model, T)`.
+
+    Args:
+        model: one parameter set.
+        time: in years, at least 0.
+        method: `Determinant(Legendre(n))`, whose n sets the resolution.
+
+    Returns:
+        Annual variances, in the shape of `time`.
+
+    Raises:
+        ValueError: naming an invalid argument. Under a trace that element is NaN instead.
+    """
+    return evaluate_periods(variance_at_start, model, *at_times(time), (method, DEFAULT_QUADRATURE))
+
+
+def forward_variance_error(model: SteinStein, time: Numeric, method: Method = DEFAULT_METHOD) -> Array:
+    """An estimate of the absolute error of `forward_variance`, from computing it again at twice the resolution.
+
+    Args:
+        model, time, method: as for `forward_variance`.
+
+    Returns:
+        An array with its shape and units.
+
+    Raises:
+        ValueError: naming an invalid argument. Under a trace that element is NaN instead.
+    """
+    return evaluate_periods(_error, model, *at_times(time), (method, DEFAULT_QUADRATURE))
+
+
+def at_times(time: Numeric) -> tuple[Array, Contracts]:
+    return NON_NEGATIVE.checked("time", time), contracts(1.0, 1.0, 1.0)
+
+
+def rate_of_squared_jumps(model: SteinStein, time: Array) -> Array | float:
+    """Per year of business time."""
+    jumps: Any = model.jumps
+    if names := stepped_names(jumps):
+        rates = {name: value_at(jumps.times, getattr(jumps, name), time) for name in names}
+        jumps = with_fields(jumps, times=None, **rates)
+    return mean_squared_jumps(jumps)
+
+
+def _at_start(model: SteinStein, start: Array, tenor: Array, pricer: Pricer, log_strike: Array) -> Array:
+    # A padded part begins with empty intervals at time zero.
+    inside = jnp.maximum(start, precision().tiny ** 0.5)
+    speed = 1.0 if model.clock is None else model.clock.speed(inside)
+    square = mean_square(model, model.business_time(start), Mesh.for_modes(pricer[0].size, singular=True))
+    return jnp.full_like(log_strike, speed * (square + rate_of_squared_jumps(model, inside)))
+
+
+_VARIANCE = PeriodWork(_at_start, None)
+
+
+def variance_at_start(periods: Periods, model: SteinStein, options: Contracts, pricer: Pricer) -> Array:
+    return periods.rows(_VARIANCE, model, options, pricer)
+
+
+def _error(periods: Periods, model: SteinStein, options: Contracts, pricer: Pricer) -> Array:
+    finer, factor = finer_pricer(pricer)
+    value, closer = (periods.rows(_VARIANCE, model, options, each) for each in (pricer, finer))
+    return factor * abs(value - closer) + ROUNDINGS * precision().eps * value
+
+
+@never_stale
+@lenient
+def match_variance(
+    model: SteinStein, maturity: Numeric, variance: Numeric, method: Method = DEFAULT_METHOD
+) -> SteinStein:
+    """The model with the clock that gives these variance swaps. Its own clock, if it has one, is replaced.
+
+    A clock stretches the dynamics too. Speeds far from one mean that the model's own level is far from the swaps'.
+
+    Args:
+        model: one parameter set.
+        maturity: one number, or a list that increases from above 0.
+        variance: the fair strike for each maturity, as an annual variance, or one for all.
+        method: as for `variance_swap`.
+
+    Returns:
+        A model whose clock has a speed for each maturity. The last one holds beyond.
+
+    Raises:
+        ValueError: naming an invalid argument, a total variance that does not rise, or swaps that no clock gives.
+            Under a trace the speeds are NaN instead.
+    """
+    check_model(model)
+    check_method(method)
+    maturity, variance = POSITIVE.checked("maturity", maturity), POSITIVE.checked("variance", variance)
+    shape, xp = broadcast_shape(maturity=maturity, variance=variance), namespace((maturity, variance))
+    if len(shape) > 1 or 0 in shape:
+        raise Refusal(
+            f"maturity and variance must be lists that are not empty, got the shape {shape}: use jax.vmap"
+        )
+    maturity = namespace(maturity).broadcast_to(maturity, shape or (1,))
+    total = xp.multiply(maturity, variance)
+    if not is_traced(maturity) and (np.diff(maturity) <= 0).any():
+        raise Refusal("maturity must be strictly increasing")
+    if not is_traced(total) and (falls := np.flatnonzero(np.diff(total) <= 0)).size:
+        first, second = falls[0], falls[0] + 1
+        raise Refusal(
+            f"the total variance, variance × maturity, must rise, but it goes from {total[first]:.6g} at "
+            f"{maturity[first]:g} to {total[second]:.6g} at {maturity[second]:g}"
+        )
+    speeds = _speeds(with_fields(model, clock=None), maturity, total, method)
+    if not is_traced(speeds) and np.isnan(speeds).any():
+        raise Refusal("no clock gives these variances: the model's own variance vanishes, or explodes")
+    return model.replace(clock=Clock(maturity, speeds))
+
+
+@jax.jit
+@lenient
+def _speeds(model: SteinStein, maturity: Array, total: Array, method: Method) -> Array:
+    """Newton's method, on the logarithm of each interval's variance."""
+    model, valid = model.sanitised()
+    ends = jnp.pad(maturity, (1, 0))
+    lengths, wanted = jnp.diff(ends), jnp.diff(total, prepend=0.0)
+    of_jumps = jax.vmap(lambda start, end: mean_squared_jumps(model.steady(end, start)[0].jumps))(
+        ends[:-1], ends[1:]
+    )
+
+    def diffusion(times: Array) -> Array:
+        steady = model.without_jumps()
+        return bounded_map(
+            lambda time: mean_total_variance(steady, time, method), times, bytes_each=method.working_bytes(4)
+        )
+
+    def newton_step(log_speeds: Array) -> Array:
+        times = jnp.cumsum(jnp.exp(log_speeds) * lengths)
+        totals, slopes = jax.jvp(diffusion, (times,), (jnp.ones_like(times),))
+
+        def misses(log_speeds: Array) -> Array:
+            spans = jnp.exp(log_speeds) * lengths
+            linear = totals + slopes * (jnp.cumsum(spans) - times)
+            return jnp.log((jnp.diff(linear, prepend=0.0) + of_jumps * spans) / wanted)
+
+        return solve(lax.stop_gradient(jax.jacfwd(misses)(log_speeds)), misses(log_speeds))
+
+    def improved(_: Array, log_speeds: Array) -> Array:
+        return lax.stop_gradient(
+            log_speeds - jnp.clip(newton_step(log_speeds), -_LONGEST_STEP, _LONGEST_STEP)
+        )
+
+    root = lax.stop_gradient(lax.fori_loop(0, _NEWTON_STEPS, improved, jnp.zeros_like(total)))
+    # One more step carries the derivatives.
+    last = newton_step(root)
+    has_converged = valid & jnp.all(lengths > 0) & jnp.all(jnp.abs(last) < precision().eps ** 0.4)
+    return jnp.where(has_converged, jnp.exp(root - last), jnp.nan)

@@ -1,0 +1,326 @@
+"""Monte Carlo simulation of (S, X).
+
+Each step draws ΔW. Given those, X's average over each step is Gaussian and known exactly, the step's own
+ΔW included. The stochastic integral takes that average with its Itô correction, and the variance that
+averaging loses is put back at its mean, as κ leaves it. The error in a price is then of order n^(1−3α) in ν³ alone,
+where Euler's scheme has an error of order n^(−α) in ν.
+"""
+
+import functools
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxstein.base.arrays import Numeric, dot, is_traced, lenient, safe_sqrt
+from jaxstein.base.messages import Refusal
+from jaxstein.base.module import Module
+from jaxstein.base.ranges import POSITIVE, check_size
+from jaxstein.model.stein_stein import SteinStein, check_model
+from jaxstein.products.paths.jump_paths import draw_jumps, room_for_jumps
+from jaxstein.products.paths.scheme import Scheme, gaussian_scheme
+from jaxstein.runtime.compat import is_transformed
+from jaxstein.runtime.identity import identity_of, keyed_on, never_stale, users_parts
+
+_BATCH_ELEMENTS = 2**20
+
+
+class Paths(Module):
+    """Simulated paths, one a row.
+
+    Attributes:
+        times: (steps + 1,), equally spaced in calendar time from 0 to the maturity.
+        spot: (paths, steps + 1). If the argument `spot` was given, the spot. If not, it is the FORWARD to the
+            maturity, which equals the spot only then: a barrier on it is wrong unless rates equal dividends.
+        volatility: X, in the same shape. With a clock it is times √speed, so that it is per calendar year.
+        integrated_variance: ∫X² dt up to each time, in the same shape.
+        shocks: (paths, steps), κ∫X dτ + νΔW over each step, in business time, which `adjusted_curve` takes.
+        squared_jumps: Σ J² up to each time, shaped like `spot`. None without jumps.
+        weight: (paths,) of ones, whose derivative in a positive jump rate is what a path lacks. Multiply a payoff
+            by it before differentiating, as `monte_carlo` does. None without jumps.
+    """
+
+    times: Array
+    spot: Array
+    volatility: Array
+    integrated_variance: Array
+    shocks: Array
+    squared_jumps: Array | None = None
+    weight: Array | None = None
+
+    @property
+    def quadratic_variation(self) -> Array:
+        """∫X² dt + Σ J² up to each time. Over the maturity it is the realised variance."""
+        return self.integrated_variance + (0.0 if self.squared_jumps is None else self.squared_jumps)
+
+
+class Estimate(Module):
+    """A Monte Carlo result.
+
+    Attributes:
+        mean: shaped like one path's payoff.
+        standard_error: of the mean, in the same shape. It leaves out the bias of the time steps.
+    """
+
+    mean: Any
+    standard_error: Any
+
+
+class _Level(NamedTuple):
+    forward: Array
+    spot: Array | None
+
+    def along(self, steps: int) -> Array:
+        """The mean of `Paths.spot` at each date."""
+        forward = jnp.where(self.forward > 0, self.forward, jnp.nan)
+        if self.spot is None:
+            return forward
+        return forward * (jnp.where(self.spot > 0, self.spot, jnp.nan) / forward) ** np.linspace(
+            1, 0, steps + 1
+        )
+
+
+@never_stale
+def simulate(
+    model: SteinStein,
+    maturity: Numeric,
+    key: Array | int,
+    paths: int,
+    steps: int = 256,
+    forward: Numeric | None = None,
+    spot: Numeric | None = None,
+) -> Paths:
+    """Draw paths, all at once. For many paths use `monte_carlo`, which says when derivatives are right.
+
+    Args:
+        model: one parameter set.
+        maturity: one positive number, in years.
+        key: a JAX random key or a seed.
+        paths: how many, at least 2.
+        steps: how many equal time steps.
+        forward: to the maturity. By default it equals `spot`, or else 1.
+        spot: today's. With it, `Paths.spot` starts here and grows at a constant rate towards `forward`. Without
+            it, `Paths.spot` is the forward, and starts at `forward`.
+
+    Returns:
+        `Paths`, with a row per path.
+
+    Raises:
+        ValueError: naming an invalid argument. Under a trace the paths are NaN instead.
+    """
+    return _simulate(*_arguments(model, maturity, key, paths, steps, forward, spot), paths, steps)
+
+
+def monte_carlo(
+    model: SteinStein,
+    payoff: Callable[[Paths], Any],
+    maturity: Numeric,
+    key: Array | int,
+    paths: int = 100_000,
+    steps: int = 256,
+    forward: Numeric | None = None,
+    batch_size: int | None = None,
+    spot: Numeric | None = None,
+) -> Estimate:
+    """The undiscounted mean of a payoff, in bounded memory. A path depends on `key` and its number alone.
+
+    Derivatives are taken along each path. They are WRONG, with no warning, for a payoff with a step, such as a
+    barrier or a digital, and so is a second derivative of a payoff with a kink, such as any gamma. For those,
+    take differences with one `key`, as examples/barrier_greeks.py does.
+
+    Args:
+        payoff: from `Paths` to an array, or a pytree of them, with one row per path. A direct call simply calls
+            it, so it may be written in NumPy. Under `jit`, `vmap` or `grad` it needs `jax.numpy`.
+        model, maturity, key, paths, steps, forward, spot: as for `simulate`.
+        batch_size: how many paths are in memory at once; by default about a million steps' worth.
+
+    Returns:
+        An `Estimate`, shaped like one row of the payoff.
+
+    Raises:
+        ValueError: naming an invalid argument. Under a trace the estimate is NaN instead.
+
+    Example:
+        >>> flat = js.rough_stein_stein(x0=0.2, theta=0.0, kappa=0.0, nu=0.0, rho=0.0, hurst=0.5)  # Black's model
+        >>> def call(paths):
+        ...     return (paths.spot[:, -1] - 100).clip(0)
+        >>> estimate = js.monte_carlo(flat, call, maturity=1.0, key=0, paths=20_000, steps=1, forward=100.0)
+        >>> print(abs(estimate.mean - 7.966) < 3 * estimate.standard_error)
+        True
+    """
+    arguments = _arguments(model, maturity, key, paths, steps, forward, spot)
+    batch_size = max(1, _BATCH_ELEMENTS // max(steps, arguments[-1])) if batch_size is None else batch_size
+    check_size("batch_size", batch_size, 1)
+    if not callable(payoff):
+        raise Refusal(f"payoff must be a function of `Paths`, got {payoff!r}")
+    batches = _Batches(paths, steps, min(batch_size, paths))
+    if is_transformed() or is_traced(arguments):
+        with keyed_on(identity_of(users_parts(model))):
+            paths_like = jax.eval_shape(lambda: _simulate(*arguments, batches.size, steps))
+
+        def pay() -> Any:
+            return payoff(jax.tree.map(lambda x: jnp.ones(x.shape, x.dtype), paths_like))
+
+        with keyed_on(identity_of(users_parts(model), pay)):
+            return _traced_estimate(*arguments, payoff, batches)
+    # Nothing of the payoff is compiled, so it may read whatever it likes.
+    drawn = _directly_drawn(*arguments, batches)
+    return _estimate(
+        jax.tree.map(lambda *parts: np.stack(parts), *(_moments(payoff, *each) for each in drawn)), batches
+    )
+
+
+def _arguments(
+    model: SteinStein,
+    maturity: Numeric,
+    key: Array | int,
+    paths: int,
+    steps: int,
+    forward: Numeric,
+    spot: Numeric,
+) -> tuple[SteinStein, Array, _Level, Array, int]:
+    check_model(model)
+    check_size("paths", paths, 2)
+    check_size("steps", steps, 1)
+    spot = None if spot is None else POSITIVE.checked("spot", spot)
+    if forward is None:
+        forward = 1.0 if spot is None else spot
+    maturity, forward = POSITIVE.checked("maturity", maturity), POSITIVE.checked("forward", forward)
+    if np.ndim(maturity) or np.ndim(forward) or np.ndim(spot):
+        raise Refusal("maturity, forward and spot must be single numbers: use jax.vmap for several")
+    if isinstance(key, bool) or not isinstance(key, int | np.integer | np.ndarray | jax.Array):
+        raise Refusal(f"key must be a JAX random key or a whole number, got {key!r}")
+    key = jax.random.key(key) if isinstance(key, int | np.integer) else key
+    return model, maturity, _Level(forward, spot), key, room_for_jumps(model, maturity)
+
+
+@functools.partial(jax.jit, static_argnums=(4, 5, 6))
+@lenient
+def _simulate(
+    model: SteinStein, maturity: Array, level: _Level, key: Array, room: int, paths: int, steps: int
+) -> Paths:
+    return _draw(model, gaussian_scheme(model, maturity, steps), level, key, room, jnp.arange(paths))
+
+
+class _Batches(NamedTuple):
+    paths: int
+    steps: int
+    size: int
+
+    @property
+    def starts(self) -> np.ndarray:
+        return np.arange(0, self.paths, self.size)
+
+
+_scheme = jax.jit(lenient(gaussian_scheme), static_argnums=2)
+
+
+@functools.partial(jax.jit, static_argnums=(4, 5))
+@lenient
+def _batch(
+    model: SteinStein, scheme: Scheme, level: _Level, key: Array, room: int, batches: _Batches, start: Array
+) -> tuple[Paths, Array]:
+    """The paths from `start` on, and which of them are wanted."""
+    numbers = start + jnp.arange(batches.size)
+    return _draw(model, scheme, level, key, room, numbers), numbers < batches.paths
+
+
+def _directly_drawn(
+    model: SteinStein, maturity: Array, level: _Level, key: Array, room: int, batches: _Batches
+) -> Iterator[tuple[Paths, Array]]:
+    with keyed_on(identity := identity_of(users_parts(model))):
+        scheme = _scheme(model, maturity, batches.steps)
+    for start in batches.starts:
+        with keyed_on(identity):
+            drawn = _batch(model, scheme, level, key, room, batches, start)
+        yield drawn
+
+
+@functools.partial(jax.jit, static_argnums=(4, 5, 6))
+@lenient
+def _traced_estimate(
+    model: SteinStein,
+    maturity: Array,
+    level: _Level,
+    key: Array,
+    room: int,
+    payoff: Callable[[Paths], Any],
+    batches: _Batches,
+) -> Estimate:
+    scheme = gaussian_scheme(model, maturity, batches.steps)
+
+    @jax.checkpoint
+    def batch(start: Array) -> Any:
+        return _moments(payoff, *_batch(model, scheme, level, key, room, batches, start))
+
+    try:
+        return _estimate(lax.map(batch, batches.starts), batches)
+    except (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError) as error:
+        raise Refusal(
+            "under jit, vmap or grad, payoff must use jax.numpy: not NumPy, and no `if` on a path"
+        ) from error
+
+
+@lenient
+def _moments(payoff: Callable[[Paths], Any], drawn: Paths, live: Array) -> Any:
+    return jax.tree.map(lambda values: _mean_and_scatter(values, live, drawn.weight), payoff(drawn))
+
+
+@jax.jit
+def _mean_and_scatter(values: Array, live: Array, weight: Array | None) -> Array:
+    if jnp.shape(values)[:1] != live.shape:
+        raise Refusal(f"payoff must return one row per path, got shape {jnp.shape(values)}")
+    values = jnp.moveaxis(jnp.asarray(values, float), 0, -1) * (1.0 if weight is None else weight)
+    mean = jnp.mean(values, axis=-1, where=live)
+    return jnp.stack([mean, jnp.sum((values - mean[..., None]) ** 2, axis=-1, where=live)], axis=-1)
+
+
+@functools.partial(jax.jit, static_argnums=1)
+@lenient
+def _estimate(moments: Any, batches: _Batches) -> Estimate:
+    paths, counts = batches.paths, np.minimum(batches.paths - batches.starts, batches.size).astype(float)
+
+    def mean(each: Array) -> Array:
+        return jnp.average(each[..., 0], axis=0, weights=counts)
+
+    def standard_error(each: Array) -> Array:
+        between = jnp.average((each[..., 0] - mean(each)) ** 2, axis=0, weights=counts)
+        return jnp.sqrt((jnp.sum(each[..., 1], axis=0) / paths + between) / (paths - 1))
+
+    return Estimate(jax.tree.map(mean, moments), jax.tree.map(standard_error, moments))
+
+
+def _draw(model: SteinStein, scheme: Scheme, level: _Level, key: Array, room: int, numbers: Array) -> Paths:
+    step, steps = scheme.lengths, len(scheme.mean)
+
+    def keys(stream: int) -> Array:
+        return jax.vmap(jax.random.fold_in, (None, 0))(jax.random.fold_in(key, stream), numbers)
+
+    def normals(stream: int) -> Array:
+        return jax.vmap(lambda key: jax.random.normal(key, (steps,)))(keys(stream))
+
+    def accumulate(increments: Array) -> Array:
+        return jnp.pad(jnp.cumsum(increments, axis=1), ((0, 0), (1, 0)))
+
+    dw = jnp.sqrt(step) * normals(0)
+    average = scheme.mean + dot(dw, scheme.response.T)
+    variance = step * average**2 + scheme.lost_variance
+    own = step * jnp.diagonal(scheme.response)
+    # The part of ∫X dW that the ΔW do not determine joins the independent noise.
+    unexplained = (1 - model.rho**2) * variance + model.rho**2 * (scheme.lost_variance - own**2)
+    returns = model.rho * (average * dw - own) + safe_sqrt(unexplained) * normals(1) - variance / 2
+    shocks = model.kappa * step * average + model.nu * dw
+    residual = scheme.point_deviation * jnp.pad(normals(2), ((0, 0), (1, 0)))
+    volatility = scheme.curve + dot(shocks, scheme.to_points.T) + residual
+    if model.clock is not None:
+        volatility *= jnp.sqrt(model.clock.speed(scheme.times))
+    squared_jumps = weight = None
+    if model.jumps is not None:
+        uniforms = jax.vmap(lambda key: jax.random.uniform(key, (room, 2)))(keys(3))
+        jumps = draw_jumps(model, scheme.times, step, uniforms)
+        returns, squared_jumps, weight = returns + jumps.returns, accumulate(jumps.squares), jumps.weight
+    spot = level.along(steps) * jnp.exp(accumulate(returns))
+    return Paths(scheme.times, spot, volatility, accumulate(variance), shocks, squared_jumps, weight)

@@ -1,0 +1,92 @@
+"""The joint Fourier-Laplace transform of the log-price and the integrated variance."""
+
+import functools
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxstein.base.arrays import Numeric, as_array, broadcast_shape, lenient
+from jaxstein.base.grouping import grouped
+from jaxstein.base.mapping import per_maturity
+from jaxstein.base.ranges import FINITE, NON_NEGATIVE, Range
+from jaxstein.model.stein_stein import SteinStein, check_model
+from jaxstein.runtime.identity import never_stale
+from jaxstein.transform.determinant import DEFAULT_METHOD
+from jaxstein.transform.method import Method, bounded_exp, check_method, full_log_transform
+
+REAL_PARTS = {"u": Range(0.0, 1.0), "w": Range(high=0.0)}
+# Building the operators of one maturity costs as much as this many nodes.
+_NODES_PER_MATURITY = 16
+
+
+def transform(
+    model: SteinStein, u: Numeric, w: Numeric, maturity: Numeric, method: Method = DEFAULT_METHOD
+) -> Array:
+    """ξ = E exp(u·log(S_T/S₀) + w·∫₀ᵀ X² dt), the joint Fourier-Laplace transform.
+
+    Args:
+        model: one parameter set.
+        u: complex, with 0 ≤ Re u ≤ 1.
+        w: complex, with Re w ≤ 0.
+        maturity: T in years, at least 0.
+        method: the formula.
+
+    Returns:
+        A complex array with the broadcast shape of `u`, `w` and `maturity`.
+
+    Raises:
+        ValueError: naming an invalid argument. Under a trace that element is NaN instead.
+    """
+    return on_nodes(bounded_exp, model, u, w, maturity, method)
+
+
+@never_stale
+def on_nodes(
+    finish: Callable[[Array], Array],
+    model: SteinStein,
+    u: Numeric,
+    w: Numeric,
+    maturity: Numeric,
+    method: Method,
+) -> Array:
+    """`finish(log ξ)`, with the arguments checked and broadcast."""
+    check_model(model)
+    check_method(method)
+    u, w, maturity = _node("u", u), _node("w", w), NON_NEGATIVE.checked("maturity", maturity)
+    shape = broadcast_shape(u=u, w=w, maturity=maturity)
+    if 0 in shape:
+        return finish(jnp.zeros(shape, complex))
+    work = functools.partial(_on_nodes, finish, model, method)
+    values = grouped(work, maturity, u, w, row_cost=_NODES_PER_MATURITY)
+    method.raise_on_nan(values)
+    return values
+
+
+def _node(name: str, value: Numeric) -> Array:
+    node = as_array(name, value, complex)
+    REAL_PARTS[name].check(f"the real part of {name}", node.real)
+    FINITE.check(f"the imaginary part of {name}", node.imag)
+    return node
+
+
+@functools.partial(jax.jit, static_argnums=0)
+@lenient
+def _on_nodes(
+    finish: Callable[[Array], Array], model: SteinStein, method: Method, maturity: Array, u: Array, w: Array
+) -> Array:
+    model, valid = model.sanitised()
+    maturity, maturity_valid = NON_NEGATIVE.sanitise(maturity)
+    u_valid, w_valid = (
+        REAL_PARTS[name].contains(z.real) & jnp.isfinite(z) for name, z in (("u", u), ("w", w))
+    )
+    logarithm = per_maturity(
+        functools.partial(full_log_transform, method, model),
+        jnp.where(maturity > 0, maturity, 1.0),
+        jnp.where(u_valid, u, 0.0),
+        jnp.where(w_valid, w, 0.0),
+        bytes_each=method.working_bytes,
+    )
+    values = finish(jnp.where(maturity > 0, logarithm, 0.0))
+    return jnp.where(valid & maturity_valid & u_valid & w_valid, values, jnp.nan)

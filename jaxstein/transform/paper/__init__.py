@@ -1,0 +1,1 @@
+"""The paper's grid, its signs, its trace formula and its crossings."""
