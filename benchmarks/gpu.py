@@ -25,10 +25,8 @@ import pandas as pd
 from jax.experimental import topologies
 
 import jaxstein as js
-from jaxstein.calibration.batch.row_programs import RowTasks
-from jaxstein.calibration.batch.stages import COARSE
-from jaxstein.calibration.layout import gather, layout
-from jaxstein.calibration.problem import FitSettings, pad_search, pose
+from jaxstein.calibration.batch.stages import Job, Resources, Stages
+from jaxstein.calibration.settings import FitSettings
 from jaxstein.native import routine
 from jaxstein.runtime import native_library
 from jaxstein.runtime.devices import Machine, shardings
@@ -181,7 +179,7 @@ def programs(jumps: str | None) -> Iterator[tuple[str, list[Part]]]:
     """Each on many surfaces of 12 × 40 quotes."""
     maturity = np.linspace(0.1, 2.0, 12)[:, None]
     surface = js.Surface(maturity, np.linspace(0.8, 1.2, 40), 1.0, 0.2)
-    surface = gather(surface, layout(surface))
+    surface = js.Surface(maturity, *np.broadcast_arrays(surface.strike, 1.0, 0.2, np.ones_like(maturity)))
     model, one = js.initial_model(surface, jumps=jumps), shardings(cards(1))[1]
     stacked = jax.tree.map(
         lambda x: jax.ShapeDtypeStruct(
@@ -202,17 +200,17 @@ def programs(jumps: str | None) -> Iterator[tuple[str, list[Part]]]:
     for name, function in pure.items():
         yield name, [Part(partial(jax.jit(jax.vmap(function)).lower, *stacked), SURFACES)]
 
-    problem = pose(model, surface, FitSettings())
-    steps = {"scout": (COARSE, 1), "step": (problem.pricer, 1), "sharded": (problem.pricer, 2)}
-    for name, (pricer, count) in steps.items():
+    for name, count in {"first descent": 1, "last descent": 1, "sharded": 2}.items():
         machine = Machine(cards(count), _CARD["device_memory_size"])
-        tasks = RowTasks(pad_search(problem.search), pricer, None, machine)
-        geometry = tasks.first_geometry
-        on_rows = tasks.localise(geometry), tasks.evaluate(name, geometry), tasks.sum(geometry)
-        parts = [
-            Part(partial(lower, task, machine.devices), geometry.rows / len(maturity)) for task in on_rows
-        ]
-        yield name, [*parts, Part(partial(lower, tasks.step(), machine.devices), tasks.seats)]
+        stages = Stages(
+            Job.of(0, model, surface, FitSettings(), machine),
+            SURFACES,
+            FitSettings().pricer,
+            Resources(2),
+            machine,
+        )
+        task = (stages.first_task if name == "first descent" else stages.last_task)(stages.size)
+        yield name, [Part(partial(lower, task, machine.devices), stages.size)]
 
 
 def figures(part: Part, kernel: UncheckedKernel | None) -> dict[str, float]:
@@ -250,7 +248,9 @@ def main(names: list[str], bits: list[int], laws: list[str]) -> None:
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument(
-        "names", nargs="*", help="volatilities, Jacobian, gradient, calibrate, scout, step, sharded"
+        "names",
+        nargs="*",
+        help="volatilities, Jacobian, gradient, calibrate, first descent, last descent, sharded",
     )
     parser.add_argument("--bits", type=int, nargs="+", default=[64, 32])
     parser.add_argument("--jumps", dest="laws", nargs="+", default=["none", "kou"])

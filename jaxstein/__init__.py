@@ -6,7 +6,6 @@ from typing import TYPE_CHECKING, Any
 from jaxstein.base.module import static
 from jaxstein.base.parametrised import parameter
 from jaxstein.base.version import VERSION
-from jaxstein.calibration.accuracy import pricing_error
 from jaxstein.calibration.batch.outcome import Outcome
 from jaxstein.calibration.calibrate import calibrate
 from jaxstein.calibration.fit import Fit, Status
@@ -14,8 +13,7 @@ from jaxstein.calibration.gauss_newton import gauss_newton
 from jaxstein.calibration.parameters import parameters
 from jaxstein.calibration.start import initial_model
 from jaxstein.calibration.surface import Surface
-from jaxstein.calibration.training import clip, trainable, vol_errors
-from jaxstein.engine.contracts import black_implied_vol, black_price
+from jaxstein.calibration.training import clip, pricing_error, trainable, vol_errors
 from jaxstein.engine.inversion.midpoint import Midpoint
 from jaxstein.engine.inversion.quadrature import GaussLaguerre, Quadrature
 from jaxstein.model.clock import Clock
@@ -26,6 +24,7 @@ from jaxstein.model.kernel import ConvolutionKernel, Kernel
 from jaxstein.model.kernels import Exponentials, Fractional, Gamma, ShiftedFractional
 from jaxstein.model.stein_stein import SteinStein, rough_stein_stein
 from jaxstein.products.batch import price_batch
+from jaxstein.products.black import black_implied_vol, black_price
 from jaxstein.products.distribution import density, density_error, digital, digital_error
 from jaxstein.products.european import implied_vol, implied_vol_error, price, price_error
 from jaxstein.products.forward_start import (

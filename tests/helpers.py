@@ -1,7 +1,6 @@
 import contextlib
 import json
 from pathlib import Path
-from unittest import mock
 
 import jax
 import numpy as np
@@ -11,7 +10,6 @@ from scipy.integrate import solve_ivp
 from scipy.special import ndtr
 
 import jaxstein as js
-from jaxstein.runtime import programs
 
 ROOT = Path(__file__).parents[1]
 BP = 1e-4
@@ -109,24 +107,19 @@ def flat(tree):
 
 
 @contextlib.contextmanager
-def no_compiling(large_only=False):
-    """Fails if XLA compiles anything inside the block, or only if it compiles one of the large programs."""
-    compiled, lower = [], programs.lower
+def no_compiling():
+    """Fails if XLA compiles anything inside the block."""
+    compiled = []
 
-    def note_event(event, *_, **details):
-        if event.endswith("backend_compile_duration") and not large_only:
+    def note(event, *_, **details):
+        if event.endswith("backend_compile_duration"):
             compiled.append(details)
 
-    def note_task(task, *arguments):
-        compiled.extend([task.title] if task.title else [])
-        return lower(task, *arguments)
-
-    jax.monitoring.register_event_duration_secs_listener(note_event)
+    jax.monitoring.register_event_duration_secs_listener(note)
     try:
-        with mock.patch.object(programs, "lower", note_task):
-            yield
+        yield
     finally:
-        jax.monitoring.unregister_event_duration_listener(note_event)
+        jax.monitoring.unregister_event_duration_listener(note)
     assert not compiled
 
 

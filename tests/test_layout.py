@@ -62,7 +62,7 @@ def test_no_file_uses_the_private_members_of_another():
         assert {name for name in used if re.match("_[^_]", name)} <= defined | {
             "_asdict",
             "_exit",
-            "_field_defaults",
             "_fields",
+            "_make",
             "_replace",
         }, path

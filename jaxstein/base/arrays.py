@@ -136,7 +136,9 @@ _broadcast = functools.lru_cache(maxsize=256)(np.broadcast_shapes)
 
 def broadcast_shape(**arrays: Any) -> tuple[int, ...]:
     try:
-        return _broadcast(*[getattr(array, "shape", None) or np.shape(array) for array in arrays.values()])
+        return _broadcast(
+            *[array.shape if hasattr(array, "shape") else np.shape(array) for array in arrays.values()]
+        )
     except ValueError:
         shapes = ", ".join(f"{name} {np.shape(array)}" for name, array in arrays.items())
         raise Refusal(f"shapes do not broadcast: {shapes}") from None

@@ -1,165 +1,146 @@
-"""Flat arrays in rows that each share one maturity, so that the work per maturity is done once."""
+"""Arrays in rows that each share one maturity, so that the work for a maturity is done once.
+
+The arrays are the fields of a named tuple, and broadcast. Its property `shared` names those that a row has one of.
+"""
 
 import math
-from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
-from jaxstein.base.arrays import Result, is_traced, namespace
+from jaxstein.base.arrays import Result, broadcast_shape, is_traced, namespace
+from jaxstein.base.mapping import bounded_map
+
+Terms = TypeVar("Terms", bound=Any)
 
 # Regrouping compiles a new shape, so it must divide the work by at least this.
 _LEAST_GAIN = 1.4
 _NARROWEST = 16
 
 
-class Layout(NamedTuple):
-    """`Rows` as one padded array, for a program that is compiled for its shape."""
-
-    source: np.ndarray  # into the flattened arrays; padding repeats a neighbour
-    real: np.ndarray
-
-    @staticmethod
-    def by_value(values: np.ndarray, chosen: np.ndarray, width: int | None = None) -> "Layout":
-        """The chosen places of a vector, in a row for each value, or in as many rows of `width` as it fills."""
-        width = width or int(np.unique(values[chosen], return_counts=True)[1].max())
-        rows = Rows.of(values[chosen], width)
-        index, ends = rows.starts[:-1, None] + np.arange(width), rows.starts[1:, None]
-        return Layout(chosen[rows.order][np.minimum(index, ends - 1)], index < ends)
-
-    @property
-    def shape(self) -> tuple[int, ...]:
-        return self.source.shape
-
-    @property
-    def usual_shape(self) -> tuple[int, ...]:
-        """Each size up to the next of 4, 8, 12, 16, 24, 32, 48, …, so that similar surfaces share a compilation."""
-        return tuple(_rounded_up(max(size, 8) if size > 4 else 4, steps=2) for size in self.shape)
-
-    def padded(self, shape: tuple[int, ...]) -> "Layout":
-        real = np.zeros(shape, bool)
-        real[: self.shape[0], : self.shape[1]] = self.real
-        rows, columns = (
-            np.minimum(np.arange(new), old - 1) for new, old in zip(shape, self.shape, strict=True)
-        )
-        return Layout(self.source[rows[:, None], columns], real)
-
-    def gathered(self, value: Any, shape: tuple[int, ...]) -> Any:
-        """An array that broadcasts to `shape`, in these rows."""
-        xp = namespace(value)
-        return (xp.asarray(value) if np.shape(value) == shape else xp.broadcast_to(value, shape)).ravel()[
-            self.source
-        ]
+def shape_of(terms: Any) -> tuple[int, ...]:
+    return broadcast_shape(
+        **{name: value for name, value in zip(terms._fields, terms, strict=True) if value is not None}
+    )
 
 
-class Sheet(NamedTuple):
-    """Some of `Rows`, for one call of a program. Rows past the last have no width, and repeat it."""
+def _shared(terms: Any) -> list[Any]:
+    return [value for name in terms.shared if (value := getattr(terms, name)) is not None]
 
-    widths: np.ndarray
-    owners: np.ndarray
-    values: np.ndarray
-    elements: np.ndarray
-    cells: np.ndarray  # of those elements, in the flattened sheet
+
+def map_fields(terms: Terms, on_shared: Callable[[Any], Any], on_others: Callable[[Any], Any]) -> Terms:
+    fields = zip(terms._fields, terms, strict=True)
+    return terms._make(
+        x if x is None else (on_shared if name in terms.shared else on_others)(x) for name, x in fields
+    )
+
+
+def row_keys(terms: Any) -> np.ndarray:
+    """Equal for the elements that can share a row. Traced values are told apart by their places."""
+    first, *others = shared = _shared(terms)
+    if is_traced(shared):
+        shape = np.broadcast_shapes(*map(np.shape, shared))
+        return np.arange(math.prod(shape)).reshape(shape)
+    return np.asarray(first) + 1j * np.asarray(*others) if others else np.asarray(first)
 
 
 class Rows(NamedTuple):
-    """A vector's elements in rows of at most `width`, each with one owner and one value. Nothing is padded."""
+    """Where each cell of some rows comes from, in a flattened array. An empty cell repeats a neighbour."""
 
-    width: int
-    order: np.ndarray  # the elements, row by row
-    cells: np.ndarray  # of those: row × width + column
-    starts: np.ndarray  # of each row in `order`, and then its length
-    # Of each row.
-    owners: np.ndarray
-    values: np.ndarray
+    source: np.ndarray
+    is_filled: np.ndarray
 
     @staticmethod
-    def of(values: np.ndarray, width: int, owners: np.ndarray | None = None) -> "Rows":
-        owners = np.zeros(len(values), int) if owners is None else owners
-        order, places = np.lexsort((values, owners)), np.arange(len(values))
-        values, owners = values[order], owners[order]
-        opens = np.concatenate([[True], (values[1:] != values[:-1]) | (owners[1:] != owners[:-1])])
-        columns = (places - np.maximum.accumulate(places * opens)) % width
-        starts = np.flatnonzero(columns == 0)
-        cells = (np.cumsum(columns == 0) - 1) * width + columns
-        return Rows(width, order, cells, np.append(starts, len(values)), owners[starts], values[starts])
+    def of(keys: np.ndarray, width: int) -> "Rows":
+        """Each key of a vector takes as many rows as it fills."""
+        order, places = keys.argsort(kind="stable"), np.arange(len(keys))
+        keys, opens = keys[order], places.copy()
+        opens[1:] *= keys[1:] != keys[:-1]
+        [starts] = ((places - np.maximum.accumulate(opens)) % width == 0).nonzero()
+        index, ends = starts[:, None] + np.arange(width), np.concatenate([starts[1:], [len(keys)]])[:, None]
+        return Rows(order[np.minimum(index, ends - 1)], index < ends)
 
-    @property
-    def count(self) -> int:  # type: ignore[override]
-        return len(self.owners)
+    @staticmethod
+    def cheapest(keys: np.ndarray, row_cost: int) -> "Rows":
+        """In a usual shape, if a row costs as much as so many cells. One crowded key does not widen all rows."""
+        counts = np.unique(keys, return_counts=True)[1]
+        crowded = int(counts.max())
+        widths = {
+            rounded_up(max(-(-crowded // parts), min(crowded, _NARROWEST)))
+            for parts in (1, 2, 3, 4, 8, 32, crowded)
+        }
+        rows = Rows.of(keys, min(widths, key=lambda width: np.sum(-(-counts // width)) * (row_cost + width)))
+        return rows.padded(rounded_up(len(rows.source)))
 
-    @property
-    def rank(self) -> np.ndarray:
-        """Each element's place in `order`."""
-        rank = np.empty_like(self.order)
-        rank[self.order] = np.arange(len(rank))
-        return rank
+    def padded(self, height: int) -> "Rows":
+        rows, count = np.arange(height), len(self.source)
+        kept = np.minimum(rows, count - 1)
+        return Rows(self.source[kept], self.is_filled[kept] & (rows < count)[:, None])
 
-    def sheets(self, height: int) -> Iterator[Sheet]:
-        for top in range(0, self.count, height):
-            wanted = np.arange(top, top + height)
-            rows = np.minimum(wanted, self.count - 1)
-            starts, ends = self.starts[rows], self.starts[rows + 1]
-            widths, span = ((ends - starts) * (wanted == rows)).astype(np.int32), slice(starts[0], ends[-1])
-            cells = self.cells[span] - top * self.width
-            yield Sheet(widths, self.owners[rows], self.values[rows], self.order[span], cells)
+    def gathered(self, terms: Terms) -> Terms:
+        """In the shape of the rows, with one column for what a row shares."""
+        shape = shape_of(terms)
+
+        def cells(value: Any, source: np.ndarray = self.source) -> Any:
+            return namespace(value).broadcast_to(value, shape).ravel()[source]
+
+        return map_fields(terms, lambda value: cells(value, self.source[:, :1]), cells)
+
+    def places(self, shape: tuple[int, ...]) -> np.ndarray:
+        """Each element's cell in the flattened rows."""
+        places = np.zeros(shape, np.int32)
+        places.reshape(-1)[self.source[self.is_filled]] = self.is_filled.ravel().nonzero()[0]
+        return places
 
 
-def grouped(function: Callable[..., Result], maturity: Any, *arrays: Any, row_cost: int) -> Result:
-    """`function(maturity, *arrays)`, which is elementwise, with equal concrete maturities brought together.
+def rounded_up(size: int, steps: int = 4) -> int:
+    """To one of so many sizes per doubling, so that similar jobs share a compilation."""
+    unit = max(1, (1 << (size - 1).bit_length()) // (2 * steps))
+    return -(-size // unit) * unit
 
-    A row costs as much as `row_cost` elements. Each result may have axes of its own after the elements'.
+
+def picked(cells: Any, places: Any) -> Any:
+    """From an array in rows, the cells at `places`."""
+    return cells.reshape(cells.shape[0] * cells.shape[1], *cells.shape[2:])[places]
+
+
+def grouped(function: Callable[[Terms], Result], terms: Terms, row_cost: int) -> Result:
+    """`function(terms)`, which is elementwise, with equal concrete maturities brought together if that pays."""
+    keys, shape = row_keys(terms), shape_of(terms)
+    if 0 not in shape and len(np.unique(keys)) * _LEAST_GAIN <= keys.size:
+        rows = Rows.cheapest(np.broadcast_to(keys, shape).ravel(), row_cost)
+        if (len(rows.source) * row_cost + rows.source.size) * _LEAST_GAIN <= keys.size * row_cost + math.prod(
+            shape
+        ):
+            return jax.tree.map(
+                lambda x: jax.jit(picked)(x, rows.places(shape)), function(rows.gathered(terms))
+            )
+    return function(terms)
+
+
+def per_row(function: Callable[[Terms], Result], terms: Terms, bytes_each: Callable[[int], int]) -> Result:
+    """`function` of each element of what rows share, with vectors of the other terms that go with it.
+
+    Its results have the vectors' axis first. `bytes_each` gives the memory of one call from their length.
     """
-    if (
-        maturity.size < 2
-        or is_traced(maturity)
-        or len(set(np.asarray(maturity).ravel().tolist())) * _LEAST_GAIN > maturity.size
-    ):
-        return function(maturity, *arrays)
-    shape = np.broadcast_shapes(maturity.shape, *map(np.shape, arrays))
-    if (rows := _cheaper_rows(np.asarray(maturity), shape, row_cost)) is None:
-        return function(maturity, *arrays)
-    places = np.empty(shape, np.int32)
-    places.ravel()[rows.source[rows.real]] = np.flatnonzero(rows.real)
-    first, *others = arrays
-    results = function(
-        np.broadcast_to(maturity, shape).flat[rows.source[:, :1]],
-        rows.gathered(first, shape),
-        *(rows.gathered(array, shape) if np.ndim(array) else array for array in others),
+    if 0 in (shape := shape_of(terms)):
+        row = map_fields(terms, lambda x: jnp.ones((), x.dtype), lambda x: jnp.ones(1, x.dtype))
+        return jax.tree.map(lambda x: jnp.zeros(shape + x.shape[1:], x.dtype), jax.eval_shape(function, row))
+    own = np.broadcast_shapes((1,) * len(shape), *map(np.shape, _shared(terms)))
+    order, count = sorted(range(len(shape)), key=lambda axis: own[axis] == 1), math.prod(own)
+    rows = map_fields(
+        terms,
+        lambda x: jnp.broadcast_to(x, own).ravel(),
+        lambda x: jnp.broadcast_to(x, shape).transpose(order).reshape(count, -1),
     )
-    return _picked(results, places) if isinstance(results, np.ndarray) else _compiled_picked(results, places)
 
+    def restored(x: jax.Array) -> jax.Array:
+        x = x.reshape((*(shape[axis] for axis in order), *x.shape[2:]))
+        return jnp.moveaxis(x, range(len(shape)), order)
 
-def _cheaper_rows(maturity: np.ndarray, shape: tuple[int, ...], row_cost: int) -> Layout | None:
-    if (size := math.prod(shape)) == 0:
-        return None
-    values = np.broadcast_to(maturity, shape).ravel()
-    _, counts = np.unique(values, return_counts=True)
-    # One crowded maturity takes several rows, so that the others are not padded to its length.
-    widths = {
-        _rounded_up(max(-(-int(counts.max()) // parts), _NARROWEST), steps=4)
-        for parts in (1, 2, 3, 4, 8, 32, size)
-    }
-    cost, width = min(
-        (_rounded_up(int(np.sum(-(-counts // w))), steps=4) * (row_cost + w), w) for w in widths
-    )
-    if cost * _LEAST_GAIN > maturity.size * row_cost + size:
-        return None
-    rows = Layout.by_value(values, np.arange(size), width)
-    return rows.padded((_rounded_up(len(rows.source), steps=4), width))
-
-
-def _picked(results: Any, places: np.ndarray) -> Any:
     return jax.tree.map(
-        lambda rows: rows.reshape(math.prod(rows.shape[:2]), *rows.shape[2:])[places], results
+        restored, bounded_map(function, rows, bytes_each=bytes_each(math.prod(shape) // count))
     )
-
-
-_compiled_picked = jax.jit(_picked)
-
-
-def _rounded_up(size: int, steps: int) -> int:
-    """To one of so many sizes per doubling."""
-    unit = max(1, (1 << (int(size) - 1).bit_length()) // (2 * steps))
-    return -(-int(size) // unit) * unit

@@ -6,7 +6,7 @@ import dataclasses
 import functools
 import inspect
 from collections.abc import Callable
-from typing import Any, ClassVar, Self, TypeVar, dataclass_transform
+from typing import Any, ClassVar, Self, TypeGuard, TypeVar, dataclass_transform
 
 import jax
 import numpy as np
@@ -107,6 +107,19 @@ def unchecked(kind: type[Tree], **values: Any) -> Tree:
     return with_fields(object.__new__(kind), **values)
 
 
+def behaves_as(part: Any, kind: type[Tree]) -> TypeGuard[Tree]:
+    """Is it of this kind, with no field added and nothing overridden? Only then do that kind's shortcuts hold."""
+    own: Any = type(part)
+    if own is kind or not issubclass(own, kind):
+        return own is kind
+    names = own.__dataclass_fields__.keys()
+    defined = {name for each in own.__mro__ if each not in kind.__mro__ for name in vars(each)} - names
+    overridden = {
+        name for name in defined if hasattr(kind, name) and (name == "__call__" or not name.startswith("__"))
+    }
+    return overridden <= {"_abc_impl", "_has_own_init"} and names == vars(kind)["__dataclass_fields__"].keys()
+
+
 def fields(module: Module | type[Module]) -> tuple[dataclasses.Field[Any], ...]:
     return _fields(module if isinstance(module, type) else type(module))  # type: ignore[arg-type]
 
@@ -191,7 +204,10 @@ def _register(cls: type[Module]) -> None:
 
     def flatten(self: Module) -> tuple[list[Any], tuple[Any, ...]]:
         settings, children = names()
-        parts = [without_functions(getattr(self, name)) for name in children]
+        parts = [
+            part if _is_plain((part := getattr(self, name)).__class__) else without_functions(part)
+            for name in children
+        ]
         return parts, tuple([getattr(self, name) for name in settings])
 
     def flatten_with_keys(self: Module) -> tuple[list[Any], tuple[Any, ...]]:

@@ -61,6 +61,6 @@ class Packing:
 
 def packed(tree: Any) -> Any:
     leaves = jax.tree.leaves(tree)
-    if is_traced(leaves):
+    if any(map(is_traced, leaves)):
         return jnp.concatenate([jnp.ravel(leaf).astype(float) for leaf in leaves])
     return np.concatenate(leaves, axis=None, dtype=precision().dtype)

@@ -6,21 +6,18 @@ import optax
 
 from jaxstein.base.arrays import Numeric
 from jaxstein.base.messages import warn
-from jaxstein.calibration.batch.stages import Entry, Resources, Stages
-from jaxstein.calibration.descent.whole import fit_whole
+from jaxstein.calibration.batch.stages import Job, Resources, Stages
+from jaxstein.calibration.descent.solve import solve
 from jaxstein.calibration.fit import Fit, warn_of_precision
-from jaxstein.calibration.layout import by_maturity
 from jaxstein.calibration.parameters import Bounds
-from jaxstein.calibration.problem import FitSettings, Problem, pose, unused_settings
+from jaxstein.calibration.problem import pose, unused_settings
+from jaxstein.calibration.settings import FitSettings
 from jaxstein.calibration.surface import Surface
-from jaxstein.calibration.targets.evenness import DEFAULT_TIME_ROUGHNESS
-from jaxstein.calibration.targets.prior import DEFAULT_PRIOR_WEIGHT
 from jaxstein.calibration.units import check_units
-from jaxstein.engine.evaluation import DEFAULT_QUADRATURE
 from jaxstein.engine.inversion.quadrature import Quadrature
+from jaxstein.engine.pricer import DEFAULT_QUADRATURE
 from jaxstein.model.stein_stein import SteinStein
-from jaxstein.runtime.compiler import Effort
-from jaxstein.runtime.devices import Machine, machine_for_call, to_device
+from jaxstein.runtime.devices import machine_for_call, to_device
 from jaxstein.runtime.identity import never_stale
 from jaxstein.transform.determinant import DEFAULT_METHOD
 from jaxstein.transform.method import Method
@@ -34,15 +31,15 @@ def calibrate(
     optimizer: optax.GradientTransformation | None = None,
     *,
     bounds: Bounds | None = None,
-    roughness: Numeric = 0.0,
+    roughness: Numeric = FitSettings.roughness,
     max_iterations: int | None = None,
-    tolerance: Numeric = 1e-8,
+    tolerance: Numeric = FitSettings.tolerance,
     method: Method = DEFAULT_METHOD,
     quadrature: Quadrature = DEFAULT_QUADRATURE,
     robust: Numeric | None = None,
     prior: SteinStein | None = None,
-    prior_weight: Numeric = DEFAULT_PRIOR_WEIGHT,
-    time_roughness: Numeric = DEFAULT_TIME_ROUGHNESS,
+    prior_weight: Numeric = FitSettings.prior_weight,
+    time_roughness: Numeric = FitSettings.time_roughness,
 ) -> Fit:
     """Fit a model to a surface by least squares in implied volatility.
 
@@ -79,33 +76,19 @@ def calibrate(
         >>> print(fit.reason, f"{fit.model.kernel.hurst:.2f}")
         converged 0.30
     """
-    settings = FitSettings(
-        fixed,
-        optimizer,
-        bounds,
-        roughness,
-        max_iterations,
-        tolerance,
-        method,
-        quadrature,
-        robust,
-        prior,
-        prior_weight,
-        time_roughness,
-    )
-    problem = pose(model, surface, settings)
+    given = {name: value for name, value in locals().items() if name not in ("model", "surface")}
+    settings, machine = FitSettings(**given), machine_for_call((model, surface, list(given.values())))
+    job = machine and Job.of(0, model, surface, settings, machine)
+    problem = job.problem if job else pose(model, surface, settings)[0]
     check_units(surface)
-    for message in unused_settings(problem.search, settings):
+    for message in unused_settings(model, settings):
         warn(message)
-    if machine := machine_for_call(problem):
-        fit = to_device(_fit_directly(problem, machine), machine)
+    if job and machine:
+        [(outcome, _)] = (
+            Stages(job, 1, settings.pricer, Resources(starts=1), machine).compile().run(iter([job]))
+        )
+        fit = to_device(outcome.fit, machine)
     else:
-        fit = fit_whole(problem.replace(surface=by_maturity(surface)))
+        fit = solve(problem, settings.pricer)
     warn_of_precision([fit])
     return fit
-
-
-def _fit_directly(problem: Problem, machine: Machine) -> Fit:
-    stages = Stages(problem, 1, Resources(starts=1), machine._replace(effort=Effort.SOME))
-    [finished] = stages.run(iter([Entry.of(0, problem)]))
-    return finished.fit

@@ -25,12 +25,6 @@ class Linearisation(NamedTuple):
     gradient: Array
     curvature: Array  # JᵀJ
 
-    @staticmethod
-    def of(point: Array, residuals: Array, jacobian: Array) -> "Linearisation":
-        return Linearisation(
-            point, dot(residuals, residuals) / 2, dot(residuals, jacobian), dot(jacobian.T, jacobian)
-        )
-
 
 class GaussNewtonState(NamedTuple):
     point: Array  # the best so far

@@ -2,9 +2,7 @@
 
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from jaxstein.base.arrays import Numeric, as_array, broadcast_shape, detached, is_traced, namespace
 from jaxstein.base.messages import Refusal
@@ -72,13 +70,3 @@ def check_surface(surface: Surface) -> None:
     for name in _QUOTED:
         if not is_traced(value := getattr(surface, name)):
             POSITIVE.check(name, np.where(live, value, 1.0) if padded else value)
-
-
-def sanitised(surface: Surface) -> tuple[Surface, Array]:
-    """The surface with harmless values for invalid ones, and whether those were all padding."""
-    weight, valid = NON_NEGATIVE.sanitise(jnp.broadcast_to(surface.arrays()["weight"], surface.shape))
-    values = {}
-    for name in _QUOTED:
-        values[name], ok = POSITIVE.sanitise(getattr(surface, name))
-        valid &= ok | (weight == 0)
-    return Surface(**values, weight=weight), jnp.all(valid) & jnp.any(weight > 0)

@@ -1,31 +1,26 @@
 """The parts of a calibration, for a user's own training loop."""
 
-import functools
 from collections.abc import Collection
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
-from jaxstein.base.arrays import lenient
-from jaxstein.base.grouping import grouped
+from jaxstein.base.arrays import is_traced
 from jaxstein.base.parametrised import leaves
-from jaxstein.calibration.accuracy import direct_errors
 from jaxstein.calibration.parameters import Bounds, free_mask, leaf_bounds
-from jaxstein.calibration.surface import Surface, check_surface, sanitised
-from jaxstein.calibration.targets.volatilities import surface_errors
-from jaxstein.engine.contracts import STRIKES_PER_TRANSFORM
-from jaxstein.engine.evaluation import DEFAULT_QUADRATURE, check_settings
+from jaxstein.calibration.surface import Surface, check_surface
+from jaxstein.calibration.targets.volatilities import Quoted, quote_errors
+from jaxstein.engine.evaluation import evaluate
 from jaxstein.engine.inversion.quadrature import Quadrature
-from jaxstein.engine.rows import Pricer
-from jaxstein.model.stein_stein import SteinStein, check_is_model, check_model
-from jaxstein.runtime.devices import machine_for_call, to_device
-from jaxstein.runtime.identity import never_stale
+from jaxstein.engine.pricer import DEFAULT_QUADRATURE, Pricer
+from jaxstein.engine.product import Product, Valued
+from jaxstein.model.stein_stein import SteinStein, check_is_model
 from jaxstein.transform.determinant import DEFAULT_METHOD
 from jaxstein.transform.method import Method
 
 
-@never_stale
 def vol_errors(
     model: SteinStein,
     surface: Surface,
@@ -48,24 +43,52 @@ def vol_errors(
     Raises:
         ValueError: naming an invalid argument. Under a trace every error is NaN instead, and so is a loss.
     """
-    check_model(model)
     check_surface(surface)
-    check_settings(method, quadrature)
-    pricer = method, quadrature
-    if machine := machine_for_call((model, surface, pricer)):
-        return to_device(direct_errors(model, surface, pricer, machine), machine)
-    work = functools.partial(_vol_errors, model, pricer)
-    return grouped(work, *surface.arrays().values(), row_cost=STRIKES_PER_TRANSFORM)
+    errors = evaluate(_ERRORS, model, Quoted(**surface.arrays()), Pricer(method, quadrature))
+    return _all_or_none(errors, surface.weight) if is_traced(errors) else errors
+
+
+def pricing_error(
+    model: SteinStein,
+    surface: Surface,
+    method: Method = DEFAULT_METHOD,
+    quadrature: Quadrature = DEFAULT_QUADRATURE,
+) -> Array:
+    """How far the pricer itself may be off on a surface. Check it after a fit; above 1e-4, take a larger basis.
+
+    Args:
+        model: one parameter set.
+        surface: the quotes.
+        method, quadrature: as for `price`.
+
+    Returns:
+        The largest estimated error over the quotes, in decimal implied volatility.
+
+    Raises:
+        ValueError: naming an invalid argument. Under a trace the result is NaN instead.
+    """
+    check_surface(surface)
+    errors = evaluate(_ERRORS.error, model, Quoted(**surface.arrays()), Pricer(method, quadrature))
+    # On the host, a new shape compiles nothing.
+    return (
+        _all_or_none(errors, surface.weight).max()
+        if is_traced(errors)
+        else jax.device_put(np.asarray(errors).max())
+    )
+
+
+def _errors(model: SteinStein, row: Quoted, pricer: Pricer) -> Valued:
+    values = [leaf.value if leaf.spec.fitted else lax.stop_gradient(leaf.value) for leaf in leaves(model)]
+    errors = quote_errors(jax.tree.unflatten(jax.tree.structure(model), values), row, pricer).each
+    return Valued(errors, jnp.zeros_like(errors))
+
+
+_ERRORS = Product(_errors, "the errors in volatility")
 
 
 @jax.jit
-@lenient
-def _vol_errors(model: SteinStein, pricer: Pricer, *quotes: Array) -> Array:
-    values = [leaf.value if leaf.spec.fitted else lax.stop_gradient(leaf.value) for leaf in leaves(model)]
-    model, model_valid = jax.tree.unflatten(jax.tree.structure(model), values).sanitised()
-    surface, valid = sanitised(Surface(*quotes))
-    errors = surface_errors(model, surface, pricer).each
-    return jnp.where(model_valid & valid, errors, jnp.nan)
+def _all_or_none(errors: Array, weight: Array) -> Array:
+    return jnp.where(jnp.isnan(errors).any() | ~jnp.any(weight > 0), jnp.nan, errors)
 
 
 def clip(model: SteinStein, bounds: Bounds | None = None) -> SteinStein:

@@ -12,7 +12,7 @@ from jaxstein.market.quotes import Quotes
 from jaxstein.report import tables
 from jaxstein.runtime.cluster.peers import Peers
 from jaxstein.store.formats import Record, to_json
-from jaxstein.store.records import BP, advice, batch_warnings, saved, warnings
+from jaxstein.store.records import advice, batch_warnings, saved, warnings
 from jaxstein.workflows.config import Config
 from jaxstein.workflows.from_quotes import SUMMARY_FILES, fit_quotes
 from jaxstein.workflows.history import Progress
@@ -64,15 +64,7 @@ class _SingleDisplay(_Display):
         self.printed = False
         say(f"this surface is already in {self.out}" if kept else "calibrating")
 
-    def ready(self) -> None:
-        self.bar = tqdm(desc="iterations", unit="", disable=None, leave=False)
-
-    def iterated(self, rmse: float) -> None:
-        self.bar.set_postfix_str(f"RMSE {rmse * BP:.1f} bp", False)
-        self.bar.update()
-
     def fitted(self, record: Record, outcome: Outcome) -> None:
-        self.bar.close()
         if not self.shared:
             self.print(record)
 

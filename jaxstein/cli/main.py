@@ -15,13 +15,11 @@ import pandas as pd
 import jaxstein
 from jaxstein.base.messages import Refusal
 from jaxstein.cli.display import calibrate_and_print, say
-from jaxstein.cli.flags import PATH, column_options, column_settings, given, read_options, size_option
+from jaxstein.cli.flags import PATH, column_options, column_settings, given, options_for, read_options
 from jaxstein.cli.price import price_command
 from jaxstein.cli.statuses import NOT_CONVERGED, explained
-from jaxstein.market.part import WEIGHTS
 from jaxstein.market.quotes import COLUMNS, Quotes
 from jaxstein.market.read import read_quotes
-from jaxstein.model.catalogue import CLOCKS, CURVES, JUMP_RATES, JUMPS, KERNELS
 from jaxstein.runtime.cluster.coordinator import CoordinatedPeers
 from jaxstein.runtime.cluster.executors import dask_client
 from jaxstein.runtime.cluster.peers import Peers
@@ -29,25 +27,15 @@ from jaxstein.runtime.gpu_kernel import form_on
 from jaxstein.runtime.process import configure, keep_freed_memory
 from jaxstein.store.outputs import to_csv
 from jaxstein.workflows.config import LIST_KEYS, Config, load_config
+from jaxstein.workflows.config_keys import KEYS, PART_KEYS
 from jaxstein.workflows.device_check import compare
 from jaxstein.workflows.presets import PRESETS
 from jaxstein.workflows.reports import write_report
 
 EXAMPLE = Path(jaxstein.__file__).parent / "market" / "synthetic_example.csv"
 
-# The flags of `calibrate` that are keys of a config, by table.
-_CONFIG_FLAGS = {
-    "model": ("kernel", "curve", "jumps", "clock", "jump_rates"),
-    "calibration": ("starts", "weights", "robust", "prior", "prior_weight", "roughness", "time_roughness"),
-    "method": ("n",),
-}
+_CONFIG_TABLES = {"model": PART_KEYS} | KEYS
 _config_option = click.option("--config", type=PATH, help="A TOML file of settings. Flags override it.")
-_skip_option = click.option(
-    "--skip-bad-files",
-    is_flag=True,
-    default=None,
-    help="Report a file that cannot be read, go on, and exit with 1.",
-)
 
 
 def _read(paths: list[Path], config: Config, flags: dict[str, Any]) -> Quotes:
@@ -71,32 +59,14 @@ def cli() -> None:
 @click.option("--out", type=PATH, help="A folder for the fit and its report, or for a batch's results.")
 @click.option("--json", "as_json", is_flag=True, help="Print one JSON object per surface.")
 @click.option(
-    "--starts", type=click.IntRange(1, 100), help="Starting points to try per surface.  [default: 2]"
-)
-@click.option(
     "--preset", type=click.Choice(PRESETS), help="close: the flags that fit best. Others override it."
 )
-@click.option("--kernel", type=click.Choice(KERNELS), help="[default: fractional]")
-@click.option("--curve", type=click.Choice(CURVES), help="free follows the term structure.  [default: drift]")
-@click.option("--jumps", type=click.Choice(JUMPS), help="Jumps fit short smiles.  [default: none]")
-@click.option("--clock", type=click.Choice(CLOCKS), help="free follows weekends and events.  [default: none]")
-@click.option(
-    "--jump-rates", type=click.Choice(JUMP_RATES), help="free changes with time.  [default: constant]"
-)
+@options_for(PART_KEYS)
 @click.option(
     "--fix", metavar="NAME[=VALUE]", multiple=True, help="Keep a parameter at its start, or at VALUE."
 )
-@click.option("--weights", type=click.Choice(WEIGHTS), help="spread favours tight quotes.  [default: equal]")
-@click.option("--robust", type=float, metavar="VOL", help="Discount errors well above this, such as 0.005.")
-@click.option("--prior", metavar="FIT.json", help="Start from this model, and pull towards it.")
-@click.option("--prior-weight", type=float, help="How hard.  [default: 1e-05]")
-@click.option("--roughness", type=float, help="The penalty on a free curve's bending.  [default: 3e-07]")
-@click.option(
-    "--time-roughness", type=float, help="The penalty on uneven speeds and rates.  [default: 1e-07]"
-)
-@size_option
+@options_for(KEYS["calibration"] | KEYS["method"])
 @read_options()
-@_skip_option
 @column_options
 @click.option("--float32", is_flag=True, help="Compute in single precision.")
 @click.option(
@@ -147,7 +117,8 @@ def calibrate_command(
     ):
         configure(float32, cpu_devices, local_devices)
         overrides = {
-            table: given(**{key: flags.pop(key) for key in keys}) for table, keys in _CONFIG_FLAGS.items()
+            table: given(**{key: flags.pop(key) for key in keys if key in flags})
+            for table, keys in _CONFIG_TABLES.items()
         }
         if fix:
             overrides["calibration"]["fixed"] = [text.partition("=")[0].strip() for text in fix]
@@ -188,7 +159,6 @@ def _peers(cluster: dict[str, Any]) -> Iterator[Peers]:
 @click.argument("files", metavar="QUOTES...", nargs=-1, required=True, type=PATH)
 @_config_option
 @read_options()
-@_skip_option
 @column_options
 def quotes_command(files: tuple[Path, ...], config: Path | None, **flags: Any) -> int:
     """Print the cleaned quotes as CSV, which `calibrate` reads back."""

@@ -9,12 +9,13 @@ import click
 
 from jaxstein.base.messages import Refusal
 from jaxstein.cli.display import say
-from jaxstein.cli.flags import PATH, column_options, column_settings, given, read_options, size_option
+from jaxstein.cli.flags import PATH, column_options, column_settings, given, options_for, read_options
 from jaxstein.market.contracts import read_contracts
 from jaxstein.market.settings import ReadSettings
 from jaxstein.runtime.process import configure
 from jaxstein.store.outputs import to_csv
 from jaxstein.workflows import prices
+from jaxstein.workflows.config_keys import KEYS
 from jaxstein.workflows.terms import complete_terms, every_pair, in_standard_units
 
 # The flags that stand in for a column of the contracts.
@@ -57,7 +58,7 @@ class _NumberLists(click.Command):
 @click.option("--put/--call", default=None, help="[default: call]")
 @click.option("--greeks", is_flag=True, help="Add the Greeks, and d_NAME for each parameter.")
 @click.option("--json", "as_json", is_flag=True, help="Print one JSON object per option instead of CSV.")
-@size_option
+@options_for(KEYS["method"])
 @read_options("decimal", "maturity_unit", "date_order", "rate_unit")
 @column_options
 def price_command(

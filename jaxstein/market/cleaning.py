@@ -6,19 +6,21 @@ import jax
 import numpy as np
 import pandas as pd
 
-from jaxstein.engine.contracts import black_implied_vol
 from jaxstein.market import judging, units
 from jaxstein.market.forwards import fill_forwards
 from jaxstein.market.settings import QuoteError, ReadSettings
 from jaxstein.market.sheets import Note
 from jaxstein.market.timing import DAYS_A_YEAR
-from jaxstein.runtime.devices import default_machine
-from jaxstein.runtime.elementwise import elementwise
+from jaxstein.products.black import black_implied_vol
+from jaxstein.runtime.devices import machine_for_batch
+from jaxstein.runtime.programs import Task, compile_task
 
 NO_FORWARD = "no forward"
 _CONTRACT = ["surface", "maturity", "is_call", "strike"]
 _EXPIRY = ["surface", "maturity"]
 _LARGEST_VOL = 10.0
+# One program takes the quotes of any file, so many at a time.
+_PIECE = 512
 
 
 def clean(chain: pd.DataFrame, settings: ReadSettings, note: Note) -> pd.DataFrame:
@@ -131,9 +133,16 @@ def _check_sides(chain: pd.DataFrame) -> None:
 
 def _implied_vols(quotes: pd.DataFrame) -> np.ndarray:
     """Of the mid, the bid and the ask, in float64 whatever JAX is set to."""
-    prices = quotes[["mid", "bid", "ask"]].to_numpy(float)
-    terms = (
-        quotes[[name]].to_numpy(float) for name in ("strike", "maturity", "forward", "discount", "is_call")
+    table = quotes[["mid", "bid", "ask", "strike", "maturity", "forward", "discount", "is_call"]].to_numpy(
+        float
     )
+    pieces = np.resize(table, (-(-len(table) // _PIECE), _PIECE, table.shape[1]))
     with jax.enable_x64(True):
-        return elementwise(black_implied_vol, default_machine(), prices, *terms)
+        program = compile_task(
+            Task(_inverted, (), None, (pieces.shape[1:],), None), machine_for_batch(None, None, 1)
+        )
+        return np.concatenate(jax.device_get([program.call(None, piece) for piece in pieces]))[: len(table)]
+
+
+def _inverted(_: None, table: jax.Array) -> jax.Array:
+    return black_implied_vol(table[:, :3], *table[:, 3:].T[..., None])

@@ -8,28 +8,10 @@ from typing import Any
 
 from jaxstein.base.messages import Refusal
 from jaxstein.base.ranges import NON_NEGATIVE, POSITIVE, Range
+from jaxstein.base.settings import declared, setting
 from jaxstein.market.columns import MEANINGS, SIDES
 
-CHOICES = {
-    "date_order": ("dmy", "mdy", "ymd"),
-    "decimal": ("point", "comma"),
-    "vol_unit": ("decimal", "percent"),
-    "rate_unit": ("decimal", "percent"),
-    "maturity_unit": ("years", "days"),
-    "values": ("prices", "vols"),
-    "style": ("european", "american"),
-    "forward_from": ("given", "parity"),
-}
-RANGES = {
-    "spot": POSITIVE,
-    "rate": Range(-1.0, 1.0),
-    "strike_scale": POSITIVE,
-    "price_scale": POSITIVE,
-    "min_days": NON_NEGATIVE,
-    "max_days": POSITIVE,
-    "min_delta": Range(0.0, 1.0),
-    "max_delta": Range(0.0, 1.0),
-}
+_UNITS = "decimal", "percent"
 
 
 class QuoteError(Refusal):
@@ -56,39 +38,50 @@ class Lacking(QuoteError):
 class ReadSettings:
     """The keyword arguments of `read_quotes`. None leaves a matter to the file."""
 
-    quote_date: Any = None
-    expiry: Any = None
-    spot: float | None = None
-    rate: float | None = None
-    min_days: float = 3.0
-    max_days: float | None = None
-    min_delta: float = 0.01
-    max_delta: float = 0.99
-    date_order: str | None = None
-    decimal: str | None = None
-    vol_unit: str | None = None
-    rate_unit: str | None = None
-    maturity_unit: str | None = None
-    values: str | None = None
+    quote_date: Any = setting(None, str, "YYYY-MM-DD, for a file without one; else picks that date.")
+    expiry: Any = setting(None, str, "YYYY-MM-DD, for a file without one; else picks that expiry.")
+    spot: float | None = setting(
+        None, float, "The underlying's price. With a rate it sets the forwards.", POSITIVE
+    )
+    rate: float | None = setting(None, float, "The continuous interest rate, as a decimal.", Range(-1.0, 1.0))
+    min_days: float = setting(3.0, float, "Drop shorter maturities.", NON_NEGATIVE)
+    max_days: float | None = setting(None, float, "Drop longer maturities.", POSITIVE)
+    min_delta: float = setting(0.01, float, "Drop strikes with a lower call delta.", Range(0.0, 1.0))
+    max_delta: float = setting(0.99, float, "Drop strikes with a higher call delta.", Range(0.0, 1.0))
+    date_order: str | None = setting(None, ("dmy", "mdy", "ymd"), "Of dates like 03/04/2023.")
+    decimal: str | None = setting(None, ("point", "comma"), "The decimal mark.")
+    vol_unit: str | None = setting(None, _UNITS, "Of the file's volatilities.")
+    rate_unit: str | None = setting(None, _UNITS, "Of the file's rates.")
+    maturity_unit: str | None = setting(None, ("years", "days"), "Of the file's maturity column.")
+    values: str | None = setting(None, ("prices", "vols"), "What the bid, ask or price columns hold.")
     columns: Mapping[str, str] = field(default_factory=dict)
-    skip_bad_files: bool = False
-    underlying: str | None = None
-    sheet: str | None = None
-    style: str | None = None
-    forward_from: str | None = None
-    strike_scale: float | None = None
-    price_scale: float | None = None
+    skip_bad_files: bool = setting(False, bool, "Report a file that cannot be read, go on, and exit with 1.")
+    underlying: str | None = setting(None, str, "Picks one, in a file with several.")
+    sheet: str | None = setting(None, str, "Picks one sheet of a workbook, or one file of an archive.")
+    style: str | None = setting(
+        None,
+        ("european", "american"),
+        "american takes out the premium for early exercise.  [default: as the file says]",
+    )
+    forward_from: str | None = setting(
+        None, ("given", "parity"), "Where the given forward and put-call parity disagree."
+    )
+    strike_scale: float | None = setting(
+        None, float, "Multiplies the file's strikes, as 0.001 does for thousandths.", POSITIVE
+    )
+    price_scale: float | None = setting(
+        None, float, "Multiplies the options' prices, as 0.01 does for cents.", POSITIVE
+    )
     ignore_columns: Sequence[str] = ()
 
     def __post_init__(self) -> None:
-        for name, choices in CHOICES.items():
-            if getattr(self, name) not in (None, *choices):
-                raise Refusal(f"{name} must be {' or '.join(choices)}, got {getattr(self, name)!r}")
-        for name, limits in RANGES.items():
-            if (value := getattr(self, name)) is not None:
+        for name, (_, kind, _, valid, *_) in declared(ReadSettings).items():
+            if (value := getattr(self, name)) is not None and isinstance(kind, tuple) and value not in kind:
+                raise Refusal(f"{name} must be {' or '.join(kind)}, got {value!r}")
+            if value is not None and valid:
                 if isinstance(value, bool | str | list | dict | datetime.date):
                     raise Refusal(f"{name} must be a number, got {value!r}")
-                limits.check(name, float(value))
+                valid.check(name, float(value))
         if self.min_delta >= self.max_delta or self.min_days > (self.max_days or math.inf):
             raise Refusal("min_delta and min_days must be below max_delta and max_days")
         for name in ("quote_date", "expiry"):

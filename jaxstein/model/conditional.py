@@ -128,7 +128,7 @@ def shifted(model: SteinStein, elapsed: Array, curve: Curve | None) -> SteinStei
     kernel = (
         model.kernel if isinstance(model.kernel, ConvolutionKernel) else _LaterKernel(model.kernel, elapsed)
     )
-    if curve is not None and type(model).input_curve is SteinStein.input_curve:
+    if curve is not None and not model.changes_curve:
         return model.replace(kernel=kernel, curve=_LaterCurve(curve, model.kernel, elapsed))
     # A subclass may add to its curve, which must then happen once, and at the original time.
     source = model if curve is None else model.replace(curve=curve)

@@ -8,6 +8,7 @@ from jax import Array
 
 from jaxstein.base.arrays import Numeric, dot, is_traced, lenient
 from jaxstein.base.messages import Refusal
+from jaxstein.base.module import behaves_as
 from jaxstein.base.parametrised import Parametrised, parameter
 from jaxstein.model.kernel import Kernel
 from jaxstein.model.kernels import Fractional
@@ -28,6 +29,11 @@ class Curve(Parametrised):
     def knots(self) -> Array | None:
         """The increasing times at which the curve has a kink or a jump; integrals are split there."""
         return None
+
+    @property
+    def is_linear_between_knots(self) -> bool:
+        """If so, integrals read it twice in each piece."""
+        return False
 
     def roughness(self) -> Array:
         """The residuals whose sum of squares calibration penalises."""
@@ -89,18 +95,19 @@ class PiecewiseLinear(Curve):
 
     @lenient
     def __call__(self, t: Numeric, kernel: Kernel | None = None) -> Array:
-        # A sum of ramps is a matrix product in `values`, which differentiates faster than a look-up.
-        ramps = (jnp.asarray(t)[..., None] - self.times[:-1]) / jnp.diff(self.times)
-        return self.values[0] + dot(jnp.clip(ramps, 0.0, 1.0), jnp.diff(self.values))
+        return through_knots(self.times, self.values, t, np.ones(len(self.times), bool))
 
     @property
     def knots(self) -> Array:
         return self.times
 
+    @property
+    def is_linear_between_knots(self) -> bool:
+        return behaves_as(self, PiecewiseLinear)
+
     def roughness(self) -> Array:
         """The sum of squares is ∫ (d²g₀/dτ²)² dτ, where τ = √t spreads out the short maturities."""
-        gaps = jnp.diff(jnp.sqrt(self.times))
-        return jnp.diff(jnp.diff(self.values) / gaps) / jnp.sqrt((gaps[1:] + gaps[:-1]) / 2)
+        return bends(self.times, self.values, np.ones(len(self.times), bool))
 
     def negated(self) -> Curve:
         return PiecewiseLinear(self.times, -self.values)
@@ -109,11 +116,25 @@ class PiecewiseLinear(Curve):
         return jnp.all(jnp.diff(self.times) > 0)
 
 
+def through_knots(times: Array, values: Array, t: Numeric, is_real: Numeric) -> Array:
+    """A sum of ramps is a matrix product in `values`, which differentiates faster than a look-up."""
+    ramps = (jnp.asarray(t)[..., None] - times[:-1]) / jnp.where(is_real[1:], jnp.diff(times), 1.0)
+    return values[0] + dot(jnp.clip(ramps, 0.0, 1.0), jnp.where(is_real[1:], jnp.diff(values), 0.0))
+
+
+def bends(times: Array, values: Array, is_real: Numeric) -> Array:
+    gaps = jnp.where(is_real[1:], jnp.diff(jnp.sqrt(times)), 1.0)
+    return jnp.where(
+        is_real[2:], jnp.diff(jnp.diff(values) / gaps) / jnp.sqrt((gaps[1:] + gaps[:-1]) / 2), 0.0
+    )
+
+
 @hooks.register
 def _hooks(_: Curve) -> dict[str, Hook]:
     return {
         "__call__": lambda curve, t: curve(t, Fractional(t[0])),
         "knots": lambda curve, _: curve.knots,
+        "is_linear_between_knots": lambda curve, _: curve.is_linear_between_knots,
         "roughness": lambda curve, _: curve.roughness(),
         "negated": lambda curve, _: curve.negated(),
         "meets_constraints": lambda curve, _: curve.meets_constraints(),

@@ -7,11 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxstein.base.arrays import Numeric, dot, lenient, namespace
-from jaxstein.base.module import unchecked, with_fields
+from jaxstein.base.arrays import Numeric, lenient, namespace
+from jaxstein.base.module import behaves_as, unchecked, with_fields
 from jaxstein.base.parametrised import parameter
 from jaxstein.model.clock import Clock
-from jaxstein.model.curves import Curve, PiecewiseLinear
+from jaxstein.model.curves import Curve, PiecewiseLinear, bends, through_knots
 from jaxstein.model.intervals import stepped_names
 from jaxstein.model.jumps import Hyperexponential, Kou, Merton
 from jaxstein.model.kernel import Kernel
@@ -32,36 +32,34 @@ class PaddedCurve(Curve):
     def is_real(self) -> Array:
         return np.arange(self.times.shape[-1]) < self.count
 
-    def _gaps(self, times: Array) -> Array:
-        return jnp.where(self.is_real[1:], jnp.diff(times), 1.0)
-
     @lenient
     def __call__(self, t: Numeric, kernel: Kernel | None = None) -> Array:
-        ramps = (jnp.asarray(t)[..., None] - self.times[:-1]) / self._gaps(self.times)
-        return self.values[0] + dot(jnp.clip(ramps, 0.0, 1.0), jnp.diff(self.values) * self.is_real[1:])
+        return through_knots(self.times, self.values, t, self.is_real)
 
     @property
     def knots(self) -> Array:
         return self.times
 
+    @property
+    def is_linear_between_knots(self) -> bool:
+        return True
+
     def roughness(self) -> Array:
-        gaps = self._gaps(jnp.sqrt(self.times))
-        bends = jnp.diff(jnp.diff(self.values) / gaps) / jnp.sqrt((gaps[1:] + gaps[:-1]) / 2)
-        return jnp.where(self.is_real[2:], bends, 0.0)
+        return bends(self.times, self.values, self.is_real)
 
     def negated(self) -> Curve:
         return self.replace(values=-self.values)
 
     def meets_constraints(self) -> Array:
-        return jnp.all(self._gaps(self.times) > 0)
+        return jnp.all((jnp.diff(self.times) > 0) | ~self.is_real[1:])
 
 
 def pad_model(model: SteinStein) -> SteinStein:
-    """The same concrete model, which may be stacked, in the next size. A user's class may read its knots, and stays."""
-    if type(model) is not SteinStein:
+    """The same concrete model, which may be stacked, in the next size. A user's method may read the knots, so its part stays."""
+    if not behaves_as(model, SteinStein):
         return model
     padded = {name: _pad_intervals(part, _SMALLEST[name]) for name, part in _built_in_steps(model).items()}
-    if type(model.curve) is PiecewiseLinear:
+    if behaves_as(model.curve, PiecewiseLinear):
         padded["curve"] = _pad_curve(model.curve)
     return with_fields(model, **padded) if padded else model
 
@@ -70,7 +68,7 @@ def _built_in_steps(model: SteinStein) -> dict[str, Any]:
     return {
         name: part
         for name, part in stepped_parts(model).items()
-        if type(part) in (Clock, Kou, Hyperexponential, Merton)
+        if any(behaves_as(part, kind) for kind in (Clock, Kou, Hyperexponential, Merton))
     }
 
 
@@ -108,8 +106,8 @@ def unpad_like(padded: SteinStein, model: SteinStein) -> SteinStein:
         parts[name] = with_fields(part, **kept)
     if isinstance(curve := padded.curve, PaddedCurve):
         count = np.shape(model.curve.knots)[-1]  # type: ignore[arg-type]
-        parts["curve"] = unchecked(
-            PiecewiseLinear, times=curve.times[..., :count], values=curve.values[..., :count]
+        parts["curve"] = with_fields(
+            model.curve, times=curve.times[..., :count], values=curve.values[..., :count]
         )
     return with_fields(padded, **parts)
 

@@ -8,7 +8,7 @@ from jax import Array
 
 from jaxstein.base.arrays import Numeric, lenient
 from jaxstein.base.messages import Refusal
-from jaxstein.base.module import added_later, with_fields
+from jaxstein.base.module import added_later, behaves_as, with_fields
 from jaxstein.base.parametrised import Parametrised, leaves, parameter, sanitise_parameters
 from jaxstein.model.clock import Clock
 from jaxstein.model.curves import Curve, Drift
@@ -55,6 +55,16 @@ class SteinStein(Parametrised):
     def input_curve(self, t: Numeric) -> Array:
         """g₀(t), at a business time."""
         return self.curve(t, self.kernel)
+
+    @property
+    def has_drift_curve(self) -> bool:
+        """Is g₀ a constant plus a multiple of the kernel's integral?"""
+        return behaves_as(self.curve, Drift) and not self.changes_curve
+
+    @property
+    def changes_curve(self) -> bool:
+        """Does a subclass add to its curve?"""
+        return type(self).input_curve is not SteinStein.input_curve
 
     def business_time(self, t: Numeric) -> Array:
         """τ(t), which is t without a clock."""

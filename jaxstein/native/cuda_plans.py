@@ -39,8 +39,8 @@ def plan_for(name: str, shapes: Sequence[tuple[int, ...]], bits: int, **settings
             plan = _gaussian(name.endswith("slopes"), shapes[0], bits, settings["levels"])
         case "fractional" | "fractional_slopes":
             plan = _fractional(3 * name.endswith("slopes"), shapes, settings["levels"][-1])
-        case "pilot":
-            plan = Plan("pilot.h", "pilot")
+        case "outline":
+            plan = Plan("outline.h", "outline")
         case "fourier_sum":
             blocks = sum(math.ceil(size / _WARP) for size in settings["bands"])
             plan = Plan("fourier_sum.h", "fourier_sum", _WARP, bits, blocks * _WARP * bits // 4)

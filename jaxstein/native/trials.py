@@ -8,7 +8,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxstein.runtime.compiler import Effort
+from jaxstein.runtime.compiler import cpu_options
 
 # More than a block of threads, and no whole number of warps.
 _ITEMS = 67
@@ -43,7 +43,7 @@ def trial_for(name: str) -> tuple[list[np.ndarray], dict[str, Any]]:
             ], {"levels": (3, n)}
         case "fractional" | "fractional_slopes":
             return [between([0.02, 0.01, -30], [0.95, 3, 1], 3)], {"levels": (5, 7), "damped": True}
-        case "pilot":
+        case "outline":
             numbers = between([-3, 0.1, -0.9, 20, 2e-16], [1, 0.6, 0.5, 20, 2e-16], 5)
             kernel = between(0.5, 1, 2), between(0, 0.3, 2, 2), definite(2, 2, 2), between(0, 0.1, 3, 1)
             samples = between(0, 0.1, 6, 1), between(0, 0.01, 6, 1), between(0, 2, 6, 1)
@@ -102,5 +102,5 @@ def _cpu_or(device: Any) -> Any:
 
 def _run_once(function: Callable[..., Any], operands: Sequence[np.ndarray], device: Any) -> Any:
     with jax.default_device(device):
-        options = Effort.LEAST.options if device.platform == "cpu" else {}
+        options = cpu_options() if device.platform == "cpu" else {}
         return jax.device_get(jax.jit(function).lower(*operands).compile(options)(*operands))

@@ -1,7 +1,5 @@
 """Prices for more parameter sets than fit in memory at once."""
 
-import functools
-import math
 from collections.abc import Iterator, Sequence
 from typing import Any
 
@@ -10,25 +8,22 @@ import numpy as np
 from jax import Array
 
 from jaxstein.base.arrays import Numeric, precision
-from jaxstein.base.grouping import Rows
+from jaxstein.base.grouping import shape_of
 from jaxstein.base.messages import Refusal
 from jaxstein.base.parametrised import check_parameters, leaves
+from jaxstein.engine.blocks import Blocks
 from jaxstein.engine.contracts import contracts
-from jaxstein.engine.evaluation import DEFAULT_QUADRATURE, check_settings
+from jaxstein.engine.evaluation import Pricing
 from jaxstein.engine.inversion.quadrature import Quadrature
-from jaxstein.engine.rows import LaidOut, RowPricer
-from jaxstein.engine.smile import PRICES
+from jaxstein.engine.pricer import DEFAULT_QUADRATURE, Pricer
 from jaxstein.model.padding import pad_model
 from jaxstein.model.stein_stein import SteinStein, check_model
-from jaxstein.runtime.devices import machine_for_batch, rows_needed
-from jaxstein.runtime.identity import identity_of, keyed_on, users_parts
-from jaxstein.runtime.resident import Flat
+from jaxstein.products.european import PRICE
+from jaxstein.runtime.devices import machine_for_batch
+from jaxstein.runtime.identity import never_stale
 from jaxstein.runtime.threads import in_threads
 from jaxstein.transform.determinant import DEFAULT_METHOD
 from jaxstein.transform.method import Method
-
-# A thread takes this many sheets' worth of parameter sets at a time, so that few sheets are part empty.
-_SHEETS_TOGETHER = 8
 
 
 def price_batch(
@@ -58,52 +53,37 @@ def price_batch(
     Raises:
         ValueError: naming an invalid argument.
     """
-    check_parameters(models)
-    check_settings(method, quadrature)
     options = contracts(strike, maturity, forward, discount, is_call)
+    return _in_chunks(Pricing(PRICE, models, options, Pricer(method, quadrature)), memory, devices)
+
+
+def _in_chunks(pricing: Pricing[Array], memory: float | None, devices: Sequence[Any] | None) -> np.ndarray:
+    product, models, terms, pricer = pricing
+    check_parameters(models)
+    pricer.check()
     count, stacked = _stacked(pad_model(models))
-    prices = np.empty((count, *options.shape), precision().dtype)
-    if prices.size == 0:
-        return prices
+    results = np.empty((count, *shape_of(terms)), precision().dtype)
+    if results.size == 0:
+        return results
     example = jax.tree.unflatten(jax.tree.structure(pad_model(models)), [leaf[0] for leaf in stacked])
     check_model(example)
-    machine, options = machine_for_batch(devices, memory, count), options.on_host()
-    maturity, log_strike = np.broadcast_arrays(options.safe_maturity, options.log_strike)
-    machine, pricer = machine.for_rows(count * rows_needed(maturity)), (method, quadrature)
-    with keyed_on(identity_of(users_parts((example, pricer)))):
-        row_pricer = RowPricer(PRICES, example, pricer, machine, one_model=False)
-    # Results have all of the contracts' axes, even those that only the discount or the side has.
-    shape = (1,) * (len(options.shape) - maturity.ndim) + maturity.shape
-    rows_each = Rows.of(maturity.ravel(), row_pricer.width).count
-    together = min(count, math.ceil(_SHEETS_TOGETHER * row_pricer.height / rows_each))
+    machine = machine_for_batch(devices, memory, count)
+    blocks = never_stale(Blocks)(product, example, terms, pricer, machine, count)
+    cells = blocks.cells(jax.tree.map(np.asarray, terms))
 
-    @functools.cache
-    def layout(sets: int) -> list[LaidOut]:
-        rows = Rows.of(
-            np.tile(maturity.ravel(), sets), row_pricer.width, np.repeat(np.arange(sets), maturity.size)
-        )
-        return list(row_pricer.lay_out(np.tile(log_strike.ravel(), sets), rows.sheets(row_pricer.height)))
-
-    def normalised(numbers: np.ndarray) -> np.ndarray:
-        sheets, own_shape = layout(len(numbers)), (len(numbers), *shape)
-        if machine.on_cpu or len(machine.devices) > 1:
-            return row_pricer(pricer, numbers, own_shape, sheets).price
-        gathered = row_pricer.on_device(pricer, numbers, Flat(own_shape, machine), sheets)
-        return jax.device_get(gathered.price)[: math.prod(own_shape)].reshape(own_shape)
-
-    def chunks(starts: Iterator[int]) -> Iterator[tuple[slice, Array]]:
+    def chunks(starts: Iterator[int]) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         for start in starts:
-            sets = slice(start, min(start + together, count))
-            size = sets.stop - start
+            sets = np.minimum(np.arange(start, start + blocks.sets), count - 1)
             numbers = np.concatenate(
-                [leaf[sets].reshape(size, -1) for leaf in stacked], axis=1, dtype=prices.dtype
+                [leaf[sets].reshape(len(sets), -1) for leaf in stacked], axis=1, dtype=results.dtype
             )
-            yield sets, options.quoted(normalised(numbers))  # type: ignore[arg-type]
+            yield sets, jax.device_get(blocks(numbers, cells, pricer).value)
 
-    threads = machine.threads(count, row_pricer.program.memory)
-    for sets, values in in_threads(threads, chunks, range(0, count, together)):
-        prices[sets] = values
-    return prices
+    for sets, values in in_threads(
+        machine.threads(count, blocks.program.memory), chunks, range(0, count, blocks.sets)
+    ):
+        results[sets] = values
+    return results
 
 
 def _stacked(models: SteinStein) -> tuple[int, list[np.ndarray]]:

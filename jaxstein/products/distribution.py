@@ -11,22 +11,23 @@ from jax import Array
 from jax.scipy.special import ndtr
 
 from jaxstein.base.arrays import Numeric, broadcast_shape, precision
+from jaxstein.base.module import behaves_as
 from jaxstein.base.ranges import NON_NEGATIVE
 from jaxstein.engine.contracts import Contracts, contracts
-from jaxstein.engine.evaluation import DEFAULT_QUADRATURE, Engine, evaluate, finer_pricer
+from jaxstein.engine.evaluation import Pricing, error_of, evaluated
 from jaxstein.engine.inversion.integrand import Integrand
 from jaxstein.engine.inversion.midpoint import LongMidpoint, Midpoint
-from jaxstein.engine.inversion.quadrature import Quadrature, SmileAt, smile_at
-from jaxstein.engine.rows import Pricer, RowWork
-from jaxstein.engine.smile import faded_but_sloping
+from jaxstein.engine.inversion.quadrature import Quadrature
+from jaxstein.engine.pricer import DEFAULT_QUADRATURE, Pricer, faded_but_sloping
+from jaxstein.engine.product import Product, Valued
 from jaxstein.model.stein_stein import SteinStein
 from jaxstein.transform.determinant import DEFAULT_METHOD
 from jaxstein.transform.method import Method
 
 # Derivatives of a rule's own noise are taken to be this many times larger, per order.
 _NOISE_GROWTH = 100.0
-# The transform of one maturity costs about as much as this many levels, on the longer line.
-_LEVELS_PER_TRANSFORM = 50
+# The working memory of a strike, with its share of the longer line.
+LAW_BYTES = 2**16
 
 
 class Distribution(NamedTuple):
@@ -36,6 +37,7 @@ class Distribution(NamedTuple):
     density: Array  # at the strike
 
 
+@evaluated
 def digital(
     model: SteinStein,
     strike: Numeric,
@@ -45,7 +47,7 @@ def digital(
     is_call: Numeric = True,
     method: Method = DEFAULT_METHOD,
     quadrature: Quadrature = DEFAULT_QUADRATURE,
-) -> Array:
+) -> Pricing[Array]:
     """The price of a cash-or-nothing option: a call pays 1 if the underlying ends above the strike, else a put does.
 
     Args:
@@ -57,36 +59,12 @@ def digital(
     Raises:
         ValueError: naming an invalid argument. Under a trace that element is NaN instead.
     """
-    return _checked(
-        model, contracts(strike, maturity, forward, discount, is_call), method, quadrature
-    ).digital
+    return Pricing(
+        _DIGITAL, model, contracts(strike, maturity, forward, discount, is_call), Pricer(method, quadrature)
+    )
 
 
-def digital_error(
-    model: SteinStein,
-    strike: Numeric,
-    maturity: Numeric,
-    forward: Numeric = 1.0,
-    discount: Numeric = 1.0,
-    is_call: Numeric = True,
-    method: Method = DEFAULT_METHOD,
-    quadrature: Quadrature = DEFAULT_QUADRATURE,
-) -> Array:
-    """An estimate of the absolute error of `digital`, from computing it again at twice the resolution.
-
-    Args:
-        model, strike, maturity, forward, discount, is_call, method, quadrature: as for `price`.
-
-    Returns:
-        An array with the shape and units of the digital.
-
-    Raises:
-        ValueError: naming an invalid argument. Under a trace that element is NaN instead.
-    """
-    options = contracts(strike, maturity, forward, discount, is_call)
-    return _checked(model, options, method, quadrature, error=True).digital
-
-
+@evaluated
 def density(
     model: SteinStein,
     level: Numeric,
@@ -94,7 +72,7 @@ def density(
     forward: Numeric = 1.0,
     method: Method = DEFAULT_METHOD,
     quadrature: Quadrature = DEFAULT_QUADRATURE,
-) -> Array:
+) -> Pricing[Array]:
     """The risk-neutral density of the underlying at the maturity.
 
     Args:
@@ -108,59 +86,25 @@ def density(
     Raises:
         ValueError: naming an invalid argument. Under a trace that element is NaN instead.
     """
-    return _checked(model, _at_levels(level, maturity, forward), method, quadrature).density
-
-
-def density_error(
-    model: SteinStein,
-    level: Numeric,
-    maturity: Numeric,
-    forward: Numeric = 1.0,
-    method: Method = DEFAULT_METHOD,
-    quadrature: Quadrature = DEFAULT_QUADRATURE,
-) -> Array:
-    """An estimate of the absolute error of `density`, from computing it again at twice the resolution.
-
-    Args:
-        model, level, maturity, forward, method, quadrature: as for `density`.
-
-    Returns:
-        An array with the shape and units of the density.
-
-    Raises:
-        ValueError: naming an invalid argument. Under a trace that element is NaN instead.
-    """
-    return _checked(model, _at_levels(level, maturity, forward), method, quadrature, error=True).density
-
-
-def _at_levels(level: Numeric, maturity: Numeric, forward: Numeric) -> Contracts:
     options = contracts(NON_NEGATIVE.checked("level", level), maturity, forward)
     broadcast_shape(level=options.strike, maturity=options.maturity, forward=options.forward)
-    return options
+    return Pricing(_DENSITY, model, options, Pricer(method, quadrature))
 
 
-def _checked(
-    model: SteinStein, options: Contracts, method: Method, quadrature: Quadrature, error: bool = False
-) -> Distribution:
-    return evaluate(_errors if error else _values, model, options, method, quadrature, _LEVELS_PER_TRANSFORM)
+digital_error = error_of(digital)
+density_error = error_of(density)
 
 
-def _values(engine: Engine, model: SteinStein, options: Contracts, pricer: Pricer) -> Distribution:
-    return distribution(engine, model, options, pricer)[0]
+def _digital(model: SteinStein, row: Contracts, pricer: Pricer) -> Valued:
+    return Valued(*(each.digital for each in distribution(model, row, pricer)))
 
 
-def _errors(engine: Engine, model: SteinStein, options: Contracts, pricer: Pricer) -> Distribution:
-    finer, factor = finer_pricer(pricer)
-    values, noise = distribution(engine, model, options, pricer)
-    closer, xp = _values(engine, model, options, finer), options.namespace
-    return jax.tree.map(lambda a, b, c: xp.where(a == b, 0.0, factor * abs(a - b)) + c, values, closer, noise)
+def _density(model: SteinStein, row: Contracts, pricer: Pricer) -> Valued:
+    return Valued(*(each.density for each in distribution(model, row, pricer)))
 
 
-def distribution(
-    engine: Engine, model: SteinStein, options: Contracts, pricer: Pricer
-) -> tuple[Distribution, Distribution]:
-    """The values, and the noise that the quadrature leaves in them."""
-    return engine.elementwise(_quoted, options, engine.rows(_LAW, model, options, pricer))
+_DIGITAL = Product(_digital, "the digital", contract_bytes=LAW_BYTES)
+_DENSITY = Product(_density, "the density", contract_bytes=LAW_BYTES)
 
 
 class _Law(NamedTuple):
@@ -172,7 +116,9 @@ class _Law(NamedTuple):
     height_noise: Array
 
 
-def _quoted(options: Contracts, law: _Law) -> tuple[Distribution, Distribution]:
+def distribution(model: SteinStein, options: Contracts, pricer: Pricer) -> tuple[Distribution, Distribution]:
+    """The values, and the noise that the quadrature leaves in them."""
+    law = _law(*model.steady(options.safe_maturity), pricer, options.log_strike)
     tail_noise, height_noise = (
         jnp.maximum(x, precision().tiny ** 0.25) for x in (law.tail_noise, law.height_noise)
     )
@@ -195,37 +141,27 @@ def _quoted(options: Contracts, law: _Law) -> tuple[Distribution, Distribution]:
     return values, noise
 
 
-def _law(
-    model: SteinStein, maturity: Array, method: Method, quadrature: Quadrature
-) -> Callable[[Array], _Law]:
-    model, maturity = model.steady(maturity)
+def _law(model: SteinStein, maturity: Array, pricer: Pricer, k: Array) -> _Law:
+    method, quadrature = pricer
     # The longer line would be slow for a method that runs at every point, and past the end of a grid for others.
-    if type(quadrature) is Midpoint and method.continuous and not method.failure:
-        return _from_the_transform(LongMidpoint(quadrature.level).integrand(model, method, maturity))
-    return functools.partial(_by_differentiating, smile_at(quadrature, model, method, maturity))
+    if behaves_as(quadrature, Midpoint) and method.continuous and not method.failure:
+        return _from_the_transform(LongMidpoint(quadrature.level).integrand(model, method, maturity), k)
+    return _by_differentiating(functools.partial(quadrature.smile, model, method, maturity), k)
 
 
-_LAW = RowWork(_law, "the density", row_bytes=2**20, strike_bytes=16384)
-
-
-def _from_the_transform(integrand: Integrand) -> Callable[[Array], _Law]:
-    slopes, bends, deviation = (
-        integrand.integral(order=1),
-        integrand.integral(order=2),
+def _from_the_transform(integrand: Integrand, k: Array) -> _Law:
+    slope, bend, deviation = (
+        integrand.integral(k, order=1),
+        integrand.integral(k, order=2),
         jnp.sqrt(integrand.variance),
     )
-
-    def at(k: Array) -> _Law:
-        slope, bend = slopes(k), bends(k)
-        side, z = jnp.where(k < 0, 1.0, -1.0), k / deviation + deviation / 2
-        tail = jnp.exp(k / 2) * ndtr(side * z) + side * slope.price
-        height = jnp.exp((k - z * z) / 2) / (math.sqrt(2 * math.pi) * deviation) + bend.price
-        return _Law(tail, slope.noise, height, bend.noise)
-
-    return at
+    side, z = jnp.where(k < 0, 1.0, -1.0), k / deviation + deviation / 2
+    tail = jnp.exp(k / 2) * ndtr(side * z) + side * slope.price
+    height = jnp.exp((k - z * z) / 2) / (math.sqrt(2 * math.pi) * deviation) + bend.price
+    return _Law(tail, slope.noise, height, bend.noise)
 
 
-def _by_differentiating(smile: SmileAt, k: Array) -> _Law:
+def _by_differentiating(smile: Callable[[Array], tuple[Array, Array]], k: Array) -> _Law:
     """The same from any rule's prices."""
     ones = jnp.ones_like(k)
 
@@ -234,5 +170,8 @@ def _by_differentiating(smile: SmileAt, k: Array) -> _Law:
         return (price, slope), noise
 
     (price, slope), (_, bend), noise = jax.jvp(with_slope, (k,), (ones,), has_aux=True)
-    tail = jnp.where(k < 0, 1.0, -1.0) * (price / 2 + slope)
+    tail, noise = (
+        jnp.where(k < 0, 1.0, -1.0) * (price / 2 + slope),
+        jnp.where(jnp.isnan(price), jnp.nan, noise),
+    )
     return _Law(tail, _NOISE_GROWTH * noise, bend - price / 4, _NOISE_GROWTH**2 * noise)

@@ -7,16 +7,18 @@ from jax import Array
 
 from jaxstein.base.arrays import Numeric
 from jaxstein.engine.contracts import Contracts, contracts
-from jaxstein.engine.evaluation import DEFAULT_QUADRATURE, Engine, evaluate, finer_pricer
+from jaxstein.engine.evaluation import Pricing, error_of, evaluated
 from jaxstein.engine.inversion.quadrature import Quadrature, Smile
-from jaxstein.engine.rows import Pricer
-from jaxstein.engine.smile import FINER_PRICES, PRICES, resolved
+from jaxstein.engine.pricer import DEFAULT_QUADRATURE, Pricer, resolved
+from jaxstein.engine.product import Product, Valued
 from jaxstein.model.stein_stein import SteinStein
 from jaxstein.native.black import distance, masked_deviation, normalised_vega
 from jaxstein.transform.determinant import DEFAULT_METHOD
+from jaxstein.transform.legendre.later import seen_from_today
 from jaxstein.transform.method import Method
 
 
+@evaluated
 def price(
     model: SteinStein,
     strike: Numeric,
@@ -26,7 +28,7 @@ def price(
     is_call: Numeric = True,
     method: Method = DEFAULT_METHOD,
     quadrature: Quadrature = DEFAULT_QUADRATURE,
-) -> Array:
+) -> Pricing[Array]:
     """The price of a European call or put.
 
     Args:
@@ -51,10 +53,12 @@ def price(
         >>> print(f"{js.price(flat, strike=100, maturity=1.0, forward=100):.3f}")
         7.966
     """
-    options = contracts(strike, maturity, forward, discount, is_call)
-    return evaluate(_price, model, options, method, quadrature)
+    return Pricing(
+        PRICE, model, contracts(strike, maturity, forward, discount, is_call), Pricer(method, quadrature)
+    )
 
 
+@evaluated
 def implied_vol(
     model: SteinStein,
     strike: Numeric,
@@ -62,7 +66,7 @@ def implied_vol(
     forward: Numeric = 1.0,
     method: Method = DEFAULT_METHOD,
     quadrature: Quadrature = DEFAULT_QUADRATURE,
-) -> Array:
+) -> Pricing[Array]:
     """The model's Black volatility.
 
     Args:
@@ -80,64 +84,34 @@ def implied_vol(
         >>> js.implied_vol(model, strike=[0.9, 1.0, 1.1], maturity=[[0.5], [1.0]]).shape
         (2, 3)
     """
-    options = contracts(strike, maturity, forward)
-    return evaluate(_implied_vol, model, options, method, quadrature)
+    return Pricing(IMPLIED_VOL, model, contracts(strike, maturity, forward), Pricer(method, quadrature))
 
 
-def price_error(
-    model: SteinStein,
-    strike: Numeric,
-    maturity: Numeric,
-    forward: Numeric = 1.0,
-    discount: Numeric = 1.0,
-    is_call: Numeric = True,
-    method: Method = DEFAULT_METHOD,
-    quadrature: Quadrature = DEFAULT_QUADRATURE,
-) -> Array:
-    """An estimate of the absolute error of `price`, from pricing again at twice the resolution.
-
-    Args:
-        model, strike, maturity, forward, discount, is_call, method, quadrature: as for `price`.
-
-    Returns:
-        An array with the shape and units of the price.
-
-    Raises:
-        ValueError: naming an invalid argument. Under a trace that element is NaN instead.
-    """
-    options = contracts(strike, maturity, forward, discount, is_call)
-    return evaluate(valuation, model, options, method, quadrature).price_error
+price_error = error_of(price)
+implied_vol_error = error_of(implied_vol)
 
 
-def implied_vol_error(
-    model: SteinStein,
-    strike: Numeric,
-    maturity: Numeric,
-    forward: Numeric = 1.0,
-    method: Method = DEFAULT_METHOD,
-    quadrature: Quadrature = DEFAULT_QUADRATURE,
-) -> Array:
-    """An estimate of the absolute error of `implied_vol`.
-
-    Args:
-        model, strike, maturity, forward, method, quadrature: as for `price`.
-
-    Returns:
-        Decimal volatilities in the broadcast shape; NaN where `implied_vol` is NaN.
-
-    Raises:
-        ValueError: naming an invalid argument. Under a trace that element is NaN instead.
-    """
-    options = contracts(strike, maturity, forward)
-    return evaluate(valuation, model, options, method, quadrature).implied_vol_error
+def smile(model: SteinStein, row: Contracts, pricer: Pricer) -> Smile:
+    maturity = row.safe_maturity
+    if row.start is not None:
+        model, maturity = seen_from_today(model, row.start, maturity, pricer.method.size)
+    return pricer.smile(model, maturity, row.log_strike)
 
 
-def _price(engine: Engine, model: SteinStein, options: Contracts, pricer: Pricer) -> Array:
-    return options.quoted(engine.rows(PRICES, model, options, pricer).price)
+def implied_from(row: Contracts, prices: Smile) -> Array:
+    x = distance(row.log_strike)
+    usable = row.has_time_value & resolved(prices, x)
+    return jnp.where(usable, masked_deviation(x, prices.price, usable) / jnp.sqrt(row.safe_maturity), jnp.nan)
 
 
-def _implied_vol(engine: Engine, model: SteinStein, options: Contracts, pricer: Pricer) -> Array:
-    return engine.elementwise(implied_from, options, engine.rows(PRICES, model, options, pricer))
+def _price(model: SteinStein, row: Contracts, pricer: Pricer) -> Valued:
+    prices = smile(model, row, pricer)
+    return Valued(row.quoted(prices.price), row.unit * prices.noise)
+
+
+def _implied_vol(model: SteinStein, row: Contracts, pricer: Pricer) -> Valued:
+    prices = smile(model, row, pricer)
+    return Valued(implied_from(row, prices), prices.noise)
 
 
 class Valuation(NamedTuple):
@@ -147,24 +121,22 @@ class Valuation(NamedTuple):
     implied_vol_error: Array
 
 
-def valuation(engine: Engine, model: SteinStein, options: Contracts, pricer: Pricer) -> Valuation:
-    finer, factor = finer_pricer(pricer)
-    smiles = engine.rows(PRICES, model, options, pricer), engine.rows(FINER_PRICES, model, options, finer)
-    return engine.elementwise(compare_prices, options, *smiles, factor)
-
-
-def implied_from(options: Contracts, prices: Smile) -> Array:
-    x = distance(options.log_strike)
-    usable = options.has_time_value & resolved(prices, x)
-    return jnp.where(
-        usable, masked_deviation(x, prices.price, usable) / jnp.sqrt(options.safe_maturity), jnp.nan
-    )
-
-
-def compare_prices(options: Contracts, prices: Smile, finer: Smile, factor: float) -> Valuation:
-    error = factor * jnp.abs(prices.price - finer.price) + prices.noise
-    vol, root_time = implied_from(options, prices), jnp.sqrt(options.safe_maturity)
+def _valuation(model: SteinStein, row: Contracts, pricer: Pricer) -> Valued:
+    """A volatility's error comes from its price's, since the finer price may have no volatility."""
+    (finer, factor), prices = pricer.finer(), smile(model, row, pricer)
+    error = factor * jnp.abs(prices.price - smile(model, row, finer).price) + prices.noise
+    vol, root_time = implied_from(row, prices), jnp.sqrt(row.safe_maturity)
     known = jnp.isfinite(vol)
-    vega = normalised_vega(jnp.where(known, options.log_strike, 0.0), jnp.where(known, vol, 1.0) * root_time)
+    vega = normalised_vega(jnp.where(known, row.log_strike, 0.0), jnp.where(known, vol, 1.0) * root_time)
     vol_error = jnp.where(known, error / vega / root_time, jnp.nan)
-    return Valuation(options.quoted(prices.price), vol, options.unit * error, vol_error)
+    return Valued(Valuation(row.quoted(prices.price), vol, row.unit * error, vol_error), prices.noise)
+
+
+def _implied_vol_error(model: SteinStein, row: Contracts, pricer: Pricer) -> Valued:
+    valuation, noise = _valuation(model, row, pricer)
+    return Valued(valuation.implied_vol_error, noise)
+
+
+PRICE = Product(_price, "the pricer")
+IMPLIED_VOL = Product(_implied_vol, "the pricer of volatilities", error_on_row=_implied_vol_error)
+VALUATION = Product(_valuation, "the pricer with its accuracy check", contract_bytes=2**16)

@@ -1,23 +1,27 @@
 """Options on the return over a period that starts later."""
 
+from typing import Any
+
 from jax import Array
 
 from jaxstein.base.arrays import Numeric, as_array, broadcast_shape, is_traced, lenient, namespace
 from jaxstein.base.messages import Refusal
 from jaxstein.base.ranges import NON_NEGATIVE
 from jaxstein.engine.contracts import Contracts, contracts
-from jaxstein.engine.evaluation import DEFAULT_QUADRATURE, finer_pricer
-from jaxstein.engine.inversion.quadrature import Quadrature, Smile
-from jaxstein.engine.periods import Periods, PeriodWork, evaluate_periods
-from jaxstein.engine.rows import Pricer
-from jaxstein.engine.smile import bounded_smile
+from jaxstein.engine.evaluation import Pricing, error_of, evaluated
+from jaxstein.engine.inversion.quadrature import Quadrature
+from jaxstein.engine.pricer import DEFAULT_QUADRATURE, Pricer
+from jaxstein.engine.product import Product
 from jaxstein.model.stein_stein import SteinStein
-from jaxstein.products.european import Valuation, compare_prices, implied_from
+from jaxstein.products.european import IMPLIED_VOL, PRICE
 from jaxstein.transform.determinant import DEFAULT_METHOD
-from jaxstein.transform.legendre.later import seen_from_today
 from jaxstein.transform.method import Method
 
+# The working memory for what precedes one start.
+_PAST_BYTES = 2**22
 
+
+@evaluated
 def forward_start_price(
     model: SteinStein,
     strike: Numeric,
@@ -27,7 +31,7 @@ def forward_start_price(
     is_call: Numeric = True,
     method: Method = DEFAULT_METHOD,
     quadrature: Quadrature = DEFAULT_QUADRATURE,
-) -> Array:
+) -> Pricing[Array]:
     """The price of a call or put on S(maturity)/S(start), which is paid at the maturity.
 
     S is the forward, so the ratio has the mean one. For an option on the spot's ratio, whose mean is the
@@ -53,11 +57,12 @@ def forward_start_price(
         >>> print(f"{js.forward_start_price(flat, strike=1.0, start=0.5, maturity=1.5):.5f}")
         0.07966
     """
-    return evaluate_periods(
-        _price, model, *later_contracts(strike, start, maturity, discount, is_call), (method, quadrature)
+    return starting_later(
+        PRICE, model, later_contracts(strike, start, maturity, discount, is_call), Pricer(method, quadrature)
     )
 
 
+@evaluated
 def forward_implied_vol(
     model: SteinStein,
     strike: Numeric,
@@ -65,7 +70,7 @@ def forward_implied_vol(
     maturity: Numeric,
     method: Method = DEFAULT_METHOD,
     quadrature: Quadrature = DEFAULT_QUADRATURE,
-) -> Array:
+) -> Pricing[Array]:
     """The Black volatility of `forward_start_price`, over the time from the start to the maturity.
 
     Args:
@@ -77,88 +82,32 @@ def forward_implied_vol(
     Raises:
         ValueError: naming an invalid argument. Under a trace that element is NaN instead.
     """
-    return evaluate_periods(
-        _implied_vol, model, *later_contracts(strike, start, maturity), (method, quadrature)
+    return starting_later(
+        IMPLIED_VOL, model, later_contracts(strike, start, maturity), Pricer(method, quadrature)
     )
 
 
-def forward_start_price_error(
-    model: SteinStein,
-    strike: Numeric,
-    start: Numeric,
-    maturity: Numeric,
-    discount: Numeric = 1.0,
-    is_call: Numeric = True,
-    method: Method = DEFAULT_METHOD,
-    quadrature: Quadrature = DEFAULT_QUADRATURE,
-) -> Array:
-    """An estimate of the absolute error of `forward_start_price`, from computing it again at twice the resolution.
-
-    Args:
-        model, strike, start, maturity, discount, is_call, method, quadrature: as for `forward_start_price`.
-
-    Returns:
-        An array with its shape and units.
-
-    Raises:
-        ValueError: naming an invalid argument. Under a trace that element is NaN instead.
-    """
-    terms = later_contracts(strike, start, maturity, discount, is_call)
-    return evaluate_periods(later_valuation, model, *terms, (method, quadrature)).price_error
+forward_start_price_error = error_of(forward_start_price)
+forward_implied_vol_error = error_of(forward_implied_vol)
 
 
-def forward_implied_vol_error(
-    model: SteinStein,
-    strike: Numeric,
-    start: Numeric,
-    maturity: Numeric,
-    method: Method = DEFAULT_METHOD,
-    quadrature: Quadrature = DEFAULT_QUADRATURE,
-) -> Array:
-    """An estimate of the absolute error of `forward_implied_vol`, from computing it again at twice the resolution.
-
-    Args:
-        model, strike, start, maturity, method, quadrature: as for `forward_implied_vol`.
-
-    Returns:
-        An array with its shape and units.
-
-    Raises:
-        ValueError: naming an invalid argument. Under a trace that element is NaN instead.
-    """
-    terms = later_contracts(strike, start, maturity)
-    return evaluate_periods(later_valuation, model, *terms, (method, quadrature)).implied_vol_error
+def starting_later(product: Product, model: SteinStein, terms: Contracts, pricer: Pricer) -> Pricing[Any]:
+    pricer.check_takes_projections()
+    return Pricing(
+        product._replace(contract_bytes=max(product.contract_bytes, _PAST_BYTES // product.width)),
+        model,
+        terms,
+        pricer,
+    )
 
 
 @lenient
 def later_contracts(
     strike: Numeric, start: Numeric, maturity: Numeric, discount: Numeric = 1.0, is_call: Numeric = True
-) -> tuple[Array, Contracts]:
-    """The start, and the options with their maturities counted from it."""
+) -> Contracts:
     start, maturity = NON_NEGATIVE.checked("start", start), NON_NEGATIVE.checked("maturity", maturity)
     broadcast_shape(strike=as_array("strike", strike), start=start, maturity=maturity)
     tenor = namespace((start, maturity)).subtract(maturity, start)
     if not is_traced(tenor) and (tenor < 0).any():
         raise Refusal("maturity counts from today, so it must not be before start")
-    return start, contracts(strike, tenor, 1.0, discount, is_call)
-
-
-def _smile(model: SteinStein, start: Array, tenor: Array, pricer: Pricer, log_strike: Array) -> Smile:
-    return bounded_smile(*seen_from_today(model, start, tenor, pricer[0].size), *pricer)(log_strike)
-
-
-_SMILE = PeriodWork(_smile, "the pricer of forward starts")
-
-
-def _price(periods: Periods, model: SteinStein, options: Contracts, pricer: Pricer) -> Array:
-    return options.quoted(periods.rows(_SMILE, model, options, pricer).price)
-
-
-def _implied_vol(periods: Periods, model: SteinStein, options: Contracts, pricer: Pricer) -> Array:
-    return periods.elementwise(implied_from, options, periods.rows(_SMILE, model, options, pricer))
-
-
-def later_valuation(periods: Periods, model: SteinStein, options: Contracts, pricer: Pricer) -> Valuation:
-    finer, factor = finer_pricer(pricer)
-    smiles = (periods.rows(_SMILE, model, options, each) for each in (pricer, finer))
-    return periods.elementwise(compare_prices, options, *smiles, factor)
+    return contracts(strike, tenor, 1.0, discount, is_call)._replace(start=start)

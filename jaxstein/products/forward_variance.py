@@ -7,27 +7,21 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxstein.base.arrays import (
-    Numeric,
-    broadcast_shape,
-    is_traced,
-    lenient,
-    namespace,
-    precision,
-)
+from jaxstein.base.arrays import Numeric, broadcast_shape, is_traced, lenient, namespace, precision
 from jaxstein.base.linalg import solve
 from jaxstein.base.mapping import bounded_map
 from jaxstein.base.messages import Refusal
 from jaxstein.base.module import with_fields
 from jaxstein.base.ranges import NON_NEGATIVE, POSITIVE
 from jaxstein.engine.contracts import Contracts, contracts
-from jaxstein.engine.evaluation import DEFAULT_QUADRATURE, finer_pricer
-from jaxstein.engine.periods import Periods, PeriodWork, evaluate_periods
-from jaxstein.engine.rows import Pricer
+from jaxstein.engine.evaluation import Pricing, error_of, evaluated
+from jaxstein.engine.pricer import Pricer
+from jaxstein.engine.product import ROUNDINGS, Product, Valued
 from jaxstein.model.clock import Clock
 from jaxstein.model.intervals import stepped_names, value_at
 from jaxstein.model.stein_stein import SteinStein, check_model
-from jaxstein.products.variance import ROUNDINGS, mean_squared_jumps, mean_total_variance
+from jaxstein.products.forward_start import starting_later
+from jaxstein.products.variance import mean_squared_jumps, mean_total_variance
 from jaxstein.runtime.identity import never_stale
 from jaxstein.transform.determinant import DEFAULT_METHOD
 from jaxstein.transform.legendre.past import Mesh, mean_square
@@ -38,7 +32,8 @@ _NEWTON_STEPS = 24
 _LONGEST_STEP = 1.5
 
 
-def forward_variance(model: SteinStein, time: Numeric, method: Method = DEFAULT_METHOD) -> Array:
+@evaluated
+def forward_variance(model: SteinStein, time: Numeric, method: Method = DEFAULT_METHOD) -> Pricing[Array]:
     """The rate at which variance is expected to accrue at a later time: E X², plus the rate of squared jumps.
 
     With a clock that is times its speed. The mean over the times up to T is `variance_swap(model, T)`.
@@ -54,26 +49,11 @@ def forward_variance(model: SteinStein, time: Numeric, method: Method = DEFAULT_
     Raises:
         ValueError: naming an invalid argument. Under a trace that element is NaN instead.
     """
-    return evaluate_periods(variance_at_start, model, *at_times(time), (method, DEFAULT_QUADRATURE))
+    terms = contracts(1.0, 1.0, 1.0)._replace(start=NON_NEGATIVE.checked("time", time))
+    return starting_later(_FORWARD_VARIANCE, model, terms, Pricer(method))
 
 
-def forward_variance_error(model: SteinStein, time: Numeric, method: Method = DEFAULT_METHOD) -> Array:
-    """An estimate of the absolute error of `forward_variance`, from computing it again at twice the resolution.
-
-    Args:
-        model, time, method: as for `forward_variance`.
-
-    Returns:
-        An array with its shape and units.
-
-    Raises:
-        ValueError: naming an invalid argument. Under a trace that element is NaN instead.
-    """
-    return evaluate_periods(_error, model, *at_times(time), (method, DEFAULT_QUADRATURE))
-
-
-def at_times(time: Numeric) -> tuple[Array, Contracts]:
-    return NON_NEGATIVE.checked("time", time), contracts(1.0, 1.0, 1.0)
+forward_variance_error = error_of(forward_variance)
 
 
 def rate_of_squared_jumps(model: SteinStein, time: Array) -> Array | float:
@@ -85,25 +65,19 @@ def rate_of_squared_jumps(model: SteinStein, time: Array) -> Array | float:
     return mean_squared_jumps(jumps)
 
 
-def _at_start(model: SteinStein, start: Array, tenor: Array, pricer: Pricer, log_strike: Array) -> Array:
+def _at_start(model: SteinStein, row: Contracts, pricer: Pricer) -> Valued:
+    assert row.start is not None
     # A padded part begins with empty intervals at time zero.
-    inside = jnp.maximum(start, precision().tiny ** 0.5)
+    inside = jnp.maximum(row.start, precision().tiny ** 0.5)
     speed = 1.0 if model.clock is None else model.clock.speed(inside)
-    square = mean_square(model, model.business_time(start), Mesh.for_modes(pricer[0].size, singular=True))
-    return jnp.full_like(log_strike, speed * (square + rate_of_squared_jumps(model, inside)))
+    square = mean_square(
+        model, model.business_time(row.start), Mesh.for_modes(pricer.method.size, singular=True)
+    )
+    variance = jnp.full_like(row.strike, speed * (square + rate_of_squared_jumps(model, inside)))
+    return Valued(variance, ROUNDINGS * precision().eps * variance)
 
 
-_VARIANCE = PeriodWork(_at_start, None)
-
-
-def variance_at_start(periods: Periods, model: SteinStein, options: Contracts, pricer: Pricer) -> Array:
-    return periods.rows(_VARIANCE, model, options, pricer)
-
-
-def _error(periods: Periods, model: SteinStein, options: Contracts, pricer: Pricer) -> Array:
-    finer, factor = finer_pricer(pricer)
-    value, closer = (periods.rows(_VARIANCE, model, options, each) for each in (pricer, finer))
-    return factor * abs(value - closer) + ROUNDINGS * precision().eps * value
+_FORWARD_VARIANCE = Product(_at_start, "the forward variance", width=1)
 
 
 @never_stale

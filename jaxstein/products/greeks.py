@@ -1,17 +1,19 @@
 """Sensitivities of a European option: from the law of the underlying, and by automatic differentiation."""
 
 import jax
+import jax.numpy as jnp
 from jax import Array
 
-from jaxstein.base.arrays import Numeric
+from jaxstein.base.arrays import Numeric, dot
 from jaxstein.base.module import Module
+from jaxstein.base.packing import Packing, packed
 from jaxstein.engine.contracts import Contracts, contracts
-from jaxstein.engine.evaluation import DEFAULT_QUADRATURE, Engine, evaluate, finer_pricer
-from jaxstein.engine.inversion.quadrature import Quadrature
-from jaxstein.engine.rows import Pricer
-from jaxstein.engine.smile import PRICES
+from jaxstein.engine.evaluation import Pricing, error_of, evaluated
+from jaxstein.engine.inversion.quadrature import Quadrature, Smile
+from jaxstein.engine.pricer import DEFAULT_QUADRATURE, Pricer
+from jaxstein.engine.product import Product, Valued
 from jaxstein.model.stein_stein import SteinStein
-from jaxstein.products.distribution import distribution
+from jaxstein.products.distribution import LAW_BYTES, distribution
 from jaxstein.transform.determinant import DEFAULT_METHOD
 from jaxstein.transform.method import Method
 
@@ -36,6 +38,7 @@ class Greeks(Module):
     model: SteinStein
 
 
+@evaluated
 def greeks(
     model: SteinStein,
     strike: Numeric,
@@ -45,7 +48,7 @@ def greeks(
     is_call: Numeric = True,
     method: Method = DEFAULT_METHOD,
     quadrature: Quadrature = DEFAULT_QUADRATURE,
-) -> Greeks:
+) -> Pricing[Greeks]:
     """The price and its sensitivities.
 
     Args:
@@ -63,79 +66,56 @@ def greeks(
         >>> print(f"{found.delta:.3f} {found.model.curve.x0:.2f}")
         0.540 39.70
     """
-    return evaluate(
-        option_greeks, model, contracts(strike, maturity, forward, discount, is_call), method, quadrature
+    return Pricing(
+        GREEKS, model, contracts(strike, maturity, forward, discount, is_call), Pricer(method, quadrature)
     )
 
 
-def greeks_error(
-    model: SteinStein,
-    strike: Numeric,
-    maturity: Numeric,
-    forward: Numeric = 1.0,
-    discount: Numeric = 1.0,
-    is_call: Numeric = True,
-    method: Method = DEFAULT_METHOD,
-    quadrature: Quadrature = DEFAULT_QUADRATURE,
-) -> Greeks:
-    """An estimate of the absolute error of each of `greeks`, from computing them again at twice the resolution.
-
-    Args:
-        model, strike, maturity, forward, discount, is_call, method, quadrature: as for `price`.
-
-    Returns:
-        A `Greeks` of errors.
-
-    Raises:
-        ValueError: naming an invalid argument. Under a trace that element is NaN instead.
-    """
-    return evaluate(
-        _errors, model, contracts(strike, maturity, forward, discount, is_call), method, quadrature
-    )
+greeks_error = error_of(greeks)
 
 
-def option_greeks(engine: Engine, model: SteinStein, options: Contracts, pricer: Pricer) -> Greeks:
-    return _greeks_and_noise(engine, model, options, pricer)[0]
-
-
-def _errors(engine: Engine, model: SteinStein, options: Contracts, pricer: Pricer) -> Greeks:
-    values, noise = _greeks_and_noise(engine, model, options, pricer)
-    finer, factor = finer_pricer(pricer)
-    gaps = jax.tree.map(
-        lambda a, b: factor * abs(a - b), values, option_greeks(engine, model, options, finer)
-    )
-    return gaps.replace(**{name: getattr(gaps, name) + value for name, value in noise.items()})
-
-
-def _greeks_and_noise(
-    engine: Engine, model: SteinStein, options: Contracts, pricer: Pricer
-) -> tuple[Greeks, dict[str, Array]]:
-    prices, slopes = engine.rows_and_slopes(PRICES, model, options, pricer)
-    xp, value, price_noise = options.namespace, options.quoted(prices.price), options.unit * prices.noise
+def _greeks(model: SteinStein, row: Contracts, pricer: Pricer) -> Valued:
+    prices, slopes = _smile_and_slopes(model, row, pricer)
+    value, price_noise = row.quoted(prices.price), row.unit * prices.noise
     # A price that is held at its upper bound does not move.
-    unit = xp.where(options.intrinsic + options.unit * prices.price > options.upper_bound, 0.0, options.unit)
-
-    def quoted(slope: Array) -> Array:
-        own_axes = (1,) * (slope.ndim - prices.price.ndim)
-        return slope * xp.reshape(unit, unit.shape + own_axes)
+    slopes *= jnp.where(row.intrinsic + row.unit * prices.price > row.upper_bound, 0.0, row.unit)[:, None]
 
     # A price scales with the forward and the strike together, so its slopes in one give those in the other.
-    law, law_noise = distribution(engine, model, options, pricer)
-    moneyness = options.strike / options.forward
-    per_density = options.discount * moneyness**2
-    cash = xp.where(options.is_call, options.strike, -options.strike) * law.digital
+    law, law_noise = distribution(model, row, pricer)
+    moneyness = row.strike / row.forward
+    per_density = row.discount * moneyness**2
+    cash = jnp.where(row.is_call, row.strike, -row.strike) * law.digital
     result = Greeks(
         price=value,
-        delta=(value + cash) / options.forward,
-        gamma=xp.where(options.maturity > 0, per_density * law.density, 0.0),
-        theta=-quoted(slopes.maturity),
-        rho=options.maturity * cash,
-        model=jax.tree.map(quoted, slopes.model),
+        delta=(value + cash) / row.forward,
+        gamma=jnp.where(row.maturity > 0, per_density * law.density, 0.0),
+        theta=-slopes[:, -1],
+        rho=row.maturity * cash,
+        model=Packing.of_floats(model).unpack(slopes),
     )
-    noise = {
-        "price": price_noise,
-        "delta": price_noise / options.forward + moneyness * law_noise.digital,
-        "gamma": per_density * law_noise.density,
-        "rho": options.maturity * options.strike * law_noise.digital,
-    }
-    return result, noise
+    noise = jax.tree.map(jnp.zeros_like, result).replace(
+        price=price_noise,
+        delta=price_noise / row.forward + moneyness * law_noise.digital,
+        gamma=per_density * law_noise.density,
+        rho=row.maturity * row.strike * law_noise.digital,
+    )
+    return Valued(result, noise)
+
+
+GREEKS = Product(_greeks, "the Greeks", contract_bytes=2 * LAW_BYTES)
+
+
+def _smile_and_slopes(model: SteinStein, row: Contracts, pricer: Pricer) -> tuple[Smile, Array]:
+    """The slopes are in the model's numbers and then the maturity, by the chain rule through the local model."""
+
+    def localised(numbers: Array) -> tuple[Array, SteinStein]:
+        local = pricer.localise(Packing.of_floats(model).unpack(numbers), numbers[-1])
+        return packed((local, numbers[-1])), local
+
+    def prices(numbers: Array) -> tuple[Array, Smile]:
+        smile = pricer.smile(Packing.of_floats(local).unpack(numbers), numbers[-1], row.log_strike)
+        return smile.price, smile
+
+    chain, local = jax.jacfwd(localised, has_aux=True)(packed((model, row.safe_maturity)))
+    slopes, smile = jax.jacfwd(prices, has_aux=True)(packed((local, row.safe_maturity)))
+    return smile, dot(slopes, chain)

@@ -1,34 +1,29 @@
 """Products on realised variance, V = (∫₀ᵀ X² dt + Σ J²)/T."""
 
-import functools
 import math
-from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxstein.base.arrays import Numeric, lenient, precision
-from jaxstein.base.mapping import per_maturity
-from jaxstein.engine.contracts import STRIKES_PER_TRANSFORM, Contracts, contracts
+from jaxstein.base.arrays import Numeric, precision
+from jaxstein.engine.contracts import Contracts, contracts
+from jaxstein.engine.evaluation import Pricing, error_of, evaluated
+from jaxstein.engine.pricer import Pricer
+from jaxstein.engine.product import ROUNDINGS, Product, Valued
 from jaxstein.model.jumps import Jumps
-from jaxstein.model.stein_stein import SteinStein, check_model
+from jaxstein.model.stein_stein import SteinStein
 from jaxstein.products.variance_option import Law, calls_and_puts
-from jaxstein.runtime.identity import never_stale
-from jaxstein.transform.determinant import DEFAULT_METHOD, finer_method
-from jaxstein.transform.method import Method, check_method
+from jaxstein.transform.determinant import DEFAULT_METHOD
+from jaxstein.transform.method import Method
 
-# No error estimate is below this many roundings of the value.
-ROUNDINGS = 100
 # In years: inside the first interval of any clock or rate.
 _INSTANT = 1e-15
 
-# From the law of V and strikes to the undiscounted values of calls and of puts.
-Product = Callable[[Law, Method, Array], tuple[Array, Array]]
 
-
-def variance_swap(model: SteinStein, maturity: Numeric, method: Method = DEFAULT_METHOD) -> Array:
+@evaluated
+def variance_swap(model: SteinStein, maturity: Numeric, method: Method = DEFAULT_METHOD) -> Pricing[Array]:
     """The fair strike E[V], as an annual variance. V is the realised variance per year, with squared jumps.
 
     Args:
@@ -40,10 +35,11 @@ def variance_swap(model: SteinStein, maturity: Numeric, method: Method = DEFAULT
     Raises:
         ValueError: naming an invalid argument. Under a trace that element is NaN instead.
     """
-    return _checked(_variance_swap, model, contracts(0.0, maturity, 1.0), method)
+    return Pricing(VARIANCE_SWAP, model, contracts(0.0, maturity, 1.0), Pricer(method))
 
 
-def volatility_swap(model: SteinStein, maturity: Numeric, method: Method = DEFAULT_METHOD) -> Array:
+@evaluated
+def volatility_swap(model: SteinStein, maturity: Numeric, method: Method = DEFAULT_METHOD) -> Pricing[Array]:
     """The fair strike E[√V], as an annual volatility. V is the realised variance per year, with squared jumps.
 
     Args:
@@ -55,9 +51,10 @@ def volatility_swap(model: SteinStein, maturity: Numeric, method: Method = DEFAU
     Raises:
         ValueError: naming an invalid argument. Under a trace that element is NaN instead.
     """
-    return _checked(_volatility_swap, model, contracts(0.0, maturity, 1.0), method)
+    return Pricing(_VOLATILITY_SWAP, model, contracts(0.0, maturity, 1.0), Pricer(method))
 
 
+@evaluated
 def variance_option(
     model: SteinStein,
     strike: Numeric,
@@ -65,7 +62,7 @@ def variance_option(
     discount: Numeric = 1.0,
     is_call: Numeric = True,
     method: Method = DEFAULT_METHOD,
-) -> Array:
+) -> Pricing[Array]:
     """The price of (V − strike)⁺, or of (strike − V)⁺. V is the realised variance per year, with squared jumps.
 
     Args:
@@ -78,122 +75,64 @@ def variance_option(
     Raises:
         ValueError: naming an invalid argument. Under a trace that element is NaN instead.
     """
-    return _checked(calls_and_puts, model, contracts(strike, maturity, 1.0, discount, is_call), method)
+    return Pricing(_OPTION, model, contracts(strike, maturity, 1.0, discount, is_call), Pricer(method))
 
 
-def variance_swap_error(model: SteinStein, maturity: Numeric, method: Method = DEFAULT_METHOD) -> Array:
-    """An estimate of the absolute error of `variance_swap`, from computing it again at twice the resolution.
-
-    Args:
-        model, maturity, method: as for `variance_swap`.
-
-    Returns:
-        An array with its shape and units.
-
-    Raises:
-        ValueError: naming an invalid argument. Under a trace that element is NaN instead.
-    """
-    return _error(_variance_swap, model, contracts(0.0, maturity, 1.0), method)
+variance_swap_error = error_of(variance_swap)
+volatility_swap_error = error_of(volatility_swap)
+variance_option_error = error_of(variance_option)
 
 
-def volatility_swap_error(model: SteinStein, maturity: Numeric, method: Method = DEFAULT_METHOD) -> Array:
-    """An estimate of the absolute error of `volatility_swap`, from computing it again at twice the resolution.
+def _law(model: SteinStein, maturity: Array, method: Method) -> Law:
+    steady, time = model.steady(maturity)
+    jumps = steady.jumps
 
-    Args:
-        model, maturity, method: as for `volatility_swap`.
+    def cumulant(w: Array) -> Array:
+        w = w.astype(complex)
+        return method.log_transform(steady.without_jumps(), time, jnp.zeros_like(w), w / maturity)
 
-    Returns:
-        An array with its shape and units.
-
-    Raises:
-        ValueError: naming an invalid argument. Under a trace that element is NaN instead.
-    """
-    return _error(_volatility_swap, model, contracts(0.0, maturity, 1.0), method)
-
-
-def variance_option_error(
-    model: SteinStein,
-    strike: Numeric,
-    maturity: Numeric,
-    discount: Numeric = 1.0,
-    is_call: Numeric = True,
-    method: Method = DEFAULT_METHOD,
-) -> Array:
-    """An estimate of the absolute error of `variance_option`, from computing it again at twice the resolution.
-
-    Args:
-        model, strike, maturity, discount, is_call, method: as for `variance_option`.
-
-    Returns:
-        An array with its shape and units.
-
-    Raises:
-        ValueError: naming an invalid argument. Under a trace that element is NaN instead.
-    """
-    return _error(calls_and_puts, model, contracts(strike, maturity, 1.0, discount, is_call), method)
-
-
-@never_stale
-def _checked(product: Product, model: SteinStein, terms: Contracts, method: Method) -> Array:
-    check_model(model)
-    check_method(method)
-    if 0 in (shape := terms.shape):
-        return jnp.zeros(shape)
-    # With jumps, each strike of an option takes a line of its own.
-    row_cost = 1 if model.jumps is not None and product is calls_and_puts else STRIKES_PER_TRANSFORM
-    values = terms.by_maturity(lambda terms: _evaluate(product, model, terms, method), row_cost)
-    method.raise_on_nan(values)
-    return values
-
-
-def _error(product: Product, model: SteinStein, terms: Contracts, method: Method) -> Array:
-    values, (finer, factor) = _checked(product, model, terms, method), finer_method(method)
-    return (
-        factor * jnp.abs(values - _checked(product, model, terms, finer))
-        + ROUNDINGS * precision().eps * values
+    of_jumps = (
+        None if jumps is None else lambda w: time * jumps.squared_exponent(w.astype(complex) / maturity)
     )
+    mean = mean_total_variance(steady, time, method) / maturity
+    return Law(cumulant, mean, of_jumps, mean_squared_jumps(jumps) * time / maturity)
 
 
-@functools.partial(jax.jit, static_argnums=0)
-@lenient
-def _evaluate(product: Product, model: SteinStein, terms: Contracts, method: Method) -> Array:
-    model, model_valid = model.sanitised()
-    terms, valid = terms.sanitised()
-
-    def at_maturity(maturity: Array, strike: Array) -> tuple[Array, Array]:
-        steady, time = model.steady(maturity)
-        jumps = steady.jumps
-
-        def cumulant(w: Array) -> Array:
-            w = w.astype(complex)
-            return method.log_transform(steady.without_jumps(), time, jnp.zeros_like(w), w / maturity)
-
-        mean = mean_total_variance(steady, time, method) / maturity
-        of_jumps = (
-            None if jumps is None else lambda w: time * jumps.squared_exponent(w.astype(complex) / maturity)
-        )
-        return product(
-            Law(cumulant, mean, of_jumps, mean_squared_jumps(jumps) * time / maturity), method, strike
-        )
-
-    call, put = per_maturity(
-        at_maturity,
-        terms.safe_maturity,
-        terms.strike,
-        bytes_each=lambda strikes: method.working_bytes(64) + 8192 * strikes,
-    )
-    # As the maturity falls to 0, V is X₀² but for ever rarer jumps, which keep their share of its mean.
+def _at_expiry(model: SteinStein) -> tuple[Array, Array]:
+    """As the maturity falls to 0, V is X₀² but for ever rarer jumps, which keep their share of its mean: |X₀|, and that."""
     first, time = model.steady(_INSTANT)
     speed = time / _INSTANT
-    start, jump_mean = (
-        jnp.sqrt(speed) * model.input_curve(jnp.zeros(())),
-        speed * mean_squared_jumps(first.jumps),
+    return jnp.sqrt(speed) * jnp.abs(model.input_curve(jnp.zeros(()))), speed * mean_squared_jumps(
+        first.jumps
     )
-    gain = (jnp.abs(start) if product is _volatility_swap else start**2) - terms.strike
-    expired_call = jnp.maximum(gain, 0.0) + (0.0 if product is _volatility_swap else jump_mean)
-    call = jnp.where(terms.maturity > 0, call, expired_call)
-    put = jnp.where(terms.maturity > 0, put, jnp.maximum(-gain, 0.0))
-    return jnp.where(model_valid & valid, terms.discount * jnp.where(terms.is_call, call, put), jnp.nan)
+
+
+def _valued(row: Contracts, value: Array, expired: Array) -> Valued:
+    value = row.discount * jnp.where(row.maturity > 0, value, expired)
+    return Valued(value, ROUNDINGS * precision().eps * value)
+
+
+def _variance_swap(model: SteinStein, row: Contracts, pricer: Pricer) -> Valued:
+    law, (volatility, of_jumps) = _law(model, row.safe_maturity, pricer.method), _at_expiry(model)
+    return _valued(row, law.mean + law.jump_mean, volatility**2 + of_jumps)
+
+
+def _volatility_swap(model: SteinStein, row: Contracts, pricer: Pricer) -> Valued:
+    return _valued(row, mean_root(_law(model, row.safe_maturity, pricer.method)), _at_expiry(model)[0])
+
+
+def _option(model: SteinStein, row: Contracts, pricer: Pricer) -> Valued:
+    call, put = calls_and_puts(_law(model, row.safe_maturity, pricer.method), pricer.method, row.strike)
+    volatility, of_jumps = _at_expiry(model)
+    gain = volatility**2 - row.strike
+    expired = jnp.where(row.is_call, jnp.maximum(gain, 0.0) + of_jumps, jnp.maximum(-gain, 0.0))
+    return _valued(row, jnp.where(row.is_call, call, put), expired)
+
+
+VARIANCE_SWAP = Product(_variance_swap, "the variance swap", width=1)
+_VOLATILITY_SWAP = Product(_volatility_swap, "the volatility swap", width=1, contract_bytes=2**20)
+# With jumps, each strike takes a line of its own.
+_OPTION = Product(_option, "the variance option", width=8, contract_bytes=2**20)
 
 
 def mean_total_variance(model: SteinStein, maturity: Array, method: Method) -> Array:
@@ -210,14 +149,6 @@ def mean_squared_jumps(jumps: Jumps | None) -> Array | float:
     if jumps is None:
         return 0.0
     return jax.jacfwd(jax.jacfwd(lambda x: jumps.exponent(x + 0j).real))(jnp.zeros(()))
-
-
-def _variance_swap(law: Law, method: Method, strike: Array) -> tuple[Array, Array]:
-    return (jnp.full_like(strike, law.mean + law.jump_mean),) * 2
-
-
-def _volatility_swap(law: Law, method: Method, strike: Array) -> tuple[Array, Array]:
-    return (jnp.full_like(strike, mean_root(law)),) * 2
 
 
 def mean_root(law: Law) -> Array:

@@ -1,4 +1,4 @@
-"""FitSettings on realised variance V, by inverting its transform."""
+"""Options on realised variance V, by inverting its transform."""
 
 from collections.abc import Callable
 from typing import NamedTuple

@@ -1,7 +1,5 @@
 """Futures and options on the VIX, whose square is a constant plus the squared length of a Gaussian vector."""
 
-import functools
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -15,14 +13,15 @@ from jaxstein.base.messages import Refusal
 from jaxstein.base.ranges import NON_NEGATIVE
 from jaxstein.base.special import scaled_erfc
 from jaxstein.engine.contracts import Contracts, contracts
-from jaxstein.engine.evaluation import DEFAULT_QUADRATURE, finer_pricer
+from jaxstein.engine.evaluation import Pricing, error_of, evaluated
 from jaxstein.engine.inversion.interpolation import Line
-from jaxstein.engine.periods import Periods, PeriodWork, evaluate_periods
-from jaxstein.engine.rows import Pricer
+from jaxstein.engine.pricer import Pricer
+from jaxstein.engine.product import ROUNDINGS, Product, Valued
 from jaxstein.model.stein_stein import SteinStein
 from jaxstein.native.fourier_sum import midpoints
 from jaxstein.native.gaussian import Levels, log_gaussian
-from jaxstein.products.variance import ROUNDINGS, mean_root, mean_total_variance
+from jaxstein.products.forward_start import starting_later
+from jaxstein.products.variance import mean_root, mean_total_variance
 from jaxstein.products.variance_option import Law, find_cutoff
 from jaxstein.transform.determinant import DEFAULT_METHOD
 from jaxstein.transform.legendre.basis import RandomCurve
@@ -41,7 +40,8 @@ _FLOOR = 8.0
 _RULE_ERROR = 2e-7
 
 
-def vix_future(model: SteinStein, maturity: Numeric, method: Method = DEFAULT_METHOD) -> Array:
+@evaluated
+def vix_future(model: SteinStein, maturity: Numeric, method: Method = DEFAULT_METHOD) -> Pricing[Array]:
     """E[VIX] at the maturity. VIX² is the fair strike of the log contract over the next 30 calendar days.
 
     Args:
@@ -55,9 +55,10 @@ def vix_future(model: SteinStein, maturity: Numeric, method: Method = DEFAULT_ME
     Raises:
         ValueError: naming an invalid argument. Under a trace that element is NaN instead.
     """
-    return evaluate_periods(_future, model, *_terms(0.0, maturity), (method, DEFAULT_QUADRATURE))
+    return starting_later(VIX_FUTURE, model, vix_terms(0.0, maturity), Pricer(method))
 
 
+@evaluated
 def vix_option(
     model: SteinStein,
     strike: Numeric,
@@ -65,7 +66,7 @@ def vix_option(
     discount: Numeric = 1.0,
     is_call: Numeric = True,
     method: Method = DEFAULT_METHOD,
-) -> Array:
+) -> Pricing[Array]:
     """The price of a call or put on the VIX.
 
     This model's VIX smile is flat or falling where the market's rises, so it cannot be fitted to both markets.
@@ -81,56 +82,20 @@ def vix_option(
     Raises:
         ValueError: naming an invalid argument. Under a trace that element is NaN instead.
     """
-    return evaluate_periods(
-        _option, model, *_terms(strike, maturity, discount, is_call), (method, DEFAULT_QUADRATURE)
-    )
+    return starting_later(_OPTION, model, vix_terms(strike, maturity, discount, is_call), Pricer(method))
 
 
-def vix_future_error(model: SteinStein, maturity: Numeric, method: Method = DEFAULT_METHOD) -> Array:
-    """An estimate of the absolute error of `vix_future`, from computing it again at twice the resolution.
-
-    Args:
-        model, maturity, method: as for `vix_future`.
-
-    Returns:
-        An array with its shape and units.
-
-    Raises:
-        ValueError: naming an invalid argument. Under a trace that element is NaN instead.
-    """
-    return evaluate_periods(_future_error, model, *_terms(0.0, maturity), (method, DEFAULT_QUADRATURE))
+vix_future_error = error_of(vix_future)
+vix_option_error = error_of(vix_option)
 
 
-def vix_option_error(
-    model: SteinStein,
-    strike: Numeric,
-    maturity: Numeric,
-    discount: Numeric = 1.0,
-    is_call: Numeric = True,
-    method: Method = DEFAULT_METHOD,
-) -> Array:
-    """An estimate of the absolute error of `vix_option`, from computing it again at twice the resolution.
-
-    Args:
-        model, strike, maturity, discount, is_call, method: as for `vix_option`.
-
-    Returns:
-        An array with its shape and units.
-
-    Raises:
-        ValueError: naming an invalid argument. Under a trace that element is NaN instead.
-    """
-    terms = _terms(strike, maturity, discount, is_call)
-    return evaluate_periods(_option_error, model, *terms, (method, DEFAULT_QUADRATURE))
-
-
-def _terms(
+def vix_terms(
     strike: Numeric, maturity: Numeric, discount: Numeric = 1.0, is_call: Numeric = True
-) -> tuple[Array, Contracts]:
+) -> Contracts:
     options = contracts(strike, _WINDOW, 1.0, discount, is_call)
     if not is_traced(options.strike) and np.any(np.asarray(options.strike) > 5):
         raise Refusal(f"strike is a decimal, such as 0.2 for a VIX of 20, got {np.max(options.strike):g}")
-    return NON_NEGATIVE.checked("maturity", maturity), options
+    return options._replace(start=NON_NEGATIVE.checked("maturity", maturity))
 
 
 class _Square(NamedTuple):
@@ -150,9 +115,11 @@ class _Square(NamedTuple):
         return log_gaussian((len(self.mean),), levels, matrices, self.mean, table, powers)[0]
 
 
-def _square(model: SteinStein, maturity: Array, window: Array, method: Method) -> _Square:
+def _square(model: SteinStein, row: Contracts, method: Method) -> _Square:
     """y is the expected path of X over the window. The floor is the variance that is still to come, and the jumps'."""
-    later, length = seen_from_today(model, maturity, window, method.size)
+    assert row.start is not None
+    window = row.maturity
+    later, length = seen_from_today(model, row.start, window, method.size)
     assert isinstance(curve := later.curve, RandomCurve)
     kernel = galerkin(later.kernel, length, method.size)
     identity = jnp.eye(method.size)
@@ -205,48 +172,21 @@ def _calls(square: _Square, future: Array, strike: Array, refinement: int) -> Ar
     return jnp.where((strike <= lowest) | (calls < intrinsic), intrinsic, calls)
 
 
-def _futures_at(
-    model: SteinStein, maturity: Array, window: Array, pricer: Pricer, log_strike: Array
-) -> Array:
-    return jnp.full_like(log_strike, _mean_vix(_square(model, maturity, window, pricer[0])))
+def _valued(row: Contracts, value: Array) -> Valued:
+    return Valued(row.discount * value, jnp.full_like(row.strike, _RULE_ERROR + ROUNDINGS * precision().eps))
 
 
-def _calls_at(
-    model: SteinStein, maturity: Array, window: Array, pricer: Pricer, log_strike: Array
-) -> tuple[Array, Array]:
-    square = _square(model, maturity, window, pricer[0])
+def _future(model: SteinStein, row: Contracts, pricer: Pricer) -> Valued:
+    return _valued(row, _mean_vix(_square(model, row, pricer.method)))
+
+
+def _option(model: SteinStein, row: Contracts, pricer: Pricer) -> Valued:
+    square = _square(model, row, pricer.method)
     future = _mean_vix(square)
-    return jnp.full_like(log_strike, future), _calls(
-        square, future, jnp.exp(log_strike), 1 if pricer[0].size <= 16 else 2
-    )
+    call = _calls(square, future, row.strike, 1 if pricer.method.size <= 16 else 2)
+    call = jnp.where(call > future, future, call)
+    return _valued(row, jnp.where(row.is_call, call, call - (future - row.strike)))
 
 
-_FUTURES, _CALLS = (
-    PeriodWork(_futures_at, "the VIX future"),
-    PeriodWork(_calls_at, "the VIX option", 256 * _POINTS),
-)
-
-
-def _future(periods: Periods, model: SteinStein, options: Contracts, pricer: Pricer) -> Array:
-    return periods.rows(_FUTURES, model, options, pricer)
-
-
-def _option(periods: Periods, model: SteinStein, options: Contracts, pricer: Pricer) -> Array:
-    (future, call), xp = periods.rows(_CALLS, model, options, pricer), options.namespace
-    # The rows saw the strike through its logarithm, whose rounding can take a call past its bounds.
-    intrinsic = xp.maximum(future - options.strike, 0.0)
-    call = xp.where(
-        call > future, future, xp.where((options.strike > 0) & (call >= intrinsic), call, intrinsic)
-    )
-    return options.discount * xp.where(options.is_call, call, call - (future - options.strike))
-
-
-def _error(
-    product: Callable[..., Array], periods: Periods, model: SteinStein, options: Contracts, pricer: Pricer
-) -> Array:
-    finer, factor = finer_pricer(pricer)
-    value, closer = (product(periods, model, options, each) for each in (pricer, finer))
-    return factor * abs(value - closer) + _RULE_ERROR + ROUNDINGS * precision().eps
-
-
-_future_error, _option_error = functools.partial(_error, _future), functools.partial(_error, _option)
+VIX_FUTURE = Product(_future, "the VIX future", width=1)
+_OPTION = Product(_option, "the VIX option", width=8, contract_bytes=256 * _POINTS)

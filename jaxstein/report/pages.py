@@ -4,25 +4,21 @@ import base64
 from html import escape
 from pathlib import Path
 
-import jax
 import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
 from jaxstein.base.module import with_fields
-from jaxstein.engine.evaluation import DEFAULT_QUADRATURE
-from jaxstein.engine.periods import evaluate_periods_on_host
+from jaxstein.engine.contracts import Contracts, contracts
+from jaxstein.engine.evaluation import evaluate
+from jaxstein.engine.pricer import Pricer
+from jaxstein.engine.product import Product, Valued
 from jaxstein.market.quotes import Quotes
-from jaxstein.model.padding import pad_model
 from jaxstein.model.stein_stein import SteinStein, stepped_parts
-from jaxstein.products.forward_variance import at_times, variance_at_start
+from jaxstein.products.forward_variance import forward_variance
 from jaxstein.report import plots, tables
-from jaxstein.runtime.compiler import Effort
-from jaxstein.runtime.devices import default_machine
-from jaxstein.runtime.programs import Task, compile_task
 from jaxstein.store.formats import Record
 from jaxstein.store.records import advice, batch_warnings, warnings
-from jaxstein.transform.determinant import DEFAULT_METHOD
 
 _LISTED = 200  # dropped quotes per reason
 _WORST = 10  # dates of a batch
@@ -81,9 +77,8 @@ _PAGE = """<h2>Parameters</h2>
 def page(record: Record, model: SteinStein, quotes: Quotes, comparison: pd.DataFrame) -> str:
     """Everything that comes from a user's file passes through `escape`, or pandas' own escaping."""
     times = comparison.maturity.max() * np.linspace(0.0, 1.0, 200) ** 2
-    shared = pad_model(with_fields(model, jumps=None, clock=None))
-    task = Task(_input_curve, (), shared, (model.business_time(times),))
-    curve = np.asarray(compile_task(task, default_machine(Effort.LEAST)).call(task.shared, task.arrays))
+    terms, plain = contracts(model.business_time(times), 1.0, 1.0), with_fields(model, jumps=None, clock=None)
+    curve = np.asarray(evaluate(Product(_input_curve, None, width=len(times)), plain, terms, Pricer()))
     alerts = [
         note.removeprefix("warning: ") for note in quotes.notes if note.startswith("warning")
     ] + warnings(record)
@@ -143,10 +138,7 @@ def _forward_variance(model: SteinStein, maturity: pd.Series) -> tuple[np.ndarra
     for part in stepped_parts(model).values():
         knots = part.times[(part.times > times[0]) & (part.times < maturity.max())]
         times = np.sort([*times, *knots, *(knots * 1.0001)])
-    pricer, machine = (DEFAULT_METHOD, DEFAULT_QUADRATURE), default_machine(Effort.LEAST)
-    return times, np.asarray(
-        evaluate_periods_on_host(variance_at_start, model, *at_times(times), pricer, machine)
-    )
+    return times, np.asarray(forward_variance(model, times))
 
 
 def _over_time(model: SteinStein, last_maturity: float) -> str:
@@ -161,8 +153,9 @@ def _alerts(texts: list[str]) -> str:
     return "\n".join(f'<p class="warning">Warning: {escape(text)}</p>' for text in texts)
 
 
-def _input_curve(model: SteinStein, times: jax.Array) -> jax.Array:
-    return model.input_curve(times)
+def _input_curve(model: SteinStein, row: Contracts, pricer: Pricer) -> Valued:
+    """At the times that stand in for the strikes."""
+    return Valued(model.input_curve(row.strike), None)
 
 
 def _image(figure: Figure, description: str) -> str:

@@ -1,7 +1,6 @@
 """What XLA's compiler is told."""
 
 import contextlib
-import enum
 import functools
 import re
 from collections.abc import Iterator
@@ -11,32 +10,18 @@ import jax
 
 from jaxstein.runtime.compat import in_this_thread
 
-_QUICKLY = ("xla_cpu_use_fusion_emitters", False), ("xla_cpu_parallel_codegen_split_count", 1)
+# For a CPU. The hot loops are native, so these halve the time to compile and cost under a tenth of the speed.
+_OPTIONS = {
+    "xla_cpu_use_fusion_emitters": False,
+    "xla_cpu_parallel_codegen_split_count": 1,
+    "xla_backend_optimization_level": 1,
+    "xla_cpu_prefer_vector_width": 512,
+}
 
 
-class Effort(enum.Enum):
-    """How hard XLA's CPU compiler works. A release that lacks an option goes without it."""
-
-    # An eighth of the time to compile, and two to three times the time to run.
-    LEAST = (*_QUICKLY, ("xla_backend_optimization_level", 0))
-    # A third of the time to compile, and a fifth to a half more to run. From JAX 0.12 on it saves little.
-    SOME = (*_QUICKLY, ("xla_backend_optimization_level", 1))
-    # XLA leaves AVX-512's wider vectors unused, which costs up to a sixth of the speed.
-    FULL = (("xla_cpu_prefer_vector_width", 512),)
-
-    @property
-    def less(self) -> "Effort":
-        """For a program that takes little of a job's time."""
-        return list(Effort)[max(list(Effort).index(self) - 1, 0)]
-
-    @property
-    def or_more(self) -> list["Effort"]:
-        """The greatest first."""
-        return list(Effort)[list(Effort).index(self) :][::-1]
-
-    @property
-    def options(self) -> dict[str, Any]:
-        return dict(filter(is_known, self.value))
+def cpu_options() -> dict[str, Any]:
+    """A release of JAX that lacks an option goes without it."""
+    return dict(filter(is_known, _OPTIONS.items()))
 
 
 @functools.cache

@@ -12,26 +12,19 @@ import jax
 import numpy as np
 from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec, make_single_device_sharding
 
-from jaxstein.base.blocks import Geometry
 from jaxstein.base.messages import Refusal
 from jaxstein.base.ranges import POSITIVE
 from jaxstein.runtime.compat import is_transformed, put
-from jaxstein.runtime.compiler import Effort
 
 # For a CPU, and for a device that does not tell its size.
 _DEFAULT_MEMORY = 2**30
 # Of an accelerator's free memory. The rest allows for fragmentation.
 _DEVICE_SHARE = 0.8
-# A CPU loops over the filled blocks and tiles, so empty cells cost it little.
-_CPU_SHEET = Geometry(rows=72, width=80, block=12, tile=8)
-# Each block costs about as much as a light row, and one that takes more than this falls out of a core's cache.
-_CPU_BLOCK_BYTES = 1_900_000
-_CPU_BLOCKS = 12, 6, 4, 2
-# An accelerator does a sheet at once, with the fewest of these rows that hold the job. The most take longer than
-# their kernels take to launch.
-_ACCELERATOR_ROWS, _ACCELERATOR_WIDTH = (32, 256, 2048), 48
-# Large methods get fewer rows there, which they keep as busy.
-_ACCELERATOR_SHEET_BYTES = 2**31
+# The ladders of a block's rows. On a CPU each block costs about as much as a light row, and one that takes more
+# than these bytes falls out of a core's cache.
+_CPU_BLOCKS, _CPU_BLOCK_BYTES = (12, 6, 4, 2), 9_000_000
+# On an accelerator the most rows take longer than their kernels take to launch. Large methods get fewer.
+_ACCELERATOR_BLOCKS, _ACCELERATOR_BLOCK_BYTES = (32, 256, 2048), 2**33
 # A core is worth a thread of its own from this many jobs on.
 _JOBS_PER_CORE = 32
 # From this many jobs on, an accelerator gets a second thread, and computes while the host serves the first.
@@ -46,33 +39,18 @@ class Machine(NamedTuple):
 
     devices: Devices
     memory: float  # bytes on each device
-    effort: Effort = Effort.FULL
-    rows: int = _ACCELERATOR_ROWS[-1]  # of a sheet on an accelerator, at most
 
     @property
     def on_cpu(self) -> bool:
         return self.devices[0].platform == "cpu"
 
-    def for_rows(self, count: float) -> "Machine":
-        """For a job of so many rows in all."""
-        enough = (rows for rows in _ACCELERATOR_ROWS if rows * len(self.devices) >= count)
-        return self if self.on_cpu else self._replace(rows=next(enough, _ACCELERATOR_ROWS[-1]))
-
-    def geometry(self, working_bytes: int, cell_bytes: int, tiled: bool) -> Geometry:
-        """For rows that take `working_bytes` while they are computed, and keep `cell_bytes` for each cell.
-
-        It depends on nothing else, unless memory is short.
-        """
+    def block(self, rows: int, row_bytes: int) -> int:
+        """How many rows each device works at once, in a job of so many."""
         if self.on_cpu:
-            fitting = [size for size in _CPU_BLOCKS if size * working_bytes <= _CPU_BLOCK_BYTES]
-            geometry = _CPU_SHEET._replace(block=max(fitting, default=1))
-        else:
-            rows = _power_of_two(min(self.rows, _ACCELERATOR_SHEET_BYTES / working_bytes))
-            geometry = Geometry(rows, _ACCELERATOR_WIDTH, block=rows, tile=_ACCELERATOR_WIDTH)
-        if not tiled:
-            geometry = geometry._replace(tile=geometry.width)
-        needed = geometry.block * working_bytes + geometry.rows * geometry.width * cell_bytes
-        return geometry if needed <= self.memory else shrink(geometry, self.memory / needed)
+            fitting = (size for size in _CPU_BLOCKS if size * row_bytes <= _CPU_BLOCK_BYTES)
+            return next(fitting, 1) if rows > 1 else 1
+        enough = (size for size in _ACCELERATOR_BLOCKS if size * len(self.devices) >= rows)
+        return min(next(enough, _ACCELERATOR_BLOCKS[-1]), power_of_two(_ACCELERATOR_BLOCK_BYTES / row_bytes))
 
     def threads(self, jobs: int, bytes_each: float) -> int:
         """How many should feed the devices, if each holds that much memory."""
@@ -83,20 +61,8 @@ class Machine(NamedTuple):
         return max(1, min(wanted, int(self.memory // bytes_each)))
 
 
-def rows_needed(maturity: np.ndarray, strikes_each: int = 1) -> int:
-    """On an accelerator, if each element of `maturity` has so many strikes."""
-    counts = np.unique(maturity, return_counts=True)[1] * strikes_each
-    return int(np.sum(-(-counts // _ACCELERATOR_WIDTH)))
-
-
-def shrink(geometry: Geometry, factor: float) -> Geometry:
-    """To powers of two, so that few sizes ever compile."""
-    return geometry._replace(
-        rows=_power_of_two(geometry.rows * factor), block=_power_of_two(geometry.block * factor)
-    )
-
-
-def _power_of_two(limit: float) -> int:
+def power_of_two(limit: float) -> int:
+    """The largest up to the limit, and at least one."""
     return 1 << max(int(limit), 1).bit_length() - 1
 
 
@@ -106,11 +72,6 @@ def machine_for_batch(devices: Sequence[Any] | None, memory: float | None, jobs:
         raise Refusal("devices must not be empty")
     limit = min(map(_free_memory, chosen)) if memory is None else POSITIVE.checked("memory", memory)
     return Machine(chosen, float(limit))
-
-
-def default_machine(effort: Effort = Effort.FULL) -> Machine:
-    device = _default_device()
-    return Machine((device,), _free_memory(device), effort)
 
 
 def _default_device() -> Any:
@@ -132,7 +93,8 @@ def machine_for_call(arguments: Any) -> Machine | None:
     devices = {device for array in arrays if array.committed for device in array.devices()}
     if len(devices) > 1:
         return None
-    return Machine(tuple(devices), _free_memory(*devices)) if devices else default_machine()
+    [device] = devices or [_default_device()]
+    return Machine((device,), _free_memory(device))
 
 
 def to_device(results: Any, machine: Machine) -> Any:
@@ -145,6 +107,14 @@ def to_device(results: Any, machine: Machine) -> Any:
         return put(value if isinstance(value, jax.Array) else np.asarray(value, dtype), device, committed)
 
     return jax.tree.map(placed, results)
+
+
+def uploaded(tree: Any, machine: Machine, sliced: bool = True) -> Any:
+    """Its first axes in slices over the devices, or a whole copy on each. A CPU reads the host's arrays in place.
+
+    The upload is explicit, so JAX's transfer guard lets it pass.
+    """
+    return tree if machine.on_cpu else jax.device_put(tree, shardings(machine.devices)[sliced])
 
 
 def cores() -> int:
@@ -187,11 +157,15 @@ def shardings(devices: Devices) -> tuple[Any, Any]:
     return NamedSharding(mesh, PartitionSpec()), NamedSharding(mesh, PartitionSpec("devices"))
 
 
-def spread(function: Callable[[Any, Any], Any], devices: Devices) -> Callable[[Any, Any], Any]:
-    """`function(shared, sliced)` on each device, with its own slice of the second argument and of the results."""
+def spread(function: Callable[..., Any], arrays: int, devices: Devices) -> Callable[..., Any]:
+    """`function(shared, *arrays)` on each device, with its own slice of the arrays and of the results."""
     if len(devices) == 1:
         return function
     whole, sliced = shardings(devices)
     return jax.shard_map(
-        function, mesh=whole.mesh, in_specs=(whole.spec, sliced.spec), out_specs=sliced.spec, check_vma=False
+        function,
+        mesh=whole.mesh,
+        in_specs=(whole.spec, *[sliced.spec] * arrays),
+        out_specs=sliced.spec,
+        check_vma=False,
     )

@@ -53,13 +53,23 @@ def never_stale(function: Callable[Arguments, Result]) -> Callable[Arguments, Re
 
 def users_parts(value: Any) -> list[Any]:
     """The modules in a value whose classes are not jaxstein's, and the other things that have hooks."""
-    if isinstance(value, Module):
-        inner = [getattr(value, field.name) for field in fields(value)]
-        own = [] if _is_ours(type(value)) else [value]
-        return own + users_parts(tuple(part for part in inner if not isinstance(part, float)))
-    if isinstance(value, tuple):
-        return [value] if hooks(value) else [part for item in value for part in users_parts(item)]
-    return []
+    found, waiting = [], [value]
+    for each in waiting:
+        if (kind := _kind(each.__class__)) == "ours":
+            waiting += vars(each).values()
+        elif kind == "user's":
+            found.append(each)
+            waiting += [getattr(each, field.name) for field in fields(each)]
+        elif kind == "tuple":
+            (found.append if type(each) is not tuple and hooks(each) else waiting.extend)(each)
+    return found
+
+
+@functools.lru_cache(maxsize=1024)
+def _kind(kind: Any) -> str | None:
+    if issubclass(kind, Module):
+        return "ours" if _is_ours(kind) else "user's"
+    return "tuple" if issubclass(kind, tuple) else None
 
 
 def identity_of(parts: Iterable[Any], *functions: Callable[[], Any]) -> bytes | None:

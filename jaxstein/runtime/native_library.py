@@ -15,7 +15,7 @@ import jax
 from jaxstein.base.messages import Refusal
 
 HANDLERS = (
-    "gaussian", "gaussian_slopes", "fractional", "fractional_slopes", "pilot", "interpolate", "spread",
+    "gaussian", "gaussian_slopes", "fractional", "fractional_slopes", "outline", "interpolate", "spread",
     "fourier_sum", "waves", "uneven_sum", "solve_definite", "exponential", "black", "deviation",
 )  # fmt: skip
 CPU_PREFIX, GPU_PREFIX = "jaxstein_", "jaxstein_gpu_"

@@ -9,7 +9,8 @@ from typing import Any
 
 # These are gone, with all the modules inside them.
 _OLD_MODULES = (
-    "batch", "calibration.batch_prices", "cli.model_format", "fourier", "model.module", "operators", "pricing", "results",
+    "batch", "calibration.accuracy", "calibration.batch_prices", "cli.model_format", "fourier", "model.module",
+    "operators", "pricing", "results",
 )  # fmt: skip
 # What a pickle can name. The last two hold the parts of `crossings` and of `Operators`.
 _HOMES = "jaxstein", "jaxstein.transform.paper.crossings", "jaxstein.transform.legendre.dropped_modes"

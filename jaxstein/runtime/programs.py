@@ -1,6 +1,7 @@
 """Programs of one fixed shape: compiled once, and then found in memory or on disk."""
 
 import collections
+import functools
 import logging
 import threading
 import warnings
@@ -11,15 +12,13 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxstein.base.arrays import Result, lenient
-from jaxstein.base.blocks import Geometry
+from jaxstein.base.arrays import Result, floats, lenient
 from jaxstein.base.packing import Packing
-from jaxstein.runtime.cache import Cache, find_cache, jax_cache_hits
-from jaxstein.runtime.compiler import Effort, jax_settings
-from jaxstein.runtime.devices import Devices, Machine, shardings, shrink, spread
+from jaxstein.runtime.cache import find_cache, jax_cache_hits
+from jaxstein.runtime.compiler import cpu_options, jax_settings
+from jaxstein.runtime.devices import Devices, Machine, power_of_two, shardings, spread, uploaded
 from jaxstein.runtime.gpu_kernel import form_on
 from jaxstein.runtime.identity import current_identity
-from jaxstein.runtime.resident import uploaded
 
 _LOG = logging.getLogger("jaxstein")
 _MAPPING_LIMIT = Path("/proc/sys/vm/max_map_count")
@@ -32,21 +31,13 @@ class Task(NamedTuple):
     work: Callable[..., Any]
     settings: tuple[Any, ...]  # hashable
     shared: Any
-    arrays: tuple[Any, ...]  # examples, or `jax.ShapeDtypeStruct`s
-    title: str | None = None  # of a large program, whose compiling the user is told of
+    shapes: tuple[tuple[int, ...], ...]  # of the arrays, which hold floats
+    title: str | None  # for the message while it compiles, if that takes long
 
 
 class Program(NamedTuple):
-    call: Callable[[Any, tuple[Any, ...]], Any]  # from `shared` and the tuple of arrays
+    call: Callable[..., Any]  # from `shared` and the arrays
     memory: int  # bytes on each device
-
-
-class _Key(NamedTuple):
-    work: Callable[..., Any]
-    settings: tuple[Any, ...]
-    arguments: Packing
-    jax_settings: tuple[Any, ...]
-    identity: bytes | None = None  # of a user's parts, if the program holds any
 
 
 _kept: collections.OrderedDict[Hashable, Any] = collections.OrderedDict()
@@ -76,39 +67,29 @@ def keep(key: Hashable, build: Callable[[], Result]) -> Result:
 
 
 def compile_task(task: Task, machine: Machine) -> Program:
-    key = _Key(task.work, task.settings, Packing.of((task.shared, task.arrays)), jax_settings())
-    if current_identity() and _describe(key[:3]) is None:
-        key = key._replace(identity=current_identity())
-    # A small program takes so little of the time that optimising it fully never pays.
-    effort = Effort.SOME if machine.effort is Effort.FULL and task.title is None else machine.effort
-    effort = effort if machine.on_cpu else Effort.FULL
-    # A program that was compiled with more effort serves too, and rounds as the run that made it did.
-    effort = next((more for more in effort.or_more if (key, machine.devices, more) in _kept), effort)
-    entry = key, machine.devices, effort
-    return keep(entry, lambda: _with_uploads(_load_or_build(task, *entry), machine))
+    kind = task.work, task.settings, Packing.of(task.shared), task.shapes
+    identity = current_identity() if current_identity() and _describe(kind) is None else None
+    key = kind, jax_settings(), machine.devices, machine.on_cpu, identity
+    return keep(key, lambda: _with_uploads(_load_or_build(task, _describe(kind), machine.devices), machine))
 
 
 def _with_uploads(program: Program, machine: Machine) -> Program:
-    def call(shared: Any, arrays: tuple[Any, ...]) -> Any:
-        return program.call(uploaded(shared, machine, sliced=False), uploaded(arrays, machine))
+    def call(shared: Any, *arrays: Any) -> Any:
+        return program.call(uploaded(shared, machine, sliced=False), *uploaded(arrays, machine))
 
     return program if machine.on_cpu else program._replace(call=call)
 
 
 def compile_within_memory(
-    task_for: Callable[[Geometry], Task], geometry: Geometry, machine: Machine
-) -> tuple[Program, Geometry]:
-    """With a smaller geometry if the compiled program's own account of its memory calls for one."""
-    program = compile_task(task_for(geometry), machine)
-    while program.memory > machine.memory and geometry.rows > 1:
-        geometry = shrink(geometry, machine.memory / program.memory)
-        program = compile_task(task_for(geometry), machine)
+    task_for: Callable[[int], Task], size: int, machine: Machine
+) -> tuple[Program, int]:
+    """For a smaller size if the compiled program's own account of its memory calls for one."""
+    while (program := compile_task(task_for(size), machine)).memory > machine.memory and size > 1:
+        size = power_of_two(size * machine.memory / program.memory)
     if program.memory > machine.memory:
-        message = (
-            f"one maturity alone takes {program.memory / 2**20:.1f} MiB, more than the memory allows for it"
-        )
+        message = f"the smallest piece of work takes {program.memory / 2**20:.1f} MiB, more than the memory allows for it"
         warnings.warn(message, RuntimeWarning, stacklevel=2)
-    return program, geometry
+    return program, size
 
 
 def forget_programs() -> None:
@@ -117,56 +98,34 @@ def forget_programs() -> None:
         _kept.clear()
 
 
-def _load_or_build(task: Task, key: _Key, devices: Devices, effort: Effort) -> Program:
+def _load_or_build(task: Task, description: str | None, devices: Devices) -> Program:
     if _is_short_of_mappings():
         forget_programs()
-    cache, description = find_cache(), _describe(key._replace(jax_settings=(repr(key.jax_settings),)))
-    if cache is None or description is None:
-        _announce(task, None)
-        return _build(task, devices, effort)
-    for stored_effort in effort.or_more:
-        if stored := cache.load(description + form_on(devices[0]) + stored_effort.name, devices):
-            return Program(*stored)
-    _announce(task, cache)
-    with jax_cache_hits() as hits:
-        program = _build(task, devices, effort)
-    # What JAX has loaded from its own cache lacks the machine code when it is serialised again.
-    if not hits:
-        # The form is asked for again, since a GPU's kernel may just have failed its check.
-        cache.store(description + form_on(devices[0]) + effort.name, devices, *program)  # type: ignore[arg-type]
-    return program
-
-
-def _announce(task: Task, cache: Cache | None) -> None:
+    cache, description = find_cache() if description else None, f"{description} {jax_settings()}"
+    if cache and (stored := cache.load(description + form_on(devices[0]), devices)):
+        return Program(*stored)
     if task.title:
         once = f"and is kept in {cache.folder}" if cache and cache.is_writable() else "in each process"
         _LOG.warning("compiling %s for this kind of model; that happens once, %s", task.title, once)
+    with jax_cache_hits() as hits:
+        call = lower(task, devices).compile(cpu_options() if devices[0].platform == "cpu" else {})
+    use: Any = call.memory_analysis()
+    memory = use.temp_size_in_bytes + use.argument_size_in_bytes + use.output_size_in_bytes if use else 1
+    # What JAX has loaded from its own cache lacks the machine code when it is serialised again.
+    if cache and not hits:
+        # The form is asked for again, since a GPU's kernel may just have failed its check.
+        cache.store(description + form_on(devices[0]), devices, call, memory)
+    return Program(call, memory)
 
 
 def lower(task: Task, devices: Devices) -> jax.stages.Lowered:
-    @lenient
-    def function(shared: Any, arrays: tuple[Any, ...]) -> Any:
-        return task.work(*task.settings, shared, *arrays)
-
-    def abstract(tree: Any, sharding: Any) -> Any:
-        packing = Packing.of(tree)
-        leaves = zip(packing.shapes, packing.dtypes, strict=True)
-        return packing.structure.unflatten(
-            [jax.ShapeDtypeStruct(*leaf, sharding=sharding) for leaf in leaves]
-        )
-
+    function = lenient(functools.partial(task.work, *task.settings))
     function.__name__ = task.work.__name__
     whole, sliced = shardings(devices)
+    shared = jax.tree.map(lambda x: x.update(sharding=whole), jax.eval_shape(lambda x: x, task.shared))
+    arrays = [floats(*shape).update(sharding=sliced) for shape in task.shapes]
     with _tracing:
-        program = jax.jit(spread(function, devices), out_shardings=sliced)
-        return program.lower(abstract(task.shared, whole), abstract(task.arrays, sliced))
-
-
-def _build(task: Task, devices: Devices, effort: Effort) -> Program:
-    call = lower(task, devices).compile(effort.options if devices[0].platform == "cpu" else {})
-    use: Any = call.memory_analysis()
-    memory = use.temp_size_in_bytes + use.argument_size_in_bytes + use.output_size_in_bytes if use else 1
-    return Program(call, memory)
+        return jax.jit(spread(function, len(arrays), devices), out_shardings=sliced).lower(shared, *arrays)
 
 
 def is_built_in(structure: Any) -> bool:

@@ -10,12 +10,17 @@ import numpy as np
 
 from jaxstein.base.arrays import precision
 from jaxstein.base.module import Module, fields
-from jaxstein.calibration.problem import FitSettings
+from jaxstein.base.settings import declared
+from jaxstein.calibration.settings import FitSettings
 from jaxstein.calibration.surface import Surface
-from jaxstein.calibration.targets.evenness import DEFAULT_TIME_ROUGHNESS
 
 # Fields that count only where they are set, so that earlier digests still match.
 _SINCE_FORMAT_3 = ("clock", "times")
+# Format 2 listed these settings in this order.
+_LISTED = (
+    "fixed", "optimizer", "bounds", "roughness", "max_iterations", "tolerance", "method", "quadrature", "robust", "prior",
+    "prior_weight",
+)  # fmt: skip
 
 
 class Item(NamedTuple):
@@ -46,18 +51,23 @@ def settings_digest(
     start: Any, settings: FitSettings, starts: int, optimizer: Any, weights: str = "equal"
 ) -> str:
     """`start` and `optimizer` describe what cannot be compared itself: a function that makes starts, an optimiser."""
-    described = settings._replace(
-        optimizer=optimizer,
-        fixed=sorted({*([settings.fixed] if isinstance(settings.fixed, str) else settings.fixed)}),
+    given, fixed = (
+        vars(settings) | {"optimizer": optimizer, "bounds": dict(settings.bounds or {})},
+        settings.fixed,
     )
-    if isinstance(settings.fixed, Mapping) and any(value is not None for value in settings.fixed.values()):
-        described = described._replace(fixed=dict(settings.fixed))
+    has_values = isinstance(fixed, Mapping) and any(value is not None for value in fixed.values())
+    given["fixed"] = dict(fixed) if has_values else sorted({*([fixed] if isinstance(fixed, str) else fixed)})  # type: ignore[arg-type]
     if isinstance(start, dict) and start["curve"] == "drift":
-        described = described._replace(roughness=0.0)  # That curve has none.
-    *values, time_roughness = described._replace(bounds=dict(settings.bounds or {}))
-    # Format 2 began without it, so only another value than the usual one is part of the digest.
-    if time_roughness != DEFAULT_TIME_ROUGHNESS:
-        values.append(time_roughness)
+        given["roughness"] = 0.0  # That curve has none.
+    values = [given.pop(name) for name in _LISTED]
+    # A later setting counts only where it is not the default: format 3 appended one, and the others go by name.
+    later = {
+        name: value
+        for name, value in given.items()
+        if _plain(value) != _plain(declared(FitSettings)[name].default)
+    }
+    values += [later.pop("time_roughness")] if "time_roughness" in later else []
+    values += [later] if later else []
     return digest_of(_plain([start, values, starts, weights, str(precision().dtype)]))
 
 

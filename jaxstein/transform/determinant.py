@@ -8,6 +8,7 @@ from jax import Array
 
 from jaxstein.base.arrays import lenient
 from jaxstein.base.messages import Refusal
+from jaxstein.base.module import behaves_as
 from jaxstein.model.stein_stein import SteinStein
 from jaxstein.transform.legendre.basis import Legendre
 from jaxstein.transform.method import Method
@@ -64,6 +65,14 @@ class Determinant(Method):
     @property
     def failure(self) -> str | None:
         return self.sign.failure
+
+    @property
+    def takes_projected_curve(self) -> bool:
+        return (
+            behaves_as(self, Determinant)
+            and behaves_as(self.basis, Legendre)
+            and behaves_as(self.sign, Pivots)
+        )
 
 
 DEFAULT_METHOD = Determinant()

@@ -2,14 +2,14 @@
 
 import functools
 from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxstein.base.arrays import Numeric, as_array, broadcast_shape, lenient
-from jaxstein.base.grouping import grouped
-from jaxstein.base.mapping import per_maturity
+from jaxstein.base.arrays import Numeric, as_array, lenient
+from jaxstein.base.grouping import grouped, per_row
 from jaxstein.base.ranges import FINITE, NON_NEGATIVE, Range
 from jaxstein.model.stein_stein import SteinStein, check_model
 from jaxstein.runtime.identity import never_stale
@@ -19,6 +19,16 @@ from jaxstein.transform.method import Method, bounded_exp, check_method, full_lo
 REAL_PARTS = {"u": Range(0.0, 1.0), "w": Range(high=0.0)}
 # Building the operators of one maturity costs as much as this many nodes.
 _NODES_PER_MATURITY = 16
+
+
+class _Nodes(NamedTuple):
+    u: Array
+    w: Array
+    maturity: Array
+
+    @property
+    def shared(self) -> tuple[str, ...]:
+        return ("maturity",)
 
 
 def transform(
@@ -54,12 +64,8 @@ def on_nodes(
     """`finish(log ξ)`, with the arguments checked and broadcast."""
     check_model(model)
     check_method(method)
-    u, w, maturity = _node("u", u), _node("w", w), NON_NEGATIVE.checked("maturity", maturity)
-    shape = broadcast_shape(u=u, w=w, maturity=maturity)
-    if 0 in shape:
-        return finish(jnp.zeros(shape, complex))
-    work = functools.partial(_on_nodes, finish, model, method)
-    values = grouped(work, maturity, u, w, row_cost=_NODES_PER_MATURITY)
+    nodes = _Nodes(_node("u", u), _node("w", w), NON_NEGATIVE.checked("maturity", maturity))
+    values = grouped(functools.partial(_on_nodes, finish, model, method), nodes, _NODES_PER_MATURITY)
     method.raise_on_nan(values)
     return values
 
@@ -73,20 +79,18 @@ def _node(name: str, value: Numeric) -> Array:
 
 @functools.partial(jax.jit, static_argnums=0)
 @lenient
-def _on_nodes(
-    finish: Callable[[Array], Array], model: SteinStein, method: Method, maturity: Array, u: Array, w: Array
-) -> Array:
-    model, valid = model.sanitised()
-    maturity, maturity_valid = NON_NEGATIVE.sanitise(maturity)
-    u_valid, w_valid = (
-        REAL_PARTS[name].contains(z.real) & jnp.isfinite(z) for name, z in (("u", u), ("w", w))
-    )
-    logarithm = per_maturity(
-        functools.partial(full_log_transform, method, model),
-        jnp.where(maturity > 0, maturity, 1.0),
-        jnp.where(u_valid, u, 0.0),
-        jnp.where(w_valid, w, 0.0),
-        bytes_each=method.working_bytes,
-    )
-    values = finish(jnp.where(maturity > 0, logarithm, 0.0))
-    return jnp.where(valid & maturity_valid & u_valid & w_valid, values, jnp.nan)
+def _on_nodes(finish: Callable[[Array], Array], model: SteinStein, method: Method, nodes: _Nodes) -> Array:
+    model, model_valid = model.sanitised()
+
+    def on_row(row: _Nodes) -> Array:
+        maturity, valid = NON_NEGATIVE.sanitise(row.maturity)
+        valid &= (
+            REAL_PARTS["u"].contains(row.u.real)
+            & REAL_PARTS["w"].contains(row.w.real)
+            & jnp.isfinite(row.u + row.w)
+        )
+        u, w = (jnp.where(valid, z, 0.0) for z in (row.u, row.w))
+        logarithm = full_log_transform(method, model, jnp.where(maturity > 0, maturity, 1.0), u, w)
+        return jnp.where(model_valid & valid, finish(jnp.where(maturity > 0, logarithm, 0.0)), jnp.nan)
+
+    return per_row(on_row, nodes, method.working_bytes)

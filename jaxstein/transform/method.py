@@ -1,7 +1,9 @@
 """The interface between a formula for the transform and everything that is built on it."""
 
 import abc
+from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -50,13 +52,18 @@ class Method(Module):
         """The message to raise for a NaN from valid input, if that has a known cause."""
         return None
 
+    @property
+    def takes_projected_curve(self) -> bool:
+        """Does it need no more of a curve than its coordinates on `size` Legendre polynomials?"""
+        return False
+
     def working_bytes(self, nodes: int) -> int:
         """Roughly the working memory of one call."""
         return 64 * self.size**2 * (nodes + 16)
 
-    def raise_on_nan(self, values: Array) -> None:
+    def raise_on_nan(self, values: Any) -> None:
         """Raise `failure` if concrete `values` hold a NaN."""
-        if self.failure and not is_traced(values) and np.isnan(values).any():
+        if self.failure and not is_traced(values) and any(np.isnan(x).any() for x in jax.tree.leaves(values)):
             raise Refusal(self.failure)
 
 

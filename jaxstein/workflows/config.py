@@ -2,11 +2,9 @@
 
 import dataclasses
 import functools
-import hashlib
-import json
 import os
 import tomllib
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -14,28 +12,26 @@ import optax
 
 from jaxstein.base.messages import Refusal, warn
 from jaxstein.base.ranges import POSITIVE, check_size
-from jaxstein.calibration.problem import FitSettings, pose
+from jaxstein.base.settings import declared
+from jaxstein.calibration.problem import pose
+from jaxstein.calibration.settings import FitSettings
 from jaxstein.calibration.start import completed
 from jaxstein.calibration.surface import Surface
 from jaxstein.calibration.targets.prior import aligned
-from jaxstein.engine.inversion.quadrature import Quadrature
 from jaxstein.market.settings import ReadSettings
 from jaxstein.market.sheets import decode
 from jaxstein.model.catalogue import ABSENT, parameter_names, part_names
 from jaxstein.model.stein_stein import SteinStein
 from jaxstein.store.formats import FORMAT, check_format
-from jaxstein.store.models import load_model, model_to_dict, plain_parameters
-from jaxstein.transform.method import Method
-from jaxstein.workflows.config_keys import KEYS, NUMBER, check_keys, pricer, unused_keys, with_defaults
+from jaxstein.store.models import load_model, plain_parameters
+from jaxstein.workflows.config_keys import KEYS, check_keys, pricer, unused_keys, with_defaults
 from jaxstein.workflows.presets import Preset, find_preset
 
 ConfigSource = str | os.PathLike[str] | Mapping[str, Any] | None
 
 LIST_KEYS = ("times", "values", "weights", "rates", "clock_times", "speeds", "jump_times")
 # A free curve is smooth without a penalty, which only steadies it where expiries crowd.
-_FREE_ROUGHNESS, _ROUGHNESS = 3e-7, 1e-5
-# Keys that format 1 began without. Unless they are set, a batch's fingerprint leaves them out.
-_LATER_KEYS = ("robust", "prior", "prior_weight", "time_roughness")
+ROUGHNESS = {"free": 3e-7, "piecewise_linear": 1e-5, "drift": 0.0}
 
 
 @dataclasses.dataclass(frozen=True)
@@ -49,38 +45,18 @@ class Config:
     prior: SteinStein | None = None
     preset: Preset | None = None
 
-    def pricer(self) -> tuple[Method, Quadrature]:
-        return pricer(self.method)
-
     def fit_settings(self) -> FitSettings:
-        settings = self.calibration
-        optimizers: dict[str, Callable[[], Any]] = {
+        given = self.calibration
+        optimizers = {
             "gauss_newton": lambda: None,
             "lbfgs": optax.lbfgs,
-            "adam": lambda: optax.adam(settings["learning_rate"]),
+            "adam": lambda: optax.adam(given["learning_rate"]),
         }
-        names = (
-            "fixed",
-            "bounds",
-            "roughness",
-            "max_iterations",
-            "tolerance",
-            "robust",
-            "prior_weight",
-            "time_roughness",
-        )
-        method, quadrature = self.pricer()
-        if self.model["curve"] == "drift" and settings["roughness"] == _ROUGHNESS:
-            settings = settings | {
-                "roughness": None
-            }  # It is only the default, which this curve has no use for.
-        optimizer = optimizers[settings["optimizer"]]()
         return FitSettings(
-            optimizer=optimizer,
-            method=method,
-            quadrature=quadrature,
+            **{name: given[name] for name, each in declared(FitSettings).items() if each.kind},
+            **pricer(self.method)._asdict(),
+            optimizer=optimizers[given["optimizer"]](),
             prior=self.prior,
-            **{name: settings[name] for name in names if settings[name] is not None},
         )
 
     def start(self, surface: Surface) -> SteinStein:
@@ -89,16 +65,6 @@ class Config:
         if self.prior is None:
             return start
         return completed(surface, plain_parameters(aligned(self.prior, start)) | self.model)
-
-    def fingerprint(self) -> str:
-        """Of everything but [quotes], whose effect shows in the quotes themselves."""
-        settings = self.calibration | {"prior": self.prior and model_to_dict(self.prior)}
-        settings = {
-            key: value for key, value in settings.items() if key not in _LATER_KEYS or value is not None
-        }
-        return hashlib.sha256(
-            json.dumps([self.model, settings, self.method], sort_keys=True).encode()
-        ).hexdigest()
 
 
 def load_config(
@@ -161,14 +127,19 @@ def config_from(tables: Mapping[str, Any]) -> Config:
     quotes = tables.get("quotes", {})
     check_keys("quotes", quotes, [field.name for field in dataclasses.fields(ReadSettings)])
     ReadSettings(**quotes)
+    tables = {
+        **tables,
+        "calibration": {
+            key: value for key, value in tables.get("calibration", {}).items() if value is not None
+        },
+    }
     calibration, method = (with_defaults(name, tables.get(name, {})) for name in KEYS)
     prior = None if calibration["prior"] is None else load_model(calibration["prior"])
-    if prior is None and calibration["prior_weight"] is not None:
+    if prior is None and "prior_weight" in tables["calibration"]:
         raise Refusal("prior_weight needs a prior")
     model = _model_table(tables.get("model", {}), prior)
-    if calibration["roughness"] is None:
-        calibration["roughness"] = _FREE_ROUGHNESS if model["curve"] == "free" else _ROUGHNESS
-    for message in unused_keys(calibration, method):
+    calibration["roughness"] = tables["calibration"].get("roughness", ROUGHNESS[model["curve"]])
+    for message in unused_keys(calibration | method):
         warn(message)
     check_size("starts", calibration["starts"], 1, 100)
     POSITIVE.check("learning_rate", calibration["learning_rate"])
@@ -193,7 +164,7 @@ def _model_table(given: dict[str, Any], prior: SteinStein | None) -> dict[str, A
             raise Refusal(f"{name} needs {times}")
     for name in LIST_KEYS:
         if name in model and not (
-            isinstance(model[name], list) and all(isinstance(x, NUMBER) for x in model[name])
+            isinstance(model[name], list) and all(isinstance(x, int | float) for x in model[name])
         ):
             raise Refusal(f"{name} must be a list of numbers, got {model[name]!r}")
     return model

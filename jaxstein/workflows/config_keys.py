@@ -5,10 +5,14 @@ from collections.abc import Mapping
 from typing import Any
 
 from jaxstein.base.messages import Refusal
+from jaxstein.base.settings import Setting, declared
 from jaxstein.calibration.batch.fits import DEFAULT_STARTS
+from jaxstein.calibration.settings import FitSettings
 from jaxstein.engine.inversion.midpoint import Midpoint
 from jaxstein.engine.inversion.quadrature import GaussLaguerre, Quadrature
+from jaxstein.engine.pricer import Pricer
 from jaxstein.market.part import WEIGHTS
+from jaxstein.model.catalogue import CLOCKS, CURVES, JUMP_RATES, JUMPS, KERNELS
 from jaxstein.transform.determinant import Determinant
 from jaxstein.transform.legendre.basis import Legendre
 from jaxstein.transform.method import Method
@@ -27,40 +31,34 @@ _SIGNS = {
     "prefactor_free": PrefactorFree,
     "principal": Principal,
 }
-NUMBER = (int, float)
-# Each key's default, and its type or its choices. A default of None is settled later.
-KEYS: dict[str, dict[str, tuple[Any, Any]]] = {
-    "calibration": {
-        "fixed": ([], list),
-        "bounds": ({}, dict),
-        "weights": ("equal", WEIGHTS),
-        "roughness": (None, NUMBER),
-        "time_roughness": (None, NUMBER),
-        "robust": (None, NUMBER),
-        "prior": (None, str),
-        "prior_weight": (None, NUMBER),
-        "optimizer": ("gauss_newton", ("gauss_newton", "lbfgs", "adam")),
-        "learning_rate": (0.01, NUMBER),
-        "max_iterations": (None, int),
-        "tolerance": (1e-8, NUMBER),
-        "starts": (DEFAULT_STARTS, int),
+# Those of `FitSettings` that a config holds as they are, and its own.
+KEYS: dict[str, dict[str, Setting]] = {
+    "calibration": {name: each for name, each in declared(FitSettings).items() if each.kind}
+    | {
+        "starts": Setting(DEFAULT_STARTS, int, "Starting points to try per surface."),
+        "weights": Setting("equal", WEIGHTS, "spread favours tight quotes."),
+        "prior": Setting(None, str, "Start from this model, and pull towards it.", metavar="FIT.json"),
+        "optimizer": Setting("gauss_newton", ("gauss_newton", "lbfgs", "adam")),
+        "learning_rate": Setting(0.01, float, needs=("optimizer", "adam")),
     },
     "method": {
-        "formula": ("determinant", ("determinant", "trace")),
-        "basis": ("legendre", ("legendre", "uniform")),
-        "n": (None, int),
-        "sign": ("pivots", tuple(_SIGNS)),
-        "quadrature": ("midpoint", ("midpoint", "gauss_laguerre")),
-        "degree": (80, int),
+        "formula": Setting("determinant", ("determinant", "trace")),
+        "basis": Setting("legendre", ("legendre", "uniform"), needs=("formula", "determinant")),
+        "n": Setting(None, int, "The size of the basis; more is more accurate.  [default: 16]"),
+        "sign": Setting("pivots", tuple(_SIGNS), needs=("formula", "determinant")),
+        "quadrature": Setting("midpoint", ("midpoint", "gauss_laguerre")),
+        "degree": Setting(80, int, needs=("quadrature", "gauss_laguerre")),
     },
 }
-_NEEDS = {
-    "learning_rate": ("optimizer", "adam"),
-    "degree": ("quadrature", "gauss_laguerre"),
-    "basis": ("formula", "determinant"),
-    "sign": ("formula", "determinant"),
+# The keys of [model] that are not parameters.
+PART_KEYS = {
+    "kernel": Setting("fractional", tuple(KERNELS), ""),
+    "curve": Setting("drift", tuple(CURVES), "free follows the term structure."),
+    "jumps": Setting("none", tuple(JUMPS), "Jumps fit short smiles."),
+    "clock": Setting("none", tuple(CLOCKS), "free follows weekends and events."),
+    "jump_rates": Setting("constant", JUMP_RATES, "free changes with time."),
 }
-_TYPE_NAMES = {str: "a path", list: "a list", dict: "a table", int: "a whole number", NUMBER: "a number"}
+_TYPE_NAMES = {str: "a path", list: "a list", dict: "a table", int: "a whole number", float: "a number"}
 
 
 def check_keys(section: str, table: Mapping[str, Any], known: Any) -> None:
@@ -72,34 +70,35 @@ def check_keys(section: str, table: Mapping[str, Any], known: Any) -> None:
 def with_defaults(section: str, table: Mapping[str, Any]) -> dict[str, Any]:
     check_keys(section, table, KEYS[section])
     for key, value in table.items():
-        default, kind = KEYS[section][key]
+        default, kind, *_ = KEYS[section][key]
         if kind not in _TYPE_NAMES:
             if value not in kind:
                 raise Refusal(f"{key} must be one of {', '.join(kind)}, got {value!r}")
-        elif value is not default and (isinstance(value, bool) or not isinstance(value, kind)):
+        elif value is not default and (
+            isinstance(value, bool) or not isinstance(value, int | float if kind is float else kind)
+        ):
             raise Refusal(f"{key} must be {_TYPE_NAMES[kind]}, got {value!r}")
-    return {key: table.get(key, default) for key, (default, _) in KEYS[section].items()}
+    return {key: table.get(key, each.default) for key, each in KEYS[section].items()}
 
 
-def unused_keys(calibration: Mapping[str, Any], method: Mapping[str, Any]) -> list[str]:
+def unused_keys(values: Mapping[str, Any]) -> list[str]:
     """Those that differ from their defaults, though another key leaves them without effect."""
-    values, keys = {**calibration, **method}, KEYS["calibration"] | KEYS["method"]
     return [
-        f'{key} is not used: it needs {other} = "{needed}"'
-        for key, (other, needed) in _NEEDS.items()
-        if values[key] != keys[key][0] and values[other] != needed
+        f'{key} is not used: it needs {each.needs[0]} = "{each.needs[1]}"'
+        for key, each in (KEYS["calibration"] | KEYS["method"]).items()
+        if each.needs and values[key] != each.default and values[each.needs[0]] != each.needs[1]
     ]
 
 
-def pricer(table: Mapping[str, Any]) -> tuple[Method, Quadrature]:
+def pricer(table: Mapping[str, Any]) -> Pricer:
     """The method and the quadrature that a [method] table describes."""
     table = with_defaults("method", table)
     on_grid = table["formula"] == "trace" or table["basis"] == "uniform"
     n = (200 if on_grid else 16) if table["n"] is None else table["n"]
     quadrature = Midpoint() if table["quadrature"] == "midpoint" else GaussLaguerre(table["degree"])
     if table["formula"] == "trace":
-        return Trace(n), quadrature
-    return Determinant(Uniform(n) if on_grid else Legendre(n), _SIGNS[table["sign"]]()), quadrature
+        return Pricer(Trace(n), quadrature)
+    return Pricer(Determinant(Uniform(n) if on_grid else Legendre(n), _SIGNS[table["sign"]]()), quadrature)
 
 
 def method_table(method: Method, quadrature: Quadrature) -> dict[str, Any] | None:
@@ -109,7 +108,7 @@ def method_table(method: Method, quadrature: Quadrature) -> dict[str, Any] | Non
         "formula": "trace" if isinstance(method, Trace) else "determinant",
         "basis": "uniform" if isinstance(basis, Uniform) else "legendre",
         "n": method.size,
-        "sign": next((name for name, kind in _SIGNS.items() if type(sign) is kind), "pivots"),
+        "sign": next((name for name, kind in _SIGNS.items() if isinstance(sign, kind)), "pivots"),
         "quadrature": "gauss_laguerre" if isinstance(quadrature, GaussLaguerre) else "midpoint",
         "degree": getattr(quadrature, "degree", 80),
     }

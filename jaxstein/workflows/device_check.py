@@ -11,7 +11,7 @@ import numpy as np
 from jaxstein.base.arrays import precision
 from jaxstein.calibration.batch.fits import DEFAULT_STARTS, fit_surfaces
 from jaxstein.calibration.batch.stages import Resources
-from jaxstein.calibration.problem import FitSettings
+from jaxstein.calibration.settings import FitSettings
 from jaxstein.calibration.surface import Surface
 from jaxstein.model.jumps import Kou
 from jaxstein.model.stein_stein import SteinStein, rough_stein_stein

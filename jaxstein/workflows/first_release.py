@@ -9,7 +9,22 @@ from jaxstein.base.arrays import precision
 from jaxstein.market.part import Part
 from jaxstein.market.quotes import COLUMNS
 from jaxstein.store.formats import Record
+from jaxstein.store.identity import digest_of
 from jaxstein.workflows.config import Config
+from jaxstein.workflows.config_keys import KEYS
+
+# Of [calibration]. Any later one must have its default.
+_FIRST_KEYS = (
+    "fixed",
+    "bounds",
+    "weights",
+    "roughness",
+    "optimizer",
+    "learning_rate",
+    "max_iterations",
+    "tolerance",
+    "starts",
+)
 
 
 def adopted_keys(
@@ -21,7 +36,7 @@ def adopted_keys(
     tables = [np.pad(np.nan_to_num(table, nan=-1.0), ((0, 0), (1, 0))).astype("<f4") for table in tables]
     for chosen in _earlier_inputs(parts, records):
         digest = hashlib.sha256(
-            f"{config.fingerprint()} {precision().dtype}".encode() + dates[chosen].tobytes()
+            f"{_fingerprint(config)} {precision().dtype}".encode() + dates[chosen].tobytes()
         )
         for number, position in enumerate(chosen):
             tables[position][:, 0] = number
@@ -29,6 +44,17 @@ def adopted_keys(
         if digest.hexdigest() == fingerprint:
             return [keys[position] for position in chosen]
     return None
+
+
+def _fingerprint(config: Config) -> str:
+    given, keys = config.calibration, KEYS["calibration"]
+    settings = {
+        key: value for key, value in given.items() if key in _FIRST_KEYS or value != keys[key].default
+    }
+    settings["bounds"] = given["bounds"] or {}
+    if config.model["curve"] == "drift" and not given["roughness"]:
+        settings["roughness"] = 1e-5  # It was the default for every curve.
+    return digest_of([config.model, settings, config.method])
 
 
 def _earlier_inputs(parts: Sequence[Part], records: list[Record]) -> Iterator[list[int]]:

@@ -76,16 +76,9 @@ def fit_quotes(
     peers: Peers,
     executor: Any,
 ) -> list[Record]:
-    parts, resources = (
-        quotes.parts(),
-        Resources(
-            config.calibration["starts"],
-            memory,
-            checked=True,
-            one_off=True,
-            on_ready=progress.ready,
-            executor=executor,
-        ),
+    parts = quotes.parts()
+    resources = Resources(
+        config.calibration["starts"], memory, checked=True, on_ready=progress.ready, executor=executor
     )
     if len(parts) > 1:
         return _batch(quotes, parts, config, out, resources, progress, peers)
@@ -102,7 +95,7 @@ def fit_quotes(
         raise Refusal("one surface cannot be shared between processes")
     surface = parts[0].surface(config.calibration["weights"])
     progress.begun(0, 1)
-    resources = resources._replace(on_iteration=progress.iterated, alone=True)
+    resources = resources._replace(alone=True)
     [(outcome, gap)] = fit_surfaces(config.start, {0: surface}, config.fit_settings(), resources)
     record = make_record(parts[0], outcome, config.method, gap)
     progress.fitted(record, outcome)

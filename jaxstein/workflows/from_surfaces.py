@@ -10,18 +10,16 @@ import numpy as np
 
 from jaxstein.base.arrays import precision
 from jaxstein.base.messages import Refusal, warn
-from jaxstein.calibration.accuracy import direct_errors
 from jaxstein.calibration.batch.fits import DEFAULT_STARTS, Start, fit_surfaces, start_for
 from jaxstein.calibration.batch.outcome import Outcome
 from jaxstein.calibration.batch.stages import Resources
 from jaxstein.calibration.fit import Status, warn_of_precision
-from jaxstein.calibration.problem import FitSettings
+from jaxstein.calibration.settings import FitSettings
 from jaxstein.calibration.surface import Surface
+from jaxstein.calibration.training import vol_errors
 from jaxstein.model.catalogue import part_names
 from jaxstein.runtime.cluster.peers import jax_peers
-from jaxstein.runtime.compiler import Effort
-from jaxstein.runtime.devices import default_machine
-from jaxstein.runtime.identity import never_stale, users_parts
+from jaxstein.runtime.identity import users_parts
 from jaxstein.store.formats import Record, iso_date
 from jaxstein.store.identity import Item, key_of, settings_digest
 from jaxstein.store.outcomes import has_fit, read_outcome
@@ -167,9 +165,7 @@ def _still_holds(
         and part_names(kept.fit.model).items() <= record["model"].items()
     ):
         return True
-    errors = never_stale(direct_errors)(
-        kept.fit.model, surfaces[position], pricer, default_machine(Effort.SOME)
-    )
+    errors = np.asarray(vol_errors(kept.fit.model, surfaces[position], *pricer))
     return bool(np.abs(errors - kept.errors).max() < _SAME_ERRORS[precision().bits])
 
 

@@ -12,7 +12,7 @@ from jaxstein.calibration.batch.fits import Start, fit_surfaces
 from jaxstein.calibration.batch.outcome import Outcome
 from jaxstein.calibration.batch.stages import Resources
 from jaxstein.calibration.fit import Status
-from jaxstein.calibration.problem import FitSettings
+from jaxstein.calibration.settings import FitSettings
 from jaxstein.runtime.cluster.peers import Peers
 from jaxstein.runtime.files import write_together
 from jaxstein.store.formats import Record, to_json
@@ -43,9 +43,6 @@ class Progress:
 
     def ready(self) -> None:
         """Programs are compiled, and fitting begins or goes on."""
-
-    def iterated(self, rmse: float) -> None:
-        """A single surface's starts have taken a step."""
 
     def fitted(self, record: Record, outcome: Outcome) -> None:
         """One surface is done."""

@@ -5,8 +5,8 @@ from matplotlib.figure import Figure
 from jaxstein.calibration.fit import Fit
 from jaxstein.calibration.surface import Surface, check_surface
 from jaxstein.calibration.training import vol_errors
-from jaxstein.engine.evaluation import DEFAULT_QUADRATURE
 from jaxstein.engine.inversion.quadrature import Quadrature
+from jaxstein.engine.pricer import DEFAULT_QUADRATURE
 from jaxstein.market.quotes import Quotes, quotes_of
 from jaxstein.model.stein_stein import SteinStein
 from jaxstein.report import plots

@@ -4,7 +4,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from jaxstein.base.messages import Refusal
-from jaxstein.calibration.targets.evenness import DEFAULT_TIME_ROUGHNESS
+from jaxstein.calibration.settings import FitSettings
 from jaxstein.store.journal import MANIFEST, read_manifest
 
 Tables = dict[str, dict[str, Any]]
@@ -13,7 +13,7 @@ PRESETS: dict[str, Tables] = {
     "close": {
         "model": {"jumps": "kou", "clock": "free", "jump_rates": "free"},
         # With a clock, a second start more than doubles the time and hardly ever fits closer.
-        "calibration": {"time_roughness": DEFAULT_TIME_ROUGHNESS, "starts": 1},
+        "calibration": {"time_roughness": FitSettings.time_roughness, "starts": 1},
     }
 }
 

@@ -4,23 +4,20 @@ import functools
 from pathlib import Path
 from typing import Any
 
+import jax
 import numpy as np
 import pandas as pd
 
 from jaxstein.base.messages import Refusal
 from jaxstein.calibration.parameters import parameters
 from jaxstein.engine.contracts import contracts
-from jaxstein.engine.evaluation import evaluate_on_host
-from jaxstein.engine.periods import check_pricer, evaluate_periods_on_host
-from jaxstein.engine.rows import Pricer
+from jaxstein.engine.evaluation import evaluate
 from jaxstein.market.sheets import Note
 from jaxstein.model.catalogue import model_from_dict
 from jaxstein.model.stein_stein import SteinStein
-from jaxstein.products.european import Valuation, valuation
-from jaxstein.products.forward_start import later_contracts, later_valuation
-from jaxstein.products.greeks import option_greeks
-from jaxstein.runtime.compiler import Effort
-from jaxstein.runtime.devices import Machine, default_machine
+from jaxstein.products.european import VALUATION
+from jaxstein.products.forward_start import later_contracts, starting_later
+from jaxstein.products.greeks import GREEKS
 from jaxstein.runtime.threads import side_by_side
 from jaxstein.store.formats import Record, iso_date
 from jaxstein.store.models import is_batch, load_record
@@ -29,8 +26,6 @@ from jaxstein.workflows.config import load_config
 from jaxstein.workflows.config_keys import pricer
 
 _TERMS = ["strike", "maturity", "forward", "discount", "is_call"]
-# Up to this many, running an unoptimised program takes less time than optimising it.
-_FEW_MATURITIES = 1000
 
 
 def load(path: Path, quote_date: str | None, needs_date: bool, note: Note) -> tuple[SteinStein, Record]:
@@ -61,21 +56,17 @@ def price_table(
     model: SteinStein, options: pd.DataFrame, method: dict[str, Any], with_greeks: bool, note: Note
 ) -> pd.DataFrame:
     flat, settings = contracts(*(options[name].to_numpy() for name in _TERMS)), pricer(method)
-    machine = default_machine(Effort.LEAST if options.maturity.nunique() <= _FEW_MATURITIES else Effort.SOME)
+    pricings = [(product, model, flat, settings) for product in [VALUATION, GREEKS][: 1 + with_greeks]]
     if "start" in options:
         if with_greeks:
             raise Refusal(
                 "--greeks is not available with a start: differentiate forward_start_price in Python"
             )
-        values, greeks = _later_values(model, options, settings, machine), []
-    else:
-        products: list[Any] = [valuation, option_greeks] if with_greeks else [valuation]
-        values, *greeks = side_by_side(
-            *(
-                functools.partial(evaluate_on_host, product, model, flat, settings, machine)
-                for product in products
-            )
+        later = later_contracts(
+            flat.strike, options.start.to_numpy(), flat.maturity, flat.discount, flat.is_call
         )
+        pricings = [starting_later(VALUATION, model, later._replace(forward=flat.forward), settings)]
+    values, *greeks = jax.device_get(side_by_side(*(functools.partial(evaluate, *each) for each in pricings)))
     columns = values._asdict()
     for result in greeks:
         columns |= {name: getattr(result, name) for name in ("delta", "gamma", "theta", "rho")}
@@ -92,14 +83,3 @@ def price_table(
     ):
         note(f"warning: {warning}")
     return table
-
-
-def _later_values(model: SteinStein, options: pd.DataFrame, settings: Pricer, machine: Machine) -> Valuation:
-    check_pricer(settings)
-    start, terms = later_contracts(
-        *(options[name].to_numpy() for name in ("strike", "start", "maturity", "discount", "is_call"))
-    )
-    forward: Any = options.forward.to_numpy()
-    return evaluate_periods_on_host(
-        later_valuation, model, start, terms._replace(forward=forward), settings, machine
-    )

@@ -8,17 +8,15 @@ import pandas as pd
 
 from jaxstein.base.arrays import Numeric
 from jaxstein.base.messages import Refusal
-from jaxstein.calibration.accuracy import direct_errors, errors_and_gap
 from jaxstein.calibration.batch.outcome import Outcome
 from jaxstein.calibration.fit import Fit, Status
 from jaxstein.calibration.surface import Surface, check_surface
-from jaxstein.engine.evaluation import DEFAULT_QUADRATURE, check_settings
+from jaxstein.calibration.training import pricing_error, vol_errors
 from jaxstein.engine.inversion.quadrature import Quadrature
+from jaxstein.engine.pricer import DEFAULT_QUADRATURE
 from jaxstein.market.quotes import COLUMNS, Quotes, quotes_of
 from jaxstein.model.catalogue import model_from_dict, part_names
 from jaxstein.model.stein_stein import check_model
-from jaxstein.runtime.compiler import Effort
-from jaxstein.runtime.devices import default_machine
 from jaxstein.runtime.files import write_together
 from jaxstein.store.formats import Record, to_json
 from jaxstein.store.outputs import check_output, to_csv
@@ -59,9 +57,11 @@ def save_fit(
     if not isinstance(quotes, Quotes):
         check_surface(quotes)
         quotes = quotes_of(quotes)[0]
-    check_settings(method, quadrature)
     check_output(Path(out), FIT_FILES, quotes)
-    errors, gap = errors_and_gap(fit.model, quotes.surface(), (method, quadrature), default_machine())
+    errors, gap = (
+        np.asarray(each(fit.model, quotes.surface(), method, quadrature))
+        for each in (vol_errors, pricing_error)
+    )
     if not np.isclose(rmse := np.sqrt(np.mean(errors**2)), fit.rmse, rtol=1e-3, atol=1e-6):
         raise Refusal(
             f"the fit's RMSE is {fit.rmse * BP:.2f} bp, but {rmse * BP:.2f} bp on these quotes: "
@@ -76,7 +76,7 @@ def save_fit(
 def errors_of(record: Record, quotes: Quotes) -> np.ndarray:
     """The model's less the market's volatilities, for a saved fit of these quotes."""
     model = model_from_dict(record["model"])
-    return direct_errors(model, quotes.surface(), pricer(record["method"]), default_machine(Effort.LEAST))
+    return np.asarray(vol_errors(model, quotes.surface(), *pricer(record["method"])))
 
 
 def compare_with_market(quotes: Quotes, errors: Numeric) -> pd.DataFrame:

@@ -3,41 +3,48 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from jaxstein.base.blocks import over_rows, over_tiles
-from jaxstein.base.grouping import Rows
+from jaxstein.base.grouping import Rows, picked
+from jaxstein.base.mapping import bounded_map, bounded_under_vmap, in_blocks
 
 
 @pytest.mark.parametrize("seed", range(10))
-def test_sheets_hold_each_element_once_in_a_row_of_its_own_value_and_owner(seed):
+def test_rows_hold_each_element_once_beside_others_of_its_key(seed):
     random = np.random.default_rng(seed)
-    size, width, height = random.integers(1, [300, 20, 9])
-    values, owners = random.choice(random.random(4), size), random.integers(0, 3, size)
-    sheets = list(Rows.of(values, width, owners).sheets(height))
-    assert sorted(np.concatenate([sheet.elements for sheet in sheets])) == list(range(size))
-    for sheet in sheets:
-        row, column = np.divmod(sheet.cells, width)
-        assert np.array_equal(sheet.values[row], values[sheet.elements])
-        assert np.array_equal(sheet.owners[row], owners[sheet.elements])
-        assert (
-            np.array_equal(np.bincount(row, minlength=height), sheet.widths)
-            and (column < sheet.widths[row]).all()
-        )
-    counts = np.unique(np.stack([values, owners]), axis=1, return_counts=True)[1]
-    assert sum(np.count_nonzero(sheet.widths) for sheet in sheets) == np.sum(-(-counts // width))
+    size, width = random.integers(1, [300, 20])
+    keys = random.choice(random.random(4), size)
+    rows = Rows.of(keys, width)
+    assert sorted(rows.source[rows.is_filled]) == list(range(size))
+    assert (keys[rows.source] == keys[rows.source[:, :1]]).all()
+    assert len(rows.source) == np.sum(-(-np.unique(keys, return_counts=True)[1] // width))
+    taller = rows.padded(len(rows.source) + 3)
+    np.testing.assert_array_equal(picked(taller.source, taller.places((size,))), np.arange(size))
 
 
-@pytest.mark.parametrize(("block", "tile", "cells_worked"), [(2, 4, 2 * 12 + 2 * 4), (6, 16, 6 * 16)])
-def test_only_filled_blocks_and_tiles_are_worked(block, tile, cells_worked):
-    widths, cells, worked = np.array([0, 3, 9, 0, 0, 10]), np.arange(96.0).reshape(6, 16), []
+@pytest.mark.parametrize(("block", "rows_worked"), [(2, 4), (6, 6)])
+def test_only_filled_blocks_are_worked(block, rows_worked):
+    cells, worked = np.arange(96.0).reshape(6, 16), []
 
-    def on_tile(values):
-        jax.debug.callback(lambda values: worked.append(values.size), values)
-        return jnp.sqrt(values)
+    def on_block(rows):
+        jax.debug.callback(lambda rows: worked.append(len(rows)), rows)
+        return jnp.sum(rows), jnp.sqrt(rows)
 
-    found = over_rows(
-        lambda width, row: over_tiles(on_tile, width, tile, row), jnp.array(widths), block, jnp.array(cells)
-    )
-    is_filled = np.arange(16) < widths[:, None]
-    np.testing.assert_array_equal(np.asarray(found)[is_filled], np.sqrt(cells[is_filled]))
+    total, roots = in_blocks(on_block, jnp.array(3), block, jnp.array(cells))
+    np.testing.assert_array_equal(roots[:3], np.sqrt(cells[:3]))
     jax.effects_barrier()
-    assert sum(worked) == cells_worked
+    assert sum(worked) == rows_worked and total == cells[:rows_worked].sum()
+
+
+@pytest.mark.parametrize("limit", [1, 3, 7, 100])
+def test_pieces_give_what_the_whole_does_and_so_do_their_derivatives(limit):
+    def plain(x, scale):
+        return jnp.sin(x * scale), jnp.cos(scale)
+
+    x, scales = np.linspace(0, 1, 10), np.array([1.0, 2.0])
+    np.testing.assert_allclose(bounded_map(jnp.sin, x, bytes_each=1, limit=limit), np.sin(x))
+
+    def nested(function):
+        mapped = jax.vmap(jax.vmap(function, (0, None)), (None, 0))
+        slope = jax.grad(lambda scales: jax.jit(mapped)(x, scales)[0].sum())
+        return np.concatenate([*mapped(x, scales), slope(scales), jax.jacfwd(slope)(scales)], axis=None)
+
+    np.testing.assert_allclose(nested(bounded_under_vmap(plain, 1, limit)), nested(plain), rtol=1e-13)

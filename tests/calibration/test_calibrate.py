@@ -9,7 +9,8 @@ from scipy.optimize import least_squares, lsq_linear
 
 import jaxstein as js
 from jaxstein.calibration.descent.first_order import begin, walk
-from jaxstein.calibration.layout import by_maturity
+from jaxstein.calibration.problem import pose
+from jaxstein.calibration.settings import FitSettings
 from tests.helpers import BP, CRUDE, INDEX, flat, padded, varied
 
 MATURITY = np.array([[0.05], [0.25], [1.0], [2.0]])
@@ -253,17 +254,14 @@ def test_the_loop_exports_for_cuda_without_callbacks(exact):
     assert "tensor<4x8x8x8x24xcomplex<f64>>" in text
 
 
-def test_one_live_maturity_fewer_keeps_the_shape_that_is_compiled():
-    vol, weights = np.full(STRIKE.shape, 0.2), [np.ones(STRIKE.shape), np.arange(32).reshape(4, 8) >= 8]
+def test_a_traced_fit_takes_one_row_for_each_maturity_however_the_quotes_are_given():
     for spread in (
         np.asarray,
-        lambda x: np.broadcast_to(x, vol.shape),
-        lambda x: np.broadcast_to(x, vol.shape).ravel(),
+        lambda x: np.broadcast_to(x, STRIKE.shape),
+        lambda x: np.broadcast_to(x, STRIKE.shape).ravel(),
     ):
-        grouped = [
-            by_maturity(js.Surface(*map(spread, (MATURITY, STRIKE, 1.0, vol, weight)))) for weight in weights
-        ]
-        assert [(each.maturity.shape, each.shape) for each in grouped] == [((4, 1), (4, 8))] * 2
+        problem, _ = pose(START, js.Surface(*map(spread, (MATURITY, STRIKE, 1.0, 0.2))), FitSettings())
+        assert problem.quotes.rows.strike.shape == (4, 8)
 
 
 @pytest.mark.on_cpu  # A GPU sums in no fixed order.

@@ -8,8 +8,8 @@ import numpy as np
 import pytest
 
 import jaxstein as js
-from jaxstein.calibration.targets.evenness import unevenness
 from jaxstein.calibration.targets.prior import aligned
+from jaxstein.calibration.targets.smoothness import Unevenness
 from jaxstein.model.padding import pad_model
 from jaxstein.native.definite import solve_definite
 from jaxstein.workflows import presets
@@ -49,7 +49,7 @@ def test_a_fit_finds_the_speeds_and_rates_and_carries_their_recent_mean_on(surfa
     "model", [TRUTH, INDEX.replace(clock=js.Clock([1.0], [2.0]))], ids=["several", "one"]
 )
 def test_padding_adds_nothing_to_the_penalty(model):
-    (own, count), (padded, padded_count) = map(jax.jit(unevenness), (model, pad_model(model)))
+    (own, count), (padded, padded_count) = map(jax.jit(Unevenness(1.0).terms), (model, pad_model(model)))
     assert count == padded_count and np.sum(padded**2) == pytest.approx(np.sum(own**2)) and own.any()
 
 

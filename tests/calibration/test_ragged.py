@@ -1,4 +1,4 @@
-"""Surfaces of many shapes, whose rows share sheets."""
+"""Surfaces of many shapes, in the few that programs have."""
 
 import functools
 
@@ -34,7 +34,7 @@ def fits(surfaces, **options):
 @pytest.mark.on_cpu
 def test_forty_shapes_compile_nothing_more_and_no_fit_depends_on_the_others():
     surfaces = [ragged(seed, 2 + seed % 13, 8 + 3 * seed) for seed in range(40)]
-    [alone] = fits(surfaces[7:8], max_iterations=20)
+    _, alone = fits([surfaces[0], surfaces[7]], max_iterations=20)  # a small one, and another
     with no_compiling():
         together = fits(surfaces, max_iterations=20)
         single = js.calibrate(START(surfaces[20]), surfaces[20], **OPTIONS)
@@ -49,10 +49,10 @@ def test_forty_shapes_compile_nothing_more_and_no_fit_depends_on_the_others():
 
 
 @pytest.mark.parametrize("form", ["cpu", "accelerator"])
-def test_a_surface_of_many_sheets_gets_the_pure_functions_fit(form, monkeypatch):
+def test_a_surface_of_many_blocks_gets_the_pure_functions_fit(form, monkeypatch):
     if form == "accelerator":
         monkeypatch.setattr(devices.Machine, "on_cpu", False)
-        monkeypatch.setattr(devices, "_ACCELERATOR_ROWS", (16,))
+        monkeypatch.setattr(devices, "_ACCELERATOR_BLOCKS", (16,))
     surface = ragged(0, 80, 200, **CRUDE)
     options = OPTIONS | CRUDE | {"robust": 0.002, "prior": START(surface), "prior_weight": 1e-8}
     direct = js.calibrate(START(surface), surface, **options)

@@ -10,6 +10,7 @@ import pytest
 
 import jaxstein as js
 from jaxstein.base.grouping import grouped
+from jaxstein.engine.contracts import contracts
 from tests.helpers import CRUDE, INDEX
 
 SPANS = pd.to_timedelta([49, 98], unit="D")
@@ -57,12 +58,12 @@ def test_grouping_returns_each_element_to_its_place_and_saves_work(seed):
     maturity = random.choice(random.random(6), shape, p=random.dirichlet(np.full(6, 0.4)))
     strike, seen = random.random(shape[:-1] + (5,) if shape[-1] == 1 else shape), []
 
-    def work(maturity, strike, shift):
-        seen.append(maturity.size)
-        return np.stack(np.broadcast_arrays(maturity, strike + shift), axis=-1)
+    def work(terms):
+        seen.append(terms.maturity.size)
+        return np.stack(np.broadcast_arrays(terms.maturity, terms.strike + terms.forward), axis=-1)
 
-    got = grouped(work, maturity, strike, np.float64(2.0), row_cost=150)
-    np.testing.assert_array_equal(got, work(maturity, strike, 2.0))
+    terms = contracts(strike, maturity, 2.0)
+    np.testing.assert_array_equal(grouped(work, terms, row_cost=150), work(terms))
     assert seen[0] <= 16
 
 

@@ -19,7 +19,7 @@ from tests.native.emulator import routines
 
 pytestmark = pytest.mark.usefixtures("usual_promotion")
 NAMES = (
-    "gaussian", "gaussian_slopes", "fractional", "fractional_slopes", "pilot", "fourier_sum", "waves",
+    "gaussian", "gaussian_slopes", "fractional", "fractional_slopes", "outline", "fourier_sum", "waves",
     "solve_definite", "deviation",
 )  # fmt: skip
 

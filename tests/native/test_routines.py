@@ -9,7 +9,7 @@ import pytest
 from scipy import integrate, special
 
 import jaxstein as js
-from jaxstein.engine.inversion.pilot import pilot
+from jaxstein.engine.inversion.outline import find_outline
 from jaxstein.native.black import normalised_black, total_deviation
 from jaxstein.native.definite import solve_definite
 from jaxstein.native.exponential import complex_exp
@@ -230,8 +230,8 @@ def test_strong_reversion_inside_the_kernel_gives_the_exponential_kernel_at_one_
     close(*map(ravelled, form(both)(np.float64(-20))), rtol=0, atol=1e-6)
 
 
-def test_the_pilot_finds_the_variance_and_the_fall_of_a_gaussian_law(form):
+def test_the_outline_finds_the_variance_and_the_fall_of_a_gaussian_law(form):
     model, maturity = INDEX.replace(nu=1e-9, kappa=0.0, curve=js.Drift(0.2, 0.0)), np.array([1e-4, 1.0, 9.0])
-    outline = form(jax.vmap(lambda maturity: pilot(model, maturity, 16, 20.0)))(maturity)
+    outline = form(jax.vmap(lambda maturity: find_outline(model, maturity, 16, 20.0)))(maturity)
     close(outline.variance, 0.04 * maturity, rtol=1e-7)
     close(outline.fallen, np.sqrt(2 * 20 / (0.04 * maturity)), rtol=1e-7)

@@ -7,8 +7,7 @@ import numpy as np
 import pytest
 
 import jaxstein as js
-from jaxstein.runtime.devices import Machine, default_machine
-from jaxstein.runtime.resident import Mirror
+from jaxstein.runtime.devices import Machine
 from tests.helpers import INDEX, ravelled
 
 MATURITY = np.array([[0.1], [0.5], [2.0]])
@@ -35,14 +34,14 @@ def as_accelerator(monkeypatch):
     monkeypatch.setattr(Machine, "on_cpu", False)
 
 
-def test_one_option_takes_a_small_sheet_and_its_result_never_comes_down(uploads):
+def test_one_option_takes_a_small_block_and_its_result_never_comes_down(uploads):
     with (
         jax.transfer_guard_device_to_host("disallow"),
         # The guard lets a CPU's arrays pass.
-        mock.patch("jaxstein.engine.rows.RowPricer._read", side_effect=AssertionError),
+        mock.patch("jaxstein.engine.blocks._gather", side_effect=AssertionError),
     ):
         price, vol = js.price(INDEX, 1.1, 0.5), js.implied_vol(INDEX, 1.1, 0.5)
-    assert max(array.size for array in uploads) <= 2048 * 48 / 50 and len(uploads) <= 2 * 10
+    assert max(array.size for array in uploads) <= 32 * 5 * 48 and len(uploads) <= 2 * 10
     assert isinstance(price, jax.Array) and price.shape == () and not price.committed
     with jax.transfer_guard("allow"):
         np.testing.assert_allclose(price, js.black_price(vol, 1.1, 0.5), rtol=1e-12)
@@ -61,30 +60,20 @@ def test_a_direct_call_gives_what_a_traced_one_does(as_accelerator, function):
 
 def test_a_batch_of_prices_sends_its_strikes_once(uploads):
     models = jax.tree.map(lambda leaf: leaf * np.linspace(0.9, 1.1, 1000), INDEX)
-    with mock.patch("jaxstein.runtime.devices._ACCELERATOR_ROWS", (32,)):
+    with mock.patch("jaxstein.runtime.devices._ACCELERATOR_BLOCKS", (32,)):
         prices = js.price_batch(models, STRIKE, MATURITY, devices=jax.devices()[:1])
         last = js.price(jax.tree.map(lambda leaf: leaf[-1], models), STRIKE, MATURITY)
     np.testing.assert_allclose(prices[-1], last, rtol=0, atol=1e-13)
     # One layout serves all whole chunks.
-    assert sum(np.sum(array == np.log(STRIKE[0, 0])) for array in uploads) < 1000 / 5
+    assert sum(np.sum(array == STRIKE[0, 0]) for array in uploads) < 1000 / 5
 
 
 @pytest.mark.slow
-def test_a_batch_of_fits_sends_each_quote_once_for_each_descent(uploads):
+def test_a_batch_of_fits_sends_each_quote_once(uploads):
     vols = [js.implied_vol(INDEX.replace(x0=x0), STRIKE, MATURITY) for x0 in np.linspace(0.12, 0.2, 30)]
     surfaces = [js.Surface(MATURITY, STRIKE, 1.0, np.asarray(each)) for each in vols]
     outcomes = js.calibrate_batch(None, surfaces, starts=1, devices=jax.devices()[:1])
     assert all(outcome.fit.converged and outcome.fit.rmse < 1e-5 for outcome in outcomes)
     assert min(outcome.fit.iterations for outcome in outcomes) > 4
     for surface in surfaces:
-        # The scout's, and that of the descent which finishes it.
-        assert sum(np.any(array == surface.implied_vol[1, 7]) for array in uploads) == 2
-
-
-def test_a_mirror_sends_only_the_lines_that_have_changed(uploads):
-    expected = np.zeros((1000, 3))
-    mirror = Mirror(expected.copy(), default_machine())
-    for lines in (slice(0), [5, 900], slice(0), slice(100, 800)):
-        mirror[lines] = expected[lines] = len(uploads)
-        np.testing.assert_array_equal(mirror.current(), expected)
-    assert [array.shape for array in uploads] == [(1000, 3), (64,), (64, 3), (1000, 3)]
+        assert sum(np.any(array == surface.implied_vol[1, 7]) for array in uploads) == 1

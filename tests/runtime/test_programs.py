@@ -7,7 +7,6 @@ import sys
 import time
 import weakref
 from pathlib import Path
-from unittest import mock
 
 import jax
 import jax.numpy as jnp
@@ -15,13 +14,11 @@ import numpy as np
 import pytest
 
 import jaxstein as js
-from jaxstein.base.blocks import Geometry
 from jaxstein.base.linalg import inverse
 from jaxstein.runtime import cache, devices, programs
 from jaxstein.runtime.cache import find_cache
-from jaxstein.runtime.compiler import Effort, is_known
-from jaxstein.runtime.devices import default_machine, machine_for_call
-from jaxstein.runtime.elementwise import elementwise
+from jaxstein.runtime.compiler import is_known
+from jaxstein.runtime.devices import machine_for_batch, machine_for_call
 from jaxstein.runtime.programs import Task, compile_task, compile_within_memory, forget_programs
 from jaxstein.runtime.threads import in_threads, side_by_side
 from tests.helpers import CRUDE, INDEX, ROOT
@@ -42,11 +39,15 @@ def invert(matrix):
 invert.__module__ = "jaxstein.pretended"
 
 
-def inverted(effort=Effort.LEAST, title=None):
+def default_machine():
+    return machine_for_batch(None, None, 1)
+
+
+def inverted(title=None):
     """As a new process would run it."""
     forget_programs()
     task = Task(invert, (), 2 * np.eye(3), (), title)
-    return np.asarray(compile_task(task, default_machine(effort)).call(task.shared, ()))
+    return np.asarray(compile_task(task, default_machine()).call(task.shared))
 
 
 def test_a_damaged_entry_is_replaced_and_then_used(folder, monkeypatch):
@@ -56,13 +57,6 @@ def test_a_damaged_entry_is_replaced_and_then_used(folder, monkeypatch):
     inverted()
     monkeypatch.setattr(programs, "lower", None)
     np.testing.assert_array_equal(inverted(), np.eye(3) / 2)
-
-
-@pytest.mark.on_cpu
-def test_a_better_program_serves_but_a_worse_one_does_not(folder):
-    for effort, entries in ((Effort.SOME, 1), (Effort.LEAST, 1), (Effort.FULL, 2)):
-        inverted(effort, "the inverse")
-        assert len(list(folder.iterdir())) == entries
 
 
 @pytest.mark.parametrize(
@@ -243,17 +237,17 @@ def smallest_products(_, rows):
     return jnp.sort((rows[:, None] * rows[..., None]).reshape(len(rows), -1))[:, :3]
 
 
-def test_memory_bounds_a_sheet_whatever_was_guessed():
+def test_memory_bounds_a_block_whatever_was_guessed():
     def within(memory):
         return compile_within_memory(
-            lambda geometry: Task(smallest_products, (), None, (np.ones((geometry.rows, 100)),)),
-            Geometry(1024, 100, 1024, 100),
-            default_machine(Effort.LEAST)._replace(memory=memory),
+            lambda rows: Task(smallest_products, (), None, ((rows, 100),), None),
+            1024,
+            default_machine()._replace(memory=memory),
         )
 
     assert 2**18 < within(2**20)[0].memory <= 2**20
-    with pytest.warns(RuntimeWarning, match="one maturity alone"):
-        assert within(1000)[1].rows == 1
+    with pytest.warns(RuntimeWarning, match="smallest piece of work"):
+        assert within(1000)[1] == 1
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="the limit is Linux's")
@@ -263,14 +257,12 @@ def test_idle_programs_are_freed_before_memory_mappings_run_out(folder, allowed,
     monkeypatch.setattr(programs, "_MAPPING_LIMIT", tmp_path / "limit")
 
     def program(size):
-        return compile_task(
-            Task(smallest_products, (), None, (np.ones((1, size)),)), default_machine(Effort.LEAST)
-        )
+        return compile_task(Task(smallest_products, (), None, ((1, size),), None), default_machine())
 
     idle, in_use = weakref.ref(program(2).call), program(3)
     assert program(4) is program(4)
     assert (idle() is not None) == kept
-    np.testing.assert_array_equal(in_use.call(None, (np.array([[1.0, 2.0, 3.0]]),)), [[1.0, 2.0, 2.0]])
+    np.testing.assert_array_equal(in_use.call(None, np.array([[1.0, 2.0, 3.0]])), [[1.0, 2.0, 2.0]])
 
 
 def test_threads_share_the_items_and_pass_on_an_error_and_the_callers_precision():
@@ -287,23 +279,8 @@ def test_threads_share_the_items_and_pass_on_an_error_and_the_callers_precision(
     assert side_by_side(lambda: 1, lambda: 2, lambda: 3) == [1, 2, 3]
 
 
-@pytest.mark.parametrize(("effort", "width"), [(Effort.FULL, 512), (Effort.SOME, None)])
-@pytest.mark.on_cpu
-def test_only_full_effort_asks_the_compiler_for_wide_vectors(folder, effort, width):
-    assert not is_known(("xla_no_such_option", 1))
-    with mock.patch.object(
-        jax.stages.Lowered, "compile", autospec=True, side_effect=jax.stages.Lowered.compile
-    ) as spy:
-        inverted(effort, "the inverse")
-    assert spy.call_args.args[1].get("xla_cpu_prefer_vector_width") == width
-
-
-@pytest.mark.parametrize("shape", [(), (511,), (3, 171), (1025,)])
-def test_an_elementwise_function_takes_any_shape(shape):
-    x = np.random.default_rng(0).random(shape)
-    np.testing.assert_array_equal(
-        elementwise(jnp.where, default_machine(), x > 0.5, x, 2.0), np.where(x > 0.5, x, 2)
-    )
+def test_an_option_that_the_compiler_lacks_is_left_out():
+    assert not is_known(("xla_no_such_option", 1)) and is_known(("xla_backend_optimization_level", 1))
 
 
 @pytest.mark.parametrize(
@@ -337,6 +314,8 @@ def test_threads_take_turns_to_trace(folder):
         return number
 
     def compiled(numbers):
-        return (compile_task(Task(slowly, (n,), None, ()), default_machine()).call(None, ()) for n in numbers)
+        return (
+            compile_task(Task(slowly, (n,), None, (), None), default_machine()).call(None) for n in numbers
+        )
 
     assert sorted(in_threads(3, compiled, range(3))) == [0, 1, 2] and most == [1, 1, 1]

@@ -14,25 +14,21 @@ from jaxstein.base.messages import Refusal, warn
 from jaxstein.base.packing import Packing
 from jaxstein.base.ranges import check_size
 from jaxstein.calibration.batch.outcome import Outcome
-from jaxstein.calibration.batch.stages import Entry, Resources, Stages
+from jaxstein.calibration.batch.stages import Job, Resources, Stages
 from jaxstein.calibration.fit import Status, fit_like
-from jaxstein.calibration.problem import FitSettings, Problem, pose, unused_settings
+from jaxstein.calibration.problem import pose, unused_settings
+from jaxstein.calibration.settings import FitSettings
 from jaxstein.calibration.start import initial_model
 from jaxstein.calibration.surface import Surface, check_surface
 from jaxstein.calibration.units import check_units
-from jaxstein.model.padding import pad_model
 from jaxstein.model.stein_stein import SteinStein, check_is_model
-from jaxstein.runtime.cluster.executors import Parcel, check_executor, in_chunks
-from jaxstein.runtime.compiler import Effort
+from jaxstein.runtime.cluster.executors import Pickled, check_executor, in_chunks
 from jaxstein.runtime.devices import machine_for_batch
 from jaxstein.runtime.identity import identity_of, keyed_on, users_parts
 
 Start = SteinStein | Callable[[Surface], SteinStein] | None
 
 DEFAULT_STARTS = 2
-# The maturities of all surfaces together, up to which the next effort would take longer than it saves.
-_FEW_ROWS = 16
-_MANY_ROWS = 3000
 
 
 class _Posed(NamedTuple):
@@ -65,63 +61,57 @@ def fit_surfaces(
 
     waiting = with_starts()
     if first := next(waiting, None):
-        for message in unused_settings(pose(first.start, first.surface, settings).search, settings):
+        pose(first.start, first.surface, settings)
+        for message in unused_settings(first.start, settings):
             warn(message)
         fit = _fit_here if resources.executor is None else _fit_on_workers
-        effort = _worthwhile_effort(surfaces, resources.one_off)
-        yield from fit(itertools.chain([first], waiting), len(surfaces), settings, resources, effort)
+        yield from fit(itertools.chain([first], waiting), len(surfaces), settings, resources)
     yield from refused
 
 
 def _fit_here(
-    posed: Iterator[_Posed], count: int, settings: FitSettings, resources: Resources, effort: Effort
+    posed: Iterator[_Posed], count: int, settings: FitSettings, resources: Resources
 ) -> Iterator[tuple[Outcome, float]]:
     """Those of another kind than the first wait for a later round."""
+    machine = machine_for_batch(resources.devices, resources.memory, count)
 
-    def entries(
-        kind: Packing, waiting: Iterator[tuple[int, Problem]], later: list[tuple[int, Problem]]
-    ) -> Iterator[Entry]:
-        for position, problem in waiting:
-            if _kind(problem) == kind:
-                yield Entry.of(position, problem)
+    def of_kind(kind: Packing, waiting: Iterator[Job], later: list[Job]) -> Iterator[Job]:
+        for job in waiting:
+            if Packing.of(job.problem) == kind:
+                yield job
             else:
-                later.append((position, problem))
+                later.append(job)
 
-    waiting: Iterator[tuple[int, Problem]] = (
-        (each.position, pose(each.start, each.surface, settings)) for each in posed
+    waiting: Iterator[Job] = (
+        Job.of(position, start, surface, settings, machine) for position, surface, start in posed
     )
     while first := next(waiting, None):
-        machine = machine_for_batch(resources.devices, resources.memory, count * resources.starts)
-        with keyed_on(identity_of(users_parts(first[1]))):
-            stages = Stages(first[1], count, resources, machine._replace(effort=effort))
+        with keyed_on(identity_of(users_parts((first.problem, settings.pricer)))):
+            stages = Stages(first, count, settings.pricer, resources, machine).compile()
         if resources.on_ready:
             resources.on_ready()
-        later: list[tuple[int, Problem]] = []
-        for position, fit, errors, gap in stages.run(
-            entries(_kind(first[1]), itertools.chain([first], waiting), later)
-        ):
-            status = Status(int(fit.status))
-            yield Outcome(position, status, status.reason, fit, errors), gap
+        later: list[Job] = []
+        yield from stages.run(of_kind(stages.kind, itertools.chain([first], waiting), later))
         waiting, count = iter(later), len(later)
 
 
 def _fit_on_workers(
-    posed: Iterator[_Posed], count: int, settings: FitSettings, resources: Resources, effort: Effort
+    posed: Iterator[_Posed], count: int, settings: FitSettings, resources: Resources
 ) -> Iterator[tuple[Outcome, float]]:
-    """A model travels as its numbers. Its classes go once, in a parcel, and never come back."""
-    parcels: dict[Any, Parcel] = {}
+    """A model travels as its numbers. Its classes go once, pickled, and never come back."""
+    pickles: dict[Any, Pickled] = {}
     structures: dict[int, Any] = {}
 
     def items() -> Iterator[tuple[Any, ...]]:
         for position, surface, start in posed:
             check_is_model(start)
             numbers, structure = jax.tree.flatten(start)
-            if structure not in parcels:
-                parcels[structure] = Parcel.of(start)
+            if structure not in pickles:
+                pickles[structure] = Pickled.of(start)
             structures[position] = jax.tree.structure(fit_like(start))
-            yield position, jax.tree.map(np.asarray, surface), parcels[structure], numbers
+            yield position, jax.tree.map(np.asarray, surface), pickles[structure], numbers
 
-    shared = settings, resources._replace(executor=None, on_ready=None, on_iteration=None), effort
+    shared = settings, resources._replace(executor=None, on_ready=None)
     for number, (outcome, numbers, gap) in enumerate(
         in_chunks(resources.executor, _fit_chunk, shared, items(), count)
     ):
@@ -130,17 +120,17 @@ def _fit_on_workers(
         yield outcome._replace(fit=structures.pop(outcome.position).unflatten(numbers)), gap
 
 
-def _fit_chunk(shared: tuple[FitSettings, Resources, Effort], items: list[Any]) -> tuple[list[Any], float]:
-    (settings, resources, effort), ready = shared, list[float]()
-    structure_in = functools.cache(lambda parcel: jax.tree.structure(parcel.unpack()))
+def _fit_chunk(shared: tuple[FitSettings, Resources], items: list[Any]) -> tuple[list[Any], float]:
+    (settings, resources), ready = shared, list[float]()
+    structure_in = functools.cache(lambda pickled: jax.tree.structure(pickled.unpack()))
     posed = (
-        _Posed(position, surface, jax.tree.unflatten(structure_in(parcel), numbers))
-        for position, surface, parcel, numbers in items
+        _Posed(position, surface, jax.tree.unflatten(structure_in(pickled), numbers))
+        for position, surface, pickled, numbers in items
     )
     timed = resources._replace(on_ready=lambda: ready.append(time.monotonic()))
     results = [
         (outcome._replace(fit=None), jax.tree.leaves(outcome.fit), gap)
-        for outcome, gap in _fit_here(posed, len(items), settings, timed, effort)
+        for outcome, gap in _fit_here(posed, len(items), settings, timed)
     ]
     return results, time.monotonic() - ready[0]
 
@@ -151,14 +141,3 @@ def start_for(model: Start, surface: Surface) -> SteinStein:
     return (
         jax.tree.map(lambda leaf: np.asarray(leaf, float), start) if isinstance(start, SteinStein) else start
     )
-
-
-def _kind(problem: Problem) -> Packing:
-    return Packing.of(pad_model(problem.search.start))
-
-
-def _worthwhile_effort(surfaces: Mapping[int, Surface], one_off: bool) -> Effort:
-    rows = sum(len(np.unique(each.maturity)) for each in surfaces.values() if isinstance(each, Surface))
-    if rows > _MANY_ROWS:
-        return Effort.FULL
-    return Effort.LEAST if one_off and rows <= _FEW_ROWS else Effort.SOME

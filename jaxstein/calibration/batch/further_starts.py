@@ -5,7 +5,6 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxstein.base.parametrised import leaves
-from jaxstein.calibration.parameters import Mask
 from jaxstein.model.stein_stein import SteinStein
 
 # The second start aims at the other usual minimum. These are its |κ|, its θ over the first's, and its H.
@@ -41,8 +40,8 @@ class Variation(NamedTuple):
         return point * self.factor + self.offset + np.copysign(self.signed, point)
 
 
-def variation(model: SteinStein, free: Mask, number: int) -> Variation:
-    """For the start with this number: none for 0, then seeded ones. It depends only on the kind of model.
+def variation(model: SteinStein, free: set[str], number: int) -> Variation:
+    """For the further start with this number, from 1, and the parameters with these paths. It is seeded.
 
     Index surfaces tend to have two minima: strong mean reversion to a level, and weak mean reversion with
     a falling curve. `initial_model` aims at one, and start 1 at the other.
@@ -69,9 +68,9 @@ def variation(model: SteinStein, free: Mask, number: int) -> Variation:
         ),
     }
     columns = []
-    for leaf, is_free in zip(leaves(model), free, strict=True):
+    for leaf in leaves(model):
         scatter = np.exp(_SCATTER * (number > 1) * random.normal(size=np.size(leaf.value)))
-        rule = rules.get(leaf.name) if number > 0 and (np.ndim(leaf.value) == 0 or leaf.spec.along) else None
-        if is_free:
+        rule = rules.get(leaf.name) if np.ndim(leaf.value) == 0 or leaf.spec.along else None
+        if leaf.path in free:
             columns += [rule or (factor, 0.0, 0.0) for factor in scatter]
     return Variation(*np.transpose(columns))

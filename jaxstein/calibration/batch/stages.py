@@ -1,4 +1,4 @@
-"""Surfaces with one kind of model, on their way through the stages: scout from each start, finish the best, check."""
+"""Fits by ready programs: a coarse descent from each start, and then the full one from the best."""
 
 import functools
 import itertools
@@ -7,41 +7,52 @@ from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
-from jaxstein.calibration.accuracy import ErrorPricer
-from jaxstein.calibration.batch.descenders import descender
-from jaxstein.calibration.batch.further_starts import Variation, variation
-from jaxstein.calibration.batch.jobs import End, Job
+from jaxstein.base.grouping import Rows, rounded_up
+from jaxstein.base.mapping import mapped
+from jaxstein.base.module import behaves_as, with_fields
+from jaxstein.base.packing import Packing, packed
+from jaxstein.base.parametrised import leaves
+from jaxstein.calibration.batch.further_starts import variation
+from jaxstein.calibration.batch.outcome import Outcome
 from jaxstein.calibration.descent import loop
-from jaxstein.calibration.fit import Fit, unpad_fit
-from jaxstein.calibration.layout import LiveQuotes
-from jaxstein.calibration.problem import Problem, pad_search
-from jaxstein.calibration.search import Search
-from jaxstein.engine.evaluation import finer_pricer
+from jaxstein.calibration.descent.first_order import wants_curvature
+from jaxstein.calibration.descent.solve import descend
+from jaxstein.calibration.fit import Status, fit_like, unpad_fit
+from jaxstein.calibration.parameters import pack
+from jaxstein.calibration.problem import Problem, pose
+from jaxstein.calibration.settings import FitSettings
+from jaxstein.calibration.surface import Surface
+from jaxstein.calibration.targets.volatilities import QUOTE_BYTES
 from jaxstein.engine.inversion.graded import Graded
 from jaxstein.engine.inversion.midpoint import Midpoint
-from jaxstein.engine.smile import FINER_PRICES
-from jaxstein.runtime.compiler import Effort
-from jaxstein.runtime.devices import Machine, rows_needed
+from jaxstein.engine.pricer import Pricer
+from jaxstein.model.stein_stein import SteinStein
+from jaxstein.runtime.devices import Machine, power_of_two, uploaded
+from jaxstein.runtime.programs import Task, compile_task, compile_within_memory
 from jaxstein.runtime.threads import in_threads, side_by_side
 from jaxstein.transform.determinant import Determinant
 from jaxstein.transform.legendre.basis import Legendre
 
-# Scouts stop once a step promises this share of the loss, about 0.0002 bp of 40.
-_SCOUT_TOLERANCE = 1e-5
 # Within a few bp, at a third of the cost.
-COARSE = Determinant(Legendre(8)), Graded()
+COARSE = Pricer(Determinant(Legendre(8)), Graded())
+# A first descent stops once a step promises this share of the loss, about 0.0002 bp of 40.
+_FIRST_TOLERANCE = 1e-5
 # Of the iterations allowed, so that some are left to finish with.
 _COARSE_SHARE = 0.75
 # With fewer allowed, the full pricer might not get back to a good start that the coarse one has left.
 _FEWEST_TO_SHARE = 20
 # A further start must lead the first by this share of the loss, or by this much outright: rounding does not.
 _LEAD, _EXACT = 1e-4, 1e-14
-# A thread holds the programs of all stages at once.
-_STAGES = 3
-# An accelerator checks this many fits together.
-_CHECKED_TOGETHER = 256
+# A surface is small with up to so many maturities, and so many quotes for each. Other rows have the second width.
+_SMALL, _WIDTH = 8, 64
+# A CPU works this many rows at once and skips the empty ones. So it has room for the second, times a power of 8.
+_CPU_BLOCK, _CPU_ROWS = 4, 32
+# One descent on up to so many rows is over sooner than the coarse one would compile.
+_FEW_ROWS = 16
 
 
 class Resources(NamedTuple):
@@ -51,124 +62,192 @@ class Resources(NamedTuple):
     memory: float | None = None
     devices: Sequence[Any] | None = None
     checked: bool = False  # estimate the pricer's error for each fit
-    one_off: bool = False  # the process ends with it, so a small job should compile cheaply
     on_ready: Callable[[], None] | None = None  # called whenever compiling ends and fitting begins
-    on_iteration: Callable[[float], None] | None = None  # takes the lowest RMSE among the running fits
-    alone: bool = False  # a single surface, which is no part of a batch
+    alone: bool = False  # the process fits no other surface
     executor: Any = None  # whose workers fit, in place of this process
 
 
-class Entry(NamedTuple):
+class Job(NamedTuple):
     position: int
-    search: Search
-    quotes: LiveQuotes
+    start: SteinStein  # not padded
+    shape: tuple[int, ...]  # of the surface
+    problem: Problem
+    rows: Rows
 
     @staticmethod
-    def of(position: int, problem: Problem) -> "Entry":
-        return Entry(position, jax.tree.map(np.asarray, problem.search), LiveQuotes.of(problem.surface))
+    def of(
+        position: int, start: SteinStein, surface: Surface, settings: FitSettings, machine: Machine
+    ) -> "Job":
+        # A line search differentiates the loss in reverse, which a loop of unknown length does not allow.
+        layout = functools.partial(_layout, machine.on_cpu and wants_curvature(settings.optimizer))
+        return Job(position, start, surface.shape, *pose(start, surface, settings, layout))
 
 
-class Finished(NamedTuple):
-    position: int
-    fit: Fit
-    errors: np.ndarray  # in the surface's shape
-    pricing_error: float
-
-
-Jobs = Iterator[tuple[Any, Job, LiveQuotes]]
-Ends = Iterator[tuple[Any, End, np.ndarray]]
+def _layout(skips_empty_rows: bool, maturity: np.ndarray) -> Rows:
+    """In one of a few shapes, which depends on no other surface."""
+    if len((rows := Rows.of(maturity, _SMALL)).source) <= _SMALL:
+        return rows.padded(_SMALL)
+    count = len((rows := Rows.of(maturity, _WIDTH)).source)
+    if skips_empty_rows:
+        return rows.padded(_CPU_ROWS * 8 ** math.ceil(math.log(max(count / _CPU_ROWS, 1), 8)))
+    return rows.padded(rounded_up(max(count, _SMALL), steps=1))
 
 
 class Stages:
-    def __init__(self, example: Problem, count: int, resources: Resources, machine: Machine) -> None:
-        """Compile for `count` problems of the same kind as `example`."""
-        self.resources, search = resources, pad_search(example.search)
-        # One descent on a few rows is over sooner than its scouts would compile.
-        is_brief = resources.alone and resources.starts == 1 and machine.effort is Effort.LEAST
-        self.is_coarse = _has_coarse_level(example) and not is_brief
-        finer, self.factor = finer_pricer(example.pricer)
-        rows = count * resources.starts * rows_needed(LiveQuotes.of(example.surface).maturity)
-        share = machine.for_rows(rows)._replace(memory=machine.memory / _STAGES)
-        seldom = share._replace(effort=share.effort.less)
-        build = functools.partial(descender, search, robust=example.robust, machine=share)
-        self.finish, coarse, self.check = side_by_side(
-            lambda: build(example.pricer),
-            lambda: build(COARSE, title="the scouts") if self.is_coarse else None,
-            lambda: (
-                ErrorPricer(FINER_PRICES, search.start, finer, seldom, one_model=machine.on_cpu)
-                if resources.checked
-                else None
-            ),
+    """The programs for `count` jobs of one kind."""
+
+    def __init__(
+        self, example: Job, count: int, pricer: Pricer, resources: Resources, machine: Machine
+    ) -> None:
+        problem, self.resources, self.machine = example.problem, resources, machine
+        self.kind, start = Packing.of(problem), loop.Start.at(problem.lower)
+        self.start = Packing.of(start)
+        self.end = Packing.of((fit_like(problem.start), problem.quotes.rows.weight, np.zeros(())))
+        is_brief = (
+            resources.alone and resources.starts == 1 and example.rows.is_filled[:, 0].sum() <= _FEW_ROWS
         )
-        self.scout = coarse or self.finish
-        held = sum(stage.memory for stage in (self.scout, self.finish, self.check) if stage)
-        self.threads = machine.threads(count * resources.starts, held)
-        self.checked_together = 1 if machine.on_cpu else _CHECKED_TOGETHER
+        self.pricer, self.is_coarse = pricer, _has_coarse_level(problem, pricer) and not is_brief
+        self.first_pricer = COARSE if self.is_coarse else pricer
 
-    def run(self, entries: Iterator[Entry]) -> Iterator[Finished]:
-        return in_threads(self.threads, self._through_stages, entries)
-
-    def _through_stages(self, entries: Iterator[Entry]) -> Iterator[Finished]:
-        report = self.resources.on_iteration
-        jobs: Jobs = ((entry, Job.from_start(pad_search(entry.search)), entry.quotes) for entry in entries)
-        if self.is_coarse or self.resources.starts > 1:
-            jobs = self._leaders(self.scout.run(self._scouts(jobs), report))
-        ends = self.finish.run(jobs, report)
-        while ended := list(itertools.islice(ends, self.checked_together)):
-            for (entry, end, errors), gap in zip(ended, self._gaps(ended), strict=True):
-                fit = unpad_fit(end.fit, entry.search.start)
-                yield Finished(entry.position, fit, entry.quotes.scatter(errors), gap)
-
-    def _scouts(self, jobs: Jobs) -> Jobs:
-        # Within one kind of model, they depend only on how much of it is padding.
-        variations: dict[bytes, list[Variation]] = {}
-        for entry, job, quotes in jobs:
-            search, ends, is_real = job.search, dict[int, End](), job.search.is_real
-            limit = (
-                np.ceil(_COARSE_SHARE * search.max_iterations) if self.is_coarse else search.max_iterations
+        rows, width = example.rows.source.shape
+        block = machine.block(count * rows, pricer.row_bytes + QUOTE_BYTES * width)
+        if not machine.on_cpu:
+            self.size = max(1, block // rows)
+        else:
+            self.size = (
+                rows if width == _SMALL and block >= _CPU_BLOCK else min(_CPU_BLOCK, power_of_two(block))
             )
-            search = search.replace(
-                tolerance=np.maximum(search.tolerance, _SCOUT_TOLERANCE), max_iterations=limit
+        self.count = count
+
+    def compile(self) -> "Stages":
+        tasks = [self.last_task, self.first_task][: 1 + (self.is_coarse or self.resources.starts > 1)]
+        sizes = side_by_side(
+            *(functools.partial(compile_within_memory, task, self.size, self.machine) for task in tasks)
+        )
+        self.size = min(size for _, size in sizes)
+        self.last, *self.first = (compile_task(task(self.size), self.machine) for task in tasks)
+        return self
+
+    def first_task(self, size: int) -> Task:
+        return self._task(
+            _first_descents, (self.is_coarse,), self.first_pricer, size, "the first descent of the fit"
+        )
+
+    def last_task(self, size: int) -> Task:
+        return self._task(_last_descents, (self.resources.checked,), self.pricer, size, "the fit")
+
+    def _task(
+        self, work: Callable[..., Array], settings: tuple[Any, ...], pricer: Pricer, size: int, title: str
+    ) -> Task:
+        """The size is the rows of a block on a CPU, and the surfaces of a call on an accelerator."""
+        block, surfaces = (size, 1) if self.machine.on_cpu else (None, size)
+        shapes = tuple(
+            (surfaces * len(self.machine.devices), packing.width) for packing in (self.kind, self.start)
+        )
+        return Task(work, (self.kind, self.start, block, *settings), pricer, shapes, title)
+
+    def run(self, jobs: Iterator[Job]) -> Iterator[tuple[Outcome, float]]:
+        """Outcomes as they finish, each with its pricing error."""
+        [together, _] = self.last_task(self.size).shapes[0]
+
+        def work(jobs: Iterator[Job]) -> Iterator[tuple[Outcome, float]]:
+            while some := list(itertools.islice(jobs, together)):
+                yield from self._fit(some, together)
+
+        return in_threads(
+            self.machine.threads(self.count * self.resources.starts, self.last.memory), work, jobs
+        )
+
+    def _fit(self, jobs: list[Job], together: int) -> Iterator[tuple[Outcome, float]]:
+        def stacked(trees: list[Any]) -> np.ndarray:
+            rows = list(map(packed, trees))
+            return np.stack(rows + rows[-1:] * (together - len(rows)))
+
+        problems = uploaded(stacked([job.problem for job in jobs]), self.machine)
+        starts = stacked([loop.Start.at(pack(job.problem.start, job.problem.free)) for job in jobs])
+        for program in self.first:
+            varied = (
+                stacked([_further_start(job, number) for job in jobs])
+                for number in range(self.resources.starts)
             )
-            if (padding := is_real.tobytes()) not in variations:
-                start, numbers = entry.search.start, range(self.resources.starts)
-                variations[padding] = [variation(start, entry.search.free, number) for number in numbers]
-            for number, varied in enumerate(variations[padding]):
-                point = np.array(job.approach.point)
-                point[is_real] = varied(point[is_real])
-                yield (entry, job, ends, number), Job(search, loop.no_approach(point), np.False_), quotes
-
-    def _leaders(self, scouts: Ends) -> Jobs:
-        """Each job once all its scouts have ended, to go on from the best; from its start if all failed."""
-        for (entry, job, ends, number), end, _ in scouts:
-            ends[number] = end
-            if len(ends) < self.resources.starts:
-                continue
-            ranks = [
-                ((end.loss + _EXACT) * (1 + _LEAD * (number > 0)), number)
-                for number, end in ends.items()
-                if math.isfinite(end.loss)
-            ]
-            if ranks:
-                leader = min(ranks)[1]
-                approach = ends[leader].approach
-                # The iterations of a further start do not count against the run that finishes it.
-                limit = job.search.max_iterations + (approach.iterations if leader else 0)
-                job = Job(job.search.replace(max_iterations=limit), approach, np.True_)
-            yield entry, job, entry.quotes
-
-    def _gaps(self, ended: list[tuple[Entry, End, np.ndarray]]) -> list[float]:
-        """The pricer's estimated error for each fit."""
-        if self.check is None:
-            return [math.nan] * len(ended)
-        finer = self.check([end.fit.model for _, end, _ in ended], [entry.quotes for entry, _, _ in ended])
-        return [self.factor * float(np.max(np.abs(a - b))) for a, (_, _, b) in zip(finer, ended, strict=True)]
+            starts = _leaders(
+                starts,
+                np.stack(
+                    jax.device_get([program.call(self.first_pricer, problems, each) for each in varied])
+                ),
+            )
+        ends = jax.device_get(self.last.call(self.pricer, problems, starts))
+        for job, (fit, errors, pricing_error) in zip(
+            jobs, self.end.unpack_each(ends[: len(jobs)]), strict=True
+        ):
+            in_shape, status = np.zeros(job.shape, errors.dtype), Status(int(fit.status))
+            in_shape.reshape(-1)[job.rows.source[job.rows.is_filled]] = errors[job.rows.is_filled]
+            yield (
+                Outcome(job.position, status, status.reason, unpad_fit(fit, job.start), in_shape),
+                float(pricing_error),
+            )
 
 
-def _has_coarse_level(problem: Problem) -> bool:
-    method, quadrature = problem.pricer
-    if type(method) is not Determinant or type(quadrature) is not Midpoint or problem.search.optimizer:
-        return False
-    if problem.search.max_iterations < _FEWEST_TO_SHARE:
-        return False
-    return method == Determinant(method.basis) and type(method.basis) is Legendre and method.size >= 16
+def _has_coarse_level(problem: Problem, pricer: Pricer) -> bool:
+    is_usual = (
+        pricer.method.takes_projected_curve
+        and pricer.method.size >= 16
+        and behaves_as(pricer.quadrature, Midpoint)
+    )
+    return is_usual and problem.optimizer is None and int(problem.max_iterations) >= _FEWEST_TO_SHARE
+
+
+def _further_start(job: Job, number: int) -> loop.Start:
+    point = np.array(pack(job.problem.start, job.problem.free))
+    if number:
+        is_real = job.problem.is_real
+        point[is_real] = variation(job.start, _free_paths(job.problem), number)(point[is_real])
+    return loop.Start.at(point)._replace(is_further=np.float64(number > 0))
+
+
+def _free_paths(problem: Problem) -> set[str]:
+    return {leaf.path for leaf, is_free in zip(leaves(problem.start), problem.free, strict=True) if is_free}
+
+
+def _leaders(starts: np.ndarray, ends: np.ndarray) -> np.ndarray:
+    """Where each job goes on: from its best end, or from its start if all failed. An end's last number is its loss."""
+    losses = (ends[..., -1] + _EXACT) * (1 + _LEAD * (np.arange(len(ends)) > 0))[:, None]
+    losses = np.where(np.isfinite(losses), losses, np.inf)
+    best = ends[losses.argmin(axis=0), np.arange(len(starts)), :-1]
+    return np.where(np.isfinite(losses.min(axis=0))[:, None], best, starts)
+
+
+def _first_descents(
+    kind: Packing, start: Packing, block: int | None, is_coarse: bool, pricer: Pricer, *rows: Array
+) -> Array:
+    def one(problem_row: Array, start_row: Array) -> Array:
+        (problem, valid), given = kind.unpack(problem_row).sanitised(), start.unpack(start_row)
+        limit = jnp.ceil(_COARSE_SHARE * problem.max_iterations) if is_coarse else problem.max_iterations
+        problem = with_fields(
+            problem, tolerance=jnp.maximum(problem.tolerance, _FIRST_TOLERANCE), max_iterations=limit
+        )
+        state = descend(problem, pricer, loop.begin(problem, valid, given, probing=False), block).state
+        # Where most prices are unresolved, the loss says little.
+        loss = jnp.where(state.status == Status.UNRESOLVED.value, jnp.nan, 2 * state.best.loss)
+        return packed((loop.Start.after(state)._replace(is_further=given.is_further), loss))
+
+    return mapped(one)(*rows)
+
+
+def _last_descents(
+    kind: Packing, start: Packing, block: int | None, checked: bool, pricer: Pricer, *rows: Array
+) -> Array:
+    def one(problem_row: Array, start_row: Array) -> Array:
+        (problem, valid), given = kind.unpack(problem_row).sanitised(), start.unpack(start_row)
+        # The iterations of a further start do not count against the descent that finishes it.
+        problem = with_fields(
+            problem, max_iterations=problem.max_iterations + given.is_further * given.iterations
+        )
+        state, errors, *_ = descend(problem, pricer, loop.begin(problem, valid, given, probing=True), block)
+        fit, pricing_error = loop.result(problem, state, errors), jnp.full((), jnp.nan)
+        if checked:
+            finer, factor = pricer.finer()
+            pricing_error = factor * jnp.max(jnp.abs(problem.quotes.errors(fit.model, finer, block) - errors))
+        return packed((fit, errors, pricing_error))
+
+    return mapped(one)(*rows)

@@ -53,15 +53,6 @@ def wants_curvature(optimizer: optax.GradientTransformation | None) -> bool:
 
 
 @functools.lru_cache(maxsize=64)
-def is_gauss_newton(optimizer: optax.GradientTransformation | None) -> bool:
-    """Is this the default optimiser, with any damping, and nothing chained to it?"""
-    z = floats(2)
-    return optimizer is None or (
-        wants_curvature(optimizer) and isinstance(jax.eval_shape(optimizer.init, z), GaussNewtonState)
-    )
-
-
-@functools.lru_cache(maxsize=64)
 def _holds(optimizer: optax.GradientTransformation, kind: type) -> bool:
     """Is part of the optimiser's state of this kind?"""
     z = floats(2)

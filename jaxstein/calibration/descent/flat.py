@@ -35,10 +35,10 @@ class Probing(NamedTuple):
     returning: Array  # to the anchor, to end there
 
 
-def no_probes(point: Array, allowed: Array) -> Probing:
-    zero, probes = jnp.zeros((), int), jnp.where(allowed, 0, len(_FACTORS)).astype(int)
+def no_probes(point: Array) -> Probing:
+    zero = jnp.zeros((), int)
     return Probing(
-        point, jnp.full((), jnp.inf, float), jnp.zeros(len(point), bool), probes, zero, jnp.array(False)
+        point, jnp.full((), jnp.inf, float), jnp.zeros(len(point), bool), zero, zero, jnp.array(False)
     )
 
 

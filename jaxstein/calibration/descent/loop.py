@@ -1,4 +1,4 @@
-"""One iteration of a calibration, and the test of convergence. Every function takes a sanitised search."""
+"""One iteration of a calibration, and the test of convergence. Every function takes a sanitised problem."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -22,24 +22,14 @@ from jaxstein.calibration.gauss_newton import (
     held_by_bounds,
 )
 from jaxstein.calibration.parameters import canonical, natural_size, unpack
-from jaxstein.calibration.search import Search
-from jaxstein.calibration.targets.volatilities import Tally
+from jaxstein.calibration.problem import Problem
+from jaxstein.calibration.targets.volatilities import Measure, Tally
 
 _GAUSS_NEWTON = gauss_newton()
 # A step that lowers the root of the loss by less than this, 0.001 bp, is below the pricer's accuracy.
 _NEGLIGIBLE = 1e-7
 # Damping that a stall has driven higher than this says nothing about the next descent.
 _HANDED_DAMPING = 1e-3
-
-
-class Measure(NamedTuple):
-    """What the quotes say at a trial point. Each part is a sum over them, so rows can add to it one by one."""
-
-    loss: Array
-    gradient: Array
-    curvature: Array
-    previous_gradient: Array  # Jᵀr with the best point's J
-    tally: Tally
 
 
 class State(NamedTuple):
@@ -50,55 +40,54 @@ class State(NamedTuple):
     iterations: Array
     idle: Array  # checks since the loss last fell at all, and since it fell by more than a negligible amount
     status: Array
-    probing: Probing
+    probing: Probing | None
 
 
-class Approach(NamedTuple):
-    """What one descent hands to another that goes on from its end, perhaps with a finer pricer."""
+class Start(NamedTuple):
+    """Where a descent begins, and what an earlier one has learned on its way there, perhaps with a coarser pricer."""
 
-    point: Array
-    iterations: Array
-    damping: Array  # zero if there is nothing to hand on but the point
-    secant: Array
+    point: Any
+    iterations: Any
+    damping: Any  # zero if nothing has been learned
+    secant: Any
+    is_further: Any  # one if it does not go back to the model that was given
 
+    @staticmethod
+    def at(point: Any) -> "Start":
+        zero = np.zeros(())
+        return Start(point, zero, zero, np.zeros((len(point),) * 2), zero)
 
-def no_approach(point: Any) -> Approach:
-    zero: Any = np.zeros(())
-    return Approach(point, zero, zero, np.zeros((len(point),) * 2))  # type: ignore[arg-type]
-
-
-def approach(state: State) -> Approach:
-    found, learned = (
-        no_approach(state.best.point)._replace(iterations=state.iterations),
-        state.optimizer_state,
-    )
-    if not isinstance(learned, GaussNewtonState):
-        return found
-    return found._replace(damping=jnp.minimum(learned.damping, _HANDED_DAMPING), secant=learned.secant)
-
-
-def begin(search: Search, valid: Array, approach: Approach, probing: Array) -> State:
-    """At the end of an approach. Without `probing`, a flat point ends the descent."""
-    state = _descent(search, approach.point)
-    if isinstance(learned := state.optimizer_state, GaussNewtonState):
-        taught = learned._replace(
-            damping=approach.damping, secant=approach.secant, used_secant=jnp.array(True)
+    @staticmethod
+    def after(state: State) -> "Start":
+        found, learned = (
+            Start.at(state.best.point)._replace(iterations=state.iterations),
+            state.optimizer_state,
         )
-        state = state._replace(optimizer_state=select(approach.damping > 0, taught, learned))
+        if not isinstance(learned, GaussNewtonState):
+            return found
+        return found._replace(damping=jnp.minimum(learned.damping, _HANDED_DAMPING), secant=learned.secant)
+
+
+def begin(problem: Problem, valid: Array, start: Start, probing: bool) -> State:
+    """Without `probing`, a flat point ends the descent."""
+    state = _descent(problem, start.point)
+    if isinstance(learned := state.optimizer_state, GaussNewtonState):
+        taught = learned._replace(damping=start.damping, secant=start.secant, used_secant=jnp.array(True))
+        state = state._replace(optimizer_state=select(start.damping > 0, taught, learned))
     return state._replace(
-        iterations=approach.iterations.astype(int),
+        iterations=start.iterations.astype(int),
         status=jnp.where(valid, state.status, Status.INVALID.value),
-        probing=no_probes(approach.point, probing),
+        probing=no_probes(start.point) if probing else None,
     )
 
 
-def _descent(search: Search, point: Array) -> State:
-    point = jnp.clip(point, search.lower, search.upper)
-    optimizer = search.optimizer or _GAUSS_NEWTON
-    if wants_curvature(search.optimizer):
-        optimizer_state = optimizer.init(Coordinates.of(search.start, search.free).of_point(point))
+def _descent(problem: Problem, point: Array) -> State:
+    point = jnp.clip(point, problem.lower, problem.upper)
+    optimizer = problem.optimizer or _GAUSS_NEWTON
+    if wants_curvature(problem.optimizer):
+        optimizer_state = optimizer.init(Coordinates.of(problem.start, problem.free).of_point(point))
     else:
-        optimizer_state = first_order.begin(optimizer, point, search.lower, search.upper)
+        optimizer_state = first_order.begin(optimizer, point, problem.lower, problem.upper)
     zero, nan = jnp.zeros((), int), jnp.full((), jnp.nan, float)
     unseen = Linearisation(point, nan, jnp.full_like(point, jnp.nan), jnp.zeros((len(point),) * 2))
     return State(
@@ -109,73 +98,65 @@ def _descent(search: Search, point: Array) -> State:
         zero,
         jnp.zeros(2, int),
         zero + Status.RUNNING.value,
-        no_probes(point, jnp.array(True)),
+        None,
     )
 
 
 def iterate(
-    search: Search, state: State, measure: Measure, loss: Callable[[Array], Array] | None = None
+    problem: Problem, state: State, measure: Measure, loss: Callable[[Array], Array]
 ) -> tuple[State, Array]:
     """Keep the trial point if it is the best, which the second result says, and find the next one.
 
     An optimiser other than Gauss-Newton needs the `loss` as a function.
     """
-    here, previous_gradient = _with_penalties(search, state, measure)
-    finite = (
-        jnp.isfinite(here.loss)
-        & jnp.all(jnp.isfinite(here.curvature))
-        & (state.status != Status.INVALID.value)
-    )
+    here = Linearisation(state.trial, *measure[:3])
+    finite = jnp.isfinite(here.loss) & jnp.all(jnp.isfinite(here.curvature))
     improved = finite & ~(here.loss >= state.best.loss)
     best, tally = select(improved, (here, measure.tally), (state.best, state.tally))
-    second_order = wants_curvature(search.optimizer)
+    second_order = wants_curvature(problem.optimizer)
     gain = state.best.loss - best.loss
-    least = search.tolerance * state.best.loss + np.array([0.0, _NEGLIGIBLE]) * jnp.sqrt(
-        2 * best.loss * search.weight_evenness
+    least = problem.tolerance * state.best.loss + np.array([0.0, _NEGLIGIBLE]) * jnp.sqrt(
+        2 * best.loss * problem.weight_evenness
     )
     idle = jnp.where(gain <= least, state.idle + 1, 0)
     stalled, creeping = idle >= (10 if second_order else 20)
-    limit = search.max_iterations.astype(int)
+    limit = problem.max_iterations.astype(int)
     out_of_steps = state.iterations >= limit
-    converged = _converged(search, best, tally, creeping) | state.probing.returning
-    status = _status(search, best, tally, converged, stalled, out_of_steps)
-    probing, restart, elsewhere = review(
-        state.probing, best, search.is_real, converged, status != Status.RUNNING.value, out_of_steps
+    converged = _converged(problem, best, tally, creeping) | (
+        state.probing.returning if state.probing else False
     )
-    # An invalid job is advanced once. It is a reduction for the reason given in `_status`.
-    restart = jnp.all(jnp.stack([restart, state.status == Status.RUNNING.value]))
+    status = _status(problem, best, tally, converged, stalled, out_of_steps)
 
-    optimizer = search.optimizer or _GAUSS_NEWTON
+    optimizer = problem.optimizer or _GAUSS_NEWTON
     steps = jnp.where(status == Status.RUNNING.value, 1 if second_order else first_order.ROUND, 0)
     steps = jnp.minimum(steps, limit - state.iterations)
     if second_order:
-        trial, optimizer_state = _second_order_step(search, optimizer, state, here, previous_gradient)
+        trial, optimizer_state = _second_order_step(
+            problem, optimizer, state, here, measure.previous_gradient
+        )
         trial = jnp.where(jnp.isfinite(trial), trial, best.point)
     else:
-        assert loss is not None
         trial, optimizer_state = first_order.walk(
-            optimizer, loss, state.optimizer_state, search.lower, search.upper, steps
+            optimizer, loss, state.optimizer_state, problem.lower, problem.upper, steps
         )
     onward = State(
-        _snapped(search, trial),
-        best,
-        tally,
-        optimizer_state,
-        state.iterations + steps,
-        idle,
-        status,
-        probing,
+        _snapped(problem, trial), best, tally, optimizer_state, state.iterations + steps, idle, status, None
     )
-    anew = _descent(search, elsewhere)._replace(
-        iterations=jnp.minimum(state.iterations + 1, limit), probing=probing
+    if state.probing is None:
+        return onward, improved
+
+    has_ended = status != Status.RUNNING.value
+    probing, restart, elsewhere = review(
+        state.probing, best, problem.is_real, converged, has_ended, out_of_steps
     )
-    return select(restart, anew, onward), improved
+    anew = _descent(problem, elsewhere)._replace(iterations=jnp.minimum(state.iterations + 1, limit))
+    return select(restart, anew, onward)._replace(probing=probing), improved
 
 
 def _second_order_step(
-    search: Search, optimizer: Any, state: State, here: Linearisation, previous_gradient: Array
+    problem: Problem, optimizer: Any, state: State, here: Linearisation, previous_gradient: Array
 ) -> tuple[Array, Any]:
-    coordinates = Coordinates.of(search.start, search.free)
+    coordinates = Coordinates.of(problem.start, problem.free)
     position, slope = coordinates.of_point(here.point), coordinates.slope(here.point)
     move, optimizer_state = optimizer.update(
         here.gradient * slope,
@@ -184,39 +165,23 @@ def _second_order_step(
         value=here.loss,
         curvature=here.curvature * jnp.outer(slope, slope),
         previous_gradient=previous_gradient * coordinates.slope(state.best.point),
-        lower=coordinates.of_point(search.lower),
-        upper=coordinates.of_point(search.upper),
+        lower=coordinates.of_point(problem.lower),
+        upper=coordinates.of_point(problem.upper),
     )
     return coordinates.to_point(position + move), optimizer_state
 
 
-def _with_penalties(search: Search, state: State, measure: Measure) -> tuple[Linearisation, Array]:
-    """The whole loss at the trial point, and the whole `previous_gradient`."""
-    residuals = search.penalty_residuals(state.trial)
-    slopes, best_slopes = jax.vmap(jax.jacfwd(search.penalty_residuals))(
-        jnp.stack([state.trial, state.best.point])
-    )
-    own = Linearisation.of(state.trial, residuals, slopes)
-    whole = Linearisation(
-        state.trial,
-        measure.loss + own.loss,
-        measure.gradient + own.gradient,
-        measure.curvature + own.curvature,
-    )
-    return whole, measure.previous_gradient + dot(residuals, best_slopes)
-
-
-def _snapped(search: Search, point: Array) -> Array:
+def _snapped(problem: Problem, point: Array) -> Array:
     """A point within rounding of a bound is on it."""
     slack = precision().eps ** 0.6 * jnp.abs(point).clip(1e-2)
-    point = jnp.where(point < search.lower + slack, search.lower, point)
-    return jnp.where(point > search.upper - slack, search.upper, point)
+    point = jnp.where(point < problem.lower + slack, problem.lower, point)
+    return jnp.where(point > problem.upper - slack, problem.upper, point)
 
 
-def _converged(search: Search, best: Linearisation, tally: Tally, creeping: Array) -> Array:
+def _converged(problem: Problem, best: Linearisation, tally: Tally, creeping: Array) -> Array:
     """Whatever the optimiser, a fit has converged if a Gauss-Newton step promises next to nothing."""
     eps, gradient, curvature = precision().eps, best.gradient, best.curvature
-    free = ~held_by_bounds(best.point, gradient, search.lower, search.upper)
+    free = ~held_by_bounds(best.point, gradient, problem.lower, problem.upper)
 
     def promise(curvature: Array, damping: Array) -> Array:
         return dot(gradient, damped_solve(curvature, jnp.diagonal(curvature), damping, free, gradient)) / 2
@@ -224,22 +189,22 @@ def _converged(search: Search, best: Linearisation, tally: Tally, creeping: Arra
     # Where a column of the Jacobian vanishes, the linear model promises much from an enormous step.
     restrained = curvature + jnp.diag(best.loss / natural_size(best.point) ** 2)
     # Damping is relative to the heaviest quotes' curvature, and must not hide what the others want.
-    dampings = jnp.maximum(np.array([1e-7, 1e-3]) * search.weight_evenness, 30 * eps)
+    dampings = jnp.maximum(np.array([1e-7, 1e-3]) * problem.weight_evenness, 30 * eps)
     bold, cautious = jax.vmap(promise)(jnp.stack([curvature, restrained]), dampings)
-    tight = bold <= search.tolerance * best.loss + 1e-16 * search.weight_evenness
+    tight = bold <= problem.tolerance * best.loss + 1e-16 * problem.weight_evenness
     # Once steps hardly help, what is left of the promise may be the pricer's own noise.
     noise = (
-        jnp.sqrt(2 * best.loss * search.weight_evenness)
-        * (jnp.sqrt(tally.squared_noise / search.quotes) + _NEGLIGIBLE)
-        + (1e-6 + 200 * eps) ** 2 * search.weight_evenness
+        jnp.sqrt(2 * best.loss * problem.weight_evenness)
+        * (jnp.sqrt(tally.squared_noise / problem.quote_count) + _NEGLIGIBLE)
+        + (1e-6 + 200 * eps) ** 2 * problem.weight_evenness
     )
-    loose = cautious <= (jnp.maximum(search.tolerance, 1e-5) + 1e4 * eps) * best.loss + noise
+    loose = cautious <= (jnp.maximum(problem.tolerance, 1e-5) + 1e4 * eps) * best.loss + noise
     # A reduction, as in `_status`.
     return jnp.any(jnp.stack([tight, creeping & loose]))
 
 
 def _status(
-    search: Search,
+    problem: Problem,
     best: Linearisation,
     tally: Tally,
     converged: Array,
@@ -249,8 +214,8 @@ def _status(
     outcomes = {
         Status.INVALID: ~jnp.isfinite(best.loss),
         Status.RUNNING: ~(converged | stalled | out_of_steps),
-        Status.UNRESOLVED: 2 * tally.unresolved > search.quotes,
-        Status.UNDERDETERMINED: search.equations < jnp.sum(search.is_real),
+        Status.UNRESOLVED: 2 * tally.unresolved > problem.quote_count,
+        Status.UNDERDETERMINED: problem.equations < jnp.sum(problem.is_real),
         Status.CONVERGED: converged,
         Status.STALLED: stalled,
         Status.MAX_ITERATIONS: jnp.array(True),
@@ -260,29 +225,29 @@ def _status(
     return jnp.array([outcome.value for outcome in outcomes], int)[first]
 
 
-def on_bound(search: Search, point: Array) -> Array:
-    return (point <= search.lower) | (point >= search.upper)
+def on_bound(problem: Problem, point: Array) -> Array:
+    return (point <= problem.lower) | (point >= problem.upper)
 
 
-def result(search: Search, state: State, max_error: Array) -> Fit:
-    best, bound = state.best, on_bound(search, state.best.point)
+def result(problem: Problem, state: State, errors: Array) -> Fit:
+    best, bound = state.best, on_bound(problem, state.best.point)
     curvature = jax.lax.stop_gradient(best.curvature)
     inverse = damped_solve(
         curvature, jnp.diagonal(curvature), 100 * precision().eps, ~bound, jnp.eye(len(bound))
     )
-    spare = search.equations - jnp.sum(~bound)
+    spare = problem.equations - jnp.sum(~bound)
     # With no quote to spare the residuals say nothing about the noise, so assume 1% of volatility.
     noise = jnp.where(spare > 0, 2 * jax.lax.stop_gradient(best.loss) / jnp.maximum(spare, 1), 1e-4)
-    model = canonical(search.model(best.point), search.free, search.lower, search.upper)
+    model = canonical(problem.model(best.point), problem.free, problem.lower, problem.upper)
     zeros = jax.tree.map(jnp.zeros_like, model)
     return Fit(
         model=jax.tree.map(lambda x: jnp.where(state.status == Status.INVALID.value, jnp.nan, x), model),
-        rmse=safe_sqrt(state.tally.squared_errors / jnp.maximum(search.quotes, 1)),
-        max_error=max_error,
+        rmse=safe_sqrt(state.tally.squared_errors / jnp.maximum(problem.quote_count, 1)),
+        max_error=jnp.max(jnp.abs(errors)),
         loss=2 * best.loss,
         status=state.status,
         iterations=state.iterations,
         unresolved=state.tally.unresolved.astype(int),
-        standard_error=unpack(zeros, search.free, jnp.sqrt(noise * jnp.diagonal(inverse))),
-        at_bound=unpack(jax.tree.map(lambda x: x.astype(bool), zeros), search.free, bound),
+        standard_error=unpack(zeros, problem.free, jnp.sqrt(noise * jnp.diagonal(inverse))),
+        at_bound=unpack(jax.tree.map(lambda x: x.astype(bool), zeros), problem.free, bound),
     )

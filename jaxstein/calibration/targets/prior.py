@@ -1,29 +1,29 @@
 """A pull towards a given model."""
 
-from typing import NamedTuple
-
-import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxstein.base.arrays import Numeric, namespace
+from jaxstein.base.arrays import namespace
 from jaxstein.base.messages import Refusal
-from jaxstein.base.module import with_fields
+from jaxstein.base.module import behaves_as, static, with_fields
 from jaxstein.base.parametrised import leaves
-from jaxstein.base.ranges import NON_NEGATIVE
-from jaxstein.calibration.parameters import Mask
+from jaxstein.calibration.parameters import Mask, natural_size, pack
+from jaxstein.calibration.targets.target import Penalty
 from jaxstein.model.clock import Clock
 from jaxstein.model.curves import PiecewiseLinear
 from jaxstein.model.intervals import on_intervals
+from jaxstein.model.padding import real_entries
 from jaxstein.model.stein_stein import SteinStein, check_model, stepped_parts
 
-# Doubling one parameter then costs as much as 30 bp of error.
-DEFAULT_PRIOR_WEIGHT = 1e-5
 
-
-class Prior(NamedTuple):
+class Prior(Penalty):
     point: Array  # the free parameters of the given model
-    weight: Array
+    free: Mask = static()
+
+    def terms(self, model: SteinStein) -> tuple[Array, Array]:
+        gaps = (pack(model, self.free) - self.point) / natural_size(self.point)
+        return gaps, jnp.sum(pack(real_entries(model), self.free))
 
 
 def aligned(prior: SteinStein, model: SteinStein) -> SteinStein:
@@ -36,7 +36,7 @@ def aligned(prior: SteinStein, model: SteinStein) -> SteinStein:
         if theirs != ours:
             raise Refusal(f"the prior's {name} is {theirs}, but the model's is {ours}")
     xp = namespace((model, prior))
-    if type(model.curve) is PiecewiseLinear and isinstance(prior.curve, PiecewiseLinear):
+    if behaves_as(model.curve, PiecewiseLinear) and isinstance(prior.curve, PiecewiseLinear):
         times = model.curve.times
         prior = prior.replace(
             curve=PiecewiseLinear(times, xp.interp(times, prior.curve.times, prior.curve.values))
@@ -61,10 +61,3 @@ def _on_intervals_of(model: SteinStein, prior: SteinStein) -> SteinStein:
             )
         theirs[name] = on_intervals(theirs[name], part.times)
     return with_fields(prior, **theirs)
-
-
-def prior_for(model: SteinStein, free: Mask, prior: SteinStein, weight: Numeric) -> Prior:
-    xp = namespace((model, prior))
-    values = jax.tree.leaves(aligned(prior, model))
-    point = xp.concatenate([xp.ravel(value) for value, keep in zip(values, free, strict=True) if keep])
-    return Prior(point, NON_NEGATIVE.checked("prior_weight", weight))

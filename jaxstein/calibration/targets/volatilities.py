@@ -1,18 +1,45 @@
-"""Errors in implied volatility."""
+"""The main target: errors in implied volatility."""
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxstein.base.arrays import precision
-from jaxstein.calibration.surface import Surface
-from jaxstein.engine.evaluation import traced_rows
-from jaxstein.engine.inversion.quadrature import Smile
-from jaxstein.engine.rows import Pricer
-from jaxstein.engine.smile import PRICES, RESOLUTION, resolved
+from jaxstein.base.arrays import dot, einsum, precision, safe_sqrt
+from jaxstein.base.mapping import bounded_map, in_blocks
+from jaxstein.base.parametrised import leaves
+from jaxstein.base.ranges import NON_NEGATIVE, POSITIVE
+from jaxstein.calibration.parameters import Mask, pack, unpack
+from jaxstein.calibration.settings import ROBUST
+from jaxstein.calibration.targets.target import Target
+from jaxstein.engine.pricer import RESOLUTION, Pricer, resolved
 from jaxstein.model.stein_stein import SteinStein
 from jaxstein.native.black import distance, normalised_vega, total_deviation
+
+# Working memory, with the slopes.
+QUOTE_BYTES = 2**13
+
+
+class Quoted(NamedTuple):
+    """The arrays of a `Surface`."""
+
+    maturity: Array
+    strike: Array
+    forward: Array
+    implied_vol: Array
+    weight: Array
+
+    @property
+    def shared(self) -> tuple[str, ...]:
+        return ("maturity",)
+
+    def sanitised(self) -> tuple["Quoted", Array]:
+        """With harmless stand-ins, and which quotes are valid. Padding always is."""
+        weight, valid = NON_NEGATIVE.sanitise(self.weight)
+        values, flags = zip(*map(POSITIVE.sanitise, self[:-1]), strict=True)
+        return Quoted(*values, weight), valid & ((weight == 0) | (flags[0] & flags[1] & flags[2] & flags[3]))  # type: ignore[call-arg]
 
 
 class Tally(NamedTuple):
@@ -30,23 +57,23 @@ class Errors(NamedTuple):
     noise: Array  # that the quadrature leaves in it
     unresolved: Array
 
-    def tally(self, axis: int | None = None) -> Tally:
-        terms = self.each**2, self.noise**2, self.unresolved.astype(float)
-        return Tally(*(jnp.sum(term, axis) for term in terms))
+    def tally(self) -> Tally:
+        return Tally(jnp.sum(self.each**2), jnp.sum(self.noise**2), jnp.sum(self.unresolved, dtype=float))
 
 
-def quote_errors(prices: Smile, log_strike: Array, maturity: Array, implied_vol: Array) -> Errors:
-    """Elementwise. A market volatility of zero marks padding.
+def quote_errors(model: SteinStein, row: Quoted, pricer: Pricer) -> Errors:
+    """A model price too small to resolve counts as the smallest one that can be.
 
-    A model price too small to resolve counts as the smallest one that can be. That keeps the error
-    finite and continuous, and it is a lower bound on the true error.
+    That keeps the error finite and continuous, and it is a lower bound on the true error.
     """
-    live, x = implied_vol > 0, distance(log_strike)
+    live = row.weight > 0
+    log_strike = jnp.where(live, jnp.log(row.strike / row.forward), 0.0)
+    prices, x = pricer.smile(model, row.maturity, log_strike), distance(log_strike)
     bound = jnp.exp(x / 2)
     margin = jnp.minimum(RESOLUTION * prices.noise, lax.stop_gradient(bound) / 4)
     held = jnp.clip(prices.price, margin, bound * (1 - 8 * precision().eps) - margin)
-    deviation, root_time = total_deviation(x, held), jnp.sqrt(maturity)
-    errors = deviation / root_time - implied_vol
+    deviation, root_time = total_deviation(x, held), jnp.sqrt(row.maturity)
+    errors = deviation / root_time - row.implied_vol
     # If the market's price is that small too, the two cannot be told apart.
     errors = jnp.where(live & ~((prices.price < margin) & (errors > 0)), errors, 0.0)
     known = live & resolved(prices, x)
@@ -54,15 +81,131 @@ def quote_errors(prices: Smile, log_strike: Array, maturity: Array, implied_vol:
     return Errors(errors, noise, live & ~known)
 
 
-def surface_errors(model: SteinStein, surface: Surface, pricer: Pricer) -> Errors:
-    """For a sanitised surface."""
-    live = surface.weight > 0
-    log_strike = jnp.where(live, jnp.log(surface.strike / surface.forward), 0.0)
-    prices = traced_rows(PRICES, model, surface.maturity, log_strike, pricer)
-    return quote_errors(prices, log_strike, surface.maturity, jnp.where(live, surface.implied_vol, 0.0))
+class Measure(NamedTuple):
+    """What the targets say at a trial point. Each part is a sum over their residuals r."""
+
+    loss: Array  # ½rᵀr
+    gradient: Array
+    curvature: Array  # JᵀJ
+    previous_gradient: Array  # Jᵀr with the best point's J
+    tally: Tally
 
 
-def softened(errors: Array, scale: Array) -> Array:
+class RowSlopes(NamedTuple):
+    """The Jacobian of each row's residuals, as the two factors of the chain rule."""
+
+    in_local: Array  # (rows, local numbers, width)
+    of_local: Array  # (rows, local numbers, parameters)
+
+    def transposed_times(self, residuals: Array) -> Array:
+        return einsum("rl,rlp->p", einsum("rlq,rq->rl", self.in_local, residuals), self.of_local)
+
+
+class Volatilities(Target):
+    """The sum of its squared residuals is the weighted mean squared error.
+
+    A `block` is how many rows are worked at once; the empty blocks after the last quote are skipped.
+    """
+
+    rows: Quoted  # with one maturity for each row
+    robust: Array | None
+
+    def is_valid(self) -> Array:
+        valid = jnp.all(jax.vmap(Quoted.sanitised)(self.rows)[1]) & jnp.any(self.rows.weight > 0)
+        return valid if self.robust is None else valid & ROBUST.contains(self.robust)
+
+    def sanitised(self) -> "Volatilities":
+        """Its weights also sum to one."""
+        rows = jax.vmap(Quoted.sanitised)(self.rows)[0]
+        return self.replace(rows=rows._replace(weight=rows.weight / jnp.maximum(jnp.sum(rows.weight), 1e-30)))
+
+    def equations(self, model: SteinStein) -> Array:
+        return jnp.sum(self.rows.weight > 0, dtype=float)
+
+    def residuals(self, model: SteinStein, pricer: Pricer) -> Array:
+        return self.weighted(self.errors(model, pricer), self.rows).ravel()
+
+    def weighted(self, errors: Array, rows: Quoted) -> Array:
+        return (errors if self.robust is None else _softened(errors, self.robust)) * safe_sqrt(rows.weight)
+
+    def errors(self, model: SteinStein, pricer: Pricer, block: int | None = None) -> Array:
+        def on_block(rows: Quoted) -> tuple[None, Array]:
+            return None, _each_row(lambda row: quote_errors(model, row, pricer).each, rows, pricer)
+
+        return self._in_blocks(on_block, block)[1]
+
+    def measure(
+        self, model: SteinStein, free: Mask, pricer: Pricer, block: int | None, best: RowSlopes
+    ) -> tuple[Measure, tuple[Array, RowSlopes]]:
+        """In the model's free parameters; also the errors and the Jacobian."""
+
+        def on_row(row: Quoted) -> tuple[Array, Errors, RowSlopes]:
+            local, moving, of_local = _localised(model, free, row.maturity, pricer)
+
+            def residuals(numbers: Array) -> tuple[Array, Errors]:
+                errors = quote_errors(unpack(local, moving, numbers), row, pricer)
+                return self.weighted(errors.each, row), errors
+
+            def along(direction: Array) -> tuple[Array, Array, Errors]:
+                return jax.jvp(residuals, (pack(local, moving),), (direction,), has_aux=True)
+
+            values, in_local, errors = jax.vmap(along, out_axes=(None, 0, None))(jnp.eye(len(of_local)))
+            return values, errors, RowSlopes(in_local, of_local)
+
+        def on_block(rows: Quoted, best: RowSlopes) -> tuple[Measure, tuple[Array, RowSlopes]]:
+            residuals, errors, slopes = _each_row(on_row, rows, pricer)
+            local_curvature = einsum("rkq,rlq->rkl", slopes.in_local, slopes.in_local)
+            return Measure(
+                loss=jnp.sum(residuals**2) / 2,
+                gradient=slopes.transposed_times(residuals),
+                curvature=einsum("rlp,rlo->po", slopes.of_local, dot(local_curvature, slopes.of_local)),
+                previous_gradient=best.transposed_times(residuals),
+                tally=errors.tally(),
+            ), (errors.each, slopes)
+
+        return self._in_blocks(on_block, block, best)
+
+    def no_slopes(self, model: SteinStein, free: Mask, pricer: Pricer) -> RowSlopes:
+        local, parameters = jax.eval_shape(lambda: _localised(model, free, jnp.ones(()), pricer)[2]).shape
+        rows, width = self.rows.weight.shape
+        return RowSlopes(jnp.zeros((rows, local, width)), jnp.zeros((rows, local, parameters)))
+
+    def _in_blocks(self, work: Callable[..., Any], block: int | None, *arrays: Any) -> Any:
+        is_used = jnp.any(self.rows.weight > 0, axis=1)
+        count = jnp.max(is_used * jnp.arange(1, len(is_used) + 1))
+        return in_blocks(work, count, block or len(is_used), self.rows, *arrays)
+
+
+def _each_row(work: Callable[[Quoted], Any], rows: Quoted, pricer: Pricer) -> Any:
+    return bounded_map(
+        work, rows, bytes_each=pricer.row_bytes + QUOTE_BYTES * rows.weight.shape[1], limit=2**30
+    )
+
+
+def _localised(
+    model: SteinStein, free: Mask, maturity: Array, pricer: Pricer
+) -> tuple[SteinStein, Mask, Array]:
+    """The local model, which of its leaves move, and their Jacobian in the free parameters."""
+    # A mean rate moves with the clock, even if the rates are fixed.
+    moves = {
+        leaf.path: is_free or bool(leaf.spec.along) for leaf, is_free in zip(leaves(model), free, strict=True)
+    }
+
+    def moving(local: SteinStein) -> Mask:
+        is_projected = type(local.curve) is not type(model.curve)
+        return tuple(
+            (is_projected and leaf.path.startswith("curve.")) or moves[leaf.path] for leaf in leaves(local)
+        )
+
+    def numbers(point: Array) -> tuple[Array, SteinStein]:
+        local = pricer.localise(unpack(model, free, point), maturity)
+        return pack(local, moving(local)), local
+
+    of_local, local = jax.jacfwd(numbers, has_aux=True)(pack(model, free))
+    return local, moving(local), of_local
+
+
+def _softened(errors: Array, scale: Array) -> Array:
     """Residuals whose squares are Cauchy's loss, scale²·log(1 + error²/scale²): a far quote barely pulls."""
     square = (errors / scale) ** 2
     small = square < precision().eps ** 0.5

@@ -1,16 +1,14 @@
 """A cheap quadrature for the early steps of a fit, which is within a basis point or so on the quoted strikes."""
 
-from typing import Self
-
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxstein.base.arrays import Numeric, dot, precision, scaled, squared_modulus
+from jaxstein.base.arrays import dot, precision, scaled, squared_modulus
 from jaxstein.engine.inversion.interpolation import Line, interpolation_error
 from jaxstein.engine.inversion.jump_term import jump_term
-from jaxstein.engine.inversion.pilot import pilot
-from jaxstein.engine.inversion.quadrature import SharedQuadrature, Smile, SmileAt, rate_on_line
+from jaxstein.engine.inversion.outline import find_outline
+from jaxstein.engine.inversion.quadrature import Quadrature, Smile, rate_on_line
 from jaxstein.model.stein_stein import SteinStein
 from jaxstein.native.black import distance, normalised_black
 from jaxstein.native.exponential import complex_exp
@@ -34,23 +32,22 @@ _MARGIN = 8.0
 _ALIASING = 1e-6
 
 
-class Graded(SharedQuadrature):
+class Graded(Quadrature):
     """The midpoint rule in a variable whose steps grow geometrically from zero, and then stay equal.
 
     The short steps hold the long tails of jumps, for which `Midpoint` takes several bands. The equal ones
-    serve only log-strikes up to `farthest`.
+    serve only log-strikes as far out as those that it is given.
     """
 
-    farthest: Numeric = 0.0
-
-    def for_strikes(self, log_strike: Array) -> Self:
-        return self.replace(farthest=jnp.max(jnp.abs(log_strike)))
+    @property
+    def takes_projected_curve(self) -> bool:
+        return True
 
     def evaluations(self, method: Method) -> int:
         return _NODES
 
-    def shared_smile(self, model: SteinStein, method: Method, maturity: Array) -> SmileAt:
-        line, y, steps = self._points(*lax.stop_gradient((model, maturity)), method)
+    def smile(self, model: SteinStein, method: Method, maturity: Array, log_strike: Array) -> Smile:
+        line, y, steps = self._points(*lax.stop_gradient((model, maturity, log_strike)), method)
         at_nodes = rate_on_line(model.without_jumps(), method, maturity, line.nodes(_NODES))
         variance = lax.stop_gradient(jnp.maximum(-2 * at_nodes[0].real, 2 * _DECAY / line.cutoff**2))
         weight = y * y + 0.25
@@ -67,22 +64,18 @@ class Graded(SharedQuadrature):
         # What is cut off is about as much as this many of the last terms.
         truncation = size * (_POINTS / _DECAY * (np.arange(_POINTS) == _POINTS - 1))
         noise = dot(lax.stop_gradient(rounding + aliasing + truncation), np.ones(_POINTS))
+        price = uneven_sum(terms, y, log_strike) + normalised_black(distance(log_strike), jnp.sqrt(variance))
+        return Smile(price, jnp.full_like(price, noise))
 
-        def at(log_strike: Array) -> Smile:
-            price = uneven_sum(terms, y, log_strike) + normalised_black(
-                distance(log_strike), jnp.sqrt(variance)
-            )
-            return Smile(price, jnp.full_like(price, noise))
-
-        return at
-
-    def _points(self, model: SteinStein, maturity: Array, method: Method) -> tuple[Line, Array, Array]:
+    def _points(
+        self, model: SteinStein, maturity: Array, log_strike: Array, method: Method
+    ) -> tuple[Line, Array, Array]:
         """The line, the points on it, and the step at each."""
-        outline = pilot(model.without_jumps(), maturity, method.size, _DECAY)
+        outline = find_outline(model.without_jumps(), maturity, method.size, _DECAY)
         variance = outline.variance
         if model.jumps is not None:
             variance -= 8 * model.jumps.log_transform(maturity, jnp.asarray(0.5, complex)).real
-        period = 2 * self.farthest + _MARGIN * jnp.sqrt(variance)
+        period = 2 * jnp.max(jnp.abs(log_strike)) + _MARGIN * jnp.sqrt(variance)
         cutoff = jnp.maximum(outline.fallen, outline.gaussian_cutoff)
         step = jnp.minimum(cutoff / (_POINTS - _GROWING_POINTS), 2 * np.pi / period)
         x, ratio = _GROWTH * (np.arange(_POINTS) + 0.5), jnp.minimum(_FIRST_STEP / step, 1.0)

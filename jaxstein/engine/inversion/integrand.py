@@ -1,7 +1,6 @@
 """Lewis's integrand on bands of midpoints, its Fourier sum, and the noise in that."""
 
 import functools
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -12,7 +11,7 @@ from jax import Array, lax
 from jaxstein.base.arrays import dot, precision, scaled, squared_modulus
 from jaxstein.engine.inversion.bands import MIDDLE, Bands
 from jaxstein.engine.inversion.jump_term import jump_term
-from jaxstein.engine.inversion.quadrature import Smile, SmileAt
+from jaxstein.engine.inversion.quadrature import Smile
 from jaxstein.model.jumps import Jumps
 from jaxstein.native.exponential import complex_exp
 from jaxstein.native.fourier_sum import fourier_sum, midpoints
@@ -47,7 +46,7 @@ class Integrand(NamedTuple):
     rate: Array  # the diffusion's log ξ / (y² + ¼) at their points
     centres: Array  # of each band's period in log-strike
 
-    def integral(self, order: int = 0) -> SmileAt:
+    def integral(self, log_strike: Array, order: int = 0) -> Smile:
         """What to add to Black's normalised price; for `order` 1 and 2, to its derivatives in the strike.
 
         A derivative comes times strike^(order − ½), in units of the forward.
@@ -70,16 +69,12 @@ class Integrand(NamedTuple):
         if order:
             terms *= 0.5 - 1j * y if order == 1 else -weight
         size = jnp.abs(share) * weight ** (order / 2) if order else jnp.abs(share)
-        noise = self._noise(*lax.stop_gradient((terms, transform, black, size)))
+        angles = (log_strike - self.centres[:, None]) * bands.steps[:, None]
+        noise = self._noise(*lax.stop_gradient((terms, transform, black, size, jnp.abs(angles))))
+        return Smile(fourier_sum(terms, angles, bands.sizes), noise)
 
-        def at(log_strike: Array) -> Smile:
-            angles = (log_strike - self.centres[:, None]) * bands.steps[:, None]
-            return Smile(fourier_sum(terms, angles, bands.sizes), noise(jnp.abs(lax.stop_gradient(angles))))
-
-        return at
-
-    def _noise(self, terms: Array, transform: Array, black: Array, size: Array) -> Callable[[Array], Array]:
-        """As a function of the sizes of each band's angles. A term is `size` times Black's transform less ξ."""
+    def _noise(self, terms: Array, transform: Array, black: Array, size: Array, angles: Array) -> Array:
+        """For the sizes of each band's angles. A term is `size` times Black's transform less ξ."""
         bands, y, ends, points = self.bands, self.bands.y, self.bands.ends, np.array(self.bands.sizes)
         modulus = jnp.sqrt(squared_modulus(transform))
         errors = modulus * size * (self.rate_error * (y * y + 0.25) + _ROUNDINGS * precision().eps)
@@ -94,11 +89,7 @@ class Integrand(NamedTuple):
             errors += _EDGE_POINTS * is_edge * (jnp.abs(terms.real) + jnp.abs(terms.imag))
         level = dot(errors, np.ones(len(y)))
         at_half_period = jnp.abs(dot(bands.members * (-1.0) ** np.floor(midpoints(*points)), terms.imag))
-
-        def at(angles: Array) -> Array:
-            aliasing = 2 * at_half_period[:, None] * jnp.minimum(angles / np.pi, 1.0) ** _ALIASING_POWER
-            # With hardly any diffusion the line ends early, but away from the peak what is left cancels.
-            cancelling = 1.0 if self.jumps is None else 1 + angles * (points[:, None] / _CANCELLING)
-            return level + sum(truncation[:, None] / cancelling + aliasing)
-
-        return at
+        aliasing = 2 * at_half_period[:, None] * jnp.minimum(angles / np.pi, 1.0) ** _ALIASING_POWER
+        # With hardly any diffusion the line ends early, but away from the peak what is left cancels.
+        cancelling = 1.0 if self.jumps is None else 1 + angles * (points[:, None] / _CANCELLING)
+        return level + sum(truncation[:, None] / cancelling + aliasing)

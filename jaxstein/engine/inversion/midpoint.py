@@ -1,21 +1,20 @@
 """The default quadrature, which finds its own scale."""
 
 import functools
-from collections.abc import Callable
 from typing import Any, Self
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxstein.base.arrays import precision
-from jaxstein.base.module import static
+from jaxstein.base.arrays import lenient, precision
+from jaxstein.base.module import behaves_as, static
 from jaxstein.base.ranges import check_size
 from jaxstein.engine.inversion.bands import Bands, Resolution, lay_out_bands
 from jaxstein.engine.inversion.integrand import Integrand, centres
 from jaxstein.engine.inversion.interpolation import Line, interpolation_error
-from jaxstein.engine.inversion.pilot import pilot
-from jaxstein.engine.inversion.quadrature import SharedQuadrature, Smile, SmileAt, on_lewis_line, rate_on_line
+from jaxstein.engine.inversion.outline import find_outline
+from jaxstein.engine.inversion.quadrature import Quadrature, Smile, on_lewis_line, rate_on_line
 from jaxstein.model.stein_stein import SteinStein
 from jaxstein.native.black import distance, normalised_black
 from jaxstein.transform.determinant import Determinant
@@ -24,8 +23,8 @@ from jaxstein.transform.method import Method
 
 # A level serves this many Legendre modes, so that the basis and the rule have errors of one size.
 _MODES_PER_LEVEL = 16
-# Other methods do not say how accurate they are, so they get a safe level and a cheap pilot.
-_OTHER_LEVEL, _OTHER_PILOT_MODES = 2, 8
+# Other methods do not say how accurate they are, so they get a safe level and a cheap outline.
+_OTHER_LEVEL, _OTHER_OUTLINE_MODES = 2, 8
 # Twice the level of the largest Legendre basis, for its error estimate.
 _MAX_LEVEL = 16
 # Points per level: enough to span a slow decay with steps that the tails do not alias.
@@ -44,10 +43,10 @@ _DECAYED = 15.0
 _TAPER_POWER = 8
 
 
-class Midpoint(SharedQuadrature):
+class Midpoint(Quadrature):
     """The midpoint rule on ξ less Black's transform, with log ξ interpolated from a few nodes.
 
-    A cheap pilot sets the cutoff and the spacing of the nodes.
+    A cheap outline sets the cutoff and the spacing of the nodes.
 
     Args:
         level: 1 to 16; more gives more nodes and points. By default it follows the basis: 1 for
@@ -85,30 +84,21 @@ class Midpoint(SharedQuadrature):
         resolution = self.resolution(method)
         return resolution.nodes if method.continuous else resolution.points
 
-    def shared_smile(self, model: SteinStein, method: Method, maturity: Array) -> SmileAt:
+    @property
+    def takes_projected_curve(self) -> bool:
+        return behaves_as(self, Midpoint)
+
+    @lenient
+    def smile(self, model: SteinStein, method: Method, maturity: Array, log_strike: Array) -> Smile:
+        model, maturity = model.steady(maturity)
         integrand = self.integrand(model, method, maturity)
-        integral = integrand.integral()
+        price, noise = integrand.integral(log_strike)
+        return Smile(price + normalised_black(distance(log_strike), jnp.sqrt(integrand.variance)), noise)
 
-        def at(log_strike: Array) -> Smile:
-            price, noise = integral(log_strike)
-            return Smile(price + normalised_black(distance(log_strike), jnp.sqrt(integrand.variance)), noise)
-
-        return at
-
-    def _line(
-        self,
-        model: SteinStein,
-        maturity: Array,
-        method: Method,
-        measure: Callable[[Array], Array] | None = None,
-    ) -> Line:
-        resolution, modes = (
-            self.resolution(method),
-            method.size if self._is_legendre(method) else _OTHER_PILOT_MODES,
-        )
-        return pilot(model, maturity, modes, resolution.decay).line(
-            resolution.points, resolution.decay, measure
-        )
+    def _line(self, model: SteinStein, maturity: Array, method: Method, measure: Any = None) -> Line:
+        points, _, decay, *_ = self.resolution(method)
+        modes = method.size if self._is_legendre(method) else _OTHER_OUTLINE_MODES
+        return find_outline(model, maturity, modes, decay).line(points, decay, measure)
 
     def integrand(self, model: SteinStein, method: Method, maturity: Array) -> Integrand:
         resolution, jumps, diffusion = self.resolution(method), model.jumps, model.without_jumps()

@@ -1,7 +1,6 @@
 """The interface of a quadrature for Lewis's formula, and the paper's rule."""
 
 import abc
-from collections.abc import Callable
 from typing import NamedTuple, Self
 
 import jax.numpy as jnp
@@ -9,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from jaxstein.base.arrays import constants, dot, lenient, precision, scaled
-from jaxstein.base.module import Module, static
+from jaxstein.base.module import Module, behaves_as, static
 from jaxstein.base.ranges import check_size
 from jaxstein.model.stein_stein import SteinStein, example_model
 from jaxstein.native.black import distance
@@ -24,10 +23,6 @@ class Smile(NamedTuple):
 
     price: Array
     noise: Array
-
-
-# From a vector of log-strikes to their smile. What one maturity's strikes share is already computed.
-SmileAt = Callable[[Array], Smile]
 
 
 class Quadrature(Module):
@@ -57,29 +52,10 @@ class Quadrature(Module):
         """How many values of the transform it needs at once, from which memory is budgeted."""
         return 128
 
-
-class SharedQuadrature(Quadrature):
-    """A rule that computes the transform once, however many groups of strikes follow."""
-
-    @abc.abstractmethod
-    def shared_smile(self, model: SteinStein, method: Method, maturity: Array) -> SmileAt: ...
-
-    @lenient
-    def smile(self, model: SteinStein, method: Method, maturity: Array, log_strike: Array) -> Smile:
-        model, maturity = model.steady(maturity)
-        return self.shared_smile(model, method, maturity)(log_strike)
-
-
-def smile_at(quadrature: Quadrature, model: SteinStein, method: Method, maturity: Array) -> SmileAt:
-    model, maturity = model.steady(maturity)
-    if isinstance(quadrature, SharedQuadrature) and shares_work(quadrature):
-        return quadrature.shared_smile(model, method, maturity)
-    return lambda log_strike: Smile(*quadrature.smile(model, method, maturity, log_strike))
-
-
-def shares_work(quadrature: Quadrature) -> bool:
-    """A user's rule does not, even if it extends one of ours."""
-    return type(quadrature).smile is SharedQuadrature.smile
+    @property
+    def takes_projected_curve(self) -> bool:
+        """Does it know of the model's curve only through the method?"""
+        return False
 
 
 def on_lewis_line(model: SteinStein, method: Method, maturity: Array, y: Array) -> Array:
@@ -92,7 +68,7 @@ def rate_on_line(model: SteinStein, method: Method, maturity: Array, y: Array) -
     return scaled(on_lewis_line(model, method, maturity, y), 1 / (y * y + 0.25))
 
 
-class GaussLaguerre(SharedQuadrature):
+class GaussLaguerre(Quadrature):
     """The paper's rule. It ignores the scale of the problem, and fails at short maturities and in the wings.
 
     Args:
@@ -107,16 +83,18 @@ class GaussLaguerre(SharedQuadrature):
     def __post_init__(self) -> None:
         check_size("degree", self.degree, 1, _MAX_DEGREE)
 
-    def shared_smile(self, model: SteinStein, method: Method, maturity: Array) -> SmileAt:
+    @lenient
+    def smile(self, model: SteinStein, method: Method, maturity: Array, log_strike: Array) -> Smile:
         y, weights = _laguerre(self.degree)
         terms = bounded_exp(on_lewis_line(model, method, maturity, jnp.asarray(y))) * weights / (y * y + 0.25)
+        integral = dot(jnp.exp(-1j * log_strike[:, None] * y), terms).real / np.pi
+        return Smile(
+            jnp.exp(distance(log_strike) / 2) - integral, jnp.full_like(integral, 8 * precision().eps)
+        )
 
-        def at(log_strike: Array) -> Smile:
-            integral = dot(jnp.exp(-1j * log_strike[:, None] * y), terms).real / np.pi
-            noise = jnp.full_like(integral, 8 * precision().eps)
-            return Smile(jnp.exp(distance(log_strike) / 2) - integral, noise)
-
-        return at
+    @property
+    def takes_projected_curve(self) -> bool:
+        return behaves_as(self, GaussLaguerre)
 
     def refined(self, method: Method) -> Self:
         return self.replace(degree=2 * self.degree if 2 * self.degree <= _MAX_DEGREE else self.degree // 2)

@@ -87,10 +87,10 @@ Plan fractional(const Call& call) {
   return {batch.job(1, batch.size(), levels), 32, double(20 * n * n * (SLOPES ? 4 : 1))};
 }
 
-inline Plan pilot(const Call& call) {
+inline Plan outline(const Call& call) {
   call.expect(11, 1);
   const int64_t samples = last_axis(call.in[5], 1);
-  require(samples <= Job::MOST_PILOT_SAMPLES, "the pilot has too many samples");
+  require(samples <= Job::MOST_OUTLINE_SAMPLES, "the outline has too many samples");
   const Shape pair = {REAL, {2}}, square = {REAL, {2, 2}}, sampled = {REAL, {samples, 1}};
   const Batch batch(call,
                     {{REAL, {5}},
@@ -173,7 +173,7 @@ inline const Entry& entry_of(ffi::Dictionary attributes) {
       {"gaussian_slopes", gaussian<true>, &Routines::gaussian_slopes},
       {"fractional", fractional<false>, &Routines::fractional},
       {"fractional_slopes", fractional<true>, &Routines::fractional_slopes},
-      {"pilot", pilot, &Routines::pilot},
+      {"outline", outline, &Routines::outline},
       {"interpolate", interpolation<false>, &Routines::interpolate},
       {"spread", interpolation<true>, &Routines::spread},
       {"fourier_sum", fourier_sum<false>, &Routines::fourier_sum},

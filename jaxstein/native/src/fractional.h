@@ -1,5 +1,5 @@
-// The fractional kernel on Legendre polynomials, and its slopes. transform/legendre/projection.py and resolvent.py
-// explain it.
+// The fractional kernel on Legendre polynomials, and its slopes. transform/legendre/projection.py and
+// resolvent.py explain it.
 #pragma once
 
 #include "arrays.h"

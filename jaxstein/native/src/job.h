@@ -14,7 +14,7 @@ namespace jaxstein {
 // the items. A complex array is pairs of real numbers.
 struct Job {
   static constexpr int MOST_ARRAYS = 19, MOST_AXES = 8, MOST_COUNTS = 64;
-  static constexpr int MOST_PILOT_SAMPLES = 24, VECTORS_PER_TASK = 32;
+  static constexpr int MOST_OUTLINE_SAMPLES = 24, VECTORS_PER_TASK = 32;
 
   struct Array {
     void* data;

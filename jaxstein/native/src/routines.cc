@@ -7,7 +7,7 @@
 #include "fractional.h"
 #include "gaussian.h"
 #include "interpolation.h"
-#include "pilot.h"
+#include "outline.h"
 
 namespace {
 
@@ -24,6 +24,6 @@ void exponential(const Job& job, Task task) {
 }  // namespace
 
 const jaxstein::Routines jaxstein::ROUTINES = {
-    ::gaussian<false>, ::gaussian<true>, ::fractional<0>, ::fractional<3>, ::pilot,
+    ::gaussian<false>, ::gaussian<true>, ::fractional<0>, ::fractional<3>, ::outline,
     ::interpolate,     ::spread,         ::fourier_sum,   ::waves,         ::uneven_sum,
     ::solve_definite,  ::exponential,    ::black<false>,  ::black<true>};

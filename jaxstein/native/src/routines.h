@@ -8,7 +8,7 @@ namespace jaxstein {
 using Routine = void (*)(const Job&, Task);
 
 struct Routines {
-  Routine gaussian, gaussian_slopes, fractional, fractional_slopes, pilot, interpolate, spread, fourier_sum,
+  Routine gaussian, gaussian_slopes, fractional, fractional_slopes, outline, interpolate, spread, fourier_sum,
       waves, uneven_sum, solve_definite, exponential, black, deviation;
 };
 

@@ -35,20 +35,20 @@ _CHUNKS_PER_WORKER = 2
 _PATIENCE = 2.0
 # And how long none may be able to work, as while one restarts, before the user is told.
 _IDLE_SECONDS = 10.0
-_KEPT_PARCELS = 64
+_KEPT_PICKLES = 64
 
 # From a shared value and some items to their results, and the seconds that it spent on other things than compiling.
 ChunkWork = Callable[[Any, list[Any]], tuple[list[Any], float]]
 
 
-class Parcel(NamedTuple):
+class Pickled(NamedTuple):
     """A value that may hold a user's classes and closures. A worker keeps its first copy, and so its programs."""
 
     key: str
     contents: bytes
 
     @staticmethod
-    def of(value: Any) -> "Parcel":
+    def of(value: Any) -> "Pickled":
         import cloudpickle
 
         try:
@@ -57,16 +57,16 @@ class Parcel(NamedTuple):
             raise Refusal(
                 f"the model and the settings must be picklable to reach a worker: {error}"
             ) from error
-        parcel = Parcel(hashlib.sha256(contents).hexdigest(), contents)
-        _keep(parcel.key, _Kept(value, is_callers=True))
-        return parcel
+        pickled = Pickled(hashlib.sha256(contents).hexdigest(), contents)
+        _keep(pickled.key, _Kept(value, is_callers=True))
+        return pickled
 
     def unpack(self) -> Any:
-        with _parcels_lock:
-            kept = _parcels.get(self.key)
+        with _pickles_lock:
+            kept = _pickles.get(self.key)
             # A worker in the caller's own process must not load it, which would overwrite the user's classes.
             if kept is None or not kept.is_callers:
-                # Parcels share a class. Each load gives it that parcel's methods, and so the values that they read.
+                # Pickles share a class. Each load gives it that pickle's methods, and so the values that they read.
                 loaded = _Kept(pickle.loads(self.contents), is_callers=False)
                 kept = kept or loaded
             _keep(self.key, kept)
@@ -78,16 +78,16 @@ class _Kept(NamedTuple):
     is_callers: bool
 
 
-_parcels: collections.OrderedDict[str, _Kept] = collections.OrderedDict()
-_parcels_lock = threading.RLock()
+_pickles: collections.OrderedDict[str, _Kept] = collections.OrderedDict()
+_pickles_lock = threading.RLock()
 
 
 def _keep(key: str, kept: _Kept) -> None:
-    with _parcels_lock:
-        _parcels[key] = kept
-        _parcels.move_to_end(key)
-        while len(_parcels) > _KEPT_PARCELS:
-            _parcels.popitem(last=False)
+    with _pickles_lock:
+        _pickles[key] = kept
+        _pickles.move_to_end(key)
+        while len(_pickles) > _KEPT_PICKLES:
+            _pickles.popitem(last=False)
 
 
 def check_executor(executor: Any) -> None:
@@ -120,7 +120,7 @@ def dask_client(address: str) -> Iterator[Any]:
 
 def in_chunks(executor: Any, work: ChunkWork, shared: Any, items: Iterator[Any], count: int) -> Iterator[Any]:
     """The results for about `count` items, as they finish. Few chunks wait, and a free worker takes the next."""
-    pool, parcel = executor.get_executor(pure=False) if _is_dask(executor) else executor, Parcel.of(shared)
+    pool, pickled = executor.get_executor(pure=False) if _is_dask(executor) else executor, Pickled.of(shared)
     task = _self_contained_task() if _is_dask(executor) else run_chunk
     running: dict[futures.Future[Any], int] = {}
     size, seen, watch = _FIRST_CHUNK, set[tuple[str, int]](), _IdleWatch()
@@ -133,7 +133,7 @@ def in_chunks(executor: Any, work: ChunkWork, shared: Any, items: Iterator[Any],
             while len(running) < limit and (
                 chunk := list(itertools.islice(items, max(1, min(size, count // limit))))
             ):
-                payload = pickle.dumps((work, parcel, chunk, jax.config.jax_enable_x64))  # type: ignore[attr-defined]
+                payload = pickle.dumps((work, pickled, chunk, jax.config.jax_enable_x64))  # type: ignore[attr-defined]
                 with _losses_explained():
                     running[pool.submit(task, _version(), _this_process(), payload)] = len(chunk)
                 count -= len(chunk)
@@ -227,9 +227,9 @@ def run_chunk(version: str, caller: str, payload: bytes) -> bytes:
         )
     if caller != _this_process():
         keep_freed_memory()
-    work, parcel, chunk, in_float64 = pickle.loads(payload)
+    work, pickled, chunk, in_float64 = pickle.loads(payload)
     with jax.enable_x64(in_float64):
-        return pickle.dumps(((_this_process(), threading.get_ident()), work(parcel.unpack(), chunk)))
+        return pickle.dumps(((_this_process(), threading.get_ident()), work(pickled.unpack(), chunk)))
 
 
 def _version() -> str:

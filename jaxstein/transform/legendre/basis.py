@@ -7,14 +7,13 @@ import numpy as np
 from jax import Array
 
 from jaxstein.base.arrays import Numeric, dot, lenient
-from jaxstein.base.module import static
+from jaxstein.base.module import behaves_as, static
 from jaxstein.base.parametrised import parameter
 from jaxstein.base.ranges import check_size
 from jaxstein.base.rules import gauss, tanh_sinh
-from jaxstein.model.curves import Curve, Drift, PiecewiseLinear
+from jaxstein.model.curves import Curve, Drift
 from jaxstein.model.kernel import Kernel
 from jaxstein.model.kernels import Fractional
-from jaxstein.model.padding import PaddedCurve
 from jaxstein.model.stein_stein import SteinStein
 from jaxstein.native.gaussian import leading_modes
 from jaxstein.transform.legendre import polynomials
@@ -83,8 +82,7 @@ class RandomCurve(ProjectedCurve):
 
 def _follows_step(model: SteinStein) -> bool:
     """Is the curve a constant plus a multiple of the fractional kernel's integral?"""
-    usual = type(model).input_curve is SteinStein.input_curve
-    return usual and type(model.kernel) is Fractional and type(model.curve) is Drift
+    return model.has_drift_curve and behaves_as(model.kernel, Fractional)
 
 
 def project(
@@ -126,7 +124,7 @@ def project_curve(model: SteinStein, maturity: Array, n: int) -> ProjectedCurve:
         nodes, weights = gauss(n // 2 + 2)
         widths = jnp.diff(edges)[:, None]
         x, shares = edges[:-1, None] + widths * nodes, widths * weights
-        if type(model) is SteinStein and type(model.curve) in (PiecewiseLinear, PaddedCurve):
+        if model.curve.is_linear_between_knots and not model.changes_curve:
             # Two values fix a straight piece, which makes a derivative in every knot's value cheap. They are
             # inside it, because a derivative at a kink would be the mean of both sides'.
             early, late = model.input_curve(maturity * (edges[:-1, None] + widths * np.array([0.25, 0.75]))).T

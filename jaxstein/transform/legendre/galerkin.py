@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxstein.base.arrays import constants, dot, einsum, lenient, precision
+from jaxstein.base.module import behaves_as
 from jaxstein.base.rules import gauss, tanh_sinh
 from jaxstein.base.special import inverse_gamma
 from jaxstein.model.kernel import Kernel
@@ -37,9 +38,11 @@ class Galerkin(NamedTuple):
 
 
 def galerkin(kernel: Kernel, maturity: Array, n: int) -> Galerkin:
-    if type(kernel) is Fractional:
-        return fractional(kernel.alpha, maturity, n)
-    return _by_quadrature(kernel, maturity, n)
+    return (
+        fractional(kernel.alpha, maturity, n)
+        if behaves_as(kernel, Fractional)
+        else _by_quadrature(kernel, maturity, n)
+    )
 
 
 # The fractional kernel's matrices are analytic in α but for a pole at 0, so this many terms give them to rounding

@@ -14,7 +14,7 @@ from jaxstein.model.conditional import shifted
 from jaxstein.model.stein_stein import SteinStein
 from jaxstein.transform.legendre import polynomials
 from jaxstein.transform.legendre.basis import ProjectedCurve, RandomCurve, project_curve
-from jaxstein.transform.legendre.past import Mesh, past, restarts_curve
+from jaxstein.transform.legendre.past import Mesh, past
 
 
 def seen_from_today(model: SteinStein, start: Array, tenor: Array, modes: int) -> tuple[SteinStein, Array]:
@@ -23,7 +23,7 @@ def seen_from_today(model: SteinStein, start: Array, tenor: Array, modes: int) -
     elapsed = model.business_time(start)
     length = tenor if model.clock is None else end - elapsed
     later = shifted(steady, elapsed, None)
-    if restarts_curve(model):
+    if model.has_drift_curve:
         later = with_fields(later, curve=model.curve)
     nodes, weights = tanh_sinh(modes)
     shift, loadings = past(steady, elapsed, length * nodes, Mesh.for_modes(modes))

@@ -89,16 +89,10 @@ def _tables(panels: int, order: int) -> _Tables:
 class Past(NamedTuple):
     """For some later times. A start of zero gives zeros."""
 
-    shift: Array  # (times,): what the past adds to the curve on average; see `restarts_curve`
+    # What the past adds to g₀(s + t) on average. It adds to a `Drift` with time counted anew, whose θ is inside
+    # the response: under strong reversion g₀ and the past's pull nearly cancel.
+    shift: Array  # (times,)
     loadings: Array  # (times, nodes): the rest is ν times these, applied to independent standard normals
-
-
-def restarts_curve(model: SteinStein) -> bool:
-    """Is the model's own curve, with time counted anew, the one that `Past.shift` adds to? If not, g₀(s + t) is.
-
-    `Drift` leaves its θ inside the response. Under strong reversion g₀ and the past's pull nearly cancel.
-    """
-    return type(model.curve) is Drift and type(model).input_curve is SteinStein.input_curve
 
 
 def past(model: SteinStein, start: Array, lags: Array, mesh: Mesh) -> Past:
@@ -113,7 +107,7 @@ def past(model: SteinStein, start: Array, lags: Array, mesh: Mesh) -> Past:
     adjoint += jnp.take_along_axis(jnp.pad(near, ((0, 0), (0, 1))), tables.near_columns, axis=1)
     direct = kernel.at_lag(source, span * tables.ages[:, None] + lags)
     response = solve(jnp.eye(len(source)) - model.kappa * span * adjoint, direct).T * (start > 0)
-    if isinstance(model.curve, Drift) and restarts_curve(model):
+    if isinstance(model.curve, Drift) and model.has_drift_curve:
         drive = (model.curve.theta + model.kappa * model.curve.x0) * tables.weights
     else:
         curve = model.input_curve(span * (1 - tables.curve_ages))
@@ -134,5 +128,5 @@ def mean_square(model: SteinStein, time: Array, mesh: Mesh) -> Array:
             (tables.ages[first], tables.weights[first]),
         )
     )
-    mean = model.input_curve(jnp.zeros(()) if restarts_curve(model) else time) + shift[0]
+    mean = model.input_curve(jnp.zeros(()) if model.has_drift_curve else time) + shift[0]
     return mean**2 + model.nu**2 * (jnp.sum(loadings**2) + time * (exact - seen))

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxstein.base.arrays import dot, lenient
-from jaxstein.base.module import unchecked
+from jaxstein.base.module import behaves_as, unchecked
 from jaxstein.model.kernel import Kernel
 from jaxstein.model.kernels import Fractional
 from jaxstein.native.gaussian import leading_modes
@@ -47,7 +47,7 @@ def project_kernel(
 
     Other kernels are cut from a projection on `modes`, so that callers with different levels share the work.
     """
-    if type(kernel) is Fractional:
+    if behaves_as(kernel, Fractional):
         given = jnp.array([kernel.hurst, maturity, 0.0 if reversion is None else reversion])
         return _project_fractional(levels, reversion is not None, given)
     whole, n = galerkin(kernel, maturity, modes), levels[-1]

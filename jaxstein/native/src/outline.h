@@ -1,12 +1,12 @@
-// The outline of log ξ from two modes. engine/inversion/pilot.py explains each step and each constant.
+// The outline of log ξ from two modes. engine/inversion/outline.py explains each step and each constant.
 #pragma once
 
 #include "gaussian.h"
 
 namespace {
 
-// The operands, as pilot.py passes them.
-struct PilotArrays {
+// The operands, as outline.py passes them.
+struct OutlineArrays {
   int samples;
   const double *numbers, *scales, *corner, *matrices, *traces, *real_symbol, *squared_symbol, *counts, *curve,
       *lost_energy, *covariance;
@@ -14,10 +14,10 @@ struct PilotArrays {
 
 // Of the kernel with mean reversion inside it.
 struct Symbols {
-  double real[Job::MOST_PILOT_SAMPLES], squared[Job::MOST_PILOT_SAMPLES];
+  double real[Job::MOST_OUTLINE_SAMPLES], squared[Job::MOST_OUTLINE_SAMPLES];
 };
 
-constexpr int RUNGS = 13, PILOT_NODES = RUNGS + 3;
+constexpr int RUNGS = 13, OUTLINE_NODES = RUNGS + 3;
 constexpr double FIRST_RUNG = 0.2, LOG_RUNG_RATIO = 0.7097660992846865;  // up to 1000
 
 // Both keep a NaN in either.
@@ -41,7 +41,7 @@ struct TwoModes {
   double g, h, lost_norm, lost_energy, kappa, nu, rho, decay, epsilon;
 };
 
-INLINE TwoModes two_modes(const PilotArrays& given) {
+INLINE TwoModes two_modes(const OutlineArrays& given) {
   const auto square = [](const double* x, double scale) {
     return Square{x[0] * scale, x[1] * scale, x[2] * scale, x[3] * scale};
   };
@@ -70,7 +70,7 @@ INLINE double first_passage(const double* values) {
 }
 
 // Moves a negative κ into the kernel and the curve.
-INLINE void fold_reversion(TwoModes& m, const PilotArrays& given, Symbols& symbols) {
+INLINE void fold_reversion(TwoModes& m, const OutlineArrays& given, Symbols& symbols) {
   const double reversion = smaller(m.kappa, 0);
   const Square shifted = {1 - reversion * m.k.m00, -reversion * m.k.m01, -reversion * m.k.m10,
                           1 - reversion * m.k.m11};
@@ -95,7 +95,7 @@ INLINE void fold_reversion(TwoModes& m, const PilotArrays& given, Symbols& symbo
 }
 
 // log ξ(½ + iy) at y = 0 and on the rungs, as pairs of doubles. It is made to vanish at u = 0 and u = 1.
-INLINE void two_mode_transform(const TwoModes& m, const PilotArrays& given, const Symbols& symbols,
+INLINE void two_mode_transform(const TwoModes& m, const OutlineArrays& given, const Symbols& symbols,
                                const double* y, double* values) {
   const double off = m.k.m01 + m.k.m10, weight = 1, curve[] = {m.g, m.h};
   const Square s = {2 * m.k.m00, off, off, 2 * m.k.m11}, &c = m.c, &e = m.covariance;
@@ -109,8 +109,8 @@ INLINE void two_mode_transform(const TwoModes& m, const PilotArrays& given, cons
   Complex memory[Node::size(2, 3, 1, false)];
   const Node node = lay_out(op, memory, false);
 
-  double finest[PILOT_NODES];
-  for (int at = 0; at < PILOT_NODES; at += LANES) {
+  double finest[OUTLINE_NODES];
+  for (int at = 0; at < OUTLINE_NODES; at += LANES) {
     const Real past_rungs = lane_numbers() + double(at - RUNGS - 1);
     const Complex u = {past_rungs < 0 ? splat(0.5) : past_rungs, load(y + at, LANES)};
     Complex* factors = node.coefficients + FIRST_FACTOR;
@@ -123,17 +123,17 @@ INLINE void two_mode_transform(const TwoModes& m, const PilotArrays& given, cons
     store(log_gaussian<false>(op, node, &last_level), values + 2 * at, LANES);
     store(last_level, finest + at, LANES);
   }
-  const double at_zero = finest[PILOT_NODES - 2], at_one = finest[PILOT_NODES - 1];
+  const double at_zero = finest[OUTLINE_NODES - 2], at_one = finest[OUTLINE_NODES - 1];
   for (int i = 0; i <= RUNGS; i++) {
     values[2 * i] -= (at_zero + at_one) / 2;
     values[2 * i + 1] -= y[i] * (at_one - at_zero);
   }
 }
 
-INLINE void find_outline(const PilotArrays& given, double* outline) {
+INLINE void find_outline(const OutlineArrays& given, double* found) {
   TwoModes m = two_modes(given);
   Symbols symbols;
-  double y[PILOT_NODES] = {}, values[2 * PILOT_NODES];
+  double y[OUTLINE_NODES] = {}, values[2 * OUTLINE_NODES];
   fold_reversion(m, given, symbols);
 
   const double growth = exp(splat(smaller(2 * m.kappa * m.k.m00, 30)))[0], tiny = m.epsilon * m.epsilon;
@@ -158,14 +158,14 @@ INLINE void find_outline(const PilotArrays& given, double* outline) {
     bent = smaller(bent, 1 / root(smaller(variance, 4)));
   }
   const double gaussian_cutoff = root(2 * m.decay / variance);
-  outline[0] = variance;
-  outline[1] = smaller(larger(0.8 * bent, gaussian_cutoff / 100), gaussian_cutoff / 2);
-  outline[2] = first_passage(fall) * unit;
-  outline[3] = gaussian_cutoff;
+  found[0] = variance;
+  found[1] = smaller(larger(0.8 * bent, gaussian_cutoff / 100), gaussian_cutoff / 2);
+  found[2] = first_passage(fall) * unit;
+  found[3] = gaussian_cutoff;
 }
 
 // A run is an item.
-INLINE void pilot(const Job& job, Task task) {
+INLINE void outline(const Job& job, Task task) {
   const Item item(job, task.run);
   const int samples = int(last_axis(job, 5, 1));
   find_outline({samples, item[0], item[1], item[2], item[3], item[4], item[5], item[6], item[7], item[8],

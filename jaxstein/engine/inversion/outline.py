@@ -15,7 +15,7 @@ from jaxstein.native.gaussian import Levels, log_gaussian, with_factors
 from jaxstein.native.routine import Routine
 from jaxstein.transform.legendre.basis import RandomCurve, project
 
-# Where the pilot looks, in inverse standard deviations: from inside Black's bell to the slowest decay.
+# Where it looks, in inverse standard deviations: from inside Black's bell to the slowest decay.
 _LADDER = np.geomspace(0.2, 1000.0, 13)
 # Where the true transform is measured, in units of the cutoff.
 _FURTHER = 2.0 ** np.arange(6)
@@ -77,13 +77,13 @@ class _TwoModes(NamedTuple):
     rho: Array
 
 
-def pilot(model: SteinStein, maturity: Array, modes: int, decay: float) -> Outline:
+def find_outline(model: SteinStein, maturity: Array, modes: int, decay: float) -> Outline:
     """For a model without jumps. It is cut from a projection on `modes`, which XLA shares with the pricer's own."""
     kernel, curve, lost_energy = project(model, maturity, (2,), modes)
     covariance = model.curve.covariance[:2, :2] if isinstance(model.curve, RandomCurve) else np.zeros((2, 2))
     numbers = jnp.array([model.kappa, model.nu, model.rho, decay, float(precision().eps)])
     of_kernel = kernel.scales, kernel.corner, kernel.matrices, kernel.traces, *kernel.symbols
-    return Outline(*_PILOT(numbers, *of_kernel, curve, lost_energy, covariance))
+    return Outline(*_OUTLINE(numbers, *of_kernel, curve, lost_energy, covariance))
 
 
 def _outline(
@@ -118,8 +118,8 @@ def _outline(
     return jnp.array(Outline(variance, width, fallen, gaussian_cutoff))
 
 
-_PILOT = Routine(
-    "pilot", _outline, (1, 1, 2, 3, 2, 2, 2, 2, 1, 1, 2), lambda *_: [((len(Outline._fields),), float)]
+_OUTLINE = Routine(
+    "outline", _outline, (1, 1, 2, 3, 2, 2, 2, 2, 1, 1, 2), lambda *_: [((len(Outline._fields),), float)]
 )
 
 

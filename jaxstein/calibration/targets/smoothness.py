@@ -1,4 +1,4 @@
-"""The penalty that keeps a clock's speeds, and jump rates, from following noise."""
+"""The penalties that keep a curve, a clock's speeds and jump rates from following noise."""
 
 from typing import Any
 
@@ -6,13 +6,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxstein.calibration.targets.target import Penalty
 from jaxstein.model.clock import Clock
 from jaxstein.model.intervals import means, stepped_names
 from jaxstein.model.jumps import RATE_OFFSET
+from jaxstein.model.padding import PaddedCurve
 from jaxstein.model.stein_stein import SteinStein
 
-# A residual of one then costs as much as 3 bp of error.
-DEFAULT_TIME_ROUGHNESS = 1e-7
 # Weights of squares: a constant, and a part per year of the interval. Weekends and events may move a short
 # interval far, but average out over a long one, where a trend would only make up for wrong dynamics.
 _SPEED_WEIGHT, _SPEED_STEP_WEIGHT = (0.1, 20.0), (1.0, 100.0)
@@ -22,18 +22,28 @@ _RATE_STEP_WEIGHT = 0.5
 _Terms = tuple[Array, Array]
 
 
-def unevenness(model: SteinStein) -> tuple[Array, Array]:
-    """The residuals whose sum of squares calibration penalises, and how many of them are not padding.
+class Roughness(Penalty):
+    def terms(self, model: SteinStein) -> tuple[Array, Array | int]:
+        bends = model.curve.roughness()
+        return bends, jnp.maximum(model.curve.count - 2, 0) if isinstance(model.curve, PaddedCurve) else len(
+            bends
+        )
 
-    Each speed and rate is drawn to the one before. The last interval never ends, so it is drawn to the mean
-    over the later half of the time before it instead. Speeds are also drawn to one, which fixes their scale.
+
+class Unevenness(Penalty):
+    """Each speed and rate is drawn to the one before.
+
+    The last interval never ends, so it is drawn to the mean over the later half of the time before it instead.
+    Speeds are also drawn to one, which fixes their scale.
     """
-    terms = [] if model.clock is None else _of_speeds(model.clock)
-    for name in stepped_names(model.jumps):
-        steps, is_real = _log_steps(model.jumps, name, RATE_OFFSET)
-        terms.append((_RATE_STEP_WEIGHT**0.5 * steps, is_real))
-    residuals, is_real = map(jnp.concatenate, zip(*terms, strict=True))
-    return jnp.where(is_real, residuals, 0.0), jnp.sum(is_real)
+
+    def terms(self, model: SteinStein) -> tuple[Array, Array]:
+        terms = [] if model.clock is None else _of_speeds(model.clock)
+        for name in stepped_names(model.jumps):
+            steps, is_real = _log_steps(model.jumps, name, RATE_OFFSET)
+            terms.append((_RATE_STEP_WEIGHT**0.5 * steps, is_real))
+        residuals, is_real = map(jnp.concatenate, zip(*terms, strict=True))
+        return jnp.where(is_real, residuals, 0.0), jnp.sum(is_real)
 
 
 def _of_speeds(clock: Clock) -> list[_Terms]:

@@ -1,0 +1,93 @@
+"""A method with a quadrature, and the prices of one maturity that they give."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxstein.base.arrays import precision
+from jaxstein.base.messages import Refusal
+from jaxstein.base.module import unchecked, with_fields
+from jaxstein.engine.inversion.midpoint import Midpoint
+from jaxstein.engine.inversion.quadrature import Quadrature, Smile
+from jaxstein.model.clock import Clock
+from jaxstein.model.stein_stein import SteinStein
+from jaxstein.native.black import distance
+from jaxstein.transform.determinant import DEFAULT_METHOD, finer_method
+from jaxstein.transform.legendre.basis import project_curve
+from jaxstein.transform.method import Method, check_method
+
+DEFAULT_QUADRATURE = Midpoint()
+# A price has an implied volatility once it is this many times the noise.
+RESOLUTION = 30.0
+
+
+class Pricer(NamedTuple):
+    method: Method = DEFAULT_METHOD
+    quadrature: Quadrature = DEFAULT_QUADRATURE
+
+    def check(self) -> None:
+        check_method(self.method)
+        if not isinstance(self.quadrature, Quadrature):
+            raise Refusal(f"quadrature must be a Quadrature, such as Midpoint(), got {self.quadrature!r}")
+
+    def check_takes_projections(self) -> None:
+        """For a product whose curve exists only as its coordinates."""
+        self.check()
+        if not self.method.takes_projected_curve:
+            raise Refusal(f"for this product, method must be Determinant(Legendre(n)), got {self.method!r}")
+        if not self.quadrature.takes_projected_curve:
+            raise Refusal(
+                f"for this product, quadrature must be Midpoint or GaussLaguerre, got {self.quadrature!r}"
+            )
+
+    def finer(self) -> tuple["Pricer", float]:
+        """What an error estimate compares with, and the factor that turns the gap into the error."""
+        method, factor = finer_method(self.method)
+        return Pricer(method, self.quadrature.refined(self.method) or Midpoint(2)), factor
+
+    @property
+    def row_bytes(self) -> int:
+        """Roughly the working memory of one maturity."""
+        return self.method.working_bytes(self.quadrature.evaluations(self.method))
+
+    def smile(self, model: SteinStein, maturity: Array, log_strike: Array) -> Smile:
+        """Inside their bounds. Where a price is NaN, so is its noise."""
+        steady, time = model.steady(maturity)
+        raw, noise = self.quadrature.smile(steady, self.method, time, log_strike)
+        noise = jnp.where(jnp.isnan(raw), jnp.nan, jnp.maximum(noise, precision().tiny ** 0.25))
+        prices = (faded if model.jumps is None else faded_but_sloping)(raw, noise)
+        bound = jnp.exp(distance(log_strike) / 2)
+        return Smile(jnp.where(prices > bound, bound, prices), noise)
+
+    def localise(self, model: SteinStein, maturity: Array) -> SteinStein:
+        """A model with the same prices at this maturity, whose size does not depend on any number of knots.
+
+        A Jacobian in its few numbers, and the chain rule, cost far less than one in all of the model's.
+        """
+        local, time = model.steady(maturity)
+        if (
+            self.method.takes_projected_curve
+            and self.quadrature.takes_projected_curve
+            and not model.has_drift_curve
+        ):
+            local = with_fields(local, curve=project_curve(local, time, self.method.size))
+        if model.clock is None:
+            return local
+        return with_fields(local, clock=unchecked(Clock, times=jnp.ones(1), speeds=(time / maturity)[None]))
+
+
+def faded(raw: Array, noise: Array) -> Array:
+    """Fade a value out as it sinks into the noise. On a decaying tail this form stays convex in strike."""
+    lost = raw <= noise
+    return jnp.where(lost, 0.0, raw * (1 - (noise / jnp.where(lost, 1.0, raw)) ** 2) ** 2)
+
+
+def faded_but_sloping(raw: Array, noise: Array) -> Array:
+    """`faded`, with the derivatives of `raw`. A price that is nothing at a jump rate of zero still rises with it."""
+    return lax.stop_gradient(faded(raw, noise)) + (raw - lax.stop_gradient(raw))
+
+
+def resolved(prices: Smile, x: Array) -> Array:
+    """Is the price far enough from both of its bounds to have an implied volatility?"""
+    return jnp.minimum(prices.price, jnp.exp(x / 2) - prices.price) > RESOLUTION * prices.noise
