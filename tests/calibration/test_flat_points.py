@@ -20,6 +20,21 @@ def test_a_saddle_is_left(saddle):
     assert fit.converged and fit.rmse < 0.01 * BP
 
 
+@pytest.mark.parametrize("seed", [20, 38])
+@pytest.mark.parametrize("rho", [-1.0, 0.0, 1.0])
+def test_a_start_without_noise_ends_as_low_as_others(seed, rho):
+    """Probing only at the end left these fits up to three times as far off."""
+    random = np.random.default_rng(seed)
+    truth = js.rough_stein_stein(
+        *random.uniform([0.12, 0, -3, 0.02, -0.9, 0.1], [0.3, 0.3, 0, 0.4, 0.3, 0.6])
+    )
+    quotes = surface(vols(truth) + 3e-4 * random.normal(size=STRIKE.shape))
+    best = js.calibrate(truth, quotes).rmse
+    for start in (truth, js.initial_model(quotes)):
+        fit = js.calibrate(start.replace(nu=0.0, rho=rho), quotes)
+        assert fit.converged and fit.rmse < 1.02 * best
+
+
 def test_a_minimum_at_a_zero_curve_has_converged():
     # Expiries near 0.7 years, and a put wing that is steeper than the model's steepest.
     maturity, strike = 0.68 + MATURITY / 50, np.exp(np.linspace(-0.7, 0.05, 8)) * np.ones((4, 1))

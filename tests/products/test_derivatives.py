@@ -48,7 +48,6 @@ def test_reverse_over_reverse():
     )
 
 
-@pytest.mark.slow
 def test_greeks():
     strike, maturity, forward, discount, vol = np.array([90.0, 100.0, 120.0]), 2.0, 100.0, 0.9, 0.25
     got = js.greeks(varied(x0=vol, theta=0.0, kappa=0.0, nu=0.0), strike, maturity, forward, discount)

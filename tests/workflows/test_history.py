@@ -12,8 +12,6 @@ import jaxstein as js
 from jaxstein.store import journal
 from tests.workflows.histories import FLAGS, STORED, day, errors, lines, write
 
-pytestmark = pytest.mark.slow
-
 SETTINGS = {"method": js.Determinant(js.Uniform(6)), "quadrature": js.GaussLaguerre(80), "memory": 2**20}
 
 
@@ -59,6 +57,7 @@ def test_a_history_grows_is_corrected_and_keeps_what_leaves_the_input(batch, com
     assert "Smiles" in (out / "2025-01-01/report.html").read_text()
 
 
+@pytest.mark.slow
 def test_a_batch_is_priced_by_date_and_reports_what_failed(batch, command, tmp_path):
     out = tmp_path / "out"
     status, printed, _ = batch(1, day(2, np.nan), 4)
@@ -85,6 +84,7 @@ def test_a_batch_is_priced_by_date_and_reports_what_failed(batch, command, tmp_p
         assert status == 2 and words in err
 
 
+@pytest.mark.slow
 def test_a_batch_resumes_after_a_full_disk(batch, tmp_path, monkeypatch):
     whole = batch(1, 2, 3, 4, 5, folder="whole")[1]
     append, calls = journal.Journal.append, []
@@ -105,6 +105,7 @@ def test_a_batch_resumes_after_a_full_disk(batch, tmp_path, monkeypatch):
 
 
 @pytest.mark.parametrize("key", ["surface", "converged", "rmse_bp"])
+@pytest.mark.slow
 def test_a_damaged_line_is_named(batch, tmp_path, key):
     batch(1, 2)
     first, second = lines(tmp_path / "out")
@@ -113,6 +114,7 @@ def test_a_damaged_line_is_named(batch, tmp_path, key):
     assert status == 2 and "line 2" in err and key in err
 
 
+@pytest.mark.slow
 def test_a_folder_of_the_first_release_grows_at_both_ends_and_refuses_other_settings(batch, tmp_path):
     out, old = shutil.copytree(STORED / "batch", tmp_path / "out"), pd.read_csv(STORED / "history.csv")
     finished = lines(out)[:2]
@@ -124,6 +126,7 @@ def test_a_folder_of_the_first_release_grows_at_both_ends_and_refuses_other_sett
     assert finished[0] not in lines(out) and finished[1] in lines(out) and len(lines(out)) == 7
 
 
+@pytest.mark.slow
 def test_a_bad_file_can_be_skipped(command, tmp_path):
     files = [write(tmp_path / "1.csv", 1), tmp_path / "bad.csv", write(tmp_path / "2.csv", 2)]
     files[1].write_text("Service unavailable")
@@ -134,6 +137,7 @@ def test_a_bad_file_can_be_skipped(command, tmp_path):
     assert "bad.csv" in js.read_quotes(files, skip_bad_files=True).skipped[0]
 
 
+@pytest.mark.slow
 def test_the_library_and_the_command_share_a_journal(batch, tmp_path):
     printed, seen = batch(1, 2)[1], []
     surfaces = [js.read_quotes(day(number)).surface() for number in (1, 2, 3)]

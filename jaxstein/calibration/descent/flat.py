@@ -11,8 +11,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxstein.base.arrays import select
+from jaxstein.base.module import with_fields
 from jaxstein.calibration.gauss_newton import Linearisation
-from jaxstein.calibration.parameters import natural_size
+from jaxstein.calibration.parameters import natural_size, pack
+from jaxstein.calibration.problem import Problem
 
 # A parameter is flat if a move of its natural size changes the residuals by this share of their square.
 _FLAT = 1e-4
@@ -24,6 +26,8 @@ _FACTORS, _OFFSET = (0.25, 3.0, 0.05), 0.05
 _LEAD = 1e-6
 # Checks that a probe may take to lead: about as many as a whole fit.
 _PATIENCE = 15
+# A start has no noise if |ν| is below this. It then takes the second as the size of ρ.
+_NO_NOISE, _USUAL_RHO = 1e-4, 0.5
 
 
 class Probing(NamedTuple):
@@ -33,6 +37,19 @@ class Probing(NamedTuple):
     probes: Array  # begun so far
     age: Array  # of the current descent
     returning: Array  # to the anchor, to end there
+
+
+def with_noise(problem: Problem, point: Array) -> Array:
+    """A start whose free ν is zero takes ν from the quotes' level, and ρ from their skew.
+
+    Its own ρ says nothing, and the other parameters would bend themselves to a smile without any before ν moved.
+    """
+    model, rows = problem.model(point), problem.quotes.rows
+    log_strike, level = jnp.log(rows.strike / rows.forward), jnp.sum(rows.weight * rows.implied_vol)
+    centre = jnp.sum(rows.weight * log_strike, axis=1) / jnp.maximum(jnp.sum(rows.weight, axis=1), 1e-30)
+    skew = jnp.sum(rows.weight * (log_strike - centre[:, None]) * rows.implied_vol)
+    noisy = pack(with_fields(model, nu=level, rho=jnp.where(skew > 0, _USUAL_RHO, -_USUAL_RHO)), problem.free)
+    return jnp.where((jnp.abs(model.nu) < _NO_NOISE) & (problem.model(noisy).nu == level), noisy, point)
 
 
 def no_probes(point: Array) -> Probing:

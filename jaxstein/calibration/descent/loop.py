@@ -12,7 +12,7 @@ from jaxstein.base.arrays import dot, precision, safe_sqrt, select
 from jaxstein.calibration.descent import first_order
 from jaxstein.calibration.descent.coordinates import Coordinates
 from jaxstein.calibration.descent.first_order import wants_curvature
-from jaxstein.calibration.descent.flat import Probing, no_probes, review
+from jaxstein.calibration.descent.flat import Probing, no_probes, review, with_noise
 from jaxstein.calibration.fit import Fit, Status
 from jaxstein.calibration.gauss_newton import (
     GaussNewtonState,
@@ -70,7 +70,7 @@ class Start(NamedTuple):
 
 def begin(problem: Problem, valid: Array, start: Start, probing: bool) -> State:
     """Without `probing`, a flat point ends the descent."""
-    state = _descent(problem, start.point)
+    state = _descent(problem, jnp.where(start.iterations > 0, start.point, with_noise(problem, start.point)))
     if isinstance(learned := state.optimizer_state, GaussNewtonState):
         taught = learned._replace(damping=start.damping, secant=start.secant, used_secant=jnp.array(True))
         state = state._replace(optimizer_state=select(start.damping > 0, taught, learned))
