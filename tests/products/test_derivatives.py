@@ -38,6 +38,12 @@ def test_first_and_second_derivatives_match_differences_inside_scan_and_vmap():
         np.testing.assert_allclose(second[i], expected, rtol=1e-5, atol=1e-6)
 
 
+def test_the_gradient_matches_differences_of_direct_prices():
+    np.testing.assert_allclose(
+        jax.jit(jax.grad(price))(POINTS[0]), differences(price, POINTS[0]), rtol=1e-6, atol=1e-8
+    )
+
+
 @pytest.mark.slow
 def test_reverse_over_reverse():
     gradient = jax.grad(price)
