@@ -52,6 +52,7 @@ BENCHMARKS = {
         fits.jumps,
         fits.chains,
         fits.histories,
+        fits.tails,
         fits.held_out,
         fits.steadiness,
         commands.kills,

@@ -5,10 +5,13 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 import jaxstein as js
 from benchmarks import svi
 from benchmarks.common import BP, SPX, market, peer, race, show, standard_surface
+from jaxstein.calibration.checks import listed_strip
+from jaxstein.model.catalogue import model_from_dict
 from jaxstein.workflows.presets import PRESETS
 
 CHAINS = {
@@ -23,7 +26,8 @@ CHAINS = {
 }
 FULL = {"curve": "free", "jumps": "kou"}
 CLOSE = PRESETS["close"]["model"]
-CLOSER = {"preset": "close", "model": {"jumps": "hyperexponential"}}
+# What the preset is without its tails and its second law of falls.
+LOOSE = {"model": CLOSE | {"jumps": "kou"}, "calibration": {"starts": 1}}
 ROUGHNESS = 3e-7  # the command line's
 
 
@@ -74,8 +78,8 @@ def chains(out: Path) -> None:
         two_sided = (table.ask_vol >= table.bid_vol).to_numpy()
         fits = [js.calibrate_quotes(quotes, {"model": parts})[0] for parts in ({}, FULL)]
         row |= {"plain bp": fits[0]["rmse_bp"], "free and Kou bp": fits[1]["rmse_bp"]}
-        fits += js.calibrate_quotes(quotes, CLOSER)
-        row |= {"two laws of falls bp": fits[-1]["rmse_bp"]}
+        fits += js.calibrate_quotes(quotes, LOOSE)
+        row |= {"Kou without tails bp": fits[-1]["rmse_bp"]}
         for weights in ("equal", "spread")[: 1 + two_sided.any()]:
             fits += js.calibrate_quotes(quotes, {"preset": "close", "calibration": {"weights": weights}})
             errors = svi.errors(quotes.surface(weights))
@@ -98,7 +102,7 @@ def histories(out: Path) -> None:
         for model, config in {
             "free and Kou": {"model": FULL},
             "close": {"preset": "close"},
-            "two laws of falls": CLOSER,
+            "Kou without tails": LOOSE,
         }.items():
             fits = js.calibrate_quotes(quotes, config)
             hurst = [fit["model"]["hurst"] for fit in fits]
@@ -116,6 +120,46 @@ def histories(out: Path) -> None:
     show(rows)
 
 
+def tails(out: Path) -> None:
+    """Variance swaps over the listed strip, in volatility, at about 30 days; the puts that are not fitted; and the VIX."""
+    rows, histories = [], {"SPX weeklies": "spx_weeklies_2026.csv.gz", "Bitcoin": "btc_history_2026.csv.gz"}
+    for name, file in (CHAINS | histories).items():
+        quotes = js.read_quotes(market(file))
+        for setting, config in {"Kou without tails": LOOSE, "close": {"preset": "close"}}.items():
+            fits = js.calibrate_quotes(quotes, config)
+            found = pd.DataFrame(map(_tails_of, fits, quotes.split()))
+            rows.append({
+                "quotes": name,
+                "setting": setting,
+                "RMSE bp": np.median([fit["rmse_bp"] for fit in fits]),
+                "highest ratio": found.ratio.max(),
+                "days from 0.9 to 1.15": found.ratio.between(0.9, 1.15).mean(),
+                **found.median(),
+            })  # fmt: skip
+    show(rows)
+    futures = {"preset": "close", "calibration": {"vix_futures": str(market("vix_futures_2023-02-15.csv"))}}
+    [fit] = js.calibrate_quotes(js.read_quotes(market(CHAINS["standard surface"])), futures)
+    errors = pd.DataFrame(fit["targets"]["vix_futures"]).error_bp
+    print(
+        f"with VIX futures: {np.mean(errors**2) ** 0.5 / 100:.2f} points, and {fit['rmse_bp']:.1f} bp on the surface"
+    )
+
+
+def _tails_of(fit: dict[str, Any], quotes: js.Quotes) -> dict[str, float]:
+    model, wings = model_from_dict(fit["model"]), quotes.tails()
+    maturity, listed = listed_strip(quotes.surface(), wings)
+    month, puts = np.abs(maturity - 30 / 365).argmin(), quotes.wings.query("strike < forward and bid_vol > 0")
+    vols = np.asarray(js.implied_vol(model, puts.strike, puts.maturity, puts.forward))
+    return {
+        "ratio": float(np.sqrt(js.variance_swap(model, maturity[month]) / listed[month])),
+        "dropped puts": len(puts),
+        "above the ask": (vols > puts.ask_vol).mean(),
+        "VIX": 100 * float(js.vix_future(model, 0.0)),
+        "VIX by the strips": 100
+        * np.sqrt(np.interp(30 / 365, maturity, listed * maturity, right=np.nan) * 365 / 30),
+    }
+
+
 def held_out(out: Path) -> None:
     """The standard surface with the close preset's model, fitted to some quotes and judged on the rest."""
     surface, rows = standard_surface(), []
@@ -129,8 +173,10 @@ def held_out(out: Path) -> None:
         "even maturities and the first": (row % 2 == 1) | (row == 0),
     }
     parts = [surface.replace(weight=1.0 * fitted) for fitted in choices.values()]
-    for law in ("kou", "hyperexponential"):
-        outcomes = js.calibrate_batch(partial(js.initial_model, **CLOSE | {"jumps": law}), parts, starts=1)
+    for law, targets in (("kou", []), ("hyperexponential", [js.Tails()])):
+        outcomes = js.calibrate_batch(
+            partial(js.initial_model, **CLOSE | {"jumps": law}), parts, starts=1, targets=targets
+        )
         for (name, fitted), outcome in zip(choices.items(), outcomes, strict=True):
             squares = np.square(BP * np.asarray(js.vol_errors(outcome.fit.model, surface)))
             inside, outside = (

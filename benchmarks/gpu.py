@@ -25,7 +25,7 @@ import pandas as pd
 from jax.experimental import topologies
 
 import jaxstein as js
-from jaxstein.calibration.batch.stages import Job, Resources, Stages
+from jaxstein.calibration.batch.stages import Job, Posed, Resources, Stages
 from jaxstein.calibration.settings import FitSettings
 from jaxstein.native import routine
 from jaxstein.runtime import native_library
@@ -203,7 +203,7 @@ def programs(jumps: str | None) -> Iterator[tuple[str, list[Part]]]:
     for name, count in {"first descent": 1, "last descent": 1, "sharded": 2}.items():
         machine = Machine(cards(count), _CARD["device_memory_size"])
         stages = Stages(
-            Job.of(0, model, surface, FitSettings(), machine),
+            Job.of(Posed(0, model, surface), FitSettings(), machine),
             SURFACES,
             FitSettings().pricer,
             Resources(2),

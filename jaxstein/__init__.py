@@ -8,11 +8,13 @@ from jaxstein.base.parametrised import parameter
 from jaxstein.base.version import VERSION
 from jaxstein.calibration.batch.outcome import Outcome
 from jaxstein.calibration.calibrate import calibrate
-from jaxstein.calibration.fit import Fit, Status
+from jaxstein.calibration.fit import Fit, Status, Strip
 from jaxstein.calibration.gauss_newton import gauss_newton
 from jaxstein.calibration.parameters import parameters
 from jaxstein.calibration.start import initial_model
 from jaxstein.calibration.surface import Surface
+from jaxstein.calibration.targets.tails import Tails
+from jaxstein.calibration.targets.variance import VarianceSwaps, VixFutures
 from jaxstein.calibration.training import clip, pricing_error, trainable, vol_errors
 from jaxstein.engine.inversion.midpoint import Midpoint
 from jaxstein.engine.inversion.quadrature import GaussLaguerre, Quadrature
@@ -116,9 +118,13 @@ __all__ = [
     "Sign",
     "Status",
     "SteinStein",
+    "Strip",
     "Surface",
+    "Tails",
     "Trace",
     "Uniform",
+    "VarianceSwaps",
+    "VixFutures",
     "adjusted_curve",
     "atm_skew",
     "atm_skew_error",

@@ -1,18 +1,21 @@
 """Least squares in implied volatility, differentiable through its optimum."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 
 import optax
 
 from jaxstein.base.arrays import Numeric
 from jaxstein.base.messages import warn
-from jaxstein.calibration.batch.stages import Job, Resources, Stages
+from jaxstein.calibration.batch.stages import Job, Posed, Resources, Stages
+from jaxstein.calibration.checks import warn_of, with_reports
 from jaxstein.calibration.descent.solve import solve
 from jaxstein.calibration.fit import Fit, warn_of_precision
 from jaxstein.calibration.parameters import Bounds
 from jaxstein.calibration.problem import pose, unused_settings
 from jaxstein.calibration.settings import FitSettings
 from jaxstein.calibration.surface import Surface
+from jaxstein.calibration.targets.tails import Tails
+from jaxstein.calibration.targets.variance import VarianceSwaps, VixFutures
 from jaxstein.calibration.units import check_units
 from jaxstein.engine.inversion.quadrature import Quadrature
 from jaxstein.engine.pricer import DEFAULT_QUADRATURE
@@ -40,6 +43,7 @@ def calibrate(
     prior: SteinStein | None = None,
     prior_weight: Numeric = FitSettings.prior_weight,
     time_roughness: Numeric = FitSettings.time_roughness,
+    targets: Sequence[VarianceSwaps | VixFutures | Tails] = (),
 ) -> Fit:
     """Fit a model to a surface by least squares in implied volatility.
 
@@ -61,9 +65,11 @@ def calibrate(
         prior_weight: the weight of Σ((parameter − prior)/max(abs(prior), 0.1))², against the weighted mean
             squared error.
         time_roughness: the weight of the unevenness of a clock's speeds, and of jump rates that change.
+        targets: what else to fit: `VarianceSwaps`, `VixFutures`, and `Tails`, which a model with jumps should have.
 
     Returns:
-        A `Fit`. Check its `converged`: a fit that fails does not raise.
+        A `Fit`. Check its `converged`: a fit that fails does not raise. A direct call warns, through the logger, of a
+        parameter on a bound and of tails that no quote supports.
 
     Raises:
         ValueError: naming an invalid argument. Under a trace the status is `Status.INVALID` instead.
@@ -76,10 +82,13 @@ def calibrate(
         >>> print(fit.reason, f"{fit.model.kernel.hurst:.2f}")
         converged 0.30
     """
-    given = {name: value for name, value in locals().items() if name not in ("model", "surface")}
-    settings, machine = FitSettings(**given), machine_for_call((model, surface, list(given.values())))
-    job = machine and Job.of(0, model, surface, settings, machine)
-    problem = job.problem if job else pose(model, surface, settings)[0]
+    given = {name: value for name, value in locals().items() if name not in ("model", "surface", "targets")}
+    settings, machine = (
+        FitSettings(**given),
+        machine_for_call((model, surface, targets, list(given.values()))),
+    )
+    job = machine and Job.of(Posed(0, model, surface, targets), settings, machine)
+    problem = job.problem if job else pose(model, surface, settings, targets)[0]
     check_units(surface)
     for message in unused_settings(model, settings):
         warn(message)
@@ -87,8 +96,11 @@ def calibrate(
         [(outcome, _)] = (
             Stages(job, 1, settings.pricer, Resources(starts=1), machine).compile().run(iter([job]))
         )
-        fit = to_device(outcome.fit, machine)
+        assert outcome.fit is not None
+        fit = with_reports(outcome.fit, surface, targets, settings.pricer)
+        warn_of([(fit, surface)])
+        fit = to_device(fit, machine)
     else:
-        fit = solve(problem, settings.pricer)
+        fit = with_reports(solve(problem, settings.pricer), surface, targets, settings.pricer)
     warn_of_precision([fit])
     return fit

@@ -42,6 +42,21 @@ _REASONS = {
 }
 
 
+class Strip(Module):
+    """A check of a fit's tails: its variance swaps beside what the quotes replicate.
+
+    Attributes:
+        maturity: the surface's, in increasing order.
+        variance_swap: the model's, as an annual variance.
+        listed: the same from the strip of options, between the lowest and the highest strike that has a bid. It lacks
+            what lies beyond those, so a sound model is a little above it.
+    """
+
+    maturity: Any
+    variance_swap: Any
+    listed: Any
+
+
 class Fit(Module):
     """A calibrated model. `model`, `rmse` and `loss` are differentiable in the inputs of `calibrate`.
 
@@ -55,6 +70,10 @@ class Fit(Module):
         standard_error: shaped like the model; how well the quotes determine each parameter, if their
             errors were independent. Zero for a parameter that is fixed or at a bound.
         at_bound: shaped like the model; true for each free parameter that ended on a bound.
+        targets: those that `calibrate` was given. This and the next two are None if there were none.
+        target_errors: for each of them, the model's less the quoted volatilities. For `Tails`, how far the model is above
+            each wing's ask, or below its bid.
+        strip: a `Strip`; None if the quotes were traced.
     """
 
     model: SteinStein
@@ -66,6 +85,9 @@ class Fit(Module):
     unresolved: Array
     standard_error: SteinStein
     at_bound: SteinStein
+    targets: tuple[Any, ...] | None = None
+    target_errors: tuple[Array, ...] | None = None
+    strip: Strip | None = None
 
     def printed_fields(self) -> dict[str, Any]:
         shown = super().printed_fields()

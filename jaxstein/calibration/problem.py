@@ -1,6 +1,7 @@
 """Everything that defines one calibration."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -29,7 +30,9 @@ from jaxstein.calibration.settings import FitSettings
 from jaxstein.calibration.surface import Surface, check_surface
 from jaxstein.calibration.targets.prior import Prior, aligned
 from jaxstein.calibration.targets.smoothness import Roughness, Unevenness
+from jaxstein.calibration.targets.tails import RowTails, Tails
 from jaxstein.calibration.targets.target import Target
+from jaxstein.calibration.targets.variance import TermQuotes, VixFutures
 from jaxstein.calibration.targets.volatilities import Quoted, Volatilities
 from jaxstein.engine.pricer import Pricer
 from jaxstein.model.curves import Curve
@@ -111,14 +114,16 @@ def pose(
     model: SteinStein,
     surface: Surface,
     settings: FitSettings,
+    targets: Sequence[Any] = (),
     layout: Callable[[np.ndarray], Rows] | None = None,
 ) -> tuple[Problem, Rows]:
-    """Check the arguments and gather them, without touching a device. The rows say where the quotes have gone.
+    """Check the arguments and gather them, without touching a device. The rows say where the surface's quotes have gone.
 
     A ready program has a `layout` of the maturities, and takes a padded model.
     """
     model = checked_start(model, settings)
     check_surface(surface)
+    tails, term_quotes = _checked_targets(targets, settings.pricer)
     start, free = model, free_mask(model, settings.fixed)
     vectors = [*bound_vectors(model, free, settings.bounds or {})]
     if settings.prior is not None:
@@ -133,17 +138,20 @@ def pose(
     if prior:
         others.append(Prior(settings.checked("prior_weight"), prior[0], free))
     settings.checked("time_roughness")
-    quoted, rows = _in_rows(surface, layout or (lambda keys: Rows.cheapest(keys, _ROW_COST)))
+    others += [each.padded() if layout else each for each in term_quotes]
+    quoted, row_tails, rows = _in_rows(
+        surface, tails, layout or (lambda keys: Rows.cheapest(keys, _ROW_COST))
+    )
     usual_limit = _GAUSS_NEWTON_STEPS if wants_curvature(settings.optimizer) else _OTHER_STEPS
     return Problem(
         start=start,
         lower=lower,
         upper=upper,
-        quotes=Volatilities(quoted, settings.checked("robust")),
+        quotes=Volatilities(quoted, settings.checked("robust"), row_tails),
         others=tuple(others),
         max_iterations=as_array("max_iterations", settings.max_iterations or usual_limit),
         tolerance=settings.checked("tolerance"),
-        weight_evenness=_evenness(quoted.weight),
+        weight_evenness=_evenness(namespace(quoted.weight).where(rows.is_filled, quoted.weight, 0.0)),
         free=free,
         optimizer=None if is_default(settings.optimizer) else settings.optimizer,
     ), rows
@@ -159,16 +167,46 @@ def _padded(model: SteinStein, free: Mask, vectors: list[Array]) -> tuple[SteinS
     return padded, mask, [pack(pad_model(unpack(model, free, vector)), mask) for vector in vectors]
 
 
-def _in_rows(surface: Surface, layout: Callable[[np.ndarray], Rows]) -> tuple[Quoted, Rows]:
+def _checked_targets(targets: Sequence[Any], pricer: Pricer) -> tuple[Tails | None, list[TermQuotes]]:
+    if not isinstance(targets, list | tuple) or not all(
+        isinstance(each, Tails | TermQuotes) for each in targets
+    ):
+        raise Refusal(f"targets must be a list of VarianceSwaps, VixFutures and Tails, got {targets!r}")
+    if any(isinstance(each, VixFutures) for each in targets):
+        pricer.check_takes_projections()
+    if len(tails := [each for each in targets if isinstance(each, Tails)]) > 1:
+        raise Refusal("targets may hold only one Tails")
+    return next(iter(tails), None), [each for each in targets if isinstance(each, TermQuotes)]
+
+
+def _in_rows(
+    surface: Surface, tails: Tails | None, layout: Callable[[np.ndarray], Rows]
+) -> tuple[Quoted, RowTails | None, Rows]:
     quoted, shape = Quoted(**surface.arrays()), surface.shape
     live = np.flatnonzero(np.broadcast_to(is_traced(quoted.weight) or np.asarray(quoted.weight) > 0, shape))
-    rows = layout(np.broadcast_to(row_keys(quoted), shape).ravel()[live])
-    rows = rows._replace(source=live[rows.source])
-    quoted = rows.gathered(quoted)
-    return quoted._replace(
-        maturity=quoted.maturity[:, 0],
-        weight=namespace(quoted.weight).where(rows.is_filled, quoted.weight, 0.0),
-    ), rows
+    keys, xp = np.broadcast_to(row_keys(quoted), shape).ravel()[live], namespace((surface, tails))
+    columns = [xp.broadcast_to(x, shape).ravel()[live] for x in quoted]
+    if tails is not None:
+        *wings, slack = tails.bands()
+        wings[-1] *= xp.mean(columns[-1])
+        # Wings get rows of their own, so that the coarse quadrature need not reach that far for the other quotes.
+        keys = np.append(keys, wings[0] + keys.max() + 1)
+        columns = [
+            xp.append(x, y) for x, y in zip([*columns, np.zeros(len(live))], [*wings, slack], strict=True)
+        ]
+    rows = layout(keys)
+    maturity, strike, forward, vol, weight, *slacks = (column[rows.source] for column in columns)
+    quoted = Quoted(maturity[:, 0], strike, forward, vol, xp.where(rows.is_filled, weight, 0.0))
+    row_tails = (
+        None
+        if tails is None
+        else RowTails(slacks[0], tails.weight + np.zeros(len(strike)), xp.zeros(len(strike)))
+    )
+    return (
+        quoted,
+        row_tails,
+        Rows(live[np.minimum(rows.source, len(live) - 1)], rows.is_filled & (rows.source < len(live))),
+    )
 
 
 def _evenness(weight: Array) -> Array:

@@ -57,8 +57,7 @@ _WIDEST_RATIO, _MOST_PIECES = 1.6, 3
 def at_the_money(surface: Surface) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The maturities, and at each the at-the-money volatility and its slope in log-strike."""
     check_surface(surface)
-    *arrays, weight = np.broadcast_arrays(*map(np.asarray, surface.arrays().values()))
-    maturity, strike, forward, vol = (array[weight > 0] for array in arrays)
+    maturity, strike, forward, vol = surface.live_quotes()
     log_strike = np.log(strike / forward)
     order = np.lexsort((log_strike, maturity))
     maturity, log_strike, vol = maturity[order], log_strike[order], vol[order]

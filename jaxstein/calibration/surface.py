@@ -49,6 +49,11 @@ class Surface(Module):
             "weight": 1.0 if self.weight is None else self.weight
         }
 
+    def live_quotes(self) -> list[np.ndarray]:
+        """The maturity, strike, forward and volatility of each concrete quote that is not padding."""
+        *arrays, weight = np.broadcast_arrays(*map(np.asarray, self.arrays().values()))
+        return [array[weight > 0] for array in arrays]
+
     @property
     def shape(self) -> tuple[int, ...]:
         return broadcast_shape(**self.arrays())

@@ -18,8 +18,7 @@ def check_units(surface: Surface) -> None:
     """For a valid surface. It refuses what no market has, and warns of what few have."""
     if is_traced(surface):
         return
-    *arrays, weight = np.broadcast_arrays(*surface.arrays().values())
-    maturity, strike, forward, vol = (array[weight > 0] for array in arrays)
+    maturity, strike, forward, vol = surface.live_quotes()
     deviation, distance = vol * np.sqrt(maturity), np.abs(np.log(strike / forward))
     if (longest := maturity.max()) > _LONG and (longest > _ABSURDLY_LONG or (maturity % 1 == 0).all()):
         _object(

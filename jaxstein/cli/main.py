@@ -127,6 +127,8 @@ def calibrate_command(
         if not files:
             say("no file given: using the built-in example, whose quotes are synthetic")
         quotes = _read(list(files) or [EXAMPLE], settings, flags)
+        # The files of targets write their dates and numbers as the quotes do.
+        settings.quotes.update(given(date_order=flags["date_order"], decimal=flags["decimal"]))
         converged = calibrate_and_print(
             quotes, settings, out, as_json, memory and memory * 2**20, peers, executor
         )

@@ -19,6 +19,8 @@ NO_FORWARD = "no forward"
 _CONTRACT = ["surface", "maturity", "is_call", "strike"]
 _EXPIRY = ["surface", "maturity"]
 _LARGEST_VOL = 10.0
+# A wing with one volatility and no ask may be this share off it.
+_ASSUMED_SPREAD = 0.1
 # One program takes the quotes of any file, so many at a time.
 _PIECE = 512
 
@@ -90,6 +92,26 @@ def clean(chain: pd.DataFrame, settings: ReadSettings, note: Note) -> pd.DataFra
     drop("zero weight", chain.weight == 0)
     judging.warn_of_zigzags(kept(), note)
     return chain
+
+
+def wings(chain: pd.DataFrame) -> pd.DataFrame:
+    """Of a cleaned chain: the options out of the money that are too far out to fit, or have no bid, at the kept expiries."""
+    far = chain.loc[chain.reason.isin(["filtered by delta", "zero bid"]) & (chain.weight != 0)]
+    expiries = chain.loc[chain.reason == "", [*_EXPIRY, "forward", "discount"]].drop_duplicates(_EXPIRY)
+    far = far.drop(columns=["forward", "discount"]).merge(expiries, on=_EXPIRY)
+    far = far[~((far.reason == "zero bid") & (far.is_call == (far.strike < far.forward)))]
+    priced = far[(far.reason == "zero bid") & (far.ask > 0)]
+    if len(priced):
+        far.loc[priced.index, "ask_vol"] = _implied_vols(priced)[:, 2]
+    vol = far.implied_vol.where(far.reason != "zero bid")
+    far = far.assign(
+        bid_vol=far.bid_vol.where(far.ask_vol.notna(), vol * (1 - _ASSUMED_SPREAD))
+        .where(vol.notna())
+        .fillna(0.0),
+        ask_vol=far.ask_vol.fillna(vol * (1 + _ASSUMED_SPREAD)),
+    )
+    far = far[(far.ask_vol > 0) & (far.ask_vol <= _LARGEST_VOL) & (far.bid_vol <= far.ask_vol)]
+    return far[["surface", "maturity", "strike", "forward", "bid_vol", "ask_vol"]].reset_index(drop=True)
 
 
 def _quantile(delta: float) -> float:

@@ -1,11 +1,13 @@
 """The quotes of one surface, in NumPy."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from jaxstein.base.messages import Refusal
 from jaxstein.calibration.surface import Surface
+from jaxstein.calibration.targets.tails import Tails
 from jaxstein.market.settings import QuoteError
 
 MAX_QUOTES = 50_000
@@ -19,6 +21,10 @@ class Part(NamedTuple):
     source: str
     columns: dict[str, np.ndarray]
     drop_counts: dict[str, int]
+    wings: Sequence[np.ndarray] = ()  # the first arguments of `Tails`
+
+    def tails(self, weight: float) -> Tails:
+        return Tails(*self.wings).replace(weight=weight)
 
     def surface(self, weights: str) -> Surface:
         if weights not in WEIGHTS:

@@ -8,6 +8,7 @@ import pandas as pd
 
 from jaxstein.base.messages import Refusal
 from jaxstein.calibration.surface import Surface
+from jaxstein.calibration.targets.tails import Tails
 from jaxstein.market.part import Part, nothing_left
 
 COLUMNS = [
@@ -34,6 +35,7 @@ class Quotes:
         surfaces: a row per surface, with its `quote_date` and `source`, indexed by the number in `surface`.
         notes: what was inferred, and warnings.
         skipped: with `skip_bad_files`, the name and the fault of each file that could not be read.
+        wings: the dropped options that still bound the tails, with their `bid_vol` and `ask_vol`. A bid of zero is none.
     """
 
     table: pd.DataFrame
@@ -41,6 +43,7 @@ class Quotes:
     surfaces: pd.DataFrame
     notes: tuple[str, ...]
     skipped: tuple[str, ...] = ()
+    wings: pd.DataFrame | None = None
 
     @property
     def drop_counts(self) -> dict[str, int]:
@@ -58,6 +61,7 @@ class Quotes:
                 self.dropped.iloc[dropped[i] : dropped[i + 1]],
                 self.surfaces.iloc[i : i + 1],
                 self.notes,
+                wings=None if self.wings is None else self.wings[self.wings.surface == numbers[i]],
             )
             for i in range(len(numbers))
         ]
@@ -76,6 +80,8 @@ class Quotes:
             self.surfaces.quote_date.to_numpy("datetime64[D]").tolist(),
             self.dropped.reason.tolist(),
         )
+        wings = np.zeros((0, 6)) if self.wings is None else self.wings.to_numpy(float)
+        far = wings[:, 0].searchsorted([*numbers, numbers[-1] + 1])
         return [
             Part(
                 int(numbers[i]),
@@ -83,6 +89,7 @@ class Quotes:
                 source,
                 {name: column[kept[i] : kept[i + 1]] for name, column in columns.items()},
                 dict(Counter(reasons[dropped[i] : dropped[i + 1]]).most_common()),
+                list(wings[far[i] : far[i + 1], 1:].T),
             )
             for i, (date, source) in enumerate(zip(dates, self.surfaces.source, strict=True))
         ]
@@ -98,9 +105,16 @@ class Quotes:
         With `weights="spread"` a quote counts as the inverse square of its bid-ask spread in volatility,
         floored at half the median spread. Either way a file's `weight` column multiplies it.
         """
+        return self._only_part().surface(weights)
+
+    def tails(self, weight: float = 1.0) -> Tails:
+        """The bounds that `wings` put on the tails, with the prior on them, for the `targets` of `calibrate`."""
+        return self._only_part().tails(weight)
+
+    def _only_part(self) -> Part:
         if len(self.surfaces) > 1:
             raise Refusal(f"these quotes hold {len(self.surfaces)} surfaces: take one from split()")
-        return self.parts()[0].surface(weights)
+        return self.parts()[0]
 
 
 def quotes_of(surface: Surface, source: str = "a Surface") -> tuple[Quotes, np.ndarray]:

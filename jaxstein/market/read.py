@@ -10,7 +10,7 @@ import pandas as pd
 
 from jaxstein.base.messages import Refusal
 from jaxstein.market.chain import select
-from jaxstein.market.cleaning import NO_FORWARD, clean
+from jaxstein.market.cleaning import NO_FORWARD, clean, wings
 from jaxstein.market.quotes import COLUMNS, Quotes
 from jaxstein.market.repairs import read_sheet, with_unused
 from jaxstein.market.settings import Absent, NoTable, QuoteError, ReadSettings
@@ -184,5 +184,10 @@ def _collect(chain: pd.DataFrame, notes: dict[str, None], skipped: list[str]) ->
     table = chain.loc[kept, [*COLUMNS, "surface", "weight", "source", "line", "spot"]]
     dropped = chain.loc[~kept, [*COLUMNS[:4], "is_call", "reason", "surface", "source", "line"]]
     return Quotes(
-        table.reset_index(drop=True), dropped.reset_index(drop=True), surfaces, tuple(notes), tuple(skipped)
+        table.reset_index(drop=True),
+        dropped.reset_index(drop=True),
+        surfaces,
+        tuple(notes),
+        tuple(skipped),
+        wings(chain),
     )

@@ -5,7 +5,7 @@ from typing import Any
 from jax import Array
 
 from jaxstein.base.arrays import Numeric, as_array, broadcast_shape, is_traced, lenient, namespace
-from jaxstein.base.messages import Refusal
+from jaxstein.base.messages import Refusal, warn
 from jaxstein.base.ranges import NON_NEGATIVE
 from jaxstein.engine.contracts import Contracts, contracts
 from jaxstein.engine.evaluation import Pricing, error_of, evaluated
@@ -14,6 +14,7 @@ from jaxstein.engine.pricer import DEFAULT_QUADRATURE, Pricer
 from jaxstein.engine.product import Product
 from jaxstein.model.stein_stein import SteinStein
 from jaxstein.products.european import IMPLIED_VOL, PRICE
+from jaxstein.products.units import HIGHEST_RATIO, largest
 from jaxstein.transform.determinant import DEFAULT_METHOD
 from jaxstein.transform.method import Method
 
@@ -110,4 +111,7 @@ def later_contracts(
     tenor = namespace((start, maturity)).subtract(maturity, start)
     if not is_traced(tenor) and (tenor < 0).any():
         raise Refusal("maturity counts from today, so it must not be before start")
-    return contracts(strike, tenor, 1.0, discount, is_call)._replace(start=start)
+    options = contracts(strike, tenor, 1.0, discount, is_call)
+    if (highest := largest(options.strike)) > HIGHEST_RATIO:
+        warn(f"strike reaches {highest:g}, but it is a share of the spot at the start, such as 1.05")
+    return options._replace(start=start)

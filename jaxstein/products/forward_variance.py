@@ -10,7 +10,7 @@ from jax import Array, lax
 from jaxstein.base.arrays import Numeric, broadcast_shape, is_traced, lenient, namespace, precision
 from jaxstein.base.linalg import solve
 from jaxstein.base.mapping import bounded_map
-from jaxstein.base.messages import Refusal
+from jaxstein.base.messages import Refusal, warn
 from jaxstein.base.module import with_fields
 from jaxstein.base.ranges import NON_NEGATIVE, POSITIVE
 from jaxstein.engine.contracts import Contracts, contracts
@@ -20,7 +20,9 @@ from jaxstein.engine.product import ROUNDINGS, Product, Valued
 from jaxstein.model.clock import Clock
 from jaxstein.model.intervals import stepped_names, value_at
 from jaxstein.model.stein_stein import SteinStein, check_model
+from jaxstein.products.european import implied_vol
 from jaxstein.products.forward_start import starting_later
+from jaxstein.products.units import check_variance
 from jaxstein.products.variance import mean_squared_jumps, mean_total_variance
 from jaxstein.runtime.identity import never_stale
 from jaxstein.transform.determinant import DEFAULT_METHOD
@@ -30,6 +32,8 @@ from jaxstein.transform.method import Method, check_method
 _NEWTON_STEPS = 24
 # In the logarithm of a speed.
 _LONGEST_STEP = 1.5
+# In volatility.
+_NOTICEABLE = 1e-4
 
 
 @evaluated
@@ -87,7 +91,8 @@ def match_variance(
 ) -> SteinStein:
     """The model with the clock that gives these variance swaps. Its own clock, if it has one, is replaced.
 
-    A clock stretches the dynamics too. Speeds far from one mean that the model's own level is far from the swaps'.
+    A clock stretches the dynamics too, so the vanillas move with the swaps, and a direct call says how far. To fit both, give
+    `VarianceSwaps` to `calibrate`.
 
     Args:
         model: one parameter set.
@@ -105,6 +110,7 @@ def match_variance(
     check_model(model)
     check_method(method)
     maturity, variance = POSITIVE.checked("maturity", maturity), POSITIVE.checked("variance", variance)
+    check_variance("variance", variance)
     shape, xp = broadcast_shape(maturity=maturity, variance=variance), namespace((maturity, variance))
     if len(shape) > 1 or 0 in shape:
         raise Refusal(
@@ -123,7 +129,17 @@ def match_variance(
     speeds = _speeds(with_fields(model, clock=None), maturity, total, method)
     if not is_traced(speeds) and np.isnan(speeds).any():
         raise Refusal("no clock gives these variances: the model's own variance vanishes, or explodes")
-    return model.replace(clock=Clock(maturity, speeds))
+    matched = model.replace(clock=Clock(maturity, speeds))
+    if not is_traced(speeds):
+        before, after = (
+            np.asarray(implied_vol(each, 1.0, maturity, method=method)) for each in (model, matched)
+        )
+        if (move := np.max(np.nan_to_num(np.abs(after - before)))) > _NOTICEABLE:
+            warn(
+                f"match_variance moves the vanillas too, by up to {1e4 * move:.0f} bp at the money: "
+                "to fit both, give calibrate the targets VarianceSwaps"
+            )
+    return matched
 
 
 @jax.jit

@@ -8,12 +8,14 @@ import numpy as np
 from jax import Array, lax
 
 from jaxstein.base.arrays import Numeric, precision
+from jaxstein.base.messages import warn
 from jaxstein.engine.contracts import Contracts, contracts
 from jaxstein.engine.evaluation import Pricing, error_of, evaluated
 from jaxstein.engine.pricer import Pricer
 from jaxstein.engine.product import ROUNDINGS, Product, Valued
 from jaxstein.model.jumps import Jumps
 from jaxstein.model.stein_stein import SteinStein
+from jaxstein.products.units import HIGHEST_VARIANCE, largest
 from jaxstein.products.variance_option import Law, calls_and_puts
 from jaxstein.transform.determinant import DEFAULT_METHOD
 from jaxstein.transform.method import Method
@@ -75,7 +77,12 @@ def variance_option(
     Raises:
         ValueError: naming an invalid argument. Under a trace that element is NaN instead.
     """
-    return Pricing(_OPTION, model, contracts(strike, maturity, 1.0, discount, is_call), Pricer(method))
+    options = contracts(strike, maturity, 1.0, discount, is_call)
+    if (highest := largest(options.strike)) > HIGHEST_VARIANCE:
+        warn(
+            f"strike reaches {highest:g}, but it is an annual variance in decimals, such as 0.04 for a volatility of 20%"
+        )
+    return Pricing(_OPTION, model, options, Pricer(method))
 
 
 variance_swap_error = error_of(variance_swap)
@@ -136,12 +143,12 @@ _OPTION = Product(_option, "the variance option", width=8, contract_bytes=2**20)
 
 
 def mean_total_variance(model: SteinStein, maturity: Array, method: Method) -> Array:
-    """E∫X² dt, for a model with no clock: the slope of log ξ in w."""
+    """E∫X² dt, for a model with no clock: the slope of log ξ in w.
 
-    def cumulant(w: Array) -> Array:
-        return method.log_transform(model.without_jumps(), maturity, jnp.zeros(1, complex), w.astype(complex))
-
-    return jax.jvp(cumulant, (jnp.zeros(1),), (jnp.ones(1),))[1][0].real
+    A tiny imaginary step gives it without cancellation, and leaves the native first derivatives for the parameters.
+    """
+    step, zero = float(precision().eps) ** 1.25, jnp.zeros(1, complex)
+    return method.log_transform(model.without_jumps(), maturity, zero, zero + 1j * step)[0].imag / step
 
 
 def mean_squared_jumps(jumps: Jumps | None) -> Array | float:

@@ -7,9 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxstein.base.arrays import Numeric, dot, is_traced, precision
+from jaxstein.base.arrays import Numeric, dot, precision
 from jaxstein.base.linalg import solve
-from jaxstein.base.messages import Refusal
 from jaxstein.base.ranges import NON_NEGATIVE
 from jaxstein.base.special import scaled_erfc
 from jaxstein.engine.contracts import Contracts, contracts
@@ -21,6 +20,7 @@ from jaxstein.model.stein_stein import SteinStein
 from jaxstein.native.fourier_sum import midpoints
 from jaxstein.native.gaussian import Levels, log_gaussian
 from jaxstein.products.forward_start import starting_later
+from jaxstein.products.units import check_vix
 from jaxstein.products.variance import mean_root, mean_total_variance
 from jaxstein.products.variance_option import Law, find_cutoff
 from jaxstein.transform.determinant import DEFAULT_METHOD
@@ -93,8 +93,7 @@ def vix_terms(
     strike: Numeric, maturity: Numeric, discount: Numeric = 1.0, is_call: Numeric = True
 ) -> Contracts:
     options = contracts(strike, _WINDOW, 1.0, discount, is_call)
-    if not is_traced(options.strike) and np.any(np.asarray(options.strike) > 5):
-        raise Refusal(f"strike is a decimal, such as 0.2 for a VIX of 20, got {np.max(options.strike):g}")
+    check_vix("strike", options.strike)
     return options._replace(start=NON_NEGATIVE.checked("maturity", maturity))
 
 

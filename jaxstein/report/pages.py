@@ -62,6 +62,7 @@ _PAGE = """<h2>Parameters</h2>
 {smiles}
 <h2>At the money, and forward variance</h2>
 {term_structure}
+{targets}
 {over_time}
 <h2>Errors and input curve</h2>
 {errors_and_curve}
@@ -101,6 +102,7 @@ def page(record: Record, model: SteinStein, quotes: Quotes, comparison: pd.DataF
                 plots.term_structure(comparison, *_forward_variance(model, comparison.maturity)),
                 "At-the-money level and skew, and forward variance, by maturity",
             ),
+            targets=_targets(record),
             over_time=_over_time(model, comparison.maturity.max()),
             errors_and_curve=_image(
                 plots.errors_and_curve(comparison, times, curve), "Error map and input curve"
@@ -139,6 +141,16 @@ def _forward_variance(model: SteinStein, maturity: pd.Series) -> tuple[np.ndarra
         knots = part.times[(part.times > times[0]) & (part.times < maturity.max())]
         times = np.sort([*times, *knots, *(knots * 1.0001)])
     return times, np.asarray(forward_variance(model, times))
+
+
+def _targets(record: Record) -> str:
+    found = tables.target_tables(record)
+    if "variance_swap" in record["maturities"][0]:
+        table = tables.maturity_table(record).filter(
+            ["maturity", "expiry", "swap %", "strip %", "wings above ask"]
+        )
+        found["Variance swaps beside the listed strip"] = table.head(len(record["maturities"]))
+    return "\n".join(f"<h2>{escape(title)}</h2>\n{_table(table)}" for title, table in found.items())
 
 
 def _over_time(model: SteinStein, last_maturity: float) -> str:

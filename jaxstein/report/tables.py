@@ -13,6 +13,7 @@ from jaxstein.store.formats import Record
 
 _BATCH_COLUMNS = ["quote_date", "converged", "status", "rmse_bp", "max_error_bp", "quotes_used", "iterations"]
 _LAST_COLUMNS = ["pricing_error_bp", "reason", "source", "format"]
+_TARGET_TITLES = {"variance_swaps": "Variance swaps", "vix_futures": "VIX futures"}
 
 
 def _flat(parameters: dict[str, Any]) -> dict[str, Any]:
@@ -62,10 +63,32 @@ def maturity_table(record: Record) -> pd.DataFrame:
         for row in record["maturities"]
     ]
     frame = pd.DataFrame(rows, columns=["maturity", "expiry", "forward", "quotes", "RMSE bp", "max bp"])
+    if "variance_swap" in record["maturities"][0]:
+        for title, key in (("swap %", "variance_swap"), ("strip %", "listed_strip")):
+            frame[title] = [row[key] and f"{100 * row[key] ** 0.5:.1f}" for row in record["maturities"]]
+    if "wings" in record["maturities"][0]:
+        frame["wings above ask"] = [
+            f"{row['wings_above_ask']} of {row['wings']}" for row in record["maturities"]
+        ]
     if changing := _means_between_maturities(record):
         frame.loc[len(frame), "maturity"] = "beyond"
         frame = frame.astype({"quotes": "Int64"}).astype(object).assign(**changing)
     return frame.dropna(axis=1, how="all").map(lambda cell: "" if pd.isna(cell) else cell)
+
+
+def target_tables(record: Record) -> dict[str, pd.DataFrame]:
+    """By their headlines."""
+    found = {}
+    for name, rows in record.get("targets", {}).items():
+        maturity, quoted, error = pd.DataFrame(rows, dtype=float).to_numpy().T
+        columns = {
+            "maturity": maturity.round(4),
+            "quoted %": (100 * quoted).round(2),
+            "model %": (100 * quoted + error / 100).round(2),
+        }
+        title = f"{_TARGET_TITLES[name]}: RMSE {np.sqrt(np.mean(error**2)):.1f} bp"
+        found[title] = pd.DataFrame(columns | {"error bp": error.round(1)})
+    return found
 
 
 def _means_between_maturities(record: Record) -> dict[str, list[str]]:
@@ -96,7 +119,8 @@ def scalar_parameters(table: pd.DataFrame) -> list[str]:
 def fit_text(record: Record) -> str:
     title = f"{record['quote_date'] or 'Undated quotes'}: {parts_text(record)}"
     tables = (table(record).to_string(index=False) for table in (parameter_table, maturity_table))
-    return "\n\n".join([f"{title}\n{headline(record)}", *tables])
+    targets = (f"{name}\n{table.to_string(index=False)}" for name, table in target_tables(record).items())
+    return "\n\n".join([f"{title}\n{headline(record)}", *tables, *targets])
 
 
 def batch_table(records: list[Record]) -> pd.DataFrame:
@@ -105,6 +129,10 @@ def batch_table(records: list[Record]) -> pd.DataFrame:
         | _flat(record["model"] or {})
         | {"at_bound": " ".join(record.get("at_bound", []))}
         | {name: record.get(name) for name in _LAST_COLUMNS}
+        | {
+            f"{name}_rmse_bp": np.sqrt(np.mean(pd.DataFrame(rows, dtype=float).error_bp ** 2))
+            for name, rows in record.get("targets", {}).items()
+        }
         for record in records
     ]
     return pd.DataFrame(

@@ -8,8 +8,9 @@ from typing import Any
 from jaxstein.base.messages import Refusal
 
 # Format 2 adds jumps, and histories that grow. Format 3 adds clocks, jump rates that change, a third law, and presets.
+# Format 4 adds histories that are fitted to more than the surfaces.
 # A file takes the lowest format that holds it, so that earlier releases open what they can.
-FORMAT = 3
+FORMAT = 4
 
 Record = dict[str, Any]
 

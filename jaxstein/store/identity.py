@@ -2,7 +2,7 @@
 
 import hashlib
 import json
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -29,10 +29,11 @@ class Item(NamedTuple):
     surface: Surface | str  # or why there is none
     quote_date: str | None
     source: str
+    targets: Sequence[Any] = ()
 
 
 def key_of(item: Item) -> str:
-    """Of a surface's own date and quotes. Its file's name does not count."""
+    """Of a surface's own date, quotes and targets. Its file's name does not count."""
     digest = hashlib.sha256(repr(item.quote_date).encode())
     if isinstance(item.surface, Surface):
         *quoted, weight = np.broadcast_arrays(*item.surface.arrays().values())
@@ -40,6 +41,11 @@ def key_of(item: Item) -> str:
         digest.update(np.where(weight == 0, 0.0, [*quoted, weight]).astype("<f4").tobytes())
     else:
         digest.update(str(item.surface).encode())
+    for target in item.targets:
+        digest.update(
+            type(target).__name__.encode()
+            + np.concatenate(jax.tree.leaves(target), axis=None).astype("<f4").tobytes()
+        )
     return digest.hexdigest()[:32]
 
 
@@ -48,7 +54,12 @@ def digest_of(value: Any) -> str:
 
 
 def settings_digest(
-    start: Any, settings: FitSettings, starts: int, optimizer: Any, weights: str = "equal"
+    start: Any,
+    settings: FitSettings,
+    starts: int,
+    optimizer: Any,
+    weights: str = "equal",
+    targets: Mapping[str, Any] | None = None,
 ) -> str:
     """`start` and `optimizer` describe what cannot be compared itself: a function that makes starts, an optimiser."""
     given, fixed = (
@@ -67,7 +78,7 @@ def settings_digest(
         if _plain(value) != _plain(declared(FitSettings)[name].default)
     }
     values += [later.pop("time_roughness")] if "time_roughness" in later else []
-    values += [later] if later else []
+    values += [later | dict(targets or {})] if later or targets else []
     return digest_of(_plain([start, values, starts, weights, str(precision().dtype)]))
 
 

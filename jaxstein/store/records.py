@@ -1,17 +1,19 @@
 """The result for one surface as plain data: what `--json` prints and `fit.json` holds."""
 
 import math
-from collections import Counter
 from typing import Any
 
+import jax
 import numpy as np
 
 from jaxstein.base.arrays import precision
 from jaxstein.base.version import VERSION
 from jaxstein.calibration.batch.outcome import Outcome
+from jaxstein.calibration.checks import bound_warnings, most_unseen, tail_warnings
+from jaxstein.calibration.fit import Fit
 from jaxstein.calibration.surface import Surface
+from jaxstein.calibration.targets.variance import TermQuotes
 from jaxstein.market.part import Part
-from jaxstein.model.jumps import HIGHEST_RATE
 from jaxstein.store.formats import Record, format_for
 from jaxstein.store.identity import Item
 from jaxstein.store.models import described, plain_parameters
@@ -60,7 +62,36 @@ def make_record(part: Part, outcome: Outcome, method: dict[str, Any] | None, pri
     }
     record["format"] = format_for(record["model"])
     record["inside_bid_ask"] = _share_inside(part.columns, errors)
+    surface = Surface(*(part.columns[name] for name in ("maturity", "strike", "forward", "implied_vol")))
+    if unseen := most_unseen(fit.model, surface, fit.targets or ()):
+        record["most_unseen"] = unseen
+    _add_targets(record, fit)
     return record
+
+
+def _add_targets(record: Record, fit: Fit) -> None:
+    rows = {row["maturity"]: row for row in record["maturities"]}
+    if fit.strip is not None:
+        for maturity, swap, listed in zip(
+            *(np.asarray(x).tolist() for x in jax.tree.leaves(fit.strip)), strict=True
+        ):
+            rows[min(rows, key=lambda own: abs(own - maturity))] |= _without_nan(
+                {"variance_swap": swap, "listed_strip": listed}
+            )
+    for target, errors in zip(fit.targets or (), map(np.asarray, fit.target_errors or ()), strict=True):
+        if isinstance(target, TermQuotes):
+            columns = (
+                np.asarray(x).tolist() for x in (vars(target)["maturity"], target.quoted_vols(), errors * BP)
+            )
+            found = [
+                dict(zip(("maturity", "quoted_vol", "error_bp"), row, strict=True))
+                for row in zip(*columns, strict=True)
+            ]
+            record.setdefault("targets", {}).setdefault(target.name, []).extend(_without_nan(found))
+        elif len(errors):
+            for maturity, row in rows.items():
+                own = errors[np.isclose(target.maturity, maturity, rtol=1e-6, atol=0)]
+                row |= {"wings": len(own), "wings_above_ask": int(np.sum(own > 0))}
 
 
 def part_of(item: Item, outcome: Outcome) -> tuple[Part, np.ndarray | None]:
@@ -82,7 +113,7 @@ def part_of(item: Item, outcome: Outcome) -> tuple[Part, np.ndarray | None]:
 
 def saved(record: Record) -> Record:
     """As `fit.json` holds it and `--json` prints it: with the keys of its format, and no others."""
-    hidden = ("journal",) if record["format"] > 1 else ("journal", "inside_bid_ask")
+    hidden = ("journal", "most_unseen") if record["format"] > 1 else ("journal", "inside_bid_ask")
     return {key: value for key, value in record.items() if key not in hidden}
 
 
@@ -101,7 +132,7 @@ def warnings(record: Record) -> list[str]:
     found = [] if record["converged"] else [f"the fit did not converge: {record['reason']}"]
     if record["model"] is None:
         return found
-    found += [f"{name} is at a bound" for name in _held_back(record)]
+    found += model_warnings([record])
     if record["unresolved"]:
         found.append(
             f"{record['unresolved']} model prices are too small to resolve; their errors are lower bounds"
@@ -110,14 +141,10 @@ def warnings(record: Record) -> list[str]:
     return found + accuracy_warning(record["pricing_error_bp"])
 
 
-def _held_back(record: Record) -> list[str]:
-    """The parameters on a bound, but for a changing rate that is zero on some intervals, which is usual."""
-
-    def is_idle_at_times(name: str) -> bool:
-        rates = record["model"].get(name)
-        return name.endswith("_rate") and isinstance(rates, list) and max(rates) < HIGHEST_RATE
-
-    return [name for name in record["at_bound"] if not is_idle_at_times(name)]
+def model_warnings(records: list[Record]) -> list[str]:
+    """For records that hold a model."""
+    on_bounds = bound_warnings([(record["model"], record["at_bound"]) for record in records])
+    return on_bounds + tail_warnings([record.get("most_unseen") for record in records])
 
 
 def advice(records: list[Record]) -> list[str]:
@@ -174,8 +201,7 @@ def batch_warnings(records: list[Record]) -> list[str]:
     if len(failed) > _LISTED_FAILURES:
         found.append(f"{len(failed) - _LISTED_FAILURES} more did not converge")
     fitted = [record for record in records if record["model"]]
-    bounds = Counter(name for record in fitted for name in _held_back(record))
-    found += [f"{name} is at a bound in {count} fits" for name, count in bounds.items()]
+    found += model_warnings(fitted)
     if inexact := [error for record in fitted if accuracy_warning(error := record["pricing_error_bp"])]:
         found.append(
             f"in {len(inexact)} fits, {accuracy_warning(None if None in inexact else max(inexact))[0]}"

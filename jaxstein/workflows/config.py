@@ -1,5 +1,6 @@
 """TOML configs."""
 
+import copy
 import dataclasses
 import functools
 import os
@@ -21,11 +22,12 @@ from jaxstein.calibration.targets.prior import aligned
 from jaxstein.market.settings import ReadSettings
 from jaxstein.market.sheets import decode
 from jaxstein.model.catalogue import ABSENT, parameter_names, part_names
+from jaxstein.model.jumps import Kou
 from jaxstein.model.stein_stein import SteinStein
 from jaxstein.store.formats import FORMAT, check_format
 from jaxstein.store.models import load_model, plain_parameters
 from jaxstein.workflows.config_keys import KEYS, check_keys, pricer, unused_keys, with_defaults
-from jaxstein.workflows.presets import Preset, find_preset
+from jaxstein.workflows.presets import Preset, Tables, find_preset
 
 ConfigSource = str | os.PathLike[str] | Mapping[str, Any] | None
 
@@ -85,10 +87,15 @@ def load_config(
         if preset is None and "preset" not in tables:
             return config_from(_merged(own, overrides or {}))
         chosen = find_preset(preset or tables["preset"], history)
-        parts = {"model": chosen.tables["model"]} if preset else {}
-        merged = functools.reduce(_merged, (own, parts, overrides or {}), dict(chosen.tables))
-        given = _merged(own, overrides or {}).get("model")
-        if isinstance(given, dict) and merged["model"].get("jumps") == "none" and "jump_rates" not in given:
+        flags = overrides or {}
+        beneath = _adapted(chosen.tables, given := _merged(own, flags))
+        parts = {"model": beneath["model"]} if preset else {}
+        merged = functools.reduce(_merged, (own, parts, flags), beneath)
+        if (
+            isinstance(model := given.get("model"), dict)
+            and merged["model"].get("jumps") == "none"
+            and "jump_rates" not in model
+        ):
             merged["model"].pop("jump_rates", None)
         return dataclasses.replace(config_from(merged), preset=chosen)
 
@@ -96,14 +103,30 @@ def load_config(
         return layered(source or {})
     try:
         tables = tomllib.loads(decode(Path(source).read_bytes()))
-        if isinstance(table := tables.get("calibration"), dict) and isinstance(table.get("prior"), str):
-            table["prior"] = str(Path(source).parent / table["prior"])
+        for key in (key for key, each in KEYS["calibration"].items() if each.kind is str):
+            if isinstance(table := tables.get("calibration"), dict) and isinstance(table.get(key), str):
+                table[key] = str(Path(source).parent / table[key])
         return layered(tables)
     except tomllib.TOMLDecodeError as error:
         raise Refusal(f"{source} is not valid TOML: {error}") from None
     except Refusal as error:
         flags = ", with the flags" if preset or any((overrides or {}).values()) else ""
         raise Refusal(f"{source}{flags}: {error}") from None
+
+
+def _adapted(preset: Tables, given: Mapping[str, Any]) -> Tables:
+    """A preset's tables, less what gives way to the user's [calibration]."""
+    own, tables = given.get("calibration"), copy.deepcopy(preset)
+    if isinstance(own, dict) and "tolerance" in own:
+        tables["calibration"].pop("batch_tolerance", None)
+    # A fit from an earlier release has the law of jumps that the preset then chose.
+    if (
+        isinstance(own, dict)
+        and isinstance(own.get("prior"), str)
+        and isinstance(load_model(own["prior"]).jumps, Kou)
+    ):
+        tables["model"]["jumps"] = "kou"
+    return tables
 
 
 def _merged(tables: Mapping[str, Any], overrides: Mapping[str, Any]) -> dict[str, Any]:

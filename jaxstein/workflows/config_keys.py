@@ -5,6 +5,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from jaxstein.base.messages import Refusal
+from jaxstein.base.ranges import NON_NEGATIVE, POSITIVE
 from jaxstein.base.settings import Setting, declared
 from jaxstein.calibration.batch.fits import DEFAULT_STARTS
 from jaxstein.calibration.settings import FitSettings
@@ -38,7 +39,13 @@ KEYS: dict[str, dict[str, Setting]] = {
         "starts": Setting(DEFAULT_STARTS, int, "Starting points to try per surface."),
         "weights": Setting("equal", WEIGHTS, "spread favours tight quotes."),
         "prior": Setting(None, str, "Start from this model, and pull towards it.", metavar="FIT.json"),
+        "tails": Setting(
+            0.0, float, "Keeps the tails believable with 1, or with another weight.", NON_NEGATIVE, "WEIGHT"
+        ),
+        "variance_swaps": Setting(None, str, "Also fit to the variance swaps in this file.", metavar="FILE"),
+        "vix_futures": Setting(None, str, "Also fit to the VIX futures in this file.", metavar="FILE"),
         "optimizer": Setting("gauss_newton", ("gauss_newton", "lbfgs", "adam")),
+        "batch_tolerance": Setting(None, float, valid=POSITIVE),
         "learning_rate": Setting(0.01, float, needs=("optimizer", "adam")),
     },
     "method": {
@@ -70,7 +77,7 @@ def check_keys(section: str, table: Mapping[str, Any], known: Any) -> None:
 def with_defaults(section: str, table: Mapping[str, Any]) -> dict[str, Any]:
     check_keys(section, table, KEYS[section])
     for key, value in table.items():
-        default, kind, *_ = KEYS[section][key]
+        default, kind, _, valid, *_ = KEYS[section][key]
         if kind not in _TYPE_NAMES:
             if value not in kind:
                 raise Refusal(f"{key} must be one of {', '.join(kind)}, got {value!r}")
@@ -78,6 +85,8 @@ def with_defaults(section: str, table: Mapping[str, Any]) -> dict[str, Any]:
             isinstance(value, bool) or not isinstance(value, int | float if kind is float else kind)
         ):
             raise Refusal(f"{key} must be {_TYPE_NAMES[kind]}, got {value!r}")
+        if valid and value is not None:
+            valid.check(key, value)
     return {key: table.get(key, each.default) for key, each in KEYS[section].items()}
 
 

@@ -1,6 +1,8 @@
 """From quotes and a config to saved results: all that `jaxstein calibrate` does but print."""
 
+import dataclasses
 import functools
+import logging
 import os
 from pathlib import Path
 from typing import Any
@@ -9,9 +11,11 @@ from jaxstein.base.messages import Refusal, warn
 from jaxstein.calibration.batch.fits import fit_surfaces
 from jaxstein.calibration.batch.outcome import Outcome
 from jaxstein.calibration.batch.stages import Resources
+from jaxstein.calibration.targets.variance import VarianceSwaps, VixFutures
 from jaxstein.market.part import Part
 from jaxstein.market.quotes import Quotes
 from jaxstein.market.settings import QuoteError, ReadSettings
+from jaxstein.market.targets import read_targets
 from jaxstein.report import tables
 from jaxstein.runtime.cluster.peers import Peers, jax_peers
 from jaxstein.runtime.files import write_together
@@ -20,13 +24,14 @@ from jaxstein.store.formats import Record, format_for
 from jaxstein.store.identity import Item, key_of, settings_digest
 from jaxstein.store.journal import LINES, MANIFEST, in_order
 from jaxstein.store.outputs import check_output, to_csv
-from jaxstein.store.records import make_record, saved
+from jaxstein.store.records import make_record, model_warnings, saved
 from jaxstein.workflows.config import Config, ConfigSource, load_config
 from jaxstein.workflows.first_release import adopted_keys
 from jaxstein.workflows.history import OtherSettings, Progress, Work, fit_history
 from jaxstein.workflows.saved_fit import FIT_FILES, comparison_files, errors_of, write_fit
 
 SUMMARY_FILES = ("fits.csv", "history.png", "report.html")
+_TERM_QUOTES = VarianceSwaps, VixFutures
 
 
 def calibrate_quotes(
@@ -64,6 +69,8 @@ def calibrate_quotes(
         ):
             warn("the config's [quotes] table is not used here: pass its keys to read_quotes")
         records = fit_quotes(quotes, settings, folder, memory, Progress(), peers, executor)
+    for message in model_warnings([record for record in records if record["model"]]):
+        warn(message)
     return list(map(saved, records))
 
 
@@ -77,16 +84,17 @@ def fit_quotes(
     executor: Any,
 ) -> list[Record]:
     parts = quotes.parts()
+    targets = _targets(parts, config)
     resources = Resources(
         config.calibration["starts"], memory, checked=True, on_ready=progress.ready, executor=executor
     )
     if len(parts) > 1:
-        return _batch(quotes, parts, config, out, resources, progress, peers)
+        return _batch(quotes, parts, targets, config, out, resources, progress, peers)
     if out:
         check_output(out, FIT_FILES, quotes)
     if out and any(peers.exchange((out / MANIFEST).exists())):
         try:
-            return _batch(quotes, parts, config, out, resources, progress, peers)
+            return _batch(quotes, parts, targets, config, out, resources, progress, peers)
         except OtherSettings:
             if peers.count > 1:
                 raise
@@ -96,7 +104,7 @@ def fit_quotes(
     surface = parts[0].surface(config.calibration["weights"])
     progress.begun(0, 1)
     resources = resources._replace(alone=True)
-    [(outcome, gap)] = fit_surfaces(config.start, {0: surface}, config.fit_settings(), resources)
+    [(outcome, gap)] = fit_surfaces(config.start, {0: surface}, config.fit_settings(), resources, targets)
     record = make_record(parts[0], outcome, config.method, gap)
     progress.fitted(record, outcome)
     if out and record["model"] and outcome.errors is not None:
@@ -104,9 +112,23 @@ def fit_quotes(
     return [record]
 
 
+def _targets(parts: list[Part], config: Config) -> list[list[Any]]:
+    """For each surface."""
+    settings, note = config.calibration, logging.getLogger("jaxstein").warning
+    found: list[list[Any]] = [[part.tails(settings["tails"])] if settings["tails"] else [] for part in parts]
+    for kind in _TERM_QUOTES:
+        if path := settings[kind.name]:
+            for own, target in zip(
+                found, read_targets(path, kind, parts, ReadSettings(**config.quotes), note), strict=True
+            ):
+                own += [target] if target else []
+    return found
+
+
 def _batch(
     quotes: Quotes,
     parts: list[Part],
+    targets: list[list[Any]],
     config: Config,
     out: Path | None,
     resources: Resources,
@@ -116,10 +138,20 @@ def _batch(
     if out:
         check_output(out, (MANIFEST, LINES, *SUMMARY_FILES), quotes)
     settings, options = config.calibration, config.fit_settings()
-    items = [_item(part, settings["weights"]) for part in parts]
+    options = dataclasses.replace(options, tolerance=settings["batch_tolerance"] or options.tolerance)
+    items = [
+        _item(part, settings["weights"])._replace(targets=own)
+        for part, own in zip(parts, targets, strict=True)
+    ]
     keys = list(map(key_of, items))
     optimizer = options.optimizer and [settings["optimizer"], settings["learning_rate"]]
-    digest = settings_digest(config.model, options, settings["starts"], optimizer, settings["weights"])
+    # What the files hold is part of each date's key, so that they can grow.
+    extras = {kind.name: True for kind in _TERM_QUOTES if settings[kind.name]} | (
+        {"tails": settings["tails"]} if settings["tails"] else {}
+    )
+    digest = settings_digest(
+        config.model, options, settings["starts"], optimizer, settings["weights"], extras
+    )
 
     def record(outcome: Outcome, gap: float) -> Record:
         return make_record(parts[outcome.position], outcome, config.method, gap)
@@ -128,7 +160,7 @@ def _batch(
         if out and peers.index == 0:
             quote_store.store(out, quotes, keys)
 
-    version = 3 if config.preset else max(2, format_for(config.model))
+    version = 4 if extras else 3 if config.preset else max(2, format_for(config.model))
     work = Work(items, keys, digest, config.start, options, resources, record, version, config.preset)
     adopter = functools.partial(adopted_keys, parts, keys, config)
     with fit_history(work, out, peers, progress, adopter, prepare=keep_quotes) as (records, history):

@@ -13,6 +13,7 @@ from jaxstein.base.messages import Refusal, warn
 from jaxstein.calibration.batch.fits import DEFAULT_STARTS, Start, fit_surfaces, start_for
 from jaxstein.calibration.batch.outcome import Outcome
 from jaxstein.calibration.batch.stages import Resources
+from jaxstein.calibration.checks import warn_of, with_reports
 from jaxstein.calibration.fit import Status, warn_of_precision
 from jaxstein.calibration.settings import FitSettings
 from jaxstein.calibration.surface import Surface
@@ -42,6 +43,7 @@ def calibrate_batch(
     journal: str | os.PathLike[str] | None = None,
     quote_dates: Sequence[Any] | None = None,
     executor: Any = None,
+    targets: Sequence[Any] = (),
     **options: Any,
 ) -> list[Outcome]:
     """Calibrate many surfaces, of any shapes.
@@ -62,7 +64,8 @@ def calibrate_batch(
         quote_dates: for the journal, a date for each surface. A date's new quotes then replace its fit, and
             `load_model` finds it.
         executor: a `concurrent.futures.Executor` or a Dask client, whose workers then do the fitting.
-        options: the keyword arguments of `calibrate`.
+        targets: as for `calibrate`: one list for all surfaces, or a list of lists with one for each.
+        options: the other keyword arguments of `calibrate`.
 
     Returns:
         An `Outcome` for each surface, in order.
@@ -85,17 +88,18 @@ def calibrate_batch(
             FitSettings(**options),
             Resources(starts, memory, devices, checked=journal is not None, executor=executor),
         )
+        own = _for_each(targets, len(surfaces))
         if journal is None and quote_dates is not None:
             warn("quote_dates is not used: it needs a journal")
         if journal is None and peers.count == 1:
             found = {}
-            for outcome, _ in fit_surfaces(model, dict(enumerate(surfaces)), chosen, resources):
+            for outcome, _ in fit_surfaces(model, dict(enumerate(surfaces)), chosen, resources, own):
                 found[outcome.position] = outcome
                 if on_result:
                     on_result(outcome)
             outcomes = [found[position] for position in range(len(surfaces))]
         else:
-            work = _work(model, surfaces, quote_dates, chosen, resources)
+            work = _work(model, surfaces, own, quote_dates, chosen, resources)
             folder = None if journal is None else Path(journal)
             usable = functools.partial(_still_holds, model, surfaces, chosen)
             with fit_history(work, folder, peers, _Callback(on_result), usable=usable) as (records, _):
@@ -103,8 +107,23 @@ def calibrate_batch(
                     _outcome(record, model, surface)
                     for record, surface in zip(records, surfaces, strict=True)
                 ]
+            outcomes = [
+                outcome._replace(fit=outcome.fit and with_reports(outcome.fit, surface, each, chosen.pricer))
+                for outcome, surface, each in zip(outcomes, surfaces, own, strict=True)
+            ]
+    warn_of(
+        [(outcome.fit, surface) for outcome, surface in zip(outcomes, surfaces, strict=True) if outcome.fit]
+    )
     warn_of_precision([outcome.fit for outcome in outcomes if outcome.fit])
     return outcomes
+
+
+def _for_each(targets: Sequence[Any], count: int) -> Sequence[Sequence[Any]]:
+    if not isinstance(targets, list | tuple) or not any(isinstance(each, list | tuple) for each in targets):
+        return [targets] * count
+    if len(targets) != count:
+        raise Refusal(f"targets must have one list for each surface, got {len(targets)} for {count}")
+    return targets
 
 
 class _Callback(Progress):
@@ -119,6 +138,7 @@ class _Callback(Progress):
 def _work(
     model: Start,
     surfaces: Sequence[Surface],
+    targets: Sequence[Sequence[Any]],
     quote_dates: Sequence[Any] | None,
     options: FitSettings,
     resources: Resources,
@@ -127,8 +147,8 @@ def _work(
     if len(dates) != len(surfaces):
         raise Refusal(f"quote_dates must have one date per surface, got {len(dates)} for {len(surfaces)}")
     items = [
-        Item(surface if isinstance(surface, Surface) else "it is not a jaxstein.Surface", date, "")
-        for surface, date in zip(surfaces, dates, strict=True)
+        Item(surface if isinstance(surface, Surface) else "it is not a jaxstein.Surface", date, "", own)
+        for surface, date, own in zip(surfaces, dates, targets, strict=True)
     ]
     keys = list(map(key_of, items))
     items = [item._replace(source=f"surface {key[:8]}") for item, key in zip(items, keys, strict=True)]
@@ -146,7 +166,7 @@ def _work(
         else model
     )
     digest = settings_digest(start, options, resources.starts, options.optimizer and "custom")
-    return Work(items, keys, digest, model, options, resources, record, format=3)
+    return Work(items, keys, digest, model, options, resources, record, format=4 if any(targets) else 3)
 
 
 def _still_holds(

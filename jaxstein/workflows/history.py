@@ -192,4 +192,6 @@ def _outcomes(work: Work, positions: Sequence[int]) -> Iterator[tuple[Outcome, f
             yield Outcome(position, Status.INVALID, surface, None, None), math.nan
         else:
             surfaces[position] = surface
-    yield from fit_surfaces(work.start, surfaces, work.settings, work.resources)
+    yield from fit_surfaces(
+        work.start, surfaces, work.settings, work.resources, [item.targets for item in work.items]
+    )

@@ -106,7 +106,7 @@ def test_such_a_model_is_saved_in_format_3(tmp_path):
 def test_other_settings_override_the_preset():
     assert load_config({"preset": "close", "model": {"jumps": "merton"}}).model["jumps"] == "merton"
     config = load_config({"model": {"jumps": "none"}, "calibration": {"starts": 3}}, preset="close")
-    assert (config.model["jumps"], config.calibration["starts"]) == ("kou", 3)
+    assert (config.model["jumps"], config.calibration["starts"]) == ("hyperexponential", 3)
     assert (
         load_config(None, {"model": {"jumps": "none", "clock": "none"}}, "close").model
         == load_config(None).model
@@ -128,7 +128,7 @@ def test_a_history_keeps_the_meaning_that_its_preset_had(command, tmp_path, monk
 
 @pytest.mark.slow
 @pytest.mark.optimised
-def test_the_preset_fits_the_standard_surface_and_what_is_left_out_of_it():
+def test_a_clock_and_changing_rates_fit_the_standard_surface_and_what_is_left_out_of_it():
     quotes = js.read_quotes(shared("market/spx_surface_2023-02-15.csv"))
     surface, (row, column) = quotes.surface(), np.divmod(np.arange(480), 40)
     kept = [row >= 0, (column % 2 == 0) | (column == 39), row % 2 == 0]

@@ -4,8 +4,8 @@ import functools
 import itertools
 import math
 import time
-from collections.abc import Callable, Iterator, Mapping
-from typing import Any, NamedTuple
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import Any
 
 import jax
 import numpy as np
@@ -14,7 +14,8 @@ from jaxstein.base.messages import Refusal, warn
 from jaxstein.base.packing import Packing
 from jaxstein.base.ranges import check_size
 from jaxstein.calibration.batch.outcome import Outcome
-from jaxstein.calibration.batch.stages import Job, Resources, Stages
+from jaxstein.calibration.batch.stages import Job, Posed, Resources, Stages
+from jaxstein.calibration.checks import with_reports
 from jaxstein.calibration.fit import Status, fit_like
 from jaxstein.calibration.problem import pose, unused_settings
 from jaxstein.calibration.settings import FitSettings
@@ -31,23 +32,24 @@ Start = SteinStein | Callable[[Surface], SteinStein] | None
 DEFAULT_STARTS = 2
 
 
-class _Posed(NamedTuple):
-    position: int
-    surface: Surface
-    start: SteinStein
-
-
 def fit_surfaces(
-    model: Start, surfaces: Mapping[int, Surface], settings: FitSettings, resources: Resources
+    model: Start,
+    surfaces: Mapping[int, Surface],
+    settings: FitSettings,
+    resources: Resources,
+    targets: Sequence[Sequence[Any]] | None = None,
 ) -> Iterator[tuple[Outcome, float]]:
-    """Outcomes as they finish, each with its pricing error. Bad settings raise; a bad surface is an outcome."""
+    """Outcomes as they finish, each with its pricing error. Bad settings raise; a bad surface is an outcome.
+
+    `targets` holds those of each position.
+    """
     check_size("starts", resources.starts, 1)
     check_executor(resources.executor)
     if resources.executor is not None and resources.devices is not None:
         raise Refusal("devices cannot be given with an executor: each worker uses its own")
     refused: list[tuple[Outcome, float]] = []
 
-    def with_starts() -> Iterator[_Posed]:
+    def with_starts() -> Iterator[Posed]:
         """They are made as they are asked for."""
         for position, surface in surfaces.items():
             try:
@@ -57,20 +59,26 @@ def fit_surfaces(
             except ValueError as error:
                 refused.append((Outcome(position, Status.INVALID, str(error), None, None), math.nan))
             else:
-                yield _Posed(position, surface, start)
+                yield Posed(position, start, surface, targets[position] if targets else ())
 
     waiting = with_starts()
     if first := next(waiting, None):
-        pose(first.start, first.surface, settings)
+        pose(first.start, first.surface, settings, first.targets)
         for message in unused_settings(first.start, settings):
             warn(message)
         fit = _fit_here if resources.executor is None else _fit_on_workers
-        yield from fit(itertools.chain([first], waiting), len(surfaces), settings, resources)
+        for outcome, gap in fit(itertools.chain([first], waiting), len(surfaces), settings, resources):
+            if targets and outcome.fit:
+                position = outcome.position
+                outcome = outcome._replace(
+                    fit=with_reports(outcome.fit, surfaces[position], targets[position], settings.pricer)
+                )
+            yield outcome, gap
     yield from refused
 
 
 def _fit_here(
-    posed: Iterator[_Posed], count: int, settings: FitSettings, resources: Resources
+    posed: Iterator[Posed], count: int, settings: FitSettings, resources: Resources
 ) -> Iterator[tuple[Outcome, float]]:
     """Those of another kind than the first wait for a later round."""
     machine = machine_for_batch(resources.devices, resources.memory, count)
@@ -82,9 +90,7 @@ def _fit_here(
             else:
                 later.append(job)
 
-    waiting: Iterator[Job] = (
-        Job.of(position, start, surface, settings, machine) for position, surface, start in posed
-    )
+    waiting: Iterator[Job] = (Job.of(each, settings, machine) for each in posed)
     while first := next(waiting, None):
         with keyed_on(identity_of(users_parts((first.problem, settings.pricer)))):
             stages = Stages(first, count, settings.pricer, resources, machine).compile()
@@ -96,20 +102,20 @@ def _fit_here(
 
 
 def _fit_on_workers(
-    posed: Iterator[_Posed], count: int, settings: FitSettings, resources: Resources
+    posed: Iterator[Posed], count: int, settings: FitSettings, resources: Resources
 ) -> Iterator[tuple[Outcome, float]]:
     """A model travels as its numbers. Its classes go once, pickled, and never come back."""
     pickles: dict[Any, Pickled] = {}
     structures: dict[int, Any] = {}
 
     def items() -> Iterator[tuple[Any, ...]]:
-        for position, surface, start in posed:
+        for position, start, surface, targets in posed:
             check_is_model(start)
             numbers, structure = jax.tree.flatten(start)
             if structure not in pickles:
                 pickles[structure] = Pickled.of(start)
             structures[position] = jax.tree.structure(fit_like(start))
-            yield position, jax.tree.map(np.asarray, surface), pickles[structure], numbers
+            yield position, pickles[structure], numbers, jax.tree.map(np.asarray, (surface, targets))
 
     shared = settings, resources._replace(executor=None, on_ready=None)
     for number, (outcome, numbers, gap) in enumerate(
@@ -124,8 +130,8 @@ def _fit_chunk(shared: tuple[FitSettings, Resources], items: list[Any]) -> tuple
     (settings, resources), ready = shared, list[float]()
     structure_in = functools.cache(lambda pickled: jax.tree.structure(pickled.unpack()))
     posed = (
-        _Posed(position, surface, jax.tree.unflatten(structure_in(pickled), numbers))
-        for position, surface, pickled, numbers in items
+        Posed(position, jax.tree.unflatten(structure_in(pickled), numbers), *quotes)
+        for position, pickled, numbers, quotes in items
     )
     timed = resources._replace(on_ready=lambda: ready.append(time.monotonic()))
     results = [

@@ -67,6 +67,13 @@ class Resources(NamedTuple):
     executor: Any = None  # whose workers fit, in place of this process
 
 
+class Posed(NamedTuple):
+    position: int
+    start: SteinStein
+    surface: Surface
+    targets: Sequence[Any] = ()
+
+
 class Job(NamedTuple):
     position: int
     start: SteinStein  # not padded
@@ -75,12 +82,11 @@ class Job(NamedTuple):
     rows: Rows
 
     @staticmethod
-    def of(
-        position: int, start: SteinStein, surface: Surface, settings: FitSettings, machine: Machine
-    ) -> "Job":
+    def of(posed: Posed, settings: FitSettings, machine: Machine) -> "Job":
         # A line search differentiates the loss in reverse, which a loop of unknown length does not allow.
         layout = functools.partial(_layout, machine.on_cpu and wants_curvature(settings.optimizer))
-        return Job(position, start, surface.shape, *pose(start, surface, settings, layout))
+        position, start, surface, targets = posed
+        return Job(position, start, surface.shape, *pose(start, surface, settings, targets, layout))
 
 
 def _layout(skips_empty_rows: bool, maturity: np.ndarray) -> Rows:
@@ -247,7 +253,9 @@ def _last_descents(
         fit, pricing_error = loop.result(problem, state, errors), jnp.full((), jnp.nan)
         if checked:
             finer, factor = pricer.finer()
-            pricing_error = factor * jnp.max(jnp.abs(problem.quotes.errors(fit.model, finer, block) - errors))
+            pricing_error = factor * jnp.max(
+                jnp.abs(problem.quotes.residuals_and_errors(fit.model, finer, block)[1] - errors)
+            )
         return packed((fit, errors, pricing_error))
 
     return mapped(one)(*rows)

@@ -44,7 +44,7 @@ def with_noise(problem: Problem, point: Array) -> Array:
 
     Its own ρ says nothing, and the other parameters would bend themselves to a smile without any before ν moved.
     """
-    model, rows = problem.model(point), problem.quotes.rows
+    model, rows = problem.model(point), problem.quotes.rows._replace(weight=problem.quotes.fitted_weight)
     log_strike, level = jnp.log(rows.strike / rows.forward), jnp.sum(rows.weight * rows.implied_vol)
     centre = jnp.sum(rows.weight * log_strike, axis=1) / jnp.maximum(jnp.sum(rows.weight, axis=1), 1e-30)
     skew = jnp.sum(rows.weight * (log_strike - centre[:, None]) * rows.implied_vol)

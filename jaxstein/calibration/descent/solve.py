@@ -85,13 +85,8 @@ def _solve_jvp(
         """The gradient, and the two sums that a fit reports."""
 
         def sums(point: Array) -> tuple[Array, Array]:
-            errors, others = (
-                problem.quotes.errors(problem.model(point), pricer),
-                problem.other_residuals(point, pricer),
-            )
-            loss = (
-                jnp.sum(problem.quotes.weighted(errors, problem.quotes.rows) ** 2) + dot(others, others)
-            ) / 2
+            residuals, errors = problem.quotes.residuals_and_errors(problem.model(point), pricer)
+            loss = (jnp.sum(residuals**2) + jnp.sum(problem.other_residuals(point, pricer) ** 2)) / 2
             return loss, jnp.stack([loss, jnp.sum(errors**2)])
 
         return jax.grad(sums, has_aux=True)(point)

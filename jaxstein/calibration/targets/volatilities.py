@@ -13,6 +13,7 @@ from jaxstein.base.parametrised import leaves
 from jaxstein.base.ranges import NON_NEGATIVE, POSITIVE
 from jaxstein.calibration.parameters import Mask, pack, unpack
 from jaxstein.calibration.settings import ROBUST
+from jaxstein.calibration.targets.tails import RowTails, unseen_variance
 from jaxstein.calibration.targets.target import Target
 from jaxstein.engine.pricer import RESOLUTION, Pricer, resolved
 from jaxstein.model.stein_stein import SteinStein
@@ -101,6 +102,9 @@ class RowSlopes(NamedTuple):
         return einsum("rl,rlp->p", einsum("rlq,rq->rl", self.in_local, residuals), self.of_local)
 
 
+_Row = tuple[Quoted, RowTails | None]
+
+
 class Volatilities(Target):
     """The sum of its squared residuals is the weighted mean squared error.
 
@@ -109,42 +113,77 @@ class Volatilities(Target):
 
     rows: Quoted  # with one maturity for each row
     robust: Array | None
+    tails: RowTails | None  # with it, some rows hold wings, and each has one more residual
+
+    @property
+    def fitted_weight(self) -> Array:
+        return (
+            self.rows.weight if self.tails is None else jnp.where(self.tails.slack > 0, 0.0, self.rows.weight)
+        )
 
     def is_valid(self) -> Array:
-        valid = jnp.all(jax.vmap(Quoted.sanitised)(self.rows)[1]) & jnp.any(self.rows.weight > 0)
+        valid = jnp.all(jax.vmap(Quoted.sanitised)(self.rows)[1]) & jnp.any(self.fitted_weight > 0)
+        if self.tails is not None:
+            valid &= jnp.all(NON_NEGATIVE.contains(self.tails.slack)) & jnp.all(
+                NON_NEGATIVE.contains(self.tails.weight)
+            )
         return valid if self.robust is None else valid & ROBUST.contains(self.robust)
 
     def sanitised(self) -> "Volatilities":
-        """Its weights also sum to one."""
+        """The fitted quotes' weights also sum to one."""
         rows = jax.vmap(Quoted.sanitised)(self.rows)[0]
-        return self.replace(rows=rows._replace(weight=rows.weight / jnp.maximum(jnp.sum(rows.weight), 1e-30)))
+        total = jnp.sum(self.replace(rows=rows).fitted_weight)
+        maturity, strike, forward, vol, weight = rows = rows._replace(
+            weight=rows.weight / jnp.maximum(total, 1e-30)
+        )
+        return self.replace(
+            rows=rows,
+            tails=self.tails and self.tails.prepared(maturity, jnp.log(strike / forward), vol, weight),
+        )
 
     def equations(self, model: SteinStein) -> Array:
-        return jnp.sum(self.rows.weight > 0, dtype=float)
+        return jnp.sum(self.fitted_weight > 0, dtype=float)
 
     def residuals(self, model: SteinStein, pricer: Pricer) -> Array:
-        return self.weighted(self.errors(model, pricer), self.rows).ravel()
+        return self.residuals_and_errors(model, pricer)[0].ravel()
 
-    def weighted(self, errors: Array, rows: Quoted) -> Array:
-        return (errors if self.robust is None else _softened(errors, self.robust)) * safe_sqrt(rows.weight)
-
-    def errors(self, model: SteinStein, pricer: Pricer, block: int | None = None) -> Array:
-        def on_block(rows: Quoted) -> tuple[None, Array]:
-            return None, _each_row(lambda row: quote_errors(model, row, pricer).each, rows, pricer)
+    def residuals_and_errors(
+        self, model: SteinStein, pricer: Pricer, block: int | None = None
+    ) -> tuple[Array, Array]:
+        def on_block(rows: _Row) -> tuple[None, tuple[Array, Array]]:
+            residuals, errors = _each_row(lambda row: self._on_row(model, row, pricer), rows, pricer)
+            return None, (residuals, errors.each)
 
         return self._in_blocks(on_block, block)[1]
+
+    def _on_row(self, model: SteinStein, row: _Row, pricer: Pricer) -> tuple[Array, Errors]:
+        (quoted, tails), errors = row, quote_errors(model, row[0], pricer)
+        misses = (
+            errors.each
+            if tails is None
+            else errors.each
+            - jnp.where(jnp.abs(errors.each) < tails.slack, errors.each, jnp.sign(errors.each) * tails.slack)
+        )
+        residuals = (misses if self.robust is None else _softened(misses, self.robust)) * safe_sqrt(
+            quoted.weight
+        )
+        if tails is None:
+            return residuals, errors
+        unseen = tails.weight * unseen_variance(model, quoted.maturity, tails.depth)
+        return jnp.append(residuals, unseen), jax.tree.map(
+            lambda x: jnp.where(tails.slack > 0, jnp.zeros_like(x), x), errors
+        )
 
     def measure(
         self, model: SteinStein, free: Mask, pricer: Pricer, block: int | None, best: RowSlopes
     ) -> tuple[Measure, tuple[Array, RowSlopes]]:
         """In the model's free parameters; also the errors and the Jacobian."""
 
-        def on_row(row: Quoted) -> tuple[Array, Errors, RowSlopes]:
-            local, moving, of_local = _localised(model, free, row.maturity, pricer)
+        def on_row(row: _Row) -> tuple[Array, Errors, RowSlopes]:
+            local, moving, of_local = _localised(model, free, row[0].maturity, pricer)
 
             def residuals(numbers: Array) -> tuple[Array, Errors]:
-                errors = quote_errors(unpack(local, moving, numbers), row, pricer)
-                return self.weighted(errors.each, row), errors
+                return self._on_row(unpack(local, moving, numbers), row, pricer)
 
             def along(direction: Array) -> tuple[Array, Array, Errors]:
                 return jax.jvp(residuals, (pack(local, moving),), (direction,), has_aux=True)
@@ -152,7 +191,7 @@ class Volatilities(Target):
             values, in_local, errors = jax.vmap(along, out_axes=(None, 0, None))(jnp.eye(len(of_local)))
             return values, errors, RowSlopes(in_local, of_local)
 
-        def on_block(rows: Quoted, best: RowSlopes) -> tuple[Measure, tuple[Array, RowSlopes]]:
+        def on_block(rows: _Row, best: RowSlopes) -> tuple[Measure, tuple[Array, RowSlopes]]:
             residuals, errors, slopes = _each_row(on_row, rows, pricer)
             local_curvature = einsum("rkq,rlq->rkl", slopes.in_local, slopes.in_local)
             return Measure(
@@ -168,17 +207,19 @@ class Volatilities(Target):
     def no_slopes(self, model: SteinStein, free: Mask, pricer: Pricer) -> RowSlopes:
         local, parameters = jax.eval_shape(lambda: _localised(model, free, jnp.ones(()), pricer)[2]).shape
         rows, width = self.rows.weight.shape
-        return RowSlopes(jnp.zeros((rows, local, width)), jnp.zeros((rows, local, parameters)))
+        return RowSlopes(
+            jnp.zeros((rows, local, width + (self.tails is not None))), jnp.zeros((rows, local, parameters))
+        )
 
     def _in_blocks(self, work: Callable[..., Any], block: int | None, *arrays: Any) -> Any:
         is_used = jnp.any(self.rows.weight > 0, axis=1)
         count = jnp.max(is_used * jnp.arange(1, len(is_used) + 1))
-        return in_blocks(work, count, block or len(is_used), self.rows, *arrays)
+        return in_blocks(work, count, block or len(is_used), (self.rows, self.tails), *arrays)
 
 
-def _each_row(work: Callable[[Quoted], Any], rows: Quoted, pricer: Pricer) -> Any:
+def _each_row(work: Callable[[_Row], Any], rows: _Row, pricer: Pricer) -> Any:
     return bounded_map(
-        work, rows, bytes_each=pricer.row_bytes + QUOTE_BYTES * rows.weight.shape[1], limit=2**30
+        work, rows, bytes_each=pricer.row_bytes + QUOTE_BYTES * rows[0].weight.shape[1], limit=2**30
     )
 
 
