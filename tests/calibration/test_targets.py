@@ -167,7 +167,7 @@ def test_a_history_takes_each_dates_targets_and_refits_a_date_whose_target_chang
 
     def run(second):
         (tmp_path / "swaps.csv").write_text(f"date,days,vol\n2025-01-01,182,22\n2025-01-02,182,{second}\n")
-        flags = "--variance-swaps", tmp_path / "swaps.csv", "--out", tmp_path / "out", *FLAGS
+        flags = "--variance-swaps", tmp_path / "swaps.csv", "--out", tmp_path / "out", *FLAGS, "--memory", 64
         _, out, err = command("calibrate", write(tmp_path / "quotes.csv", 1, 2, 3), *flags)
         return [json.loads(line).get("targets", {}).get("variance_swaps") for line in out.splitlines()], err
 

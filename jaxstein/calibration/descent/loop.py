@@ -28,6 +28,8 @@ from jaxstein.calibration.targets.volatilities import Measure, Tally
 _GAUSS_NEWTON = gauss_newton()
 # A step that lowers the root of the loss by less than this, 0.001 bp, is below the pricer's accuracy.
 _NEGLIGIBLE = 1e-7
+# Steps that gain more than this share of the loss have not stalled, however loose the tolerance.
+_NO_GAIN = 1e-5
 # Damping that a stall has driven higher than this says nothing about the next descent.
 _HANDED_DAMPING = 1e-3
 
@@ -115,9 +117,10 @@ def iterate(
     best, tally = select(improved, (here, measure.tally), (state.best, state.tally))
     second_order = wants_curvature(problem.optimizer)
     gain = state.best.loss - best.loss
-    least = problem.tolerance * state.best.loss + np.array([0.0, _NEGLIGIBLE]) * jnp.sqrt(
+    negligible = problem.tolerance * state.best.loss + _NEGLIGIBLE * jnp.sqrt(
         2 * best.loss * problem.weight_evenness
     )
+    least = jnp.stack([jnp.minimum(problem.tolerance, _NO_GAIN) * state.best.loss, negligible])
     idle = jnp.where(gain <= least, state.idle + 1, 0)
     stalled, creeping = idle >= (10 if second_order else 20)
     limit = problem.max_iterations.astype(int)

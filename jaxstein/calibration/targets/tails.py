@@ -14,7 +14,6 @@ from jaxstein.base.messages import Refusal
 from jaxstein.base.module import Module
 from jaxstein.base.ranges import NON_NEGATIVE, POSITIVE
 from jaxstein.model.stein_stein import SteinStein
-from jaxstein.products.variance import mean_squared_jumps
 
 # The weight of a wing's squared distance from its bounds, against a fitted quote's squared error.
 _WING_WEIGHT = 0.04
@@ -27,6 +26,8 @@ _MARGIN = 0.04
 _MOST_WINGS = 64
 # Strikes count as reaching at least this far below the forward, in their logarithm.
 _LEAST_DEPTH = 0.01
+# At this frequency the same formula gives J², to 1% for the largest jumps.
+_NEAR_ZERO = 0.03
 
 
 class Tails(Module):
@@ -123,5 +124,6 @@ def unseen_variance(model: SteinStein, maturity: Array, depth: Array) -> Array:
     steady, time = model.steady(maturity)
     if steady.jumps is None:
         return jnp.zeros(())
-    seen = -2 * depth * steady.jumps.exponent(lax.complex(jnp.zeros(()), lax.rsqrt(depth))).real
-    return (mean_squared_jumps(steady.jumps) - seen) * time / maturity
+    y = jnp.array([_NEAR_ZERO, lax.rsqrt(depth)])
+    whole, seen = -2 * steady.jumps.exponent(lax.complex(jnp.zeros(2), y)).real / y**2
+    return (whole - seen) * time / maturity
