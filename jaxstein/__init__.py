@@ -10,6 +10,7 @@ from jaxstein.calibration.batch.outcome import Outcome
 from jaxstein.calibration.calibrate import calibrate
 from jaxstein.calibration.fit import Fit, Status, Strip
 from jaxstein.calibration.gauss_newton import gauss_newton
+from jaxstein.calibration.overlay.fit import fit_overlay
 from jaxstein.calibration.parameters import parameters
 from jaxstein.calibration.start import initial_model
 from jaxstein.calibration.surface import Surface
@@ -24,6 +25,7 @@ from jaxstein.model.curves import Curve, Drift, PiecewiseLinear
 from jaxstein.model.jumps import Hyperexponential, Jumps, Kou, Merton
 from jaxstein.model.kernel import ConvolutionKernel, Kernel
 from jaxstein.model.kernels import Exponentials, Fractional, Gamma, ShiftedFractional
+from jaxstein.model.overlay import Overlay
 from jaxstein.model.stein_stein import SteinStein, rough_stein_stein
 from jaxstein.products.batch import price_batch
 from jaxstein.products.black import black_implied_vol, black_price
@@ -106,6 +108,7 @@ __all__ = [
     "Midpoint",
     "Operators",
     "Outcome",
+    "Overlay",
     "Paths",
     "PiecewiseLinear",
     "Pivots",
@@ -140,6 +143,7 @@ __all__ = [
     "density_error",
     "digital",
     "digital_error",
+    "fit_overlay",
     "forward_and_discount",
     "forward_implied_vol",
     "forward_implied_vol_error",

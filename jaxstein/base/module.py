@@ -40,6 +40,11 @@ def added_later(field: Any = None) -> Any:
     )
 
 
+def on_host() -> Any:
+    """A last field that is no part of the pytree, so that JAX's transformations leave it out."""
+    return added_later(dataclasses.field(metadata={"on host": True}))
+
+
 @dataclass_transform(frozen_default=True, eq_default=False, field_specifiers=(static,))
 class Module(abc.ABC):  # noqa: B024
     """A subclass is a frozen dataclass and a pytree. JAX rebuilds it without running its checks.
@@ -200,7 +205,11 @@ def _register(cls: type[Module]) -> None:
     def names() -> tuple[list[str], list[str]]:
         """Read at first use, because cloudpickle creates a class before it gives it its fields."""
         settings = [field.name for field in fields(cls) if field.metadata.get("static")]
-        return settings, [field.name for field in fields(cls) if field.name not in settings]
+        return settings, [
+            field.name
+            for field in fields(cls)
+            if field.name not in settings and "on host" not in field.metadata
+        ]
 
     def flatten(self: Module) -> tuple[list[Any], tuple[Any, ...]]:
         settings, children = names()

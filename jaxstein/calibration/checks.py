@@ -12,6 +12,7 @@ from jaxstein.base.arrays import is_traced
 from jaxstein.base.messages import warn
 from jaxstein.base.module import with_fields
 from jaxstein.calibration.fit import Fit, Strip
+from jaxstein.calibration.overlay.spreads import black
 from jaxstein.calibration.parameters import parameters
 from jaxstein.calibration.surface import Surface
 from jaxstein.calibration.targets.tails import Tails, unseen_variance
@@ -59,8 +60,6 @@ def _outside(tails: Tails, model: SteinStein, pricer: Pricer) -> Any:
 
 def listed_strip(surface: Surface, tails: Tails) -> tuple[np.ndarray, np.ndarray]:
     """The maturities, and the annual variance that each one's options replicate. As in Cboe's recipe, a wing needs a bid."""
-    from scipy.special import ndtr  # It would slow every start.
-
     maturity, strike, forward, vol = surface.live_quotes()
     maturities, has_bid = np.unique(maturity), np.asarray(tails.bid_vol) > 0
     wings = tails.maturity, np.log(tails.strike / tails.forward), (tails.bid_vol + tails.ask_vol) / 2
@@ -73,9 +72,7 @@ def listed_strip(surface: Surface, tails: Tails) -> tuple[np.ndarray, np.ndarray
         order = np.flatnonzero(maturity == time)[np.argsort(log_strike[maturity == time])]
         grid[row] = np.linspace(log_strike[order[0]], log_strike[order[-1]], _STRIP_POINTS)
         deviation[row] = np.interp(grid[row], log_strike[order], vol[order]) * np.sqrt(time)
-    side, d1 = np.where(grid < 0, -1.0, 1.0), deviation / 2 - grid / deviation
-    per_strike = side * (np.exp(-grid) * ndtr(side * d1) - ndtr(side * (d1 - deviation)))
-    return maturities, 2 * np.trapezoid(per_strike, grid) / maturities
+    return maturities, 2 * np.trapezoid(black(np.exp(grid), deviation) * np.exp(-grid), grid) / maturities
 
 
 def most_unseen(model: SteinStein, surface: Surface, targets: Sequence[Any] = ()) -> list[float] | None:

@@ -37,7 +37,7 @@ from jaxstein.calibration.targets.volatilities import Quoted, Volatilities
 from jaxstein.engine.pricer import Pricer
 from jaxstein.model.curves import Curve
 from jaxstein.model.padding import pad_model, real_entries
-from jaxstein.model.stein_stein import SteinStein, check_is_model, check_model, stepped_parts
+from jaxstein.model.stein_stein import SteinStein, check_is_model, check_model, refuse_overlay, stepped_parts
 
 # The default `max_iterations`.
 _GAUSS_NEWTON_STEPS, _OTHER_STEPS = 200, 2000
@@ -97,6 +97,7 @@ class Problem(Module):
 def checked_start(model: SteinStein, settings: FitSettings) -> SteinStein:
     """With the fixed values. It raises on bad settings that are not numbers."""
     check_is_model(model)
+    refuse_overlay(model, "calibrate")
     check_model(model := with_fixed_values(model, settings.fixed))
     settings.pricer.check()
     if not isinstance(settings.optimizer, optax.GradientTransformation | None):

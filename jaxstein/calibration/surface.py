@@ -1,15 +1,16 @@
 """Implied volatilities to calibrate to."""
 
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
 from jaxstein.base.arrays import Numeric, as_array, broadcast_shape, detached, is_traced, namespace
 from jaxstein.base.messages import Refusal
-from jaxstein.base.module import Module
+from jaxstein.base.module import Module, on_host
 from jaxstein.base.ranges import NON_NEGATIVE, POSITIVE
 
 _QUOTED = ("maturity", "strike", "forward", "implied_vol")
+_SIDES = ("bid_vol", "ask_vol")
 
 
 class Surface(Module):
@@ -23,6 +24,8 @@ class Surface(Module):
         implied_vol: decimal.
         weight: multiplies a quote's squared error; 1 by default. Zero marks padding, whatever stands there.
             So does the mask of a masked array.
+        bid_vol, ask_vol: for `fit_overlay` alone; NaN where there is none. They are no leaves of the pytree, and `replace`
+            drops them when it changes the quotes.
 
     Raises:
         ValueError: if an argument is not numeric, or the shapes do not broadcast.
@@ -33,6 +36,8 @@ class Surface(Module):
     forward: Numeric
     implied_vol: Numeric
     weight: Numeric = None
+    bid_vol: Numeric = on_host()
+    ask_vol: Numeric = on_host()
 
     def __post_init__(self) -> None:
         given = self.arrays()
@@ -40,9 +45,20 @@ class Surface(Module):
             object.__setattr__(
                 self, name, detached(as_array(name, value.data if np.ma.isMaskedArray(value) else value))
             )
-        broadcast_shape(**self.arrays())
+        sides = {
+            name: detached(as_array(name, side))
+            for name in _SIDES
+            if (side := getattr(self, name)) is not None
+        }
+        vars(self).update(sides)
+        if self.shape != broadcast_shape(**self.arrays(), **sides):
+            raise Refusal("bid_vol and ask_vol must broadcast to the shape of the quotes")
         for value in filter(np.ma.is_masked, given.values()):
             object.__setattr__(self, "weight", namespace(self.weight).where(value.mask, 0.0, self.weight))
+
+    def replace(self, **changes: Any) -> Self:
+        is_stale = changes.keys() & set(_QUOTED)
+        return super().replace(**(dict.fromkeys(_SIDES) if is_stale else {}) | changes)
 
     def arrays(self) -> dict[str, Any]:
         return {name: getattr(self, name) for name in _QUOTED} | {

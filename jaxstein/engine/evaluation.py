@@ -82,6 +82,10 @@ def evaluate(product: Product, model: SteinStein, terms: Any, pricer: Pricer) ->
     """The product's results, each with the terms' axes first."""
     check_model(model)
     pricer.check()
+    if model.overlay is not None:
+        product = product.with_overlay(
+            len(model.overlay.levels) ** (1 if getattr(terms, "start", None) is None else 2)
+        )
     if 0 not in shape_of(terms) and (machine := machine_for_call((model, terms, pricer))):
         padded = pad_model(model)
         value, noise = in_direct_call(product, padded, jax.tree.map(np.asarray, terms), pricer, machine)

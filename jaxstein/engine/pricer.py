@@ -1,16 +1,19 @@
 """A method with a quadrature, and the prices of one maturity that they give."""
 
+import functools
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxstein.base.arrays import precision
+from jaxstein.base.arrays import dot, precision
 from jaxstein.base.messages import Refusal
 from jaxstein.base.module import unchecked, with_fields
 from jaxstein.engine.inversion.midpoint import Midpoint
 from jaxstein.engine.inversion.quadrature import Quadrature, Smile
 from jaxstein.model.clock import Clock
+from jaxstein.model.overlay import Mixture
 from jaxstein.model.stein_stein import SteinStein
 from jaxstein.native.black import distance
 from jaxstein.transform.determinant import DEFAULT_METHOD, finer_method
@@ -53,6 +56,12 @@ class Pricer(NamedTuple):
 
     def smile(self, model: SteinStein, maturity: Array, log_strike: Array) -> Smile:
         """Inside their bounds. Where a price is NaN, so is its noise."""
+        if model.overlay is not None:
+            return mixed(
+                functools.partial(self.smile, model.beneath_overlay(), maturity),
+                model.overlay.law(maturity),
+                log_strike,
+            )
         steady, time = model.steady(maturity)
         raw, noise = self.quadrature.smile(steady, self.method, time, log_strike)
         noise = jnp.where(jnp.isnan(raw), jnp.nan, jnp.maximum(noise, precision().tiny ** 0.25))
@@ -75,6 +84,17 @@ class Pricer(NamedTuple):
         if model.clock is None:
             return local
         return with_fields(local, clock=unchecked(Clock, times=jnp.ones(1), speeds=(time / maturity)[None]))
+
+
+def mixed(smile: Callable[[Array], Smile], factor: Mixture, log_strike: Array) -> Smile:
+    """For the underlying times an independent factor: the mean of its prices with the forward at each level."""
+    k, log_levels = log_strike[:, None], jnp.log(factor.levels)
+    prices, noise = (x.reshape(len(k), -1) for x in smile((k - log_levels).ravel()))
+    # A level beyond the strike puts the option in the money.
+    side = jnp.where(k < 0, -1.0, 1.0)
+    intrinsic = jnp.where((k < 0) == (k < log_levels), 0.0, 2 * side * jnp.sinh((log_levels - k) / 2))
+    weights = factor.probabilities * jnp.sqrt(factor.levels)
+    return Smile(dot(prices + intrinsic, weights), dot(noise, jnp.abs(weights)))
 
 
 def faded(raw: Array, noise: Array) -> Array:

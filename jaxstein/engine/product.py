@@ -12,6 +12,8 @@ from jaxstein.model.stein_stein import SteinStein
 
 # No error estimate is below this many roundings of the value.
 ROUNDINGS = 100
+# With an overlay, a row has about so many prices, each of this working memory.
+_CELLS, _CELL_BYTES = 2**10, 2**11
 
 
 class Valued(NamedTuple):
@@ -35,6 +37,13 @@ class Product(NamedTuple):
     @property
     def error(self) -> "Product":
         return self._replace(title=f"the accuracy check of {self.title}", estimates_error=True)
+
+    def with_overlay(self, components: int) -> "Product":
+        """A contract is then priced so many times."""
+        return self._replace(
+            width=min(self.width, max(1, _CELLS // components)),
+            contract_bytes=self.contract_bytes + _CELL_BYTES * components,
+        )
 
     def row_bytes(self, pricer: Pricer, width: int) -> int:
         return (pricer.finer()[0] if self.estimates_error else pricer).row_bytes + width * self.contract_bytes

@@ -49,7 +49,7 @@ class Part(NamedTuple):
                 raise QuoteError("weights by spread need bids and asks, and these quotes have none")
             typical = np.median(spread[spread > 0])
             weight *= (typical / np.maximum(np.nan_to_num(spread, nan=np.nanmax(spread)), typical / 2)) ** 2
-        return Surface(maturity, strike, forward, vol, weight)
+        return Surface(maturity, strike, forward, vol, weight, *((bid, ask) if (ask > 0).any() else ()))
 
 
 def nothing_left(drop_counts: dict[str, int]) -> QuoteError:

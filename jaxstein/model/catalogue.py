@@ -10,6 +10,7 @@ from jaxstein.model.curves import Drift, PiecewiseLinear
 from jaxstein.model.intervals import stepped_names
 from jaxstein.model.jumps import Hyperexponential, Kou, Merton
 from jaxstein.model.kernels import Exponentials, Fractional, Gamma, ShiftedFractional
+from jaxstein.model.overlay import Overlay
 from jaxstein.model.stein_stein import SteinStein, check_model
 
 KERNELS: dict[str, Any] = {
@@ -35,6 +36,10 @@ def part_names(model: SteinStein) -> dict[str, str]:
     """The choices that make this kind of model."""
     if type(model) is not SteinStein:
         raise Refusal(f"{type(model).__name__} is not built in, so it has no saved form: pickle the model")
+    if not (model.overlay is None or type(model.overlay) is Overlay):
+        raise Refusal(
+            f"{type(model.overlay).__name__} is not built in, so it has no saved form: pickle the model"
+        )
     found = {}
     for key, kinds in PARTS.items():
         if (part := getattr(model, key)) is not None:
@@ -81,7 +86,14 @@ def parameter_names(values: Mapping[str, Any]) -> list[str]:
 
 
 def model_from_dict(values: Mapping[str, Any]) -> SteinStein:
-    """From the names of the parts, and a number or a list for each parameter."""
+    """From the names of the parts, and a number or a list for each parameter. An overlay is a table of its own."""
+    if (overlay := values.get("overlay")) is not None:
+        if not isinstance(overlay, Mapping) or overlay.keys() != {field.name for field in fields(Overlay)}:
+            raise Refusal(
+                f"an overlay must have just the keys {', '.join(field.name for field in fields(Overlay))}"
+            )
+        rest = {key: value for key, value in values.items() if key != "overlay"}
+        return model_from_dict(rest).replace(overlay=Overlay(**overlay))
     names = parameter_names(values)
     if missing := [name for name in names if name not in values]:
         raise Refusal(f"the model lacks {', '.join(missing)}")

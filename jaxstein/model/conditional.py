@@ -13,7 +13,7 @@ from jaxstein.base.ranges import NON_NEGATIVE, POSITIVE
 from jaxstein.model.curves import Curve
 from jaxstein.model.intervals import seen_from
 from jaxstein.model.kernel import ConvolutionKernel, Kernel
-from jaxstein.model.stein_stein import SteinStein
+from jaxstein.model.stein_stein import SteinStein, refuse_overlay
 
 _KEPT = "kappa", "nu", "rho", "jumps", "clock"
 
@@ -98,6 +98,7 @@ def adjusted_curve(model: SteinStein, time: Numeric, shocks: Numeric) -> Curve:
     Raises:
         ValueError: naming a concrete parameter that is out of range.
     """
+    refuse_overlay(model, "adjusted_curve")
     if model.clock is None:
         return _AdjustedCurve(model.curve, time, shocks)
     edges = model.clock(POSITIVE.checked("time", time) * np.linspace(0, 1, len(shocks) + 1))
@@ -118,6 +119,7 @@ def conditional(model: SteinStein, time: Numeric, curve: Curve) -> SteinStein:
     Raises:
         ValueError: naming a concrete parameter that is out of range.
     """
+    refuse_overlay(model, "conditional")
     time = NON_NEGATIVE.checked("time", time)
     later = shifted(model, model.business_time(time), curve)
     return later.replace(jumps=seen_from(model.jumps, time), clock=seen_from(model.clock, time))

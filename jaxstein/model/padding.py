@@ -18,7 +18,7 @@ from jaxstein.model.kernel import Kernel
 from jaxstein.model.stein_stein import SteinStein, stepped_parts
 
 # The least number of knots of each part. Larger sizes double it. The curve's and the rates' hold every automatic start.
-_SMALLEST = {"curve": 24, "clock": 24, "jumps": 9}
+_SMALLEST = {"curve": 24, "clock": 24, "jumps": 9, "overlay": 16}
 
 
 class PaddedCurve(Curve):
@@ -61,6 +61,14 @@ def pad_model(model: SteinStein) -> SteinStein:
     padded = {name: _pad_intervals(part, _SMALLEST[name]) for name, part in _built_in_steps(model).items()}
     if behaves_as(model.curve, PiecewiseLinear):
         padded["curve"] = _pad_curve(model.curve)
+    if model.overlay is not None:
+        count = np.shape(model.overlay.expiries)[-1]
+        # Intervals of no length come last.
+        source = np.minimum(np.arange(_size(count, _SMALLEST["overlay"])), count - 1)
+        expiries, probabilities = np.asarray(model.overlay.expiries), np.asarray(model.overlay.probabilities)
+        padded["overlay"] = with_fields(
+            model.overlay, expiries=expiries[..., source], probabilities=probabilities[..., source, :]
+        )
     return with_fields(model, **padded) if padded else model
 
 

@@ -8,7 +8,7 @@ from jax import Array
 
 from jaxstein.base.arrays import Numeric, lenient
 from jaxstein.base.messages import Refusal
-from jaxstein.base.module import added_later, behaves_as, with_fields
+from jaxstein.base.module import added_later, behaves_as, unchecked, with_fields
 from jaxstein.base.parametrised import Parametrised, leaves, parameter, sanitise_parameters
 from jaxstein.model.clock import Clock
 from jaxstein.model.curves import Curve, Drift
@@ -16,6 +16,7 @@ from jaxstein.model.intervals import are_in_order, means, stepped_names
 from jaxstein.model.jumps import Jumps
 from jaxstein.model.kernel import Kernel
 from jaxstein.model.kernels import Fractional
+from jaxstein.model.overlay import Overlay
 from jaxstein.runtime.identity import Hook, hooks
 
 
@@ -32,6 +33,7 @@ class SteinStein(Parametrised):
         rho: ρ, in [−1, 1].
         jumps: independent jumps in log S, such as `Kou`; None for none.
         clock: business time, in which all of the above then runs; None for calendar time.
+        overlay: what `fit_overlay` adds; None for none.
 
     Raises:
         ValueError: naming a concrete parameter that is out of range.
@@ -44,12 +46,23 @@ class SteinStein(Parametrised):
     rho: Numeric = parameter(-1.0, 1.0, ndim=0)
     jumps: Jumps | None = added_later()
     clock: Clock | None = added_later()
+    overlay: Overlay | None = added_later()
 
     def __post_init__(self) -> None:
-        for name, kind in (("kernel", Kernel), ("curve", Curve), ("jumps", Jumps), ("clock", Clock)):
+        for name, kind in (
+            ("kernel", Kernel),
+            ("curve", Curve),
+            ("jumps", Jumps),
+            ("clock", Clock),
+            ("overlay", Overlay),
+        ):
             part = getattr(self, name)
-            if not isinstance(part, kind) and not (part is None and kind in (Jumps, Clock)):
+            if not isinstance(part, kind) and not (part is None and kind in (Jumps, Clock, Overlay)):
                 raise Refusal(f"{name} must be a jaxstein.{kind.__name__}, got {part!r}")
+        if self.overlay is not None and not (self.clock is None or behaves_as(self.clock, Clock)):
+            raise Refusal(
+                f"an overlay slows the clock, so it needs a plain Clock, got {type(self.clock).__name__}"
+            )
         super().__post_init__()
 
     def input_curve(self, t: Numeric) -> Array:
@@ -75,11 +88,21 @@ class SteinStein(Parametrised):
 
         The rates are the means in business time from `start` to the one positive `maturity`.
         """
+        refuse_overlay(self, "this function")
         model = self if self.clock is None else with_fields(self, clock=None)
         if stepped_names(self.jumps):
             rates = means(self.jumps, start, maturity, self.clock)
             model = with_fields(model, jumps=with_fields(self.jumps, times=None, **rates))
         return model, self.business_time(maturity)
+
+    def beneath_overlay(self) -> "SteinStein":
+        """What the overlay multiplies: the model without it, on a clock that is slower up to its last expiry."""
+        if self.overlay is None:
+            return self
+        last, own = self.overlay.expiries[-1:], self.clock or Clock([1.0], [1.0])
+        times = jnp.sort(jnp.concatenate([own.times, last, own.times[-1:] + last]))
+        speeds = own.speed(times) * jnp.where(times <= last, self.overlay.keep, 1.0)
+        return with_fields(self, overlay=None, clock=unchecked(Clock, times=times, speeds=speeds))
 
     def without_jumps(self) -> "SteinStein":
         """The same model with its jumps taken out."""
@@ -107,6 +130,8 @@ class SteinStein(Parametrised):
         model, valid = sanitise_parameters(self)
         for part in stepped_parts(model).values():
             valid &= are_in_order(part.times)
+        if model.overlay is not None:
+            valid &= model.overlay.meets_constraints()
         return model, valid & model.curve.meets_constraints()
 
 
@@ -166,6 +191,11 @@ def check_model(model: SteinStein) -> None:
             )
 
 
+def refuse_overlay(model: SteinStein, name: str) -> None:
+    if getattr(model, "overlay", None) is not None:
+        raise Refusal(f"{name} cannot include the model's overlay: drop it with model.replace(overlay=None)")
+
+
 def example_model(x: Array) -> SteinStein:
     """For tracing a hook that takes a model."""
     return rough_stein_stein(*[x] * 6)
@@ -176,7 +206,7 @@ def _hooks(_: SteinStein) -> dict[str, Hook]:
     return {
         "input_curve": lambda model, t: model.input_curve(t),
         "business_time": lambda model, t: model.business_time(t),
-        "steady": lambda model, t: model.steady(t[0]),
+        "steady": lambda model, t: model.beneath_overlay().steady(t[0]),
         "with_jump_term": lambda model, t: model.with_jump_term(t * 1j, t[0], t * 1j),
         "coefficients": lambda model, t: model.coefficients(t * 1j, t * 1j),
     }

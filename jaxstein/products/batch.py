@@ -67,6 +67,8 @@ def _in_chunks(pricing: Pricing[Array], memory: float | None, devices: Sequence[
         return results
     example = jax.tree.unflatten(jax.tree.structure(pad_model(models)), [leaf[0] for leaf in stacked])
     check_model(example)
+    if example.overlay is not None:
+        product = product.with_overlay(len(example.overlay.levels))
     machine = machine_for_batch(devices, memory, count)
     blocks = never_stale(Blocks)(product, example, terms, pricer, machine, count)
     cells = blocks.cells(jax.tree.map(np.asarray, terms))

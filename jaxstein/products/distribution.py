@@ -10,7 +10,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.special import ndtr
 
-from jaxstein.base.arrays import Numeric, broadcast_shape, precision
+from jaxstein.base.arrays import Numeric, broadcast_shape, dot, precision
+from jaxstein.base.grouping import map_fields
 from jaxstein.base.module import behaves_as
 from jaxstein.base.ranges import NON_NEGATIVE
 from jaxstein.engine.contracts import Contracts, contracts
@@ -118,6 +119,20 @@ class _Law(NamedTuple):
 
 def distribution(model: SteinStein, options: Contracts, pricer: Pricer) -> tuple[Distribution, Distribution]:
     """The values, and the noise that the quadrature leaves in them."""
+    if model.overlay is not None:
+        levels, probabilities = model.overlay.law(options.maturity)
+        each = map_fields(options, lambda x: x, lambda x: jnp.repeat(x, len(levels)))
+        found = distribution(
+            model.beneath_overlay(), each._replace(forward=jnp.outer(options.forward, levels).ravel()), pricer
+        )
+        # At maturity 0 a density is infinite on each level, though only one has a chance.
+        return jax.tree.map(
+            lambda x: dot(
+                jnp.where((options.maturity > 0) | (levels == 1), x.reshape(-1, len(levels)), 0.0),
+                probabilities,
+            ),
+            found,
+        )
     law = _law(*model.steady(options.safe_maturity), pricer, options.log_strike)
     tail_noise, height_noise = (
         jnp.maximum(x, precision().tiny ** 0.25) for x in (law.tail_noise, law.height_noise)

@@ -1,5 +1,6 @@
 """Prices and implied volatilities of calls and puts, and estimates of their errors."""
 
+import functools
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -9,7 +10,7 @@ from jaxstein.base.arrays import Numeric
 from jaxstein.engine.contracts import Contracts, contracts
 from jaxstein.engine.evaluation import Pricing, error_of, evaluated
 from jaxstein.engine.inversion.quadrature import Quadrature, Smile
-from jaxstein.engine.pricer import DEFAULT_QUADRATURE, Pricer, resolved
+from jaxstein.engine.pricer import DEFAULT_QUADRATURE, Pricer, mixed, resolved
 from jaxstein.engine.product import Product, Valued
 from jaxstein.model.stein_stein import SteinStein
 from jaxstein.native.black import distance, masked_deviation, normalised_vega
@@ -92,10 +93,15 @@ implied_vol_error = error_of(implied_vol)
 
 
 def smile(model: SteinStein, row: Contracts, pricer: Pricer) -> Smile:
-    maturity = row.safe_maturity
-    if row.start is not None:
-        model, maturity = seen_from_today(model, row.start, maturity, pricer.method.size)
-    return pricer.smile(model, maturity, row.log_strike)
+    if row.start is None:
+        return pricer.smile(model, row.safe_maturity, row.log_strike)
+    later = functools.partial(
+        pricer.smile,
+        *seen_from_today(model.beneath_overlay(), row.start, row.safe_maturity, pricer.method.size),
+    )
+    if model.overlay is None:
+        return later(row.log_strike)
+    return mixed(later, model.overlay.ratio_law(row.start, row.start + row.safe_maturity), row.log_strike)
 
 
 def implied_from(row: Contracts, prices: Smile) -> Array:

@@ -19,7 +19,7 @@ from jaxstein.engine.pricer import Pricer
 from jaxstein.engine.product import ROUNDINGS, Product, Valued
 from jaxstein.model.clock import Clock
 from jaxstein.model.intervals import stepped_names, value_at
-from jaxstein.model.stein_stein import SteinStein, check_model
+from jaxstein.model.stein_stein import SteinStein, check_model, refuse_overlay
 from jaxstein.products.european import implied_vol
 from jaxstein.products.forward_start import starting_later
 from jaxstein.products.units import check_variance
@@ -73,11 +73,13 @@ def _at_start(model: SteinStein, row: Contracts, pricer: Pricer) -> Valued:
     assert row.start is not None
     # A padded part begins with empty intervals at time zero.
     inside = jnp.maximum(row.start, precision().tiny ** 0.5)
+    of_overlay = 0.0 if model.overlay is None else model.overlay.variance_rate(inside)
+    model = model.beneath_overlay()
     speed = 1.0 if model.clock is None else model.clock.speed(inside)
     square = mean_square(
         model, model.business_time(row.start), Mesh.for_modes(pricer.method.size, singular=True)
     )
-    variance = jnp.full_like(row.strike, speed * (square + rate_of_squared_jumps(model, inside)))
+    variance = jnp.full_like(row.strike, speed * (square + rate_of_squared_jumps(model, inside)) + of_overlay)
     return Valued(variance, ROUNDINGS * precision().eps * variance)
 
 
@@ -107,6 +109,7 @@ def match_variance(
         ValueError: naming an invalid argument, a total variance that does not rise, or swaps that no clock gives.
             Under a trace the speeds are NaN instead.
     """
+    refuse_overlay(model, "match_variance")
     check_model(model)
     check_method(method)
     maturity, variance = POSITIVE.checked("maturity", maturity), POSITIVE.checked("variance", variance)

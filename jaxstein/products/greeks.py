@@ -1,17 +1,20 @@
 """Sensitivities of a European option: from the law of the underlying, and by automatic differentiation."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxstein.base.arrays import Numeric, dot
-from jaxstein.base.module import Module
+from jaxstein.base.module import Module, with_fields
 from jaxstein.base.packing import Packing, packed
 from jaxstein.engine.contracts import Contracts, contracts
 from jaxstein.engine.evaluation import Pricing, error_of, evaluated
 from jaxstein.engine.inversion.quadrature import Quadrature, Smile
-from jaxstein.engine.pricer import DEFAULT_QUADRATURE, Pricer
+from jaxstein.engine.pricer import DEFAULT_QUADRATURE, Pricer, mixed
 from jaxstein.engine.product import Product, Valued
+from jaxstein.model.overlay import Overlay
 from jaxstein.model.stein_stein import SteinStein
 from jaxstein.products.distribution import LAW_BYTES, distribution
 from jaxstein.transform.determinant import DEFAULT_METHOD
@@ -27,7 +30,7 @@ class Greeks(Module):
         theta: −∂/∂maturity per year, with the forward, the discount factor and the model fixed.
         rho: in the continuous interest rate, which moves the forward and the discount factor, at a fixed spot.
         model: shaped like the model; each parameter's place holds the derivative in it, the contracts' axes
-            first. So `greeks.model.rho` is the sensitivity to the correlation.
+            first. So `greeks.model.rho` is the sensitivity to the correlation. An overlay is held fixed, and is None here.
     """
 
     price: Array
@@ -75,7 +78,8 @@ greeks_error = error_of(greeks)
 
 
 def _greeks(model: SteinStein, row: Contracts, pricer: Pricer) -> Valued:
-    prices, slopes = _smile_and_slopes(model, row, pricer)
+    plain = with_fields(model, overlay=None)
+    prices, slopes = _smile_and_slopes(plain, model.overlay, row, pricer)
     value, price_noise = row.quoted(prices.price), row.unit * prices.noise
     # A price that is held at its upper bound does not move.
     slopes *= jnp.where(row.intrinsic + row.unit * prices.price > row.upper_bound, 0.0, row.unit)[:, None]
@@ -91,7 +95,7 @@ def _greeks(model: SteinStein, row: Contracts, pricer: Pricer) -> Valued:
         gamma=jnp.where(row.maturity > 0, per_density * law.density, 0.0),
         theta=-slopes[:, -1],
         rho=row.maturity * cash,
-        model=Packing.of_floats(model).unpack(slopes),
+        model=Packing.of_floats(plain).unpack(slopes),
     )
     noise = jax.tree.map(jnp.zeros_like, result).replace(
         price=price_noise,
@@ -105,15 +109,21 @@ def _greeks(model: SteinStein, row: Contracts, pricer: Pricer) -> Valued:
 GREEKS = Product(_greeks, "the Greeks", contract_bytes=2 * LAW_BYTES)
 
 
-def _smile_and_slopes(model: SteinStein, row: Contracts, pricer: Pricer) -> tuple[Smile, Array]:
+def _smile_and_slopes(
+    model: SteinStein, overlay: Overlay | None, row: Contracts, pricer: Pricer
+) -> tuple[Smile, Array]:
     """The slopes are in the model's numbers and then the maturity, by the chain rule through the local model."""
 
     def localised(numbers: Array) -> tuple[Array, SteinStein]:
-        local = pricer.localise(Packing.of_floats(model).unpack(numbers), numbers[-1])
+        local = pricer.localise(
+            with_fields(Packing.of_floats(model).unpack(numbers), overlay=overlay).beneath_overlay(),
+            numbers[-1],
+        )
         return packed((local, numbers[-1])), local
 
     def prices(numbers: Array) -> tuple[Array, Smile]:
-        smile = pricer.smile(Packing.of_floats(local).unpack(numbers), numbers[-1], row.log_strike)
+        at = functools.partial(pricer.smile, Packing.of_floats(local).unpack(numbers), numbers[-1])
+        smile = at(row.log_strike) if overlay is None else mixed(at, overlay.law(numbers[-1]), row.log_strike)
         return smile.price, smile
 
     chain, local = jax.jacfwd(localised, has_aux=True)(packed((model, row.safe_maturity)))

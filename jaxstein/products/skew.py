@@ -1,17 +1,19 @@
 """The slope of the smile at the money, and how the smile moves with the underlying."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.scipy.special import ndtr
 
-from jaxstein.base.arrays import Numeric, precision
+from jaxstein.base.arrays import Numeric, dot, precision
 from jaxstein.base.module import with_fields
 from jaxstein.base.rules import tanh_sinh
 from jaxstein.engine.contracts import Contracts, contracts
 from jaxstein.engine.evaluation import Pricing, error_of, evaluated
 from jaxstein.engine.inversion.quadrature import Quadrature, Smile
-from jaxstein.engine.pricer import DEFAULT_QUADRATURE, Pricer
+from jaxstein.engine.pricer import DEFAULT_QUADRATURE, Pricer, mixed
 from jaxstein.engine.product import Product, Valued
 from jaxstein.model.stein_stein import SteinStein
 from jaxstein.native.black import normalised_vega
@@ -55,7 +57,7 @@ def skew_stickiness(
 
     σ is the at-the-money volatility of this maturity, and the skew is `atm_skew`. Jumps leave σ where it was. So
     they add nothing to the covariance, but they do add to the variance and to the skew. Without jumps the ratio tends to
-    H + 3/2 at short maturities.
+    H + 3/2 at short maturities. An overlay's moves do change σ, and count in all three.
 
     Args:
         model, maturity: as for `price`.
@@ -90,21 +92,41 @@ def _skew_and_vega(model: SteinStein, row: Contracts, pricer: Pricer, prices: Sm
 
 def _stickiness(model: SteinStein, row: Contracts, pricer: Pricer) -> Valued:
     """From the regression of the normalised price on log S. A shock dW adds ν·K(t, 0)·dW to the curve."""
-    (steady, time), modes, zero = model.steady(row.safe_maturity), pricer.method.size, jnp.zeros(())
+    plain, overlay, modes, zero = model.beneath_overlay(), model.overlay, pricer.method.size, jnp.zeros(())
+    steady, time = plain.steady(row.safe_maturity)
     response = model.nu * model.kernel.at_lag(zero, time * tanh_sinh(modes).nodes)
 
     def shocked(size: Array) -> Smile:
-        curve = project_with(steady, time, modes, size * response)
-        return pricer.smile(with_fields(steady, curve=curve), time, row.log_strike)
+        at = functools.partial(
+            pricer.smile, with_fields(steady, curve=project_with(steady, time, modes, size * response)), time
+        )
+        return (
+            at(row.log_strike)
+            if overlay is None
+            else mixed(at, overlay.law(row.safe_maturity), row.log_strike)
+        )
 
     prices, slopes = jax.jvp(shocked, (zero,), (zero + 1,))
     volatility, first_instant = model.input_curve(zero), zero + precision().tiny ** 0.5
-    beta = (
-        slopes.price * model.rho * volatility / (volatility**2 + rate_of_squared_jumps(model, first_instant))
-    )
     skew, vega = _skew_and_vega(model, row, pricer, prices)
+    covariance, variance = (
+        slopes.price / vega * model.rho * volatility,
+        volatility**2 + rate_of_squared_jumps(model, first_instant),
+    )
+    if overlay is not None:
+        rates, laws = overlay.after_first_move(row.safe_maturity)
+        # The other terms are per year of business time.
+        rates, moves = rates / plain.clock.speed(first_instant), jnp.log(overlay.levels)  # type: ignore[union-attr]
+        at = functools.partial(pricer.smile, steady, time)
+        after = jax.vmap(lambda law: implied_from(row, mixed(at, law, row.log_strike)))(laws)
+        covariance += dot(
+            rates * moves, jnp.where(rates[:, None] > 0, after - implied_from(row, prices), 0.0)
+        )
+        variance += dot(rates, moves**2)
     is_flat = jnp.abs(skew) < precision().eps ** 0.5
-    return Valued(jnp.where(is_flat, jnp.nan, beta / vega / jnp.where(is_flat, 1.0, skew)), prices.noise)
+    return Valued(
+        jnp.where(is_flat, jnp.nan, covariance / variance / jnp.where(is_flat, 1.0, skew)), prices.noise
+    )
 
 
 _SKEW = Product(_skew, "the skew", width=1, contract_bytes=64 * LAW_BYTES)

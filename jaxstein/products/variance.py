@@ -14,7 +14,7 @@ from jaxstein.engine.evaluation import Pricing, error_of, evaluated
 from jaxstein.engine.pricer import Pricer
 from jaxstein.engine.product import ROUNDINGS, Product, Valued
 from jaxstein.model.jumps import Jumps
-from jaxstein.model.stein_stein import SteinStein
+from jaxstein.model.stein_stein import SteinStein, refuse_overlay
 from jaxstein.products.units import HIGHEST_VARIANCE, largest
 from jaxstein.products.variance_option import Law, calls_and_puts
 from jaxstein.transform.determinant import DEFAULT_METHOD
@@ -53,6 +53,7 @@ def volatility_swap(model: SteinStein, maturity: Numeric, method: Method = DEFAU
     Raises:
         ValueError: naming an invalid argument. Under a trace that element is NaN instead.
     """
+    refuse_overlay(model, "volatility_swap")
     return Pricing(_VOLATILITY_SWAP, model, contracts(0.0, maturity, 1.0), Pricer(method))
 
 
@@ -77,6 +78,7 @@ def variance_option(
     Raises:
         ValueError: naming an invalid argument. Under a trace that element is NaN instead.
     """
+    refuse_overlay(model, "variance_option")
     options = contracts(strike, maturity, 1.0, discount, is_call)
     if (highest := largest(options.strike)) > HIGHEST_VARIANCE:
         warn(
@@ -120,8 +122,10 @@ def _valued(row: Contracts, value: Array, expired: Array) -> Valued:
 
 
 def _variance_swap(model: SteinStein, row: Contracts, pricer: Pricer) -> Valued:
-    law, (volatility, of_jumps) = _law(model, row.safe_maturity, pricer.method), _at_expiry(model)
-    return _valued(row, law.mean + law.jump_mean, volatility**2 + of_jumps)
+    plain, time = model.beneath_overlay(), jnp.maximum(row.maturity, _INSTANT)
+    law, (volatility, of_jumps) = _law(plain, row.safe_maturity, pricer.method), _at_expiry(plain)
+    of_overlay = 0.0 if model.overlay is None else model.overlay.quadratic_variation(time) / time
+    return _valued(row, law.mean + law.jump_mean + of_overlay, volatility**2 + of_jumps + of_overlay)
 
 
 def _volatility_swap(model: SteinStein, row: Contracts, pricer: Pricer) -> Valued:

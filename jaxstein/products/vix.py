@@ -16,7 +16,7 @@ from jaxstein.engine.evaluation import Pricing, error_of, evaluated
 from jaxstein.engine.inversion.interpolation import Line
 from jaxstein.engine.pricer import Pricer
 from jaxstein.engine.product import ROUNDINGS, Product, Valued
-from jaxstein.model.stein_stein import SteinStein
+from jaxstein.model.stein_stein import SteinStein, refuse_overlay
 from jaxstein.native.fourier_sum import midpoints
 from jaxstein.native.gaussian import Levels, log_gaussian
 from jaxstein.products.forward_start import starting_later
@@ -55,6 +55,7 @@ def vix_future(model: SteinStein, maturity: Numeric, method: Method = DEFAULT_ME
     Raises:
         ValueError: naming an invalid argument. Under a trace that element is NaN instead.
     """
+    refuse_overlay(model, "vix_future")
     return starting_later(VIX_FUTURE, model, vix_terms(0.0, maturity), Pricer(method))
 
 
@@ -82,6 +83,7 @@ def vix_option(
     Raises:
         ValueError: naming an invalid argument. Under a trace that element is NaN instead.
     """
+    refuse_overlay(model, "vix_option")
     return starting_later(_OPTION, model, vix_terms(strike, maturity, discount, is_call), Pricer(method))
 
 

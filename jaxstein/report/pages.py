@@ -62,6 +62,7 @@ _PAGE = """<h2>Parameters</h2>
 {smiles}
 <h2>At the money, and forward variance</h2>
 {term_structure}
+{overlay}
 {targets}
 {over_time}
 <h2>Errors and input curve</h2>
@@ -78,7 +79,10 @@ _PAGE = """<h2>Parameters</h2>
 def page(record: Record, model: SteinStein, quotes: Quotes, comparison: pd.DataFrame) -> str:
     """Everything that comes from a user's file passes through `escape`, or pandas' own escaping."""
     times = comparison.maturity.max() * np.linspace(0.0, 1.0, 200) ** 2
-    terms, plain = contracts(model.business_time(times), 1.0, 1.0), with_fields(model, jumps=None, clock=None)
+    terms, plain = (
+        contracts(model.business_time(times), 1.0, 1.0),
+        with_fields(model, jumps=None, clock=None, overlay=None),
+    )
     curve = np.asarray(evaluate(Product(_input_curve, None, width=len(times)), plain, terms, Pricer()))
     alerts = [
         note.removeprefix("warning: ") for note in quotes.notes if note.startswith("warning")
@@ -102,6 +106,7 @@ def page(record: Record, model: SteinStein, quotes: Quotes, comparison: pd.DataF
                 plots.term_structure(comparison, *_forward_variance(model, comparison.maturity)),
                 "At-the-money level and skew, and forward variance, by maturity",
             ),
+            overlay=_overlay(model),
             targets=_targets(record),
             over_time=_over_time(model, comparison.maturity.max()),
             errors_and_curve=_image(
@@ -141,6 +146,14 @@ def _forward_variance(model: SteinStein, maturity: pd.Series) -> tuple[np.ndarra
         knots = part.times[(part.times > times[0]) & (part.times < maturity.max())]
         times = np.sort([*times, *knots, *(knots * 1.0001)])
     return times, np.asarray(forward_variance(model, times))
+
+
+def _overlay(model: SteinStein) -> str:
+    return (
+        ""
+        if model.overlay is None
+        else "<h2>The overlay</h2>\n" + _image(plots.overlay_laws(model.overlay), "The overlay's laws")
+    )
 
 
 def _targets(record: Record) -> str:

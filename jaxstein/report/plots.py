@@ -15,6 +15,7 @@ from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormat
 from jaxstein.calibration.start import at_the_money
 from jaxstein.calibration.surface import Surface
 from jaxstein.model.intervals import stepped_names
+from jaxstein.model.overlay import Overlay
 from jaxstein.model.stein_stein import SteinStein, stepped_parts
 from jaxstein.report.tables import scalar_parameters
 
@@ -88,6 +89,11 @@ def smiles(quotes: pd.DataFrame) -> Figure:
         below = figure.add_axes((left, bottom, width, 0.33 * height))
         _draw_smile(ax, smile, 100 * smile[_VOLS])
         _draw_smile(below, smile, 1e4 * smile[_VOLS].sub(smile.market_vol, axis=0), market_dots=False)
+        if "vol_before" in smile:
+            below.plot(
+                smile.strike, 1e4 * (smile.vol_before - smile.market_vol), ":", color=MARKET, linewidth=0.9
+            )
+            ax.plot([], [], ":", color=MARKET, label="before the overlay")
         maturity, expiry = smile.maturity.iloc[0], smile.expiry.iloc[0]
         age = f"{maturity * 365:.0f} days" if maturity < 1 else f"{maturity:.2f} years"
         ax.set(title=age if pd.isna(expiry) else f"{expiry:%Y-%m-%d}, {age}", xticks=[])
@@ -144,6 +150,32 @@ def over_time(model: SteinStein, last_maturity: float) -> Figure:
         title = "Speed of the clock" if name == "speeds" else f"{name}, a year of business time"
         ax.set(title=title, xlabel="time, years", ylim=(0, None))
     axes[0].legend()
+    return figure
+
+
+def overlay_laws(overlay: Overlay) -> Figure:
+    figure, (laws, spread) = _grid(2, 2, 3.4, gap=0.18)
+    levels, moves = np.asarray(overlay.levels), np.log(overlay.levels)
+    row, column = np.nonzero(overlay.probabilities > 1e-4)
+    laws.scatter(
+        100 * moves[column],
+        overlay.expiries[row],
+        s=120 * np.sqrt(overlay.probabilities[row, column]),
+        color=MODEL,
+        alpha=0.6,
+        linewidths=0,
+    )
+    laws.set(yscale="log", title="Its law at each expiry; a larger dot is likelier", xlabel="move, %")
+    laws.set_xscale("symlog", linthresh=100 * np.log(levels[levels > 1][0]) * 4)
+    _maturity_axis(laws.yaxis)
+    spread.semilogx(
+        overlay.expiries,
+        100 * np.sqrt(overlay.probabilities @ moves**2 / overlay.expiries),
+        ".-",
+        color=MODEL,
+    )
+    spread.set(title="Its own volatility", ylabel="%", ylim=(0, None))
+    _maturity_axis(spread.xaxis)
     return figure
 
 

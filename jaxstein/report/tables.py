@@ -20,6 +20,8 @@ def _flat(parameters: dict[str, Any]) -> dict[str, Any]:
     """One entry per number, as in "values[2]"."""
     flat: dict[str, Any] = {}
     for name, value in parameters.items():
+        if name == "overlay":
+            name, value = "keep", value["keep"]
         flat |= (
             {f"{name}[{i}]": item for i, item in enumerate(value)}
             if isinstance(value, list)
@@ -34,8 +36,16 @@ def headline(record: Record) -> str:
     inside = "" if share is None else f", {share:.0%} inside bid and ask"
     return (
         f"RMSE {record['rmse_bp']:.1f} bp, largest error {record['max_error_bp']:.1f} bp, "
-        f"{record['quotes_used']} quotes{inside}; {ending}"
+        f"{record['quotes_used']} quotes{inside}; {ending}{_overlay_text(record)}"
     )
+
+
+def _overlay_text(record: Record) -> str:
+    if "overlay" not in record:
+        return ""
+    keep, before = record["overlay"]["keep"], record["overlay"]["before"]
+    inside = "" if before["inside_bid_ask"] is None else f" and {before['inside_bid_ask']:.0%} inside"
+    return f". The overlay keeps {keep:.0%} of the clock; without it, {before['rmse_bp']:.1f} bp{inside}"
 
 
 def parameter_table(record: Record) -> pd.DataFrame:
@@ -63,6 +73,8 @@ def maturity_table(record: Record) -> pd.DataFrame:
         for row in record["maturities"]
     ]
     frame = pd.DataFrame(rows, columns=["maturity", "expiry", "forward", "quotes", "RMSE bp", "max bp"])
+    if "overlay" in record:
+        frame["RMSE before"] = [f"{row['rmse_bp_before']:.1f}" for row in record["maturities"]]
     if "variance_swap" in record["maturities"][0]:
         for title, key in (("swap %", "variance_swap"), ("strip %", "listed_strip")):
             frame[title] = [row[key] and f"{100 * row[key] ** 0.5:.1f}" for row in record["maturities"]]
@@ -154,4 +166,6 @@ def batch_headline(records: list[Record]) -> str:
         summary += f"; RMSE median {np.median(errors):.1f} bp, worst {max(errors):.1f} bp"
     if shares := [share for record in records if (share := record.get("inside_bid_ask")) is not None]:
         summary += f"; median {np.median(shares):.0%} inside bid and ask"
+    if keeps := [record["overlay"]["keep"] for record in records if "overlay" in record]:
+        summary += f"; the overlays keep a median {np.median(keeps):.0%} of the clock"
     return summary

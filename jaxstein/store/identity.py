@@ -15,7 +15,7 @@ from jaxstein.calibration.settings import FitSettings
 from jaxstein.calibration.surface import Surface
 
 # Fields that count only where they are set, so that earlier digests still match.
-_SINCE_FORMAT_3 = ("clock", "times")
+_SINCE_FORMAT_3 = ("clock", "times", "overlay")
 # Format 2 listed these settings in this order.
 _LISTED = (
     "fixed", "optimizer", "bounds", "roughness", "max_iterations", "tolerance", "method", "quadrature", "robust", "prior",
@@ -32,7 +32,7 @@ class Item(NamedTuple):
     targets: Sequence[Any] = ()
 
 
-def key_of(item: Item) -> str:
+def key_of(item: Item, *more: np.ndarray) -> str:
     """Of a surface's own date, quotes and targets. Its file's name does not count."""
     digest = hashlib.sha256(repr(item.quote_date).encode())
     if isinstance(item.surface, Surface):
@@ -41,6 +41,8 @@ def key_of(item: Item) -> str:
         digest.update(np.where(weight == 0, 0.0, [*quoted, weight]).astype("<f4").tobytes())
     else:
         digest.update(str(item.surface).encode())
+    for array in more:
+        digest.update(np.nan_to_num(array, nan=-1.0).astype("<f4").tobytes())
     for target in item.targets:
         digest.update(
             type(target).__name__.encode()

@@ -12,6 +12,7 @@ import jax
 import numpy as np
 
 from jaxstein.base.messages import Refusal
+from jaxstein.base.module import with_fields
 from jaxstein.base.parametrised import leaves
 from jaxstein.base.version import VERSION
 from jaxstein.calibration.parameters import parameters
@@ -52,7 +53,10 @@ def with_plain_parameters(like: SteinStein, values: Mapping[str, Any], dtype: An
 
 
 def model_to_dict(model: SteinStein) -> dict[str, Any]:
-    return part_names(model) | plain_parameters(model)
+    found = part_names(model) | plain_parameters(with_fields(model, overlay=None))
+    if model.overlay is not None:
+        found["overlay"] = {leaf.name: np.asarray(leaf.value).tolist() for leaf in leaves(model.overlay)}
+    return found
 
 
 def described(model: SteinStein) -> dict[str, Any]:

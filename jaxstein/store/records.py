@@ -14,6 +14,7 @@ from jaxstein.calibration.fit import Fit
 from jaxstein.calibration.surface import Surface
 from jaxstein.calibration.targets.variance import TermQuotes
 from jaxstein.market.part import Part
+from jaxstein.model.stein_stein import SteinStein
 from jaxstein.store.formats import Record, format_for
 from jaxstein.store.identity import Item
 from jaxstein.store.models import described, plain_parameters
@@ -65,11 +66,32 @@ def make_record(part: Part, outcome: Outcome, method: dict[str, Any] | None, pri
     surface = Surface(*(part.columns[name] for name in ("maturity", "strike", "forward", "implied_vol")))
     if unseen := most_unseen(fit.model, surface, fit.targets or ()):
         record["most_unseen"] = unseen
-    _add_targets(record, fit)
+    add_targets(record, fit)
     return record
 
 
-def _add_targets(record: Record, fit: Fit) -> None:
+def with_overlay(
+    record: Record, part: Part, model: SteinStein, errors: np.ndarray, notes: list[str]
+) -> Record:
+    """The record of the model that an overlay has made of the fitted one. Its "overlay" keeps the errors from before."""
+    assert model.overlay is not None
+    before = {key: record[key] for key in ("rmse_bp", "max_error_bp", "inside_bid_ask")}
+    rows = [
+        old | new | {"rmse_bp_before": old["rmse_bp"]}
+        for old, new in zip(record["maturities"], _by_maturity(part.columns, errors), strict=True)
+    ]
+    return record | {
+        "format": 4,
+        "model": described(model),
+        "rmse_bp": float(np.sqrt(np.mean(errors**2))) * BP,
+        "max_error_bp": float(np.max(np.abs(errors))) * BP,
+        "inside_bid_ask": _share_inside(part.columns, errors),
+        "maturities": rows,
+        "overlay": {"keep": float(model.overlay.keep), "before": before, "warnings": notes},
+    }
+
+
+def add_targets(record: Record, fit: Fit) -> None:
     rows = {row["maturity"]: row for row in record["maturities"]}
     if fit.strip is not None:
         for maturity, swap, listed in zip(
@@ -144,7 +166,16 @@ def warnings(record: Record) -> list[str]:
 def model_warnings(records: list[Record]) -> list[str]:
     """For records that hold a model."""
     on_bounds = bound_warnings([(record["model"], record["at_bound"]) for record in records])
-    return on_bounds + tail_warnings([record.get("most_unseen") for record in records])
+    of_overlays = [
+        f"{record['quote_date'] or record['source']}: " * (len(records) > 1) + note
+        for record in records
+        for note in record.get("overlay", {}).get("warnings", [])
+    ]
+    return (
+        on_bounds
+        + of_overlays[:_LISTED_FAILURES]
+        + tail_warnings([record.get("most_unseen") for record in records])
+    )
 
 
 def advice(records: list[Record]) -> list[str]:

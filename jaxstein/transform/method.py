@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxstein.base.arrays import is_traced, lenient
+from jaxstein.base.arrays import dot, is_traced, lenient
 from jaxstein.base.messages import Refusal
 from jaxstein.base.module import Module
 from jaxstein.model.stein_stein import SteinStein, example_model
@@ -73,7 +73,11 @@ def check_method(method: Method) -> None:
 
 
 def full_log_transform(method: Method, model: SteinStein, maturity: Array, u: Nodes, w: Nodes) -> Nodes:
-    """log ξ with the model's jumps and clock, which a method need not know of."""
+    """log ξ with the model's jumps, clock and overlay, which a method need not know of."""
+    if model.overlay is not None:
+        levels, probabilities = model.overlay.law(maturity)
+        factor = dot(jnp.exp(u[:, None] * jnp.log(levels)), probabilities)
+        return full_log_transform(method, model.beneath_overlay(), maturity, u, w) + jnp.log(factor)
     model, maturity = model.steady(maturity)
     return model.with_jump_term(method.log_transform(model.without_jumps(), maturity, u, w), maturity, u)
 

@@ -158,8 +158,13 @@ def config_from(tables: Mapping[str, Any]) -> Config:
     }
     calibration, method = (with_defaults(name, tables.get(name, {})) for name in KEYS)
     prior = None if calibration["prior"] is None else load_model(calibration["prior"])
+    if prior is not None and prior.overlay is not None:
+        warn("the prior's overlay is not used: the fit starts from its dynamics")
+        prior = prior.replace(overlay=None)
     if prior is None and "prior_weight" in tables["calibration"]:
         raise Refusal("prior_weight needs a prior")
+    if calibration["keep"] is not None and not calibration["overlay"]:
+        raise Refusal("keep needs overlay")
     model = _model_table(tables.get("model", {}), prior)
     calibration["roughness"] = tables["calibration"].get("roughness", ROUGHNESS[model["curve"]])
     for message in unused_keys(calibration | method):

@@ -8,6 +8,7 @@ from jaxstein.base.messages import Refusal
 from jaxstein.base.ranges import NON_NEGATIVE, POSITIVE
 from jaxstein.base.settings import Setting, declared
 from jaxstein.calibration.batch.fits import DEFAULT_STARTS
+from jaxstein.calibration.overlay.fit import KEEP
 from jaxstein.calibration.settings import FitSettings
 from jaxstein.engine.inversion.midpoint import Midpoint
 from jaxstein.engine.inversion.quadrature import GaussLaguerre, Quadrature
@@ -44,6 +45,14 @@ KEYS: dict[str, dict[str, Setting]] = {
         ),
         "variance_swaps": Setting(None, str, "Also fit to the variance swaps in this file.", metavar="FILE"),
         "vix_futures": Setting(None, str, "Also fit to the VIX futures in this file.", metavar="FILE"),
+        "overlay": Setting(False, bool, "Then take the model inside bid and ask."),
+        "keep": Setting(
+            None,
+            float,
+            "The share of the clock that --overlay keeps.  [default: the most that fits]",
+            KEEP,
+            "SHARE",
+        ),
         "optimizer": Setting("gauss_newton", ("gauss_newton", "lbfgs", "adam")),
         "batch_tolerance": Setting(None, float, valid=POSITIVE),
         "learning_rate": Setting(0.01, float, needs=("optimizer", "adam")),
@@ -65,7 +74,14 @@ PART_KEYS = {
     "clock": Setting("none", tuple(CLOCKS), "free follows weekends and events."),
     "jump_rates": Setting("constant", JUMP_RATES, "free changes with time."),
 }
-_TYPE_NAMES = {str: "a path", list: "a list", dict: "a table", int: "a whole number", float: "a number"}
+_TYPE_NAMES = {
+    bool: "true or false",
+    str: "a path",
+    list: "a list",
+    dict: "a table",
+    int: "a whole number",
+    float: "a number",
+}
 
 
 def check_keys(section: str, table: Mapping[str, Any], known: Any) -> None:
@@ -82,7 +98,8 @@ def with_defaults(section: str, table: Mapping[str, Any]) -> dict[str, Any]:
             if value not in kind:
                 raise Refusal(f"{key} must be one of {', '.join(kind)}, got {value!r}")
         elif value is not default and (
-            isinstance(value, bool) or not isinstance(value, int | float if kind is float else kind)
+            isinstance(value, bool) != (kind is bool)
+            or not isinstance(value, int | float if kind is float else kind)
         ):
             raise Refusal(f"{key} must be {_TYPE_NAMES[kind]}, got {value!r}")
         if valid and value is not None:

@@ -7,11 +7,17 @@ import os
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from jaxstein.base.messages import Refusal, warn
+from jaxstein.base.module import with_fields
 from jaxstein.calibration.batch.fits import fit_surfaces
 from jaxstein.calibration.batch.outcome import Outcome
 from jaxstein.calibration.batch.stages import Resources
+from jaxstein.calibration.checks import with_reports
+from jaxstein.calibration.overlay.fit import USUAL_TOLERANCE, overlay_and_notes
 from jaxstein.calibration.targets.variance import VarianceSwaps, VixFutures
+from jaxstein.calibration.training import vol_errors
 from jaxstein.market.part import Part
 from jaxstein.market.quotes import Quotes
 from jaxstein.market.settings import QuoteError, ReadSettings
@@ -24,7 +30,7 @@ from jaxstein.store.formats import Record, format_for
 from jaxstein.store.identity import Item, key_of, settings_digest
 from jaxstein.store.journal import LINES, MANIFEST, in_order
 from jaxstein.store.outputs import check_output, to_csv
-from jaxstein.store.records import make_record, model_warnings, saved
+from jaxstein.store.records import add_targets, make_record, model_warnings, saved, with_overlay
 from jaxstein.workflows.config import Config, ConfigSource, load_config
 from jaxstein.workflows.first_release import adopted_keys
 from jaxstein.workflows.history import OtherSettings, Progress, Work, fit_history
@@ -105,11 +111,38 @@ def fit_quotes(
     progress.begun(0, 1)
     resources = resources._replace(alone=True)
     [(outcome, gap)] = fit_surfaces(config.start, {0: surface}, config.fit_settings(), resources, targets)
-    record = make_record(parts[0], outcome, config.method, gap)
+    record = _record(parts[0], config, outcome, gap)
     progress.fitted(record, outcome)
     if out and record["model"] and outcome.errors is not None:
-        write_fit(out, quotes, record, outcome.errors)
+        write_fit(out, quotes, record, errors_of(record, quotes) if "overlay" in record else outcome.errors)
     return [record]
+
+
+def _record(part: Part, config: Config, outcome: Outcome, pricing_error: float) -> Record:
+    record, settings = make_record(part, outcome, config.method, pricing_error), config.calibration
+    if not (settings["overlay"] and record["model"] and outcome.fit):
+        return record
+    surface, pricer, fit = part.surface(settings["weights"]), config.fit_settings().pricer, outcome.fit
+    model, notes = overlay_and_notes(
+        fit.model, surface, settings["keep"], USUAL_TOLERANCE, part.tails(1.0), pricer
+    )
+    record = with_overlay(record, part, model, np.asarray(vol_errors(model, surface, *pricer)), notes)
+    if any(isinstance(target, VixFutures) for target in fit.targets or ()):
+        notes.append(
+            "the errors of the VIX futures are those without the overlay, with which they have no price"
+        )
+    others = [target for target in fit.targets or () if not isinstance(target, VixFutures)]
+    record.get("targets", {}).pop(VarianceSwaps.name, None)
+    add_targets(
+        record,
+        with_reports(
+            with_fields(fit, model=model, targets=None, target_errors=None, strip=None),
+            surface,
+            others,
+            pricer,
+        ),
+    )
+    return record
 
 
 def _targets(parts: list[Part], config: Config) -> list[list[Any]]:
@@ -143,18 +176,21 @@ def _batch(
         _item(part, settings["weights"])._replace(targets=own)
         for part, own in zip(parts, targets, strict=True)
     ]
-    keys = list(map(key_of, items))
+    # An overlay depends on the spreads too.
+    keys = [
+        key_of(item, *(part.columns[side] for side in ("bid_vol", "ask_vol") if settings["overlay"]))
+        for item, part in zip(items, parts, strict=True)
+    ]
     optimizer = options.optimizer and [settings["optimizer"], settings["learning_rate"]]
     # What the files hold is part of each date's key, so that they can grow.
-    extras = {kind.name: True for kind in _TERM_QUOTES if settings[kind.name]} | (
-        {"tails": settings["tails"]} if settings["tails"] else {}
-    )
+    extras: dict[str, Any] = {kind.name: True for kind in _TERM_QUOTES if settings[kind.name]}
+    extras |= {name: settings[name] for name in ("tails", "overlay", "keep") if settings[name]}
     digest = settings_digest(
         config.model, options, settings["starts"], optimizer, settings["weights"], extras
     )
 
     def record(outcome: Outcome, gap: float) -> Record:
-        return make_record(parts[outcome.position], outcome, config.method, gap)
+        return _record(parts[outcome.position], config, outcome, gap)
 
     def keep_quotes() -> None:
         if out and peers.index == 0:

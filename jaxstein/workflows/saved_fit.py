@@ -101,6 +101,9 @@ def write_fit(out: Path, quotes: Quotes, record: Record, errors: np.ndarray) -> 
     from jaxstein.report.pages import page
 
     files, comparison = comparison_files(out, quotes, record, errors)
+    if "overlay" in record["model"]:
+        plain = {key: value for key, value in record["model"].items() if key != "overlay"}
+        comparison["vol_before"] = comparison.market_vol + errors_of(record | {"model": plain}, quotes)
     write_together(
         files | {out / FIT_FILES[-1]: page(record, model_from_dict(record["model"]), quotes, comparison)}
     )

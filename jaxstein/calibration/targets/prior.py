@@ -27,10 +27,13 @@ class Prior(Penalty):
 
 
 def aligned(prior: SteinStein, model: SteinStein) -> SteinStein:
-    """`prior`, read at the knots of `model`. Raises unless the two then have the same parameters."""
+    """`prior`, read at the knots of `model`. Raises unless the two then have the same parameters.
+
+    An overlay has nothing that a fit moves, so it is left out.
+    """
     if not isinstance(prior, SteinStein):
         raise Refusal(f"prior must be a jaxstein.SteinStein, got {type(prior).__name__}")
-    check_model(prior)
+    check_model(prior := with_fields(prior, overlay=None))
     for name in ("kernel", "curve", "jumps"):
         theirs, ours = (type(getattr(each, name)).__name__.removesuffix("Type") for each in (prior, model))
         if theirs != ours:

@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxstein.base.arrays import is_traced, precision
+from jaxstein.base.module import with_fields
 from jaxstein.model.intervals import stepped_names
 from jaxstein.model.stein_stein import SteinStein
 
@@ -24,7 +25,8 @@ class JumpPaths(NamedTuple):
 
 def room_for_jumps(model: SteinStein, maturity: Array) -> int:
     """How many to draw for each path: so many that it never needs more."""
-    steady, time = model.steady(maturity)
+    # An overlay only slows the clock.
+    steady, time = with_fields(model, overlay=None).steady(maturity)
     if steady.jumps is None:
         return 0
     if is_traced(expected := steady.jumps.intensity() * time):

@@ -60,7 +60,7 @@ def _unequal_cells(kernel: Kernel, edges: Array) -> _Cells:
 
 
 def gaussian_scheme(model: SteinStein, maturity: Array, steps: int) -> Scheme:
-    valid = model.sanitised()[1] & POSITIVE.contains(maturity)
+    valid, model = model.sanitised()[1] & POSITIVE.contains(maturity), model.beneath_overlay()
     times = jnp.where(valid, maturity / steps, jnp.nan) * jnp.arange(steps + 1.0)
     edges, are_equal = model.business_time(times), model.clock is None
     step = jnp.full(steps, edges[1]) if are_equal else jnp.diff(edges)

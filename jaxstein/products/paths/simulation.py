@@ -38,7 +38,7 @@ class Paths(Module):
         volatility: X, in the same shape. With a clock it is times √speed, so that it is per calendar year.
         integrated_variance: ∫X² dt up to each time, in the same shape.
         shocks: (paths, steps), κ∫X dτ + νΔW over each step, in business time, which `adjusted_curve` takes.
-        squared_jumps: Σ J² up to each time, shaped like `spot`. None without jumps.
+        squared_jumps: Σ J² up to each time, shaped like `spot`, with an overlay's moves. None without either.
         weight: (paths,) of ones, whose derivative in a positive jump rate is what a path lacks. Multiply a payoff
             by it before differentiating, as `monte_carlo` does. None without jumps.
     """
@@ -295,6 +295,7 @@ def _estimate(moments: Any, batches: _Batches) -> Estimate:
 
 def _draw(model: SteinStein, scheme: Scheme, level: _Level, key: Array, room: int, numbers: Array) -> Paths:
     step, steps = scheme.lengths, len(scheme.mean)
+    overlay, model = model.overlay, model.beneath_overlay()
 
     def keys(stream: int) -> Array:
         return jax.vmap(jax.random.fold_in, (None, 0))(jax.random.fold_in(key, stream), numbers)
@@ -323,4 +324,8 @@ def _draw(model: SteinStein, scheme: Scheme, level: _Level, key: Array, room: in
         jumps = draw_jumps(model, scheme.times, step, uniforms)
         returns, squared_jumps, weight = returns + jumps.returns, accumulate(jumps.squares), jumps.weight
     spot = level.along(steps) * jnp.exp(accumulate(returns))
+    if overlay is not None:
+        uniforms = jax.vmap(lambda key: jax.random.uniform(key, (len(overlay.expiries), 2)))(keys(4))
+        factor, squares = overlay.sample(scheme.times, uniforms)
+        spot, squared_jumps = spot * factor, squares + (0.0 if squared_jumps is None else squared_jumps)
     return Paths(scheme.times, spot, volatility, accumulate(variance), shocks, squared_jumps, weight)

@@ -10,7 +10,7 @@ from jaxstein.base.linalg import relative_eigenvalues, whitening
 from jaxstein.base.messages import Refusal
 from jaxstein.base.ranges import FINITE, POSITIVE, check_size
 from jaxstein.model.curves import PiecewiseLinear
-from jaxstein.model.stein_stein import SteinStein, check_model
+from jaxstein.model.stein_stein import SteinStein, check_model, refuse_overlay
 from jaxstein.runtime.identity import never_stale
 from jaxstein.transform.determinant import Determinant
 from jaxstein.transform.joint import REAL_PARTS, on_nodes
@@ -51,6 +51,7 @@ def log_determinant(
     Raises:
         ValueError: naming an invalid argument. Under a trace that element is NaN instead.
     """
+    refuse_overlay(model, "log_determinant")
     check_model(model)
     centred = model.replace(curve=PiecewiseLinear([0.0], [0.0]), jumps=None)
     return on_nodes(_times_minus_two, centred, u, w, maturity, Determinant(basis))
@@ -130,6 +131,7 @@ def first_crossing(
     Raises:
         ValueError: naming an invalid argument. Under a trace that element is NaN instead.
     """
+    refuse_overlay(model, "first_crossing")
     if along not in ("u", "w"):
         raise Refusal(f"along must be 'u' or 'w', got {along!r}")
     check_size("samples", samples, 8)
@@ -175,6 +177,7 @@ def spectrum(model: SteinStein, maturity: Numeric, u: Numeric = 0.0, basis: Basi
     Raises:
         ValueError: naming an invalid argument. Under a trace that element is NaN instead.
     """
+    refuse_overlay(model, "spectrum")
     check_model(model)
     return _spectrum(model, POSITIVE.checked("maturity", maturity), REAL_PARTS["u"].checked("u", u), basis)
 

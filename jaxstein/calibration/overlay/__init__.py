@@ -1,0 +1,1 @@
+"""From a fitted model to one that is inside bid and ask."""
