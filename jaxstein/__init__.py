@@ -12,6 +12,7 @@ from jaxstein.calibration.fit import Fit, Status, Strip
 from jaxstein.calibration.gauss_newton import gauss_newton
 from jaxstein.calibration.overlay.fit import fit_overlay
 from jaxstein.calibration.parameters import parameters
+from jaxstein.calibration.quote_risk import quote_risk
 from jaxstein.calibration.start import initial_model
 from jaxstein.calibration.surface import Surface
 from jaxstein.calibration.targets.tails import Tails
@@ -26,8 +27,9 @@ from jaxstein.model.jumps import Hyperexponential, Jumps, Kou, Merton
 from jaxstein.model.kernel import ConvolutionKernel, Kernel
 from jaxstein.model.kernels import Exponentials, Fractional, Gamma, ShiftedFractional
 from jaxstein.model.overlay import Overlay
+from jaxstein.model.rolling import roll
 from jaxstein.model.stein_stein import SteinStein, rough_stein_stein
-from jaxstein.products.batch import price_batch
+from jaxstein.products.batch import implied_vol_batch, price_batch
 from jaxstein.products.black import black_implied_vol, black_price
 from jaxstein.products.distribution import density, density_error, digital, digital_error
 from jaxstein.products.european import implied_vol, implied_vol_error, price, price_error
@@ -155,6 +157,7 @@ __all__ = [
     "greeks",
     "greeks_error",
     "implied_vol",
+    "implied_vol_batch",
     "implied_vol_error",
     "initial_model",
     "load_fit",
@@ -168,7 +171,9 @@ __all__ = [
     "price_batch",
     "price_error",
     "pricing_error",
+    "quote_risk",
     "read_quotes",
+    "roll",
     "rough_stein_stein",
     "save_fit",
     "save_model",

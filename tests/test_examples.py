@@ -3,6 +3,7 @@ import pytest
 
 import jaxstein as js
 from examples import (
+    autocallable,
     barrier_greeks,
     cliquet,
     custom_kernel,
@@ -73,3 +74,26 @@ def test_the_cliquet_matches_simulation():
 
     simulated = js.monte_carlo(INDEX, payoff, 1.0, key=0, paths=50_000, steps=64)
     assert abs(cliquet.cliquet(INDEX) - simulated.mean) < 3.5 * simulated.standard_error < 1e-3
+
+
+@pytest.mark.slow
+def test_the_cliquet_has_the_carry_of_its_forward_curve():
+    def forward(time):
+        return 100 * np.exp(0.04 * time + 0.02 * time**2)
+
+    def payoff(paths):
+        resets = np.asarray(paths.spot)
+        return np.clip(resets[:, 1:] / resets[:, :-1] - 1, cliquet.FLOOR, cliquet.CAP).sum(axis=1)
+
+    simulated = js.monte_carlo(INDEX, payoff, 1.0, 0, 50_000, 64, forward, dates=cliquet.DATES)
+    assert abs(cliquet.cliquet(INDEX, 1.0, forward) - simulated.mean) < 3.5 * simulated.standard_error < 1e-3
+    assert cliquet.cliquet(INDEX, 1.0, forward) > cliquet.cliquet(INDEX) + 0.005
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("growth", "worth"), [(0.1, 1.02 * np.exp(-0.05 / 4)), (-0.5, np.exp(-0.55))])
+def test_without_volatility_the_autocallable_follows_the_forwards(growth, worth):
+    rows = [{"maturity": t, "forward": np.exp(growth * t), "discount": np.exp(-0.05 * t)} for t in (0.5, 1.0)]
+    still = js.rough_stein_stein(1e-6, 0.0, 0.0, 0.0, 0.0, 0.5)
+    found = autocallable.autocallable(js.SavedFit(still, None, {"maturities": rows}), paths=100)
+    assert found.mean == pytest.approx(worth, rel=1e-5)

@@ -6,6 +6,7 @@ import optax
 
 from jaxstein.base.arrays import Numeric
 from jaxstein.base.messages import warn
+from jaxstein.base.module import with_fields
 from jaxstein.calibration.batch.stages import Job, Posed, Resources, Stages
 from jaxstein.calibration.checks import warn_of, with_reports
 from jaxstein.calibration.descent.solve import solve
@@ -97,10 +98,10 @@ def calibrate(
             Stages(job, 1, settings.pricer, Resources(starts=1), machine).compile().run(iter([job]))
         )
         assert outcome.fit is not None
-        fit = with_reports(outcome.fit, surface, targets, settings.pricer)
+        fit = with_reports(outcome.fit, surface, targets, settings)
         warn_of([(fit, surface)])
-        fit = to_device(fit, machine)
+        fit = with_fields(to_device(fit, machine), settings=fit.settings)
     else:
-        fit = with_reports(solve(problem, settings.pricer), surface, targets, settings.pricer)
+        fit = with_reports(solve(problem, settings.pricer), surface, targets, settings)
     warn_of_precision([fit])
     return fit

@@ -1,6 +1,7 @@
 """What a finished fit says of its targets and its tails, and what a user should be warned of."""
 
 import collections
+import dataclasses
 from collections.abc import Sequence
 from typing import Any
 
@@ -14,6 +15,7 @@ from jaxstein.base.module import with_fields
 from jaxstein.calibration.fit import Fit, Strip
 from jaxstein.calibration.overlay.spreads import black
 from jaxstein.calibration.parameters import parameters
+from jaxstein.calibration.settings import FitSettings
 from jaxstein.calibration.surface import Surface
 from jaxstein.calibration.targets.tails import Tails, unseen_variance
 from jaxstein.calibration.training import vol_errors
@@ -31,8 +33,9 @@ _STRIP_POINTS = 256
 _MUCH_UNSEEN = 0.25
 
 
-def with_reports(fit: Fit, surface: Surface, targets: Sequence[Any], pricer: Pricer) -> Fit:
-    """With the errors of its targets, and with the strip if the surface is concrete."""
+def with_reports(fit: Fit, surface: Surface, targets: Sequence[Any], settings: FitSettings) -> Fit:
+    """With its settings, the errors of its targets, and the strip if the surface is concrete."""
+    fit, pricer = with_fields(fit, settings=dataclasses.replace(settings, optimizer=None)), settings.pricer
     if not targets or not (is_traced(fit) or np.isfinite(fit.loss)):
         return fit
     errors = [

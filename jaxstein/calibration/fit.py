@@ -10,9 +10,10 @@ import numpy as np
 from jax import Array
 
 from jaxstein.base.arrays import is_traced, precision
-from jaxstein.base.module import Module, with_fields
+from jaxstein.base.module import Module, on_host, with_fields
 from jaxstein.model.padding import unpad_like
 from jaxstein.model.stein_stein import SteinStein
+from jaxstein.runtime.identity import users_parts
 
 
 class Status(enum.IntEnum):
@@ -74,6 +75,7 @@ class Fit(Module):
         target_errors: for each of them, the model's less the quoted volatilities. For `Tails`, how far the model is above
             each wing's ask, or below its bid.
         strip: a `Strip`; None if the quotes were traced.
+        settings: those of `calibrate`, for `quote_risk`. They are no part of the pytree.
     """
 
     model: SteinStein
@@ -88,9 +90,16 @@ class Fit(Module):
     targets: tuple[Any, ...] | None = None
     target_errors: tuple[Array, ...] | None = None
     strip: Strip | None = None
+    settings: Any = on_host()
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A pricer of the user's own may not pickle, which must not stop its fit."""
+        is_plain = self.settings is None or not users_parts(self.settings.pricer)
+        return vars(self) | ({} if is_plain else {"settings": None})
 
     def printed_fields(self) -> dict[str, Any]:
         shown = super().printed_fields()
+        shown.pop("settings", None)
         if (
             not is_traced(self.status)
             and np.ndim(self.status) == 0

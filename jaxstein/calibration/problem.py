@@ -42,7 +42,7 @@ from jaxstein.model.stein_stein import SteinStein, check_is_model, check_model, 
 # The default `max_iterations`.
 _GAUSS_NEWTON_STEPS, _OTHER_STEPS = 200, 2000
 # The transform of one maturity costs as much as this many quotes.
-_ROW_COST = 150
+ROW_COST = 150
 
 
 class Problem(Module):
@@ -140,9 +140,7 @@ def pose(
         others.append(Prior(settings.checked("prior_weight"), prior[0], free))
     settings.checked("time_roughness")
     others += [each.padded() if layout else each for each in term_quotes]
-    quoted, row_tails, rows = _in_rows(
-        surface, tails, layout or (lambda keys: Rows.cheapest(keys, _ROW_COST))
-    )
+    quoted, row_tails, rows = _in_rows(surface, tails, layout or (lambda keys: Rows.cheapest(keys, ROW_COST)))
     usual_limit = _GAUSS_NEWTON_STEPS if wants_curvature(settings.optimizer) else _OTHER_STEPS
     return Problem(
         start=start,

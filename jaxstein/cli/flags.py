@@ -1,5 +1,6 @@
 """Flags that several commands share."""
 
+import re
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -11,6 +12,25 @@ from jaxstein.base.settings import Setting, declared
 from jaxstein.market.settings import ReadSettings
 
 PATH = click.Path(path_type=Path)
+_LISTS = "--strike", "--maturity", "--expiry", "--spot-shifts", "--vol-shifts", "--days"
+
+as_of_option = click.option("--as-of", metavar="DATE", help="Rolls the fit to this later date.")
+
+
+class NumberLists(click.Command):
+    """Takes `--strike 90 100` and `--strike 90,100` as `--strike 90 --strike 100`."""
+
+    def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
+        spread: list[str] = []
+        flag = None
+        for arg in args:
+            if flag and re.fullmatch(r"[-+]?[\d.][-+\d.,eE]*", arg):
+                spread = spread[:-1] if spread[-1] == flag else spread
+                spread += [word for number in arg.split(",") if number for word in (flag, number)]
+            else:
+                flag = arg if arg in _LISTS else None
+                spread.append(arg)
+        return super().parse_args(ctx, spread)
 
 
 def options_for(settings: dict[str, Setting], *names: str) -> Callable[[Any], Any]:

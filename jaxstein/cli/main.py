@@ -14,6 +14,7 @@ import pandas as pd
 
 import jaxstein
 from jaxstein.base.messages import Refusal
+from jaxstein.cli.desk import export_command, risk_command
 from jaxstein.cli.display import calibrate_and_print, say
 from jaxstein.cli.flags import PATH, column_options, column_settings, given, options_for, read_options
 from jaxstein.cli.price import price_command
@@ -172,6 +173,8 @@ def quotes_command(files: tuple[Path, ...], config: Path | None, **flags: Any) -
 
 
 cli.add_command(price_command)
+cli.add_command(risk_command)
+cli.add_command(export_command)
 
 
 @cli.command("report")

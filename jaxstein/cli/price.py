@@ -1,18 +1,28 @@
 """The command `price`."""
 
 import json
-import re
 from pathlib import Path
 from typing import Any
 
 import click
+import pandas as pd
 
 from jaxstein.base.messages import Refusal
 from jaxstein.cli.display import say
-from jaxstein.cli.flags import PATH, column_options, column_settings, given, options_for, read_options
+from jaxstein.cli.flags import (
+    PATH,
+    NumberLists,
+    as_of_option,
+    column_options,
+    column_settings,
+    given,
+    options_for,
+    read_options,
+)
 from jaxstein.market.contracts import read_contracts
 from jaxstein.market.settings import ReadSettings
 from jaxstein.runtime.process import configure
+from jaxstein.store.formats import iso_date
 from jaxstein.store.outputs import to_csv
 from jaxstein.workflows import prices
 from jaxstein.workflows.config_keys import KEYS
@@ -22,31 +32,26 @@ from jaxstein.workflows.terms import complete_terms, every_pair, in_standard_uni
 _TERMS = "forward", "discount", "spot", "rate", "dividend", "start"
 
 
-class _NumberLists(click.Command):
-    """Takes `--strike 90 100` and `--strike 90,100` as `--strike 90 --strike 100`."""
-
-    def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
-        spread: list[str] = []
-        flag = None
-        for arg in args:
-            if flag and re.fullmatch(r"[-+]?[\d.][-+\d.,eE]*", arg):
-                spread = spread[:-1] if spread[-1] == flag else spread
-                spread += [word for number in arg.split(",") if number for word in (flag, number)]
-            else:
-                flag = arg if arg in ("--strike", "--maturity", "--expiry") else None
-                spread.append(arg)
-        return super().parse_args(ctx, spread)
+def _time_or_date(text: str) -> float | pd.Timestamp:
+    try:
+        return float(text)
+    except ValueError:
+        return pd.Timestamp(iso_date(text))
 
 
-@click.command("price", cls=_NumberLists)
+@click.command("price", cls=NumberLists)
 @click.argument("source", metavar="FIT.json|BATCH|CONFIG.toml", type=PATH)
 @click.argument("contracts", metavar="[CONTRACTS.csv]", type=PATH, required=False)
 @click.option("--quote-date", help="YYYY-MM-DD: which of a batch's fits, or today for an undated model.")
+@as_of_option
 @click.option("--strike", type=float, multiple=True, help="One or more; each is priced at every maturity.")
 @click.option("--maturity", type=float, multiple=True, help="One or more, in years.")
 @click.option("--expiry", multiple=True, help="YYYY-MM-DD, in place of --maturity; one or more.")
 @click.option(
-    "--start", type=float, help="In years: prices forward starts, with strikes as shares of the spot then."
+    "--start",
+    type=_time_or_date,
+    metavar="YEARS|DATE",
+    help="Prices forward starts, with strikes as shares of the spot then.",
 )
 @click.option("--spot", type=float, help="With the rate and the dividend, it sets the forwards.")
 @click.option(
@@ -65,6 +70,7 @@ def price_command(
     source: Path,
     contracts: Path | None,
     quote_date: str | None,
+    as_of: str | None,
     strike: tuple[float, ...],
     maturity: tuple[float, ...],
     expiry: tuple[str, ...],
@@ -90,11 +96,20 @@ def price_command(
     terms, units = in_standard_units(terms, settings)
     unused = [name.replace("_", "-") for name in given(**flags) if name not in used | units]
     notes += [f"warning: --{flag} is not used here" for flag in unused]
-    model, record = prices.load(source, quote_date, "expiry" in options, notes.append)
-    options = complete_terms(options, terms, record, notes.append)
-    method = (record.get("method") or {}) | given(n=n)
-    table = prices.price_table(model, options, method, greeks, notes.append)
-    for note in notes:
+    has_dates = "expiry" in options or bool(as_of) or isinstance(terms.get("start"), pd.Timestamp)
+    fitted = prices.load(source, quote_date, has_dates, notes.append)
+    tables = [
+        prices.price_table(
+            fit.model,
+            complete_terms(rows, terms, fit, notes.append),
+            prices.pricer_of(fitted, n),
+            greeks,
+            notes.append,
+        )
+        for fit, rows in prices.by_date(fitted, options, as_of, notes.append)
+    ]
+    table = pd.concat(tables).sort_index()
+    for note in dict.fromkeys(notes):
         say(note)
     rows = table.astype(object).where(table.notna(), None).to_dict("records")
     click.echo("".join(json.dumps(row) + "\n" for row in rows) if as_json else to_csv(table), nl=False)

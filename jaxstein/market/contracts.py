@@ -15,19 +15,22 @@ from jaxstein.market.sheets import Note
 from jaxstein.market.sources import sheets
 from jaxstein.market.timing import has_numeric_maturities, sort_time_columns, stated_maturity, units_a_year
 
-_AMOUNTS, _RATES = ("strike", "forward", "discount", "spot"), ("rate", "dividend")
+_AMOUNTS, _RATES = ("strike", "forward", "discount", "spot", "quantity"), ("rate", "dividend")
 _STARTS = "start", "startdate", "starttime", "startdays", "forwardstart"
+_QUANTITIES = "quantity", "qty", "position"
 
 
 def read_contracts(
-    path: str | os.PathLike[str], settings: ReadSettings, note: Note
+    path: str | os.PathLike[str], settings: ReadSettings, note: Note, with_quantity: bool = False
 ) -> tuple[pd.DataFrame, set[str]]:
     """strike and either maturity or expiry, with whatever else the file has that a price depends on.
 
     Also the names of the settings that applied.
     """
     try:
-        table = _with_start(path, settings, note)
+        table = _with_column(_first_table(path, settings, note), "start", _STARTS)
+        if with_quantity and "quantity" not in (table := _with_column(table, "quantity", _QUANTITIES)).cells:
+            raise QuoteError("a book needs a column quantity, which is negative for options sold")
         columns, used = _columns(table, settings, note)
         frame = pd.DataFrame(columns)
         for name in frame.columns[frame.isna().any()]:
@@ -79,8 +82,8 @@ def _columns(
         columns[name] = decimal_rates(cells[name], numbers, settings, note) if name in _RATES else numbers
     if (maturity := stated_maturity(cells, mark, settings)) is not None:
         columns["maturity"] = maturity
-    else:
-        dates = {name: cells[name] for name in ("quote_date", "expiry") if name in cells}
+    wanted = ("quote_date",) if maturity is not None else ("quote_date", "expiry")
+    if dates := {name: cells[name] for name in wanted if name in cells}:
         order = date_order(list(dates.values()), settings, note)
         columns |= {name: to_dates(column, order) for name, column in dates.items()}
     if "start" in cells:
@@ -92,14 +95,13 @@ def _columns(
     return columns, {*columns, time, "type", "style"}
 
 
-def _with_start(path: str | os.PathLike[str], settings: ReadSettings, note: Note) -> Table:
-    """Only contracts have a start, so it is not among the names that quotes are read by."""
-    table = _first_table(path, settings, note)
+def _with_column(table: Table, meaning: str, headers: tuple[str, ...]) -> Table:
+    """For a column that only contracts have, so that it is not among the names that quotes are read by."""
     for name in table.unused:
-        if normalise(name) in _STARTS and "start" not in table.cells:
+        if normalise(name) in headers and meaning not in table.cells:
             [column] = [each for each in table.others() if each.name == name]
             rows = np.searchsorted(column.lines, row_lines(table.cells))
-            table.cells["start"] = Cells(name, column.values[rows], column.lines[rows])
+            table.cells[meaning] = Cells(name, column.values[rows], column.lines[rows])
             return table._replace(unused=[other for other in table.unused if other != name])
     return table
 

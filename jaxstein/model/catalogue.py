@@ -6,7 +6,7 @@ from typing import Any
 from jaxstein.base.messages import Refusal
 from jaxstein.base.module import fields
 from jaxstein.model.clock import Clock
-from jaxstein.model.curves import Drift, PiecewiseLinear
+from jaxstein.model.curves import Drift, PiecewiseLinear, RolledCurve
 from jaxstein.model.intervals import stepped_names
 from jaxstein.model.jumps import Hyperexponential, Kou, Merton
 from jaxstein.model.kernels import Exponentials, Fractional, Gamma, ShiftedFractional
@@ -43,6 +43,7 @@ def part_names(model: SteinStein) -> dict[str, str]:
     found = {}
     for key, kinds in PARTS.items():
         if (part := getattr(model, key)) is not None:
+            part = part.base if type(part) is RolledCurve else part
             names = {kind: name for name, kind in kinds.items()}
             if type(part) not in names:
                 raise Refusal(
@@ -86,7 +87,13 @@ def parameter_names(values: Mapping[str, Any]) -> list[str]:
 
 
 def model_from_dict(values: Mapping[str, Any]) -> SteinStein:
-    """From the names of the parts, and a number or a list for each parameter. An overlay is a table of its own."""
+    """From the names of the parts, and a number or a list for each parameter.
+
+    An overlay is a table of its own, and `elapsed` rolls the curve.
+    """
+    if "elapsed" in values:
+        model = model_from_dict({key: value for key, value in values.items() if key != "elapsed"})
+        return model.replace(curve=RolledCurve(model.curve, values["elapsed"]))
     if (overlay := values.get("overlay")) is not None:
         if not isinstance(overlay, Mapping) or overlay.keys() != {field.name for field in fields(Overlay)}:
             raise Refusal(

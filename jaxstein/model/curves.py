@@ -116,6 +116,27 @@ class PiecewiseLinear(Curve):
         return jnp.all(jnp.diff(self.times) > 0)
 
 
+class RolledCurve(Curve):
+    """Another curve, read from a later business time. The kernel must be a convolution."""
+
+    base: Curve
+    elapsed: Numeric = parameter(0.0, fitted=False, ndim=0)
+
+    @lenient
+    def __call__(self, t: Numeric, kernel: Kernel) -> Array:
+        return self.base(self.elapsed + t, kernel)
+
+    @property
+    def knots(self) -> Array | None:
+        return None if self.base.knots is None else self.base.knots - self.elapsed
+
+    def roughness(self) -> Array:
+        return self.base.roughness()
+
+    def meets_constraints(self) -> Array:
+        return self.base.meets_constraints()
+
+
 def through_knots(times: Array, values: Array, t: Numeric, is_real: Numeric) -> Array:
     """A sum of ramps is a matrix product in `values`, which differentiates faster than a look-up."""
     ramps = (jnp.asarray(t)[..., None] - times[:-1]) / jnp.where(is_real[1:], jnp.diff(times), 1.0)

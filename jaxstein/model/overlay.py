@@ -14,6 +14,7 @@ from jax import Array, lax
 from jaxstein.base.arrays import Numeric, as_array, dot, is_traced, lenient, namespace, precision
 from jaxstein.base.linalg import solve
 from jaxstein.base.messages import Refusal
+from jaxstein.base.module import with_fields
 from jaxstein.base.parametrised import Parametrised, parameter
 
 
@@ -100,6 +101,25 @@ class Overlay(Parametrised):
         """Of Z at one time."""
         laws = self._laws()
         return Mixture(self.levels, laws[0] + dot(self._progress(time), jnp.diff(laws, axis=0)))
+
+    def seen_from(self, time: Array) -> "Overlay":
+        """With its times counted from a later one. Each law keeps its shape, and the share of its variance that is left.
+
+        So that the arrays keep their sizes, the intervals that have passed become pieces of the current one.
+        """
+        xp, place = namespace((self, time)), np.arange(len(self.expiries))
+        start, variances = 1.0 * (self.levels == 1), (self.probabilities * (self.levels - 1) ** 2).sum(1)
+        spent = xp.interp(time, xp.append(0.0, self.expiries), xp.append(0.0, variances))
+        left, share = self.expiries - time, (1 - spent / xp.where(variances > 0, variances, 1.0)).clip(0.0)
+        current, is_over = xp.sum(left[:-1] <= 0), left[-1] <= 0
+        piece, source = xp.minimum((place + 1) / (current + 1), 1.0), xp.maximum(place, current)
+        return with_fields(
+            self,
+            keep=xp.where(is_over, 1.0, self.keep),
+            expiries=xp.where(is_over, 1.0, left[source]) * piece,
+            probabilities=start
+            + xp.where(is_over, 0.0, piece * share[source])[:, None] * (self.probabilities[source] - start),
+        )
 
     def transitions(self) -> Array:
         """For each interval, from each level to each: a fair random walk that stops by chance (Andreasen and Huge).

@@ -18,7 +18,7 @@ from jaxstein.engine.inversion.quadrature import Quadrature
 from jaxstein.engine.pricer import DEFAULT_QUADRATURE, Pricer
 from jaxstein.model.padding import pad_model
 from jaxstein.model.stein_stein import SteinStein, check_model
-from jaxstein.products.european import PRICE
+from jaxstein.products.european import IMPLIED_VOL, PRICE
 from jaxstein.runtime.devices import machine_for_batch
 from jaxstein.runtime.identity import never_stale
 from jaxstein.runtime.threads import in_threads
@@ -55,6 +55,37 @@ def price_batch(
     """
     options = contracts(strike, maturity, forward, discount, is_call)
     return _in_chunks(Pricing(PRICE, models, options, Pricer(method, quadrature)), memory, devices)
+
+
+def implied_vol_batch(
+    models: SteinStein,
+    strike: Numeric,
+    maturity: Numeric,
+    forward: Numeric = 1.0,
+    method: Method = DEFAULT_METHOD,
+    quadrature: Quadrature = DEFAULT_QUADRATURE,
+    *,
+    memory: float | None = None,
+    devices: Sequence[Any] | None = None,
+) -> np.ndarray:
+    """`implied_vol` for more parameter sets than fit in memory at once. It cannot be traced.
+
+    Use it rather than `black_implied_vol` of `price_batch`, which would turn the noise in tiny prices into volatilities.
+
+    Args:
+        models, strike, maturity, forward, method, quadrature, memory, devices: as for `price_batch`.
+
+    Returns:
+        A NumPy array with an axis of sets before the contracts' shape; NaN wherever `implied_vol` gives NaN.
+
+    Raises:
+        ValueError: naming an invalid argument.
+    """
+    return _in_chunks(
+        Pricing(IMPLIED_VOL, models, contracts(strike, maturity, forward), Pricer(method, quadrature)),
+        memory,
+        devices,
+    )
 
 
 def _in_chunks(pricing: Pricing[Array], memory: float | None, devices: Sequence[Any] | None) -> np.ndarray:

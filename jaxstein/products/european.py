@@ -110,6 +110,13 @@ def implied_from(row: Contracts, prices: Smile) -> Array:
     return jnp.where(usable, masked_deviation(x, prices.price, usable) / jnp.sqrt(row.safe_maturity), jnp.nan)
 
 
+def vega_from(row: Contracts, vol: Array) -> Array:
+    """Of the normalised price; zero where there is no volatility."""
+    known, root_time = jnp.isfinite(vol), jnp.sqrt(row.safe_maturity)
+    vega = normalised_vega(jnp.where(known, row.log_strike, 0.0), jnp.where(known, vol, 1.0) * root_time)
+    return jnp.where(known, vega * root_time, 0.0)
+
+
 def _price(model: SteinStein, row: Contracts, pricer: Pricer) -> Valued:
     prices = smile(model, row, pricer)
     return Valued(row.quoted(prices.price), row.unit * prices.noise)
@@ -131,10 +138,8 @@ def _valuation(model: SteinStein, row: Contracts, pricer: Pricer) -> Valued:
     """A volatility's error comes from its price's, since the finer price may have no volatility."""
     (finer, factor), prices = pricer.finer(), smile(model, row, pricer)
     error = factor * jnp.abs(prices.price - smile(model, row, finer).price) + prices.noise
-    vol, root_time = implied_from(row, prices), jnp.sqrt(row.safe_maturity)
-    known = jnp.isfinite(vol)
-    vega = normalised_vega(jnp.where(known, row.log_strike, 0.0), jnp.where(known, vol, 1.0) * root_time)
-    vol_error = jnp.where(known, error / vega / root_time, jnp.nan)
+    known = jnp.isfinite(vol := implied_from(row, prices))
+    vol_error = jnp.where(known, error / jnp.where(known, vega_from(row, vol), 1.0), jnp.nan)
     return Valued(Valuation(row.quoted(prices.price), vol, row.unit * error, vol_error), prices.noise)
 
 

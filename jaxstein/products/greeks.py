@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxstein.base.arrays import Numeric, dot
+from jaxstein.base.arrays import Numeric, dot, precision
 from jaxstein.base.module import Module, with_fields
 from jaxstein.base.packing import Packing, packed
 from jaxstein.engine.contracts import Contracts, contracts
@@ -15,8 +15,10 @@ from jaxstein.engine.inversion.quadrature import Quadrature, Smile
 from jaxstein.engine.pricer import DEFAULT_QUADRATURE, Pricer, mixed
 from jaxstein.engine.product import Product, Valued
 from jaxstein.model.overlay import Overlay
+from jaxstein.model.rolling import roll
 from jaxstein.model.stein_stein import SteinStein
 from jaxstein.products.distribution import LAW_BYTES, distribution
+from jaxstein.products.european import implied_from, vega_from
 from jaxstein.transform.determinant import DEFAULT_METHOD
 from jaxstein.transform.method import Method
 
@@ -27,10 +29,13 @@ class Greeks(Module):
     Attributes:
         price: as `price` gives it. The others have its shape.
         delta, gamma: in the forward, with the discount factor and the model fixed.
-        theta: −∂/∂maturity per year, with the forward, the discount factor and the model fixed.
+        theta: −∂/∂maturity per year, with the forward, the discount factor and the model fixed. It compares two expiries
+            today, so it is not what a day's passing does: that is `decay`.
         rho: in the continuous interest rate, which moves the forward and the discount factor, at a fixed spot.
         model: shaped like the model; each parameter's place holds the derivative in it, the contracts' axes
             first. So `greeks.model.rho` is the sensitivity to the correlation. An overlay is held fixed, and is None here.
+        vega: Black's, at the option's own implied volatility; zero where it has none.
+        decay: the change per year as time passes and the model is rolled, with the forward and the discount factor fixed.
     """
 
     price: Array
@@ -39,6 +44,8 @@ class Greeks(Module):
     theta: Array
     rho: Array
     model: SteinStein
+    vega: Array | None = None
+    decay: Array | None = None
 
 
 @evaluated
@@ -82,7 +89,8 @@ def _greeks(model: SteinStein, row: Contracts, pricer: Pricer) -> Valued:
     prices, slopes = _smile_and_slopes(plain, model.overlay, row, pricer)
     value, price_noise = row.quoted(prices.price), row.unit * prices.noise
     # A price that is held at its upper bound does not move.
-    slopes *= jnp.where(row.intrinsic + row.unit * prices.price > row.upper_bound, 0.0, row.unit)[:, None]
+    unit = jnp.where(row.intrinsic + row.unit * prices.price > row.upper_bound, 0.0, row.unit)
+    slopes *= unit[:, None]
 
     # A price scales with the forward and the strike together, so its slopes in one give those in the other.
     law, law_noise = distribution(model, row, pricer)
@@ -96,6 +104,8 @@ def _greeks(model: SteinStein, row: Contracts, pricer: Pricer) -> Valued:
         theta=-slopes[:, -1],
         rho=row.maturity * cash,
         model=Packing.of_floats(plain).unpack(slopes),
+        vega=row.unit * vega_from(row, implied_from(row, prices)),
+        decay=unit * _decay(model, row, pricer),
     )
     noise = jax.tree.map(jnp.zeros_like, result).replace(
         price=price_noise,
@@ -107,6 +117,15 @@ def _greeks(model: SteinStein, row: Contracts, pricer: Pricer) -> Valued:
 
 
 GREEKS = Product(_greeks, "the Greeks", contract_bytes=2 * LAW_BYTES)
+
+
+def _decay(model: SteinStein, row: Contracts, pricer: Pricer) -> Array:
+    def later(time: Array) -> Array:
+        return pricer.smile(roll(model, time), row.safe_maturity - time, row.log_strike).price
+
+    # A padded part begins with empty intervals at time zero.
+    first_instant = jnp.full((), precision().tiny ** 0.25, float)
+    return jax.jvp(later, (first_instant,), (jnp.ones(()),))[1]
 
 
 def _smile_and_slopes(

@@ -22,7 +22,7 @@ from jaxstein.store.records import advice, batch_warnings, warnings
 
 _LISTED = 200  # dropped quotes per reason
 _WORST = 10  # dates of a batch
-_HEAD = """<!doctype html>
+HEAD = """<!doctype html>
 <html lang="en">
 <meta charset="utf-8">
 <meta name="viewport" content="width=device-width, initial-scale=1">
@@ -94,25 +94,25 @@ def page(record: Record, model: SteinStein, quotes: Quotes, comparison: pd.DataF
             f"the pricer's own error on these quotes is about {record['pricing_error_bp']:.2g} bp at most"
         )
     with plots.styled():
-        return (_HEAD + _PAGE).format(
+        return (HEAD + _PAGE).format(
             title=escape(f"Stein-Stein fit{', ' + record['quote_date'] if record['quote_date'] else ''}"),
             source=escape(record["source"]),
             headline=escape(tables.headline(record)),
             warnings=_alerts(alerts),
             model=escape(f"With the {tables.parts_text(record)}."),
-            parameters=_table(tables.parameter_table(record)),
-            smiles=_image(plots.smiles(comparison), "The smiles and their errors, over the bid-ask bands"),
-            term_structure=_image(
+            parameters=html_table(tables.parameter_table(record)),
+            smiles=image(plots.smiles(comparison), "The smiles and their errors, over the bid-ask bands"),
+            term_structure=image(
                 plots.term_structure(comparison, *_forward_variance(model, comparison.maturity)),
                 "At-the-money level and skew, and forward variance, by maturity",
             ),
             overlay=_overlay(model),
             targets=_targets(record),
             over_time=_over_time(model, comparison.maturity.max()),
-            errors_and_curve=_image(
+            errors_and_curve=image(
                 plots.errors_and_curve(comparison, times, curve), "Error map and input curve"
             ),
-            maturities=_table(tables.maturity_table(record)),
+            maturities=html_table(tables.maturity_table(record)),
             dropped=_dropped(quotes),
             notes="".join(f"<li>{escape(note)}</li>" for note in notes),
         )
@@ -125,7 +125,7 @@ def history_page(records: list[Record], table: pd.DataFrame, folder: Path) -> tu
     name = "quote_date" if table.quote_date.notna().all() else "source"
     shown, failed = table[[name, "status", "rmse_bp", "max_error_bp", "quotes_used"]], table[~table.converged]
     dates = table.quote_date.dropna()
-    return picture, (_HEAD + _HISTORY).format(
+    return picture, (HEAD + _HISTORY).format(
         title="Stein-Stein fits" + (escape(f", {dates.min()} to {dates.max()}") if len(dates) else ""),
         source=escape(
             next((f"With the {tables.parts_text(record)}." for record in records if record["model"]), "")
@@ -134,8 +134,8 @@ def history_page(records: list[Record], table: pd.DataFrame, folder: Path) -> tu
         warnings=_alerts(batch_warnings(records) + advice(records)),
         picture=base64.b64encode(picture).decode(),
         folder=escape(folder.name),
-        worst=_table(shown.dropna(subset="rmse_bp").sort_values("rmse_bp", ascending=False).head(_WORST)),
-        failed=_table(failed[[name, "status", "reason"]]) if len(failed) else "<p>Nothing.</p>",
+        worst=html_table(shown.dropna(subset="rmse_bp").sort_values("rmse_bp", ascending=False).head(_WORST)),
+        failed=html_table(failed[[name, "status", "reason"]]) if len(failed) else "<p>Nothing.</p>",
     )
 
 
@@ -152,7 +152,7 @@ def _overlay(model: SteinStein) -> str:
     return (
         ""
         if model.overlay is None
-        else "<h2>The overlay</h2>\n" + _image(plots.overlay_laws(model.overlay), "The overlay's laws")
+        else "<h2>The overlay</h2>\n" + image(plots.overlay_laws(model.overlay), "The overlay's laws")
     )
 
 
@@ -163,13 +163,13 @@ def _targets(record: Record) -> str:
             ["maturity", "expiry", "swap %", "strip %", "wings above ask"]
         )
         found["Variance swaps beside the listed strip"] = table.head(len(record["maturities"]))
-    return "\n".join(f"<h2>{escape(title)}</h2>\n{_table(table)}" for title, table in found.items())
+    return "\n".join(f"<h2>{escape(title)}</h2>\n{html_table(table)}" for title, table in found.items())
 
 
 def _over_time(model: SteinStein, last_maturity: float) -> str:
     if not stepped_parts(model):
         return ""
-    return "<h2>Over time</h2>\n" + _image(
+    return "<h2>Over time</h2>\n" + image(
         plots.over_time(model, last_maturity), "The clock and the jump rates"
     )
 
@@ -183,12 +183,12 @@ def _input_curve(model: SteinStein, row: Contracts, pricer: Pricer) -> Valued:
     return Valued(model.input_curve(row.strike), None)
 
 
-def _image(figure: Figure, description: str) -> str:
+def image(figure: Figure, description: str) -> str:
     data = base64.b64encode(plots.render(figure, "svg")).decode()
     return f'<img alt="{description}" src="data:image/svg+xml;base64,{data}">'
 
 
-def _table(frame: pd.DataFrame) -> str:
+def html_table(frame: pd.DataFrame) -> str:
     return frame.to_html(index=False, border=0, escape=True, na_rep="", float_format="{:.6g}".format)
 
 
@@ -200,6 +200,6 @@ def _dropped(quotes: Quotes) -> str:
         shown = rows[["line", "expiry", "maturity", "strike", "type"]].dropna(axis=1, how="all")
         more = f"<p>The first {_LISTED}; dropped.csv has all.</p>" if count > _LISTED else ""
         sections.append(
-            f"<details><summary>{escape(reason)}: {count}</summary>{more}{_table(shown)}</details>"
+            f"<details><summary>{escape(reason)}: {count}</summary>{more}{html_table(shown)}</details>"
         )
     return "\n".join(sections) or "<p>None.</p>"

@@ -50,7 +50,7 @@ class _Picture(Figure):
         return render(self, "png")
 
 
-def _grid(
+def panels(
     count: int, columns: int, height: float, gap: float = 0.25, between_rows: float = 0.42
 ) -> tuple[Figure, list[Axes]]:
     """Fixed margins, because matplotlib's automatic layout draws everything twice."""
@@ -82,7 +82,7 @@ def smiles(quotes: pd.DataFrame) -> Figure:
     """Beneath each smile are its errors against bid and ask, which its own scale would hide."""
     groups = [group for _, group in quotes.groupby("maturity")]
     columns = min(4, max(2, len(groups)))
-    figure, axes = _grid(len(groups), columns, 2.9 if columns == 4 else 4.2, gap=0.24, between_rows=0.3)
+    figure, axes = panels(len(groups), columns, 2.9 if columns == 4 else 4.2, gap=0.24, between_rows=0.3)
     for index, (ax, smile) in enumerate(zip(axes, groups, strict=True)):
         left, bottom, width, height = ax.get_position().bounds
         ax.set_position((left, bottom + 0.38 * height, width, 0.62 * height))
@@ -134,7 +134,7 @@ def over_time(model: SteinStein, last_maturity: float) -> Figure:
         for part in stepped_parts(model).values()
         for name in stepped_names(part)
     ]
-    figure, axes = _grid(len(series), 2, 2.6, gap=0.18)
+    figure, axes = panels(len(series), 2, 2.6, gap=0.18)
     end = 1.2 * last_maturity
     ticks = [tick for tick in _TIME_TICKS if end / 400 < tick <= end]
     for ax, (times, name, values) in zip(axes, series[::-1], strict=True):
@@ -154,7 +154,7 @@ def over_time(model: SteinStein, last_maturity: float) -> Figure:
 
 
 def overlay_laws(overlay: Overlay) -> Figure:
-    figure, (laws, spread) = _grid(2, 2, 3.4, gap=0.18)
+    figure, (laws, spread) = panels(2, 2, 3.4, gap=0.18)
     levels, moves = np.asarray(overlay.levels), np.log(overlay.levels)
     row, column = np.nonzero(overlay.probabilities > 1e-4)
     laws.scatter(
@@ -181,7 +181,7 @@ def overlay_laws(overlay: Overlay) -> Figure:
 
 def term_structure(quotes: pd.DataFrame, times: np.ndarray, forward_variance: np.ndarray) -> Figure:
     """Level and skew are read off the quoted strikes in the same way for the market and the model."""
-    figure, (level, skew, forward) = _grid(3, 3, 3.0, gap=0.28)
+    figure, (level, skew, forward) = panels(3, 3, 3.0, gap=0.28)
     for name, style, color in (("market", "o", MARKET), ("model", ".-", MODEL)):
         maturities, levels, skews = at_the_money(
             Surface(quotes.maturity, quotes.strike, quotes.forward, quotes[f"{name}_vol"])
@@ -199,7 +199,7 @@ def term_structure(quotes: pd.DataFrame, times: np.ndarray, forward_variance: np
 
 
 def errors_and_curve(quotes: pd.DataFrame, times: np.ndarray, curve: np.ndarray) -> Figure:
-    figure, (errors, input_curve) = _grid(2, 2, 3.8, gap=0.18)
+    figure, (errors, input_curve) = panels(2, 2, 3.8, gap=0.18)
     deviations = np.log(quotes.strike / quotes.forward) / (quotes.market_vol * np.sqrt(quotes.maturity))
     limit = max(float(np.quantile(quotes.error_bp.abs(), 0.98)), 0.1)
     dots = errors.scatter(
@@ -224,7 +224,7 @@ def history(fits: pd.DataFrame) -> Figure:
     names = [*scalar_parameters(fits), "rmse_bp"]
     dated = fits.quote_date.notna().all() and fits.quote_date.nunique() > 1
     x = pd.to_datetime(fits.quote_date) if dated else pd.Series(range(1, len(fits) + 1))
-    figure, axes = _grid(len(names), 2, 2.0, gap=0.15)
+    figure, axes = panels(len(names), 2, 2.0, gap=0.15)
     for ax, name in zip(axes, names, strict=True):
         values = fits[name].astype(float)
         ax.plot(x, values, ".-", color=MARKET, markersize=3, linewidth=0.4)

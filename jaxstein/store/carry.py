@@ -21,6 +21,7 @@ class Carry(NamedTuple):
     forwards: np.ndarray
     discounts: np.ndarray | None
     quoted_spot: float | None
+    quoted_at: float  # below zero for a rolled fit, whose first maturities may be too
 
     @staticmethod
     def of(record: Record) -> "Carry | None":
@@ -32,7 +33,10 @@ class Carry(NamedTuple):
         spot = rows[0].get("spot")
         if spot and len(rows) == 1 and abs(np.log(forwards[0] / spot)) > _MOST_CARRY * maturities[0]:
             spot = None
-        return Carry(maturities, forwards, None if np.isnan(discounts).any() else discounts, spot)
+        elapsed = record.get("elapsed", 0.0)
+        return Carry(
+            maturities - elapsed, forwards, None if np.isnan(discounts).any() else discounts, spot, -elapsed
+        )
 
     @property
     def is_known(self) -> bool:
@@ -41,8 +45,9 @@ class Carry(NamedTuple):
 
     @property
     def spot(self) -> float:
-        """As quoted, or else as the two shortest forwards imply."""
-        return self.quoted_spot or float(_log_linear(0.0, self.maturities[:2], self.forwards[:2]))
+        """As quoted, or else as the two shortest forwards imply. A rolled fit's has grown with the forwards."""
+        spot = self.quoted_spot or float(_log_linear(self.quoted_at, self.maturities[:2], self.forwards[:2]))
+        return float(self._from_quote_date(0.0, spot, self.forwards)) if self.quoted_at else spot
 
     def doubts_of_forward(self, maturity: Any) -> list[str]:
         if self.is_known or np.all(np.abs(maturity - self.maturities[0]) <= SLACK):
@@ -59,13 +64,18 @@ class Carry(NamedTuple):
 
     def forward(self, maturity: Any) -> np.ndarray:
         if len(self.maturities) == 1 and self.quoted_spot:
-            return _log_linear(maturity, [0.0, *self.maturities], [self.quoted_spot, *self.forwards])
+            return self._from_quote_date(maturity, self.quoted_spot, self.forwards)
         return _log_linear(maturity, self.maturities, self.forwards)
 
     def discount(self, maturity: Any) -> np.ndarray:
         if self.discounts is None:
             return np.ones(np.shape(maturity))
-        return _log_linear(maturity, [0.0, *self.maturities], [1.0, *self.discounts])
+        return self._from_quote_date(maturity, 1.0, self.discounts) / self._from_quote_date(
+            0.0, 1.0, self.discounts
+        )
+
+    def _from_quote_date(self, maturity: Any, first: float, values: np.ndarray) -> np.ndarray:
+        return _log_linear(maturity, [self.quoted_at, *self.maturities], [first, *values])
 
 
 def _log_linear(at: Any, times: Any, values: Any) -> np.ndarray:

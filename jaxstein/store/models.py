@@ -17,6 +17,7 @@ from jaxstein.base.parametrised import leaves
 from jaxstein.base.version import VERSION
 from jaxstein.calibration.parameters import parameters
 from jaxstein.model.catalogue import PARTS, model_from_dict, part_names, saved_names
+from jaxstein.model.curves import RolledCurve
 from jaxstein.model.stein_stein import SteinStein, check_model
 from jaxstein.runtime.files import write_together
 from jaxstein.store.formats import Record, check_format, format_for, iso_date, to_json
@@ -53,6 +54,8 @@ def with_plain_parameters(like: SteinStein, values: Mapping[str, Any], dtype: An
 
 
 def model_to_dict(model: SteinStein) -> dict[str, Any]:
+    if type(curve := model.curve) is RolledCurve:
+        return model_to_dict(with_fields(model, curve=curve.base)) | {"elapsed": float(curve.elapsed)}
     found = part_names(model) | plain_parameters(with_fields(model, overlay=None))
     if model.overlay is not None:
         found["overlay"] = {leaf.name: np.asarray(leaf.value).tolist() for leaf in leaves(model.overlay)}

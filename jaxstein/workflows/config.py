@@ -5,7 +5,7 @@ import dataclasses
 import functools
 import os
 import tomllib
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -23,9 +23,11 @@ from jaxstein.market.settings import ReadSettings
 from jaxstein.market.sheets import decode
 from jaxstein.model.catalogue import ABSENT, parameter_names, part_names
 from jaxstein.model.jumps import Kou
-from jaxstein.model.stein_stein import SteinStein
+from jaxstein.model.rolling import roll
+from jaxstein.model.stein_stein import SteinStein, stepped_parts
 from jaxstein.store.formats import FORMAT, check_format
 from jaxstein.store.models import load_model, plain_parameters
+from jaxstein.store.saved import load_fit, years_apart
 from jaxstein.workflows.config_keys import KEYS, check_keys, pricer, unused_keys, with_defaults
 from jaxstein.workflows.presets import Preset, Tables, find_preset
 
@@ -46,6 +48,7 @@ class Config:
     quotes: dict[str, Any]
     prior: SteinStein | None = None
     preset: Preset | None = None
+    prior_date: str | None = None
 
     def fit_settings(self) -> FitSettings:
         given = self.calibration
@@ -61,12 +64,24 @@ class Config:
             prior=self.prior,
         )
 
-    def start(self, surface: Surface) -> SteinStein:
+    def start(self, surface: Surface, prior: SteinStein | None = None) -> SteinStein:
         """The starting model: the user's values, then the prior's, and the rest from the quotes."""
-        start = completed(surface, self.model)
-        if self.prior is None:
+        start, prior = completed(surface, self.model), prior or self.prior
+        if prior is None:
             return start
-        return completed(surface, plain_parameters(aligned(self.prior, start)) | self.model)
+        return completed(surface, plain_parameters(aligned(prior, start)) | self.model)
+
+    def priors_on(self, dates: Sequence[str | None]) -> list[SteinStein | None] | None:
+        """The prior as of each date, so that its weekends and events stay where they were. None where it is not rolled."""
+        if self.prior is None or not stepped_parts(self.prior):
+            return None
+        times = [years_apart(self.prior_date, date) if date and self.prior_date else -1.0 for date in dates]
+        if self.prior_date and min(times) < 0:
+            warn(
+                f"the prior of {self.prior_date} cannot be rolled to quotes that are earlier or have no date, "
+                "so its weekends and events may fall on other days"
+            )
+        return [roll(self.prior, time) if time > 0 else None for time in times]
 
 
 def load_config(
@@ -157,7 +172,8 @@ def config_from(tables: Mapping[str, Any]) -> Config:
         },
     }
     calibration, method = (with_defaults(name, tables.get(name, {})) for name in KEYS)
-    prior = None if calibration["prior"] is None else load_model(calibration["prior"])
+    saved = None if calibration["prior"] is None else load_fit(calibration["prior"])
+    prior, prior_date = (saved.model, saved.quote_date) if saved else (None, None)
     if prior is not None and prior.overlay is not None:
         warn("the prior's overlay is not used: the fit starts from its dynamics")
         prior = prior.replace(overlay=None)
@@ -171,7 +187,7 @@ def config_from(tables: Mapping[str, Any]) -> Config:
         warn(message)
     check_size("starts", calibration["starts"], 1, 100)
     POSITIVE.check("learning_rate", calibration["learning_rate"])
-    config = Config(model, calibration, method, quotes, prior)
+    config = Config(model, calibration, method, quotes, prior, prior_date=prior_date)
     # Posing a token problem checks every other name and value before any file is read.
     token = Surface([0.5, 1.0], 1.0, 1.0, 0.2)
     pose(config.start(token), token, config.fit_settings())

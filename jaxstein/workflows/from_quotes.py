@@ -29,6 +29,7 @@ from jaxstein.store import quote_store
 from jaxstein.store.formats import Record, format_for
 from jaxstein.store.identity import Item, key_of, settings_digest
 from jaxstein.store.journal import LINES, MANIFEST, in_order
+from jaxstein.store.losses import loss_record
 from jaxstein.store.outputs import check_output, to_csv
 from jaxstein.store.records import add_targets, make_record, model_warnings, saved, with_overlay
 from jaxstein.workflows.config import Config, ConfigSource, load_config
@@ -110,7 +111,14 @@ def fit_quotes(
     surface = parts[0].surface(config.calibration["weights"])
     progress.begun(0, 1)
     resources = resources._replace(alone=True)
-    [(outcome, gap)] = fit_surfaces(config.start, {0: surface}, config.fit_settings(), resources, targets)
+    [(outcome, gap)] = fit_surfaces(
+        config.start,
+        {0: surface},
+        config.fit_settings(),
+        resources,
+        targets,
+        config.priors_on([parts[0].quote_date]),
+    )
     record = _record(parts[0], config, outcome, gap)
     progress.fitted(record, outcome)
     if out and record["model"] and outcome.errors is not None:
@@ -120,9 +128,13 @@ def fit_quotes(
 
 def _record(part: Part, config: Config, outcome: Outcome, pricing_error: float) -> Record:
     record, settings = make_record(part, outcome, config.method, pricing_error), config.calibration
-    if not (settings["overlay"] and record["model"] and outcome.fit):
+    if not (record["model"] and outcome.fit):
         return record
-    surface, pricer, fit = part.surface(settings["weights"]), config.fit_settings().pricer, outcome.fit
+    surface, fit = part.surface(settings["weights"]), outcome.fit
+    record["journal"] = {"loss": loss_record(fit, surface)}
+    if not settings["overlay"]:
+        return record
+    pricer = fit.settings.pricer
     model, notes = overlay_and_notes(
         fit.model, surface, settings["keep"], USUAL_TOLERANCE, part.tails(1.0), pricer
     )
@@ -139,7 +151,7 @@ def _record(part: Part, config: Config, outcome: Outcome, pricing_error: float) 
             with_fields(fit, model=model, targets=None, target_errors=None, strip=None),
             surface,
             others,
-            pricer,
+            fit.settings,
         ),
     )
     return record
@@ -197,7 +209,8 @@ def _batch(
             quote_store.store(out, quotes, keys)
 
     version = 4 if extras else 3 if config.preset else max(2, format_for(config.model))
-    work = Work(items, keys, digest, config.start, options, resources, record, version, config.preset)
+    priors = config.priors_on([part.quote_date for part in parts])
+    work = Work(items, keys, digest, config.start, options, resources, record, version, config.preset, priors)
     adopter = functools.partial(adopted_keys, parts, keys, config)
     with fit_history(work, out, peers, progress, adopter, prepare=keep_quotes) as (records, history):
         if out and peers.index == 0:

@@ -108,7 +108,7 @@ def calibrate_batch(
                     for record, surface in zip(records, surfaces, strict=True)
                 ]
             outcomes = [
-                outcome._replace(fit=outcome.fit and with_reports(outcome.fit, surface, each, chosen.pricer))
+                outcome._replace(fit=outcome.fit and with_reports(outcome.fit, surface, each, chosen))
                 for outcome, surface, each in zip(outcomes, surfaces, own, strict=True)
             ]
     warn_of(

@@ -13,6 +13,7 @@ from jaxstein.calibration.batch.outcome import Outcome
 from jaxstein.calibration.batch.stages import Resources
 from jaxstein.calibration.fit import Status
 from jaxstein.calibration.settings import FitSettings
+from jaxstein.model.stein_stein import SteinStein
 from jaxstein.runtime.cluster.peers import Peers
 from jaxstein.runtime.files import write_together
 from jaxstein.store.formats import Record, to_json
@@ -33,6 +34,7 @@ class Work(NamedTuple):
     # Of the manifest. An earlier release's command can still go on with a folder that says 2.
     format: int
     preset: Preset | None = None
+    priors: Sequence[SteinStein | None] | None = None  # of each item, in place of the settings' one
 
 
 class Progress:
@@ -106,7 +108,7 @@ def fit_history(
         fresh = []
         for outcome, gap in _outcomes(work, mine):
             record, position = work.record(outcome, gap), outcome.position
-            record["journal"] = {"key": work.keys[position], "slot": slots[position], "run": run}
+            record.setdefault("journal", {}).update(key=work.keys[position], slot=slots[position], run=run)
             record["journal"] |= rest_of_fit(record, outcome)
             if journal:
                 journal.append(record)
@@ -193,5 +195,10 @@ def _outcomes(work: Work, positions: Sequence[int]) -> Iterator[tuple[Outcome, f
         else:
             surfaces[position] = surface
     yield from fit_surfaces(
-        work.start, surfaces, work.settings, work.resources, [item.targets for item in work.items]
+        work.start,
+        surfaces,
+        work.settings,
+        work.resources,
+        [item.targets for item in work.items],
+        work.priors,
     )

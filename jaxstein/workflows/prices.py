@@ -2,34 +2,37 @@
 
 import functools
 from pathlib import Path
-from typing import Any
 
 import jax
 import numpy as np
 import pandas as pd
 
 from jaxstein.base.messages import Refusal
+from jaxstein.base.module import with_fields
 from jaxstein.calibration.parameters import parameters
 from jaxstein.engine.contracts import contracts
 from jaxstein.engine.evaluation import evaluate
+from jaxstein.engine.pricer import Pricer
 from jaxstein.market.sheets import Note
 from jaxstein.model.catalogue import model_from_dict
+from jaxstein.model.curves import RolledCurve
 from jaxstein.model.stein_stein import SteinStein
 from jaxstein.products.european import VALUATION
 from jaxstein.products.forward_start import later_contracts, starting_later
 from jaxstein.products.greeks import GREEKS
 from jaxstein.runtime.threads import side_by_side
-from jaxstein.store.formats import Record, iso_date
+from jaxstein.store.formats import iso_date
 from jaxstein.store.models import is_batch, load_record
 from jaxstein.store.records import BP, accuracy_warning
+from jaxstein.store.saved import SavedFit, elapsed
 from jaxstein.workflows.config import load_config
 from jaxstein.workflows.config_keys import pricer
 
 _TERMS = ["strike", "maturity", "forward", "discount", "is_call"]
 
 
-def load(path: Path, quote_date: str | None, needs_date: bool, note: Note) -> tuple[SteinStein, Record]:
-    """The model, and what else a saved fit or a config holds. `needs_date` if the contracts have expiries."""
+def load(path: Path, quote_date: str | None, needs_date: bool, note: Note) -> SavedFit:
+    """A saved fit, or a config's model. `needs_date` if the contracts have dates."""
     if (
         path.is_dir()
         or path.suffix.lower() in (".json", ".jsonl")
@@ -47,15 +50,43 @@ def load(path: Path, quote_date: str | None, needs_date: bool, note: Note) -> tu
     if needs_date and quote_date and not record.get("quote_date"):
         record["quote_date"] = iso_date(quote_date)
     try:
-        return model_from_dict(record["model"]), record
+        return SavedFit(model_from_dict(record["model"]), record.get("quote_date"), record)
     except Refusal as error:
         raise Refusal(f"{path}: {error}") from None
 
 
+def pricer_of(fit: SavedFit, n: int | None = None) -> Pricer:
+    return pricer((fit.record.get("method") or {}) | ({} if n is None else {"n": n}))
+
+
+def rolled(fit: SavedFit, date: str, note: Note) -> SavedFit:
+    if elapsed(later := fit.on(date)):
+        note(f"the fit of {fit.quote_date} is rolled to {later.quote_date}; each expiry keeps its forward")
+    return later
+
+
+def by_date(
+    fit: SavedFit, options: pd.DataFrame, as_of: str | None, note: Note
+) -> list[tuple[SavedFit, pd.DataFrame]]:
+    """The contracts of each quote date, with the fit as of then."""
+    if "quote_date" not in options or options.empty:
+        return [(rolled(fit, as_of, note) if as_of else fit, options)]
+    if as_of:
+        note("warning: --as-of is not used: the contracts have a column of quote dates")
+    groups = {str(day): rows for day, rows in options.groupby(options.quote_date.dt.strftime("%Y-%m-%d"))}
+    if fit.quote_date:
+        return [(rolled(fit, day, note), rows) for day, rows in groups.items()]
+    if "expiry" not in options:
+        note("warning: the contracts' quote dates are not used: the model has none to be rolled from")
+    return [
+        (SavedFit(fit.model, day, fit.record | {"quote_date": day}), rows) for day, rows in groups.items()
+    ]
+
+
 def price_table(
-    model: SteinStein, options: pd.DataFrame, method: dict[str, Any], with_greeks: bool, note: Note
+    model: SteinStein, options: pd.DataFrame, settings: Pricer, with_greeks: bool, note: Note
 ) -> pd.DataFrame:
-    flat, settings = contracts(*(options[name].to_numpy() for name in _TERMS)), pricer(method)
+    flat = contracts(*(options[name].to_numpy() for name in _TERMS))
     pricings = [(product, model, flat, settings) for product in [VALUATION, GREEKS][: 1 + with_greeks]]
     if "start" in options:
         if with_greeks:
@@ -69,8 +100,12 @@ def price_table(
     values, *greeks = jax.device_get(side_by_side(*(functools.partial(evaluate, *each) for each in pricings)))
     columns = values._asdict()
     for result in greeks:
-        columns |= {name: getattr(result, name) for name in ("delta", "gamma", "theta", "rho")}
-        for name, slope in parameters(result.model).items():
+        columns |= {
+            name: getattr(result, name) for name in ("delta", "gamma", "theta", "rho", "vega", "decay")
+        }
+        curve = result.model.curve
+        slopes = with_fields(result.model, curve=curve.base if isinstance(curve, RolledCurve) else curve)
+        for name, slope in parameters(slopes).items():
             if slope.ndim == 1:
                 columns[f"d_{name}"] = slope
             elif not name.endswith("times"):

@@ -19,13 +19,14 @@ from jaxstein.model.catalogue import model_from_dict, part_names
 from jaxstein.model.stein_stein import check_model
 from jaxstein.runtime.files import write_together
 from jaxstein.store.formats import Record, to_json
+from jaxstein.store.losses import LOSS_FILE, for_file, loss_record
 from jaxstein.store.outputs import check_output, to_csv
 from jaxstein.store.records import BP, make_record, saved
 from jaxstein.transform.determinant import DEFAULT_METHOD
 from jaxstein.transform.method import Method
 from jaxstein.workflows.config_keys import method_table, pricer
 
-FIT_FILES = ("fit.json", "errors.csv", "dropped.csv", "report.html")
+FIT_FILES = ("fit.json", "errors.csv", "dropped.csv", LOSS_FILE, "report.html")
 
 
 def save_fit(
@@ -35,7 +36,7 @@ def save_fit(
     method: Method = DEFAULT_METHOD,
     quadrature: Quadrature = DEFAULT_QUADRATURE,
 ) -> Record:
-    """Write `fit.json`, `errors.csv`, `dropped.csv` and `report.html`, as `jaxstein calibrate --out` does.
+    """Write `fit.json`, `errors.csv`, `dropped.csv`, `loss.json` and `report.html`, as `jaxstein calibrate --out` does.
 
     Args:
         fit: one fit of a model with built-in parts.
@@ -54,6 +55,7 @@ def save_fit(
         raise Refusal(f"fit must be a jaxstein.Fit, got {type(fit).__name__}: save_model saves a model alone")
     check_model(fit.model)
     part_names(fit.model)  # It refuses a part that has no saved form.
+    surface = quotes.surface() if isinstance(quotes, Quotes) else quotes
     if not isinstance(quotes, Quotes):
         check_surface(quotes)
         quotes = quotes_of(quotes)[0]
@@ -69,6 +71,7 @@ def save_fit(
         )
     outcome = Outcome(int(quotes.surfaces.index[0]), Status(int(fit.status)), fit.reason, fit, errors)
     record = make_record(quotes.parts()[0], outcome, method_table(method, quadrature), float(gap))
+    record["journal"] = {"loss": loss_record(fit, surface)}
     write_fit(Path(out), quotes, record, errors)
     return saved(record)
 
@@ -93,6 +96,7 @@ def comparison_files(
         to_json(saved(record), indent=2),
         to_csv(comparison),
         to_csv(quotes.dropped.drop(columns="surface").astype({"is_call": "boolean"})),
+        to_json(for_file(record)),
     )
     return {out / name: content for name, content in zip(FIT_FILES[:-1], contents, strict=True)}, comparison
 

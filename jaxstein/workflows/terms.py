@@ -14,7 +14,8 @@ from jaxstein.market.sheets import Note
 from jaxstein.market.timing import DAYS_A_YEAR
 from jaxstein.products.forwards import RATES
 from jaxstein.store.carry import SLACK, Carry
-from jaxstein.store.formats import Record, iso_date
+from jaxstein.store.formats import iso_date
+from jaxstein.store.saved import SavedFit, years_to
 
 _RANGES = {
     "maturity": NON_NEGATIVE,
@@ -35,7 +36,11 @@ _DIVISORS = {"days": DAYS_A_YEAR, "percent": 100}
 
 def in_standard_units(terms: dict[str, Any], settings: ReadSettings) -> tuple[dict[str, Any], set[str]]:
     """Times in years and rates as decimals; also the names of the settings that applied."""
-    units = {name: setting for name, setting in _UNIT_SETTINGS.items() if name in terms}
+    units = {
+        name: setting
+        for name, setting in _UNIT_SETTINGS.items()
+        if name in terms and not isinstance(terms[name], pd.Timestamp)
+    }
     converted = {
         name: terms[name] / _DIVISORS.get(getattr(settings, setting), 1) for name, setting in units.items()
     }
@@ -53,7 +58,7 @@ def every_pair(
     return pd.DataFrame(itertools.product(*times.values(), strikes), columns=[*times, "strike"]), used
 
 
-def complete_terms(options: pd.DataFrame, flags: dict[str, Any], record: Record, note: Note) -> pd.DataFrame:
+def complete_terms(options: pd.DataFrame, flags: dict[str, Any], fit: SavedFit, note: Note) -> pd.DataFrame:
     """`options` with maturity, forward, discount and is_call. A column goes before the flag of its name."""
     for name in filter(options.__contains__, flags):
         flag = name if name != "is_call" else "call" if flags[name] else "put"
@@ -62,12 +67,14 @@ def complete_terms(options: pd.DataFrame, flags: dict[str, Any], record: Record,
         **{name: value for name, value in ({"is_call": True} | flags).items() if name not in options}
     )
     if "maturity" not in options:
-        options["maturity"] = _years_to(options.expiry, options, record)
+        options["maturity"] = _years_to(options.expiry, fit)
     if "start" in options and options.start.dtype.kind == "M":
-        options["start"] = _years_to(options.start, options, record)
+        options["start"] = _years_to(options.start, fit).where(
+            options.start.dt.normalize() != fit.quote_date, 0.0
+        )
     for name in filter(options.__contains__, _RANGES):
         _RANGES[name].check(name, options[name].to_numpy())
-    carry, unused = Carry.of(record), {"spot", "rate", "dividend"}.intersection(options)
+    carry, unused = Carry.of(fit.record), {"spot", "rate", "dividend"}.intersection(options)
     for doubt in carry.doubts_of_price(options.maturity) if carry else []:
         note(f"warning: {doubt}")
     has_own_rate = "rate" in options or "discount" in options
@@ -93,23 +100,15 @@ def _why_unused(name: str, options: pd.DataFrame) -> str:
     return "the discount factor is given" if name == "rate" else "it needs a spot, and no forward"
 
 
-def _years_to(dates: pd.Series, options: pd.DataFrame, record: Record) -> pd.Series:
-    """One of the fit's own expiries has the maturity that it was fitted with."""
-    if "quote_date" not in options and not record.get("quote_date"):
+def _years_to(dates: pd.Series, fit: SavedFit) -> pd.Series:
+    if fit.quote_date is None:
         raise Refusal(
-            "an expiry needs a quote date, and this model has none: give maturities, or --quote-date"
+            f"{'an expiry' if dates.name == 'expiry' else 'a date to start on'} needs a quote date, and this model has none: "
+            "give maturities, or --quote-date"
         )
-    today = pd.Series(
-        options.get("quote_date", pd.Timestamp(record.get("quote_date") or 0)), options.index
-    ).dt.normalize()
-    if (past := dates < today).any():
+    if (past := dates < pd.Timestamp(fit.quote_date)).any():
         raise Refusal(f"the {dates.name} {dates[past].min():%Y-%m-%d} is before the quote date")
-    own = {
-        (record.get("quote_date"), row.get("expiry")): row["maturity"] for row in record.get("maturities", [])
-    }
-    pairs = zip(today.dt.strftime("%Y-%m-%d"), dates.dt.strftime("%Y-%m-%d"), strict=True)
-    fitted = pd.Series([own.get(pair, np.nan) for pair in pairs], options.index)
-    return fitted.fillna((dates.dt.normalize() - today).dt.days / DAYS_A_YEAR)
+    return pd.Series(years_to(fit, dates.dt.strftime("%Y-%m-%d")), dates.index, float)
 
 
 def _discount(options: pd.DataFrame, carry: Carry | None, note: Note) -> Any:

@@ -38,16 +38,18 @@ def fit_surfaces(
     settings: FitSettings,
     resources: Resources,
     targets: Sequence[Sequence[Any]] | None = None,
+    priors: Sequence[SteinStein | None] | None = None,
 ) -> Iterator[tuple[Outcome, float]]:
     """Outcomes as they finish, each with its pricing error. Bad settings raise; a bad surface is an outcome.
 
-    `targets` holds those of each position.
+    `targets` and `priors` hold those of each position. A function that makes starts then takes the prior too.
     """
     check_size("starts", resources.starts, 1)
     check_executor(resources.executor)
     if resources.executor is not None and resources.devices is not None:
         raise Refusal("devices cannot be given with an executor: each worker uses its own")
     refused: list[tuple[Outcome, float]] = []
+    running: dict[int, Posed] = {}
 
     def with_starts() -> Iterator[Posed]:
         """They are made as they are asked for."""
@@ -55,11 +57,15 @@ def fit_surfaces(
             try:
                 check_surface(surface)
                 check_units(surface)
-                start = start_for(model, surface)
+                prior = priors and priors[position]
+                start = model(surface, prior) if prior else start_for(model, surface)  # type: ignore[call-arg,misc,operator]
             except ValueError as error:
                 refused.append((Outcome(position, Status.INVALID, str(error), None, None), math.nan))
             else:
-                yield Posed(position, start, surface, targets[position] if targets else ())
+                running[position] = Posed(
+                    position, start, surface, targets[position] if targets else (), prior or None
+                )
+                yield running[position]
 
     waiting = with_starts()
     if first := next(waiting, None):
@@ -68,12 +74,14 @@ def fit_surfaces(
             warn(message)
         fit = _fit_here if resources.executor is None else _fit_on_workers
         for outcome, gap in fit(itertools.chain([first], waiting), len(surfaces), settings, resources):
-            if targets and outcome.fit:
-                position = outcome.position
-                outcome = outcome._replace(
-                    fit=with_reports(outcome.fit, surfaces[position], targets[position], settings.pricer)
-                )
-            yield outcome, gap
+            posed = running.pop(outcome.position)
+            yield (
+                outcome._replace(
+                    fit=outcome.fit
+                    and with_reports(outcome.fit, posed.surface, posed.targets, posed.own(settings))
+                ),
+                gap,
+            )
     yield from refused
 
 
@@ -109,13 +117,13 @@ def _fit_on_workers(
     structures: dict[int, Any] = {}
 
     def items() -> Iterator[tuple[Any, ...]]:
-        for position, start, surface, targets in posed:
+        for position, start, *quotes in posed:
             check_is_model(start)
             numbers, structure = jax.tree.flatten(start)
             if structure not in pickles:
                 pickles[structure] = Pickled.of(start)
             structures[position] = jax.tree.structure(fit_like(start))
-            yield position, pickles[structure], numbers, jax.tree.map(np.asarray, (surface, targets))
+            yield position, pickles[structure], numbers, jax.tree.map(np.asarray, quotes)
 
     shared = settings, resources._replace(executor=None, on_ready=None)
     for number, (outcome, numbers, gap) in enumerate(

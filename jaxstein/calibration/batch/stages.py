@@ -1,5 +1,6 @@
 """Fits by ready programs: a coarse descent from each start, and then the full one from the best."""
 
+import dataclasses
 import functools
 import itertools
 import math
@@ -72,6 +73,10 @@ class Posed(NamedTuple):
     start: SteinStein
     surface: Surface
     targets: Sequence[Any] = ()
+    prior: SteinStein | None = None  # in place of the batch's
+
+    def own(self, settings: FitSettings) -> FitSettings:
+        return settings if self.prior is None else dataclasses.replace(settings, prior=self.prior)
 
 
 class Job(NamedTuple):
@@ -85,8 +90,10 @@ class Job(NamedTuple):
     def of(posed: Posed, settings: FitSettings, machine: Machine) -> "Job":
         # A line search differentiates the loss in reverse, which a loop of unknown length does not allow.
         layout = functools.partial(_layout, machine.on_cpu and wants_curvature(settings.optimizer))
-        position, start, surface, targets = posed
-        return Job(position, start, surface.shape, *pose(start, surface, settings, targets, layout))
+        position, start, surface, targets, _ = posed
+        return Job(
+            position, start, surface.shape, *pose(start, surface, posed.own(settings), targets, layout)
+        )
 
 
 def _layout(skips_empty_rows: bool, maturity: np.ndarray) -> Rows:

@@ -14,46 +14,58 @@ from jaxstein.calibration.descent import loop
 from jaxstein.calibration.fit import Fit, Status
 from jaxstein.calibration.parameters import pack
 from jaxstein.calibration.problem import Problem
-from jaxstein.calibration.targets.volatilities import RowSlopes
+from jaxstein.calibration.targets.volatilities import Measure, RowSlopes
 from jaxstein.engine.pricer import Pricer
+
+# Of the quotes' residuals, and of the other targets'.
+Slopes = tuple[RowSlopes, Array]
 
 
 class Descent(NamedTuple):
     state: loop.State
     # At the best point.
     errors: Array  # of the quotes
-    slopes: RowSlopes
-    other_slopes: Array
+    slopes: Slopes
+
+
+def measured(
+    problem: Problem, pricer: Pricer, block: int | None, point: Array, best: Slopes
+) -> tuple[Measure, Array, Slopes]:
+    """All targets at a point; also the quotes' errors, and the Jacobian."""
+    measure, (errors, row_slopes) = problem.quotes.measure(
+        problem.model(point), problem.free, pricer, block, best[0]
+    )
+    slopes, residuals = jax.jacfwd(lambda point: (problem.other_residuals(point, pricer),) * 2, has_aux=True)(
+        point
+    )
+    measure = measure._replace(
+        loss=measure.loss + dot(residuals, residuals) / 2,
+        gradient=measure.gradient + dot(residuals, slopes),
+        curvature=measure.curvature + dot(slopes.T, slopes),
+        previous_gradient=measure.previous_gradient + dot(residuals, best[1]),
+    )
+    return measure, errors, (row_slopes, slopes)
+
+
+def no_slopes(problem: Problem, pricer: Pricer) -> Slopes:
+    others = jax.eval_shape(lambda point: problem.other_residuals(point, pricer), problem.lower)
+    return problem.quotes.no_slopes(problem.start, problem.free, pricer), jnp.zeros(
+        (*others.shape, len(problem.lower))
+    )
 
 
 def descend(problem: Problem, pricer: Pricer, state: loop.State, block: int | None = None) -> Descent:
     """For a sanitised problem, whose quotes are worked in blocks of so many rows."""
 
-    def others(point: Array) -> tuple[Array, Array]:
-        return (problem.other_residuals(point, pricer),) * 2
-
     def step(best: Descent) -> Descent:
-        trial = best.state.trial
-        measure, found = problem.quotes.measure(
-            problem.model(trial), problem.free, pricer, block, best.slopes
-        )
-        slopes, residuals = jax.jacfwd(others, has_aux=True)(trial)
-        measure = measure._replace(
-            loss=measure.loss + dot(residuals, residuals) / 2,
-            gradient=measure.gradient + dot(residuals, slopes),
-            curvature=measure.curvature + dot(slopes.T, slopes),
-            previous_gradient=measure.previous_gradient + dot(residuals, best.other_slopes),
-        )
+        measure, errors, slopes = measured(problem, pricer, block, best.state.trial, best.slopes)
         state, improved = loop.iterate(
             problem, best.state, measure, functools.partial(problem.loss, pricer=pricer)
         )
-        return Descent(state, *select(improved, (*found, slopes), best[1:]))
+        return Descent(state, *select(improved, (errors, slopes), best[1:]))
 
     first = Descent(
-        state,
-        jnp.full(problem.quotes.rows.weight.shape, jnp.nan, float),
-        problem.quotes.no_slopes(problem.start, problem.free, pricer),
-        jnp.zeros((*jax.eval_shape(others, state.trial)[0].shape, len(state.trial))),
+        state, jnp.full(problem.quotes.rows.weight.shape, jnp.nan, float), no_slopes(problem, pricer)
     )
     return lax.while_loop(lambda descent: descent.state.status == Status.RUNNING.value, step, first)
 

@@ -11,8 +11,9 @@ from jaxstein.base.parametrised import leaves
 from jaxstein.calibration.parameters import Mask, natural_size, pack
 from jaxstein.calibration.targets.target import Penalty
 from jaxstein.model.clock import Clock
-from jaxstein.model.curves import PiecewiseLinear
+from jaxstein.model.curves import Curve, Drift, PiecewiseLinear, RolledCurve
 from jaxstein.model.intervals import on_intervals
+from jaxstein.model.kernel import Kernel
 from jaxstein.model.padding import real_entries
 from jaxstein.model.stein_stein import SteinStein, check_model, stepped_parts
 
@@ -34,6 +35,8 @@ def aligned(prior: SteinStein, model: SteinStein) -> SteinStein:
     if not isinstance(prior, SteinStein):
         raise Refusal(f"prior must be a jaxstein.SteinStein, got {type(prior).__name__}")
     check_model(prior := with_fields(prior, overlay=None))
+    if isinstance(rolled := prior.curve, RolledCurve) and not isinstance(model.curve, RolledCurve):
+        prior = with_fields(prior, curve=_from_now(rolled, prior.kernel))
     for name in ("kernel", "curve", "jumps"):
         theirs, ours = (type(getattr(each, name)).__name__.removesuffix("Type") for each in (prior, model))
         if theirs != ours:
@@ -41,14 +44,21 @@ def aligned(prior: SteinStein, model: SteinStein) -> SteinStein:
     xp = namespace((model, prior))
     if behaves_as(model.curve, PiecewiseLinear) and isinstance(prior.curve, PiecewiseLinear):
         times = model.curve.times
-        prior = prior.replace(
-            curve=PiecewiseLinear(times, xp.interp(times, prior.curve.times, prior.curve.values))
+        prior = with_fields(
+            prior, curve=PiecewiseLinear(times, xp.interp(times, prior.curve.times, prior.curve.values))
         )
     prior = _on_intervals_of(model, prior)
     shapes = [[np.shape(leaf.value) for leaf in leaves(each)] for each in (prior, model)]
     if shapes[0] != shapes[1]:
         raise Refusal(f"the prior's parameters have the shapes {shapes[0]}, but the model's have {shapes[1]}")
     return prior
+
+
+def _from_now(curve: RolledCurve, kernel: Kernel) -> Curve:
+    """Of its base's kind. A `Drift` begins anew from the level that it has reached."""
+    if behaves_as(curve.base, PiecewiseLinear):
+        return with_fields(curve.base, times=curve.knots)
+    return with_fields(curve.base, x0=curve(0.0, kernel)) if behaves_as(curve.base, Drift) else curve.base
 
 
 def _on_intervals_of(model: SteinStein, prior: SteinStein) -> SteinStein:

@@ -13,6 +13,7 @@ from jaxstein.base.rules import gauss
 from jaxstein.model.kernel import ConvolutionKernel, Kernel
 from jaxstein.model.stein_stein import SteinStein
 from jaxstein.products.paths import unequal_cells
+from jaxstein.products.paths.grid import Grid
 from jaxstein.transform.paper.cells import cell_averages, cell_integrals
 
 # The frequencies on either side that a step's average folds onto one of the grid's. Their weights fall as 1/m².
@@ -59,10 +60,10 @@ def _unequal_cells(kernel: Kernel, edges: Array) -> _Cells:
     )
 
 
-def gaussian_scheme(model: SteinStein, maturity: Array, steps: int) -> Scheme:
+def gaussian_scheme(model: SteinStein, maturity: Array, grid: Grid) -> Scheme:
     valid, model = model.sanitised()[1] & POSITIVE.contains(maturity), model.beneath_overlay()
-    times = jnp.where(valid, maturity / steps, jnp.nan) * jnp.arange(steps + 1.0)
-    edges, are_equal = model.business_time(times), model.clock is None
+    times, steps = jnp.where(valid, maturity, jnp.nan) * jnp.asarray(grid.shares, float), grid.steps
+    edges, are_equal = model.business_time(times), model.clock is None and grid.unequal is None
     step = jnp.full(steps, edges[1]) if are_equal else jnp.diff(edges)
     nodes, weights = gauss(4)
     curve = model.input_curve(edges[:-1, None] + step[:, None] * nodes)

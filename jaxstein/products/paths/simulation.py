@@ -16,25 +16,29 @@ import numpy as np
 from jax import Array, lax
 
 from jaxstein.base.arrays import Numeric, dot, is_traced, lenient, safe_sqrt
-from jaxstein.base.messages import Refusal
+from jaxstein.base.messages import Refusal, warn
 from jaxstein.base.module import Module
 from jaxstein.base.ranges import POSITIVE, check_size
 from jaxstein.model.stein_stein import SteinStein, check_model
+from jaxstein.products.paths.grid import Grid
 from jaxstein.products.paths.jump_paths import draw_jumps, room_for_jumps
 from jaxstein.products.paths.scheme import Scheme, gaussian_scheme
 from jaxstein.runtime.compat import is_transformed
 from jaxstein.runtime.identity import identity_of, keyed_on, never_stale, users_parts
 
 _BATCH_ELEMENTS = 2**20
+# With fewer steps, the scheme's bias is commonly several percent of an option's price.
+_FEW_STEPS = 16
 
 
 class Paths(Module):
     """Simulated paths, one a row.
 
     Attributes:
-        times: (steps + 1,), equally spaced in calendar time from 0 to the maturity.
-        spot: (paths, steps + 1). If the argument `spot` was given, the spot. If not, it is the FORWARD to the
-            maturity, which equals the spot only then: a barrier on it is wrong unless rates equal dividends.
+        times: (steps + 1,), equally spaced in calendar time from 0 to the maturity. With `dates`, it is 0, the
+            dates and the maturity, and a step below is the time between two of them.
+        spot: (paths, steps + 1). With the argument `spot` or a forward curve, the spot. If not, it is the FORWARD
+            to the maturity, which equals the spot only then: a barrier on it is wrong unless rates equal dividends.
         volatility: X, in the same shape. With a clock it is times √speed, so that it is per calendar year.
         integrated_variance: ∫X² dt up to each time, in the same shape.
         shocks: (paths, steps), κ∫X dτ + νΔW over each step, in business time, which `adjusted_curve` takes.
@@ -70,17 +74,18 @@ class Estimate(Module):
 
 
 class _Level(NamedTuple):
-    forward: Array
+    forward: Array  # to the maturity, or to each date
     spot: Array | None
 
-    def along(self, steps: int) -> Array:
+    def along(self, shares: np.ndarray) -> Array:
         """The mean of `Paths.spot` at each date."""
         forward = jnp.where(self.forward > 0, self.forward, jnp.nan)
         if self.spot is None:
             return forward
-        return forward * (jnp.where(self.spot > 0, self.spot, jnp.nan) / forward) ** np.linspace(
-            1, 0, steps + 1
-        )
+        spot = jnp.where(self.spot > 0, self.spot, jnp.nan)
+        if forward.ndim:
+            return forward.at[0].set(spot)
+        return forward * (spot / forward) ** jnp.asarray(1 - shares, float)
 
 
 @never_stale
@@ -90,8 +95,9 @@ def simulate(
     key: Array | int,
     paths: int,
     steps: int = 256,
-    forward: Numeric | None = None,
+    forward: Numeric | Callable[[Any], Any] | None = None,
     spot: Numeric | None = None,
+    dates: Numeric | None = None,
 ) -> Paths:
     """Draw paths, all at once. For many paths use `monte_carlo`, which says when derivatives are right.
 
@@ -100,10 +106,12 @@ def simulate(
         maturity: one positive number, in years.
         key: a JAX random key or a seed.
         paths: how many, at least 2.
-        steps: how many equal time steps.
-        forward: to the maturity. By default it equals `spot`, or else 1.
+        steps: how many equal time steps. They set the accuracy: for a contract's fixings, give `dates`.
+        forward: to the maturity. By default it equals `spot`, or else 1. Or a function from times to forwards,
+            such as `SavedFit.forward`: then `Paths.spot` is the spot, with that curve as its mean.
         spot: today's. With it, `Paths.spot` starts here and grows at a constant rate towards `forward`. Without
             it, `Paths.spot` is the forward, and starts at `forward`.
+        dates: the increasing times, in years, at which a path is seen. Steps are shortened to end on them.
 
     Returns:
         `Paths`, with a row per path.
@@ -111,7 +119,8 @@ def simulate(
     Raises:
         ValueError: naming an invalid argument. Under a trace the paths are NaN instead.
     """
-    return _simulate(*_arguments(model, maturity, key, paths, steps, forward, spot), paths, steps)
+    arguments, grid = _arguments(model, maturity, key, paths, steps, forward, spot, dates)
+    return _simulate(*arguments, paths, grid)
 
 
 def monte_carlo(
@@ -121,9 +130,10 @@ def monte_carlo(
     key: Array | int,
     paths: int = 100_000,
     steps: int = 256,
-    forward: Numeric | None = None,
+    forward: Numeric | Callable[[Any], Any] | None = None,
     batch_size: int | None = None,
     spot: Numeric | None = None,
+    dates: Numeric | None = None,
 ) -> Estimate:
     """The undiscounted mean of a payoff, in bounded memory. A path depends on `key` and its number alone.
 
@@ -134,7 +144,7 @@ def monte_carlo(
     Args:
         payoff: from `Paths` to an array, or a pytree of them, with one row per path. A direct call simply calls
             it, so it may be written in NumPy. Under `jit`, `vmap` or `grad` it needs `jax.numpy`.
-        model, maturity, key, paths, steps, forward, spot: as for `simulate`.
+        model, maturity, key, paths, steps, forward, spot, dates: as for `simulate`.
         batch_size: how many paths are in memory at once; by default about a million steps' worth.
 
     Returns:
@@ -147,19 +157,21 @@ def monte_carlo(
         >>> flat = js.rough_stein_stein(x0=0.2, theta=0.0, kappa=0.0, nu=0.0, rho=0.0, hurst=0.5)  # Black's model
         >>> def call(paths):
         ...     return (paths.spot[:, -1] - 100).clip(0)
-        >>> estimate = js.monte_carlo(flat, call, maturity=1.0, key=0, paths=20_000, steps=1, forward=100.0)
+        >>> estimate = js.monte_carlo(flat, call, maturity=1.0, key=0, paths=20_000, steps=16, forward=100.0)
         >>> print(abs(estimate.mean - 7.966) < 3 * estimate.standard_error)
         True
     """
-    arguments = _arguments(model, maturity, key, paths, steps, forward, spot)
-    batch_size = max(1, _BATCH_ELEMENTS // max(steps, arguments[-1])) if batch_size is None else batch_size
+    arguments, grid = _arguments(model, maturity, key, paths, steps, forward, spot, dates)
+    batch_size = (
+        max(1, _BATCH_ELEMENTS // max(grid.steps, arguments[-1])) if batch_size is None else batch_size
+    )
     check_size("batch_size", batch_size, 1)
     if not callable(payoff):
         raise Refusal(f"payoff must be a function of `Paths`, got {payoff!r}")
-    batches = _Batches(paths, steps, min(batch_size, paths))
+    batches = _Batches(paths, grid, min(batch_size, paths))
     if is_transformed() or is_traced(arguments):
         with keyed_on(identity_of(users_parts(model))):
-            paths_like = jax.eval_shape(lambda: _simulate(*arguments, batches.size, steps))
+            paths_like = jax.eval_shape(lambda: _simulate(*arguments, batches.size, grid))
 
         def pay() -> Any:
             return payoff(jax.tree.map(lambda x: jnp.ones(x.shape, x.dtype), paths_like))
@@ -179,35 +191,45 @@ def _arguments(
     key: Array | int,
     paths: int,
     steps: int,
-    forward: Numeric,
+    forward: Any,
     spot: Numeric,
-) -> tuple[SteinStein, Array, _Level, Array, int]:
+    dates: Numeric,
+) -> tuple[tuple[SteinStein, Array, _Level, Array, int], Grid]:
     check_model(model)
     check_size("paths", paths, 2)
     check_size("steps", steps, 1)
     spot = None if spot is None else POSITIVE.checked("spot", spot)
     if forward is None:
         forward = 1.0 if spot is None else spot
-    maturity, forward = POSITIVE.checked("maturity", maturity), POSITIVE.checked("forward", forward)
-    if np.ndim(maturity) or np.ndim(forward) or np.ndim(spot):
+    if np.ndim(maturity := POSITIVE.checked("maturity", maturity)) or np.ndim(forward) or np.ndim(spot):
         raise Refusal("maturity, forward and spot must be single numbers: use jax.vmap for several")
+    grid = Grid.of(steps, dates, maturity)
+    if grid.steps < _FEW_STEPS:
+        warn(
+            f"{steps} time steps may bias a price by several percent: keep steps high, and give the fixings as dates"
+        )
+    if callable(forward):
+        times = maturity * grid.at_dates(grid.shares)
+        if np.shape(forward := forward(times)) != times.shape:
+            raise Refusal(f"forward must give a forward for each time, got the shape {np.shape(forward)}")
+    forward = POSITIVE.checked("forward", forward)
     if isinstance(key, bool) or not isinstance(key, int | np.integer | np.ndarray | jax.Array):
         raise Refusal(f"key must be a JAX random key or a whole number, got {key!r}")
     key = jax.random.key(key) if isinstance(key, int | np.integer) else key
-    return model, maturity, _Level(forward, spot), key, room_for_jumps(model, maturity)
+    return (model, maturity, _Level(forward, spot), key, room_for_jumps(model, maturity)), grid
 
 
 @functools.partial(jax.jit, static_argnums=(4, 5, 6))
 @lenient
 def _simulate(
-    model: SteinStein, maturity: Array, level: _Level, key: Array, room: int, paths: int, steps: int
+    model: SteinStein, maturity: Array, level: _Level, key: Array, room: int, paths: int, grid: Grid
 ) -> Paths:
-    return _draw(model, gaussian_scheme(model, maturity, steps), level, key, room, jnp.arange(paths))
+    return _draw(model, gaussian_scheme(model, maturity, grid), level, key, room, grid, jnp.arange(paths))
 
 
 class _Batches(NamedTuple):
     paths: int
-    steps: int
+    grid: Grid
     size: int
 
     @property
@@ -225,14 +247,14 @@ def _batch(
 ) -> tuple[Paths, Array]:
     """The paths from `start` on, and which of them are wanted."""
     numbers = start + jnp.arange(batches.size)
-    return _draw(model, scheme, level, key, room, numbers), numbers < batches.paths
+    return _draw(model, scheme, level, key, room, batches.grid, numbers), numbers < batches.paths
 
 
 def _directly_drawn(
     model: SteinStein, maturity: Array, level: _Level, key: Array, room: int, batches: _Batches
 ) -> Iterator[tuple[Paths, Array]]:
     with keyed_on(identity := identity_of(users_parts(model))):
-        scheme = _scheme(model, maturity, batches.steps)
+        scheme = _scheme(model, maturity, batches.grid)
     for start in batches.starts:
         with keyed_on(identity):
             drawn = _batch(model, scheme, level, key, room, batches, start)
@@ -250,7 +272,7 @@ def _traced_estimate(
     payoff: Callable[[Paths], Any],
     batches: _Batches,
 ) -> Estimate:
-    scheme = gaussian_scheme(model, maturity, batches.steps)
+    scheme = gaussian_scheme(model, maturity, batches.grid)
 
     @jax.checkpoint
     def batch(start: Array) -> Any:
@@ -293,7 +315,9 @@ def _estimate(moments: Any, batches: _Batches) -> Estimate:
     return Estimate(jax.tree.map(mean, moments), jax.tree.map(standard_error, moments))
 
 
-def _draw(model: SteinStein, scheme: Scheme, level: _Level, key: Array, room: int, numbers: Array) -> Paths:
+def _draw(
+    model: SteinStein, scheme: Scheme, level: _Level, key: Array, room: int, grid: Grid, numbers: Array
+) -> Paths:
     step, steps = scheme.lengths, len(scheme.mean)
     overlay, model = model.overlay, model.beneath_overlay()
 
@@ -323,9 +347,18 @@ def _draw(model: SteinStein, scheme: Scheme, level: _Level, key: Array, room: in
         uniforms = jax.vmap(lambda key: jax.random.uniform(key, (room, 2)))(keys(3))
         jumps = draw_jumps(model, scheme.times, step, uniforms)
         returns, squared_jumps, weight = returns + jumps.returns, accumulate(jumps.squares), jumps.weight
-    spot = level.along(steps) * jnp.exp(accumulate(returns))
+    spot = jnp.exp(accumulate(returns))
     if overlay is not None:
         uniforms = jax.vmap(lambda key: jax.random.uniform(key, (len(overlay.expiries), 2)))(keys(4))
         factor, squares = overlay.sample(scheme.times, uniforms)
         spot, squared_jumps = spot * factor, squares + (0.0 if squared_jumps is None else squared_jumps)
-    return Paths(scheme.times, spot, volatility, accumulate(variance), shocks, squared_jumps, weight)
+    seen = grid.at_dates
+    return Paths(
+        times=seen(scheme.times),
+        spot=level.along(seen(grid.shares)) * seen(spot),
+        volatility=seen(volatility),
+        integrated_variance=seen(accumulate(variance)),
+        shocks=grid.between_dates(shocks),
+        squared_jumps=seen(squared_jumps),
+        weight=weight,
+    )

@@ -1,0 +1,167 @@
+"""The derivative of a value in each quote, through the fit: one linear solve at the optimum."""
+
+import dataclasses
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxstein.base.arrays import is_traced, precision, select
+from jaxstein.base.grouping import Rows
+from jaxstein.base.messages import Refusal, warn
+from jaxstein.base.module import with_fields
+from jaxstein.base.packing import Packing, packed
+from jaxstein.calibration.descent.solve import measured, no_slopes
+from jaxstein.calibration.fit import Fit
+from jaxstein.calibration.parameters import free_mask, natural_size, pack
+from jaxstein.calibration.problem import ROW_COST, Problem, pose
+from jaxstein.calibration.settings import FitSettings
+from jaxstein.calibration.surface import Surface
+from jaxstein.engine.pricer import Pricer
+from jaxstein.model.stein_stein import SteinStein
+from jaxstein.runtime.devices import machine_for_batch
+from jaxstein.runtime.identity import identity_of, keyed_on, users_parts
+from jaxstein.runtime.programs import Task, compile_task
+
+# Of each parameter's natural size: the step of the differences.
+_STEP = 1e-5
+# Curvature below this share of a parameter's own is rounding.
+_FLAT = 1e-11
+# The loss may differ by this share from the fit's. A Gauss-Newton step may promise the second.
+_SAME_LOSS, _SETTLED = 1e-5, 0.02
+
+
+def quote_risk(value: Callable[[SteinStein], Any], fit: Fit, surface: Surface, **options: Any) -> np.ndarray:
+    """How a value moves with each quote's volatility, if the model is fitted again. It cannot be traced.
+
+    The fit's targets, prior, penalties and bounds take part. A parameter on a bound stays there. An overlay stays as it is:
+    only the dynamics beneath it follow the quotes.
+
+    Args:
+        value: from a model to a number or an array. JAX must be able to differentiate it.
+        fit: a converged one.
+        surface: the quotes that it was fitted to.
+        options: the keyword arguments of `calibrate`. A fit knows its own, unless it has passed through a JAX transformation.
+
+    Returns:
+        The derivatives, per unit of volatility, with the value's axes before the surface's. Padding gets zero.
+
+    Raises:
+        ValueError: if the fit has not converged, or has another loss on these quotes and settings.
+    """
+    if not isinstance(fit, Fit) or is_traced((fit, surface)):
+        raise Refusal("quote_risk needs a concrete Fit: call it outside jit, vmap and grad")
+    if not fit.converged:
+        raise Refusal(f"quote_risk needs a fit that has converged, but {fit.reason}")
+    targets = options.pop("targets", fit.targets or ())
+    settings = dataclasses.replace(fit.settings or FitSettings(), **options)
+    if (overlay := fit.model.overlay) is not None:
+        warn("the overlay is held fixed: only the dynamics beneath it follow the quotes")
+    model = jax.tree.map(np.asarray, with_fields(fit.model, overlay=None))
+    slopes = jax.jacrev(lambda model: jnp.asarray(value(with_fields(model, overlay=overlay))))(model)
+    return through_the_fit(slopes, model, surface, settings, targets, float(fit.loss))
+
+
+def through_the_fit(
+    slopes: SteinStein,
+    model: SteinStein,
+    surface: Surface,
+    settings: FitSettings,
+    targets: Sequence[Any],
+    loss: float,
+) -> np.ndarray:
+    """From a value's slopes in the parameters, which have the value's axes first."""
+    if precision().bits < 64:
+        raise Refusal(
+            'the risk to quotes needs float64: call jax.config.update("jax_enable_x64", True) first'
+        )
+    problem, rows = pose(
+        model,
+        surface,
+        dataclasses.replace(settings, optimizer=None),
+        targets,
+        lambda keys: Rows.cheapest(keys, ROW_COST),
+    )
+    kind, numbers, point = Packing.of(problem), packed(problem), np.asarray(pack(problem.start, problem.free))
+    with keyed_on(identity_of(users_parts((problem, settings.pricer)))):
+        curvature, in_quotes = (
+            compile_task(
+                Task(work, (kind,), settings.pricer, (numbers.shape, point.shape), title),
+                machine_for_batch(None, None, 1),
+            )
+            for work, title in ((_curvature, "the risk to quotes"), (_slopes_in_quotes, None))
+        )
+    found, gradient, normal, hessian = jax.device_get(curvature.call(settings.pricer, numbers, point))
+    if not abs(2 * found - loss) <= _SAME_LOSS * loss + 1e-14:
+        raise Refusal(
+            f"the fit's loss is {loss:.6g}, but {2 * found:.6g} here: give the quotes and the settings that it was fitted with"
+        )
+    moves = (point > problem.lower) & (point < problem.upper)
+    inverse, is_minimum = _inverse(hessian[moves][:, moves], normal[moves][:, moves])
+    if not is_minimum or gradient[moves] @ inverse @ gradient[moves] / 2 > _SETTLED * found + 1e-14:
+        warn("the fit is not quite at a minimum, so the risk to its quotes is approximate")
+
+    value_shape = np.shape(slopes.nu)
+    free = [
+        leaf
+        for leaf, is_free in zip(jax.tree.leaves(slopes), free_mask(model, settings.fixed), strict=True)
+        if is_free
+    ]
+    in_point = np.zeros((np.size(slopes.nu), len(point)))
+    in_point[:, problem.is_real] = np.concatenate(
+        [np.reshape(leaf, (len(in_point), -1)) for leaf in free], axis=1
+    )
+    risk = np.zeros((len(in_point), np.prod(surface.shape, dtype=int)))
+    for own, slope in zip(risk, in_point, strict=True):
+        direction = np.zeros(len(point))
+        direction[moves] = inverse @ slope[moves]
+        step = _STEP / max(np.max(np.abs(direction) / np.maximum(np.abs(point), 0.1)), 1e-300)
+        before, after = (
+            np.asarray(in_quotes.call(settings.pricer, numbers, point + shift * direction))
+            for shift in (-step, step)
+        )
+        own[rows.source[rows.is_filled]] = ((before - after) / (2 * step))[rows.is_filled]
+    return risk.reshape(value_shape + surface.shape)
+
+
+def _inverse(hessian: np.ndarray, normal: np.ndarray) -> tuple[np.ndarray, bool]:
+    """Of the Hessian, or of JᵀJ if that is not convex. A direction that the quotes do not see stays where it is."""
+    unit = 1 / np.sqrt(np.maximum(np.diag(normal), 1e-300))
+    for matrix in (hessian + hessian.T) / 2, normal:
+        values, vectors = np.linalg.eigh(matrix * np.outer(unit, unit))
+        if values.min(initial=0.0) > -_FLAT:
+            break
+    vectors = unit[:, None] * vectors[:, values > _FLAT]
+    return vectors / values[values > _FLAT] @ vectors.T, matrix is not normal
+
+
+def _curvature(kind: Packing, pricer: Pricer, numbers: Array, point: Array) -> tuple[Array, ...]:
+    """The loss, its gradient, JᵀJ and the Hessian. What JᵀJ lacks comes from differences of the Jacobian."""
+    problem: Problem = kind.unpack(numbers).sanitised()[0]
+    steps = _STEP * natural_size(point)
+    steps = jnp.where(point + steps > problem.upper, -steps, steps)
+
+    def at(first: Any, move: Array) -> tuple[Any, Any]:
+        measure, _, slopes = measured(problem, pricer, None, point + move, first)
+        return select(jnp.any(move != 0), first, slopes), measure
+
+    moves = jnp.concatenate([jnp.zeros((1, len(point))), jnp.diag(steps)])
+    found = lax.scan(at, no_slopes(problem, pricer), moves)[1]
+    rest = (found.gradient - found.previous_gradient)[1:] / steps[:, None]
+    return found.loss[0], found.gradient[0], found.curvature[0], found.curvature[0] + rest
+
+
+def _slopes_in_quotes(kind: Packing, pricer: Pricer, numbers: Array, point: Array) -> Array:
+    """Of the loss."""
+    problem: Problem = kind.unpack(numbers)
+
+    def loss(implied_vol: Array) -> Array:
+        quotes = problem.quotes.replace(
+            rows=problem.quotes.rows._replace(implied_vol=implied_vol)
+        ).sanitised()
+        return jnp.sum(quotes.residuals(problem.model(point), pricer) ** 2) / 2
+
+    return jax.grad(loss)(problem.quotes.rows.implied_vol)

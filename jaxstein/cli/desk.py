@@ -1,0 +1,129 @@
+"""The commands `risk` and `export`."""
+
+from pathlib import Path
+from typing import Any
+
+import click
+
+from jaxstein.base.messages import Refusal
+from jaxstein.base.ranges import NON_NEGATIVE, Range
+from jaxstein.cli.display import say
+from jaxstein.cli.flags import (
+    PATH,
+    NumberLists,
+    as_of_option,
+    column_options,
+    column_settings,
+    given,
+    options_for,
+    read_options,
+)
+from jaxstein.market.contracts import read_contracts
+from jaxstein.market.settings import ReadSettings
+from jaxstein.report import risk_tables
+from jaxstein.runtime.files import write_together
+from jaxstein.runtime.process import configure
+from jaxstein.store.formats import to_json
+from jaxstein.store.outputs import to_csv
+from jaxstein.workflows import prices, risk
+from jaxstein.workflows.config_keys import KEYS
+from jaxstein.workflows.export import export_grid
+from jaxstein.workflows.terms import complete_terms
+
+_SHIFTS = {"spot": Range(-1.0, 3.0, open="low"), "vol": Range(-1.0, 1.0, open=True), "days": NON_NEGATIVE}
+_pick_option = click.option("--quote-date", help="YYYY-MM-DD: which of a batch's fits.")
+
+
+@click.command("risk", cls=NumberLists)
+@click.argument("source", metavar="FIT", type=PATH)
+@click.argument("book", metavar="BOOK.csv", type=PATH)
+@_pick_option
+@as_of_option
+@click.option("--spot", type=float, help="Today's, if it has moved since the fit.")
+@click.option("--spot-shifts", type=float, multiple=True, help="As shares.  [default: nine from -0.2 to 0.2]")
+@click.option("--vol-shifts", type=float, multiple=True, help="As decimals.  [default: -0.05 0 0.05]")
+@click.option(
+    "--days", "days_shifts", type=float, multiple=True, help="Calendar days from now.  [default: 0 1 7]"
+)
+@click.option(
+    "--explain",
+    metavar="LATER_FIT",
+    type=PATH,
+    help="Split the change to this fit into time, spot and refit.",
+)
+@click.option("--explain-date", help="YYYY-MM-DD: which fit of a batch that is.")
+@click.option("--json", "as_json", is_flag=True, help="Print one JSON object instead of tables.")
+@click.option("--out", type=PATH, help="A folder for risk.json and risk.html.")
+@options_for(KEYS["method"])
+@read_options("decimal", "maturity_unit", "date_order", "rate_unit")
+@column_options
+def risk_command(
+    source: Path,
+    book: Path,
+    quote_date: str | None,
+    as_of: str | None,
+    spot: float | None,
+    explain: Path | None,
+    explain_date: str | None,
+    as_json: bool,
+    out: Path | None,
+    n: int | None,
+    **flags: Any,
+) -> int:
+    """The totals of a book with a column quantity, its vega by expiry, and its value in scenarios."""
+    configure()
+    if explain_date and not explain:
+        raise Refusal("--explain-date needs --explain")
+    shifts = {name: values for name in _SHIFTS if (values := flags.pop(f"{name}_shifts"))}
+    for name, values in shifts.items():
+        _SHIFTS[name].checked(f"a shift of {name}", values)
+    columns = column_settings(flags, {})
+    options, used = read_contracts(book, ReadSettings(**flags, **columns), say, with_quantity=True)
+    for name in given(**flags).keys() - used:
+        say(f"warning: --{name.replace('_', '-')} is not used here")
+    fitted = prices.load(source, quote_date, "expiry" in options or bool(as_of), say)
+    (today, options), *others = prices.by_date(fitted, options, as_of, say)
+    if others:
+        raise Refusal("the book has several quote dates, but its risk is for one day")
+    terms = risk.Book.of(complete_terms(options, given(spot=spot), today, say))
+    pricer = prices.pricer_of(fitted, n)
+    found = risk.book_risk(fitted, today, source, terms, pricer, risk.Scenarios(**shifts), say)
+    if explain:
+        found["explanation"] = risk.explain(
+            today, prices.load(explain, explain_date, False, say), terms, pricer, say
+        )
+    if out:
+        from jaxstein.report.risk_page import risk_page
+
+        write_together({out / "risk.json": to_json(found, indent=2), out / "risk.html": risk_page(found)})
+        say(f"wrote risk.json, risk.html in {out}")
+    click.echo(to_json(found) if as_json else risk_tables.risk_text(found) + "\n", nl=False)
+    return 0
+
+
+@click.command("export", cls=NumberLists)
+@click.argument("source", metavar="FIT", type=PATH)
+@_pick_option
+@as_of_option
+@click.option("--strike", type=float, multiple=True, help="One or more.  [default: 81 around the forward]")
+@click.option(
+    "--maturity",
+    type=float,
+    multiple=True,
+    help="One or more, in years.  [default: the fit's expiries, and days between]",
+)
+@options_for(KEYS["method"])
+def export_command(
+    source: Path,
+    quote_date: str | None,
+    as_of: str | None,
+    strike: tuple[float, ...],
+    maturity: tuple[float, ...],
+    n: int | None,
+) -> int:
+    """Print a grid of implied volatilities as CSV, with no holes and no arbitrage."""
+    configure()
+    fitted = prices.load(source, quote_date, False, say)
+    today = prices.rolled(fitted, as_of, say) if as_of else fitted
+    click.echo(to_csv(export_grid(today, strike, maturity, prices.pricer_of(fitted, n), say)), nl=False)
+    return 0

@@ -1,0 +1,56 @@
+"""The same model on a later day."""
+
+import numpy as np
+from jax import Array
+
+from jaxstein.base.arrays import Numeric, is_traced, lenient, namespace
+from jaxstein.base.messages import Refusal
+from jaxstein.base.module import with_fields
+from jaxstein.base.ranges import NON_NEGATIVE
+from jaxstein.model.conditional import shifted
+from jaxstein.model.curves import RolledCurve
+from jaxstein.model.intervals import seen_from
+from jaxstein.model.kernel import ConvolutionKernel
+from jaxstein.model.stein_stein import SteinStein, check_model
+
+
+@lenient
+def roll(model: SteinStein, time: Numeric) -> SteinStein:
+    """The model some time on, if nothing has moved its volatility off today's curve.
+
+    Weekends, events and jump rates keep their dates. It prices as `conditional(model, time, model.curve)` does, and it can
+    be saved. An overlay keeps the shape of each law, with the variance that is still to come.
+
+    Args:
+        model: one parameter set.
+        time: one number, in years, at least 0.
+
+    Returns:
+        A `SteinStein`, whose maturities count from then.
+
+    Raises:
+        ValueError: naming an invalid argument. Under a trace its prices are NaN instead.
+    """
+    check_model(model)
+    if np.ndim(time := NON_NEGATIVE.checked("time", time)):
+        raise Refusal("time must be one number: use jax.vmap for several")
+    if not is_traced(time) and time == 0:
+        return model
+    plain = with_fields(model, overlay=None)
+    elapsed = (plain if model.overlay is None else model.beneath_overlay()).business_time(time)
+    if isinstance(model.kernel, ConvolutionKernel) and not model.changes_curve:
+        later = with_fields(plain, curve=_rolled_curve(model, elapsed))
+    else:
+        later = shifted(plain, elapsed, model.curve)
+    overlay = None if model.overlay is None else model.overlay.seen_from(time)
+    return with_fields(
+        later, jumps=seen_from(model.jumps, time), clock=seen_from(model.clock, time), overlay=overlay
+    )
+
+
+def _rolled_curve(model: SteinStein, elapsed: Array) -> RolledCurve:
+    if isinstance(curve := model.curve, RolledCurve):
+        return with_fields(
+            curve, elapsed=namespace(elapsed).where(elapsed < 0, np.nan, curve.elapsed + elapsed)
+        )
+    return RolledCurve(curve, elapsed)

@@ -1,0 +1,186 @@
+"""The risk of a book of options under a saved fit."""
+
+import dataclasses
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+import pandas as pd
+
+from jaxstein.base.messages import Refusal
+from jaxstein.base.module import with_fields
+from jaxstein.calibration.overlay.spreads import black
+from jaxstein.calibration.quote_risk import through_the_fit
+from jaxstein.engine.pricer import Pricer
+from jaxstein.market.sheets import Note
+from jaxstein.market.timing import DAYS_A_YEAR
+from jaxstein.model.rolling import roll
+from jaxstein.model.stein_stein import SteinStein
+from jaxstein.products.european import implied_vol, price
+from jaxstein.products.greeks import greeks
+from jaxstein.store.carry import Carry
+from jaxstein.store.formats import Record
+from jaxstein.store.losses import load_loss
+from jaxstein.store.saved import SavedFit, elapsed, years_between
+from jaxstein.workflows.prices import pricer_of
+
+TOTALS = "price", "delta", "gamma", "vega", "decay"
+
+
+class Scenarios(NamedTuple):
+    spot: Sequence[float] = (-0.2, -0.1, -0.05, -0.02, 0.0, 0.02, 0.05, 0.1, 0.2)  # as shares
+    vol: Sequence[float] = (-0.05, 0.0, 0.05)  # added to every option's implied volatility
+    days: Sequence[float] = (0.0, 1.0, 7.0)
+
+
+class Book(NamedTuple):
+    strike: np.ndarray
+    maturity: np.ndarray
+    forward: np.ndarray
+    discount: np.ndarray
+    is_call: np.ndarray
+    quantity: np.ndarray
+
+    @staticmethod
+    def of(options: pd.DataFrame) -> "Book":
+        if "start" in options:
+            raise Refusal(
+                "a book cannot hold forward starts, which have no Greeks: differentiate forward_start_price in Python"
+            )
+        return Book(*(options[name].to_numpy(bool if name == "is_call" else float) for name in Book._fields))
+
+    def later(self, time: float) -> "Book":
+        """An option that has expired by then pays its intrinsic value."""
+        return self._replace(maturity=np.maximum(self.maturity - time, 0.0))
+
+    def total(self, values: Any, what: str = "price") -> Any:
+        """Over the last axis. It names a contract that has no value."""
+        values = np.asarray(values)
+        if (faulty := ~np.isfinite(values).reshape(-1, len(self.strike)).all(axis=0)).any():
+            first, more = faulty.argmax(), f", nor have {faulty.sum() - 1} more" * int(faulty.sum() > 1)
+            kind = "call" if self.is_call[first] else "put"
+            raise Refusal(
+                f"contract {first + 1}, the {kind} at {self.strike[first]:g} of maturity {self.maturity[first]:.4g}, "
+                f"has no {what}{more}"
+            )
+        return values @ self.quantity
+
+    def value(self, model: SteinStein, pricer: Pricer) -> float:
+        return float(self.total(price(model, *self[:-1], *pricer)))
+
+
+def book_risk(
+    fitted: SavedFit,
+    today: SavedFit,
+    path: Path,
+    book: Book,
+    pricer: Pricer,
+    scenarios: Scenarios,
+    note: Note,
+) -> Record:
+    """`today` is `fitted`, perhaps rolled."""
+    found = jax.device_get(greeks(today.model, *book[:-1], *pricer))
+    totals = {name: float(book.total(getattr(found, name), name)) for name in TOTALS}
+    slopes = jax.tree.map(lambda leaf: np.tensordot(book.quantity, leaf, 1), found.model)
+    return {
+        "format": 1,
+        "quote_date": today.quote_date,
+        "contracts": len(book.strike),
+        **totals,
+        "vega_by_expiry": _vega_by_expiry(fitted, elapsed(today), path, slopes, note),
+        "scenarios": _grid(today.model, book, pricer, scenarios, totals["price"]),
+    }
+
+
+def _vega_by_expiry(
+    fitted: SavedFit, time: float, path: Path, slopes: SteinStein, note: Note
+) -> list[Record] | None:
+    """The change in the book's value, for a unit rise in all the quotes of an expiry and a new fit."""
+    loss = load_loss(fitted.record, path)
+    if loss is None or not fitted.record["converged"]:
+        cause = (
+            "what it minimised was not saved with it, so fit it again with --out"
+            if loss is None
+            else "it has not converged"
+        )
+        note(f"warning: there is no vega through the fit: {cause}")
+        return None
+    model, overlay = with_fields(fitted.model, overlay=None), fitted.model.overlay
+    if overlay is not None:
+        note(
+            "in the vega by expiry the overlay is held fixed: only the dynamics beneath it follow the quotes"
+        )
+    if time:
+
+        def rolled(model: SteinStein) -> SteinStein:
+            return with_fields(roll(with_fields(model, overlay=overlay), time), overlay=None)
+
+        [slopes] = jax.jit(lambda model, slopes: jax.vjp(rolled, model)[1](slopes))(model, slopes)
+    settings = dataclasses.replace(loss.settings, **pricer_of(fitted)._asdict())
+    risk = through_the_fit(slopes, model, loss.surface, settings, loss.targets, loss.value)
+    rows = fitted.record["maturities"]
+    nearest = np.abs(loss.surface.maturity[:, None] - [row["maturity"] for row in rows]).argmin(axis=1)
+    return [
+        {"maturity": row["maturity"], "expiry": row["expiry"], "vega": vega}
+        for row, vega in zip(rows, np.bincount(nearest, risk, len(rows)).tolist(), strict=True)
+    ]
+
+
+def _grid(model: SteinStein, book: Book, pricer: Pricer, scenarios: Scenarios, value: float) -> list[Record]:
+    found, factors = [], 1 + np.array(scenarios.spot)[:, None]
+    for days in scenarios.days:
+        later, rolled = book.later(days / DAYS_A_YEAR), roll(model, days / DAYS_A_YEAR)
+        strike, maturity, forward = later.strike, later.maturity, later.forward * factors
+        prices = np.asarray(price(rolled, strike, maturity, forward, later.discount, later.is_call, *pricer))
+        vols = np.asarray(implied_vol(rolled, strike, maturity, forward, *pricer))
+        # An option with no volatility has no time value to speak of, and keeps its price.
+        has_vol = np.isfinite(vols)
+        moneyness, root_time = (
+            np.where(has_vol, strike / forward, 1.0),
+            np.sqrt(np.where(has_vol, maturity, 1.0)),
+        )
+        vols = np.where(has_vol, vols, 1.0)
+        for shift in scenarios.vol:
+            gain = black(moneyness, (vols + shift).clip(1e-9) * root_time) - black(
+                moneyness, vols * root_time
+            )
+            totals = book.total(prices + has_vol * later.discount * forward * gain).tolist()
+            found += [
+                {"spot": spot, "vol": shift, "days": days, "price": total, "change": total - value}
+                for spot, total in zip(scenarios.spot, totals, strict=True)
+            ]
+    return found
+
+
+def explain(today: SavedFit, later: SavedFit, book: Book, pricer: Pricer, note: Note) -> Record:
+    """The change in the book's value, in steps that each keep the earlier ones. The rest is from rates and dividends."""
+    if not (today.quote_date and later.quote_date):
+        raise Refusal("--explain needs two fits that have quote dates")
+    before, after = Carry.of(today.record), Carry.of(later.record)
+    if before is None or after is None:
+        raise Refusal("--explain needs two fits with forwards, not models alone")
+    if (time := years_between(today, later)) < 0:
+        raise Refusal(f"--explain needs a later fit, but {later.quote_date} is before {today.quote_date}")
+    rolled = today.on(time)
+    aged, drifted = book.later(time), Carry.of(rolled.record)
+    assert drifted is not None
+    if expired := np.sum(aged.maturity == 0):
+        note(
+            f"warning: {expired} contracts expire by {later.quote_date}, and are valued as if they paid at that day's spot"
+        )
+
+    aged = aged._replace(
+        discount=book.discount * drifted.discount(aged.maturity) / before.discount(book.maturity)
+    )
+    first = after.maturities[0]
+    moved = aged._replace(forward=book.forward * after.forward(first) / drifted.forward(first))
+    final = aged._replace(
+        forward=book.forward * after.forward(aged.maturity) / before.forward(book.maturity),
+        discount=book.discount * after.discount(aged.maturity) / before.discount(book.maturity),
+    )
+    steps = (book, today), (aged, rolled), (moved, rolled), (moved, later), (final, later)
+    values = [terms.value(fit.model, pricer) for terms, fit in steps]
+    parts = dict(zip(("time", "spot", "refit", "rest"), np.diff(values).tolist(), strict=True))
+    return {"quote_date": later.quote_date, "price": values[-1], "change": values[-1] - values[0], **parts}

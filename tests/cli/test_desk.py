@@ -1,0 +1,192 @@
+"""Dates, risk and exports. Most fits here are of Black's model on a clock, so that every answer is known."""
+
+import io
+import json
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import jaxstein as js
+from jaxstein.cli.main import EXAMPLE
+from tests.cli.test_price import FLAT
+from tests.helpers import black, shared
+
+FRIDAY = np.datetime64("2026-02-20")
+WEEKEND = {"clock": "free", "clock_times": [3 / 365, 1.0], "speeds": [0.1, 1.0]}
+BOOK = "strike,expiry,type,quantity\n100,2026-05-21,call,10\n90,2026-08-19,put,-4\n"
+
+
+@pytest.fixture
+def saved(tmp_path):
+    def write(name="fit.json", later=0, spot=100.0, hours=0.0, **model):
+        rows = [
+            {
+                "maturity": t,
+                "expiry": str(FRIDAY + n),
+                "forward": spot * np.exp(0.03 * t),
+                "discount": np.exp(-0.05 * t),
+            }
+            for n in (14, 90, 180)
+            for t in [(n - later + hours / 24) / 365]
+        ]
+        fit = {"format": 3, "quote_date": str(FRIDAY + later), "model": FLAT | model, "maturities": rows}
+        (tmp_path / name).write_text(json.dumps(fit))
+        return tmp_path / name
+
+    return write
+
+
+@pytest.fixture
+def written(tmp_path):
+    def write(text):
+        (tmp_path / "book.csv").write_text(text)
+        return tmp_path / "book.csv"
+
+    return write
+
+
+def table(result):
+    assert result[0] == 0, result[2]
+    return pd.read_csv(io.StringIO(result[1]))
+
+
+def book_value(spot=100.0, vol=0.2, later=0, discounted_from=0):
+    strike, maturity = np.array([100.0, 90.0]), np.array([90, 180]) / 365
+    forward = spot * np.exp(0.03 * maturity)
+    calls = forward * black(vol, strike / forward, maturity - later / 365)
+    return np.exp(-0.05 * (maturity - discounted_from / 365)) * (calls - [0, forward[1] - 90]) @ [10, -4]
+
+
+def test_contracts_with_a_later_quote_date_roll_the_fit(command, saved, written):
+    contracts = written("quote_date,expiry,strike\n2026-02-23,2026-02-26,100\n2026-02-20,2026-02-23,100\n")
+    result = command("price", saved(**WEEKEND), contracts)
+    np.testing.assert_allclose(table(result).implied_vol, [0.2, 0.2 * np.sqrt(0.1)], rtol=1e-6)
+    assert "rolled to 2026-02-23" in result[2]
+
+
+def test_an_earlier_date_is_refused(command, saved):
+    status, _, err = command("price", saved(), "--as-of", "2026-02-19", "--strike", 100, "--maturity", 0.1)
+    assert status == 2 and "before the fit's quote date" in err
+
+
+def test_an_expiry_that_was_not_fitted_has_the_hour_of_the_others(command, saved):
+    found = table(command("price", saved(hours=5), "--strike", 100, "--expiry", "2026-02-20", "2026-02-21"))
+    np.testing.assert_allclose(found.maturity * 365 * 24, [5, 29])
+
+
+@pytest.mark.slow
+def test_a_start_may_be_a_date(command, saved):
+    flags = "--start", "2026-02-23", "--strike", 1, "--expiry", "2026-03-06"
+    found = table(command("price", saved(**WEEKEND), *flags))
+    np.testing.assert_allclose([found.start[0], found.implied_vol[0]], [3 / 365, 0.2], rtol=1e-6)
+
+
+def test_a_rolled_fit_keeps_each_expirys_forward(saved):
+    later = js.load_fit(saved()).on("2026-03-12")
+    assert later.quote_date == "2026-03-12" == js.load_fit(saved()).on(0.5 / 365).on(20 / 365).quote_date
+    np.testing.assert_allclose(later.forward([0, 70 / 365]), 100 * np.exp(0.03 * np.array([20, 90]) / 365))
+    np.testing.assert_allclose(later.discount([0, 70 / 365]), [1, np.exp(-0.05 * 70 / 365)])
+
+
+@pytest.mark.slow
+def test_a_books_totals_scenarios_and_explanation_are_blacks(command, saved, written, tmp_path):
+    later = saved("later.json", later=3, spot=103.0, x0=0.25)
+    status, out, err = command(
+        "risk", saved(), written(BOOK), "--json", "--explain", later, "--out", tmp_path
+    )
+    assert status == 0, err
+    risk = json.loads(out)
+    assert risk["price"] == pytest.approx(book_value())
+    assert risk["vega"] == pytest.approx((book_value(vol=0.2001) - book_value(vol=0.1999)) / 2e-4, rel=1e-5)
+    assert risk["decay"] == pytest.approx(
+        (book_value(later=0.01) - book_value(later=-0.01)) * 365 / 0.02, rel=1e-5
+    )
+    assert risk["vega_by_expiry"] is None and "no vega through the fit" in err
+    assert len(risk["scenarios"]) == 81
+    for cell in risk["scenarios"]:
+        expected = book_value(100 * (1 + cell["spot"]), 0.2 + cell["vol"], cell["days"])
+        assert cell["price"] == pytest.approx(expected, abs=1e-4)
+    spot = 103 * np.exp(-0.03 * 3 / 365)
+    steps = [
+        book_value(),
+        book_value(100, 0.2, 3, 3),
+        book_value(spot, 0.2, 3, 3),
+        book_value(spot, 0.25, 3, 3),
+    ]
+    parts = [risk["explanation"][name] for name in ("time", "spot", "refit", "rest")]
+    np.testing.assert_allclose(parts, [*np.diff(steps), 0], atol=1e-4)
+    assert "data:image/svg" in (tmp_path / "risk.html").read_text()
+
+
+@pytest.mark.parametrize(
+    ("book", "cause"),
+    [
+        ("strike,maturity\n100,0.5\n", "column quantity"),
+        ("strike,maturity,quantity\n100,0.5,1\n100,0.5,\n", "line 3: quantity is missing"),
+        ("strike,expiry,quantity\n100,2026-02-01,1\n", "before the quote date"),
+    ],
+)
+def test_a_contract_that_cannot_be_priced_is_named(command, saved, written, book, cause):
+    status, out, err = command("risk", saved(), written(book))
+    assert (status, out) == (2, "") and cause in err
+
+
+@pytest.fixture(scope="module")
+def fitted(tmp_path_factory):
+    js.calibrate_quotes(
+        js.read_quotes(EXAMPLE), {"preset": "close"}, folder := tmp_path_factory.mktemp("fit")
+    )
+    return folder / "fit.json"
+
+
+@pytest.mark.slow
+def test_an_options_vega_through_the_fit_is_its_own_and_at_its_expiry(command, fitted, written):
+    row = js.load_fit(fitted).record["maturities"][2]
+    book = written(f"strike,maturity,quantity\n{row['forward']},{row['maturity']},1\n")
+    status, out, err = command("risk", fitted, book, "--json")
+    assert status == 0, err
+    vegas = [each["vega"] for each in json.loads(out)["vega_by_expiry"]]
+    assert np.argmax(vegas) == 2 and sum(vegas) == pytest.approx(json.loads(out)["vega"], rel=0.1)
+    assert "Vega by expiry" in command("risk", fitted, book, "--as-of", "2025-01-08", "--days", 0)[1]
+
+
+@pytest.mark.slow
+def test_quantlib_builds_a_local_volatility_from_an_export(command, fitted):
+    ql = pytest.importorskip("QuantLib")
+    grid = table(command("export", fitted))
+    vols, terms = grid.pivot_table("implied_vol", "strike", "maturity"), grid.groupby("maturity").first()
+    assert vols.notna().all(axis=None) and vols.size == len(grid)
+    ql.Settings.instance().evaluationDate = today = ql.Date(6, 1, 2025)
+    dates, count = [today + round(365 * time) for time in terms.index], ql.Actual365Fixed()
+    spot = float(js.load_fit(fitted).forward(0.0))
+    rates, dividends = (
+        ql.YieldTermStructureHandle(ql.DiscountCurve([today, *dates], [1.0, *factors], count))
+        for factors in (terms.discount, terms.discount * terms.forward / spot)
+    )
+    surface = ql.BlackVarianceSurface(
+        today, ql.NullCalendar(), dates, list(vols.index), ql.Matrix(vols.values.tolist()), count
+    )
+    surface.setInterpolation("bicubic")
+    local = ql.LocalVolSurface(ql.BlackVolTermStructureHandle(surface), rates, dividends, spot)
+    for time in np.linspace(terms.index[0], 0.99 * terms.index[-1], 40):
+        for deviations in np.linspace(-2.5, 1.5, 21):
+            assert 0.01 < local.localVol(time, spot * np.exp(0.2 * np.sqrt(time) * deviations), True) < 5
+
+
+@pytest.mark.slow
+def test_a_prior_is_rolled_to_the_quotes(tmp_path):
+    days = {
+        str(day.table.quote_date.iloc[0].date()): day
+        for day in js.read_quotes(shared("market/spx_weeklies_2026.csv.gz")).split()
+    }
+    js.calibrate_quotes(days["2026-02-24"], {"preset": "close"}, tmp_path)
+    js.save_model(js.load_model(tmp_path / "fit.json"), tmp_path / "undated.json")
+    rolled, unrolled = (
+        js.calibrate_quotes(
+            days["2026-02-26"], {"preset": "close", "calibration": {"prior": str(tmp_path / name)}}
+        )[0]["rmse_bp"]
+        for name in ("fit.json", "undated.json")
+    )
+    print(rolled, unrolled)
+    assert rolled < 0.8 * unrolled
