@@ -75,11 +75,16 @@ def next_day(out: Path) -> None:
         fits = [js.load_fit(folder, record["quote_date"]) for record in records]
     days = quotes.split()
     models["none"] = [(fit.model, fit.record["rmse_bp"]) for fit in fits]
-    for name, rolls in {"the last fit": False, "the last fit, rolled": True}.items():
+    priors: dict[str, Callable[[js.SteinStein, js.SteinStein], js.SteinStein]] = {
+        "the last fit": lambda last, rolled: last,
+        "with its clock rolled": lambda last, rolled: last.replace(clock=rolled.clock),
+        "with every part rolled": lambda last, rolled: rolled,
+    }
+    for name, choose in priors.items():
         models[name] = models["none"][:1]
         for (before, after), day in zip(itertools.pairwise(fits), days[1:], strict=True):
             last = js.SavedFit(models[name][-1][0], before.quote_date, before.record)
-            prior, surface = (last.on(after.quote_date) if rolls else last).model, day.surface()
+            prior, surface = choose(last.model, last.on(after.quote_date).model), day.surface()
             start = js.initial_model(surface, **CLOSE)
             fit = js.calibrate(start, surface, prior=prior, targets=[day.tails()], tolerance=1e-3)
             models[name].append((fit.model, 1e4 * float(fit.rmse)))
@@ -87,6 +92,7 @@ def next_day(out: Path) -> None:
         {
             "prior": name,
             "median RMSE": np.median([rmse for _, rmse in found]),
+            "mean RMSE": np.mean([rmse for _, rmse in found]),
             "move of H": np.diff([float(model.kernel.hurst) for model, _ in found]).std(),
         }
         for name, found in models.items()

@@ -24,7 +24,7 @@ from jaxstein.market.sheets import decode
 from jaxstein.model.catalogue import ABSENT, parameter_names, part_names
 from jaxstein.model.jumps import Kou
 from jaxstein.model.rolling import roll
-from jaxstein.model.stein_stein import SteinStein, stepped_parts
+from jaxstein.model.stein_stein import SteinStein
 from jaxstein.store.formats import FORMAT, check_format
 from jaxstein.store.models import load_model, plain_parameters
 from jaxstein.store.saved import load_fit, years_apart
@@ -72,8 +72,11 @@ class Config:
         return completed(surface, plain_parameters(aligned(prior, start)) | self.model)
 
     def priors_on(self, dates: Sequence[str | None]) -> list[SteinStein | None] | None:
-        """The prior as of each date, so that its weekends and events stay where they were. None where it is not rolled."""
-        if self.prior is None or not stepped_parts(self.prior):
+        """The prior with its clock rolled to each date, so that weekends and events stay put. None where it is not.
+
+        Its curve and jump rates mostly describe the term structure, and the fits are closer if they stay with the maturities.
+        """
+        if (prior := self.prior) is None or prior.clock is None:
             return None
         times = [years_apart(self.prior_date, date) if date and self.prior_date else -1.0 for date in dates]
         if self.prior_date and min(times) < 0:
@@ -81,7 +84,7 @@ class Config:
                 f"the prior of {self.prior_date} cannot be rolled to quotes that are earlier or have no date, "
                 "so its weekends and events may fall on other days"
             )
-        return [roll(self.prior, time) if time > 0 else None for time in times]
+        return [prior.replace(clock=roll(prior, time).clock) if time > 0 else None for time in times]
 
 
 def load_config(
