@@ -6,11 +6,11 @@ import jax
 import numpy as np
 import pandas as pd
 
+from jaxstein.base.day_count import DAYS_A_YEAR
 from jaxstein.market import judging, units
 from jaxstein.market.forwards import fill_forwards
 from jaxstein.market.settings import QuoteError, ReadSettings
 from jaxstein.market.sheets import Note
-from jaxstein.market.timing import DAYS_A_YEAR
 from jaxstein.products.black import black_implied_vol
 from jaxstein.runtime.devices import machine_for_batch
 from jaxstein.runtime.programs import Task, compile_task

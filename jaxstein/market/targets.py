@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from jaxstein.base.day_count import DAYS_A_YEAR
 from jaxstein.calibration.targets.variance import TermQuotes, VarianceSwaps, VixFutures
 from jaxstein.market.cells import Cells, clean, date_order, decimal_mark, to_dates, to_numbers
 from jaxstein.market.columns import normalise, recognise
@@ -16,7 +17,7 @@ from jaxstein.market.part import Part
 from jaxstein.market.settings import QuoteError, ReadSettings
 from jaxstein.market.sheets import HEADER_SEARCH_ROWS, Note, Row
 from jaxstein.market.sources import Sheet, sheets
-from jaxstein.market.timing import DAYS_A_YEAR, sort_time_columns, stated_maturity
+from jaxstein.market.timing import sort_time_columns, stated_maturity
 
 # A reading is believable if its volatility is within this factor of the options'.
 _FACTOR = 2.0
@@ -96,9 +97,8 @@ def _read_table(path: str | os.PathLike[str], settings: ReadSettings, note: Note
             table["maturity"] = maturity
     except QuoteError as error:
         # That flag is for the options' own file.
-        raise QuoteError(
-            re.sub("pass --maturity-unit.*", "name the column days or years", str(error))
-        ) from None
+        message = re.sub("pass --maturity-unit.*", "name the column days or years", str(error))
+        raise QuoteError(message) from None
     dates = {
         name: cells[name]
         for name in ("quote_date", *(() if "maturity" in table else ("expiry",)))

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jaxstein.base.day_count import DAYS_A_YEAR
 from jaxstein.market import vendors
 from jaxstein.market.cells import (
     Cells,
@@ -22,7 +23,6 @@ from jaxstein.market.layouts import Table, row_lines
 from jaxstein.market.settings import Lacking, QuoteError, ReadSettings
 from jaxstein.market.sheets import Note
 
-DAYS_A_YEAR = 365
 _UNITS_A_YEAR = {"day": DAYS_A_YEAR, "year": 1, "month": 12}
 _DAY = np.timedelta64(1, "D")
 # Until then, US monthly options were dated on the Saturday after they settled.

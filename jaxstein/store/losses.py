@@ -60,12 +60,14 @@ def loss_record(fit: Fit, surface: Surface) -> Record | None:
 
 def for_file(record: Record) -> Record:
     """Beside a `fit.json`, with what ties it to that."""
-    return (record.get("journal", {}).get("loss") or {"format": 4}) | {"model": digest_of(record["model"])}
+    return (record.get("journal", {}).get("minimised") or {"format": 4}) | {
+        "model": digest_of(record["model"])
+    }
 
 
 def load_loss(record: Mapping[str, Any], path: Path) -> Loss | None:
     """From a batch's line, or from the file beside a single fit. None if it was not kept."""
-    stored = record.get("journal", {}).get("loss")
+    stored = record.get("journal", {}).get("minimised")
     beside = (path if path.is_dir() else path.parent) / LOSS_FILE
     try:
         if stored is None and beside.is_file():

@@ -1,7 +1,6 @@
 """A saved fit, with the market that it was fitted to."""
 
 import dataclasses
-import datetime
 import numbers
 import os
 from collections.abc import Iterable
@@ -10,9 +9,9 @@ from typing import Any
 import numpy as np
 
 from jaxstein.base.arrays import Numeric
+from jaxstein.base.day_count import DAYS_A_YEAR, years_apart
 from jaxstein.base.messages import Refusal, warn
 from jaxstein.base.ranges import NON_NEGATIVE
-from jaxstein.market.timing import DAYS_A_YEAR
 from jaxstein.model.rolling import roll
 from jaxstein.model.stein_stein import SteinStein
 from jaxstein.store.carry import Carry
@@ -92,10 +91,6 @@ def load_fit(path: str | os.PathLike[str], quote_date: Any = None) -> SavedFit:
 
 def elapsed(fit: SavedFit) -> float:
     return fit.record.get("elapsed", 0.0)
-
-
-def years_apart(first: str, second: str) -> float:
-    return (datetime.date.fromisoformat(second) - datetime.date.fromisoformat(first)).days / DAYS_A_YEAR
 
 
 def years_to(fit: SavedFit, expiries: Iterable[str]) -> list[float]:

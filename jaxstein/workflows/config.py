@@ -11,6 +11,7 @@ from typing import Any
 
 import optax
 
+from jaxstein.base.day_count import years_apart
 from jaxstein.base.messages import Refusal, warn
 from jaxstein.base.ranges import POSITIVE, check_size
 from jaxstein.base.settings import declared
@@ -27,7 +28,7 @@ from jaxstein.model.rolling import roll
 from jaxstein.model.stein_stein import SteinStein
 from jaxstein.store.formats import FORMAT, check_format
 from jaxstein.store.models import load_model, plain_parameters
-from jaxstein.store.saved import load_fit, years_apart
+from jaxstein.store.saved import load_fit
 from jaxstein.workflows.config_keys import KEYS, check_keys, pricer, unused_keys, with_defaults
 from jaxstein.workflows.presets import Preset, Tables, find_preset
 

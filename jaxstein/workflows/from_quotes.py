@@ -131,7 +131,7 @@ def _record(part: Part, config: Config, outcome: Outcome, pricing_error: float) 
     if not (record["model"] and outcome.fit):
         return record
     surface, fit = part.surface(settings["weights"]), outcome.fit
-    record["journal"] = {"loss": loss_record(fit, surface)}
+    record["journal"] = {"minimised": loss_record(fit, surface)}
     if not settings["overlay"]:
         return record
     pricer = fit.settings.pricer

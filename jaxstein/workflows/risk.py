@@ -9,13 +9,13 @@ import jax
 import numpy as np
 import pandas as pd
 
+from jaxstein.base.day_count import DAYS_A_YEAR
 from jaxstein.base.messages import Refusal
 from jaxstein.base.module import with_fields
 from jaxstein.calibration.overlay.spreads import black
 from jaxstein.calibration.quote_risk import through_the_fit
 from jaxstein.engine.pricer import Pricer
 from jaxstein.market.sheets import Note
-from jaxstein.market.timing import DAYS_A_YEAR
 from jaxstein.model.rolling import roll
 from jaxstein.model.stein_stein import SteinStein
 from jaxstein.products.european import implied_vol, price

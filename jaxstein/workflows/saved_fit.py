@@ -71,7 +71,7 @@ def save_fit(
         )
     outcome = Outcome(int(quotes.surfaces.index[0]), Status(int(fit.status)), fit.reason, fit, errors)
     record = make_record(quotes.parts()[0], outcome, method_table(method, quadrature), float(gap))
-    record["journal"] = {"loss": loss_record(fit, surface)}
+    record["journal"] = {"minimised": loss_record(fit, surface)}
     write_fit(Path(out), quotes, record, errors)
     return saved(record)
 

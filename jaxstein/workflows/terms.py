@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jaxstein.base.day_count import DAYS_A_YEAR
 from jaxstein.base.messages import Refusal
 from jaxstein.base.ranges import NON_NEGATIVE, POSITIVE
 from jaxstein.market.settings import ReadSettings
 from jaxstein.market.sheets import Note
-from jaxstein.market.timing import DAYS_A_YEAR
 from jaxstein.products.forwards import RATES
 from jaxstein.store.carry import SLACK, Carry
 from jaxstein.store.formats import iso_date

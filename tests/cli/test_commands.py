@@ -164,7 +164,7 @@ def test_the_shipped_configs_give_a_start(path):
         (SAMPLES["tidy"], "[calibration.bounds]\nhurst = [0.1, 2]", "hurst"),
         (SAMPLES["tidy"], "[method]\nn = 2", "n must be"),
         (SAMPLES["tidy"], "[quotes]\nmin_delta = 5", "min_delta"),
-        (SAMPLES["tidy"], "format = 4", "upgrade"),
+        (SAMPLES["tidy"], "format = 5", "upgrade"),
         (SAMPLES["tidy"], "[model", "not valid TOML"),
     ],
     ids=lambda value: str(value)[:20],

@@ -15,6 +15,8 @@ from scipy.io import savemat
 import jaxstein as js
 from jaxstein.market import sources
 from jaxstein.market.columns import recognise
+from jaxstein.market.settings import ReadSettings
+from jaxstein.market.targets import read_targets
 from tests.helpers import ROOT, shared
 from tests.market.test_inputs import BASE, DATES, DAY, INPUTS, assert_gives
 
@@ -177,6 +179,11 @@ REFUSALS = [
 ]
 
 
+def places_of(error):
+    own = {(frame.filename, frame.lineno) for frame in traceback.extract_tb(error.__traceback__)}
+    return own | (places_of(error.__context__) if error.__context__ else set())
+
+
 def test_every_flag_that_a_refusal_names_settles_it(tmp_path):
     reached = set()
     for source, settings, answer in REFUSALS:
@@ -185,12 +192,21 @@ def test_every_flag_that_a_refusal_names_settles_it(tmp_path):
             source = tmp_path / "file"
         with pytest.raises(ValueError) as refusal:
             js.read_quotes(source, **settings)
-        message, error = str(refusal.value).partition("Inferred")[0], refusal.value
+        message = str(refusal.value).partition("Inferred")[0]
         assert all(f"--{name.replace('_', '-').removesuffix('s')}" in message for name in answer), message
         assert len(js.read_quotes(source, **settings | answer).table)
-        while error:
-            reached |= {(frame.filename, frame.lineno) for frame in traceback.extract_tb(error.__traceback__)}
-            error = error.__context__
+        reached |= places_of(refusal.value)
+
+    def swaps(**settings):
+        (path := tmp_path / "swaps.csv").write_text("expiry,vol\n2024-06-03,20")
+        return read_targets(
+            path, js.VarianceSwaps, js.read_quotes(VOLS, **settings).parts(), ReadSettings(), print
+        )
+
+    with pytest.raises(ValueError, match="--quote-date") as refusal:
+        swaps()
+    assert swaps(**DAY)[0] is not None
+    reached |= places_of(refusal.value)
     assert [place for place in refusals_that_name_a_flag() if place not in reached] == []
 
 
