@@ -90,6 +90,7 @@ def most_unseen(model: SteinStein, surface: Surface, targets: Sequence[Any] = ()
     lowest, level = np.ones(len(maturities)), np.bincount(places, vol**2) / np.bincount(places)
     np.minimum.at(lowest, places, strike / forward)
     for tails in (each for each in targets if isinstance(each, Tails) and len(each.strike)):
+        tails = jax.device_get(tails)
         depths = np.where(maturities[:, None] == tails.maturity, tails.strike / tails.forward, 1.0)
         lowest = np.minimum(lowest, depths.min(axis=1))
     unseen = np.asarray(evaluate(_UNSEEN, model, contracts(lowest.clip(max=0.99), maturities, 1.0), Pricer()))

@@ -1,5 +1,6 @@
 """The risk to each quote, against bumping it and fitting again."""
 
+import jax
 import numpy as np
 import pytest
 
@@ -39,3 +40,12 @@ def test_other_quotes_than_the_fits_are_refused():
         js.quote_risk(
             value, js.calibrate(START, SURFACE, **OPTIONS), SURFACE.replace(implied_vol=QUOTES + 0.01)
         )
+
+
+def test_the_tails_add_the_same_loss_however_a_long_smile_is_split_into_rows():
+    model = START.replace(jumps=js.Kou(down_rate=0.2, down_size=0.5, up_rate=0.1, up_size=0.05))
+    strike = np.linspace(0.6, 1.2, 150)
+    surface = js.Surface(0.5, strike, 1.0, js.implied_vol(model, strike, 0.5))
+    options = {"fixed": ("kernel", "kappa", "theta", "jumps"), "targets": [js.Tails()]}
+    traced = jax.jit(lambda start: js.calibrate(start, surface, **options).loss)(model)
+    assert js.calibrate(model, surface, **options).loss == pytest.approx(float(traced), rel=1e-6)

@@ -102,16 +102,17 @@ class RowTails(NamedTuple):
 
     def prepared(self, maturity: Array, log_strike: Array, implied_vol: Array, weight: Array) -> "RowTails":
         """For sanitised rows, whose fitted quotes' weights sum to one."""
+        # An expiry may fill several rows, and the loss must not depend on how.
+        same_expiry, fitted = maturity[:, None] == maturity[None], jnp.where(self.slack > 0, 0.0, weight)
         depths = jnp.max(jnp.where(weight > 0, -log_strike, 0.0), axis=1)
-        depth = jnp.max(jnp.where(maturity[:, None] == maturity, depths, _LEAST_DEPTH), axis=1).clip(
-            _LEAST_DEPTH
-        )
-        fitted = jnp.where(self.slack > 0, 0.0, weight)
+        depth = jnp.max(jnp.where(same_expiry, depths[None], 0.0), axis=1).clip(_LEAST_DEPTH)
         share = jnp.sum(fitted, axis=1)
         is_used = share * self.weight > 0
-        level = jnp.where(is_used, jnp.sum(fitted * implied_vol, axis=1), 1.0) / jnp.where(
-            is_used, share, 1.0
+        weighted, whole = (
+            jnp.where(is_used, jnp.sum(jnp.where(same_expiry, each[None], 0.0), axis=1), 1.0)
+            for each in (jnp.sum(fitted * implied_vol, axis=1), share)
         )
+        level = weighted / whole
         factor = jnp.sqrt(jnp.where(is_used, _UNSEEN_WEIGHT * self.weight * share, 1.0)) / (2 * level)
         return RowTails(self.slack, jnp.where(is_used, factor, 0.0), depth)
 
