@@ -100,9 +100,7 @@ def price_table(
     values, *greeks = jax.device_get(side_by_side(*(functools.partial(evaluate, *each) for each in pricings)))
     columns = values._asdict()
     for result in greeks:
-        columns |= {
-            name: getattr(result, name) for name in ("delta", "gamma", "theta", "rho", "vega", "decay")
-        }
+        columns |= {name: getattr(result, name) for name in ("delta", "gamma", "theta", "rho")}
         curve = result.model.curve
         slopes = with_fields(result.model, curve=curve.base if isinstance(curve, RolledCurve) else curve)
         for name, slope in parameters(slopes).items():
@@ -110,6 +108,8 @@ def price_table(
                 columns[f"d_{name}"] = slope
             elif not name.endswith("times"):
                 columns |= {f"d_{name}[{i}]": slope[..., i] for i in range(slope.shape[-1])}
+        # Last, so that no released column moves.
+        columns |= {"vega": result.vega, "decay": result.decay}
     table = options.filter(["start", "maturity", "strike", "forward", "discount"]).assign(
         type=np.where(flat.is_call, "call", "put"), **columns
     )

@@ -71,7 +71,10 @@ def test_the_demo_fits_inside_the_spread_and_its_fit_prices_and_pulls(command, t
     record, errors = json.loads(out), pd.read_csv(tmp_path / "errors.csv")
     assert status == 0 and record["format"] == 3 and record["rmse_bp"] < 12 and "try" not in err
     assert record["inside_bid_ask"] == errors.model_vol.between(errors.bid_vol, errors.ask_vol).mean() > 0.95
-    assert record["model"]["down_size"] == pytest.approx(0.7, abs=2 * record["standard_errors"]["down_size"])
+    # The quotes were made with falls of 0.7. The tails' prior shrinks them, and without it they are recovered.
+    free = json.loads(command("calibrate", "--preset", "close", "--jumps", "kou", "--tails", 0, "--json")[1])
+    assert free["model"]["down_size"] == pytest.approx(0.7, abs=2 * free["standard_errors"]["down_size"])
+    assert record["model"]["down_size"] < free["model"]["down_size"]
     assert all(
         text in (tmp_path / "report.html").read_text()
         for text in ("Over time", "beyond", "inside bid and ask")

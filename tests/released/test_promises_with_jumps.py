@@ -27,6 +27,8 @@ def test_a_users_program_gives_the_same_numbers():
     for name, got in program.numbers()[0].items():
         # The default pricer may improve within its error, and a fit may stop elsewhere within its tolerance.
         tolerance = {"default": 1e-6, "fit": 1e-4, "own fit": 1e-4}.get(name, 1e-10)
+        # Two options' vega and decay follow the released fields.
+        got = got[:-4] if name == "greeks" else got
         np.testing.assert_allclose(got, EXPECTED[name], rtol=0, atol=tolerance, err_msg=name)
 
 
@@ -55,7 +57,9 @@ def test_a_saved_fit_gives_the_same_prices_and_greeks(command, release):
     status, out, _ = command("price", stored / "fit.json", *contracts, "--greeks")
     expected = pd.read_csv(stored / "prices.csv")
     assert status == 0
-    pd.testing.assert_frame_equal(pd.read_csv(io.StringIO(out)), expected, rtol=0, atol=1e-5)
+    found = pd.read_csv(io.StringIO(out))
+    assert list(found.columns[-2:]) == ["vega", "decay"]
+    pd.testing.assert_frame_equal(found.iloc[:, :-2], expected, rtol=0, atol=1e-5)
 
 
 @pytest.mark.slow
