@@ -42,7 +42,8 @@ from jaxstein.products.forward_start import (
 from jaxstein.products.forward_variance import forward_variance, forward_variance_error, match_variance
 from jaxstein.products.forwards import forward_and_discount
 from jaxstein.products.greeks import Greeks, greeks, greeks_error
-from jaxstein.products.paths.simulation import Estimate, Paths, monte_carlo, simulate
+from jaxstein.products.paths.monte_carlo import Estimate, monte_carlo
+from jaxstein.products.paths.simulation import Paths, simulate
 from jaxstein.products.skew import atm_skew, atm_skew_error, skew_stickiness, skew_stickiness_error
 from jaxstein.products.variance import (
     variance_option,
