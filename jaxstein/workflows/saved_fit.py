@@ -35,6 +35,7 @@ def save_fit(
     out: str | os.PathLike[str],
     method: Method = DEFAULT_METHOD,
     quadrature: Quadrature = DEFAULT_QUADRATURE,
+    weights: str = "equal",
 ) -> Record:
     """Write `fit.json`, `errors.csv`, `dropped.csv`, `loss.json` and `report.html`, as `jaxstein calibrate --out` does.
 
@@ -43,6 +44,7 @@ def save_fit(
         quotes: those that it was fitted to, as `read_quotes` returned them or as a `Surface`.
         out: the folder. Earlier files are replaced together or not at all.
         method, quadrature: those that it was fitted with.
+        weights: what `Quotes.surface` was given. `jaxstein risk` needs it. A `Surface` holds its own.
 
     Returns:
         The contents of `fit.json`.
@@ -55,8 +57,10 @@ def save_fit(
         raise Refusal(f"fit must be a jaxstein.Fit, got {type(fit).__name__}: save_model saves a model alone")
     check_model(fit.model)
     part_names(fit.model)  # It refuses a part that has no saved form.
-    surface = quotes.surface() if isinstance(quotes, Quotes) else quotes
+    surface = quotes.surface(weights) if isinstance(quotes, Quotes) else quotes
     if not isinstance(quotes, Quotes):
+        if weights != "equal":
+            raise Refusal("weights is for Quotes: a Surface holds its own")
         check_surface(quotes)
         quotes = quotes_of(quotes)[0]
     check_output(Path(out), FIT_FILES, quotes)

@@ -152,6 +152,18 @@ def test_an_options_vega_through_the_fit_is_its_own_and_at_its_expiry(command, f
 
 
 @pytest.mark.slow
+def test_a_fit_that_was_weighted_by_spread_is_saved_with_those_weights(command, written, tmp_path):
+    quotes = js.read_quotes(EXAMPLE)
+    surface = quotes.surface("spread")
+    js.save_fit(js.calibrate(js.initial_model(surface), surface), quotes, tmp_path / "fit", weights="spread")
+    book = written(f"strike,maturity,type,quantity\n{surface.forward[0]},0.5,call,1\n")
+    status, out, err = command("risk", tmp_path / "fit", book, "--json")
+    assert status == 0, err
+    risk = json.loads(out)
+    assert sum(row["vega"] for row in risk["vega_by_expiry"]) == pytest.approx(risk["vega"], rel=0.2)
+
+
+@pytest.mark.slow
 def test_quantlib_builds_a_local_volatility_from_an_export(command, fitted):
     ql = pytest.importorskip("QuantLib")
     grid = table(command("export", fitted))
