@@ -54,10 +54,10 @@ def _with_overlay(quotes: js.Quotes) -> dict[str, float]:
 
 
 def overlays(out: Path) -> None:
-    """After the preset's fit, on every quote. For a history, the medians of every fourth day."""
+    """After the preset's fit, on every quote. For a history, the medians of its days."""
     files = CHAINS | {"Bitcoin": "btc_history_2026.csv.gz", "SPX weeklies": "spx_weeklies_2026.csv.gz"}
     show([
-        {"quotes": name, **pd.DataFrame(map(_with_overlay, js.read_quotes(market(file)).split()[::4])).median()}
+        {"quotes": name, **pd.DataFrame(map(_with_overlay, js.read_quotes(market(file)).split())).median()}
         for name, file in files.items()
     ])  # fmt: skip
 
