@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxstein.base.arrays import is_traced
+from jaxstein.base.day_count import DAYS_A_YEAR
 from jaxstein.base.messages import warn
 from jaxstein.base.module import with_fields
 from jaxstein.calibration.fit import Fit, Strip
@@ -113,8 +114,9 @@ def tail_warnings(found: Sequence[Sequence[float] | None]) -> list[str]:
     maturity, share = max(large, key=lambda each: each[1])
     return [
         (f"in {len(large)} fits, up to " if len(found) > 1 else "")
-        + f"{share:.0%} of the variance over {maturity * 365:.0f} days comes from jumps beyond the lowest strike, so do not "
-        "trust variance swaps, the VIX or far puts. --preset close, or targets=[quotes.tails()], holds the tails down"
+        + f"{share:.0%} of the variance over {maturity * DAYS_A_YEAR:.0f} days comes from jumps beyond the lowest "
+        "strike, so do not trust variance swaps, the VIX or far puts. "
+        "--preset close, or targets=[quotes.tails()], holds the tails down"
     ]
 
 

@@ -12,6 +12,7 @@ from matplotlib.dates import ConciseDateFormatter
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormatter
 
+from jaxstein.base.day_count import DAYS_A_YEAR
 from jaxstein.calibration.start import at_the_money
 from jaxstein.calibration.surface import Surface
 from jaxstein.model.intervals import stepped_names
@@ -95,7 +96,7 @@ def smiles(quotes: pd.DataFrame) -> Figure:
             )
             ax.plot([], [], ":", color=MARKET, label="before the overlay")
         maturity, expiry = smile.maturity.iloc[0], smile.expiry.iloc[0]
-        age = f"{maturity * 365:.0f} days" if maturity < 1 else f"{maturity:.2f} years"
+        age = f"{maturity * DAYS_A_YEAR:.0f} days" if maturity < 1 else f"{maturity:.2f} years"
         ax.set(title=age if pd.isna(expiry) else f"{expiry:%Y-%m-%d}, {age}", xticks=[])
         below.xaxis.set_major_locator(MaxNLocator(4))
         ax.yaxis.set_major_locator(MaxNLocator(4))

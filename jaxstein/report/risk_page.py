@@ -6,6 +6,7 @@ import pandas as pd
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
+from jaxstein.base.day_count import DAYS_A_YEAR
 from jaxstein.report import pages, plots
 from jaxstein.report.risk_tables import risk_tables, risk_title
 from jaxstein.store.formats import Record
@@ -34,7 +35,7 @@ def _figure(risk: Record) -> Figure:
     axes[0].legend()
     if rows := risk["vega_by_expiry"]:
         axes[-1].bar(
-            [f"{365 * row['maturity']:.0f}" for row in rows],
+            [f"{DAYS_A_YEAR * row['maturity']:.0f}" for row in rows],
             [row["vega"] / 100 for row in rows],
             color=plots.MODEL,
         )

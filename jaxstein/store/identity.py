@@ -30,6 +30,7 @@ class Item(NamedTuple):
     quote_date: str | None
     source: str
     targets: Sequence[Any] = ()
+    prior: Any = None  # the batch's, rolled to this date
 
 
 def key_of(item: Item, *more: np.ndarray) -> str:

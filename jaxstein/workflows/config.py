@@ -72,13 +72,13 @@ class Config:
             return start
         return completed(surface, plain_parameters(aligned(prior, start)) | self.model)
 
-    def priors_on(self, dates: Sequence[str | None]) -> list[SteinStein | None] | None:
+    def priors_on(self, dates: Sequence[str | None]) -> list[SteinStein | None]:
         """The prior with its clock rolled to each date, so that weekends and events stay put. None where it is not.
 
         Its curve and jump rates mostly describe the term structure, and the fits are closer if they stay with the maturities.
         """
         if (prior := self.prior) is None or prior.clock is None:
-            return None
+            return [None] * len(dates)
         times = [years_apart(self.prior_date, date) if date and self.prior_date else -1.0 for date in dates]
         if self.prior_date and min(times) < 0:
             warn(

@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 from jaxstein.base.arrays import precision
-from jaxstein.calibration.batch.fits import DEFAULT_STARTS, fit_surfaces
+from jaxstein.calibration.batch.fits import DEFAULT_STARTS, Request, fit_surfaces
 from jaxstein.calibration.batch.stages import Resources
 from jaxstein.calibration.settings import FitSettings
 from jaxstein.calibration.surface import Surface
@@ -49,8 +49,8 @@ def compare(device: Any, reference: Any, surfaces: int) -> list[Comparison]:
     quotes = volatilities(device, surfaces)[..., 0]
 
     def fits(device: Any, count: int) -> np.ndarray:
-        batch = {i: Surface(_MATURITY, _STRIKE, 1.0, quotes[i]) for i in range(count)}
-        outcomes = fit_surfaces(None, batch, FitSettings(), Resources(DEFAULT_STARTS, devices=[device]))
+        batch = {i: Request(None, Surface(_MATURITY, _STRIKE, 1.0, quotes[i])) for i in range(count)}
+        outcomes = fit_surfaces(batch, FitSettings(), Resources(DEFAULT_STARTS, devices=[device]))
         rmse = {outcome.position: outcome.fit.rmse if outcome.fit else np.nan for outcome, _ in outcomes}
         return np.array([rmse[i] for i in range(count)])
 

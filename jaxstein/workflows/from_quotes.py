@@ -11,7 +11,7 @@ import numpy as np
 
 from jaxstein.base.messages import Refusal, warn
 from jaxstein.base.module import with_fields
-from jaxstein.calibration.batch.fits import fit_surfaces
+from jaxstein.calibration.batch.fits import Request, Start, fit_surfaces
 from jaxstein.calibration.batch.outcome import Outcome
 from jaxstein.calibration.batch.stages import Resources
 from jaxstein.calibration.checks import with_reports
@@ -111,14 +111,9 @@ def fit_quotes(
     surface = parts[0].surface(config.calibration["weights"])
     progress.begun(0, 1)
     resources = resources._replace(alone=True)
-    [(outcome, gap)] = fit_surfaces(
-        config.start,
-        {0: surface},
-        config.fit_settings(),
-        resources,
-        targets,
-        config.priors_on([parts[0].quote_date]),
-    )
+    [prior] = config.priors_on([parts[0].quote_date])
+    request = Request(functools.partial(config.start, prior=prior), surface, targets[0], prior)
+    [(outcome, gap)] = fit_surfaces({0: request}, config.fit_settings(), resources)
     record = _record(parts[0], config, outcome, gap)
     progress.fitted(record, outcome)
     if out and record["model"] and outcome.errors is not None:
@@ -184,9 +179,10 @@ def _batch(
         check_output(out, (MANIFEST, LINES, *SUMMARY_FILES), quotes)
     settings, options = config.calibration, config.fit_settings()
     options = dataclasses.replace(options, tolerance=settings["batch_tolerance"] or options.tolerance)
+    priors = config.priors_on([part.quote_date for part in parts])
     items = [
-        _item(part, settings["weights"])._replace(targets=own)
-        for part, own in zip(parts, targets, strict=True)
+        _item(part, settings["weights"])._replace(targets=own, prior=prior)
+        for part, own, prior in zip(parts, targets, priors, strict=True)
     ]
     # An overlay depends on the spreads too.
     keys = [
@@ -201,6 +197,9 @@ def _batch(
         config.model, options, settings["starts"], optimizer, settings["weights"], extras
     )
 
+    def start(item: Item) -> Start:
+        return functools.partial(config.start, prior=item.prior)
+
     def record(outcome: Outcome, gap: float) -> Record:
         return _record(parts[outcome.position], config, outcome, gap)
 
@@ -209,8 +208,7 @@ def _batch(
             quote_store.store(out, quotes, keys)
 
     version = 4 if extras else 3 if config.preset else max(2, format_for(config.model))
-    priors = config.priors_on([part.quote_date for part in parts])
-    work = Work(items, keys, digest, config.start, options, resources, record, version, config.preset, priors)
+    work = Work(items, keys, digest, start, options, resources, record, version, config.preset)
     adopter = functools.partial(adopted_keys, parts, keys, config)
     with fit_history(work, out, peers, progress, adopter, prepare=keep_quotes) as (records, history):
         if out and peers.index == 0:

@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxstein.base.arrays import precision
 from jaxstein.base.messages import Refusal, warn
-from jaxstein.calibration.batch.fits import DEFAULT_STARTS, Start, fit_surfaces, start_for
+from jaxstein.calibration.batch.fits import DEFAULT_STARTS, Request, Start, fit_surfaces, start_for
 from jaxstein.calibration.batch.outcome import Outcome
 from jaxstein.calibration.batch.stages import Resources
 from jaxstein.calibration.checks import warn_of, with_reports
@@ -93,7 +93,8 @@ def calibrate_batch(
             warn("quote_dates is not used: it needs a journal")
         if journal is None and peers.count == 1:
             found = {}
-            for outcome, _ in fit_surfaces(model, dict(enumerate(surfaces)), chosen, resources, own):
+            requests = {i: Request(model, surface, own[i]) for i, surface in enumerate(surfaces)}
+            for outcome, _ in fit_surfaces(requests, chosen, resources):
                 found[outcome.position] = outcome
                 if on_result:
                     on_result(outcome)
@@ -166,7 +167,9 @@ def _work(
         else model
     )
     digest = settings_digest(start, options, resources.starts, options.optimizer and "custom")
-    return Work(items, keys, digest, model, options, resources, record, format=4 if any(targets) else 3)
+    return Work(
+        items, keys, digest, lambda _: model, options, resources, record, format=4 if any(targets) else 3
+    )
 
 
 def _still_holds(

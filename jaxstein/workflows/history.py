@@ -8,12 +8,11 @@ from pathlib import Path
 from typing import NamedTuple
 
 from jaxstein.base.messages import Refusal
-from jaxstein.calibration.batch.fits import Start, fit_surfaces
+from jaxstein.calibration.batch.fits import Request, Start, fit_surfaces
 from jaxstein.calibration.batch.outcome import Outcome
 from jaxstein.calibration.batch.stages import Resources
 from jaxstein.calibration.fit import Status
 from jaxstein.calibration.settings import FitSettings
-from jaxstein.model.stein_stein import SteinStein
 from jaxstein.runtime.cluster.peers import Peers
 from jaxstein.runtime.files import write_together
 from jaxstein.store.formats import Record, to_json
@@ -27,14 +26,13 @@ class Work(NamedTuple):
     items: Sequence[Item]
     keys: Sequence[str]
     digest: str  # of all else that a fit depends on
-    start: Start
+    start: Callable[[Item], Start]
     settings: FitSettings
     resources: Resources
     record: Callable[[Outcome, float], Record]  # from an outcome and its pricing error
     # Of the manifest. An earlier release's command can still go on with a folder that says 2.
     format: int
     preset: Preset | None = None
-    priors: Sequence[SteinStein | None] | None = None  # of each item, in place of the settings' one
 
 
 class Progress:
@@ -188,17 +186,11 @@ def _plan(
 
 
 def _outcomes(work: Work, positions: Sequence[int]) -> Iterator[tuple[Outcome, float]]:
-    surfaces = {}
+    requests = {}
     for position in positions:
-        if isinstance(surface := work.items[position].surface, str):
-            yield Outcome(position, Status.INVALID, surface, None, None), math.nan
+        item = work.items[position]
+        if isinstance(item.surface, str):
+            yield Outcome(position, Status.INVALID, item.surface, None, None), math.nan
         else:
-            surfaces[position] = surface
-    yield from fit_surfaces(
-        work.start,
-        surfaces,
-        work.settings,
-        work.resources,
-        [item.targets for item in work.items],
-        work.priors,
-    )
+            requests[position] = Request(work.start(item), item.surface, item.targets, item.prior)
+    yield from fit_surfaces(requests, work.settings, work.resources)

@@ -5,7 +5,7 @@ import itertools
 import math
 import time
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -32,18 +32,17 @@ Start = SteinStein | Callable[[Surface], SteinStein] | None
 DEFAULT_STARTS = 2
 
 
-def fit_surfaces(
-    model: Start,
-    surfaces: Mapping[int, Surface],
-    settings: FitSettings,
-    resources: Resources,
-    targets: Sequence[Sequence[Any]] | None = None,
-    priors: Sequence[SteinStein | None] | None = None,
-) -> Iterator[tuple[Outcome, float]]:
-    """Outcomes as they finish, each with its pricing error. Bad settings raise; a bad surface is an outcome.
+class Request(NamedTuple):
+    start: Start
+    surface: Surface
+    targets: Sequence[Any] = ()
+    prior: SteinStein | None = None  # in place of the settings' one
 
-    `targets` and `priors` hold those of each position. A function that makes starts then takes the prior too.
-    """
+
+def fit_surfaces(
+    requests: Mapping[int, Request], settings: FitSettings, resources: Resources
+) -> Iterator[tuple[Outcome, float]]:
+    """Outcomes as they finish, each with its pricing error. Bad settings raise; a bad surface is an outcome."""
     check_size("starts", resources.starts, 1)
     check_executor(resources.executor)
     if resources.executor is not None and resources.devices is not None:
@@ -53,18 +52,15 @@ def fit_surfaces(
 
     def with_starts() -> Iterator[Posed]:
         """They are made as they are asked for."""
-        for position, surface in surfaces.items():
+        for position, (model, surface, targets, prior) in requests.items():
             try:
                 check_surface(surface)
                 check_units(surface)
-                prior = priors and priors[position]
-                start = model(surface, prior) if prior else start_for(model, surface)  # type: ignore[call-arg,misc,operator]
+                start = start_for(model, surface)
             except ValueError as error:
                 refused.append((Outcome(position, Status.INVALID, str(error), None, None), math.nan))
             else:
-                running[position] = Posed(
-                    position, start, surface, targets[position] if targets else (), prior or None
-                )
+                running[position] = Posed(position, start, surface, targets, prior)
                 yield running[position]
 
     waiting = with_starts()
@@ -73,7 +69,7 @@ def fit_surfaces(
         for message in unused_settings(first.start, settings):
             warn(message)
         fit = _fit_here if resources.executor is None else _fit_on_workers
-        for outcome, gap in fit(itertools.chain([first], waiting), len(surfaces), settings, resources):
+        for outcome, gap in fit(itertools.chain([first], waiting), len(requests), settings, resources):
             posed = running.pop(outcome.position)
             yield (
                 outcome._replace(

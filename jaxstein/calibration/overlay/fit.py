@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxstein.base.arrays import is_traced
+from jaxstein.base.day_count import DAYS_A_YEAR
 from jaxstein.base.messages import Refusal, warn
 from jaxstein.base.module import with_fields
 from jaxstein.base.ranges import Range
@@ -104,7 +105,7 @@ def _named(quotes: Spreads) -> list[str]:
         return []
     named = [
         f"{strike:.6g} at {days:.0f} days"
-        for strike, days in zip(quotes.strike * quotes.forward, 365 * quotes.maturity, strict=True)
+        for strike, days in zip(quotes.strike * quotes.forward, DAYS_A_YEAR * quotes.maturity, strict=True)
     ]
     more = f", and {len(named) - _NAMED} more" if len(named) > _NAMED else ""
     strikes = ", ".join(named[:_NAMED]) + more
