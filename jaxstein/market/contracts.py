@@ -5,15 +5,20 @@ import os
 import numpy as np
 import pandas as pd
 
-from jaxstein.market.cells import Cells, date_order, decimal_mark, is_date, to_dates, to_numbers
-from jaxstein.market.chain import decimal_rates
+from jaxstein.market.cells.sources import sheets
+from jaxstein.market.cells.text import Note
+from jaxstein.market.cells.values import Cells, date_order, decimal_mark, is_date, to_dates, to_numbers
 from jaxstein.market.columns import normalise
-from jaxstein.market.instruments import read_sides
-from jaxstein.market.layouts import Table, read_table, row_lines
+from jaxstein.market.meaning.chain import decimal_rates
+from jaxstein.market.meaning.instruments import read_sides
+from jaxstein.market.meaning.layouts import Table, read_table, row_lines
+from jaxstein.market.meaning.timing import (
+    has_numeric_maturities,
+    sort_time_columns,
+    stated_maturity,
+    units_a_year,
+)
 from jaxstein.market.settings import NoTable, QuoteError, ReadSettings
-from jaxstein.market.sheets import Note
-from jaxstein.market.sources import sheets
-from jaxstein.market.timing import has_numeric_maturities, sort_time_columns, stated_maturity, units_a_year
 
 _AMOUNTS, _RATES = ("strike", "forward", "discount", "spot", "quantity"), ("rate", "dividend")
 _STARTS = "start", "startdate", "starttime", "startdays", "forwardstart"

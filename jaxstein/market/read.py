@@ -9,13 +9,13 @@ import numpy as np
 import pandas as pd
 
 from jaxstein.base.messages import Refusal
-from jaxstein.market.chain import select
-from jaxstein.market.cleaning import NO_FORWARD, clean, wings
+from jaxstein.market.cells.sources import Sheet, sheets
+from jaxstein.market.cells.text import Note
+from jaxstein.market.finance.cleaning import NO_FORWARD, clean, wings
+from jaxstein.market.meaning.chain import select
+from jaxstein.market.meaning.repairs import read_sheet, with_unused
 from jaxstein.market.quotes import COLUMNS, Quotes
-from jaxstein.market.repairs import read_sheet, with_unused
 from jaxstein.market.settings import Absent, NoTable, QuoteError, ReadSettings
-from jaxstein.market.sheets import Note
-from jaxstein.market.sources import Sheet, sheets
 
 Source = str | os.PathLike[str] | pd.DataFrame
 

@@ -11,13 +11,13 @@ import pandas as pd
 
 from jaxstein.base.day_count import DAYS_A_YEAR
 from jaxstein.calibration.targets.variance import TermQuotes, VarianceSwaps, VixFutures
-from jaxstein.market.cells import Cells, clean, date_order, decimal_mark, to_dates, to_numbers
+from jaxstein.market.cells.sources import Sheet, sheets
+from jaxstein.market.cells.text import HEADER_SEARCH_ROWS, Note, Row
+from jaxstein.market.cells.values import Cells, clean, date_order, decimal_mark, to_dates, to_numbers
 from jaxstein.market.columns import normalise, recognise
+from jaxstein.market.meaning.timing import sort_time_columns, stated_maturity
 from jaxstein.market.part import Part
 from jaxstein.market.settings import QuoteError, ReadSettings
-from jaxstein.market.sheets import HEADER_SEARCH_ROWS, Note, Row
-from jaxstein.market.sources import Sheet, sheets
-from jaxstein.market.timing import sort_time_columns, stated_maturity
 
 # A reading is believable if its volatility is within this factor of the options'.
 _FACTOR = 2.0

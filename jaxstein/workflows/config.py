@@ -20,8 +20,8 @@ from jaxstein.calibration.settings import FitSettings
 from jaxstein.calibration.start import completed
 from jaxstein.calibration.surface import Surface
 from jaxstein.calibration.targets.prior import aligned
+from jaxstein.market.cells.text import decode
 from jaxstein.market.settings import ReadSettings
-from jaxstein.market.sheets import decode
 from jaxstein.model.catalogue import ABSENT, parameter_names, part_names
 from jaxstein.model.jumps import Kou
 from jaxstein.model.rolling import roll

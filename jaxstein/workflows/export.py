@@ -11,7 +11,7 @@ from jaxstein.base.day_count import DAYS_A_YEAR
 from jaxstein.base.messages import Refusal
 from jaxstein.base.ranges import POSITIVE
 from jaxstein.engine.pricer import Pricer
-from jaxstein.market.sheets import Note
+from jaxstein.market.cells.text import Note
 from jaxstein.products.european import implied_vol, price
 from jaxstein.store.carry import SLACK, Carry
 from jaxstein.store.saved import SavedFit

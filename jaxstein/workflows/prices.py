@@ -13,7 +13,7 @@ from jaxstein.calibration.parameters import parameters
 from jaxstein.engine.contracts import contracts
 from jaxstein.engine.evaluation import evaluate
 from jaxstein.engine.pricer import Pricer
-from jaxstein.market.sheets import Note
+from jaxstein.market.cells.text import Note
 from jaxstein.model.catalogue import model_from_dict
 from jaxstein.model.curves import RolledCurve
 from jaxstein.model.stein_stein import SteinStein

@@ -15,7 +15,7 @@ from jaxstein.base.module import with_fields
 from jaxstein.calibration.overlay.spreads import black
 from jaxstein.calibration.quote_risk import through_the_fit
 from jaxstein.engine.pricer import Pricer
-from jaxstein.market.sheets import Note
+from jaxstein.market.cells.text import Note
 from jaxstein.model.rolling import roll
 from jaxstein.model.stein_stein import SteinStein
 from jaxstein.products.european import implied_vol, price

@@ -10,8 +10,8 @@ import pandas as pd
 from jaxstein.base.day_count import DAYS_A_YEAR
 from jaxstein.base.messages import Refusal
 from jaxstein.base.ranges import NON_NEGATIVE, POSITIVE
+from jaxstein.market.cells.text import Note
 from jaxstein.market.settings import ReadSettings
-from jaxstein.market.sheets import Note
 from jaxstein.products.forwards import RATES
 from jaxstein.store.carry import SLACK, Carry
 from jaxstein.store.formats import iso_date

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import jaxstein as js
-from jaxstein.market import sources
+from jaxstein.market.cells import sources
 from jaxstein.market.part import MAX_QUOTES
 from tests.market.samples import CALLS, RATE, SAMPLES, SPOT, TODAY
 from tests.market.test_layouts import COLUMNS, read

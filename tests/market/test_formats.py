@@ -9,7 +9,7 @@ import pytest
 import xlwt
 
 import jaxstein as js
-from jaxstein.market import sources
+from jaxstein.market.cells import sources
 from tests.market.test_inputs import BASE, DAY, INPUTS, assert_gives
 
 PLAIN = pd.read_csv(INPUTS / "plain.csv")

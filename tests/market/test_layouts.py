@@ -10,7 +10,7 @@ import pandas as pd
 import pytest
 
 import jaxstein as js
-from jaxstein.market.cells import Cells, to_numbers
+from jaxstein.market.cells.values import Cells, to_numbers
 from tests.helpers import shared
 from tests.market.samples import CALLS, EXPIRIES, PUTS, SAMPLES, SETTINGS, yfinance
 

@@ -13,7 +13,7 @@ import pytest
 from scipy.io import savemat
 
 import jaxstein as js
-from jaxstein.market import sources
+from jaxstein.market.cells import sources
 from jaxstein.market.columns import recognise
 from jaxstein.market.settings import ReadSettings
 from jaxstein.market.targets import read_targets
@@ -212,7 +212,7 @@ def test_every_flag_that_a_refusal_names_settles_it(tmp_path):
 
 def refusals_that_name_a_flag():
     """Those of `read_quotes`. A surface that is too large is refused later, when it is fitted."""
-    for path in sorted(set((ROOT / "jaxstein/market").glob("*.py")) - {ROOT / "jaxstein/market/part.py"}):
+    for path in sorted(set((ROOT / "jaxstein/market").rglob("*.py")) - {ROOT / "jaxstein/market/part.py"}):
         for node in ast.walk(ast.parse(path.read_text())):
             if isinstance(node, ast.Raise) and re.search(r"--[a-z]", ast.unparse(node)):
                 yield str(path), node.lineno

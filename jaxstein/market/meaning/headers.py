@@ -6,10 +6,10 @@ from collections.abc import Collection, Sequence
 from typing import Any, NamedTuple
 
 from jaxstein.market import vendors
-from jaxstein.market.cells import clean, is_date, is_number, is_tenor
+from jaxstein.market.cells.text import HEADER_SEARCH_ROWS, Readings
+from jaxstein.market.cells.values import clean, is_date, is_number, is_tenor
 from jaxstein.market.columns import TIMES, VALUES, Column, recognise
 from jaxstein.market.settings import NoTable, QuoteError, ReadSettings
-from jaxstein.market.sheets import HEADER_SEARCH_ROWS, Readings
 
 STRIKES = {"strike", "moneyness", "log_moneyness"}
 # By the pattern of their headers.

@@ -3,9 +3,9 @@
 import numpy as np
 import pandas as pd
 
-from jaxstein.market import american, parity
+from jaxstein.market.cells.text import Note
+from jaxstein.market.finance import american, parity
 from jaxstein.market.settings import QuoteError, ReadSettings
-from jaxstein.market.sheets import Note
 
 # A forward is off if it makes the smile jump by this much at the money, and by more than the spreads.
 _JUMP = 0.005

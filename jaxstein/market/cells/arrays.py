@@ -10,9 +10,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jaxstein.market.cells.text import Note
 from jaxstein.market.columns import VALUES, recognise
 from jaxstein.market.settings import QuoteError, ReadSettings
-from jaxstein.market.sheets import Note
 
 _MAT_HEADER, _MAT_COMPRESSED = 128, 15
 

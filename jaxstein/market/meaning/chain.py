@@ -6,14 +6,20 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxstein.market.cells import CellError, Cells, decimal_mark, to_numbers
+from jaxstein.market.cells.text import Note
+from jaxstein.market.cells.values import CellError, Cells, decimal_mark, to_numbers
 from jaxstein.market.columns import normalise
-from jaxstein.market.headers import STRIKES
-from jaxstein.market.instruments import SIDE_LETTER, decode_symbols, identify, one_underlying, read_sides
-from jaxstein.market.layouts import Table, row_lines
+from jaxstein.market.meaning.headers import STRIKES
+from jaxstein.market.meaning.instruments import (
+    SIDE_LETTER,
+    decode_symbols,
+    identify,
+    one_underlying,
+    read_sides,
+)
+from jaxstein.market.meaning.layouts import Table, row_lines
+from jaxstein.market.meaning.timing import read_times, sort_time_columns
 from jaxstein.market.settings import Absent, Lacking, QuoteError, ReadSettings
-from jaxstein.market.sheets import Note
-from jaxstein.market.timing import read_times, sort_time_columns
 
 PRICES = ("bid", "ask", "price")
 VOLS = ("bid_vol", "ask_vol", "implied_vol")

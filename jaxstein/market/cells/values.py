@@ -12,8 +12,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from jaxstein.market.cells.text import Note
 from jaxstein.market.settings import QuoteError, ReadSettings
-from jaxstein.market.sheets import Note
 
 _MISSING = {"", "-", "--", "–", "—", ".", "n/a", "na", "n.a.", "nan", "nat", "null", "none", "#n/a", "\\n"}
 _SPACES = " '’"

@@ -3,9 +3,9 @@
 import numpy as np
 import pandas as pd
 
-from jaxstein.market import parity
+from jaxstein.market.cells.text import Note
+from jaxstein.market.finance import parity
 from jaxstein.market.settings import QuoteError
-from jaxstein.market.sheets import Note
 
 WRONG_UNITS = "in wrong units"
 # The logarithm of a discount factor lies within these of zero, plus these a year: rates of −5% to 60%.

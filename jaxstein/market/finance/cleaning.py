@@ -7,10 +7,11 @@ import numpy as np
 import pandas as pd
 
 from jaxstein.base.day_count import DAYS_A_YEAR
-from jaxstein.market import judging, units
-from jaxstein.market.forwards import fill_forwards
+from jaxstein.market.cells.text import Note
+from jaxstein.market.finance import units
+from jaxstein.market.finance.forwards import fill_forwards
+from jaxstein.market.finance.smiles import merge_close_maturities, warn_of_zigzags
 from jaxstein.market.settings import QuoteError, ReadSettings
-from jaxstein.market.sheets import Note
 from jaxstein.products.black import black_implied_vol
 from jaxstein.runtime.devices import machine_for_batch
 from jaxstein.runtime.programs import Task, compile_task
@@ -46,7 +47,7 @@ def clean(chain: pd.DataFrame, settings: ReadSettings, note: Note) -> pd.DataFra
         "not positive",
         (chain[["strike", "forward", "spot", "discount"]] <= 0).any(axis=1) | (chain.weight < 0),
     )
-    judging.merge_close_maturities(chain, note)
+    merge_close_maturities(chain, note)
     drop("duplicate", _other_series(kept(), (single > 0) | (bid > 0)))
     drop("zero bid", (single == 0) | (single.isna() & ~(bid > 0) & (bid.notna() | ask.notna())))
     drop("no quote", single.isna() & ~(ask > 0))
@@ -90,7 +91,7 @@ def clean(chain: pd.DataFrame, settings: ReadSettings, note: Note) -> pd.DataFra
     d1 = np.log(live.forward / live.strike) / deviation + deviation / 2
     drop("filtered by delta", (d1 < _quantile(settings.min_delta)) | (d1 > _quantile(settings.max_delta)))
     drop("zero weight", chain.weight == 0)
-    judging.warn_of_zigzags(kept(), note)
+    warn_of_zigzags(kept(), note)
     return chain
 
 

@@ -8,7 +8,8 @@ import pandas as pd
 
 from jaxstein.base.day_count import DAYS_A_YEAR
 from jaxstein.market import vendors
-from jaxstein.market.cells import (
+from jaxstein.market.cells.text import Note
+from jaxstein.market.cells.values import (
     Cells,
     clean,
     date_order,
@@ -19,9 +20,8 @@ from jaxstein.market.cells import (
     to_dates,
     to_numbers,
 )
-from jaxstein.market.layouts import Table, row_lines
+from jaxstein.market.meaning.layouts import Table, row_lines
 from jaxstein.market.settings import Lacking, QuoteError, ReadSettings
-from jaxstein.market.sheets import Note
 
 _UNITS_A_YEAR = {"day": DAYS_A_YEAR, "year": 1, "month": 12}
 _DAY = np.timedelta64(1, "D")

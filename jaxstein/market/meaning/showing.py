@@ -5,12 +5,12 @@ import re
 import numpy as np
 import pandas as pd
 
-from jaxstein.market.cells import Cells, to_numbers
+from jaxstein.market.cells.text import Note
+from jaxstein.market.cells.values import Cells, to_numbers
 from jaxstein.market.columns import MEANINGS, VALUES, normalise
-from jaxstein.market.layouts import Table
+from jaxstein.market.meaning.layouts import Table
+from jaxstein.market.meaning.timing import has_numeric_maturities
 from jaxstein.market.settings import QuoteError, ReadSettings
-from jaxstein.market.sheets import Note
-from jaxstein.market.timing import has_numeric_maturities
 
 _LISTED = 30
 # What stands for a header where a fact has no column.

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from jaxstein.base.day_count import DAYS_A_YEAR
-from jaxstein.market.sheets import Note
+from jaxstein.market.cells.text import Note
 
 # Just under the gap between a morning and an afternoon series.
 _SAME_EXPIRY = 6 / 24 / DAYS_A_YEAR

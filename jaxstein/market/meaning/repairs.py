@@ -7,17 +7,17 @@ from collections.abc import Callable
 import numpy as np
 import pandas as pd
 
-from jaxstein.market import judging
-from jaxstein.market.cells import CellError, Cells, is_date, is_number, is_tenor, to_dates
-from jaxstein.market.chain import build_chain
+from jaxstein.market.cells.json_records import PATH
+from jaxstein.market.cells.sources import Sheet
+from jaxstein.market.cells.text import Note
+from jaxstein.market.cells.values import CellError, Cells, is_date, is_number, is_tenor, to_dates
 from jaxstein.market.columns import TIMES
-from jaxstein.market.instruments import is_side
-from jaxstein.market.json_records import PATH
-from jaxstein.market.layouts import Table, read_table
-from jaxstein.market.reading import show_reading, unused_text
+from jaxstein.market.finance.smiles import is_rough, numbered, zigzags
+from jaxstein.market.meaning.chain import build_chain
+from jaxstein.market.meaning.instruments import is_side
+from jaxstein.market.meaning.layouts import Table, read_table
+from jaxstein.market.meaning.showing import show_reading, unused_text
 from jaxstein.market.settings import Lacking, QuoteError, ReadSettings
-from jaxstein.market.sheets import Note
-from jaxstein.market.sources import Sheet
 
 # Repeats are many from this share of the rows on, and a column explains them if it leaves a tenth.
 _MANY, _EXPLAINED = 0.3, 0.1
@@ -158,7 +158,7 @@ def _missed_column(
     # Snapshots through a day are told apart by their time, and the latest is kept.
     snapshots = options.quote_time.nunique() < len(options) / 2
     contract = pd.Series(
-        judging.numbered(options, [*_CONTRACT, "quote_time"] if snapshots else _CONTRACT), options.index
+        numbered(options, [*_CONTRACT, "quote_time"] if snapshots else _CONTRACT), options.index
     )
     repeated = contract.duplicated(keep=False)
     stamped = "quote_date" not in table.cells or not _has_expiry(table)
@@ -273,9 +273,9 @@ def _refuse_mixed_smiles(options: pd.DataFrame, table: Table) -> None:
     """Smiles that zigzag, but are smooth for each value of an unused column, are several smiles each."""
 
     def roughness(frame: pd.DataFrame, *more: str) -> float:
-        smiles = judging.numbered(frame, [*(key for key in _CONTRACT if key != "strike"), *more])
-        sizes = judging.zigzags(smiles, *(frame[name].to_numpy() for name in ("strike", "value", "spread")))
-        return float(judging.is_rough(sizes).mean()) if len(sizes) else np.nan
+        smiles = numbered(frame, [*(key for key in _CONTRACT if key != "strike"), *more])
+        sizes = zigzags(smiles, *(frame[name].to_numpy() for name in ("strike", "value", "spread")))
+        return float(is_rough(sizes).mean()) if len(sizes) else np.nan
 
     if not roughness(options) > 0.5:
         return

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from jaxstein.market import vendors
-from jaxstein.market.arrays import SizeCheck, as_table
+from jaxstein.market.cells.arrays import SizeCheck, as_table
 from jaxstein.market.columns import SIDES, VALUES, normalise, recognise
 from jaxstein.market.settings import QuoteError, ReadSettings
 

@@ -9,13 +9,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxstein.market.cells import Cells, clean, is_date, is_number
+from jaxstein.market.cells.json_records import PATH
+from jaxstein.market.cells.sources import Sheet
+from jaxstein.market.cells.text import Note, Row
+from jaxstein.market.cells.values import Cells, clean, is_date, is_number
 from jaxstein.market.columns import SIDES, TIMES, VALUES, Column, normalise
-from jaxstein.market.headers import STRIKES, Header, find_header, is_blank
-from jaxstein.market.json_records import PATH
+from jaxstein.market.meaning.headers import STRIKES, Header, find_header, is_blank
 from jaxstein.market.settings import QuoteError, ReadSettings
-from jaxstein.market.sheets import Note, Row
-from jaxstein.market.sources import Sheet
 
 _REMARK = re.compile(r"\s*(# |(grand )?tot(als?)?:?\s*$)", re.IGNORECASE)
 # A quick look at a row's first cell, which a blank row and a remark both pass.

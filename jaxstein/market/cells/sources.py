@@ -12,10 +12,10 @@ from typing import IO, Any, NamedTuple
 
 import pandas as pd
 
-from jaxstein.market import arrays
-from jaxstein.market.json_records import json_table
+from jaxstein.market.cells import arrays
+from jaxstein.market.cells.json_records import json_table
+from jaxstein.market.cells.text import Note, Readings, Row, encoding_of, frame_rows, text_readings
 from jaxstein.market.settings import QuoteError, ReadSettings
-from jaxstein.market.sheets import Note, Readings, Row, encoding_of, frame_rows, text_readings
 
 MAX_BYTES = 256 * 2**20
 MAX_NESTING = 3  # archives inside archives

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from jaxstein.market import vendors
-from jaxstein.market.cells import Cells
+from jaxstein.market.cells.values import Cells
 from jaxstein.market.columns import normalise
 from jaxstein.market.settings import Absent, QuoteError, ReadSettings
 

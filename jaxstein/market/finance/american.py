@@ -5,8 +5,8 @@ from collections.abc import Callable
 import numpy as np
 import pandas as pd
 
-from jaxstein.market import parity
-from jaxstein.market.sheets import Note
+from jaxstein.market.cells.text import Note
+from jaxstein.market.finance import parity
 
 # The premium is a difference of two prices on one tree, whose errors mostly cancel.
 _STEPS = 120

@@ -1,0 +1,1 @@
+"""The first step: from a file to cells, and from cells to numbers and dates."""

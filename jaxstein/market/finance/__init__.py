@@ -1,0 +1,1 @@
+"""The third step: forwards, volatilities and cleaning."""
