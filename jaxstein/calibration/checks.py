@@ -13,6 +13,7 @@ from jaxstein.base.arrays import is_traced
 from jaxstein.base.day_count import DAYS_A_YEAR
 from jaxstein.base.messages import warn
 from jaxstein.base.module import with_fields
+from jaxstein.calibration.calendar import FALLING_VARIANCE, Fall, largest_fall
 from jaxstein.calibration.fit import Fit, Strip
 from jaxstein.calibration.overlay.spreads import black
 from jaxstein.calibration.parameters import parameters
@@ -120,8 +121,21 @@ def tail_warnings(found: Sequence[Sequence[float] | None]) -> list[str]:
     ]
 
 
-def bound_warnings(fits: Sequence[tuple[dict[str, Any], Sequence[str]]]) -> list[str]:
-    """From each fit's parameters, and the names of those on a bound. A changing rate is usually zero at times."""
+def bound_warnings(fits: Sequence[tuple[dict[str, Any], Sequence[str]]], falls: Sequence[Any]) -> list[str]:
+    """From each fit's parameters, the names of those on a bound, and its `largest_fall`, which is then the cause.
+
+    A changing rate is usually zero at times.
+    """
+    fits = [fit for fit, fall in zip(fits, falls, strict=True) if not fall]
+    found = [Fall(*fall) for fall in falls if fall]
+    causes = (
+        [
+            (f"in {len(found)} fits, at worst, " if len(falls) > 1 else "")
+            + FALLING_VARIANCE.format(max(found))
+        ]
+        if found
+        else []
+    )
 
     def is_idle_at_times(name: str, values: Any) -> bool:
         return name.endswith("_rate") and np.ndim(values) > 0 and np.max(values) < HIGHEST_RATE
@@ -129,8 +143,8 @@ def bound_warnings(fits: Sequence[tuple[dict[str, Any], Sequence[str]]]) -> list
     counts = collections.Counter(
         name for model, names in fits for name in names if not is_idle_at_times(name, model.get(name))
     )
-    return [
-        f"{name} is at a bound" + (f" in {count} fits" if len(fits) > 1 else "")
+    return causes + [
+        f"{name} is at a bound" + (f" in {count} fits" if len(falls) > 1 else "")
         for name, count in counts.items()
     ]
 
@@ -138,6 +152,7 @@ def bound_warnings(fits: Sequence[tuple[dict[str, Any], Sequence[str]]]) -> list
 def warn_of(fits: Sequence[tuple[Fit, Surface]]) -> None:
     """As the command does, for concrete fits."""
     fits = [(fit, surface) for fit, surface in fits if np.isfinite(fit.loss)]
+    falls = [largest_fall(surface) for _, surface in fits]
     on_bounds = [
         (
             parameters(fit.model),
@@ -149,7 +164,7 @@ def warn_of(fits: Sequence[tuple[Fit, Surface]]) -> None:
         )
         for fit, _ in fits
     ]
-    for message in bound_warnings(on_bounds) + tail_warnings(
+    for message in bound_warnings(on_bounds, falls) + tail_warnings(
         [most_unseen(fit.model, surface, fit.targets or ()) for fit, surface in fits]
     ):
         warn(message)

@@ -43,6 +43,7 @@ MEANINGS = {
     "last_trade": "lasttradedate lasttradetime lasttradedatetime lasttrade",
     "volume": "volume tradedvolume totalvolume tradevolume dayvolume contracts contractstraded",
     "weight": "weight",
+    "time_zone": "timezone tz",
 }
 VALUES = ("bid", "ask", "price", "implied_vol", "bid_vol", "ask_vol")
 TIMES = ("expiry", "maturity", "days")
@@ -118,7 +119,7 @@ def _look_up(key: str) -> tuple[str, str | None, int] | None:
             # Cboe's "Calls" holds symbols; a plain "call" holds prices.
             return ("symbol" if key == marks[0] else "price"), side, 99
         for rest in (part for mark in marks for part in (key.removeprefix(mark), key.removesuffix(mark))):
-            if rest in _RANKS and _RANKS[rest][0] in (*VALUES, "symbol", "volume"):
+            if rest in _RANKS and _RANKS[rest][0] in (*VALUES, "symbol", "volume", "last_trade"):
                 return _RANKS[rest][0], side, _RANKS[rest][1]
     # Arrays have names in the plural. Any name in the singular goes first.
     singular = key.removesuffix("ies") + "y" if key.endswith("ies") else key.removesuffix("s")

@@ -5,19 +5,21 @@ import os
 import numpy as np
 import pandas as pd
 
+from jaxstein.market.cells.column import Cells
+from jaxstein.market.cells.dates import date_order, is_date, to_dates
+from jaxstein.market.cells.numbers import decimal_mark, to_numbers
 from jaxstein.market.cells.sources import sheets
 from jaxstein.market.cells.text import Note
-from jaxstein.market.cells.values import Cells, date_order, decimal_mark, is_date, to_dates, to_numbers
 from jaxstein.market.columns import normalise
-from jaxstein.market.meaning.chain import decimal_rates
 from jaxstein.market.meaning.instruments import read_sides
 from jaxstein.market.meaning.layouts import Table, read_table, row_lines
-from jaxstein.market.meaning.timing import (
+from jaxstein.market.meaning.maturities import (
     has_numeric_maturities,
     sort_time_columns,
     stated_maturity,
     units_a_year,
 )
+from jaxstein.market.meaning.quantities import decimal_rates
 from jaxstein.market.settings import NoTable, QuoteError, ReadSettings
 
 _AMOUNTS, _RATES = ("strike", "forward", "discount", "spot", "quantity"), ("rate", "dividend")
@@ -39,8 +41,8 @@ def read_contracts(
         columns, used = _columns(table, settings, note)
         frame = pd.DataFrame(columns)
         for name in frame.columns[frame.isna().any()]:
-            line = table.cells["strike"].lines[np.argmax(frame[name].isna())]
-            raise QuoteError(f"line {line}: {'type' if name == 'is_call' else name} is missing")
+            place = table.cells["strike"].place(frame[name].isna().to_numpy())
+            raise QuoteError(f"{place}: {'type' if name == 'is_call' else name} is missing")
     except QuoteError as error:
         raise QuoteError(f"{os.fspath(path)}: {error}") from None
     if unused := table.unused + [
@@ -105,8 +107,7 @@ def _with_column(table: Table, meaning: str, headers: tuple[str, ...]) -> Table:
     for name in table.unused:
         if normalise(name) in headers and meaning not in table.cells:
             [column] = [each for each in table.others() if each.name == name]
-            rows = np.searchsorted(column.lines, row_lines(table.cells))
-            table.cells[meaning] = Cells(name, column.values[rows], column.lines[rows])
+            table.cells[meaning] = column.at(row_lines(table.cells))
             return table._replace(unused=[other for other in table.unused if other != name])
     return table
 
@@ -123,9 +124,9 @@ def _start(cells: dict[str, Cells], time: str, mark: str, settings: ReadSettings
 
 def _refuse_early_exercise(styles: Cells) -> None:
     if (other := styles.convert(lambda cell: str(cell)[0] != "e", "text", False, bool)).any():
-        first = np.argmax(other)
+        style = styles.uniques[styles.codes[np.argmax(other)]]
         raise QuoteError(
-            f"line {styles.lines[first]}: the style is {styles.values[first]}, but only European options can be priced"
+            f"{styles.place(other)}: the style is {style}, but only European options can be priced"
         )
 
 

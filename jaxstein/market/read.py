@@ -1,25 +1,34 @@
 """From files to cleaned quotes."""
 
+import functools
 import logging
 import os
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
 from jaxstein.base.messages import Refusal
 from jaxstein.market.cells.sources import Sheet, sheets
 from jaxstein.market.cells.text import Note
 from jaxstein.market.finance.cleaning import NO_FORWARD, clean, wings
-from jaxstein.market.meaning.chain import select
-from jaxstein.market.meaning.repairs import read_sheet, with_unused
+from jaxstein.market.finance.joining import number_surfaces
+from jaxstein.market.finance.smiles import numbered
+from jaxstein.market.meaning.repairs import with_unused
+from jaxstein.market.one_file import Options, read_sheets
 from jaxstein.market.quotes import COLUMNS, Quotes
-from jaxstein.market.settings import Absent, NoTable, QuoteError, ReadSettings
+from jaxstein.market.settings import QuoteError, ReadSettings
+from jaxstein.market.witnesses import of_prices
+from jaxstein.market.witnesses.objections import Objection, supported_reading
 
 Source = str | os.PathLike[str] | pd.DataFrame
 
 _LOG = logging.getLogger("jaxstein")
+_ORDER = ["surface", "maturity", "strike"]
+_OF_TABLE = [*COLUMNS, "surface", "weight", "source", "line", "spot"]
+_OF_KEPT = [*_OF_TABLE, "is_call", "mid", "vendor_vol"]
+_OF_DROPPED = [*COLUMNS[:4], "is_call", "reason", "surface", "source", "line"]
 
 
 def read_quotes(source: Source | Sequence[Source], **settings: Any) -> Quotes:
@@ -44,43 +53,92 @@ def read_quotes(source: Source | Sequence[Source], **settings: Any) -> Quotes:
         >>> js.read_quotes(chain).table.implied_vol.round(3).tolist()
         [0.221, 0.2, 0.186]
     """
-    chosen = ReadSettings(**settings)
+    given = ReadSettings(**settings)
     sources = [source] if isinstance(source, str | os.PathLike | pd.DataFrame) else list(source)
     if not sources:
         raise Refusal("source must name at least one file")
-    names = ["DataFrame" if isinstance(item, pd.DataFrame) else os.fspath(item) for item in sources]
     notes: dict[str, None] = {}
-    note = notes.setdefault
-    chains, skipped = [], []
-    for item, name in zip(sources, names, strict=True):
-        own: dict[str, None] = {}
+    quotes = supported_reading(
+        functools.partial(_read, list(map(_File, sources)), given), given, notes.setdefault
+    )
+    for text in notes:
+        _LOG.warning(text)
+    return replace(quotes, notes=tuple(notes))
+
+
+class _File:
+    def __init__(self, source: Source) -> None:
+        self.source, self.is_frame = source, isinstance(source, pd.DataFrame)
+        self.name = "DataFrame" if isinstance(source, pd.DataFrame) else os.fspath(source)
+        self.held: list[Sheet] | None = None
+
+    def sheets(self, settings: ReadSettings, note: Note) -> list[Sheet]:
+        """A witness may ask for a second reading, which a pipe could not give."""
+        found = self.held or sheets(self.source, settings, note)
+        self.held = None if self.is_frame or os.path.isfile(self.name) else found
+        return found
+
+    def options(self, given: ReadSettings, settings: ReadSettings, note: Note) -> Options:
         try:
-            chains += [chain.assign(source=name) for chain in _chains(item, chosen, own.setdefault)]
-            notes |= own
-        except QuoteError as error:
-            if not chosen.skip_bad_files:
-                hint = ". --skip-bad-files goes on without it" if len(sources) > 1 else ""
-                raise QuoteError(f"{name}: {error}{_inferred(own)}{hint}") from None
-            skipped.append(f"{name}: {error}")
-            note(f"warning: skipped {skipped[-1]}")
-    if not chains:
-        raise QuoteError(f"no file can be read; the first is {skipped[0]}")
+            options = read_sheets(self.sheets(settings, note), given, settings, note)
+            if settings.skip_bad_files:
+                # Cleaning can refuse a file too, and by then it has joined the others.
+                clean(number_surfaces([options.chain]), settings, lambda _: None)
+        except MemoryError:
+            raise QuoteError("out of memory while reading it: split it by quote date") from None
+        options.chain["source"] = pd.Series(self.name, options.chain.index, object)
+        return options
+
+
+def _read(
+    files: list[_File], given: ReadSettings, settings: ReadSettings, note: Note
+) -> tuple[Quotes, dict[str, Objection]]:
+    notes: dict[str, None] = {}
+    read, skipped = _read_files(files, given, settings, notes)
+    unused = list(dict.fromkeys(name for each in read for name in each.unused))
+    headers = {meaning: name for each in read for meaning, name in each.headers.items()}
+    other_times = read[0].other_times
+    # Nothing else may hold the files' chains, or they would stay in memory beside the joined one.
+    chain = number_surfaces([read.pop(0).chain for _ in range(len(read))])
     try:
-        cleaned = clean(_number_surfaces(chains), chosen, note)
-        quotes = _collect(cleaned, notes, skipped)
-        if quotes.table.empty and NO_FORWARD in quotes.drop_counts:
+        clean(chain, settings, notes.setdefault)
+        kept = chain.loc[chain.reason == "", chain.columns.intersection(_OF_KEPT)].sort_values(
+            _ORDER, kind="stable"
+        )
+        quotes = _collect(chain, kept, skipped)
+        if kept.empty and NO_FORWARD in quotes.drop_counts:
             raise QuoteError(
-                f"no usable quotes: {quotes.drop_counts[NO_FORWARD]} have {NO_FORWARD}; {_forward_hint(cleaned, chosen)}"
+                f"no usable quotes: {quotes.drop_counts[NO_FORWARD]} have {NO_FORWARD}; {_forward_hint(chain, settings)}"
             )
         quotes.check()
     except QuoteError as error:
-        unused = dict.fromkeys(name for chain in chains for name in chain.attrs.get("unused", ()))
-        raise QuoteError(
-            f"{', '.join(names[:3])}: {with_unused(error, list(unused))}{_inferred(notes)}"
-        ) from None
+        names = ", ".join(file.name for file in files[:3])
+        raise QuoteError(f"{names}: {with_unused(error, unused)}{_inferred(notes)}") from None
     for text in notes:
-        _LOG.warning(text)
-    return quotes
+        note(text)
+    evidence = of_prices.Evidence(chain, kept, numbered(kept, _ORDER[:2]), headers, other_times, settings)
+    return quotes, {each.__name__: found for each in of_prices.WITNESSES if (found := each(evidence))}
+
+
+def _read_files(
+    files: list[_File], given: ReadSettings, settings: ReadSettings, notes: dict[str, None]
+) -> tuple[list[Options], list[str]]:
+    """Also the name and the fault of each that is skipped."""
+    read, skipped = [], []
+    for file in files:
+        own: dict[str, None] = {}
+        try:
+            read.append(file.options(given, settings, own.setdefault))
+            notes |= own
+        except QuoteError as error:
+            if not settings.skip_bad_files:
+                hint = ". --skip-bad-files goes on without it" if len(files) > 1 else ""
+                raise QuoteError(f"{file.name}: {error}{_inferred(own)}{hint}") from None
+            skipped.append(f"{file.name}: {error}")
+            notes[f"warning: skipped {skipped[-1]}"] = None
+    if not read:
+        raise QuoteError(f"no file can be read; the first is {skipped[0]}")
+    return read, skipped
 
 
 def _inferred(notes: dict[str, None]) -> str:
@@ -98,96 +156,17 @@ def _forward_hint(chain: pd.DataFrame, settings: ReadSettings) -> str:
     return "add a forward column, or pass --spot" + ("" if has_rate else " and --rate")
 
 
-def _chains(source: Source, settings: ReadSettings, note: Note) -> list[pd.DataFrame]:
-    try:
-        chains = _read_sheets(sheets(source, settings, note), settings, note)
-        if settings.skip_bad_files:
-            # Cleaning can refuse a file too, and by then it has joined the others.
-            clean(_number_surfaces(chains), settings, lambda _: None)
-    except MemoryError:
-        raise QuoteError("out of memory while reading it: split it by quote date") from None
-    return chains
+def _collect(chain: pd.DataFrame, kept: pd.DataFrame, skipped: list[str]) -> Quotes:
+    def result(frame: pd.DataFrame) -> pd.DataFrame:
+        return frame.astype({"source": str, "line": int}).reset_index(drop=True)
 
-
-def _read_sheets(found: list[Sheet], settings: ReadSettings, note: Note) -> list[pd.DataFrame]:
-    names = ", ".join(repr(sheet.name) for sheet in found)
-    if settings.sheet is not None and any(sheet.name for sheet in found):
-        found = [sheet for sheet in found if sheet.name.casefold() == settings.sheet.casefold()]
-        if not found:
-            raise QuoteError(f"no sheet {settings.sheet!r} among {names}")
-    elif settings.sheet is not None:
-        note("warning: --sheet is not used: the file has just one table")
-    chains, passed = {}, {}
-    for sheet in found:
-        try:
-            chains[sheet.name] = select(read_sheet(sheet, settings, note), settings)
-        except (NoTable, Absent) as error:
-            passed[sheet.name] = error
-        except QuoteError as error:
-            if len(found) == 1:
-                raise
-            raise QuoteError(f"sheet {sheet.name!r} of {names}: {error}. --sheet picks one") from None
-    if passed and len(found) > 1:
-        note(f"sheets not used: {', '.join(map(repr, passed))}")
-    if not chains:
-        raise max(
-            passed.values(),
-            key=lambda error: (isinstance(error, Absent), len(str(error))),
-            default=NoTable("the file is empty"),
-        )
-    if len(chains) > 1:
-        # Sheets that share options are not the calls and the puts, nor an expiry each.
-        whole = select(pd.concat(chain.assign(sheet=name) for name, chain in chains.items()), settings)
-        options = whole.groupby(["quote_date", "maturity", "is_call"], dropna=False).sheet
-        if (options.nunique() > 1).any():
-            raise QuoteError(
-                f"the sheets {', '.join(map(repr, chains))} hold options of one date and expiry: pick one with --sheet"
-            )
-        return [whole.drop(columns="sheet").reset_index(drop=True)]
-    return list(chains.values())
-
-
-def _number_surfaces(chains: list[pd.DataFrame]) -> pd.DataFrame:
-    """Join the chains, with a `surface` column that counts in order of date."""
-    if len(chains) == 1:
-        return chains[0].assign(surface=chains[0].groupby("quote_date", dropna=False).ngroup())
-    by_date: dict[Any, list[tuple[set[Any], list[pd.DataFrame]]]] = {}
-    for chain in chains:
-        has_one_date = chain.quote_date.nunique(dropna=False) == 1
-        for piece in (
-            [chain] if has_one_date else [rows for _, rows in chain.groupby("quote_date", dropna=False)]
-        ):
-            date = piece.quote_date.iloc[0]
-            sides = set(piece.is_call.dropna()) if piece.is_call.notna().all() else {0.0, 1.0}
-            # Without a date, only a file of calls and a file of puts are known to belong together.
-            options = (
-                sides if pd.isna(date) else {(side, time) for side in sides for time in set(piece.maturity)}
-            )
-            groups = by_date.setdefault(pd.Timestamp.max if pd.isna(date) else date, [])
-            taken, pieces = next((group for group in groups if not group[0] & options), (set(), []))
-            if not pieces:
-                groups.append((taken, pieces))
-            taken |= options
-            pieces.append(piece)
-    surfaces = [pieces for date in sorted(by_date) for _, pieces in by_date[date]]
-    pieces = [piece for pieces in surfaces for piece in pieces]
-    sizes = [sum(map(len, pieces)) for pieces in surfaces]
-    return pd.concat(pieces).assign(surface=np.repeat(np.arange(len(surfaces)), sizes))
-
-
-def _collect(chain: pd.DataFrame, notes: dict[str, None], skipped: list[str]) -> Quotes:
-    chain.attrs = {}
-    chain = chain.sort_values(["surface", "maturity", "strike"], kind="stable")
-    origins = chain.drop_duplicates(["surface", "source"]).groupby("surface")
-    surfaces = origins.agg(quote_date=("quote_date", "first"), source=("source", " + ".join))
-    kept = chain.reason == ""
-    table = chain.loc[kept, [*COLUMNS, "surface", "weight", "source", "line", "spot"]]
-    dropped = chain.loc[~kept, [*COLUMNS[:4], "is_call", "reason", "surface", "source", "line"]]
-    return Quotes(
-        table.reset_index(drop=True),
-        dropped.reset_index(drop=True),
-        surfaces,
-        tuple(notes),
-        tuple(skipped),
-        wings(chain),
+    origins = (
+        chain[[*_ORDER, "quote_date", "source"]]
+        .sort_values(_ORDER, kind="stable")
+        .drop_duplicates(["surface", "source"])
     )
+    surfaces = origins.groupby("surface").agg(
+        quote_date=("quote_date", "first"), source=("source", " + ".join)
+    )
+    dropped = chain.loc[chain.reason != "", _OF_DROPPED].sort_values(_ORDER, kind="stable")
+    return Quotes(result(kept[_OF_TABLE]), result(dropped), surfaces, (), tuple(skipped), wings(chain))

@@ -2,14 +2,16 @@
 
 import datetime
 import math
+import re
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 from jaxstein.base.messages import Refusal
 from jaxstein.base.ranges import NON_NEGATIVE, POSITIVE, Range
 from jaxstein.base.settings import declared, setting
 from jaxstein.market.columns import MEANINGS, SIDES
+from jaxstein.market.zones import split_zone, zone_named
 
 _UNITS = "decimal", "percent"
 
@@ -38,7 +40,9 @@ class Lacking(QuoteError):
 class ReadSettings:
     """The keyword arguments of `read_quotes`. None leaves a matter to the file."""
 
-    quote_date: Any = setting(None, str, "YYYY-MM-DD, for a file without one; else picks that date.")
+    quote_date: Any = setting(
+        None, str, "YYYY-MM-DD, perhaps with a time, for a file without one; else picks that date."
+    )
     expiry: Any = setting(None, str, "YYYY-MM-DD, for a file without one; else picks that expiry.")
     spot: float | None = setting(
         None, float, "The underlying's price. With a rate it sets the forwards.", POSITIVE
@@ -64,7 +68,9 @@ class ReadSettings:
         "american takes out the premium for early exercise.  [default: as the file says]",
     )
     forward_from: str | None = setting(
-        None, ("given", "parity"), "Where the given forward and put-call parity disagree."
+        None,
+        ("given", "parity", "nearest"),
+        "The file's, or put-call parity's, or that of the two strikes nearest the money.",
     )
     strike_scale: float | None = setting(
         None, float, "Multiplies the file's strikes, as 0.001 does for thousandths.", POSITIVE
@@ -73,6 +79,8 @@ class ReadSettings:
         None, float, "Multiplies the options' prices, as 0.01 does for cents.", POSITIVE
     )
     ignore_columns: Sequence[str] = ()
+    time_zone: str | None = setting(None, str, "Of times that name none, such as America/New_York or +08:00.")
+    expiry_time: str | None = setting(None, str, "HH:MM on the market's clock, at which the options expire.")
 
     def __post_init__(self) -> None:
         for name, (_, kind, _, valid, *_) in declared(ReadSettings).items():
@@ -86,11 +94,16 @@ class ReadSettings:
             raise Refusal("min_delta and min_days must be below max_delta and max_days")
         for name in ("quote_date", "expiry"):
             if (value := getattr(self, name)) is not None:
-                try:
-                    object.__setattr__(self, name, datetime.datetime.fromisoformat(str(value)).date())
-                except ValueError:
-                    raise Refusal(f"{name} must be a date written as YYYY-MM-DD, got {value!r}") from None
-        for name in ("underlying", "sheet"):
+                object.__setattr__(self, name, _date_or_time(name, value))
+        if self.time_zone is not None and zone_named(str(self.time_zone)) is None:
+            raise Refusal(
+                f"time_zone must be a zone such as America/New_York or +08:00, got {self.time_zone!r}"
+            )
+        if self.expiry_time is not None:
+            if not (match := re.fullmatch(r"(([01]?\d|2[0-3]):[0-5]\d)(:00)?", str(self.expiry_time))):
+                raise Refusal(f"expiry_time must be a time written as HH:MM, got {self.expiry_time!r}")
+            object.__setattr__(self, "expiry_time", match[1])
+        for name in ("underlying", "sheet", "time_zone"):
             if not isinstance(getattr(self, name), str | None):
                 raise Refusal(f"{name} must be a name in quotes, got {getattr(self, name)!r}")
         if not isinstance(self.skip_bad_files, bool):
@@ -108,3 +121,21 @@ class ReadSettings:
                 raise Refusal(f"unknown key {meaning!r} in columns: the meanings are {', '.join(MEANINGS)}")
             if not isinstance(name, str):
                 raise Refusal(f"columns.{meaning} must be a column name, got {name!r}")
+
+    def with_column(self, meaning: str, header: str) -> "ReadSettings":
+        return replace(self, columns={**self.columns, meaning: header})
+
+    def without_column(self, header: str) -> "ReadSettings":
+        return replace(self, ignore_columns=(*self.ignore_columns, header))
+
+
+def _date_or_time(name: str, value: Any) -> datetime.date:
+    """A `datetime` only if it has a time of day."""
+    try:
+        text, zone = split_zone(str(value).casefold())
+        time = datetime.datetime.fromisoformat(text.strip().upper())
+    except ValueError:
+        raise Refusal(
+            f"{name} must be a date written as YYYY-MM-DD, perhaps with a time, got {value!r}"
+        ) from None
+    return time.replace(tzinfo=zone) if time.time() != datetime.time() else time.date()

@@ -11,11 +11,13 @@ import pandas as pd
 
 from jaxstein.base.day_count import DAYS_A_YEAR
 from jaxstein.calibration.targets.variance import TermQuotes, VarianceSwaps, VixFutures
+from jaxstein.market.cells.column import Cells, clean
+from jaxstein.market.cells.dates import date_order, to_dates
+from jaxstein.market.cells.numbers import decimal_mark, to_numbers
 from jaxstein.market.cells.sources import Sheet, sheets
 from jaxstein.market.cells.text import HEADER_SEARCH_ROWS, Note, Row
-from jaxstein.market.cells.values import Cells, clean, date_order, decimal_mark, to_dates, to_numbers
 from jaxstein.market.columns import normalise, recognise
-from jaxstein.market.meaning.timing import sort_time_columns, stated_maturity
+from jaxstein.market.meaning.maturities import sort_time_columns, stated_maturity
 from jaxstein.market.part import Part
 from jaxstein.market.settings import QuoteError, ReadSettings
 
@@ -115,7 +117,7 @@ def _read_table(path: str | os.PathLike[str], settings: ReadSettings, note: Note
             )
     if unused := [column.name for column in unknown if not any(column is each for each in quotes)]:
         note(f"warning: {os.fspath(path)}: columns not used: {', '.join(map(repr, unused))}")
-    return table, quotes[0].name + " (%)" * any("%" in str(cell) for cell in quotes[0].values)
+    return table, quotes[0].name + " (%)" * any("%" in str(cell) for cell in quotes[0].uniques)
 
 
 def _columns(sheet: Sheet) -> tuple[str, dict[str, Cells], list[Cells]]:
@@ -154,7 +156,7 @@ def _by_column(header: list[Any], rows: list[Row]) -> list[Cells]:
             raise QuoteError(f"line {line} has more cells than the header")
     lines, table = np.array([line for line, _ in rows]), [cells + [None] * len(header) for _, cells in rows]
     return [
-        Cells(str(name or "").strip(), np.array([cells[place] for cells in table], object), lines)
+        Cells.of(str(name or "").strip(), np.array([cells[place] for cells in table], object), lines)
         for place, name in enumerate(header)
     ]
 

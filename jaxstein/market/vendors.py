@@ -8,12 +8,15 @@ from typing import NamedTuple
 
 import numpy as np
 
+US, CRYPTO = "US", "crypto"
+
 
 class Contract(NamedTuple):
     series: str  # the root
     expiry: np.datetime64
     is_call: float
     strike: float
+    market: str = ""
 
 
 class Vendor(NamedTuple):
@@ -25,6 +28,7 @@ class Vendor(NamedTuple):
     symbol: tuple[str, Callable[..., Contract]] | None = None
     # The pattern of a title line, with {date} for the quote date.
     title: str | None = None
+    market: str = ""  # where its symbols trade
 
 
 @functools.lru_cache(maxsize=4096)
@@ -52,6 +56,10 @@ def _deribit(root: str, day: str, month: str, year: str, strike: str, side: str)
     return Contract(root, expiry, float(side == "c"), float(strike.replace("d", ".")))
 
 
+def _binance(root: str, date: str, strike: str, side: str) -> Contract:
+    return Contract(root, _day(f"20{date[-6:]} 8", "%Y%m%d %H"), float(side == "c"), float(strike))
+
+
 def _bloomberg(root: str, date: str, side: str, strike: str) -> Contract:
     form = "%m/%d/%Y" if re.search(r"\d{4}", date) else "%m/%d/%y"
     return Contract(root, _day(date, form), float(side == "c"), float(strike))
@@ -62,16 +70,23 @@ VENDORS = {
     "dxFeed": Vendor(
         {"symbol": "eventsymbol"},
         (r"(?:\.|(?=.*[cp](?:\d{1,3}|\d+\.\d+)$))([a-z]+\d?)(\d{6})([cp])(\d{1,7}(?:\.\d+)?)", _plain_strike),
+        market=US,
     ),
     # SPXW220610C00800000
-    "OCC": Vendor({}, (r"(?:o:|\.)?([a-z]+\d?) *(\d{6})([cp])(\d{4,8})", _occ)),
-    # 11 Jan 1075.00 (SPXW1128A1075-E)
-    "Cboe, old": Vendor({}, (r".*\(([a-z]+)(\d\d)(\d\d)([a-x])([\d.]+)(?:-\w+)?\)", _old_cboe), "^{date} @"),
+    "OCC": Vendor({}, (r"(?:o:|\.)?([a-z]+\d?) *(\d{6})([cp])(\d{4,8})", _occ), market=US),
+    # SPXW1128A1075, and 11 Jan 1075.00 (SPXW1128A1075-E)
+    "Cboe, old": Vendor(
+        {}, (r"(?:.*\()?([a-z]+)(\d\d)(\d\d)([a-x])([\d.]+)(?:-\w+)?\)?", _old_cboe), "^{date} @", US
+    ),
     "Cboe": Vendor({"price": "lasttradeprice"}, title="^date: *{date}"),
     # Cboe calls the quotes at 15:45 the more accurate.
     "DataShop": Vendor({"bid": "bid1545 bideod", "ask": "ask1545 askeod"}),
-    # BTC-22MAY20-9250-P
-    "Deribit": Vendor({}, (r"([a-z_]+)-(\d{1,2})([a-z]{3})(\d\d)-([\dd]+)-([cp])", _deribit)),
+    # BTC-22MAY20-9250-P, and at Bybit with -USDT after it
+    "Deribit": Vendor(
+        {}, (r"([a-z_]+)-(\d{1,2})([a-z]{3})(\d\d)-([\d.d]+)-([cp])(?:-usd[tc])?", _deribit), market=CRYPTO
+    ),
+    # BTC-240329-60000-C, and at OKX BTC-USD-240329-60000-C
+    "Binance": Vendor({}, (r"([a-z]+)(?:-usd\w*)?-(\d{6}|\d{8})-([\d.]+)-([cp])", _binance), market=CRYPTO),
     # SPX US 06/03/24 C4600 Index
     "Bloomberg": Vendor(
         {
@@ -106,16 +121,20 @@ VENDORS = {
     "Schwab": Vendor({"quote_date": "quotetimeinlong"}),
 }
 
-_SYMBOLS = [(re.compile(vendor.symbol[0]), vendor.symbol[1]) for vendor in VENDORS.values() if vendor.symbol]
+_SYMBOLS = [
+    (re.compile(vendor.symbol[0]), vendor.symbol[1], vendor.market)
+    for vendor in VENDORS.values()
+    if vendor.symbol
+]
 
 
 # The daily files of a history repeat their symbols.
-@functools.lru_cache(maxsize=2**15)
+@functools.lru_cache(maxsize=2**13)
 def decode(symbol: object) -> Contract | None:
-    for pattern, contract in _SYMBOLS:
+    for pattern, contract, market in _SYMBOLS:
         if match := pattern.fullmatch(str(symbol)):
             try:
-                return contract(*match.groups())
+                return contract(*match.groups())._replace(market=market)
             except ValueError:
                 return None
     return None

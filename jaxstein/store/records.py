@@ -9,6 +9,7 @@ import numpy as np
 from jaxstein.base.arrays import precision
 from jaxstein.base.version import VERSION
 from jaxstein.calibration.batch.outcome import Outcome
+from jaxstein.calibration.calendar import largest_fall
 from jaxstein.calibration.checks import bound_warnings, most_unseen, tail_warnings
 from jaxstein.calibration.fit import Fit
 from jaxstein.calibration.surface import Surface
@@ -66,6 +67,8 @@ def make_record(part: Part, outcome: Outcome, method: dict[str, Any] | None, pri
     surface = Surface(*(part.columns[name] for name in ("maturity", "strike", "forward", "implied_vol")))
     if unseen := most_unseen(fit.model, surface, fit.targets or ()):
         record["most_unseen"] = unseen
+    if record["at_bound"] and (fall := largest_fall(surface)):
+        record["largest_fall"] = list(fall)
     add_targets(record, fit)
     return record
 
@@ -135,7 +138,9 @@ def part_of(item: Item, outcome: Outcome) -> tuple[Part, np.ndarray | None]:
 
 def saved(record: Record) -> Record:
     """As `fit.json` holds it and `--json` prints it: with the keys of its format, and no others."""
-    hidden = ("journal", "most_unseen") if record["format"] > 1 else ("journal", "inside_bid_ask")
+    hidden = {"journal", "most_unseen", "largest_fall"} | (
+        {"inside_bid_ask"} if record["format"] == 1 else set()
+    )
     return {key: value for key, value in record.items() if key not in hidden}
 
 
@@ -165,7 +170,10 @@ def warnings(record: Record) -> list[str]:
 
 def model_warnings(records: list[Record]) -> list[str]:
     """For records that hold a model."""
-    on_bounds = bound_warnings([(record["model"], record["at_bound"]) for record in records])
+    on_bounds = bound_warnings(
+        [(record["model"], record["at_bound"]) for record in records],
+        [record.get("largest_fall") for record in records],
+    )
     of_overlays = [
         f"{record['quote_date'] or record['source']}: " * (len(records) > 1) + note
         for record in records

@@ -133,7 +133,7 @@ SAMPLES = {
         ),
     ),
     "old_cboe": table(
-        "SPX (SYNTHETIC INDEX),4100.00,+7.24,\nFeb 15 2023 @ 14:03 ET,\nCalls,Last Sale,Bid,Ask,Vol,Puts,Last Sale,Bid,Ask,Vol,",
+        "SPX (SYNTHETIC INDEX),4100.00,+7.24,\nFeb 15 2023 @ 17:03 ET,\nCalls,Last Sale,Bid,Ask,Vol,Puts,Last Sale,Bid,Ask,Vol,",
         (f"{c.old_symbol},0.0,{c.bid},{c.ask},10,{p.old_symbol},0.0,{p.bid},{p.ask},7," for c, p in PAIRS),
     ),
     "yfinance": yfinance(CALLS + PUTS),

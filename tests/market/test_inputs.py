@@ -135,8 +135,8 @@ def test_a_repair_comes_with_a_warning(name, said):
 
 
 def test_an_unmarked_american_file_warns_and_the_flags_reach_the_reader(command):
-    [warning] = [note for note in js.read_quotes(INPUTS / "american_unmarked.csv").notes if "warning" in note]
-    assert "--style american and --rate" in warning
+    said = [note for note in js.read_quotes(INPUTS / "american_unmarked.csv").notes if "warning" in note]
+    assert "--style american and --rate" in said[0] and all("American" in note for note in said)
     flags = (
         "--underlying",
         "ABC",

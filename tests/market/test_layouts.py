@@ -10,7 +10,8 @@ import pandas as pd
 import pytest
 
 import jaxstein as js
-from jaxstein.market.cells.values import Cells, to_numbers
+from jaxstein.market.cells.column import Cells
+from jaxstein.market.cells.numbers import to_numbers
 from tests.helpers import shared
 from tests.market.samples import CALLS, EXPIRIES, PUTS, SAMPLES, SETTINGS, yfinance
 
@@ -158,7 +159,7 @@ def test_real_downloads_meet_their_check_values(name, expiry, forward, vol, slac
 
 @pytest.mark.parametrize("odd", ["7", "-0.5", "3.", "1e3", "12%", "1,234", "n/a", "", " 4", "(2)", 2.5])
 def test_a_cell_is_read_alike_beside_plain_numbers_and_beside_others(odd):
-    plain, mixed = (Cells("x", np.array([odd, other], object), np.arange(2)) for other in ("1.5", "$1.5"))
+    plain, mixed = (Cells.of("x", np.array([odd, other], object), np.arange(2)) for other in ("1.5", "$1.5"))
     np.testing.assert_array_equal(to_numbers(plain, "point"), to_numbers(mixed, "point"))
     np.testing.assert_array_equal(plain.percent_signs(), mixed.percent_signs())
 
@@ -166,4 +167,4 @@ def test_a_cell_is_read_alike_beside_plain_numbers_and_beside_others(odd):
 @pytest.mark.parametrize("odd", ["inf", "1_000", "9" * 400], ids=["inf", "underscore", "overflow"])
 def test_what_only_python_takes_for_a_number_is_refused(odd):
     with pytest.raises(ValueError, match="is not a number"):
-        to_numbers(Cells("x", np.array([odd, "1.5"], object), np.arange(2)), "point")
+        to_numbers(Cells.of("x", np.array([odd, "1.5"], object), np.arange(2)), "point")

@@ -1,6 +1,7 @@
 """From JSON to a table of its option records, wherever they are nested."""
 
 import json
+import re
 from collections.abc import Iterator
 from typing import Any
 
@@ -9,6 +10,7 @@ import numpy as np
 from jaxstein.market import vendors
 from jaxstein.market.cells.arrays import SizeCheck, as_table
 from jaxstein.market.columns import SIDES, VALUES, normalise, recognise
+from jaxstein.market.other_layouts import refuse_other_layouts
 from jaxstein.market.settings import QuoteError, ReadSettings
 
 MAX_DEPTH = 32
@@ -30,34 +32,45 @@ _INHERITED = (
 )
 _SIDE_WORDS = (*SIDES["call"], *SIDES["put"])
 
+# Anything but space, padding and the end of a Markdown fence.
+_CONTENT = re.compile(r"[^\s\0\x1a`]")
+
 Flat = dict[str, Any]
 
 
-def json_table(text: str, settings: ReadSettings, check_size: SizeCheck) -> list[list[Any]]:
+def json_table(text: str, start: int, settings: ReadSettings, check_size: SizeCheck) -> list[list[Any]]:
     """A header, and a row for each record. JSON lines count as a list."""
-    documents, position, decoder = [], 0, json.JSONDecoder()
-    try:
-        while match := json.decoder.WHITESPACE.match(text, position):  # type: ignore[attr-defined]
-            if match.end() == len(text):
-                break
-            document, position = decoder.raw_decode(text, match.end())
-            documents.append(document)
-    except RecursionError:
-        raise QuoteError(f"the JSON is nested more than {MAX_DEPTH} deep") from None
-    except ValueError as error:
-        raise QuoteError(f"the JSON is damaged or cut short: {error}") from None
     finder = _Finder(settings, check_size)
-    if not (records := list(finder.records(documents, {}, "", 0))):
+    places: dict[str, int] = {}
+    rows = []
+    for record in finder.records(_documents(text, start), {}, "", 0):
+        places |= {key: len(places) + i for i, key in enumerate([key for key in record if key not in places])}
+        rows.append([record.get(key, "") for key in places])
+    if not rows:
+        refuse_other_layouts([list(finder.meanings)])
         keys = ", ".join(list(finder.meanings)[:30])
         raise QuoteError(
             f"no record has a price or a volatility, and a strike or a symbol, among the keys {keys!r}; "
             "--column MEANING=KEY names one"
         )
-    header = list(dict.fromkeys(key for record in records for key in record))
+    header = list(places)
     # The time of a download may be in UTC, or on a weekend. The latest trade dates it better.
     if any(finder.meaning(key) == "last_trade" for key in header) and finder.has_outer_timestamp:
-        header.remove("timestamp")
-    return [header, *([record.get(key, "") for key in header] for record in records)]
+        header[places["timestamp"]] = "timestamp of the download"
+    return [header, *rows]
+
+
+def _documents(text: str, position: int) -> list[Any]:
+    documents, decoder = [], json.JSONDecoder()
+    try:
+        while found := _CONTENT.search(text, position):
+            document, position = decoder.raw_decode(text, found.start())
+            documents.append(document)
+    except RecursionError:
+        raise QuoteError(f"the JSON is nested more than {MAX_DEPTH} deep") from None
+    except ValueError as error:
+        raise QuoteError(f"the JSON is damaged or cut short: {error}") from None
+    return documents
 
 
 class _Finder:
@@ -95,9 +108,10 @@ class _Finder:
 
     def _is_option(self, flat: Flat, around: Flat) -> bool:
         meanings = set(map(self.meaning, flat))
-        named = "strike" in meanings | set(map(self.meaning, around)) or any(
-            isinstance(value, str) and vendors.decode(value.casefold()) for value in flat.values()
-        )
+        # The underlying's own record may have an option's keys, with a strike of zero.
+        named = any(
+            self.meaning(key) == "strike" and value != 0 for key, value in (around | flat).items()
+        ) or any(isinstance(value, str) and vendors.decode(value.casefold()) for value in flat.values())
         return named and not meanings.isdisjoint(VALUES)
 
     def _with(self, flat: Flat, around: Flat) -> Flat:

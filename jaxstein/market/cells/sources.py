@@ -2,7 +2,6 @@
 
 import gzip
 import io
-import itertools
 import os
 import re
 import zipfile
@@ -28,6 +27,7 @@ _JSON_START = re.compile(r'\s*((#|//|```).*\n\s*)*(?P<json>\{\s*["}]|\[\s*([\[{\
 class Sheet(NamedTuple):
     name: str  # empty for a file with one table
     readings: Readings
+    line_word: str = "line"  # what the numbers of its rows count
 
 
 def sheets(source: str | os.PathLike[str] | pd.DataFrame, settings: ReadSettings, note: Note) -> list[Sheet]:
@@ -51,9 +51,11 @@ def _check_size(size: float) -> None:
 
 def _bounded(file: IO[bytes] | gzip.GzipFile, limit: int) -> bytes:
     """A pipe or an archive has no size that can be trusted, so read in pieces, up to just past the limit."""
-    pieces = list(itertools.islice(iter(lambda: file.read(2**20), b""), limit // 2**20 + 1))
-    _check_size(sum(map(len, pieces)) + MAX_BYTES - limit)
-    return b"".join(pieces)
+    buffer = io.BytesIO()
+    while piece := file.read(2**20):
+        buffer.write(piece)
+        _check_size(buffer.tell() + MAX_BYTES - limit)
+    return buffer.getvalue()
 
 
 class _Opener:
@@ -86,9 +88,10 @@ class _Opener:
             return [Sheet(name, {"frame": lambda: frame_rows(frame)})]
         encoding = encoding_of(data, self.note)
         if start := _JSON_START.match(data[:4096].decode(encoding, "ignore")):
-            text = data.decode(encoding, "replace")[start.start("json") :].rstrip("\0\x1a` \r\n")
-            rows = json_table(text, self.settings, _check_size)
-            return [Sheet(name, {"frame": lambda: enumerate(rows)})]
+            rows = json_table(
+                data.decode(encoding, "replace"), start.start("json"), self.settings, _check_size
+            )
+            return [Sheet(name, {"frame": lambda: enumerate(rows)}, "record")]
         return [Sheet(name, text_readings(data, encoding))]
 
     def _arrays(self, named: dict[str, Any], name: str) -> list[Sheet]:

@@ -3,7 +3,6 @@
 import codecs
 import csv
 import io
-import itertools
 import re
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -13,6 +12,8 @@ import pandas as pd
 from jaxstein.market.settings import QuoteError
 
 HEADER_SEARCH_ROWS = 60
+# As Python's objects, cells take many times their size in a file, so only so many rows are held that way.
+ROWS_AT_ONCE = 2048
 
 Row = tuple[int, list[Any]]  # the line number and the cells
 Note = Callable[[str], None]
@@ -90,5 +91,7 @@ def _text_rows(data: bytes, encoding: str, delimiter: str) -> Callable[[], Itera
 def frame_rows(frame: pd.DataFrame) -> Iterator[Row]:
     if any(name is not None for name in frame.index.names) or not pd.api.types.is_integer_dtype(frame.index):
         frame = frame.reset_index(allow_duplicates=True)
-    cells = frame.astype(object).where(frame.notna(), "").itertuples(index=False, name=None)
-    return enumerate(map(list, itertools.chain([tuple(frame.columns)], cells)), 1)
+    yield 1, list(frame.columns)
+    for start in range(0, len(frame), ROWS_AT_ONCE):
+        piece = frame.iloc[start : start + ROWS_AT_ONCE]
+        yield from enumerate(piece.astype(object).where(piece.notna(), "").to_numpy().tolist(), start + 2)

@@ -10,7 +10,8 @@ from jaxstein.base.day_count import DAYS_A_YEAR
 from jaxstein.market.cells.text import Note
 from jaxstein.market.finance import units
 from jaxstein.market.finance.forwards import fill_forwards
-from jaxstein.market.finance.smiles import merge_close_maturities, warn_of_zigzags
+from jaxstein.market.finance.joining import merge_close_maturities
+from jaxstein.market.finance.smiles import numbered
 from jaxstein.market.settings import QuoteError, ReadSettings
 from jaxstein.products.black import black_implied_vol
 from jaxstein.runtime.devices import machine_for_batch
@@ -19,6 +20,7 @@ from jaxstein.runtime.programs import Task, compile_task
 NO_FORWARD = "no forward"
 _CONTRACT = ["surface", "maturity", "is_call", "strike"]
 _EXPIRY = ["surface", "maturity"]
+_INVERTED = ["mid", "bid", "ask", "strike", "maturity", "forward", "discount", "is_call"]
 _LARGEST_VOL = 10.0
 # A wing with one volatility and no ask may be this share off it.
 _ASSUMED_SPREAD = 0.1
@@ -26,80 +28,94 @@ _ASSUMED_SPREAD = 0.1
 _PIECE = 512
 
 
-def clean(chain: pd.DataFrame, settings: ReadSettings, note: Note) -> pd.DataFrame:
-    """The chain with forwards, volatilities and a `reason`, which is empty for the rows that are kept."""
-    chain = chain.reset_index(drop=True)
+def clean(chain: pd.DataFrame, settings: ReadSettings, note: Note) -> None:
+    """Add forwards, volatilities and a `reason`, which stays empty for the rows that are kept."""
+    is_plain = chain.reason == ""
+    chain["mid"] = chain.price.fillna((chain.bid + chain.ask) / 2)
+    _drop_unusable(chain, note)
+    _check_sides(_kept(chain, *_CONTRACT, "mid"))
+    units.refuse(chain, units.check_slopes(chain, note), note)
+    fill_forwards(chain, chain.reason == "", settings, lambda quotes: _implied_vols(quotes)[:, 0], note)
+    _drop(chain, NO_FORWARD, ~(chain.forward > 0))
+    _find_volatilities(chain, is_plain, note)
+    _filter(chain, settings)
 
-    def drop(reason: str, condition: pd.Series) -> None:
-        chain.loc[condition.reindex(chain.index, fill_value=False) & (chain.reason == ""), "reason"] = reason
 
-    def kept() -> pd.DataFrame:
-        return chain[chain.reason == ""]
+def _drop(chain: pd.DataFrame, reason: str, condition: pd.Series) -> None:
+    chain.loc[condition.reindex(chain.index, fill_value=False) & (chain.reason == ""), "reason"] = reason
 
-    plain = chain.reason == ""
+
+def _kept(chain: pd.DataFrame, *names: str) -> pd.DataFrame:
+    """Only these columns, since a copy of all would double the memory."""
+    return chain[list(names)][chain.reason == ""]
+
+
+def _drop_unusable(chain: pd.DataFrame, note: Note) -> None:
+    untyped = chain.mid.notna() & chain.is_call.isna()
+    _drop(chain, "incomplete", chain.strike.isna() | chain.maturity.isna() | untyped)
+    _drop(chain, "expired", chain.maturity <= 0)
+    is_positive = ~(chain[["strike", "forward", "spot", "discount"]] <= 0).any(axis=1)
+    _drop(chain, "not positive", ~is_positive | (chain.weight < 0))
+    merge_close_maturities(chain, note)
     single = chain.price.fillna(chain.implied_vol)
     bid, ask = chain.bid.fillna(chain.bid_vol), chain.ask.fillna(chain.ask_vol)
-    chain["mid"] = chain.price.fillna((chain.bid + chain.ask) / 2)
-    untyped = chain.mid.notna() & chain.is_call.isna()
-    drop("incomplete", chain.strike.isna() | chain.maturity.isna() | untyped)
-    drop("expired", chain.maturity <= 0)
-    drop(
-        "not positive",
-        (chain[["strike", "forward", "spot", "discount"]] <= 0).any(axis=1) | (chain.weight < 0),
+    _drop(
+        chain,
+        "duplicate",
+        _other_series(
+            _kept(chain, *_CONTRACT, "series", "has_own_hour", "quote_time"), (single > 0) | (bid > 0)
+        ),
     )
-    merge_close_maturities(chain, note)
-    drop("duplicate", _other_series(kept(), (single > 0) | (bid > 0)))
-    drop("zero bid", (single == 0) | (single.isna() & ~(bid > 0) & (bid.notna() | ask.notna())))
-    drop("no quote", single.isna() & ~(ask > 0))
-    drop("crossed", (bid > ask) & (ask > 0))
-    drop("duplicate", _repeats(kept().assign(spread=ask - bid)))
-    _check_sides(kept())
-    units.refuse(chain, units.check_slopes(chain, note), note)
+    _drop(chain, "zero bid", (single == 0) | (single.isna() & ~(bid > 0) & (bid.notna() | ask.notna())))
+    _drop(chain, "no quote", single.isna() & ~(ask > 0))
+    _drop(chain, "crossed", (bid > ask) & (ask > 0))
+    _drop(chain, "duplicate", _repeats(_kept(chain, *_CONTRACT, "quote_time"), ask - bid))
 
-    fill_forwards(chain, chain.reason == "", settings, lambda quotes: _implied_vols(quotes)[:, 0], note)
-    drop(NO_FORWARD, ~(chain.forward > 0))
-    two_sided = (
-        chain.is_call.where(plain).groupby([chain.surface, chain.maturity], dropna=False).transform("nunique")
-        == 2
-    )
-    centre = (
-        chain.forward.where(plain).groupby([chain.surface, chain.maturity], dropna=False).transform("median")
-    )
-    drop("in the money", two_sided & (chain.is_call == (chain.strike < centre)))
 
-    priced = kept()[kept().mid.notna()]
-    if len(priced):
-        chain.loc[priced.index, ["implied_vol", "bid_vol", "ask_vol"]] = _implied_vols(priced)
+def _find_volatilities(chain: pd.DataFrame, is_plain: pd.Series, note: Note) -> None:
+    """Of the options that are out of the money."""
+    expiries = numbered(chain, _EXPIRY)
+    two_sided = chain.is_call.where(is_plain).groupby(expiries).transform("nunique") == 2
+    centre = chain.forward.where(is_plain).groupby(expiries).transform("median")
+    _drop(chain, "in the money", two_sided & (chain.is_call == (chain.strike < centre)))
+    if (is_priced := (chain.reason == "") & chain.mid.notna()).any():
+        chain.loc[is_priced, ["implied_vol", "bid_vol", "ask_vol"]] = _implied_vols(
+            chain[_INVERTED][is_priced]
+        )
         # Rows stamped moments apart carry different forwards; an expiry gets one.
-        chain.loc[priced.index, "forward"] = centre
+        chain.loc[is_priced, "forward"] = centre
     chain["implied_vol"] = chain.implied_vol.fillna(
         ((chain.bid_vol + chain.ask_vol) / 2).where(chain.mid.isna())
     )
     judged = chain.reason.isin(["", "crossed"])
-    drop("outside no-arbitrage bounds", ~((chain.implied_vol > 0) & (chain.implied_vol <= _LARGEST_VOL)))
-    units.refuse(chain, units.check_survivors(chain, judged), note)
-    chain[["bid_vol", "ask_vol"]] = chain[["bid_vol", "ask_vol"]].where(lambda vols: vols > 0)
-
-    # The slack forgives a maturity that the file has rounded.
-    days = chain.maturity * DAYS_A_YEAR
-    drop(
-        "filtered by maturity",
-        (days < settings.min_days - 0.01) | (days > (settings.max_days or np.inf) + 0.01),
+    _drop(
+        chain, "outside no-arbitrage bounds", ~((chain.implied_vol > 0) & (chain.implied_vol <= _LARGEST_VOL))
     )
-    live = kept()
+    units.refuse(chain, units.check_survivors(chain, judged), note)
+    for name in ("bid_vol", "ask_vol"):
+        chain[name] = chain[name].where(chain[name] > 0)
+
+
+def _filter(chain: pd.DataFrame, settings: ReadSettings) -> None:
+    # The slack forgives a maturity that the file has rounded.
+    days, longest = chain.maturity * DAYS_A_YEAR, settings.max_days or np.inf
+    _drop(chain, "filtered by maturity", (days < settings.min_days - 0.01) | (days > longest + 0.01))
+    live = _kept(chain, "implied_vol", "maturity", "forward", "strike")
     deviation = live.implied_vol * np.sqrt(live.maturity)
     d1 = np.log(live.forward / live.strike) / deviation + deviation / 2
-    drop("filtered by delta", (d1 < _quantile(settings.min_delta)) | (d1 > _quantile(settings.max_delta)))
-    drop("zero weight", chain.weight == 0)
-    warn_of_zigzags(kept(), note)
-    return chain
+    _drop(
+        chain,
+        "filtered by delta",
+        (d1 < _quantile(settings.min_delta)) | (d1 > _quantile(settings.max_delta)),
+    )
+    _drop(chain, "zero weight", chain.weight == 0)
 
 
 def wings(chain: pd.DataFrame) -> pd.DataFrame:
     """Of a cleaned chain: the options out of the money that are too far out to fit, or have no bid, at the kept expiries."""
-    far = chain.loc[chain.reason.isin(["filtered by delta", "zero bid"]) & (chain.weight != 0)]
-    expiries = chain.loc[chain.reason == "", [*_EXPIRY, "forward", "discount"]].drop_duplicates(_EXPIRY)
-    far = far.drop(columns=["forward", "discount"]).merge(expiries, on=_EXPIRY)
+    names = [*_CONTRACT, "reason", "mid", "bid", "ask", "implied_vol", "bid_vol", "ask_vol"]
+    far = chain[names][chain.reason.isin(["filtered by delta", "zero bid"]) & (chain.weight != 0)]
+    far = far.merge(_kept(chain, *_EXPIRY, "forward", "discount").drop_duplicates(_EXPIRY), on=_EXPIRY)
     far = far[~((far.reason == "zero bid") & (far.is_call == (far.strike < far.forward)))]
     priced = far[(far.reason == "zero bid") & (far.ask > 0)]
     if len(priced):
@@ -112,7 +128,8 @@ def wings(chain: pd.DataFrame) -> pd.DataFrame:
         ask_vol=far.ask_vol.fillna(vol * (1 + _ASSUMED_SPREAD)),
     )
     far = far[(far.ask_vol > 0) & (far.ask_vol <= _LARGEST_VOL) & (far.bid_vol <= far.ask_vol)]
-    return far[["surface", "maturity", "strike", "forward", "bid_vol", "ask_vol"]].reset_index(drop=True)
+    far = far.sort_values([*_EXPIRY, "strike"], kind="stable", ignore_index=True)
+    return far[[*_EXPIRY, "strike", "forward", "bid_vol", "ask_vol"]]
 
 
 def _quantile(delta: float) -> float:
@@ -120,16 +137,20 @@ def _quantile(delta: float) -> float:
 
 
 def _other_series(chain: pd.DataFrame, quoted: pd.Series) -> pd.Series:
-    """Where series share an expiry, such as AM and PM options, the rows of all but the best quoted one."""
-    series = chain.series.where(chain.series != "", _runs(chain).astype(str))
-    ranked = chain[_EXPIRY].assign(series=series, quoted=quoted)
-    ranked["count"] = ranked.groupby([*_EXPIRY, "series"]).quoted.transform("sum")
-    best = (
-        ranked.sort_values(["count", "series"], ascending=[False, True])
-        .groupby(_EXPIRY)
-        .series.transform("first")
-    )
-    return series != best.reindex(chain.index)
+    """Where series share an expiry, such as AM and PM options, the rows of all but the best quoted one.
+
+    Roots that only split the strikes between them all stay.
+    """
+    is_rival = chain.has_own_hour | pd.Series(numbered(chain, _CONTRACT), chain.index).duplicated(keep=False)
+    if not is_rival.any():
+        return is_rival
+    names = pd.Series(pd.factorize(chain.series, sort=True)[0], chain.index)
+    series = (2 * names + _runs(chain).where(chain.series == "", 0)).rename("series")
+    keys = [chain.surface, chain.maturity, series]
+    # The most quotes win, and then the first name.
+    score = quoted[chain.index].groupby(keys).transform("sum") - series / (series.max() + 1)
+    is_best = score == score.groupby(keys[:2]).transform("max")
+    return ~is_best & is_rival.groupby(keys).transform("any")
 
 
 def _runs(chain: pd.DataFrame) -> pd.Series:
@@ -141,10 +162,15 @@ def _runs(chain: pd.DataFrame) -> pd.Series:
     return runs.where((repeats > 0.15) & (runs.groupby(keys).transform("max") == 1), 0)
 
 
-def _repeats(chain: pd.DataFrame) -> pd.Series:
+def _repeats(chain: pd.DataFrame, spread: pd.Series) -> pd.Series:
     """All but the latest, then the tightest, of a contract's quotes."""
-    ordered = chain.sort_values(["quote_time", "spread"], ascending=[False, True], kind="stable")
-    return ordered.duplicated(_CONTRACT)
+    quotes = pd.DataFrame(
+        {"contract": numbered(chain, _CONTRACT), "time": chain.quote_time, "spread": spread[chain.index]}
+    )
+    quotes = quotes[quotes.contract.duplicated(keep=False)]
+    return quotes.sort_values(
+        ["time", "spread"], ascending=[False, True], kind="stable"
+    ).contract.duplicated()
 
 
 def _check_sides(chain: pd.DataFrame) -> None:
@@ -156,9 +182,7 @@ def _check_sides(chain: pd.DataFrame) -> None:
 
 def _implied_vols(quotes: pd.DataFrame) -> np.ndarray:
     """Of the mid, the bid and the ask, in float64 whatever JAX is set to."""
-    table = quotes[["mid", "bid", "ask", "strike", "maturity", "forward", "discount", "is_call"]].to_numpy(
-        float
-    )
+    table = quotes[_INVERTED].to_numpy(float)
     pieces = np.resize(table, (-(-len(table) // _PIECE), _PIECE, table.shape[1]))
     with jax.enable_x64(True):
         program = compile_task(

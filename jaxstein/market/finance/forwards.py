@@ -30,7 +30,7 @@ def fill_forwards(
     priced = usable & chain.mid.notna()
     if settings.forward_from == "parity":
         paired = (
-            chain[priced]
+            chain[[*_EXPIRY, "strike", "is_call"]][priced]
             .groupby([*_EXPIRY, "strike"])
             .is_call.transform("nunique")
             .eq(2)
@@ -61,11 +61,12 @@ def fill_forwards(
     # A file's spot and a user's rate say nothing of dividends, so parity goes first there. So it does for stocks.
     if settings.spot is not None or settings.rate is None:
         chain["forward"] = chain.forward.fillna(carried.where(~chain.american))
-    by_parity = _from_parity(chain[priced])
+    options = chain[["surface", *parity.NEEDS, "forward", "discount", "american"]][priced]
+    by_parity = _from_parity(options, from_two=settings.forward_from == "nearest")
     _check(chain, by_parity, settings, note)
     if settings.style is None:
-        _warn_of_early_exercise(chain[priced & ~chain.american], by_parity, note)
-    implied = chain[_EXPIRY].join(by_parity, on=_EXPIRY)
+        _warn_of_early_exercise(options, by_parity, note)
+    implied = chain[_EXPIRY].join(by_parity[["forward", "discount"]], on=_EXPIRY)
     for name, plural in (("forward", "forwards"), ("discount", "discount factors")):
         if (chain[name].isna() & implied[name].notna()).any():
             note(f"{plural} from put-call parity")
@@ -83,8 +84,9 @@ def fill_forwards(
             raise QuoteError(message)
         note(f"warning: {message}")
     if (lacking & carried.notna()).any():
+        is_guess = chain.dividend.isna().all() and unchecked.any()
         note(
-            "forwards from the spot and the rate"
+            f"{'guess: ' * bool(is_guess)}forwards from the spot and the rate"
             + (", with no dividends" if chain.dividend.isna().all() else "")
         )
     elif settings.spot is not None and not chain.american.any():
@@ -97,7 +99,7 @@ def fill_forwards(
             )
         )
     if (undiscounted := priced & chain.forward.notna() & chain.discount.isna()).any():
-        note("no rate, so prices are taken as undiscounted; --rate sets one")
+        note("guess: no rate, so prices are taken as undiscounted; --rate sets one")
         chain.loc[undiscounted, "discount"] = 1.0
 
 
@@ -121,9 +123,7 @@ def _check(chain: pd.DataFrame, by_parity: pd.DataFrame, settings: ReadSettings,
         )
     if settings.forward_from != "given":
         overruled = (
-            by_parity.index
-            if settings.forward_from == "parity"
-            else pd.MultiIndex.from_frame(table.loc[off, _EXPIRY])
+            by_parity.index if settings.forward_from else pd.MultiIndex.from_frame(table.loc[off, _EXPIRY])
         )
         chain.loc[pd.MultiIndex.from_frame(chain[_EXPIRY]).isin(overruled), "forward"] = np.nan
     wrong = telling & ((table.rate - given_rate).abs() > margin)
@@ -143,7 +143,9 @@ def _warn_of_early_exercise(options: pd.DataFrame, by_parity: pd.DataFrame, note
     bends = [
         parity.bend(pairs)
         for surface in table.surface.unique()[:_SURFACES_TESTED]
-        for pairs in parity.pairs_by_expiry(options[options.surface == surface])[-_EXPIRIES_TESTED:]
+        for pairs in parity.pairs_by_expiry(options[(options.surface == surface) & ~options.american])[
+            -_EXPIRIES_TESTED:
+        ]
     ]
     bent = [abs(gap) > max(_RATE_GAP, _ERRORS * error) for gap, error in bends if error < 3 * _RATE_GAP]
     if 2 * (judged & too_low).sum() > judged.sum() or 2 * sum(bent) > len(bent):
@@ -153,7 +155,7 @@ def _warn_of_early_exercise(options: pd.DataFrame, by_parity: pd.DataFrame, note
         )
 
 
-def _from_parity(chain: pd.DataFrame) -> pd.DataFrame:
+def _from_parity(chain: pd.DataFrame, from_two: bool) -> pd.DataFrame:
     """Takes a given discount factor as it is. For American options the rate has been settled."""
     names = ["forward", "discount", "pairs", "rate", "rate_error", "tolerance", "scatter"]
     given = chain.groupby(_EXPIRY).agg(
@@ -168,7 +170,7 @@ def _from_parity(chain: pd.DataFrame) -> pd.DataFrame:
         rates = list(map(parity.rate, expiries))
         for pairs, rate, implied in zip(expiries, rates, parity.discounts(expiries, rates), strict=True):
             discount = implied if np.isnan(known[surface, pairs.maturity]) else known[surface, pairs.maturity]
-            forward, near = parity.forward(pairs, discount), pairs.nearest(11)
+            forward, near = parity.forward(pairs, discount, from_two), pairs.nearest(11)
             scatter = np.median(np.abs(pairs.strike[near] + pairs.difference[near] / discount - forward))
             rows.append(
                 (

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+NEEDS = ["maturity", "strike", "is_call", "mid", "bid", "ask"]
 ENOUGH_PAIRS = 4  # to overrule anything
 _NEAREST = 40  # pairs that fix the line before the rest may join it
 _RATE_SPREAD = 0.005  # how far one expiry's rate is expected to lie from the others'
@@ -28,8 +29,7 @@ class Pairs(NamedTuple):
 
 def pairs_by_expiry(options: pd.DataFrame) -> list[Pairs]:
     """Of one surface without repeats."""
-    names = ("maturity", "strike", "is_call", "mid", "bid", "ask")
-    columns = np.stack([options[name].to_numpy(float) for name in names])
+    columns = np.stack([options[name].to_numpy(float) for name in NEEDS])
     maturity, strike, is_call, mid, bid, ask = columns[:, np.lexsort(columns[2::-1])]
     half_spread = np.nan_to_num(ask - bid) / 2
     puts = np.flatnonzero((np.diff(maturity) == 0) & (np.diff(strike) == 0) & (np.diff(is_call) == 1))
@@ -66,8 +66,9 @@ def discounts(expiries: list[Pairs], found: list[tuple[float, float]]) -> np.nda
     return np.exp(-(common + share * (rates - common)) * maturities)
 
 
-def forward(pairs: Pairs, discount: float) -> float:
-    near = pairs.nearest(11)
+def forward(pairs: Pairs, discount: float, from_two: bool = False) -> float:
+    """`from_two` trusts only the two pairs whose prices are closest, which are the likeliest to be fresh."""
+    near = np.argsort(np.abs(pairs.difference), kind="stable")[:2] if from_two else pairs.nearest(11)
     return float(np.median(pairs.strike[near] + pairs.difference[near] / discount))
 
 

@@ -1,19 +1,12 @@
-"""Tests of a reading by its result: real smiles are smooth, and real expiries are hours apart at least."""
+"""Measures of how smooth smiles are."""
 
 from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
 
-from jaxstein.base.day_count import DAYS_A_YEAR
-from jaxstein.market.cells.text import Note
-
-# Just under the gap between a morning and an afternoon series.
-_SAME_EXPIRY = 6 / 24 / DAYS_A_YEAR
 # A smile of this many quotes zigzags if most of its turns are beyond their spreads, and this share of their values.
 _FEWEST, _ROUGH = 7, 0.02
-# In a long history, so small a share of such smiles says nothing against the reading.
-_RARE = 0.01
 
 
 def zigzags(smiles: np.ndarray, strike: np.ndarray, value: np.ndarray, spread: np.ndarray) -> pd.Series:
@@ -51,35 +44,22 @@ def is_rough(sizes: pd.Series) -> pd.Series:
     return sizes > _ROUGH
 
 
-def warn_of_zigzags(quotes: pd.DataFrame, note: Note) -> None:
-    smiles = numbered(quotes, ["surface", "maturity"])
-    spread = (quotes.ask_vol - quotes.bid_vol).fillna(0.0)
-    sizes = zigzags(smiles, *(x.to_numpy() for x in (quotes.strike, quotes.implied_vol, spread)))
-    if (rough := is_rough(sizes)).any():
-        worst = quotes[smiles == sizes.idxmax()].iloc[0]
-        note(
-            f"{'warning: ' if rough.mean() > _RARE else ''}"
-            f"{rough.sum()} of {smiles.max() + 1} smiles zigzag far beyond their spreads, most of all at the "
-            f"maturity {worst.maturity:.4g} from line {worst.line}: some quotes are stale, or of another expiry or day"
+def jumps_at_the_forward(smiles: np.ndarray, quotes: pd.DataFrame) -> pd.Series:
+    """For each numbered smile from the prices of puts and then calls, the step between the two, as a share of the volatility.
+
+    The step is what the slopes on neither side explain, beyond the spreads. The quotes are in order of strike.
+    """
+    strike, vol, is_call = (quotes[name].to_numpy() for name in ("strike", "implied_vol", "is_call"))
+    spread = (quotes.ask_vol - quotes.bid_vol).fillna(0.0).to_numpy()
+    put = np.flatnonzero((np.diff(is_call) == 1) & quotes.mid.notna().to_numpy()[1:])
+    put = put[(put >= 1) & (put + 2 < len(vol))]
+    put = put[(smiles[put - 1] == smiles[put + 2]) & (is_call[put - 1] == 0) & (is_call[put + 2] == 1)]
+    with np.errstate(all="ignore"):
+        left, across, right = (
+            (vol[i + 1] - vol[i]) / (strike[i + 1] - strike[i]) for i in (put - 1, put, put + 1)
         )
-
-
-def merge_close_maturities(chain: pd.DataFrame, note: Note) -> None:
-    """Maturities that count down through a day are one expiry. If its options repeat, only the latest quotes stay."""
-    live = chain[(chain.reason == "") & (chain.maturity > 1 / DAYS_A_YEAR)]
-    steps = live[["surface", "maturity", "quote_time"]].drop_duplicates(["surface", "maturity"])
-    steps = steps.sort_values(["surface", "maturity"])
-    gap, elapsed = steps.maturity.diff(), -steps.quote_time.diff().dt.total_seconds() / (86400 * DAYS_A_YEAR)
-    goes_on = (steps.surface.diff() == 0) & (
-        (gap < _SAME_EXPIRY) | ((gap - elapsed).abs() < _SAME_EXPIRY / 6)
+    step = np.abs(across - across.clip(np.minimum(left, right), np.maximum(left, right))) * (
+        strike[put + 1] - strike[put]
     )
-    if not goes_on.any():
-        return
-    steps["latest"] = steps.maturity.where(~goes_on).ffill()
-    latest = live.join(steps.set_index(["surface", "maturity"]).latest, on=["surface", "maturity"]).latest
-    merged = live.assign(maturity=latest)
-    repeats = merged.duplicated(["surface", "maturity", "is_call", "strike"], keep=False)
-    has_snapshots = repeats.groupby([live.surface, latest]).transform("mean") > 0.5
-    chain.loc[live.index[has_snapshots & (live.maturity > latest)], "reason"] = "earlier snapshot"
-    chain.loc[live.index, "maturity"] = latest
-    note("warning: maturities that are minutes or hours apart are taken as one expiry, as it was quoted last")
+    sizes = (step - (spread[put] + spread[put + 1]) / 2) / vol[put]
+    return pd.Series(sizes, smiles[put]).groupby(level=0).max()

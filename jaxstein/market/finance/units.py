@@ -17,7 +17,9 @@ _JUDGED, _SURVIVING, _NEAR, _LEAST_VOL = 8, 0.2, 8.0, 0.005
 def check_slopes(chain: pd.DataFrame, note: Note) -> pd.Series:
     """Convert prices in coins, and return why each surface with an impossible slope of C − P has one."""
     faults = {}
-    for surface, options in chain[(chain.reason == "") & chain.mid.notna()].groupby("surface"):
+    for surface, options in chain[["surface", *parity.NEEDS]][
+        (chain.reason == "") & chain.mid.notna()
+    ].groupby("surface"):
         expiries = [
             pairs for pairs in parity.pairs_by_expiry(options) if len(pairs.strike) >= parity.ENOUGH_PAIRS
         ]
@@ -56,7 +58,7 @@ def check_slopes(chain: pd.DataFrame, note: Note) -> pd.Series:
 
 def check_survivors(chain: pd.DataFrame, judged: pd.Series) -> pd.Series:
     """Why each surface of which almost nothing has a plausible volatility has so little."""
-    options = chain[judged]
+    options = chain[["surface", "maturity", "strike", "forward", "implied_vol", "reason"]][judged]
     deviations = np.log(options.strike / options.forward).abs() / (
         options.implied_vol * np.sqrt(options.maturity)
     )

@@ -1,33 +1,45 @@
 """From columns of cells to a chain: one typed row per option, in years, decimals and currency."""
 
 import re
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from jaxstein.market.cells.column import CellError, Cells
+from jaxstein.market.cells.numbers import decimal_mark, numbers_if_any, to_numbers
 from jaxstein.market.cells.text import Note
-from jaxstein.market.cells.values import CellError, Cells, decimal_mark, to_numbers
 from jaxstein.market.columns import normalise
 from jaxstein.market.meaning.headers import STRIKES
 from jaxstein.market.meaning.instruments import (
     SIDE_LETTER,
     decode_symbols,
     identify,
+    join_roots,
     one_underlying,
     read_sides,
 )
+from jaxstein.market.meaning.labels import sides_from_labels
 from jaxstein.market.meaning.layouts import Table, row_lines
-from jaxstein.market.meaning.timing import read_times, sort_time_columns
+from jaxstein.market.meaning.maturities import sort_time_columns
+from jaxstein.market.meaning.quantities import (
+    PRICES,
+    VOLS,
+    convert_coin_prices,
+    decimal_rates,
+    decimal_vols,
+    rescale_strikes,
+)
+from jaxstein.market.meaning.timing import read_times
 from jaxstein.market.settings import Absent, Lacking, QuoteError, ReadSettings
 
-PRICES = ("bid", "ask", "price")
-VOLS = ("bid_vol", "ask_vol", "implied_vol")
 _MARKET = ("forward", "spot", "rate", "dividend", "discount", "weight")
 _RATES = ("rate", "dividend")
 
 
-def build_chain(table: Table, settings: ReadSettings, note: Note) -> pd.DataFrame:
+def build_chain(table: Table, settings: ReadSettings, note: Note) -> tuple[pd.DataFrame, pd.DataFrame | None]:
+    """Also the contract that each row's symbol names, if there are symbols."""
     cells = table.cells
     sort_time_columns(cells)
     symbols = decode_symbols(cells["symbol"]) if "symbol" in cells else None
@@ -54,10 +66,10 @@ def build_chain(table: Table, settings: ReadSettings, note: Note) -> pd.DataFram
         }
         | {"doubtful_rate": _doubtful_rates(given, rates, settings)}
     )
+    identify(chain, cells, symbols)
     if unknown_words:
         sides = _sides_by_shape(chain, cells, mark, unknown_words, note)
-    chain["is_call"] = _sides_from_labels(table) if np.isnan(sides).all() else sides
-    identify(chain, cells, symbols)
+    chain["is_call"] = sides_from_labels(table) if np.isnan(sides).all() else sides
     marked = "style" in cells and cells["style"].convert(
         lambda cell: str(cell)[0] == "a", "text", False, bool
     )
@@ -65,14 +77,23 @@ def build_chain(table: Table, settings: ReadSettings, note: Note) -> pd.DataFram
 
     _read_values(chain, table, mark, settings, note)
     if settings.strike_scale is None:
-        _rescale_strikes(chain, cells, settings, note)
+        rescale_strikes(chain, cells, settings, note)
     if settings.price_scale is None:
-        _convert_coin_prices(chain, table, note)
+        convert_coin_prices(chain, table, note)
     else:
         chain[list(PRICES)] *= settings.price_scale
     if chain.price.notna().any():
         _mark_untraded(chain, table, note)
-    return chain
+    if "underlying" not in cells and settings.underlying is None:
+        join_roots(chain, note)
+    # Beside prices, the vendor's volatilities are a witness to ours.
+    if (
+        "implied_vol" in cells
+        and "implied_vol" not in table.consulted
+        and (vols := numbers_if_any(cells["implied_vol"], mark)) is not None
+    ):
+        chain["vendor_vol"] = vols.astype(np.float32)
+    return chain, symbols
 
 
 def _doubtful_rates(
@@ -100,7 +121,7 @@ def _without_side_letter(column: Cells) -> Cells:
     def bare(cell: object) -> object:
         return match[1] if isinstance(cell, str) and (match := SIDE_LETTER.fullmatch(cell)) else cell
 
-    return column._replace(values=column.convert(bare, "a strike", "", object))
+    return column if column.is_plain() else column.rewritten(bare)
 
 
 def _sides_by_shape(
@@ -112,10 +133,13 @@ def _sides_by_shape(
         raise error
     is_call = {word: word[0] == "c" for word in kinds if word[0] in "cp"}
     if prices := next((cells[name] for name in PRICES[::-1] if name in cells), None):
+        keys = ["word", "underlying", "quote_date", "maturity"]
         frame = (
-            chain.assign(word=words, value=to_numbers(prices, mark)).query("value > 0").sort_values("strike")
+            chain[[*keys[1:], "strike"]].assign(word=words, value=to_numbers(prices, mark)).query("value > 0")
         )
-        moves = np.sign(frame.groupby(["word", "quote_date", "maturity"], dropna=False).value.diff())
+        # A column of dates may yet be missing, so take one quote of each option.
+        frame = frame.drop_duplicates([*keys, "strike"]).sort_values("strike")
+        moves = np.sign(frame.groupby(keys, dropna=False).value.diff())
         trends = moves[moves != 0].groupby(frame.word).mean()
         is_call = {word: trend < 0 for word, trend in trends.items() if abs(trend) > 0.5}
     if sorted(is_call.values()) != [False, True]:
@@ -138,19 +162,6 @@ def _mark_untraded(chain: pd.DataFrame, table: Table, note: Note) -> None:
         note(f"warning: by column {cells['volume'].name!r} no option traded, so the prices may be old")
     else:
         chain.loc[~traded & (chain.price > 0) & (chain.reason == ""), "reason"] = "did not trade"
-
-
-def _sides_from_labels(table: Table) -> np.ndarray | float:
-    """From sheets, sections or keys that say "calls" or "puts"."""
-
-    def side(text: object) -> float:
-        initials = {
-            word[0] for word in re.findall(r"(?<![a-z])(call|put|ce|pe)(?:s?(?![a-z])|exp)", str(text))
-        }
-        return float("c" in initials) if len(initials) == 1 else np.nan
-
-    found = (label.convert(side, "text", np.nan, float) for label in table.labels)
-    return next((sides for sides in found if not np.isnan(sides).any()), np.nan)
 
 
 def _read_values(chain: pd.DataFrame, table: Table, mark: str, settings: ReadSettings, note: Note) -> None:
@@ -188,7 +199,7 @@ def _read_values(chain: pd.DataFrame, table: Table, mark: str, settings: ReadSet
         )
     columns = {name: cells[name] for name in VOLS if name in cells}
     table.consulted.update(columns.keys() & table.cells.keys())
-    for name, vols in _vols(columns, mark, settings, note).items():
+    for name, vols in decimal_vols(columns, mark, settings, note).items():
         chain[name] = vols
 
 
@@ -217,117 +228,17 @@ def _guess_kind(chain: pd.DataFrame, values: np.ndarray, has_vols: bool, are_pri
     )
 
 
-def _vols(columns: dict[str, Cells], mark: str, settings: ReadSettings, note: Note) -> dict[str, np.ndarray]:
-    values = {name: to_numbers(column, mark) for name, column in columns.items()}
-    signs = {name: column.percent_signs() for name, column in columns.items()}
-    typical = {
-        name: np.median(x) for name in columns if (x := values[name][(values[name] > 0) & ~signs[name]]).size
-    }
-    units = {}
-    for name, median in typical.items():
-        labelled = "%" in columns[name].name
-        if settings.vol_unit is None and (median < 1 if labelled else 2 < median < 4):
-            raise QuoteError(
-                f"volatilities near {median:.3g} in column {columns[name].name!r} could be percent or decimal: "
-                "pass --vol-unit percent or --vol-unit decimal"
-            )
-        units[name] = settings.vol_unit or ("percent" if labelled or median >= 4 else "decimal")
-    if "percent" in units.values() and settings.vol_unit is None:
-        note("volatilities are in percent")
-    return {
-        name: x / np.where(signs[name] | (units.get(name) == "percent"), 100, 1) for name, x in values.items()
-    }
-
-
-def decimal_rates(column: Cells, values: np.ndarray, settings: ReadSettings, note: Note) -> np.ndarray:
-    signs = column.percent_signs()
-    largest = np.nanmax(np.abs(values[~signs]), initial=0.0)
-    unit = settings.rate_unit or ("percent" if "%" in column.name or largest > 1 else None)
-    if unit is None and largest > 0.2:
-        raise QuoteError(
-            f"column {column.name!r} reaches {largest:g}, which could be percent or decimal: "
-            "pass --rate-unit percent or --rate-unit decimal"
-        )
-    if unit and not settings.rate_unit and largest:
-        note(f"column {column.name!r} is in percent")
-    return values / np.where(signs | (unit == "percent"), 100, 1)
-
-
-def _rescale_strikes(
-    chain: pd.DataFrame, cells: dict[str, Cells], settings: ReadSettings, note: Note
-) -> None:
-    level = chain.spot.fillna(settings.spot or np.nan).fillna(chain.forward)
-    relative = "symbol" not in cells and "strike" not in cells
-    if "strike" not in cells and not relative:
-        return
-    typical = _median(chain.strike)
-    # A grid's header near 1 or 100 is a moneyness if the underlying is nowhere near.
-    round_grid = (
-        not relative and cells["strike"].name == "header" and (0.7 < typical < 1.4 or 70 < typical < 140)
-    )
-    if (
-        relative
-        or cells["strike"].percent_signs().any()
-        or (round_grid and abs(np.log(_median(level) / typical)) > 1)
-    ):
-        if level.isna().all():
-            chain["forward"] = 1.0
-        if "log_moneyness" in cells and relative:
-            note("strikes are logarithms of the strike over the forward, or without one over the spot")
-            chain["strike"] = np.exp(chain.strike) * chain.forward.fillna(level)
-        else:
-            if not 0.3 < (typical / 100 if typical > 10 else typical) < 3:
-                raise QuoteError(
-                    f"a moneyness near {typical:.3g} is no share or percentage: add a strike column"
-                )
-            note(
-                f"strikes are {'in percent' if typical > 10 else 'shares'} of the spot, or without one of the forward"
-            )
-            chain["strike"] *= level.fillna(chain.forward) / (100 if typical > 10 else 1)
-    elif normalise(cells["strike"].name) == "strikeprice":
-        # Prices move about half as much as the strikes do, so here a thousand times less.
-        moves = [
-            values.quantile(0.9) - values.quantile(0.1)
-            for values in (chain.ask.fillna(chain.price), chain.strike)
-        ]
-        by_prices = moves[0] < 0.002 * moves[1]
-        if _median(chain.strike / level) > 100 if level.notna().any() else by_prices:
-            note("strikes are multiplied by 1000, as OptionMetrics does")
-            chain["strike"] /= 1000
-
-
-def _convert_coin_prices(chain: pd.DataFrame, table: Table, note: Note) -> None:
-    """Deribit quotes in coins, and its `underlying_price` is the forward."""
-    forward, spot, ask, price, strike, is_call = (
-        chain[name].to_numpy() for name in ("forward", "spot", "ask", "price", "strike", "is_call")
-    )
-    level, prices = np.where(np.isnan(forward), spot, forward), np.where(ask > 0, ask, price)
-    with np.errstate(all="ignore"):
-        moneyness = (level - strike) / level * (2 * is_call - 1)
-        near = moneyness > (0.01 if (moneyness > 0.01).any() else -0.05)
-        # In currency, an option in the money is worth at least about its intrinsic value.
-        worth = (prices / (level * np.abs(moneyness).clip(0.01)))[near]
-    if _median(level) > 20 and _median(prices) < 3 and _median(worth) < 0.02:
-        note("prices are in coins; multiplied by each row's underlying price, which is the forward")
-        for name in PRICES:
-            chain[name] *= level
-        chain["forward"], chain["discount"] = level, 1.0
-    elif {"underlyingprice", "indexprice"} <= set(map(normalise, table.header)):
-        note("the underlying price is the forward")
-        chain["forward"] = level
-
-
-def _median(values: pd.Series | np.ndarray) -> float:
-    """Of those that are known, or NaN."""
-    known = np.asarray(values)[~np.isnan(np.asarray(values))]
-    return float(np.median(known)) if known.size else np.nan
-
-
-def select(chain: pd.DataFrame, settings: ReadSettings) -> pd.DataFrame:
+def select(chain: pd.DataFrame, settings: ReadSettings, headers: Mapping[str, str]) -> pd.DataFrame:
     """A date or an underlying given for a file that has its own picks out those rows."""
     for name in ("quote_date", "expiry"):
-        if (date := getattr(settings, name)) is not None and chain[name].notna().any():
-            if not (chosen := chain[name] == pd.Timestamp(date)).any():
-                raise Absent(f"no row has the {name.replace('_', ' ')} {date}")
+        # A time has already been turned into the date on the market's clock, if it is the only source of it.
+        if (given := getattr(settings, name)) is not None and name in headers and chain[name].notna().any():
+            date = pd.Timestamp(given).tz_localize(None).normalize()
+            if not (chosen := chain[name] == date).any():
+                raise Absent(
+                    f"no row has the {name.replace('_', ' ')} {date:%Y-%m-%d}: column {headers[name]!r} runs from "
+                    f"{chain[name].min():%Y-%m-%d} to {chain[name].max():%Y-%m-%d}. If it holds something else, "
+                    f"pass --ignore-column {headers[name]}"
+                )
             chain = chain[chosen]
     return one_underlying(chain, settings)

@@ -6,22 +6,15 @@ from collections.abc import Collection, Sequence
 from typing import Any, NamedTuple
 
 from jaxstein.market import vendors
-from jaxstein.market.cells.text import HEADER_SEARCH_ROWS, Readings
-from jaxstein.market.cells.values import clean, is_date, is_number, is_tenor
+from jaxstein.market.cells.column import clean
+from jaxstein.market.cells.dates import is_date
+from jaxstein.market.cells.numbers import is_number, is_tenor
+from jaxstein.market.cells.text import HEADER_SEARCH_ROWS, Note, Readings
 from jaxstein.market.columns import TIMES, VALUES, Column, recognise
+from jaxstein.market.other_layouts import refuse_other_layouts
 from jaxstein.market.settings import NoTable, QuoteError, ReadSettings
 
 STRIKES = {"strike", "moneyness", "log_moneyness"}
-# By the pattern of their headers.
-_OTHER_LAYOUTS = {
-    r"\d+ ?(d|δ|delta) ?(rr|bf|fly|c|p|call|put)|(rr|bf) ?\d+ ?d?|\d+ ?(rr|bf|δ|delta)": (
-        "these are quotes by delta, whose strikes depend on conventions: convert them to strikes"
-    ),
-    r"([a-z]+[ _])*(\d+ ?(d|day|w|m|mth|y)[ _/-]*(impvol_)?[\d.]+%?(mny)?|[\d.]+%?[ _/-]+\d+ ?[dwmy])(_df)?": (
-        "this layout has a column for each pair of tenor and strike: reshape it to a row for each quote, "
-        "with its quote_date, tenor, moneyness and implied_vol, as pandas.melt does"
-    ),
-}
 # At most so many columns are known by their values alone.
 _FOUND_BY_VALUES = 2
 _INSTRUMENTS = re.compile(r"(opt|fut)\w*")
@@ -54,7 +47,7 @@ class Header(NamedTuple):
 
 
 def find_header(
-    readings: Readings, settings: ReadSettings, quoted: bool, ignored: Collection[str]
+    readings: Readings, settings: ReadSettings, quoted: bool, ignored: Collection[str], note: Note
 ) -> tuple[Header, list[list[Any]]]:
     tops, failure = {}, None
     for reading, read_rows in readings.items():
@@ -97,17 +90,32 @@ def find_header(
     if not usable:
         if failure or best is None:
             raise failure or NoTable("the file is empty")
-        for pattern, message in _OTHER_LAYOUTS.items():
-            if any(
-                sum(bool(re.fullmatch(pattern, str(clean(x)))) for x in each.cells) > 1 for each in candidates
-            ):
-                raise QuoteError(message)
+        refuse_other_layouts([each.cells for each in candidates])
         names = ", ".join(str(cell).strip()[:24] for cell in best.cells[:30])
         raise NoTable(
             f"{best.lacks(quoted)} among {names!r}; --column MEANING=HEADER or [quotes.columns] names it"
         )
     header = max(usable, key=lambda header: len(header.columns))
+    if _is_one_cell_left(header.cells, below := tops[header.reading][header.number + 1 :]):
+        note(
+            "the header lacks the empty first cell that every row has, so its names are moved one cell to the right"
+        )
+        header = _candidate(header.reading, header.number, ["", *header.cells], settings, below, ignored)
     return header, tops[header.reading][: header.number]
+
+
+def _is_one_cell_left(names: list[Any], below: list[list[Any]]) -> bool:
+    """Has the first name nothing under it, while the cells after the last name are filled?"""
+    width, rows = filled_width(names), [row for row in below if filled_width(row) > 2]
+    return (
+        not is_blank(names[:1])
+        and all(is_blank(row[:1]) for row in rows)
+        and 2 * sum(filled_width(row) == width + 1 for row in rows) > len(rows)
+    )
+
+
+def filled_width(cells: list[Any]) -> int:
+    return max((i + 1 for i, cell in enumerate(cells) if not is_blank([cell])), default=0)
 
 
 def _filled(cells: list[Any], above: list[Any]) -> list[Any]:

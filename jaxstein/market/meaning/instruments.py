@@ -1,13 +1,16 @@
 """Which rows are plain options on the wanted underlying."""
 
 import re
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from jaxstein.market import vendors
-from jaxstein.market.cells.values import Cells
+from jaxstein.market.cells.column import Cells, clean
+from jaxstein.market.cells.text import Note
 from jaxstein.market.columns import normalise
+from jaxstein.market.meaning.layouts import row_lines
 from jaxstein.market.settings import Absent, QuoteError, ReadSettings
 
 _SIDES = {
@@ -21,14 +24,18 @@ SIDE_LETTER = re.compile(r"(.*\d) ?([cp])e?")  # as in the strike 58.00C
 
 def decode_symbols(column: Cells) -> pd.DataFrame | None:
     """The contract that each symbol names, or None unless most are option symbols."""
-    codes, symbols = pd.factorize(column.text())
-    contracts = list(map(vendors.decode, symbols))
+    contracts = [vendors.decode(clean(symbol)) for symbol in column.uniques]
     if 2 * contracts.count(None) > len(contracts):
         return None
     unknown = vendors.Contract("", np.datetime64("NaT", "s"), np.nan, np.nan)
-    series, expiry, is_call, strike = zip(*(contract or unknown for contract in contracts), strict=True)
-    columns = np.array(series, object), np.array(expiry, "datetime64[s]"), np.array(is_call), np.array(strike)
-    return pd.DataFrame({name: values[codes] for name, values in zip(unknown._fields, columns, strict=True)})
+    fields = zip(*(contract or unknown for contract in contracts), strict=True)
+    kinds: tuple[Any, ...] = object, "datetime64[s]", float, float, object
+    return pd.DataFrame(
+        {
+            name: pd.Series(np.array(values, kind)[column.codes], dtype=kind)
+            for name, values, kind in zip(unknown._fields, fields, kinds, strict=True)
+        }
+    )
 
 
 def read_sides(cells: dict[str, Cells], symbols: pd.DataFrame | None) -> np.ndarray | float:
@@ -37,10 +44,10 @@ def read_sides(cells: dict[str, Cells], symbols: pd.DataFrame | None) -> np.ndar
         column, words = cells["type"], dict(_SIDES)
         if normalise(column.name) == "iscall":
             words |= {"true": 1.0, "1": 1.0, "1.0": 1.0, "false": 0.0, "0": 0.0, "0.0": 0.0}
-        if symbols is None or any(str(word).casefold() in words for word in column.distinct()):
+        if symbols is None or any(_side_word(cell) in words for cell in column.distinct()):
 
             def parse(cell: object) -> float:
-                word = str(cell).casefold()
+                word = _side_word(cell)
                 return np.nan if _NOT_AN_OPTION.fullmatch(word) else float(words.get(word, "not a side"))
 
             return column.convert(parse, "call or put", np.nan, float)
@@ -55,25 +62,37 @@ def read_sides(cells: dict[str, Cells], symbols: pd.DataFrame | None) -> np.ndar
     return cells["strike"].convert(letter, "a strike", np.nan, float)
 
 
+def _side_word(cell: object) -> str:
+    """The side may be one word of a phrase, such as "Index Call"."""
+    text = str(cell).casefold()
+    words = re.findall(r"(?<![a-z])(call|put)s?(?![a-z])", text)
+    return words[0] if len(words) == 1 else text
+
+
 def is_side(cell: object) -> bool:
     return str(cell) in _SIDES
+
+
+def roots_of(cells: dict[str, Cells], symbols: pd.DataFrame | None) -> np.ndarray:
+    if symbols is not None:
+        return symbols.series.to_numpy(object)
+    return cells["series"].text() if "series" in cells else np.full(len(row_lines(cells)), "", object)
 
 
 def identify(chain: pd.DataFrame, cells: dict[str, Cells], symbols: pd.DataFrame | None) -> None:
     """Set `series`, which tells AM from PM options; `underlying`; and the `reason` of what is no plain option."""
     nothing = np.full(len(chain), "", object)
-    roots = cells["series"].text() if "series" in cells else nothing
-    roots = roots if symbols is None else symbols.series.to_numpy(object)
+    roots = roots_of(cells, symbols)
     distinct = set(roots)
     adjusted = {
         root
         for root in distinct
-        if re.fullmatch(r"[a-z]+\d", root) and _family(root[:-1]) in map(_family, distinct)
+        if re.fullmatch(r"[a-z]+\d", root) and family(root[:-1]) in map(family, distinct)
     }
     # A column that is called "series" need not hold roots.
     are_roots = symbols is not None or "series" not in cells or normalise(cells["series"].name) != "series"
     names = cells["underlying"].text() if "underlying" in cells else roots if are_roots else nothing
-    families = {name: _family(name[:-1] if name in adjusted else name) for name in set(names)}
+    families = {name: family(name[:-1] if name in adjusted else name) for name in set(names)}
     reason = nothing.copy()
     for root in adjusted:
         reason[roots == root] = "adjusted root"
@@ -86,15 +105,14 @@ def identify(chain: pd.DataFrame, cells: dict[str, Cells], symbols: pd.DataFrame
             )
             reason[other] = "not an option"
     series = roots + cells["morning"].text() if "morning" in cells else roots
-    for name, values in {
-        "series": series,
-        "underlying": [families[x] for x in names],
-        "reason": reason,
-    }.items():
+    underlying = np.fromiter(map(families.get, names), object, len(names))
+    for name, values in {"series": series, "underlying": underlying, "reason": reason}.items():
         chain[name] = pd.Series(values, chain.index, object)
+    # SPX and SPXW settle at different hours, but roots of unrelated names may only split the strikes.
+    chain["has_own_hour"] = "morning" in cells or len(set(map(family, distinct))) < len(distinct)
 
 
-def _family(name: str) -> str:
+def family(name: str) -> str:
     """SPX, ^SPX and SPXW are one underlying; SPX and SPY are two."""
     bare = re.sub(r"^[\^$._]+|( [a-z]{2})? (index|equity)$|\.0$", "", name)
     return (
@@ -108,11 +126,30 @@ def _family(name: str) -> str:
 _WITH_SERIES = ("spx", "ndx", "rut", "xsp")
 
 
+def join_roots(chain: pd.DataFrame, note: Note) -> None:
+    """Until 2010 a US root had room for few strikes, so one underlying had many. Its prices run on from one to the next."""
+    if chain.underlying.nunique() < 2:
+        return
+    options = chain.assign(value=chain.price.fillna(chain.ask)).query("value > 0 and reason == ''")
+    steps = options.sort_values("strike").groupby(["quote_date", "maturity", "is_call"], dropna=False)
+    before = steps[["underlying", "strike", "value"]].shift().reindex(options.index)
+    is_seam = before.underlying.notna() & (before.underlying != options.underlying)
+    slopes = ((options.value - before.value) / (options.strike - before.strike) * (1 - 2 * options.is_call))[
+        is_seam
+    ]
+    meeting = {*options.underlying[is_seam], *before.underlying[is_seam]}
+    if meeting == set(options.underlying) and len(slopes) > 1 and slopes.between(-0.05, 1.05).mean() > 0.9:
+        note(
+            "the roots share no strike, and their prices run on from one to the next, so they are one underlying"
+        )
+        chain["underlying"] = min(meeting)
+
+
 def one_underlying(chain: pd.DataFrame, settings: ReadSettings) -> pd.DataFrame:
     names = sorted(set(chain.underlying[chain.reason == ""]) - {""})
     listed = ", ".join(names[:8]).upper() + (", …" if len(names) > 8 else "")
     if settings.underlying is not None and names:
-        if (wanted := _family(settings.underlying.casefold())) not in names:
+        if (wanted := family(settings.underlying.casefold())) not in names:
             raise Absent(f"no row has the underlying {settings.underlying}: there are {listed}")
         return chain[chain.underlying == wanted]
     if len(names) > 1:

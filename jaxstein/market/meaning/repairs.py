@@ -1,16 +1,19 @@
-"""Reading a sheet, checking that reading, and reading it again where only one repair is plausible."""
+"""Finding by its values a column whose name is not known, when the chain cannot do without it."""
 
-import dataclasses
 import functools
+import re
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from jaxstein.market.cells.column import CellError, Cells
+from jaxstein.market.cells.dates import is_date, is_numbered_date, to_dates
 from jaxstein.market.cells.json_records import PATH
+from jaxstein.market.cells.numbers import is_number, is_tenor
 from jaxstein.market.cells.sources import Sheet
 from jaxstein.market.cells.text import Note
-from jaxstein.market.cells.values import CellError, Cells, is_date, is_number, is_tenor, to_dates
 from jaxstein.market.columns import TIMES
 from jaxstein.market.finance.smiles import is_rough, numbered, zigzags
 from jaxstein.market.meaning.chain import build_chain
@@ -28,14 +31,19 @@ _HOURS_OF_PRICE, _HOURS_OF_VOL = 0.002, 0.02
 _CONTRACT = ["underlying", "quote_date", "maturity", "is_call", "strike", "series"]
 
 
-def read_sheet(sheet: Sheet, settings: ReadSettings, note: Note) -> pd.DataFrame:
-    """Every row of the sheet, before any is picked by date or underlying."""
+class Reading(NamedTuple):
+    table: Table
+    chain: pd.DataFrame  # every row, before any is picked by date or underlying
+    symbols: pd.DataFrame | None
+
+
+def repaired_reading(sheet: Sheet, settings: ReadSettings, note: Note) -> Reading:
     ignored: set[str] = set()
     while True:
         notes: list[str] = []
         table = read_table(sheet, settings, notes.append, ignored=ignored)
         try:
-            found = _chain_or_column(table, settings, notes.append)
+            found = _reading_or_column(table, settings, notes.append)
         except QuoteError as error:
             if (
                 isinstance(error, CellError)
@@ -47,22 +55,21 @@ def read_sheet(sheet: Sheet, settings: ReadSettings, note: Note) -> pd.DataFrame
                 continue
             _pass_on(notes, note)
             raise QuoteError(with_unused(error, table.unused)) from None
-        if isinstance(found, pd.DataFrame):
-            show_reading(table, found, settings, note)
+        if isinstance(found, Reading):
+            show_reading(table, found.chain, settings, note)
             _pass_on(notes, note)
-            found.attrs["unused"] = tuple(table.unused)
             return found
         note(f"took column {found[1]!r} for the {found[0].replace('_', ' ')}, by its values")
-        settings = dataclasses.replace(settings, columns={**settings.columns, found[0]: found[1]})
+        settings = settings.with_column(*found)
 
 
-def _chain_or_column(table: Table, settings: ReadSettings, note: Note) -> pd.DataFrame | tuple[str, str]:
-    """The chain, or the meaning and the header of a column that the next reading must use."""
+def _reading_or_column(table: Table, settings: ReadSettings, note: Note) -> Reading | tuple[str, str]:
+    """Or the meaning and the header of a column that the next reading must use."""
     try:
-        chain = build_chain(table, settings, note)
+        chain, symbols = build_chain(table, settings, note)
     except Lacking as error:
         return _lacking_column(error, table)
-    return _missed_column(chain, table, settings, note) or chain
+    return _missed_column(chain, table, settings, note) or Reading(table, chain, symbols)
 
 
 def _pass_on(notes: list[str], note: Note) -> None:
@@ -81,35 +88,45 @@ def _is_redundant(name: str, table: Table) -> bool:
     return any(column.meaning in same and column.name != name for column in table.columns)
 
 
-def _holds(column: Cells, kind: Callable[[object], bool]) -> bool:
+def holds(column: Cells, kind: Callable[[object], bool]) -> bool:
     return bool(sample := column.distinct()[:50]) and all(map(kind, sample))
 
 
-def _unnamed(table: Table) -> list[Cells]:
+def unnamed_columns(table: Table) -> list[Cells]:
     return [column for column in table.others() if column.name != PATH]
 
 
 def _splits(column: Cells, largest: float = 0.7) -> bool:
     """Do its values put the rows into several groups, each large enough to be a smile, and none above that share?"""
-    sizes = pd.Series(column.values).value_counts()
+    sizes = np.bincount(column.codes)
     return len(sizes) > 1 and sizes.min() >= 3 and sizes.max() < largest * sizes.sum()
 
 
 def _lacking_column(error: Lacking, table: Table) -> tuple[str, str]:
     """The one unused column that holds what is lacking. Raises without a flag that would stamp over a column."""
-    others = _unnamed(table)
+    others = unnamed_columns(table)
     if error.meaning == "type":
-        if len(sides := [column for column in others if _holds(column, is_side)]) == 1:
+        if len(sides := [column for column in others if holds(column, is_side)]) == 1:
             return "type", sides[0].name
         raise error
-    dates = [column for column in others if _holds(column, is_date)]
-    tenors = [column for column in others if _holds(column, is_tenor)]
+    dates = [column for column in others if holds(column, is_date)]
+    tenors = [column for column in others if holds(column, is_tenor)]
     if error.meaning == "expiry" and len(tenors) == 1 and not dates:
         return "maturity", tenors[0].name
     if error.meaning == "expiry" and len(dates) == 1 and "quote_date" in table.cells:
         return "expiry", dates[0].name
     if len(dates) == 1 and _date_meaning(table) == "quote_date" and _repeats_strikes(table):
         return "quote_date", dates[0].name
+    if (
+        error.meaning == "quote_date"
+        and dates
+        and not _repeats_strikes(table)
+        and all(len(column.uniques) > 2 for column in dates)
+    ):
+        raise QuoteError(
+            f"no quote date: column {dates[0].name!r} has several dates in one chain, as last trades have. "
+            f"Pass --quote-date YYYY-MM-DD, or --column last_trade={dates[0].name} to take the latest"
+        )
     if dates:
         names = " or ".join(repr(column.name) for column in dates)
         wanted = f"--column {error.meaning}={dates[0].name if len(dates) == 1 else 'HEADER'}"
@@ -118,9 +135,9 @@ def _lacking_column(error: Lacking, table: Table) -> tuple[str, str]:
         raise QuoteError(
             f"no column is named as the {error.meaning.replace('_', ' ')}: if {names} holds it, pass {wanted}"
         )
-    spans = [column for column in others if _splits(column) and _holds(column, is_number)]
+    spans = [column for column in others if _splits(column) and holds(column, is_number)]
     if error.meaning == "expiry" and spans:
-        name, unit = spans[0].name, "days" if _holds(spans[0], lambda x: str(x).isdigit()) else "maturity"
+        name, unit = spans[0].name, "days" if holds(spans[0], lambda x: str(x).isdigit()) else "maturity"
         raise QuoteError(
             f"no column is named as the maturity or the expiry, but {name!r} splits the quotes into groups: "
             f"if it holds their times to expiry pass --column {unit}={name}, and if not, --ignore-column {name}"
@@ -135,8 +152,8 @@ def _lacking_column(error: Lacking, table: Table) -> tuple[str, str]:
 
 def _repeats_strikes(table: Table) -> bool:
     keys = ("strike", "type", "symbol", "underlying", "series", "morning", "quote_date", *TIMES)
-    frame = pd.DataFrame({name: table.cells[name].text() for name in keys if name in table.cells})
-    frame = frame.assign(**{label.name: label.values for label in table.labels})
+    frame = pd.DataFrame({name: table.cells[name].codes for name in keys if name in table.cells})
+    frame = frame.assign(**{label.name: label.codes for label in table.labels})
     return bool(frame.duplicated().mean() > _MANY)
 
 
@@ -154,7 +171,11 @@ def _missed_column(
         & (value > 0)
         & ~np.isnan(chain.strike.to_numpy() + chain.maturity.to_numpy())
     )
-    options = chain[is_quoted].assign(value=value[is_quoted], spread=spread[is_quoted])
+    options = chain.loc[is_quoted, [*_CONTRACT, "quote_time", "line"]].assign(
+        is_price=~np.isnan(_first_known(price, ask))[is_quoted],
+        value=value[is_quoted],
+        spread=spread[is_quoted],
+    )
     # Snapshots through a day are told apart by their time, and the latest is kept.
     snapshots = options.quote_time.nunique() < len(options) / 2
     contract = pd.Series(
@@ -187,7 +208,7 @@ def _missed_column(
         (is_side, "type"),
         (_is_name, "underlying"),
     ):
-        matching = [column for column in telling if _holds(column, kind)]
+        matching = [column for column in telling if holds(column, kind)]
         if (
             len(matching) == 1
             and meaning
@@ -195,6 +216,14 @@ def _missed_column(
             and (disagree or kind is not _is_name)
         ):
             return meaning, matching[0].name
+    # Any number could be a day's, so the header must say so too.
+    numbered_days = [column for column in telling if holds(column, is_numbered_date)]
+    if (
+        (meaning := _date_meaning(table))
+        and len(numbered_days) == 1
+        and re.search("date|day", name := numbered_days[0].name, re.IGNORECASE)
+    ):
+        return meaning, name
     if not disagree:
         return None
     # Morning and afternoon series, which cleaning tells apart, share only some expiries, unless the file gives
@@ -208,10 +237,11 @@ def _missed_column(
         )
         return None
     names = " or ".join(repr(column.name) for column in telling)
+    example = f", such as {meaning}={telling[0].name}" if meaning and telling else ""
     raise QuoteError(
         f"{repeated.sum()} of {len(options)} quotes repeat an option at another price, so a column of dates, expiries, "
         + (
-            f"sides or underlyings was missed: say what {names} holds with --column MEANING=HEADER"
+            f"sides or underlyings was missed: say what {names} holds with --column MEANING=HEADER{example}"
             if names
             else "sides or underlyings is missing"
         )
@@ -224,10 +254,9 @@ def _first_known(*choices: np.ndarray) -> np.ndarray:
 
 def _are_hours_apart(repeats: pd.DataFrame, contract: pd.Series) -> bool:
     """Are these pairs of one option, settled at two times of its day?"""
-    priced = repeats.price.notna() | repeats.ask.notna()
-    values = (repeats.value / (_HOURS_OF_PRICE * repeats.strike).where(priced, _HOURS_OF_VOL)).groupby(
-        contract
-    )
+    values = (
+        repeats.value / (_HOURS_OF_PRICE * repeats.strike).where(repeats.is_price, _HOURS_OF_VOL)
+    ).groupby(contract)
     return bool(values.size().max() == 2 and (values.max() - values.min()).quantile(0.9) < 1)
 
 
@@ -246,13 +275,13 @@ def _date_meaning(table: Table) -> str | None:
 
 
 def _by_row(column: Cells, options: pd.DataFrame) -> pd.Series:
-    return pd.Series(column.text()[np.searchsorted(column.lines, options.line)], options.index)
+    return pd.Series(column.at(options.line.to_numpy()).text(), options.index)
 
 
 def _splitting_dates(options: pd.DataFrame, table: Table, settings: ReadSettings) -> tuple[str, str] | None:
     """Without repeats too, a column that gives whole smiles several dates must be read, and no flag may stamp over it."""
-    for column in _unnamed(table):
-        if not (_holds(column, is_date) and _splits(column)):
+    for column in unnamed_columns(table):
+        if not (holds(column, is_date) and _splits(column)):
             continue
         if "quote_date" not in table.cells and not table.cells.keys().isdisjoint(("maturity", "days")):
             dates = pd.Series(
@@ -279,7 +308,7 @@ def _refuse_mixed_smiles(options: pd.DataFrame, table: Table) -> None:
 
     if not roughness(options) > 0.5:
         return
-    for column in filter(_splits, _unnamed(table)):
+    for column in filter(_splits, unnamed_columns(table)):
         if not roughness(options.assign(group=_by_row(column, options)), "group") > 0:
             raise QuoteError(
                 f"the smiles zigzag, but not for each value of column {column.name!r} alone: say what it holds, as with "

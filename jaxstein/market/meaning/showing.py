@@ -1,16 +1,15 @@
 """Showing a user how a table was read, and what in it, or among the settings, was passed over."""
 
-import re
-
 import numpy as np
 import pandas as pd
 
+from jaxstein.market.cells.column import Cells
+from jaxstein.market.cells.numbers import numbers_if_any
 from jaxstein.market.cells.text import Note
-from jaxstein.market.cells.values import Cells, to_numbers
-from jaxstein.market.columns import MEANINGS, VALUES, normalise
+from jaxstein.market.columns import MEANINGS, VALUES
 from jaxstein.market.meaning.layouts import Table
-from jaxstein.market.meaning.timing import has_numeric_maturities
-from jaxstein.market.settings import QuoteError, ReadSettings
+from jaxstein.market.meaning.maturities import has_numeric_maturities, units_a_year
+from jaxstein.market.settings import ReadSettings
 
 _LISTED = 30
 # What stands for a header where a fact has no column.
@@ -20,8 +19,8 @@ _PLACES = {
     "section": "the sections",
     "sheet": "the sheets",
     "keys": "the keys",
+    "spot over the grid": "the rows over the grid",
 }
-_LIKE_A_DIVIDEND = re.compile(r"div|yield|borrow|repo(?!rt)|carry")
 
 
 def unused_text(names: list[str]) -> str:
@@ -39,9 +38,20 @@ def show_reading(table: Table, chain: pd.DataFrame, settings: ReadSettings, note
     note(f"read {'; '.join(facts)}")
     if unused := table.unused + [name for meaning in sorted(passed) for name in _headers(meaning, table)]:
         note(f"columns not used: {unused_text(unused)}")
-    _warn_of_lookalikes(table, chain, settings, note)
     for flag, reason in _unused_flags(table, chain, settings).items():
         note(f"warning: --{flag} is not used: {reason}")
+    if "by_dates" not in chain and _has_whole_years(table, chain, settings):
+        note(
+            f"guess: the whole numbers in {table.cells['maturity'].name!r} are years; --maturity-unit days says otherwise"
+        )
+
+
+def _has_whole_years(table: Table, chain: pd.DataFrame, settings: ReadSettings) -> bool:
+    if not has_numeric_maturities(table.cells) or units_a_year(
+        settings.maturity_unit or table.cells["maturity"].name
+    ):
+        return False
+    return bool((chain.maturity.dropna() % 1 == 0).all())
 
 
 def _headers(meaning: str, table: Table) -> list[str]:
@@ -53,7 +63,7 @@ def _headers(meaning: str, table: Table) -> list[str]:
 def _is_passed_over(meaning: str, table: Table, settings: ReadSettings) -> bool:
     if meaning in (*VALUES, "volume"):
         return meaning not in table.consulted
-    if meaning in ("spot", "rate", "style"):
+    if meaning in ("spot", "rate", "style", "time_zone"):
         return getattr(settings, meaning) is not None
     better = {
         "last_trade": "quote_date",
@@ -74,7 +84,7 @@ def _unit(meaning: str, column: Cells, chain: pd.DataFrame) -> str:
         return " as prices"
     if (
         name not in ("maturity", "rate", "dividend", "implied_vol", "bid_vol", "ask_vol")
-        or (written := _numbers(column)) is None
+        or (written := numbers_if_any(column)) is None
     ):
         return ""
     with np.errstate(all="ignore"):
@@ -82,48 +92,6 @@ def _unit(meaning: str, column: Cells, chain: pd.DataFrame) -> str:
     ratio = round(float(np.median(ratios[np.isfinite(ratios)]))) if np.isfinite(ratios).any() else 1
     units = {1: "years", 12: "months", 365: "days"} if name == "maturity" else {1: "decimals", 100: "percent"}
     return f"{' as volatilities' if as_vols else ''} in {units[ratio]}" if ratio in units else ""
-
-
-def _numbers(column: Cells) -> np.ndarray | None:
-    try:
-        return to_numbers(column, "point")
-    except QuoteError:
-        return None
-
-
-def _warn_of_lookalikes(table: Table, chain: pd.DataFrame, settings: ReadSettings, note: Note) -> None:
-    if chain[["forward", "dividend"]].isna().all(axis=None) and (chain.spot.notna().any() or settings.spot):
-        for name in filter(lambda name: _LIKE_A_DIVIDEND.search(normalise(name)), table.unused):
-            note(
-                f"warning: column {name!r} is not used; "
-                f"if it holds a continuous dividend yield, pass --column dividend={name}"
-            )
-    if (
-        "implied_vol" not in table.consulted
-        or "implied_vol" in settings.columns
-        or chain.implied_vol.nunique() < 3
-    ):
-        return
-    used = table.cells["implied_vol"]
-    for column in table.others():
-        if (numbers := _numbers(column)) is not None and _resembles(
-            numbers[np.searchsorted(column.lines, used.lines)], chain.implied_vol
-        ):
-            note(
-                f"warning: column {column.name!r} looks like volatilities too, but {used.name!r} is used; "
-                "--column implied_vol=HEADER settles which"
-            )
-
-
-def _resembles(values: np.ndarray, vols: pd.Series) -> bool:
-    """Of the same size, in decimals or in percent, and rising and falling with them, yet not the same."""
-    both = (values > 0) & (vols > 0).to_numpy()
-    if both.sum() < 3 or np.ptp(values[both]) == 0 or np.ptp(vols[both]) == 0:
-        return False
-    ratios = values[both] / vols[both].to_numpy()
-    ratios /= 100 if np.median(ratios) > 10 else 1
-    is_near = np.mean(np.abs(np.log(ratios)) < 0.5) > 0.9 and np.abs(ratios - 1).max() > 1e-3
-    return bool(is_near and np.corrcoef(values[both], vols[both])[0, 1] > 0.5)
 
 
 def _unused_flags(table: Table, chain: pd.DataFrame, settings: ReadSettings) -> dict[str, str]:

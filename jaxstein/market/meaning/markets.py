@@ -1,0 +1,84 @@
+"""Which market a file is from: its clock, its holidays, and the hour at which its options expire."""
+
+import datetime
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from jaxstein.market.cells.column import Cells
+from jaxstein.market.meaning.instruments import family, roots_of
+from jaxstein.market.vendors import CRYPTO, US
+from jaxstein.market.zones import NEW_YORK
+
+# A US session, and the settlement at its end.
+OPEN, CLOSE, LAST_QUOTE = (np.timedelta64(minutes, "m") for minutes in (570, 960, 975))
+_MORNING_ROOTS = {"spx", "ndx", "rut", "djx", "vix", "vixw"}
+_MORNING_WORDS = "1", "1.0", "true", "True", "a", "am", "open"
+
+
+class Market(NamedTuple):
+    zone: datetime.tzinfo | None
+    # From years to the days on which it is closed, beside weekends. None if it never closes.
+    holidays: Callable[[list[int]], list[datetime.date]] | None
+    underlyings: frozenset[str] = frozenset()
+
+    def last_open_day(self, days: np.ndarray) -> np.ndarray:
+        """Each day, or else the latest before it on which the market was open."""
+        days = days.astype("datetime64[D]")
+        if self.holidays is not None:
+            years = np.unique(days.astype("datetime64[Y]")).astype(int) + 1970
+            days = np.busday_offset(days, 0, roll="backward", holidays=self.holidays(years.tolist()))
+        return days.astype("datetime64[s]")
+
+
+def _new_york_holidays(years: list[int]) -> list[datetime.date]:
+    import holidays
+
+    return list(holidays.financial_holidays("NYSE", years=years))
+
+
+def _good_fridays(years: list[int]) -> list[datetime.date]:
+    """Nearly every exchange closes then."""
+    return [(pd.Timestamp(year, 1, 1) + pd.offsets.Easter()).date() - datetime.timedelta(2) for year in years]
+
+
+MARKETS = {
+    US: Market(
+        NEW_YORK,
+        _new_york_holidays,
+        frozenset({"spx", "xsp", "ndx", "rut", "djx", "vix", "oex", "spy", "qqq", "iwm"}),
+    ),
+    CRYPTO: Market(datetime.UTC, None, frozenset({"btc", "eth"})),
+}
+UNKNOWN = Market(None, _good_fridays)
+
+
+def market_of(cells: dict[str, Cells], symbols: pd.DataFrame | None) -> Market:
+    if symbols is not None and len(named := set(symbols.market.unique()) - {""}) == 1:
+        return MARKETS[named.pop()]
+    names = [set(map(str, cells[name].distinct())) for name in ("underlying", "series") if name in cells]
+    for each in names if symbols is None else [set(symbols.series.unique()) - {""}]:
+        for market in MARKETS.values():
+            if each and set(map(family, each)) <= market.underlyings:
+                return market
+    return UNKNOWN
+
+
+def is_marked_morning(cells: dict[str, Cells]) -> np.ndarray | bool:
+    return "morning" in cells and np.isin(cells["morning"].text(), _MORNING_WORDS)
+
+
+def settlement_times(
+    market: Market, cells: dict[str, Cells], symbols: pd.DataFrame | None
+) -> np.ndarray | None:
+    """Each option's time of day on the market's clock, if its root or a column tells it."""
+    if market != MARKETS[US]:
+        return None
+    if "morning" in cells:
+        return np.where(is_marked_morning(cells), OPEN, CLOSE)
+    roots = pd.Series(roots_of(cells, symbols), dtype=object)
+    if symbols is None and not set(map(family, roots.unique())) <= market.underlyings:
+        return None
+    return np.where(roots.isin(_MORNING_ROOTS), OPEN, CLOSE)

@@ -1,0 +1,154 @@
+"""When the quotes were taken: from a column, from the user, from the latest trade or from the title."""
+
+import contextlib
+import datetime
+import re
+from typing import Any
+
+import numpy as np
+
+from jaxstein.market import vendors
+from jaxstein.market.cells.column import Cells, clean
+from jaxstein.market.cells.dates import STAMP, parse_stamp, to_stamps
+from jaxstein.market.cells.text import Note
+from jaxstein.market.meaning.instants import Clocks, Instants, midnight, stamps_of, time_of_day
+from jaxstein.market.meaning.labels import DATE_IN_TEXT
+from jaxstein.market.meaning.layouts import Table
+from jaxstein.market.meaning.markets import LAST_QUOTE, MARKETS, OPEN, UNKNOWN, Market
+from jaxstein.market.settings import Lacking, ReadSettings
+from jaxstein.market.vendors import CRYPTO, US
+
+_TITLES = [
+    *(each.title for each in vendors.VENDORS.values() if each.title),
+    "(?:quote date|as of|as on):? *{date}",
+]
+_TIME_IN_TEXT = re.compile(
+    r"(?:[ ,@t]|at)*(\d\d?:\d\d(?::\d\d)?(?: ?[ap]m)?(?: ?[a-z]{1,4}\b)?(?:[+-][\d:]+)?)"
+)
+_HOUR = np.timedelta64(1, "h")
+# Until this hour in UTC it is still the evening before in New York.
+_NEW_YORKS_MIDNIGHT = 5 * _HOUR
+# US index options trade again from Sunday evening.
+_SUNDAY_EVENING = 18 * _HOUR
+
+
+def quote_times(
+    table: Table, order: str, clocks: Clocks, is_needed: bool, settings: ReadSettings, note: Note
+) -> Instants:
+    """One for each row, or one for all. An unknown time is NaT."""
+    given = settings.quote_date and clocks.instants(_one(parse_stamp(settings.quote_date, order)))
+    if (column := table.cells.get("quote_date")) and not np.isnat(
+        (stamps := to_stamps(column, order))["written"]
+    ).all():
+        found = _from_column(column, stamps, clocks, note)
+        if not (given and given.has_time):
+            return found
+        # The user's time completes the file's one date.
+        if found.has_time or (midnight(found.local) != midnight(given.local)).any():
+            note(
+                f"warning: the time in --quote-date is not used: it only picks a date of column {column.name!r}"
+            )
+            return found
+    if given:
+        return given
+    if (column := table.cells.get("last_trade")) and not np.isnat(
+        (stamps := to_stamps(column, order))["written"]
+    ).all():
+        return _from_latest_trade(stamps, clocks, note)
+    if not is_needed:
+        return Instants.dates(np.array(["NaT"], "datetime64[s]"))
+    if (stamp := _title_stamp(table.title)) is None:
+        raise Lacking(
+            "no quote date, so the maturities are unknown: pass --quote-date YYYY-MM-DD", "quote_date"
+        )
+    return _from_title(clocks.instants(stamp), clocks.market, note)
+
+
+def _one(stamp: Any) -> np.ndarray:
+    return np.array([stamp], STAMP)
+
+
+def _from_column(column: Cells, stamps: np.ndarray, clocks: Clocks, note: Note) -> Instants:
+    if (undated := np.isnat(stamps["written"])).any():
+        dated = stamps[~undated]
+        is_one_day = len(np.unique(midnight(clocks.instants(dated).local))) == 1
+        fate = "they take the others'" if is_one_day else "they are left out"
+        note(f"warning: {undated.sum()} rows, from {column.place(undated)}, have no {column.name!r}; {fate}")
+        if is_one_day:
+            stamps[undated] = dated[dated["written"].argmin()]
+    found = clocks.instants(stamps)
+    if not found.has_time or clocks.given or not np.isnan(stamps["offset"]).all() or clocks.market == UNKNOWN:
+        return found
+    if clocks.market == MARKETS[US] and not _is_in_session(found).any():
+        in_utc = clocks.instants(stamps_of(stamps["written"], 0.0))
+        if _is_in_session(in_utc).any():
+            note(
+                f"warning: the times in {column.name!r} name no zone, and are outside New York's session unless they are in "
+                "UTC, so whole days are counted; --time-zone names their zone"
+            )
+            return Instants(found.local, None, False)
+    note(
+        f"guess: the times in {column.name!r} are in the zone {clocks.market.zone}; --time-zone names another"
+    )
+    return found
+
+
+def _is_in_session(times: Instants) -> np.ndarray:
+    hours = time_of_day(times.local)
+    return (hours >= OPEN) & (hours <= LAST_QUOTE)
+
+
+def may_be_a_day_late(times: Instants, clocks: Clocks) -> bool:
+    """Is it the small hours in UTC, with nothing to say on which side of the world the market is?"""
+    if clocks.market.zone or clocks.given or times.utc is None or (times.utc != times.local).any():
+        return False
+    return bool(np.mean(time_of_day(times.utc) < _NEW_YORKS_MIDNIGHT) > 0.5)
+
+
+def _from_latest_trade(stamps: np.ndarray, clocks: Clocks, note: Note) -> Instants:
+    trades, market = clocks.instants(stamps[~np.isnat(stamps["written"])]), clocks.market
+    # An offset may be that of whoever downloaded the file, and so says nothing of the market's day.
+    times = trades.utc if trades.utc is not None and not (market.zone or clocks.given) else trades.local
+    latest = times[[times.argmax()]]
+    if market == MARKETS[CRYPTO] and trades.has_time:
+        return _announced(clocks.at(latest), latest, "the latest trade", note)
+    # A trade shows that its market was open, unless it is known to have been closed, or it was Friday in America.
+    weekday, hour = latest.item().weekday(), time_of_day(latest)[0]
+    if market == MARKETS[US]:
+        was_closed = weekday == 5 or (weekday == 6 and hour < _SUNDAY_EVENING)
+    else:
+        was_closed = weekday == 5 and times is trades.utc and hour < _NEW_YORKS_MIDNIGHT
+    day = market.last_open_day(latest) if was_closed else latest
+    return _announced(Instants.dates(day), latest, "the latest trade", note)
+
+
+def _from_title(time: Instants, market: Market, note: Note) -> Instants:
+    """It is the time of the download. That is the time of the quotes only while the market is open."""
+    day = market.last_open_day(time.local)
+    is_live = market == MARKETS[CRYPTO] or (
+        market == MARKETS[US] and day == midnight(time.local) and _is_in_session(time)
+    )
+    return _announced(time if is_live else Instants.dates(day), time.local, "the title", note)
+
+
+def _announced(found: Instants, written: np.ndarray, origin: str, note: Note) -> Instants:
+    time: datetime.datetime = found.local.item()
+    moved = ", moved back from a weekend or a holiday" if midnight(found.local) != midnight(written) else ""
+    note(
+        f"guess: quote date {time if found.has_time else time.date()}, from {origin}{moved}; --quote-date overrides it"
+    )
+    return found
+
+
+def _title_stamp(title: list[list[Any]]) -> np.ndarray | None:
+    for pattern in _TITLES:
+        for row in reversed(title):
+            text = " ".join(str(clean(cell) or "") for cell in row).strip()
+            match = re.search(pattern.format(date=DATE_IN_TEXT), text)
+            # Nothing shows the order of the fields in 03/04/2023.
+            if match and not re.match(r"\d\d?[./-]\d", match[1]):
+                time = _TIME_IN_TEXT.match(text, match.end(1))
+                for written in (f"{match[1]} {time[1]}", match[1]) if time else (match[1],):
+                    with contextlib.suppress(ValueError):
+                        return _one(parse_stamp(written, "dmy"))
+    return None

@@ -1,0 +1,92 @@
+"""The options in one file: each sheet's reading, checked against its other columns."""
+
+import functools
+from dataclasses import replace
+from typing import NamedTuple
+
+import pandas as pd
+
+from jaxstein.market.cells.sources import Sheet
+from jaxstein.market.cells.text import Note
+from jaxstein.market.meaning.chain import select
+from jaxstein.market.meaning.maturities import has_numeric_maturities, units_a_year
+from jaxstein.market.meaning.repairs import repaired_reading
+from jaxstein.market.settings import Absent, NoTable, QuoteError, ReadSettings
+from jaxstein.market.witnesses import of_columns
+from jaxstein.market.witnesses.objections import Objection, supported_reading
+
+
+class Options(NamedTuple):
+    chain: pd.DataFrame
+    headers: dict[str, str]  # by meaning
+    unused: list[str]
+    other_times: dict[
+        str, ReadSettings
+    ]  # other readings of the dates or maturities, by the note that announces each
+
+
+def read_sheets(sheets: list[Sheet], given: ReadSettings, settings: ReadSettings, note: Note) -> Options:
+    """`given` are the user's settings, and `settings` those with what witnesses have changed."""
+    names = ", ".join(repr(sheet.name) for sheet in sheets)
+    if settings.sheet is not None and any(sheet.name for sheet in sheets):
+        sheets = [sheet for sheet in sheets if sheet.name.casefold() == settings.sheet.casefold()]
+        if not sheets:
+            raise QuoteError(f"no sheet {settings.sheet!r} among {names}")
+    elif settings.sheet is not None:
+        note("warning: --sheet is not used: the file has just one table")
+    read, passed = {}, {}
+    for sheet in sheets:
+        try:
+            options = supported_reading(functools.partial(_read_sheet, sheet, given), settings, note)
+            read[sheet.name] = options._replace(chain=select(options.chain, settings, options.headers))
+        except (NoTable, Absent) as error:
+            passed[sheet.name] = error
+        except QuoteError as error:
+            if len(sheets) == 1:
+                raise
+            raise QuoteError(f"sheet {sheet.name!r} of {names}: {error}. --sheet picks one") from None
+    if passed and len(sheets) > 1:
+        note(f"sheets not used: {', '.join(map(repr, passed))}")
+    if not read:
+        raise max(
+            passed.values(),
+            key=lambda error: (isinstance(error, Absent), len(str(error))),
+            default=NoTable("the file is empty"),
+        )
+    return _joined(read, settings) if len(read) > 1 else read.popitem()[1]
+
+
+def _read_sheet(
+    sheet: Sheet, given: ReadSettings, settings: ReadSettings, note: Note
+) -> tuple[Options, dict[str, Objection]]:
+    table, chain, symbols = repaired_reading(sheet, settings, note)
+    evidence = of_columns.Evidence(table, chain, symbols, settings, given)
+    objections = {each.__name__: found for each in of_columns.WITNESSES if (found := each(evidence))}
+    headers = {meaning: column.name for meaning, column in table.cells.items()}
+    if symbols is not None:
+        headers.setdefault("expiry", headers["symbol"])
+    other_times = of_columns.other_dates(table, settings)
+    if has_numeric_maturities(table.cells) and not units_a_year(
+        settings.maturity_unit or headers["maturity"]
+    ):
+        other_times[f"column {headers['maturity']!r} holds days, as the prices show"] = replace(
+            settings, maturity_unit="days"
+        )
+    if "by_dates" in chain:
+        del chain["by_dates"]
+    return Options(chain, headers, table.unused, other_times), objections
+
+
+def _joined(sheets: dict[str, Options], settings: ReadSettings) -> Options:
+    """Sheets may hold the calls and the puts, or an expiry each, but not the same options."""
+    whole = select(pd.concat(each.chain.assign(sheet=name) for name, each in sheets.items()), settings, {})
+    if (whole.groupby(["quote_date", "maturity", "is_call"], dropna=False).sheet.nunique() > 1).any():
+        raise QuoteError(
+            f"the sheets {', '.join(map(repr, sheets))} hold options of one date and expiry: pick one with --sheet"
+        )
+    return Options(
+        whole.drop(columns="sheet").reset_index(drop=True),
+        {meaning: name for each in sheets.values() for meaning, name in each.headers.items()},
+        [name for each in sheets.values() for name in each.unused],
+        {},
+    )

@@ -1,0 +1,159 @@
+"""What the cleaned quotes say of the reading that gave them."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from jaxstein.base.day_count import DAYS_A_YEAR
+from jaxstein.calibration.calendar import FALLING_VARIANCE, falling_variance
+from jaxstein.market.finance.cleaning import NO_FORWARD
+from jaxstein.market.finance.smiles import is_rough, jumps_at_the_forward, zigzags
+from jaxstein.market.settings import ReadSettings
+from jaxstein.market.witnesses.objections import Objection
+
+# In a long history, so small a share of odd smiles says nothing against the reading.
+_RARE = 0.01
+# Of the options that have a quote, losing this share for the reasons below is a sign of a misreading.
+_MOST_LOST = 0.4
+_ADVICE = {
+    "incomplete": "--column MEANING=HEADER names a column of strikes, expiries or sides that was missed",
+    "expired": "--quote-date or --date-order corrects the dates",
+    "duplicate": "--column MEANING=HEADER names a column that tells them apart",
+    "crossed": "--column bid=HEADER and ask=HEADER name the two the right way round",
+    "not positive": "--ignore-column passes over a spot, a forward or a discount factor that is zero",
+    NO_FORWARD: "--spot and --rate give one",
+    "outside no-arbitrage bounds": "--price-scale, --strike-scale or --values corrects the units",
+    "unreadable symbol": "--ignore-column passes over the symbols",
+}
+_UNQUOTED = ["zero bid", "no quote", "did not trade", "not an option", "adjusted root", "earlier snapshot"]
+# No market has had a rate below this. A discount factor may be off by the second for noise.
+_LOWEST_RATE, _NOISE = -0.02, 0.002
+# Vendors' volatilities differ from ours by up to this share, for their own forwards and day counts.
+_VENDORS_SLACK = 0.1
+# A smile jumps if its two halves are apart by this share of their volatility, beyond their spreads.
+_JUMP = 0.04
+
+
+class Evidence(NamedTuple):
+    chain: pd.DataFrame  # cleaned
+    kept: pd.DataFrame  # its quotes, by surface, maturity and strike
+    smiles: np.ndarray  # the number of each one's smile
+    headers: Mapping[str, str]  # by meaning
+    other_times: Mapping[str, ReadSettings]  # readings with other dates or maturities
+    settings: ReadSettings
+
+
+def _most_options_lost(evidence: Evidence) -> Objection | None:
+    chain = evidence.chain
+    # Options that expire today, and quotes that later ones replace, are no fault.
+    is_usual = (chain.maturity == 0) | chain.reason.isin(_UNQUOTED)
+    if (is_repeat := chain.reason == "duplicate").any():
+        is_usual |= is_repeat & (chain.quote_time.groupby(chain.surface).transform("nunique") > 1)
+    counts = chain.reason[~is_usual].value_counts()
+    lost = counts[counts.index.isin(_ADVICE)]
+    if lost.sum() <= _MOST_LOST * counts.sum() or evidence.kept.empty:
+        return None
+    reason = str(lost.idxmax())
+    return Objection(
+        f"{lost.sum()} of {counts.sum()} quoted options are left out, most as {reason!r}; {_ADVICE[reason]}",
+        evidence.other_times if reason == "expired" else {},
+    )
+
+
+def _vendors_volatilities(evidence: Evidence) -> Objection | None:
+    kept = evidence.kept
+    if "vendor_vol" not in kept:
+        return None
+    theirs = kept.vendor_vol / (100 if kept.vendor_vol[kept.vendor_vol > 0].median() > 4 else 1)
+    is_near = np.log(kept.strike / kept.forward).abs() < kept.implied_vol * np.sqrt(kept.maturity)
+    is_compared = is_near & theirs.between(0.01, 10)
+    ratios = (kept.implied_vol / theirs)[is_compared].groupby(evidence.smiles[is_compared]).median()
+    if not (np.abs(np.log(ratios)) > _VENDORS_SLACK).mean() >= 0.5:
+        return None
+    name = evidence.headers["implied_vol"]
+    return Objection(
+        f"the volatilities from the prices are {ratios.iloc[np.abs(np.log(ratios)).argmax()]:.2f} times those in column {name!r} "
+        f"at one expiry, and far from them at most: check the dates and the units. --values vols takes that column, and "
+        f"--ignore-column {name} passes over it",
+        evidence.other_times,
+    )
+
+
+def _discount_factors_above_one(evidence: Evidence) -> Objection | None:
+    kept = evidence.kept
+    is_high = kept.discount > np.exp(_NOISE - _LOWEST_RATE * kept.maturity)
+    if evidence.settings.rate is not None or not is_high.groupby(evidence.smiles).any().mean() > _RARE:
+        return None
+    worst = kept.loc[kept.discount[is_high].idxmax()]
+    name = evidence.headers.get("discount") or evidence.headers.get("rate")
+    cause = (
+        f"column {name!r} may hold something else; --ignore-column {name} passes over it, and"
+        if name
+        else "the prices may be stale, or of American options;"
+    )
+    return Objection(
+        f"the discount factor is {worst.discount:.4g} for {worst.maturity * DAYS_A_YEAR:.0f} days, a rate of "
+        f"{-np.log(worst.discount) / worst.maturity:.0%}: {cause} --rate sets the rate"
+    )
+
+
+def _smiles_that_jump(evidence: Evidence) -> Objection | None:
+    """Puts are kept below the forward and calls above, so a wrong forward opens a step between them."""
+    kept, settings = evidence.kept, evidence.settings
+    sizes = jumps_at_the_forward(evidence.smiles, kept)
+    if settings.forward_from == "given" or not (sizes > _JUMP).mean() >= 1 / 3:
+        return None
+    worst = kept[evidence.smiles == sizes.idxmax()].iloc[0]
+    took = "stale pairs made smiles jump, so each forward is from the two strikes nearest the money"
+    return Objection(
+        f"{(sizes > _JUMP).sum()} of {len(sizes)} smiles jump at the forward, most of all at {worst.forward:.6g} and "
+        f"{worst.maturity * DAYS_A_YEAR:.0f} days: some calls or puts are stale. "
+        "--spot with --rate and --forward-from given sets the forwards",
+        {took: replace(settings, forward_from="nearest")} if settings.forward_from is None else {},
+    )
+
+
+def _smiles_that_zigzag(evidence: Evidence) -> Objection | None:
+    kept, smiles = evidence.kept, evidence.smiles
+    sizes = zigzags(smiles, kept.strike.to_numpy(), kept.implied_vol.to_numpy(), _spreads(kept))
+    if not (rough := is_rough(sizes)).mean() > _RARE:
+        return None
+    worst = kept[smiles == sizes.idxmax()].iloc[0]
+    return Objection(
+        f"{rough.sum()} of {smiles.max() + 1} smiles zigzag far beyond their spreads, most of all at the "
+        f"maturity {worst.maturity:.4g} and the strike {worst.strike:.6g}: some quotes are stale, or of another expiry or day"
+    )
+
+
+def _variance_that_falls(evidence: Evidence) -> Objection | None:
+    kept = evidence.kept
+    surface, maturity, vol = (kept[name].to_numpy() for name in ("surface", "maturity", "implied_vol"))
+    falls = falling_variance(
+        surface, maturity, np.log(kept.strike / kept.forward).to_numpy(), vol, _spreads(kept)
+    )
+    if not len({fall.surface for fall in falls}) > _RARE * kept.surface.nunique():
+        return None
+    date = kept.quote_date[kept.surface == falls[0].surface].iloc[0]
+    return Objection(
+        ("" if pd.isna(date) else f"on {date:%Y-%m-%d}, ")
+        + FALLING_VARIANCE.format(falls[0])
+        + "; --min-days or --max-days leaves one out",
+        evidence.other_times,
+    )
+
+
+def _spreads(kept: pd.DataFrame) -> np.ndarray:
+    return (kept.ask_vol - kept.bid_vol).fillna(0.0).to_numpy()
+
+
+WITNESSES = (
+    _most_options_lost,
+    _vendors_volatilities,
+    _discount_factors_above_one,
+    _smiles_that_jump,
+    _smiles_that_zigzag,
+    _variance_that_falls,
+)
