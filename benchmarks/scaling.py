@@ -1,9 +1,10 @@
 """How time and memory grow."""
 
 import resource
+import subprocess
+import sys
 import tempfile
 import time
-import tracemalloc
 from functools import partial
 from pathlib import Path
 
@@ -91,10 +92,21 @@ def daily_files(out: Path) -> None:
     )
 
 
+_PEAK = """
+import pathlib, re, sys, jaxstein as js
+def resident(name): return int(re.search(name + r":\\s*(\\d+)", pathlib.Path("/proc/self/status").read_text())[1]) * 1024
+js.read_quotes(sys.argv[1], max_days=30)
+pathlib.Path("/proc/self/clear_refs").write_text("5")
+before = resident("VmRSS")
+js.read_quotes(sys.argv[2])
+print(resident("VmHWM") - before)
+"""
+
+
 def reading(out: Path) -> None:
-    """A full Cboe chain, and the same rows at ten times as many strikes."""
+    """A full Cboe chain, and the same rows at ten times as many strikes. Memory is a new process's growth, on Linux."""
     lines = market("cboe_spx_quotedata_2022-06-10.csv").read_text().splitlines()
-    rows = []
+    small, rows = market("cboe_spx_quotedata_2011-01-24.csv"), []
     with tempfile.TemporaryDirectory() as folder:
         for copies in (1, 10):
             cells = [line.split(",") for line in lines[4:]]
@@ -104,16 +116,16 @@ def reading(out: Path) -> None:
                 for copy in range(copies)
             ]
             path = Path(folder, "chain.csv")
-            path.write_text("\n".join(lines[:4] + body))
+            size = path.write_text("\n".join(lines[:4] + body))
             [elapsed] = race(partial(js.read_quotes, path), rounds=3)
-            tracemalloc.start()
-            js.read_quotes(path)
+            child = subprocess.run([sys.executable, "-c", _PEAK, small, path], capture_output=True, text=True)
+            peak = float(child.stdout or "nan")
             rows.append(
                 {
-                    "file MiB": path.stat().st_size / 2**20,
+                    "file MiB": size / 2**20,
                     "s": elapsed,
-                    "peak MiB": tracemalloc.get_traced_memory()[1] / 2**20,
+                    "peak MiB": peak / 2**20,
+                    "times the file": peak / size,
                 }
             )
-            tracemalloc.stop()
     show(rows)

@@ -65,7 +65,7 @@ def _read_sheet(
     headers = {meaning: column.name for meaning, column in table.cells.items()}
     if symbols is not None:
         headers.setdefault("expiry", headers["symbol"])
-    other_times = of_columns.other_dates(table, settings)
+    other_times = of_columns.other_dates(table, chain, settings)
     if has_numeric_maturities(table.cells) and not units_a_year(
         settings.maturity_unit or headers["maturity"]
     ):

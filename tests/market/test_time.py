@@ -74,9 +74,10 @@ def test_an_evening_in_new_york_is_not_the_next_day():
     assert not assert_reads(spx("SPXW", days := 4 - 5.5 / 24, timestamp=epoch), "2024-03-11", days)
     unknown = plain(4, timestamp=epoch, expiry="2024-03-15")
     assert "--time-zone" in " ".join(messages(js.read_quotes(unknown)))
-    assert not assert_reads(unknown, "2024-03-11", 4, time_zone="America/New_York")
-    assert not assert_reads(unknown.assign(underlying="SPX"), "2024-03-11", 4)
-    assert not assert_reads(unknown.assign(timezone="ET"), "2024-03-11", 4)
+    assert "warning" not in assert_reads(unknown, "2024-03-11", 4, time_zone="America/New_York")
+    assert "warning" not in assert_reads(unknown.assign(underlying="SPX"), "2024-03-11", 4)
+    assert "warning" not in assert_reads(unknown.assign(dte=4), "2024-03-11", 4)
+    assert "warning" not in assert_reads(unknown.assign(timezone="ET"), "2024-03-11", 4)
 
 
 def test_morning_and_afternoon_series_are_two_maturities_across_a_change_of_clocks():

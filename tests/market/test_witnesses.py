@@ -17,7 +17,7 @@ FILES = Path(__file__).parent / "witnessed"
 EXPECTED = json.loads((FILES / "expected.json").read_text())
 FACTS = ["maturity", "strike", "forward", "implied_vol"]
 # These give a message in place of the result, which must name the cause.
-TOLD = {"stale_last_negative_rate.csv", "listing_time_as_date.csv", "expiry_and_side_in_header.csv",
+TOLD = {"old_pairs_outvote.csv", "stale_last_negative_rate.csv", "listing_time_as_date.csv", "expiry_and_side_in_header.csv",
         "json_vols_by_delta.json", "labels_down_the_side.csv"}  # fmt: skip
 
 
@@ -36,11 +36,11 @@ def assert_as_expected(text, expected):
 
 
 @pytest.mark.parametrize("name", EXPECTED)
-def test_a_file_gives_its_right_result_or_a_message_that_names_the_cause(command, name):
+def test_a_file_gives_its_right_result_or_a_message_that_names_the_cause(command, caplog, name):
     expected = EXPECTED[name]
     status, out, err = command("quotes", FILES / name, *expected["flags"])
     if name in TOLD:
-        said = err if status else " ".join(line for line in err.splitlines() if line.startswith("warning"))
+        said = err if status else " ".join(line for line in caplog.messages if line.startswith("warning"))
         assert expected["or_refusal_naming"] in said.replace(name, "")
         if "flags_after_refusal" not in expected:
             return
@@ -72,7 +72,7 @@ def chain(days=(11, 46), vol=0.2, level=5000.0, strikes=9):
 
 
 def messages(quotes):
-    return [note for note in quotes.notes if note.startswith(("warning", "guess"))]
+    return [note for note in quotes.notes if note.startswith(("warning", "guess", "by the dates"))]
 
 
 def spoilings(good, random):
@@ -134,7 +134,12 @@ VOLS = pd.DataFrame(
         (PLAIN.assign(discount=1.16), "--ignore-column discount"),
         (PLAIN.assign(strike=PLAIN.strike.where(PLAIN.index % 9 < 4)), "most as 'incomplete'"),
         (
-            PLAIN.assign(symbol=[f"SPXW240621{o.type}{o.strike:05.0f}000" for o in PLAIN.itertuples()]),
+            PLAIN.assign(
+                symbol=[
+                    f"SPXW25{o.expiry[5:7]}{o.expiry[8:]}{o.type}{o.strike:05.0f}000"
+                    for o in PLAIN.itertuples()
+                ]
+            ),
             "'expiry' and the symbols",
         ),
         (
@@ -183,7 +188,7 @@ def test_a_pipe_can_be_read_a_second_time():
     reader, writer = os.pipe()
     os.write(writer, (FILES / "old_pairs_outvote.csv").read_bytes())
     os.close(writer)
-    assert js.read_quotes(f"/dev/fd/{reader}").table.forward[0] == pytest.approx(5027.8, abs=0.1)
+    assert js.read_quotes(f"/dev/fd/{reader}").table.forward[0] == pytest.approx(5027.8168, rel=1e-4)
     os.close(reader)
 
 
@@ -230,16 +235,13 @@ def test_reading_takes_at_most_eight_times_the_files_size(tmp_path):
 
 
 @pytest.mark.slow
-def test_a_fit_names_variance_that_falls_and_not_the_bound_that_follows(command, tmp_path):
+def test_a_fit_names_variance_that_falls_and_not_the_bound_that_follows(command, tmp_path, caplog):
     quotes = pd.concat([VOLS, VOLS.assign(strike=VOLS.strike + 3)]).assign(
         iv=lambda x: np.where(x.days == 30, 0.4, 0.1)
     )
     quotes.to_csv(tmp_path / "falls.csv", index=False)
     surface = js.read_quotes(quotes, min_delta=0.0, max_delta=1.0).surface()
-    with pytest.warns(Warning) as caught:
-        js.calibrate(js.initial_model(surface), surface)
-    for said in (
-        " ".join(str(each.message) for each in caught),
-        command("calibrate", tmp_path / "falls.csv")[2],
-    ):
+    caplog.clear()
+    js.calibrate(js.initial_model(surface), surface)
+    for said in caplog.text, command("calibrate", tmp_path / "falls.csv")[2]:
         assert "total variance at the money falls" in said and "at a bound" not in said

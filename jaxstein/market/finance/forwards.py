@@ -167,10 +167,12 @@ def _from_parity(chain: pd.DataFrame, from_two: bool) -> pd.DataFrame:
     for surface, of_surface in chain.groupby("surface"):
         if not (expiries := parity.pairs_by_expiry(of_surface)):
             continue
+        if from_two:
+            expiries = [pairs.like_the_nearest() for pairs in expiries]
         rates = list(map(parity.rate, expiries))
         for pairs, rate, implied in zip(expiries, rates, parity.discounts(expiries, rates), strict=True):
             discount = implied if np.isnan(known[surface, pairs.maturity]) else known[surface, pairs.maturity]
-            forward, near = parity.forward(pairs, discount, from_two), pairs.nearest(11)
+            forward, near = parity.forward(pairs, discount), pairs.nearest(11)
             scatter = np.median(np.abs(pairs.strike[near] + pairs.difference[near] / discount - forward))
             rows.append(
                 (

@@ -72,9 +72,10 @@ def merge_close_maturities(chain: pd.DataFrame, note: Note) -> None:
         is_latest.groupby(expiries).transform("sum") > is_own_last.groupby(expiries).transform("sum") / 2
     )
     has_snapshots = is_whole & ((options.transform("size") > 1).groupby(expiries).transform("mean") > 0.5)
-    chain.loc[live.index[~is_own_last | (has_snapshots & ~is_latest)], "reason"] = "earlier snapshot"
+    is_earlier = ~is_own_last | (has_snapshots & ~is_latest)
+    chain.loc[live.index[is_earlier], "reason"] = "earlier snapshot"
     chain.loc[live.index, "maturity"] = latest
-    warning = "" if is_by_stamps[goes_on].all() else "warning: "
+    warning = "" if is_by_stamps[goes_on].all() and not is_earlier.any() else "warning: "
     note(
         f"{warning}maturities that are minutes or hours apart are taken as one expiry, as it was quoted last"
     )

@@ -26,6 +26,15 @@ class Pairs(NamedTuple):
         centre = np.median((self.strike + self.difference)[closest])
         return np.argsort(np.abs(self.strike - centre), kind="stable")[:count]
 
+    def like_the_nearest(self) -> "Pairs":
+        """Those that agree with the two nearest the money, which are the likeliest to be fresh."""
+        two = np.argsort(np.abs(self.difference), kind="stable")[:2]
+        forwards = self.strike + self.difference
+        slack = self.tolerance + _RATE_RANGE * self.maturity * np.abs(self.difference)
+        agrees = np.abs(forwards - forwards[two].mean()) <= slack
+        agrees[two] = True
+        return Pairs(self.maturity, self.strike[agrees], self.difference[agrees], self.tolerance[agrees])
+
 
 def pairs_by_expiry(options: pd.DataFrame) -> list[Pairs]:
     """Of one surface without repeats."""
@@ -66,9 +75,8 @@ def discounts(expiries: list[Pairs], found: list[tuple[float, float]]) -> np.nda
     return np.exp(-(common + share * (rates - common)) * maturities)
 
 
-def forward(pairs: Pairs, discount: float, from_two: bool = False) -> float:
-    """`from_two` trusts only the two pairs whose prices are closest, which are the likeliest to be fresh."""
-    near = np.argsort(np.abs(pairs.difference), kind="stable")[:2] if from_two else pairs.nearest(11)
+def forward(pairs: Pairs, discount: float) -> float:
+    near = pairs.nearest(11)
     return float(np.median(pairs.strike[near] + pairs.difference[near] / discount))
 
 

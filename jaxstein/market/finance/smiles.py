@@ -15,11 +15,7 @@ def zigzags(smiles: np.ndarray, strike: np.ndarray, value: np.ndarray, spread: n
     A turn is a quote that lies on the other side of the line between its neighbours than the one before it does.
     """
     order = np.lexsort((strike, smiles))
-    smiles, x, y, spread = smiles[order], strike[order], value[order], spread[order]
-    with np.errstate(all="ignore"):
-        off_line = y[1:-1] - y[:-2] - (y[2:] - y[:-2]) * (x[1:-1] - x[:-2]) / (x[2:] - x[:-2])
-        size = np.nan_to_num(np.maximum(np.abs(off_line) - spread[1:-1], 0.0) / y[1:-1])
-    turns = np.where(off_line[1:] * off_line[:-1] < 0, np.minimum(size[1:], size[:-1]), 0.0)
+    smiles, turns = smiles[order], _turns(strike[order], value[order], spread[order])
     inside = smiles[3:] == smiles[:-3]
     owners, turns = smiles[3:][inside], turns[inside]
     numbers, starts, counts = np.unique(owners, return_index=True, return_counts=True)
@@ -29,6 +25,13 @@ def zigzags(smiles: np.ndarray, strike: np.ndarray, value: np.ndarray, spread: n
         counts + 3 >= _FEWEST,
     )
     return pd.Series(medians[enough], numbers[enough])
+
+
+def _turns(x: np.ndarray, y: np.ndarray, spread: np.ndarray) -> np.ndarray:
+    with np.errstate(all="ignore"):
+        off_line = y[1:-1] - y[:-2] - (y[2:] - y[:-2]) * (x[1:-1] - x[:-2]) / (x[2:] - x[:-2])
+        size = np.nan_to_num(np.maximum(np.abs(off_line) - spread[1:-1], 0.0) / y[1:-1])
+    return np.where(off_line[1:] * off_line[:-1] < 0, np.minimum(size[1:], size[:-1]), 0.0)
 
 
 def numbered(frame: pd.DataFrame, keys: Sequence[str]) -> np.ndarray:
@@ -42,6 +45,16 @@ def numbered(frame: pd.DataFrame, keys: Sequence[str]) -> np.ndarray:
 
 def is_rough(sizes: pd.Series) -> pd.Series:
     return sizes > _ROUGH
+
+
+def is_one_chain(
+    smiles: np.ndarray, dates: pd.Series, strike: pd.Series, value: pd.Series, spread: pd.Series
+) -> bool:
+    """Do most smiles mix several of these dates, and stay smooth all the same? Quotes of different days would not."""
+    sizes = zigzags(smiles, strike.to_numpy(), value.to_numpy(), spread.to_numpy())
+    return bool(
+        (dates.groupby(smiles).nunique() > 1).mean() > 0.5 and len(sizes) and not is_rough(sizes).any()
+    )
 
 
 def jumps_at_the_forward(smiles: np.ndarray, quotes: pd.DataFrame) -> pd.Series:

@@ -14,6 +14,7 @@ from jaxstein.market.columns import normalise
 from jaxstein.market.meaning.headers import STRIKES
 from jaxstein.market.meaning.instruments import (
     SIDE_LETTER,
+    Symbols,
     decode_symbols,
     identify,
     join_roots,
@@ -38,7 +39,7 @@ _MARKET = ("forward", "spot", "rate", "dividend", "discount", "weight")
 _RATES = ("rate", "dividend")
 
 
-def build_chain(table: Table, settings: ReadSettings, note: Note) -> tuple[pd.DataFrame, pd.DataFrame | None]:
+def build_chain(table: Table, settings: ReadSettings, note: Note) -> tuple[pd.DataFrame, Symbols | None]:
     """Also the contract that each row's symbol names, if there are symbols."""
     cells = table.cells
     sort_time_columns(cells)
@@ -55,17 +56,20 @@ def build_chain(table: Table, settings: ReadSettings, note: Note) -> tuple[pd.Da
     rates = {
         name: decimal_rates(cells[name], given[name], settings, note) for name in _RATES if name in given
     }
-    chain = pd.DataFrame(
-        read_times(table, symbols, mark, settings, note)
-        | dict.fromkeys([*PRICES, *VOLS, *_MARKET], np.nan)
-        | given
-        | rates
-        | {
-            "line": row_lines(cells),
-            "strike": _strikes(cells, symbols, mark) * (settings.strike_scale or 1.0),
-        }
-        | {"doubtful_rate": _doubtful_rates(given, rates, settings)}
-    )
+    columns = read_times(table, symbols, mark, settings, note) | given | rates
+    columns |= {
+        "line": row_lines(cells),
+        "strike": _strikes(cells, symbols, mark) * (settings.strike_scale or 1.0),
+    }
+    if rates:
+        columns["doubtful_rate"] = _doubtful_rates(given, rates, settings)
+    chain = pd.DataFrame(columns, copy=False)
+    del columns, given, rates
+    # The columns that the file lacks share one array, until pandas copies one to change it.
+    unknown = pd.Series(np.nan, chain.index)
+    for name in (*PRICES, *VOLS, *_MARKET, "doubtful_rate"):
+        if name not in chain:
+            chain[name] = unknown
     identify(chain, cells, symbols)
     if unknown_words:
         sides = _sides_by_shape(chain, cells, mark, unknown_words, note)
@@ -107,11 +111,11 @@ def _doubtful_rates(
     return np.max(sizes, axis=0) if sizes else 0.0
 
 
-def _strikes(cells: dict[str, Cells], symbols: pd.DataFrame | None, mark: str) -> np.ndarray:
+def _strikes(cells: dict[str, Cells], symbols: Symbols | None, mark: str) -> np.ndarray:
     if "strike" in cells:
         return to_numbers(cells["strike"], mark)
     if symbols is not None:
-        return symbols.strike.to_numpy()
+        return symbols.strike
     if relative := cells.keys() & {"moneyness", "log_moneyness"}:
         return to_numbers(cells[min(relative)], mark)
     raise QuoteError(f"no strike column, and column {cells['symbol'].name!r} does not hold option symbols")
@@ -184,7 +188,8 @@ def _read_values(chain: pd.DataFrame, table: Table, mark: str, settings: ReadSet
                 f"nothing says call or put; by their shape, {' and '.join(cells[n].name for n in names)} hold {kind}"
             )
         if kind != "volatilities":
-            chain[list(values)] = np.column_stack(list(values.values()))
+            for name, prices in values.items():
+                chain[name] = prices
             table.consulted.update(values)
             if not typed:
                 chain["is_call"] = float(kind == "call prices")

@@ -96,6 +96,8 @@ def find_header(
             f"{best.lacks(quoted)} among {names!r}; --column MEANING=HEADER or [quotes.columns] names it"
         )
     header = max(usable, key=lambda header: len(header.columns))
+    if header.grid and len(header.columns) < 2:
+        refuse_other_layouts(tops[header.reading])
     if _is_one_cell_left(header.cells, below := tops[header.reading][header.number + 1 :]):
         note(
             "the header lacks the empty first cell that every row has, so its names are moved one cell to the right"
@@ -106,16 +108,14 @@ def find_header(
 
 def _is_one_cell_left(names: list[Any], below: list[list[Any]]) -> bool:
     """Has the first name nothing under it, while the cells after the last name are filled?"""
-    width, rows = filled_width(names), [row for row in below if filled_width(row) > 2]
-    return (
-        not is_blank(names[:1])
-        and all(is_blank(row[:1]) for row in rows)
-        and 2 * sum(filled_width(row) == width + 1 for row in rows) > len(rows)
-    )
+    if is_blank(names[:1]) or not all(is_blank(row[:1]) or filled_width(row) <= 2 for row in below):
+        return False
+    widths = [width for width in map(filled_width, below) if width > 2]
+    return 2 * widths.count(filled_width(names) + 1) > len(widths)
 
 
 def filled_width(cells: list[Any]) -> int:
-    return max((i + 1 for i, cell in enumerate(cells) if not is_blank([cell])), default=0)
+    return next((i for i in range(len(cells), 0, -1) if not is_blank(cells[i - 1 : i])), 0)
 
 
 def _filled(cells: list[Any], above: list[Any]) -> list[Any]:

@@ -1,7 +1,7 @@
 """Which rows are plain options on the wanted underlying."""
 
 import re
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -22,23 +22,36 @@ _NOT_AN_OPTION = re.compile(r"xx|f|ff|fut\w*|stock|equity|[a-z_]+-(perpetual|\d{
 SIDE_LETTER = re.compile(r"(.*\d) ?([cp])e?")  # as in the strike 58.00C
 
 
-def decode_symbols(column: Cells) -> pd.DataFrame | None:
-    """The contract that each symbol names, or None unless most are option symbols."""
+class Symbols(NamedTuple):
+    """The contract that each row's symbol names."""
+
+    series: np.ndarray
+    expiry: np.ndarray
+    is_call: np.ndarray
+    strike: np.ndarray
+    markets: set[str]
+
+
+def decode_symbols(column: Cells) -> Symbols | None:
+    """None unless most are option symbols."""
     contracts = [vendors.decode(clean(symbol)) for symbol in column.uniques]
     if 2 * contracts.count(None) > len(contracts):
         return None
     unknown = vendors.Contract("", np.datetime64("NaT", "s"), np.nan, np.nan)
-    fields = zip(*(contract or unknown for contract in contracts), strict=True)
-    kinds: tuple[Any, ...] = object, "datetime64[s]", float, float, object
-    return pd.DataFrame(
-        {
-            name: pd.Series(np.array(values, kind)[column.codes], dtype=kind)
-            for name, values, kind in zip(unknown._fields, fields, kinds, strict=True)
-        }
+    series, expiry, is_call, strike, markets = zip(
+        *(contract or unknown for contract in contracts), strict=True
+    )
+    rows = column.codes
+    return Symbols(
+        np.array(series, object)[rows],
+        np.array(expiry, "datetime64[s]")[rows],
+        np.array(is_call)[rows],
+        np.array(strike)[rows],
+        set(markets) - {""},
     )
 
 
-def read_sides(cells: dict[str, Cells], symbols: pd.DataFrame | None) -> np.ndarray | float:
+def read_sides(cells: dict[str, Cells], symbols: Symbols | None) -> np.ndarray | float:
     """1 for a call, 0 for a put, NaN if unknown."""
     if "type" in cells:
         column, words = cells["type"], dict(_SIDES)
@@ -52,7 +65,7 @@ def read_sides(cells: dict[str, Cells], symbols: pd.DataFrame | None) -> np.ndar
 
             return column.convert(parse, "call or put", np.nan, float)
     if symbols is not None:
-        return symbols.is_call.to_numpy()
+        return symbols.is_call
     if "strike" not in cells:
         return np.nan
 
@@ -73,15 +86,15 @@ def is_side(cell: object) -> bool:
     return str(cell) in _SIDES
 
 
-def roots_of(cells: dict[str, Cells], symbols: pd.DataFrame | None) -> np.ndarray:
+def roots_of(cells: dict[str, Cells], symbols: Symbols | None) -> np.ndarray:
     if symbols is not None:
-        return symbols.series.to_numpy(object)
+        return symbols.series
     return cells["series"].text() if "series" in cells else np.full(len(row_lines(cells)), "", object)
 
 
-def identify(chain: pd.DataFrame, cells: dict[str, Cells], symbols: pd.DataFrame | None) -> None:
+def identify(chain: pd.DataFrame, cells: dict[str, Cells], symbols: Symbols | None) -> None:
     """Set `series`, which tells AM from PM options; `underlying`; and the `reason` of what is no plain option."""
-    nothing = np.full(len(chain), "", object)
+    nothing = np.broadcast_to(np.array("", object), len(chain))
     roots = roots_of(cells, symbols)
     distinct = set(roots)
     adjusted = {
@@ -128,7 +141,7 @@ _WITH_SERIES = ("spx", "ndx", "rut", "xsp")
 
 def join_roots(chain: pd.DataFrame, note: Note) -> None:
     """Until 2010 a US root had room for few strikes, so one underlying had many. Its prices run on from one to the next."""
-    if chain.underlying.nunique() < 2:
+    if len(set(chain.underlying.to_numpy())) < 2:
         return
     options = chain.assign(value=chain.price.fillna(chain.ask)).query("value > 0 and reason == ''")
     steps = options.sort_values("strike").groupby(["quote_date", "maturity", "is_call"], dropna=False)
@@ -137,8 +150,13 @@ def join_roots(chain: pd.DataFrame, note: Note) -> None:
     slopes = ((options.value - before.value) / (options.strike - before.strike) * (1 - 2 * options.is_call))[
         is_seam
     ]
+    is_near = (options.strike < 1.25 * before.strike)[is_seam]
     meeting = {*options.underlying[is_seam], *before.underlying[is_seam]}
-    if meeting == set(options.underlying) and len(slopes) > 1 and slopes.between(-0.05, 1.05).mean() > 0.9:
+    if (
+        meeting == set(options.underlying)
+        and len(slopes) > 1
+        and (is_near & slopes.between(-0.05, 1.05)).mean() > 0.9
+    ):
         note(
             "the roots share no strike, and their prices run on from one to the next, so they are one underlying"
         )
@@ -146,7 +164,7 @@ def join_roots(chain: pd.DataFrame, note: Note) -> None:
 
 
 def one_underlying(chain: pd.DataFrame, settings: ReadSettings) -> pd.DataFrame:
-    names = sorted(set(chain.underlying[chain.reason == ""]) - {""})
+    names = sorted(set(chain.underlying.to_numpy()[chain.reason.to_numpy() == ""]) - {""})
     listed = ", ".join(names[:8]).upper() + (", …" if len(names) > 8 else "")
     if settings.underlying is not None and names:
         if (wanted := family(settings.underlying.casefold())) not in names:

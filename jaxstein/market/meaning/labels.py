@@ -8,6 +8,7 @@ import pandas as pd
 
 from jaxstein.market.cells.text import Note
 from jaxstein.market.columns import TIMES
+from jaxstein.market.meaning.instruments import Symbols
 from jaxstein.market.meaning.layouts import Table
 from jaxstein.market.settings import QuoteError
 
@@ -18,7 +19,7 @@ DATE_IN_TEXT = (
 )
 
 
-def add_dates_from_labels(table: Table, symbols: pd.DataFrame | None, note: Note) -> None:
+def add_dates_from_labels(table: Table, symbols: Symbols | None, note: Note) -> None:
     """A date over each row is its expiry, or if it has one, its quote date."""
 
     def inside(text: Any) -> str:
@@ -38,7 +39,7 @@ def add_dates_from_labels(table: Table, symbols: pd.DataFrame | None, note: Note
         table.cells[meaning] = dates
 
 
-def _labels_expiries(dates: np.ndarray, table: Table, symbols: pd.DataFrame | None) -> bool:
+def _labels_expiries(dates: np.ndarray, table: Table, symbols: Symbols | None) -> bool:
     own = next((table.cells[name].text() for name in TIMES if name in table.cells), None)
     frame = pd.DataFrame({"label": dates, "expiry": own if symbols is None else symbols.expiry}).dropna()
     return bool(frame.groupby("label").expiry.nunique().max() == 1)

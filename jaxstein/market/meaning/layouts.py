@@ -18,6 +18,9 @@ from jaxstein.market.meaning.body import Body
 from jaxstein.market.meaning.headers import STRIKES, Header, find_header, is_blank
 from jaxstein.market.settings import QuoteError, ReadSettings
 
+_SAMPLE = 20  # rows
+
+Kind = Callable[[Any], bool]
 Reader = Callable[[list[int]], dict[int, Cells]]
 
 
@@ -29,7 +32,7 @@ class Table(NamedTuple):
     delimiter: str
     columns: list[Column]  # all that have a meaning
     unused: list[str]
-    others: Callable[[], list[Cells]]  # reads the other columns
+    others: Callable[..., list[Cells]]  # reads the other columns, or those that may hold a `Kind`
     labels: list[Cells]  # what stands over each row: its section, its keys in JSON, the sheet's name
     consulted: set[str]  # filled in by the reader: which of the prices, volatilities and volumes it took
 
@@ -68,12 +71,18 @@ def read_table(
     ]
 
     @functools.cache
-    def others() -> list[Cells]:
-        return (
-            list(Body(header, title, sheet.line_word, rows).read(spare, lambda _: None, False).values())
-            if spare
+    def others(kind: Kind | None = None) -> list[Cells]:
+        top = (
+            [cells for _, cells in itertools.islice(rows(), _SAMPLE) if len(cells) - cells.count("") > 2]
+            if kind
             else []
         )
+        wanted = [
+            i for i in spare if kind is None or _may_hold(kind, [cells[i] for cells in top if len(cells) > i])
+        ]
+        if not wanted:
+            return []
+        return list(Body(header, title, sheet.line_word, rows).read(wanted, lambda _: None, False).values())
 
     lines = row_lines(cells)
     sheet_names = Cells("sheet", np.array([sheet.name], object), np.zeros(len(lines), np.int32), lines)
@@ -106,6 +115,12 @@ def read_table(
         labels,
         set(),
     )
+
+
+def _may_hold(kind: Kind, cells: list[Any]) -> bool:
+    """A few rows spare reading a column of something else."""
+    filled = [cell for cell in map(clean, cells) if cell is not None]
+    return not filled or any(map(kind, filled))
 
 
 def row_lines(cells: dict[str, Cells]) -> np.ndarray:

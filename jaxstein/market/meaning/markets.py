@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from jaxstein.market.cells.column import Cells
-from jaxstein.market.meaning.instruments import family, roots_of
+from jaxstein.market.meaning.instruments import Symbols, family, roots_of
 from jaxstein.market.vendors import CRYPTO, US
 from jaxstein.market.zones import NEW_YORK
 
@@ -55,11 +55,11 @@ MARKETS = {
 UNKNOWN = Market(None, _good_fridays)
 
 
-def market_of(cells: dict[str, Cells], symbols: pd.DataFrame | None) -> Market:
-    if symbols is not None and len(named := set(symbols.market.unique()) - {""}) == 1:
-        return MARKETS[named.pop()]
+def market_of(cells: dict[str, Cells], symbols: Symbols | None) -> Market:
+    if symbols is not None and len(symbols.markets) == 1:
+        return MARKETS[min(symbols.markets)]
     names = [set(map(str, cells[name].distinct())) for name in ("underlying", "series") if name in cells]
-    for each in names if symbols is None else [set(symbols.series.unique()) - {""}]:
+    for each in names if symbols is None else [set(symbols.series) - {""}]:
         for market in MARKETS.values():
             if each and set(map(family, each)) <= market.underlyings:
                 return market
@@ -70,9 +70,7 @@ def is_marked_morning(cells: dict[str, Cells]) -> np.ndarray | bool:
     return "morning" in cells and np.isin(cells["morning"].text(), _MORNING_WORDS)
 
 
-def settlement_times(
-    market: Market, cells: dict[str, Cells], symbols: pd.DataFrame | None
-) -> np.ndarray | None:
+def settlement_times(market: Market, cells: dict[str, Cells], symbols: Symbols | None) -> np.ndarray | None:
     """Each option's time of day on the market's clock, if its root or a column tells it."""
     if market != MARKETS[US]:
         return None

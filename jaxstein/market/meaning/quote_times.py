@@ -98,11 +98,20 @@ def _is_in_session(times: Instants) -> np.ndarray:
     return (hours >= OPEN) & (hours <= LAST_QUOTE)
 
 
-def may_be_a_day_late(times: Instants, clocks: Clocks) -> bool:
-    """Is it the small hours in UTC, with nothing to say on which side of the world the market is?"""
+def is_after_midnight(times: np.ndarray) -> bool:
+    hours = time_of_day(times)
+    return bool(np.mean((hours > np.timedelta64(0)) & (hours < _NEW_YORKS_MIDNIGHT)) > 0.5)
+
+
+def warn_if_a_day_late(times: Instants, clocks: Clocks, note: Note) -> None:
+    """In the small hours of UTC, the date depends on the side of the world that the market is on."""
     if clocks.market.zone or clocks.given or times.utc is None or (times.utc != times.local).any():
-        return False
-    return bool(np.mean(time_of_day(times.utc) < _NEW_YORKS_MIDNIGHT) > 0.5)
+        return
+    if is_after_midnight(times.utc):
+        note(
+            "warning: the quotes are stamped soon after midnight in UTC, which is the day before in America; "
+            "--time-zone names the market's zone"
+        )
 
 
 def _from_latest_trade(stamps: np.ndarray, clocks: Clocks, note: Note) -> Instants:

@@ -15,9 +15,9 @@ from jaxstein.market.cells.numbers import is_number, is_tenor
 from jaxstein.market.cells.sources import Sheet
 from jaxstein.market.cells.text import Note
 from jaxstein.market.columns import TIMES
-from jaxstein.market.finance.smiles import is_rough, numbered, zigzags
+from jaxstein.market.finance.smiles import is_one_chain, is_rough, numbered, zigzags
 from jaxstein.market.meaning.chain import build_chain
-from jaxstein.market.meaning.instruments import is_side
+from jaxstein.market.meaning.instruments import Symbols, is_side
 from jaxstein.market.meaning.layouts import Table, read_table
 from jaxstein.market.meaning.showing import show_reading, unused_text
 from jaxstein.market.settings import Lacking, QuoteError, ReadSettings
@@ -28,13 +28,13 @@ _MANY, _EXPLAINED = 0.3, 0.1
 _DISAGREEING = 0.02
 # The most that a trading day adds to nine options in ten: as a share of the strike, and in volatility.
 _HOURS_OF_PRICE, _HOURS_OF_VOL = 0.002, 0.02
-_CONTRACT = ["underlying", "quote_date", "maturity", "is_call", "strike", "series"]
+_SMILE = ["underlying", "quote_date", "maturity", "is_call", "series"]
 
 
 class Reading(NamedTuple):
     table: Table
     chain: pd.DataFrame  # every row, before any is picked by date or underlying
-    symbols: pd.DataFrame | None
+    symbols: Symbols | None
 
 
 def repaired_reading(sheet: Sheet, settings: ReadSettings, note: Note) -> Reading:
@@ -88,12 +88,16 @@ def _is_redundant(name: str, table: Table) -> bool:
     return any(column.meaning in same and column.name != name for column in table.columns)
 
 
-def holds(column: Cells, kind: Callable[[object], bool]) -> bool:
+def _holds(column: Cells, kind: Callable[[object], bool]) -> bool:
     return bool(sample := column.distinct()[:50]) and all(map(kind, sample))
 
 
 def unnamed_columns(table: Table) -> list[Cells]:
     return [column for column in table.others() if column.name != PATH]
+
+
+def unnamed_dates(table: Table) -> list[Cells]:
+    return [column for column in table.others(is_date) if column.name != PATH and _holds(column, is_date)]
 
 
 def _splits(column: Cells, largest: float = 0.7) -> bool:
@@ -106,11 +110,11 @@ def _lacking_column(error: Lacking, table: Table) -> tuple[str, str]:
     """The one unused column that holds what is lacking. Raises without a flag that would stamp over a column."""
     others = unnamed_columns(table)
     if error.meaning == "type":
-        if len(sides := [column for column in others if holds(column, is_side)]) == 1:
+        if len(sides := [column for column in others if _holds(column, is_side)]) == 1:
             return "type", sides[0].name
         raise error
-    dates = [column for column in others if holds(column, is_date)]
-    tenors = [column for column in others if holds(column, is_tenor)]
+    dates = [column for column in others if _holds(column, is_date)]
+    tenors = [column for column in others if _holds(column, is_tenor)]
     if error.meaning == "expiry" and len(tenors) == 1 and not dates:
         return "maturity", tenors[0].name
     if error.meaning == "expiry" and len(dates) == 1 and "quote_date" in table.cells:
@@ -135,9 +139,9 @@ def _lacking_column(error: Lacking, table: Table) -> tuple[str, str]:
         raise QuoteError(
             f"no column is named as the {error.meaning.replace('_', ' ')}: if {names} holds it, pass {wanted}"
         )
-    spans = [column for column in others if _splits(column) and holds(column, is_number)]
+    spans = [column for column in others if _splits(column) and _holds(column, is_number)]
     if error.meaning == "expiry" and spans:
-        name, unit = spans[0].name, "days" if holds(spans[0], lambda x: str(x).isdigit()) else "maturity"
+        name, unit = spans[0].name, "days" if _holds(spans[0], lambda x: str(x).isdigit()) else "maturity"
         raise QuoteError(
             f"no column is named as the maturity or the expiry, but {name!r} splits the quotes into groups: "
             f"if it holds their times to expiry pass --column {unit}={name}, and if not, --ignore-column {name}"
@@ -171,16 +175,18 @@ def _missed_column(
         & (value > 0)
         & ~np.isnan(chain.strike.to_numpy() + chain.maturity.to_numpy())
     )
-    options = chain.loc[is_quoted, [*_CONTRACT, "quote_time", "line"]].assign(
-        is_price=~np.isnan(_first_known(price, ask))[is_quoted],
-        value=value[is_quoted],
-        spread=spread[is_quoted],
-    )
+    columns = {name: chain[name].to_numpy() for name in ("maturity", "strike", "quote_time", "line")}
+    columns |= {
+        "smile": numbered(chain, _SMILE),
+        "value": value,
+        "spread": spread,
+        "is_price": ~np.isnan(_first_known(price, ask)),
+    }
+    options = pd.DataFrame({name: values[is_quoted] for name, values in columns.items()}, copy=False)
+    del columns, value, spread
     # Snapshots through a day are told apart by their time, and the latest is kept.
     snapshots = options.quote_time.nunique() < len(options) / 2
-    contract = pd.Series(
-        numbered(options, [*_CONTRACT, "quote_time"] if snapshots else _CONTRACT), options.index
-    )
+    contract = pd.Series(numbered(options, ["smile", "strike", *["quote_time"] * snapshots]), options.index)
     repeated = contract.duplicated(keep=False)
     stamped = "quote_date" not in table.cells or not _has_expiry(table)
     if repeated.sum() < 4 or repeated.mean() < _MANY:
@@ -208,7 +214,7 @@ def _missed_column(
         (is_side, "type"),
         (_is_name, "underlying"),
     ):
-        matching = [column for column in telling if holds(column, kind)]
+        matching = [column for column in telling if _holds(column, kind)]
         if (
             len(matching) == 1
             and meaning
@@ -217,7 +223,7 @@ def _missed_column(
         ):
             return meaning, matching[0].name
     # Any number could be a day's, so the header must say so too.
-    numbered_days = [column for column in telling if holds(column, is_numbered_date)]
+    numbered_days = [column for column in telling if _holds(column, is_numbered_date)]
     if (
         (meaning := _date_meaning(table))
         and len(numbered_days) == 1
@@ -280,9 +286,7 @@ def _by_row(column: Cells, options: pd.DataFrame) -> pd.Series:
 
 def _splitting_dates(options: pd.DataFrame, table: Table, settings: ReadSettings) -> tuple[str, str] | None:
     """Without repeats too, a column that gives whole smiles several dates must be read, and no flag may stamp over it."""
-    for column in unnamed_columns(table):
-        if not (holds(column, is_date) and _splits(column)):
-            continue
+    for column in filter(_splits, unnamed_dates(table)):
         if "quote_date" not in table.cells and not table.cells.keys().isdisjoint(("maturity", "days")):
             dates = pd.Series(
                 to_dates(column, settings.date_order or "dmy")[np.searchsorted(column.lines, options.line)]
@@ -290,7 +294,9 @@ def _splitting_dates(options: pd.DataFrame, table: Table, settings: ReadSettings
             maturities = options.maturity.groupby(dates.to_numpy()).agg(["min", "max"]).to_numpy()
             if not (maturities[1:, 0] > maturities[:-1, 1]).all():
                 return "quote_date", column.name
-        elif settings.quote_date is not None or settings.expiry is not None:
+        elif (settings.quote_date or settings.expiry) and not is_one_chain(
+            options.smile.to_numpy(), _by_row(column, options), options.strike, options.value, options.spread
+        ):
             raise QuoteError(
                 f"column {column.name!r} holds {len(column.distinct())} dates, which one given date would overwrite: say what it "
                 "is with --column, as quote_date=HEADER, expiry=HEADER or last_trade=HEADER"
@@ -302,7 +308,7 @@ def _refuse_mixed_smiles(options: pd.DataFrame, table: Table) -> None:
     """Smiles that zigzag, but are smooth for each value of an unused column, are several smiles each."""
 
     def roughness(frame: pd.DataFrame, *more: str) -> float:
-        smiles = numbered(frame, [*(key for key in _CONTRACT if key != "strike"), *more])
+        smiles = numbered(frame, ["smile", *more])
         sizes = zigzags(smiles, *(frame[name].to_numpy() for name in ("strike", "value", "spread")))
         return float(is_rough(sizes).mean()) if len(sizes) else np.nan
 

@@ -95,7 +95,7 @@ def _unit(meaning: str, column: Cells, chain: pd.DataFrame) -> str:
 
 
 def _unused_flags(table: Table, chain: pd.DataFrame, settings: ReadSettings) -> dict[str, str]:
-    has_prices, cells = chain[["bid", "price"]].notna().any(axis=None), table.cells
+    has_prices, cells = not np.isnan([chain.bid.to_numpy(), chain.price.to_numpy()]).all(), table.cells
     idle = {
         "vol_unit": has_prices and "the quotes are prices",
         "price_scale": not has_prices and "the quotes are volatilities",
@@ -106,8 +106,10 @@ def _unused_flags(table: Table, chain: pd.DataFrame, settings: ReadSettings) -> 
         "maturity_unit": not has_numeric_maturities(cells) and "no column gives maturities as numbers",
         "date_order": cells.keys().isdisjoint(("quote_date", "last_trade", "expiry"))
         and "no column gives dates",
-        "expiry": chain.expiry.isna().all() and "the file gives maturities",
-        "underlying": (chain.underlying == "").all() and "no column names the underlying",
+        "expiry": settings.expiry and chain.expiry.isna().all() and "the file gives maturities",
+        "underlying": settings.underlying
+        and (chain.underlying == "").all()
+        and "no column names the underlying",
     }
     found = {
         name.replace("_", "-"): why

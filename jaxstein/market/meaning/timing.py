@@ -9,9 +9,10 @@ import pandas as pd
 
 from jaxstein.base.day_count import DAYS_A_YEAR
 from jaxstein.market.cells.column import Cells
-from jaxstein.market.cells.dates import STAMP, date_order, is_date, parse_stamp, to_dates, to_stamps
+from jaxstein.market.cells.dates import NO_STAMP, STAMP, date_order, is_date, parse_stamp, to_dates, to_stamps
 from jaxstein.market.cells.text import Note
 from jaxstein.market.meaning.instants import Clocks, Instants, midnight, stamps_of, time_of_day
+from jaxstein.market.meaning.instruments import Symbols
 from jaxstein.market.meaning.labels import MONTH, add_dates_from_labels
 from jaxstein.market.meaning.layouts import Table, row_lines
 from jaxstein.market.meaning.markets import (
@@ -24,7 +25,7 @@ from jaxstein.market.meaning.markets import (
     settlement_times,
 )
 from jaxstein.market.meaning.maturities import stated_maturity
-from jaxstein.market.meaning.quote_times import may_be_a_day_late, quote_times
+from jaxstein.market.meaning.quote_times import quote_times, warn_if_a_day_late
 from jaxstein.market.settings import Lacking, QuoteError, ReadSettings
 from jaxstein.market.vendors import CRYPTO
 from jaxstein.market.zones import zone_named
@@ -37,7 +38,7 @@ _NUMBERED_MONTH = re.compile(r"((?:19|20)\d\d)[-/]?(0[1-9]|1[0-2])")
 
 
 def read_times(
-    table: Table, symbols: pd.DataFrame | None, mark: str, settings: ReadSettings, note: Note
+    table: Table, symbols: Symbols | None, mark: str, settings: ReadSettings, note: Note
 ) -> dict[str, Any]:
     """The columns quote_time, quote_date, expiry and maturity. An unknown date is NaT.
 
@@ -46,7 +47,7 @@ def read_times(
     cells = table.cells
     add_dates_from_labels(table, symbols, note)
     clocks = Clocks(market_of(cells, symbols), _given_zone(cells, settings))
-    has_expiries = "expiry" in cells and (symbols is None or symbols.expiry.isna().any())
+    has_expiries = "expiry" in cells and (symbols is None or np.isnat(symbols.expiry).any())
     has_dates = "quote_date" in cells or ("last_trade" in cells and not settings.quote_date)
     # A column that goes unused can still show whether the day comes first.
     evidence = [cells[name] for name in ("quote_date", "last_trade", "expiry") if name in cells]
@@ -55,50 +56,58 @@ def read_times(
     stated = stated_maturity(cells, mark, settings)
     if has_expiries:
         cells["expiry"] = _months_as_third_fridays(cells["expiry"], clocks.market, note)
-        stamps = to_stamps(cells["expiry"], order)
-    elif symbols is not None:
-        is_utc = clocks.market == MARKETS[CRYPTO]
-        stamps = stamps_of(symbols.expiry.to_numpy("datetime64[s]"), 0.0 if is_utc else np.nan)
-    elif stated is not None or settings.expiry:
-        stamps = np.array([parse_stamp(settings.expiry if stated is None else 0, order)], STAMP)
+        expiry = clocks.instants(to_stamps(cells["expiry"], order))
     else:
-        also = "" if "quote_date" in cells or settings.quote_date else " and --quote-date"
-        raise Lacking(f"no maturity or expiry column: add one, or pass --expiry{also} (YYYY-MM-DD)", "expiry")
-
-    count = len(row_lines(cells))
-    expiry = clocks.instants(stamps)
-    quoted = quote_times(table, order, clocks, stated is None, settings, note)
+        expiry = clocks.instants(
+            _expiries_without_a_column(cells, symbols, clocks.market, stated is None, settings)
+        )
+    quoted, count = quote_times(table, order, clocks, stated is None, settings, note), len(row_lines(cells))
     # A download that runs past midnight is still one snapshot.
     is_snapshot = quoted.local.max() - quoted.local.min() < np.timedelta64(1, "h")
     days = np.broadcast_to(midnight(quoted.local.min(keepdims=True) if is_snapshot else quoted.local), count)
     found = {"quote_time": quoted.local, "quote_date": days, "expiry": midnight(expiry.local)}
 
-    # Nothing is said of a count that only serves as a witness.
+    # Nothing is said of dates that only serve as a witness.
     say = note if stated is None else lambda _: None
-    if quoted.has_time and (settled := _with_hour(expiry, clocks, cells, symbols, settings, say)).has_time:
-        by_dates, is_exact = _exact_years(quoted, days, settled, say), True
+    if quoted.has_time and not np.isnat(expiry.local).all():
+        expiry = _with_hour(expiry, clocks, cells, symbols, settings, say)
+    if is_exact := quoted.has_time and expiry.has_time:
+        by_dates = _exact_years(quoted, days, expiry, say)
         if stated is not None and _rounds(cells, stated, by_dates, settings):
             note(f"column {cells['days'].name!r} counts whole days, so the maturities come from the times")
             stated = None
     else:
-        by_dates, is_exact = _whole_days(days, expiry, clocks.market, is_marked_morning(cells), say), False
-        if may_be_a_day_late(quoted, clocks):
-            say(
-                "warning: the quotes are stamped soon after midnight in UTC, which is the day before in America; "
-                "--time-zone names the market's zone"
-            )
-    if not (is_exact and stated is None):
+        by_dates = _whole_days(days, expiry, clocks.market, is_marked_morning(cells), say)
+        warn_if_a_day_late(quoted, clocks, say)
+        if quoted.has_time and "maturity" not in cells:
+            note("guess: the options expire at the quotes' own time of day; --expiry-time sets another")
+    if stated is not None or not is_exact:
         _warn_of_unused_times(settings, quoted, stated is not None, note)
-    if isinstance(settings.expiry, datetime.datetime) and (has_expiries or symbols is not None):
+    elif isinstance(settings.expiry, datetime.datetime) and (has_expiries or symbols is not None):
         note(
             "warning: the time in --expiry is not used: the file has its own expiries; --expiry-time sets their hour"
         )
-    found["maturity"] = np.where(
-        np.isnat(days) & ~np.isnat(days).all(), np.nan, by_dates if stated is None else stated
-    )
+
+    is_left_out = np.isnat(days) & ~np.isnat(days).all()
+    found["maturity"] = np.where(is_left_out, np.nan, by_dates if stated is None else stated)
     if stated is not None and not np.isnan(by_dates).all():
         found["by_dates"] = by_dates
-    return {name: np.broadcast_to(values, count) for name, values in found.items()}
+    return {name: np.broadcast_to(values, count).copy() for name, values in found.items()}
+
+
+def _expiries_without_a_column(
+    cells: dict[str, Cells],
+    symbols: Symbols | None,
+    market: Market,
+    is_needed: bool,
+    settings: ReadSettings,
+) -> np.ndarray:
+    if symbols is not None:
+        return stamps_of(symbols.expiry, 0.0 if market == MARKETS[CRYPTO] else np.nan)
+    if is_needed and settings.expiry is None:
+        also = "" if "quote_date" in cells or settings.quote_date else " and --quote-date"
+        raise Lacking(f"no maturity or expiry column: add one, or pass --expiry{also} (YYYY-MM-DD)", "expiry")
+    return np.array([parse_stamp(settings.expiry, "ymd") if is_needed else NO_STAMP], STAMP)
 
 
 def _given_zone(cells: dict[str, Cells], settings: ReadSettings) -> datetime.tzinfo | None:
@@ -135,7 +144,7 @@ def _months_as_third_fridays(column: Cells, market: Market, note: Note) -> Cells
 
 
 def _order(
-    table: Table, evidence: list[Cells], symbols: pd.DataFrame | None, settings: ReadSettings, note: Note
+    table: Table, evidence: list[Cells], symbols: Symbols | None, settings: ReadSettings, note: Note
 ) -> str:
     """Where the dates in use do not show it, symbols may, or dates in other columns."""
     try:
@@ -143,7 +152,7 @@ def _order(
     except QuoteError:
         others = [column for column in table.others() if all(map(is_date, column.distinct()[:50]))]
         if symbols is not None and "expiry" in table.cells:
-            expiries = midnight(symbols.expiry.to_numpy("datetime64[s]"))
+            expiries = midnight(symbols.expiry)
             fitting = [
                 order
                 for order in ("dmy", "mdy")
@@ -168,7 +177,7 @@ def _with_hour(
     expiry: Instants,
     clocks: Clocks,
     cells: dict[str, Cells],
-    symbols: pd.DataFrame | None,
+    symbols: Symbols | None,
     settings: ReadSettings,
     note: Note,
 ) -> Instants:
@@ -195,7 +204,8 @@ def _exact_years(quoted: Instants, days: np.ndarray, expiry: Instants, note: Not
         note(
             f"guess: the times of the {bare} name no zone, and are in that of the {named}; --time-zone names another"
         )
-    latest = pd.Series(np.broadcast_to(start, len(days))).groupby(days).transform("max").to_numpy()
+    is_one_day = (days == days[0]).all()
+    latest = start.max() if is_one_day else pd.Series(start).groupby(days).transform("max").to_numpy()
     return (end - latest) / _DAY / DAYS_A_YEAR
 
 

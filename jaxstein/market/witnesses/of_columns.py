@@ -1,5 +1,6 @@
 """What a sheet's columns say of each other."""
 
+import itertools
 import re
 from dataclasses import replace
 from typing import NamedTuple
@@ -9,21 +10,25 @@ import pandas as pd
 
 from jaxstein.base.day_count import DAYS_A_YEAR
 from jaxstein.market.cells.column import Cells
-from jaxstein.market.cells.dates import date_order, is_date, to_dates
+from jaxstein.market.cells.dates import date_order, to_dates
 from jaxstein.market.cells.numbers import numbers_if_any
 from jaxstein.market.columns import normalise
-from jaxstein.market.finance.smiles import is_rough, numbered, zigzags
+from jaxstein.market.finance.smiles import is_one_chain, numbered
+from jaxstein.market.meaning.instruments import Symbols
 from jaxstein.market.meaning.layouts import Table
 from jaxstein.market.meaning.maturities import has_numeric_maturities
-from jaxstein.market.meaning.repairs import holds, unnamed_columns
+from jaxstein.market.meaning.quote_times import is_after_midnight
+from jaxstein.market.meaning.repairs import unnamed_columns, unnamed_dates
 from jaxstein.market.settings import QuoteError, ReadSettings
 from jaxstein.market.witnesses.objections import Objection
+from jaxstein.market.zones import NEW_YORK
 
 # A witness objects if it disagrees on this share of the rows.
 _MANY = 0.2
 # How far a stated maturity may be from the dates' own: in days, and as a share. Years may follow another day count.
 _SLACK = {"days": (0.9, 0.0), "years": (2.5, 0.05), "tenors": (5.0, 0.2)}
 _TRADING_DAYS = 252
+_LONG_WEEKEND = 4  # days
 # No forward is further from its spot than by this much a year, and this much more.
 _MOST_CARRY, _BASIS = 0.25, 0.02
 _LIKE_A_DIVIDEND = re.compile(r"div|yield|borrow|repo(?!rt)|carry")
@@ -33,7 +38,7 @@ _LIKE_A_FORWARD = re.compile(r"fwd|forw|fut")
 class Evidence(NamedTuple):
     table: Table
     chain: pd.DataFrame
-    symbols: pd.DataFrame | None
+    symbols: Symbols | None
     settings: ReadSettings  # of this reading
     given: ReadSettings  # by the user, who is not overruled
 
@@ -46,13 +51,11 @@ def _dates_that_split_a_chain(evidence: Evidence) -> Objection | None:
     smiles = numbered(chain, ["underlying", "series", "expiry", "is_call"])
     if pd.Series(numbered(chain[["strike"]].assign(smile=smiles), ["smile", "strike"])).duplicated().any():
         return None
-    counts = chain[["quote_date", "spot", "forward"]].groupby(smiles).nunique()
     value = chain.price.fillna(chain.ask).fillna(chain.implied_vol).fillna(chain.ask_vol)
-    sizes = zigzags(
-        smiles, chain.strike.to_numpy(), value.to_numpy(), (chain.ask - chain.bid).fillna(0.0).to_numpy()
-    )
-    is_split = (counts.quote_date > 1) & (counts.spot <= 1) & (counts.forward <= 1)
-    if is_split.mean() <= 0.5 or sizes.empty or is_rough(sizes).any():
+    # Strikes that follow the spot never repeat, but then the spot moves.
+    if (chain[["spot", "forward"]].groupby(smiles).nunique() > 1).any(axis=None) or not is_one_chain(
+        smiles, chain.quote_date, chain.strike, value, (chain.ask - chain.bid).fillna(0.0)
+    ):
         return None
     name = table.cells["quote_date"].name
     fault = f"column {name!r} gives the options of one chain {chain.quote_date.nunique()} dates, as listings or last trades do"
@@ -69,21 +72,53 @@ def _one_date_beside_the_latest_trade(evidence: Evidence) -> Objection | None:
     table, chain, _, settings, _ = evidence
     if "last_trade" not in table.cells or "quote_date" in table.cells or settings.quote_date:
         return None
-    for column in unnamed_columns(table):
-        if len(column.distinct()) == 1 and holds(column, is_date):
-            try:
-                date = to_dates(
-                    column, date_order([column, table.cells["last_trade"]], settings, lambda _: None)
-                )[0]
-            except QuoteError:
-                continue
-            if 0 < abs((pd.Timestamp(date).normalize() - chain.quote_date.max()).days) <= 4:
-                return Objection(
-                    f"the one date in column {column.name!r} is taken as the quote date, though the latest trade is on "
-                    f"{chain.quote_date.max():%Y-%m-%d}; --quote-date with --ignore-column {column.name} sets another",
-                    safer=settings.with_column("quote_date", column.name),
-                )
+    latest = chain.quote_date.max()
+    for name, dates in _dates_by_column(evidence).items():
+        if (
+            dates.dt.normalize().nunique() == 1
+            and 0 < abs((dates.max().normalize() - latest).days) <= _LONG_WEEKEND
+        ):
+            return Objection(
+                f"the one date in column {name!r} is taken as the quote date, though the latest trade is on "
+                f"{latest:%Y-%m-%d}; --quote-date with --ignore-column {name} sets another",
+                safer=settings.with_column("quote_date", name),
+            )
     return None
+
+
+def _dates_under_another_name(evidence: Evidence) -> Objection | None:
+    """Two dates that are nearly the file's count of days apart are its quote date and its expiry, and they know better."""
+    table, chain, _, settings, given = evidence
+    if (
+        "days" not in table.cells
+        or "maturity" in table.cells
+        or "by_dates" in chain
+        or "days" in given.columns
+    ):
+        return None
+    unnamed = _dates_by_column(evidence)
+    starts, ends = (
+        {"": known} if known.notna().any() else unnamed for known in (chain.quote_time, chain.expiry)
+    )
+    for (first, start), (last, end) in itertools.product(starts.items(), ends.items()):
+        gaps = ((end.dt.normalize() - start.dt.normalize()).dt.days - DAYS_A_YEAR * chain.maturity).abs()
+        has_time = bool(first) and (start != start.dt.normalize()).any()
+        if first != last and gaps.max() <= _LONG_WEEKEND and (has_time or (gaps > 0.9).mean() > _MANY):
+            columns = {meaning: name for meaning, name in (("quote_date", first), ("expiry", last)) if name}
+            taken = " and ".join(
+                f"{name!r} as the {meaning.replace('_', ' ')}" for meaning, name in columns.items()
+            )
+            return Objection(
+                f"beside the days in {table.cells['days'].name!r}, column {taken} is taken; --ignore-column passes over it",
+                safer=replace(settings, columns={**settings.columns, **columns}),
+            )
+    return None
+
+
+def _dates_by_column(evidence: Evidence) -> dict[str, pd.Series]:
+    columns = (each.at(evidence.chain.line.to_numpy()) for each in unnamed_dates(evidence.table))
+    found = {column.name: _dates_if_any(column, evidence.settings) for column in columns}
+    return {name: pd.Series(dates) for name, dates in found.items() if dates is not None}
 
 
 def _maturities_that_the_dates_deny(evidence: Evidence) -> Objection | None:
@@ -97,7 +132,7 @@ def _maturities_that_the_dates_deny(evidence: Evidence) -> Objection | None:
     is_off = np.abs(stated - dated) > days + share * dated
     if is_off.mean() < _MANY or (kind == "years" and _counts_trading_days(chain[is_off])):
         return None
-    others = other_dates(table, settings)
+    others = other_dates(table, chain, settings)
     if kind == "days":
         others[f"by the dates, column {name!r} holds years"] = replace(
             settings.with_column("maturity", name), maturity_unit="years"
@@ -124,17 +159,17 @@ def _counts_trading_days(chain: pd.DataFrame) -> bool:
     return bool(np.all(np.abs(_TRADING_DAYS * chain.maturity - days) <= 1 + 0.05 * days))
 
 
-def other_dates(table: Table, settings: ReadSettings) -> dict[str, ReadSettings]:
-    """Readings that take the quote date from another column that is named like one."""
-    if "quote_date" in settings.columns:
-        return {}
-    return {
-        f"took column {column.name!r} for the quote date, since the rest of the file agrees with it": settings.with_column(
-            "quote_date", column.name
-        )
-        for column in table.columns
-        if column.meaning == "quote_date" and column.name in table.unused
-    }
+def other_dates(table: Table, chain: pd.DataFrame, settings: ReadSettings) -> dict[str, ReadSettings]:
+    """Readings that take the quote date in New York, or from another column that is named like one."""
+    why, others = "since the rest of the file agrees with that", {}
+    if settings.time_zone is None and is_after_midnight(chain.quote_time.to_numpy()):
+        others[f"took the market to be New York's, {why}"] = replace(settings, time_zone=NEW_YORK.key)
+    for column in table.columns if "quote_date" not in settings.columns else ():
+        if column.meaning == "quote_date" and column.name in table.unused:
+            others[f"took column {column.name!r} for the quote date, {why}"] = settings.with_column(
+                "quote_date", column.name
+            )
+    return others
 
 
 def _symbols_that_deny_a_column(evidence: Evidence) -> Objection | None:
@@ -143,18 +178,18 @@ def _symbols_that_deny_a_column(evidence: Evidence) -> Objection | None:
         return None
     is_off = {}
     if "strike" in table.cells and given.strike_scale is None:
-        is_off["strike"] = np.abs(chain.strike / symbols.strike - 1) > 0.002
+        is_off["strike"] = np.abs(chain.strike.to_numpy() / symbols.strike - 1) > 0.002
     if "type" in table.cells:
-        is_off["type"] = np.abs(chain.is_call - symbols.is_call) > 0.5
+        is_off["type"] = np.abs(chain.is_call.to_numpy() - symbols.is_call) > 0.5
     if (expiries := _dates_if_any(table.cells.get("expiry"), settings)) is not None:
         # A Saturday's symbol may stand for a Thursday's expiry.
-        is_off["expiry"] = (expiries - symbols.expiry).dt.days.abs() > 2
+        is_off["expiry"] = np.abs(expiries - symbols.expiry) >= np.timedelta64(3, "D")
     for meaning, rows in is_off.items():
         if rows.mean() > _MANY:
             name, other = table.cells[meaning].name, table.cells["symbol"].name
             return Objection(
                 f"column {name!r} and the symbols in {other!r} disagree on {rows.sum()} options, from "
-                f"{table.cells[meaning].place(rows.to_numpy())}; --ignore-column passes over the one that is wrong"
+                f"{table.cells[meaning].place(rows)}; --ignore-column passes over the one that is wrong"
             )
     return None
 
@@ -183,6 +218,8 @@ def _forwards_under_another_name(evidence: Evidence) -> Objection | None:
     if not _rests_on_the_spot(chain, settings) or (
         chain.is_call.nunique() == 2 and chain.implied_vol.isna().all()
     ):
+        return None
+    if not unnamed_columns(table):
         return None
     spot, expiries = (
         chain.spot.fillna(settings.spot or np.nan),
@@ -262,6 +299,7 @@ WITNESSES = (
     _an_underlying_for_each_contract,
     _dates_that_split_a_chain,
     _one_date_beside_the_latest_trade,
+    _dates_under_another_name,
     _maturities_that_the_dates_deny,
     _symbols_that_deny_a_column,
     _forwards_under_another_name,

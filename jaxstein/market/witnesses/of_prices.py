@@ -29,10 +29,14 @@ _ADVICE = {
     "unreadable symbol": "--ignore-column passes over the symbols",
 }
 _UNQUOTED = ["zero bid", "no quote", "did not trade", "not an option", "adjusted root", "earlier snapshot"]
-# No market has had a rate below this. A discount factor may be off by the second for noise.
-_LOWEST_RATE, _NOISE = -0.02, 0.002
+# No market has had a rate below the first, and few have one above the second. A discount factor has some noise too.
+_LOWEST_RATE, _HIGH_RATE, _NOISE = -0.02, 0.25, 0.002
 # Vendors' volatilities differ from ours by up to this share, for their own forwards and day counts.
 _VENDORS_SLACK = 0.1
+# From one end of a smile to the other, that share may change by this much.
+_TILT = 0.005
+# In the logarithm of the strike over the forward: real smiles have strikes nearer than this.
+_FAR = 0.7
 # A smile jumps if its two halves are apart by this share of their volatility, beyond their spreads.
 _JUMP = 0.04
 
@@ -63,32 +67,67 @@ def _most_options_lost(evidence: Evidence) -> Objection | None:
     )
 
 
-def _vendors_volatilities(evidence: Evidence) -> Objection | None:
+def _strikes_far_from_the_forward(evidence: Evidence) -> Objection | None:
     kept = evidence.kept
-    if "vendor_vol" not in kept:
+    nearest = np.abs(np.log(kept.strike / kept.forward)).groupby(evidence.smiles).min()
+    if not nearest.median() > _FAR:
         return None
-    theirs = kept.vendor_vol / (100 if kept.vendor_vol[kept.vendor_vol > 0].median() > 4 else 1)
-    is_near = np.log(kept.strike / kept.forward).abs() < kept.implied_vol * np.sqrt(kept.maturity)
-    is_compared = is_near & theirs.between(0.01, 10)
-    ratios = (kept.implied_vol / theirs)[is_compared].groupby(evidence.smiles[is_compared]).median()
-    if not (np.abs(np.log(ratios)) > _VENDORS_SLACK).mean() >= 0.5:
-        return None
-    name = evidence.headers["implied_vol"]
     return Objection(
-        f"the volatilities from the prices are {ratios.iloc[np.abs(np.log(ratios)).argmax()]:.2f} times those in column {name!r} "
-        f"at one expiry, and far from them at most: check the dates and the units. --values vols takes that column, and "
+        f"the strikes are near {kept.strike.median():.4g}, but the forwards near {kept.forward.median():.4g}; "
+        "--strike-scale multiplies the strikes"
+    )
+
+
+def _against_the_vendor(evidence: Evidence) -> pd.Series:
+    """The logarithm of our volatility over the vendor's, where that is one."""
+    kept = evidence.kept
+    theirs = kept.get("vendor_vol", kept.implied_vol)
+    theirs = theirs / (100 if theirs[theirs > 0].median() > 4 else 1)
+    return np.log(kept.implied_vol / theirs.where(theirs.between(0.01, 10)))
+
+
+def _vendors_level(evidence: Evidence) -> Objection | None:
+    if "vendor_vol" not in evidence.kept:
+        return None
+    gaps, name = (
+        _against_the_vendor(evidence).groupby(evidence.smiles).median().dropna(),
+        evidence.headers["implied_vol"],
+    )
+    if not (is_off := gaps.abs() > _VENDORS_SLACK).mean() >= 0.5:
+        return None
+    return Objection(
+        f"at {is_off.sum()} of {len(gaps)} expiries the prices give about {np.exp(gaps[is_off].median()):.2f} times the "
+        f"volatilities in column {name!r}: check the dates and the units. --values vols takes that column, and "
         f"--ignore-column {name} passes over it",
         evidence.other_times,
     )
 
 
-def _discount_factors_above_one(evidence: Evidence) -> Objection | None:
+def _vendors_skew(evidence: Evidence) -> Objection | None:
+    """With calls alone, or puts, parity cannot check the forward. A wrong one tilts our smile against the vendor's."""
     kept = evidence.kept
-    is_high = kept.discount > np.exp(_NOISE - _LOWEST_RATE * kept.maturity)
-    if evidence.settings.rate is not None or not is_high.groupby(evidence.smiles).any().mean() > _RARE:
+    if "vendor_vol" not in kept or kept.is_call.nunique() > 1:
         return None
-    worst = kept.loc[kept.discount[is_high].idxmax()]
+    steps = _against_the_vendor(evidence).groupby(evidence.smiles).diff().dropna()
+    smiles = steps.groupby(pd.Series(evidence.smiles, kept.index))
+    is_steady = smiles.sum().abs() > 0.9 * smiles.agg(lambda each: each.abs().sum())
+    if not (is_steady & (smiles.size() >= 4) & (smiles.sum().abs() > _TILT)).mean() >= 1 / 3:
+        return None
+    name = evidence.headers["implied_vol"]
+    return Objection(
+        f"the smiles from the prices tilt against those in column {name!r}, so its forwards are not ours: check the "
+        f"spot, the rate and the dividends. --values vols takes that column, and --ignore-column {name} passes over it"
+    )
+
+
+def _unlikely_discount_factors(evidence: Evidence) -> Objection | None:
+    kept = evidence.kept
     name = evidence.headers.get("discount") or evidence.headers.get("rate")
+    lowest = 0.0 if name else np.exp(-_NOISE - _HIGH_RATE * kept.maturity)
+    excess = np.maximum(kept.discount - np.exp(_NOISE - _LOWEST_RATE * kept.maturity), lowest - kept.discount)
+    if evidence.settings.rate is not None or not (excess > 0).groupby(evidence.smiles).any().mean() > _RARE:
+        return None
+    worst = kept.loc[excess.idxmax()]
     cause = (
         f"column {name!r} may hold something else; --ignore-column {name} passes over it, and"
         if name
@@ -107,7 +146,7 @@ def _smiles_that_jump(evidence: Evidence) -> Objection | None:
     if settings.forward_from == "given" or not (sizes > _JUMP).mean() >= 1 / 3:
         return None
     worst = kept[evidence.smiles == sizes.idxmax()].iloc[0]
-    took = "stale pairs made smiles jump, so each forward is from the two strikes nearest the money"
+    took = "warning: stale pairs made smiles jump, so each forward is from the two strikes nearest the money"
     return Objection(
         f"{(sizes > _JUMP).sum()} of {len(sizes)} smiles jump at the forward, most of all at {worst.forward:.6g} and "
         f"{worst.maturity * DAYS_A_YEAR:.0f} days: some calls or puts are stale. "
@@ -151,8 +190,10 @@ def _spreads(kept: pd.DataFrame) -> np.ndarray:
 
 WITNESSES = (
     _most_options_lost,
-    _vendors_volatilities,
-    _discount_factors_above_one,
+    _strikes_far_from_the_forward,
+    _vendors_level,
+    _vendors_skew,
+    _unlikely_discount_factors,
     _smiles_that_jump,
     _smiles_that_zigzag,
     _variance_that_falls,
