@@ -179,6 +179,13 @@ def test_the_reading_that_every_fact_supports_is_taken(source, said):
     ) == pytest.approx(0.2, abs=1e-3)
 
 
+def test_a_row_with_no_facts_changes_no_other_rows_maturity():
+    units = pd.DataFrame([dict.fromkeys(chain().columns, "-")])
+    assert (
+        js.read_quotes(pd.concat([units, chain()])).table[FACTS].equals(js.read_quotes(chain()).table[FACTS])
+    )
+
+
 def test_a_column_that_the_user_names_is_not_overruled():
     quotes = js.read_quotes(FILES / "days_count_both_ends.csv", columns={"days": "dte"})
     assert (quotes.table.maturity.unique() * 365).round(6).tolist() == [12, 19] and not messages(quotes)

@@ -77,6 +77,9 @@ def settlement_times(market: Market, cells: dict[str, Cells], symbols: Symbols |
     if "morning" in cells:
         return np.where(is_marked_morning(cells), OPEN, CLOSE)
     roots = pd.Series(roots_of(cells, symbols), dtype=object)
-    if symbols is None and not set(map(family, roots.unique())) <= market.underlyings:
+    named = roots[roots != ""]
+    if named.empty or (symbols is None and not set(map(family, named.unique())) <= market.underlyings):
         return None
-    return np.where(roots.isin(_MORNING_ROOTS), OPEN, CLOSE)
+    # A row without a root goes with most of the others.
+    is_morning = roots.isin(_MORNING_ROOTS).where(roots != "", named.isin(_MORNING_ROOTS).mean() > 0.5)
+    return np.where(is_morning, OPEN, CLOSE)

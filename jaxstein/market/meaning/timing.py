@@ -221,8 +221,13 @@ def _rounds(cells: dict[str, Cells], stated: np.ndarray, exact: np.ndarray, sett
     """Is the stated maturity a count of days that only rounds the exact one?"""
     if "maturity" in cells or "days" in settings.columns:
         return False
-    days, exact_days = stated * DAYS_A_YEAR, exact * DAYS_A_YEAR
-    return bool((np.abs(days - days.round()) < 1e-9).all() and (np.abs(days - exact_days) < 1).all())
+    is_known = ~np.isnan(stated + exact)
+    days, exact_days = stated[is_known] * DAYS_A_YEAR, exact[is_known] * DAYS_A_YEAR
+    return bool(
+        is_known.any()
+        and (np.abs(days - days.round()) < 1e-9).all()
+        and (np.abs(days - exact_days) < 1).all()
+    )
 
 
 def _warn_of_unused_times(settings: ReadSettings, quoted: Instants, is_stated: bool, note: Note) -> None:
