@@ -1,1 +1,1 @@
-"""From one surface to one model."""
+"""From surfaces to models."""

@@ -70,7 +70,7 @@ def calibrate(
 
     Returns:
         A `Fit`. Check its `converged`: a fit that fails does not raise. A direct call warns, through the logger, of a
-        parameter on a bound and of tails that no quote supports.
+        parameter on a bound, of tails that no quote supports, and of quotes whose total variance falls.
 
     Raises:
         ValueError: naming an invalid argument. Under a trace the status is `Status.INVALID` instead.

@@ -66,7 +66,7 @@ class Fit(Module):
         rmse, max_error: in decimal implied volatility, without weights, over all quotes but padding.
         loss: what was minimised: the weighted mean squared error plus the penalties.
         status: a `Status`, as an integer.
-        iterations: the optimiser's steps.
+        iterations: how many steps the optimiser took.
         unresolved: how many model prices are too small to resolve. Their errors are lower bounds.
         standard_error: shaped like the model; how well the quotes determine each parameter, if their
             errors were independent. Zero for a parameter that is fixed or at a bound.

@@ -88,7 +88,8 @@ def initial_model(
     Args:
         surface: concrete quotes.
         kernel: "fractional", "gamma", "shifted" or "exponentials".
-        curve: "drift", or "free" for a `PiecewiseLinear` with a knot per maturity, up to 20.
+        curve: "drift", or "free" for a `PiecewiseLinear` with a knot per maturity, up to 20. "piecewise_linear" puts
+            the knots on the maturities themselves.
         jumps: "kou", "merton", "hyperexponential", or None or "none".
         clock: "free" for a `Clock` with a speed per maturity, or more where those are far apart; or None or "none".
         jump_rates: "constant", or "free" for rates on up to 8 intervals. A free clock or rate has one more

@@ -42,7 +42,7 @@ def read_quotes(source: Source | Sequence[Source], **settings: Any) -> Quotes:
         settings: the keys of a config's [quotes] table; see docs/files.md.
 
     Returns:
-        `Quotes`. What was inferred is in its `notes`, and is logged as a warning.
+        `Quotes`. What was inferred is in its `notes`, and goes to the logger "jaxstein".
 
     Raises:
         ValueError: naming the file and the cause, if it cannot be read or is ambiguous.

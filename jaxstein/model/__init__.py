@@ -1,1 +1,1 @@
-"""What the model is: kernels and curves."""
+"""What the model is: kernels, curves, jumps, the clock and the overlay."""

@@ -70,7 +70,7 @@ def vix_option(
 ) -> Pricing[Array]:
     """The price of a call or put on the VIX.
 
-    This model's VIX smile is flat or falling where the market's rises, so it cannot be fitted to both markets.
+    This model's VIX smile is flat or falling where the market's rises, so it cannot fit index and VIX options together.
 
     Args:
         model, maturity, method: as for `vix_future`.

@@ -1,1 +1,1 @@
-"""The machine: compiling, the cache of programs, devices and threads."""
+"""The machine: compiling, the cache of programs, devices, threads and other processes."""

@@ -52,7 +52,7 @@ def fit_overlay(
     method: Method = DEFAULT_METHOD,
     quadrature: Quadrature = DEFAULT_QUADRATURE,
 ) -> SteinStein:
-    """Take a fitted model inside bid and ask, without arbitrage and with most of its dynamics. It cannot be traced.
+    """Take a fitted model inside bid and ask, without arbitrage and keeping as much of its dynamics as fits. It cannot be traced.
 
     Args:
         model: fitted to the same quotes. An overlay that it has is replaced.

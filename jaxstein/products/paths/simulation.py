@@ -1,4 +1,4 @@
-"""Monte Carlo simulation of (S, X).
+"""Simulated paths of (S, X).
 
 Each step draws ΔW. Given those, X's average over each step is Gaussian and known exactly, the step's own
 ΔW included. The stochastic integral takes that average with its Itô correction, and the variance that

@@ -1,4 +1,4 @@
-"""The integrals of `cells.py` on any increasing grid from 0. Each takes a row per cell, even for a convolution."""
+"""A kernel's integrals over the cells of any increasing grid from 0. Each takes a row per cell, even for a convolution."""
 
 import jax
 import jax.numpy as jnp

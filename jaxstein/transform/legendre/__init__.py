@@ -1,1 +1,1 @@
-"""The default basis."""
+"""The default basis, and its corrections for the modes that it drops."""
