@@ -17,7 +17,7 @@ if(DEFINED ENV{JAXSTEIN_WERROR})
   add_compile_options(-Werror)
 endif()
 if(JAXSTEIN_SANITIZE)
-  add_compile_options(-O1 -g1 -fsanitize=address,undefined -fno-sanitize-recover=all)
+  add_compile_options(-O0 -g1 -fsanitize=address,undefined -fno-sanitize-recover=all)
   add_link_options(-fsanitize=address,undefined)
 endif()
 

@@ -1,5 +1,6 @@
 PYTHON ?= python3
 BIN := .venv/bin
+COMMA := ,
 BUILD := pyproject.toml CMakeLists.txt $(wildcard jaxstein/native/src/*)
 
 .PHONY: install demo test test-slow test-all docs benchmarks figures gpu-model
@@ -21,7 +22,8 @@ endef
 .venv/.dev: export JAXSTEIN_NATIVE ?= 1
 .venv/.dev: export JAXSTEIN_WERROR := 1
 .venv/.dev: $(BUILD)
-	$(call install-into-venv,.[dev])
+	$(call install-into-venv,.[dev$(COMMA)docs])
+	touch .venv/.docs
 
 .venv/.benchmarks: $(BUILD)
 	$(call install-into-venv,.[benchmarks])
