@@ -31,6 +31,7 @@ BENCHMARKS = {
         waits.new_process,
         waits.compiling,
         waits.demo,
+        waits.tutorial,
         commands.command_line,
         device.device,
         speed.prices,

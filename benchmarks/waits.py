@@ -1,6 +1,7 @@
 """What a user waits for, compiling included: each figure is a whole process, from its start to its exit."""
 
 import itertools
+import re
 import tempfile
 from pathlib import Path
 from typing import Any
@@ -155,3 +156,12 @@ def demo(out: Path, rounds: int = 2) -> None:
         now, then = np.min([[seconds(package, cores) for package in packages] for _ in range(rounds)], axis=0)
         rows.append({"cores": cores, "s": now, "s before": then, "times faster": then / now})
     show(rows)
+
+
+def tutorial(out: Path) -> None:
+    """The Python of the first tutorial as one script, with an empty cache and then again."""
+    script = "".join(re.findall(r"```python\n(.*?)```", (ROOT / "docs/tutorial.md").read_text(), re.DOTALL))
+    with tempfile.TemporaryDirectory() as folder:
+        show(
+            [{"cache": cache} | timed(folder, "-c", script, path=Path(folder)) for cache in ("empty", "warm")]
+        )
