@@ -12,7 +12,8 @@ from jaxstein.market.meaning.chain import select
 from jaxstein.market.meaning.maturities import has_numeric_maturities, units_a_year
 from jaxstein.market.meaning.repairs import repaired_reading
 from jaxstein.market.settings import Absent, NoTable, QuoteError, ReadSettings
-from jaxstein.market.witnesses import of_columns
+from jaxstein.market.witnesses import of_columns, of_times
+from jaxstein.market.witnesses.evidence import SheetEvidence
 from jaxstein.market.witnesses.objections import Objection, supported_reading
 
 
@@ -60,12 +61,13 @@ def _read_sheet(
     sheet: Sheet, given: ReadSettings, settings: ReadSettings, note: Note
 ) -> tuple[Options, dict[str, Objection]]:
     table, chain, symbols = repaired_reading(sheet, settings, note)
-    evidence = of_columns.Evidence(table, chain, symbols, settings, given)
-    objections = {each.__name__: found for each in of_columns.WITNESSES if (found := each(evidence))}
+    evidence = SheetEvidence(table, chain, symbols, settings, given)
+    witnesses = *of_times.WITNESSES, *of_columns.WITNESSES
+    objections = {each.__name__: found for each in witnesses if (found := each(evidence))}
     headers = {meaning: column.name for meaning, column in table.cells.items()}
     if symbols is not None:
         headers.setdefault("expiry", headers["symbol"])
-    other_times = of_columns.other_dates(table, chain, settings)
+    other_times = of_times.other_dates(table, chain, settings)
     if has_numeric_maturities(table.cells) and not units_a_year(
         settings.maturity_unit or headers["maturity"]
     ):

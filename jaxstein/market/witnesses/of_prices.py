@@ -180,7 +180,6 @@ def _variance_that_falls(evidence: Evidence) -> Objection | None:
         ("" if pd.isna(date) else f"on {date:%Y-%m-%d}, ")
         + FALLING_VARIANCE.format(falls[0])
         + "; --min-days or --max-days leaves one out",
-        evidence.other_times,
     )
 
 

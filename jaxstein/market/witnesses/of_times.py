@@ -1,0 +1,161 @@
+"""What a sheet's columns say of its dates and maturities."""
+
+import itertools
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from jaxstein.base.day_count import DAYS_A_YEAR
+from jaxstein.market.finance.smiles import is_one_chain, numbered
+from jaxstein.market.meaning.layouts import Table
+from jaxstein.market.meaning.maturities import has_numeric_maturities
+from jaxstein.market.meaning.quote_times import is_after_midnight
+from jaxstein.market.meaning.unnamed import unnamed_dates
+from jaxstein.market.settings import ReadSettings
+from jaxstein.market.witnesses.evidence import MANY, SheetEvidence, dates_if_any
+from jaxstein.market.witnesses.objections import Objection
+from jaxstein.market.zones import NEW_YORK
+
+# How far a stated maturity may be from the dates' own: in days, and as a share. Years may follow another day count.
+_SLACK = {"days": (0.9, 0.0), "years": (2.5, 0.05), "tenors": (5.0, 0.2)}
+_TRADING_DAYS = 252
+_LONG_WEEKEND = 4  # days
+
+
+def _dates_that_split_a_chain(evidence: SheetEvidence) -> Objection | None:
+    """If no option is quoted on two of the dates, and together they make smooth smiles, they are not the quotes' dates."""
+    table, chain, _, settings, given = evidence
+    if "quote_date" not in table.cells or chain.quote_date.nunique() < 2 or chain.expiry.isna().all():
+        return None
+    smiles = numbered(chain, ["underlying", "series", "expiry", "is_call"])
+    if pd.Series(numbered(chain[["strike"]].assign(smile=smiles), ["smile", "strike"])).duplicated().any():
+        return None
+    value = chain.price.fillna(chain.ask).fillna(chain.implied_vol).fillna(chain.ask_vol)
+    # Strikes that follow the spot never repeat, but then the spot moves.
+    if (chain[["spot", "forward"]].groupby(smiles).nunique() > 1).any(axis=None) or not is_one_chain(
+        smiles, chain.quote_date, chain.strike, value, (chain.ask - chain.bid).fillna(0.0)
+    ):
+        return None
+    name = table.cells["quote_date"].name
+    fault = f"column {name!r} gives the options of one chain {chain.quote_date.nunique()} dates, as listings or last trades do"
+    if "quote_date" in given.columns:
+        return Objection(f"{fault}; --quote-date, in place of that --column, keeps the chain whole")
+    return Objection(
+        f"{fault}: pass --quote-date YYYY-MM-DD, or --column quote_date={name} if each date is a surface",
+        {f"{fault}, so it is not used": settings.without_column(name)},
+        is_fatal=True,
+    )
+
+
+def _one_date_beside_the_latest_trade(evidence: SheetEvidence) -> Objection | None:
+    table, chain, _, settings, _ = evidence
+    if "last_trade" not in table.cells or "quote_date" in table.cells or settings.quote_date:
+        return None
+    latest = chain.quote_date.max()
+    for name, dates in _dates_by_column(evidence).items():
+        if (
+            dates.dt.normalize().nunique() == 1
+            and 0 < abs((dates.max().normalize() - latest).days) <= _LONG_WEEKEND
+        ):
+            return Objection(
+                f"the one date in column {name!r} is taken as the quote date, though the latest trade is on "
+                f"{latest:%Y-%m-%d}; --quote-date with --ignore-column {name} sets another",
+                safer=settings.with_column("quote_date", name),
+            )
+    return None
+
+
+def _dates_under_another_name(evidence: SheetEvidence) -> Objection | None:
+    """Two dates that are nearly the file's count of days apart are its quote date and its expiry, and they know better."""
+    table, chain, _, settings, given = evidence
+    if (
+        "days" not in table.cells
+        or "maturity" in table.cells
+        or "by_dates" in chain
+        or "days" in given.columns
+    ):
+        return None
+    unnamed = _dates_by_column(evidence)
+    starts, ends = (
+        {"": known} if known.notna().any() else unnamed for known in (chain.quote_time, chain.expiry)
+    )
+    for (first, start), (last, end) in itertools.product(starts.items(), ends.items()):
+        gaps = ((end.dt.normalize() - start.dt.normalize()).dt.days - DAYS_A_YEAR * chain.maturity).abs()
+        has_time = bool(first) and (start != start.dt.normalize()).any()
+        if first != last and gaps.max() <= _LONG_WEEKEND and (has_time or (gaps > 0.9).mean() > MANY):
+            columns = {meaning: name for meaning, name in (("quote_date", first), ("expiry", last)) if name}
+            taken = " and ".join(
+                f"{name!r} as the {meaning.replace('_', ' ')}" for meaning, name in columns.items()
+            )
+            return Objection(
+                f"beside the days in {table.cells['days'].name!r}, column {taken} is taken; --ignore-column passes over it",
+                safer=replace(settings, columns={**settings.columns, **columns}),
+            )
+    return None
+
+
+def _dates_by_column(evidence: SheetEvidence) -> dict[str, pd.Series]:
+    columns = (each.at(evidence.chain.line.to_numpy()) for each in unnamed_dates(evidence.table))
+    found = {column.name: dates_if_any(column, evidence.settings) for column in columns}
+    return {name: pd.Series(dates) for name, dates in found.items() if dates is not None}
+
+
+def _maturities_that_the_dates_deny(evidence: SheetEvidence) -> Objection | None:
+    table, chain, _, settings, given = evidence
+    meaning = "maturity" if "maturity" in table.cells else "days"
+    if "by_dates" not in chain or meaning not in table.cells or meaning in given.columns:
+        return None
+    kind = "days" if meaning == "days" else "years" if has_numeric_maturities(table.cells) else "tenors"
+    (days, share), name = _SLACK[kind], table.cells[meaning].name
+    stated, dated = (DAYS_A_YEAR * chain[key].to_numpy() for key in ("maturity", "by_dates"))
+    is_off = np.abs(stated - dated) > days + share * dated
+    if is_off.mean() < MANY or (kind == "years" and _counts_trading_days(chain[is_off])):
+        return None
+    others = other_dates(table, chain, settings)
+    if kind == "days":
+        others[f"by the dates, column {name!r} holds years"] = replace(
+            settings.with_column("maturity", name), maturity_unit="years"
+        )
+    elif kind == "years" and given.maturity_unit is None:
+        others[f"by the dates, column {name!r} holds days"] = replace(settings, maturity_unit="days")
+    row = is_off.argmax()
+    place = table.cells[meaning].place(is_off)
+    fault = f"column {name!r} gives {stated[row]:.4g} days at {place}, where the dates give {dated[row]:.4g}"
+    if kind == "days":
+        return Objection(
+            f"{fault}, so the dates are used; --column days={name} keeps it",
+            others,
+            settings.without_column(name),
+        )
+    # A year fraction may be the one that the file's volatilities were found with.
+    return Objection(
+        f"{fault}; --ignore-column {name} takes the dates, and --column maturity={name} keeps it", others
+    )
+
+
+def _counts_trading_days(chain: pd.DataFrame) -> bool:
+    days = np.busday_count(chain.quote_date.to_numpy("datetime64[D]"), chain.expiry.to_numpy("datetime64[D]"))
+    return bool(np.all(np.abs(_TRADING_DAYS * chain.maturity - days) <= 1 + 0.05 * days))
+
+
+def other_dates(table: Table, chain: pd.DataFrame, settings: ReadSettings) -> dict[str, ReadSettings]:
+    """Readings that take the quote date in New York, or from another column that is named like one."""
+    why, others = "since the rest of the file agrees with that", {}
+    if settings.time_zone is None and is_after_midnight(chain.quote_time.to_numpy()):
+        others[f"took the market to be New York's, {why}"] = replace(settings, time_zone=NEW_YORK.key)
+    for column in table.columns if "quote_date" not in settings.columns else ():
+        if column.meaning == "quote_date" and column.name in table.unused:
+            others[f"took column {column.name!r} for the quote date, {why}"] = settings.with_column(
+                "quote_date", column.name
+            )
+    return others
+
+
+# Those that can change the quote date come before those that rest on it.
+WITNESSES = (
+    _dates_that_split_a_chain,
+    _one_date_beside_the_latest_trade,
+    _dates_under_another_name,
+    _maturities_that_the_dates_deny,
+)
