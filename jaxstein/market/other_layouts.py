@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from jaxstein.market.cells.column import clean
-from jaxstein.market.columns import TIMES, VALUES, recognise
+from jaxstein.market.columns import TIMES, VALUES, normalise, recognise
 from jaxstein.market.settings import QuoteError
 
 _BY_DELTA = "these are quotes by delta, whose strikes depend on conventions: convert them to strikes"
@@ -35,6 +35,10 @@ def refuse_other_layouts(rows: Sequence[Sequence[Any]]) -> None:
     for pattern, message in _BY_HEADERS.items():
         if any(sum(bool(re.fullmatch(pattern, str(clean(cell)))) for cell in row) > 1 for row in rows):
             raise QuoteError(message)
+    for row in rows:
+        meanings = {column.meaning for column in recognise(row, {})}
+        if "implied_vol" in meanings and "strike" not in meanings and "delta" in map(normalise, row):
+            raise QuoteError(f"{_BY_DELTA}, or if a column has those, name it with --column strike=HEADER")
     labels = {column.meaning for column in recognise([row[0] for row in rows if len(row) > 1], {})}
     if "strike" in labels and not labels.isdisjoint((*VALUES, *TIMES)):
         raise QuoteError(

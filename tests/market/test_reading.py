@@ -145,6 +145,7 @@ REFUSALS = [
     (PLAIN.rename(columns={"strike": "Basispreis"}), {}, {"columns": {"strike": "Basispreis"}}),
     (b'[{"T": 1, "K": 1, "F": 1, "sig": 0.2}]', {}, {"columns": {"implied_vol": "sig"}}),
     (PLAIN.rename(columns={"ask": "Brief"}), {}, {"columns": {"ask": "Brief"}}),
+    (VOLS.rename(columns={"strike": "Basis"}).assign(delta=0.5), {}, {"columns": {"strike": "Basis"}}),
     (b"T;K;F;iv\n1;4,100;4,100;20", {}, {"decimal": "point"}),
     (PLAIN.assign(date="03/04/2024", expiration="06/03/2024"), {}, {"date_order": "mdy"}),
     (VOLS.assign(iv=3.0), {}, {"vol_unit": "percent"}),

@@ -191,6 +191,38 @@ def test_a_column_that_the_user_names_is_not_overruled():
     assert (quotes.table.maturity.unique() * 365).round(6).tolist() == [12, 19] and not messages(quotes)
 
 
+def test_other_files_of_the_same_kinds(tmp_path):
+    def read(name, *changes, **settings):
+        text = (FILES / name).read_text()
+        for old, new in changes:
+            assert old in text
+            text = text.replace(old, new)
+        (tmp_path / name).write_text(text)
+        return js.read_quotes(tmp_path / name, **settings).table
+
+    assert len(read("json_underlying_as_option.json", ('"strike_price": 0', '"strike_price": -1'))) == 7
+    assert read("blocks_with_spot_rows.csv", ("Index Spot:", "Ref. Index Level")).strike[0] == 4500
+    assert len(read("json_dashed_symbols.json", ("QQC-", "QQC-USD-"), quote_date="2024-03-04")) == 14
+    assert (
+        len(read("listing_time_as_date.csv", ("creation_timestamp", "since"), quote_date="2024-03-04")) == 14
+    )
+    with pytest.raises(ValueError, match="layout"):
+        months = [
+            (f"{month} 2024 {side}", f"{side} ({month} 2024)")
+            for month in ("Apr", "Jun")
+            for side in ("call", "put")
+        ]
+        read("expiry_and_side_in_header.csv", *months, quote_date="2024-03-04", expiry="2024-04-19")
+
+    listed = PLAIN.drop(columns=["timestamp", "iv"]).assign(
+        creation_timestamp=np.repeat(["2024-01-05", "2024-02-02"], 18)
+    )
+    assert len(js.read_quotes(listed, quote_date="2024-04-08").surfaces) == 1
+    trades = pd.concat([chain(vol=0.25), chain()]).drop(columns="root")
+    trades["timestamp"] = pd.date_range("2024-04-08 09:00", periods=72, freq="5min")
+    assert js.read_quotes(trades).table.implied_vol.median() == pytest.approx(0.2, abs=0.005)
+
+
 def test_a_pipe_can_be_read_a_second_time():
     reader, writer = os.pipe()
     os.write(writer, (FILES / "old_pairs_outvote.csv").read_bytes())

@@ -108,9 +108,10 @@ class _Finder:
 
     def _is_option(self, flat: Flat, around: Flat) -> bool:
         meanings = set(map(self.meaning, flat))
-        # The underlying's own record may have an option's keys, with a strike of zero.
+        # The underlying's own record may have an option's keys, with a strike of 0 or −1.
         named = any(
-            self.meaning(key) == "strike" and value != 0 for key, value in (around | flat).items()
+            self.meaning(key) == "strike" and not (isinstance(value, int | float) and value <= 0)
+            for key, value in (around | flat).items()
         ) or any(isinstance(value, str) and vendors.decode(value.casefold()) for value in flat.values())
         return named and not meanings.isdisjoint(VALUES)
 

@@ -20,7 +20,7 @@ from jaxstein.market.settings import QuoteError
 _REMARK = re.compile(r"\s*(# |(grand )?tot(als?)?:?\s*$)", re.IGNORECASE)
 # A quick look at a row's first cell, which a blank row and a remark both pass.
 _MAY_BE_NO_QUOTE = re.compile(r"$|[\WgGtT]")
-_SPOT_LABEL = re.compile(r"[a-z ]*\b(spot|underlying)\b[a-z ]*:?")
+_SPOT_LABEL = re.compile(r"[a-z. ]*\b(spot|underlying|index (level|price))\b[a-z. ]*:?")
 # What a spreadsheet may give only in the first row that it holds for, and the meanings whose change ends that.
 _OF_A_DATE = "quote_date", "underlying"
 _HOLDS_FOR = {

@@ -16,6 +16,7 @@ from jaxstein.market.cells.text import Note, Row
 from jaxstein.market.columns import SIDES, TIMES, VALUES, Column, normalise
 from jaxstein.market.meaning.body import Body
 from jaxstein.market.meaning.headers import STRIKES, Header, find_header, is_blank
+from jaxstein.market.other_layouts import refuse_other_layouts
 from jaxstein.market.settings import QuoteError, ReadSettings
 
 _SAMPLE = 20  # rows
@@ -145,6 +146,10 @@ def _sides(header: Header, title: list[list[Any]], note: Note) -> dict[str | Non
         columns = [
             c._replace(meaning="volume", rank=50) if c.key == "vol" and c.rank >= 0 else c for c in columns
         ]
+    for side in SIDES:
+        for same in _best([c for c in columns if c.side == side and c.meaning in VALUES]).values():
+            if len({column.name for column in same}) > 1:
+                refuse_other_layouts([[column.name for column in same]])
     plain = _best([column for column in columns if column.side is None])
     sided = {
         side: {m: c[0] for m, c in _best([c for c in columns if c.side == side]).items()} for side in SIDES

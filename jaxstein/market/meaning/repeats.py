@@ -29,6 +29,7 @@ MANY_REPEATS, _EXPLAINED = 0.3, 0.1
 _DISAGREEING = 0.02
 # The most that a trading day adds to nine options in ten: as a share of the strike, and in volatility.
 _HOURS_OF_PRICE, _HOURS_OF_VOL = 0.002, 0.02
+_ONE_DOWNLOAD = pd.Timedelta(hours=1)
 _SMILE = ["underlying", "quote_date", "maturity", "is_call", "series"]
 
 
@@ -55,8 +56,9 @@ def missed_column(
     }
     options = pd.DataFrame({name: values[is_quoted] for name, values in columns.items()}, copy=False)
     del columns, value, spread
-    # Snapshots through a day are told apart by their time, and the latest is kept.
-    snapshots = options.quote_time.nunique() < len(options) / 2
+    # Snapshots and trades through a day are told apart by their time, and the latest is kept.
+    hours = options.quote_time - options.quote_time.dt.normalize()
+    snapshots = options.quote_time.nunique() < len(options) / 2 or hours.max() - hours.min() > _ONE_DOWNLOAD
     contract = pd.Series(numbered(options, ["smile", "strike", *["quote_time"] * snapshots]), options.index)
     repeated = contract.duplicated(keep=False)
     stamped = "quote_date" not in table.cells or not has_expiry(table)

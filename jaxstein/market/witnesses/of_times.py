@@ -1,12 +1,14 @@
 """What a sheet's columns say of its dates and maturities."""
 
 import itertools
+import re
 from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 
 from jaxstein.base.day_count import DAYS_A_YEAR
+from jaxstein.market.columns import normalise
 from jaxstein.market.finance.smiles import is_one_chain, numbered
 from jaxstein.market.meaning.layouts import Table
 from jaxstein.market.meaning.maturities import has_numeric_maturities
@@ -19,6 +21,7 @@ from jaxstein.market.zones import NEW_YORK
 
 # How far a stated maturity may be from the dates' own: in days, and as a share. Years may follow another day count.
 _SLACK = {"days": (0.9, 0.0), "years": (2.5, 0.05), "tenors": (5.0, 0.2)}
+_LIKE_A_LISTING = re.compile(r"creat|list|issue")
 _TRADING_DAYS = 252
 _LONG_WEEKEND = 4  # days
 
@@ -32,12 +35,15 @@ def _dates_that_split_a_chain(evidence: SheetEvidence) -> Objection | None:
     if pd.Series(numbered(chain[["strike"]].assign(smile=smiles), ["smile", "strike"])).duplicated().any():
         return None
     value = chain.price.fillna(chain.ask).fillna(chain.implied_vol).fillna(chain.ask_vol)
+    name, spread = table.cells["quote_date"].name, (chain.ask - chain.bid).fillna(0.0)
     # Strikes that follow the spot never repeat, but then the spot moves.
-    if (chain[["spot", "forward"]].groupby(smiles).nunique() > 1).any(axis=None) or not is_one_chain(
-        smiles, chain.quote_date, chain.strike, value, (chain.ask - chain.bid).fillna(0.0)
+    if (chain[["spot", "forward"]].groupby(smiles).nunique() > 1).any(axis=None):
+        return None
+    if not (
+        _LIKE_A_LISTING.search(normalise(name))
+        or is_one_chain(smiles, chain.quote_date, chain.strike, value, spread)
     ):
         return None
-    name = table.cells["quote_date"].name
     fault = f"column {name!r} gives the options of one chain {chain.quote_date.nunique()} dates, as listings or last trades do"
     if "quote_date" in given.columns:
         return Objection(f"{fault}; --quote-date, in place of that --column, keeps the chain whole")

@@ -49,7 +49,9 @@ class Emulator:
 
     @functools.cache  # noqa: B019
     def _compiled(self, *options):
-        return self._build("threads.cc", os.urandom(8).hex(), "-O0" if SANITIZERS else "-O1", *options).encode()
+        return self._build(
+            "threads.cc", os.urandom(8).hex(), "-O0" if SANITIZERS else "-O1", *options
+        ).encode()
 
     def compile(self, macros):
         return self._compiled(
