@@ -39,11 +39,12 @@ def _with_overlay(quotes: js.Quotes) -> dict[str, float]:
         targets=[quotes.tails()],
         tolerance=1e-4,
     )
-    js.price(fit.model, 1.0, [1.0, 2.0])  # It compiles.
+    # These two also compile all that the overlay needs.
+    before = {"inside before": _judged(fit.model, quotes.table)[0]}
+    js.price(fit.model, 1.0, [1.0, 2.0])
     start = time.perf_counter()
     model = js.fit_overlay(fit.model, quotes)
     seconds, (inside, rmse) = time.perf_counter() - start, _judged(model, quotes.table)
-    before = {"inside before": _judged(fit.model, quotes.table)[0]}
     return before | {
         "inside": inside,
         "keep": float(model.overlay.keep),
@@ -54,7 +55,7 @@ def _with_overlay(quotes: js.Quotes) -> dict[str, float]:
 
 
 def overlays(out: Path) -> None:
-    """After the preset's fit, on every quote. For a history, the medians of its days."""
+    """After the preset's fit, on every quote. For a history, the medians of its days. The time is after compiling."""
     files = CHAINS | {"Bitcoin": "btc_history_2026.csv.gz", "SPX weeklies": "spx_weeklies_2026.csv.gz"}
     show([
         {"quotes": name, **pd.DataFrame(map(_with_overlay, js.read_quotes(market(file)).split())).median()}
