@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import os
 import re
 from collections.abc import Iterator
 from typing import Any
@@ -20,8 +21,9 @@ _OPTIONS = {
 
 
 def cpu_options() -> dict[str, Any]:
-    """A release of JAX that lacks an option goes without it."""
-    return dict(filter(is_known, _OPTIONS.items()))
+    """Without those that the user has set, which they would override, or that this release of JAX lacks."""
+    given = re.findall(r"--(\w+)", os.environ.get("XLA_FLAGS", ""))
+    return {name: value for name, value in _OPTIONS.items() if name not in given and is_known((name, value))}
 
 
 @functools.cache

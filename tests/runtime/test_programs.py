@@ -17,7 +17,7 @@ import jaxstein as js
 from jaxstein.base.linalg import inverse
 from jaxstein.runtime import cache, devices, programs
 from jaxstein.runtime.cache import find_cache
-from jaxstein.runtime.compiler import is_known
+from jaxstein.runtime.compiler import cpu_options, is_known
 from jaxstein.runtime.devices import machine_for_batch, machine_for_call
 from jaxstein.runtime.programs import Task, compile_task, compile_within_memory, forget_programs
 from jaxstein.runtime.threads import in_threads, side_by_side
@@ -277,6 +277,14 @@ def test_threads_share_the_items_and_pass_on_an_error_and_the_callers_precision(
             == [False] * 2
         )
     assert side_by_side(lambda: 1, lambda: 2, lambda: 3) == [1, 2, 3]
+
+
+def test_an_option_that_the_user_has_set_is_not_overridden(monkeypatch):
+    level = "xla_backend_optimization_level"
+    monkeypatch.delenv("XLA_FLAGS")
+    usual = cpu_options()
+    monkeypatch.setenv("XLA_FLAGS", f"--xla_dump_to=dump --{level}=3")
+    assert usual.keys() - cpu_options().keys() == {level}
 
 
 def test_an_option_that_the_compiler_lacks_is_left_out():
