@@ -15,7 +15,7 @@ from jaxstein.native.definite import solve_definite
 from jaxstein.workflows import presets
 from jaxstein.workflows.config import load_config
 from tests.helpers import BP, CRUDE, INDEX, no_compiling, shared
-from tests.workflows.histories import FLAGS, errors, write
+from tests.workflows.histories import errors, write
 
 MATURITY = np.array([[0.3], [0.35], [0.6], [1.0]])
 STRIKE = np.exp(0.2 * np.sqrt(MATURITY) * np.linspace(-2.0, 1.2, 8))
@@ -117,7 +117,7 @@ def test_other_settings_override_the_preset():
 
 @pytest.mark.slow
 def test_a_history_keeps_the_meaning_that_its_preset_had(command, tmp_path, monkeypatch):
-    flags = "--preset", "close", "--out", tmp_path / "out", *FLAGS
+    flags = "--preset", "close", "--out", tmp_path / "out", "--json"
     with monkeypatch.context() as earlier:
         earlier.setitem(presets.PRESETS, "close", {"model": {"clock": "free"}, "calibration": {"starts": 1}})
         first = command("calibrate", write(tmp_path / "a.csv", 1, 2), *flags)[1]

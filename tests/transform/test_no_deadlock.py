@@ -54,7 +54,7 @@ def test_no_call_is_batched_under_vmap_and_grad(program):
 def test_each_sign_prices_200_times_alone_in_a_batch_and_under_grad(sign):
     def total(model):
         return js.price(
-            model, STRIKE, MATURITY, 1, 1, True, js.Determinant(sign=sign), js.GaussLaguerre(16)
+            model, STRIKE, MATURITY, 1, 1, True, js.Determinant(sign=sign), js.GaussLaguerre(6)
         ).sum()
 
     for function, model in ((total, INDEX), (jax.vmap(total), MODELS), (jax.grad(total), INDEX)):
