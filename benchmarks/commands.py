@@ -44,6 +44,7 @@ def command_line(out: Path) -> None:
     fit, spx = ROOT / "tests/released/format_1/fit.json", market("spx_surface_2023-02-15.csv")
     runs = {
         "price, cold": ["price", fit, "--strike", 90, 100, "--maturity", 0.5],
+        "first price of two maturities": ["price", fit, "--strike", 90, 100, "--maturity", 0.5, 2],
         "price of new strikes, warm": ["price", fit, "--strike", *range(80, 120, 4), "--maturity", 0.5, 1],
         "calibrate, cold": ["calibrate", spx],
         "calibrate, warm": ["calibrate", spx],
