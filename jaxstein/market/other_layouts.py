@@ -31,7 +31,7 @@ _BY_HEADERS = {
 
 
 def refuse_other_layouts(rows: Sequence[Sequence[Any]]) -> None:
-    """For the top rows of a table in which no header was found, or only a grid's with no names."""
+    """For rows that could not be read as a plain header: a table's top rows, JSON's keys, or rival columns' names."""
     for pattern, message in _BY_HEADERS.items():
         if any(sum(bool(re.fullmatch(pattern, str(clean(cell)))) for cell in row) > 1 for row in rows):
             raise QuoteError(message)

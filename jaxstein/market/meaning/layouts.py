@@ -146,14 +146,13 @@ def _sides(header: Header, title: list[list[Any]], note: Note) -> dict[str | Non
         columns = [
             c._replace(meaning="volume", rank=50) if c.key == "vol" and c.rank >= 0 else c for c in columns
         ]
-    for side in SIDES:
-        for same in _best([c for c in columns if c.side == side and c.meaning in VALUES]).values():
-            if len({column.name for column in same}) > 1:
-                refuse_other_layouts([[column.name for column in same]])
     plain = _best([column for column in columns if column.side is None])
-    sided = {
-        side: {m: c[0] for m, c in _best([c for c in columns if c.side == side]).items()} for side in SIDES
-    }
+    by_side = {side: _best([column for column in columns if column.side == side]) for side in SIDES}
+    for best in by_side.values():
+        for meaning, same in best.items():
+            if meaning in VALUES and len({column.name for column in same}) > 1:
+                refuse_other_layouts([[column.name for column in same]])
+    sided = {side: {meaning: same[0] for meaning, same in best.items()} for side, best in by_side.items()}
     shared = {meaning: same[0] for meaning, same in plain.items()}
     repeated = {meaning: same for meaning, same in plain.items() if len(same) > 1}
     if "type" not in shared and repeated.keys() & {"bid", "price", "implied_vol", "bid_vol"}:
