@@ -2,6 +2,7 @@
 
 import collections
 import dataclasses
+import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -38,7 +39,7 @@ _MUCH_UNSEEN = 0.25
 def with_reports(fit: Fit, surface: Surface, targets: Sequence[Any], settings: FitSettings) -> Fit:
     """With its settings, the errors of its targets, and the strip if the surface is concrete."""
     fit, pricer = with_fields(fit, settings=dataclasses.replace(settings, optimizer=None)), settings.pricer
-    if not targets or not (is_traced(fit) or np.isfinite(fit.loss)):
+    if not targets or not (is_traced(fit) or math.isfinite(fit.loss)):
         return fit
     errors = [
         _outside(each, fit.model, pricer) if isinstance(each, Tails) else each.errors(fit.model, pricer)
@@ -151,7 +152,7 @@ def bound_warnings(fits: Sequence[tuple[dict[str, Any], Sequence[str]]], falls: 
 
 def warn_of(fits: Sequence[tuple[Fit, Surface]]) -> None:
     """As the command does, for concrete fits."""
-    fits = [(fit, surface) for fit, surface in fits if np.isfinite(fit.loss)]
+    fits = [(fit, surface) for fit, surface in fits if math.isfinite(fit.loss)]
     falls = [largest_fall(surface) for _, surface in fits]
     on_bounds = [
         (

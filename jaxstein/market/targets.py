@@ -38,7 +38,7 @@ _QUOTE_WORDS = (
 
 class _Unit(NamedTuple):
     name: str  # as a header would give it
-    to_vol: Callable[[np.ndarray], np.ndarray]
+    to_vol: Callable[[Any], np.ndarray]
 
 
 _VOL_UNITS = _Unit("vol (decimal)", lambda x: x), _Unit("vol (points)", lambda x: x / 100)

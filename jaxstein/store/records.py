@@ -43,7 +43,7 @@ def make_record(part: Part, outcome: Outcome, method: dict[str, Any] | None, pri
         "quotes_used": len(part.columns["strike"]),
         "quotes_dropped": part.drop_counts,
     }
-    if fit is None or errors is None or not np.isfinite(fit.loss):
+    if fit is None or errors is None or not math.isfinite(fit.loss):
         return record
     record |= {
         "model": described(fit.model),

@@ -62,7 +62,7 @@ def time_of_day(times: np.ndarray) -> np.ndarray:
 
 
 def _has_time(times: np.ndarray) -> bool:
-    return bool((time_of_day(times) > np.timedelta64(0)).any())
+    return bool((time_of_day(times) > np.timedelta64(0, "s")).any())
 
 
 def _to_utc(local: np.ndarray, zone: datetime.tzinfo) -> np.ndarray:

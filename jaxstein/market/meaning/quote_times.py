@@ -100,7 +100,7 @@ def _is_in_session(times: Instants) -> np.ndarray:
 
 def is_after_midnight(times: np.ndarray) -> bool:
     hours = time_of_day(times)
-    return bool(np.mean((hours > np.timedelta64(0)) & (hours < _NEW_YORKS_MIDNIGHT)) > 0.5)
+    return bool(np.mean((hours > np.timedelta64(0, "s")) & (hours < _NEW_YORKS_MIDNIGHT)) > 0.5)
 
 
 def warn_if_a_day_late(times: Instants, clocks: Clocks, note: Note) -> None:

@@ -95,7 +95,7 @@ def _unit(meaning: str, column: Cells, chain: pd.DataFrame) -> str:
 
 
 def _unused_flags(table: Table, chain: pd.DataFrame, settings: ReadSettings) -> dict[str, str]:
-    has_prices, cells = not np.isnan([chain.bid.to_numpy(), chain.price.to_numpy()]).all(), table.cells
+    has_prices, cells = not (chain.bid.isna().all() and chain.price.isna().all()), table.cells
     idle = {
         "vol_unit": has_prices and "the quotes are prices",
         "price_scale": not has_prices and "the quotes are volatilities",

@@ -187,7 +187,7 @@ def _with_hour(
         hours = pd.Timedelta(f"{settings.expiry_time}:00").to_timedelta64() - is_marked_morning(cells) * (
             CLOSE - OPEN
         )
-    elif expiry.has_time and (time_of_day(expiry.local) != np.timedelta64(0)).all():
+    elif expiry.has_time and (time_of_day(expiry.local) != np.timedelta64(0, "s")).all():
         return expiry
     elif (hours := settlement_times(clocks.market, cells, symbols)) is None:
         return Instants.dates(expiry.local)

@@ -26,7 +26,7 @@ def unnamed_dates(table: Table) -> list[Cells]:
 def splits(column: Cells, largest: float = 0.7) -> bool:
     """Do its values put the rows into several groups, each large enough to be a smile, and none above that share?"""
     sizes = np.bincount(column.codes)
-    return len(sizes) > 1 and sizes.min() >= 3 and sizes.max() < largest * sizes.sum()
+    return bool(len(sizes) > 1 and sizes.min() >= 3 and sizes.max() < largest * sizes.sum())
 
 
 def has_expiry(table: Table) -> bool:
