@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxstein.base.messages import Refusal, warn
+from jaxstein.base.messages import Refusal
 
 # A number, a list, a NumPy or JAX array or a pandas Series. Fields convert on construction.
 Numeric: TypeAlias = Any
@@ -86,7 +86,9 @@ def as_array(name: str, value: Numeric, dtype: type = float) -> Any:
     if isinstance(value, jax.Array) or is_traced(value):
         return jnp.asarray(value, dtype=dtype)
     if np.ma.is_masked(value):
-        warn(f"the mask of {name} is not used: the values beneath it are")
+        raise Refusal(
+            f"{name} has masked values, which only a Surface can leave out: fill them, or drop them"
+        )
     if _holds_time(value):
         raise Refusal(
             f"{name} must be a plain number, not a date or a time span. Times are in years, as in "

@@ -6,11 +6,12 @@ import dataclasses
 import functools
 import inspect
 from collections.abc import Callable
-from typing import Any, ClassVar, Self, TypeGuard, TypeVar, dataclass_transform
+from typing import Any, ClassVar, Self, TypeVar, dataclass_transform
 
 import jax
 import numpy as np
 
+from jaxstein.base.messages import Refusal
 from jaxstein.base.printing import call_text
 
 Tree = TypeVar("Tree")
@@ -30,19 +31,9 @@ def static(*, default: Any = dataclasses.MISSING) -> Any:
     return dataclasses.field(default=default, metadata={"static": True})
 
 
-def added_later(field: Any = None) -> Any:
-    """A last field, None by default, of a class that users have already subclassed.
-
-    In a subclass it is a keyword, so that the subclass's own fields keep their places among the arguments.
-    """
-    return dataclasses.field(
-        default=None, metadata={**(field.metadata if field else {}), "added later": True}
-    )
-
-
 def on_host() -> Any:
     """A last field that is no part of the pytree, so that JAX's transformations leave it out."""
-    return added_later(dataclasses.field(metadata={"on host": True}))
+    return dataclasses.field(default=None, metadata={"on host": True})
 
 
 @dataclass_transform(frozen_default=True, eq_default=False, field_specifiers=(static,))
@@ -57,7 +48,7 @@ class Module(abc.ABC):  # noqa: B024
     def __init_subclass__(cls) -> None:
         own_fields = inspect.get_annotations(cls)
         cls._has_own_init = "__init__" in vars(cls) or (cls._has_own_init and not own_fields)
-        _prepare_defaults(cls, _with_later_fields_as_keywords(cls, own_fields))
+        _prepare_defaults(cls, own_fields)
         dataclasses.dataclass(init=not cls._has_own_init, eq=False, repr=False)(cls)
         cls.__init__ = _unfrozen(cls.__init__)  # type: ignore[method-assign]
         _register(cls)
@@ -112,17 +103,19 @@ def unchecked(kind: type[Tree], **values: Any) -> Tree:
     return with_fields(object.__new__(kind), **values)
 
 
-def behaves_as(part: Any, kind: type[Tree]) -> TypeGuard[Tree]:
-    """Is it of this kind, with no field added and nothing overridden? Only then do that kind's shortcuts hold."""
-    own: Any = type(part)
-    if own is kind or not issubclass(own, kind):
-        return own is kind
-    names = own.__dataclass_fields__.keys()
-    defined = {name for each in own.__mro__ if each not in kind.__mro__ for name in vars(each)} - names
-    overridden = {
-        name for name in defined if hasattr(kind, name) and (name == "__call__" or not name.startswith("__"))
-    }
-    return overridden <= {"_abc_impl", "_has_own_init"} and names == vars(kind)["__dataclass_fields__"].keys()
+def is_ours(kind: type) -> bool:
+    return kind.__module__.startswith("jaxstein.")
+
+
+@functools.lru_cache(maxsize=1024)
+def _refuse_subclass(kind: type[Module]) -> None:
+    """The library has shortcuts for its own classes, which would pass over whatever a user's subclass changes."""
+    parent = next(filter(is_ours, kind.__mro__))
+    if not (parent is kind or inspect.isabstract(parent) or parent.__module__.startswith("jaxstein.base.")):
+        raise Refusal(
+            f"{kind.__name__} is a subclass of {parent.__name__}, which is no interface: subclass Kernel, "
+            "ConvolutionKernel, Curve, Jumps, Method, Basis, Sign or Quadrature, and hold a built-in part as a field"
+        )
 
 
 def fields(module: Module | type[Module]) -> tuple[dataclasses.Field[Any], ...]:
@@ -130,15 +123,6 @@ def fields(module: Module | type[Module]) -> tuple[dataclasses.Field[Any], ...]:
 
 
 _fields = functools.cache(dataclasses.fields)
-
-
-def _with_later_fields_as_keywords(cls: type[Module], own_fields: dict[str, Any]) -> dict[str, Any]:
-    for name, field in getattr(cls, "__dataclass_fields__", {}).items():
-        if field.metadata.get("added later") and name not in own_fields:
-            setattr(cls, name, dataclasses.field(default=None, kw_only=True, metadata=field.metadata))
-            own_fields = {name: field.type} | own_fields
-    cls.__annotations__ = own_fields
-    return own_fields
 
 
 def _prepare_defaults(cls: type[Module], own_fields: dict[str, Any]) -> None:
@@ -181,6 +165,7 @@ def _unfrozen(init: Callable[..., None]) -> Callable[..., None]:
 def _initialise(init: Callable[..., None], module: Module, args: Any, kwargs: Any) -> None:
     if id(module) in _under_construction:  # a call of super().__init__
         return init(module, *args, **kwargs)
+    _refuse_subclass(type(module))
     _under_construction.add(id(module))
     try:
         init(module, *args, **kwargs)
@@ -204,6 +189,7 @@ def _register(cls: type[Module]) -> None:
     @functools.cache
     def names() -> tuple[list[str], list[str]]:
         """Read at first use, because cloudpickle creates a class before it gives it its fields."""
+        _refuse_subclass(cls)
         settings = [field.name for field in fields(cls) if field.metadata.get("static")]
         return settings, [
             field.name

@@ -36,7 +36,9 @@ class Range:
             return
         value = np.asarray(value)
         if value.size and not (self.contains(value.min().item()) and self.contains(value.max().item())):
-            raise Refusal(f"{name} must be {self}, got {value[~self.contains(value)].flat[0]}")
+            index = np.argwhere(~self.contains(value))[0].tolist()
+            where = f" at index {', '.join(map(str, index))}" if value.size > 1 else ""
+            raise Refusal(f"{name} must be {self}, got {value[tuple(index)]}{where}")
 
     def checked(self, name: str, value: Numeric) -> Any:
         array = as_array(name, value)

@@ -11,7 +11,7 @@ from jax import Array
 from jaxstein.base.arrays import lenient
 
 
-def horner(x: Any, coefficients: list[float]) -> Any:
+def horner(x: Any, coefficients: list[Any]) -> Any:
     """Σ coefficients[k]·xᵏ."""
     total = x * coefficients[-1] + coefficients[-2]
     for coefficient in coefficients[-3::-1]:

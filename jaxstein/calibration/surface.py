@@ -75,6 +75,14 @@ class Surface(Module):
         return broadcast_shape(**self.arrays())
 
 
+def unstacked(surfaces: Surface) -> list[Surface]:
+    """Along the first axis."""
+    if len(shape := surfaces.shape) < 2:
+        raise Refusal(f"a stacked Surface has an axis of surfaces before its quotes, got the shape {shape}")
+    given = {name: np.broadcast_to(x, shape) for name, x in vars(surfaces).items() if x is not None}
+    return [Surface(**{name: x[i] for name, x in given.items()}) for i in range(shape[0])]
+
+
 def check_surface(surface: Surface) -> None:
     """Raise if a concrete value that is not padding is invalid."""
     if not isinstance(surface, Surface):

@@ -1,4 +1,4 @@
-"""Quotes that are valid numbers, but in other units than a `Surface` has."""
+"""Quotes that are valid numbers, but in other units than a `Surface` has, or of several surfaces."""
 
 import numpy as np
 
@@ -12,10 +12,19 @@ _HIGH_VOL, _ABSURD_VOL, _ABSURD_DEVIATION = 3.0, 10.0, 4.0
 _LONG, _ABSURDLY_LONG = 30.0, 100.0
 # No strike is near the forward if the nearest is beyond one of these pairs: in log-strike, and in deviations.
 _FAR = (2.3, 2.0), (0.5, 8.0)
+# Of a surface: two maturities of three strikes.
+_FEWEST_QUOTES = 6
+# In volatility.
+_WIDEST_SPREAD = 0.01
 
 
 def check_units(surface: Surface) -> None:
     """For a valid surface. It refuses what no market has, and warns of what few have."""
+    if _is_stacked(surface):
+        raise Refusal(
+            f"these quotes, of shape {surface.shape}, hold several surfaces, and one model cannot fit them all: "
+            "give them to calibrate_batch"
+        )
     if is_traced(surface):
         return
     maturity, strike, forward, vol = surface.live_quotes()
@@ -35,6 +44,35 @@ def check_units(surface: Surface) -> None:
             f"no strike is near its forward: the strikes are about {np.median(strike):.3g} and the forwards about "
             f"{np.median(forward):.3g}, but they must be in the same units"
         )
+
+
+def _is_stacked(surface: Surface) -> bool:
+    """Is each slice along some axis a surface of its own? Or, if they were laid end to end, do most contracts repeat?"""
+    if is_traced(surface):
+        return sum(size > 1 for size in surface.shape) > 2
+    maturity, strike, _, vol, weight = np.broadcast_arrays(*map(np.asarray, surface.arrays().values()))
+    for axis in (axis for axis, size in enumerate(vol.shape) if 1 < size <= vol.size / _FEWEST_QUOTES):
+        times, vols, live = (np.moveaxis(x, axis, 0)[:2] for x in (maturity, vol, weight > 0))
+        first, second = (np.unique(each[own]) for each, own in zip(times, live, strict=True))
+        if (
+            1 < len(first) <= live[0].sum() / 3
+            and len(second) > 1
+            and second[0] < first[-1]
+            and first[0] < second[-1]
+        ):
+            return not _are_two_sides(vol.shape[axis], times, vols)
+    contracts = np.sort((maturity + 1j * strike)[weight > 0])
+    repeated = np.sum(contracts[2:] == contracts[:-2])
+    return repeated > len(contracts) / 4 and len(np.unique(vol[weight > 0])) > len(np.unique(contracts))
+
+
+def _are_two_sides(count: int, maturities: np.ndarray, vols: np.ndarray) -> bool:
+    """Such as bids and asks, or calls and puts."""
+    return (
+        count == 2
+        and np.array_equal(*maturities)
+        and np.nanmedian(np.abs(vols[0] - vols[1])) < _WIDEST_SPREAD
+    )
 
 
 def _object(message: str, is_absurd: bool) -> None:

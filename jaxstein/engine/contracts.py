@@ -11,6 +11,8 @@ from jaxstein.base.grouping import shape_of
 from jaxstein.base.messages import Refusal
 from jaxstein.base.ranges import NON_NEGATIVE, POSITIVE
 
+# Of a strike as a share of the forward or the spot, and of a VIX in decimals.
+HIGHEST_RATIO = 5.0
 _RANGES = {"strike": NON_NEGATIVE, "maturity": NON_NEGATIVE, "forward": POSITIVE, "discount": POSITIVE}
 
 
@@ -68,10 +70,23 @@ class Contracts(NamedTuple):
         return jnp.where(price > self.upper_bound, self.upper_bound, price)
 
 
+def _unit_forward(strike: Array) -> Numeric:
+    """A forward that is left out is one, unless no strike could then be a share of it."""
+    if is_traced(strike):
+        return jnp.where((strike.size > 0) & jnp.all(strike > HIGHEST_RATIO), jnp.nan, 1.0)
+    if strike.size and (lowest := np.asarray(strike).min()) > HIGHEST_RATIO:
+        raise Refusal(
+            f"forward is left out, so it would be 1, but the lowest strike is {lowest:g}: give forward"
+        )
+    return 1.0
+
+
 def contracts(
     strike: Numeric, maturity: Numeric, forward: Numeric, discount: Numeric = 1.0, is_call: Numeric = True
 ) -> Contracts:
     """The arguments as arrays. Raises on a concrete value that is invalid."""
+    if forward is None:
+        forward = _unit_forward(NON_NEGATIVE.checked("strike", strike))
     given = zip(_RANGES.items(), (strike, maturity, forward, discount), strict=True)
     flags = as_array("is_call", is_call, bool)
     options = Contracts(*(limits.checked(name, value) for (name, limits), value in given), flags)  # type: ignore[call-arg]

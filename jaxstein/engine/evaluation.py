@@ -20,6 +20,7 @@ from jaxstein.model.padding import pad_model, unpad_like
 from jaxstein.model.stein_stein import SteinStein, check_model
 from jaxstein.runtime.devices import machine_for_call, to_device
 from jaxstein.runtime.identity import current_identity, never_stale
+from jaxstein.transform.legendre.reach import larger_method
 
 # A row costs as much as this many times the contracts that a direct call puts in it.
 _ROW_COST = 3
@@ -82,10 +83,9 @@ def evaluate(product: Product, model: SteinStein, terms: Any, pricer: Pricer) ->
     """The product's results, each with the terms' axes first."""
     check_model(model)
     pricer.check()
+    start = getattr(terms, "start", None)
     if model.overlay is not None:
-        product = product.with_overlay(
-            len(model.overlay.levels) ** (1 if getattr(terms, "start", None) is None else 2)
-        )
+        product = product.with_overlay(len(model.overlay.levels) ** (1 if start is None else 2))
     if 0 not in shape_of(terms) and (machine := machine_for_call((model, terms, pricer))):
         padded = pad_model(model)
         value, noise = in_direct_call(product, padded, jax.tree.map(np.asarray, terms), pricer, machine)
@@ -98,6 +98,9 @@ def evaluate(product: Product, model: SteinStein, terms: Any, pricer: Pricer) ->
         value, noise = grouped(
             lambda terms: _bounded(product, model, terms, pricer), terms, _ROW_COST * product.width
         )
+    period = 0.0 if start is None else start, terms.maturity
+    if larger := larger_method(value, model, pricer.method, *period, product.projects_curve):
+        return evaluate(product, model, terms, pricer._replace(method=larger))
     pricer.method.raise_on_nan(noise)
     return value
 

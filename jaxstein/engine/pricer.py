@@ -17,7 +17,7 @@ from jaxstein.model.overlay import Mixture
 from jaxstein.model.stein_stein import SteinStein
 from jaxstein.native.black import distance
 from jaxstein.transform.determinant import DEFAULT_METHOD, finer_method
-from jaxstein.transform.legendre.basis import project_curve
+from jaxstein.transform.legendre.basis import local_curve
 from jaxstein.transform.method import Method, check_method
 
 DEFAULT_QUADRATURE = Midpoint()
@@ -80,7 +80,7 @@ class Pricer(NamedTuple):
             and self.quadrature.takes_projected_curve
             and not model.has_drift_curve
         ):
-            local = with_fields(local, curve=project_curve(local, time, self.method.size))
+            local = with_fields(local, curve=local_curve(local, time, self.method.size))
         if model.clock is None:
             return local
         return with_fields(local, clock=unchecked(Clock, times=jnp.ones(1), speeds=(time / maturity)[None]))

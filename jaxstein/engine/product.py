@@ -33,6 +33,7 @@ class Product(NamedTuple):
     contract_bytes: int = 2048  # working memory
     error_on_row: OnRow | None = None  # if the gap to a finer pricer is not the estimate
     estimates_error: bool = False
+    projects_curve: bool = False  # the method then gets a curve's coordinates alone
 
     @property
     def error(self) -> "Product":

@@ -3,10 +3,12 @@
 from collections.abc import Mapping
 from typing import Any
 
+import numpy as np
+
 from jaxstein.base.messages import Refusal
 from jaxstein.base.module import fields
 from jaxstein.model.clock import Clock
-from jaxstein.model.curves import Drift, PiecewiseLinear, RolledCurve
+from jaxstein.model.curves import Drift, PiecewiseLinear, RolledCurve, unrolled
 from jaxstein.model.intervals import stepped_names
 from jaxstein.model.jumps import Hyperexponential, Kou, Merton
 from jaxstein.model.kernels import Exponentials, Fractional, Gamma, ShiftedFractional
@@ -34,16 +36,10 @@ _KEY_OF_PATH = {"jumps.times": "jump_times", "clock.times": "clock_times"}
 
 def part_names(model: SteinStein) -> dict[str, str]:
     """The choices that make this kind of model."""
-    if type(model) is not SteinStein:
-        raise Refusal(f"{type(model).__name__} is not built in, so it has no saved form: pickle the model")
-    if not (model.overlay is None or type(model.overlay) is Overlay):
-        raise Refusal(
-            f"{type(model.overlay).__name__} is not built in, so it has no saved form: pickle the model"
-        )
     found = {}
     for key, kinds in PARTS.items():
         if (part := getattr(model, key)) is not None:
-            part = part.base if type(part) is RolledCurve else part
+            part = unrolled(part)
             names = {kind: name for name, kind in kinds.items()}
             if type(part) not in names:
                 raise Refusal(
@@ -89,11 +85,15 @@ def parameter_names(values: Mapping[str, Any]) -> list[str]:
 def model_from_dict(values: Mapping[str, Any]) -> SteinStein:
     """From the names of the parts, and a number or a list for each parameter.
 
-    An overlay is a table of its own, and `elapsed` rolls the curve.
+    An overlay is a table of its own. `rolled` lists the years and the κ of each time that the curve was rolled.
     """
-    if "elapsed" in values:
-        model = model_from_dict({key: value for key, value in values.items() if key != "elapsed"})
-        return model.replace(curve=RolledCurve(model.curve, values["elapsed"]))
+    if "rolled" in values:
+        model = model_from_dict({key: value for key, value in values.items() if key != "rolled"})
+        if not isinstance(rolls := values["rolled"], list) or any(np.shape(each) != (2,) for each in rolls):
+            raise Refusal(f"rolled must be a list of pairs of years and κ, got {rolls!r}")
+        for elapsed, kappa in rolls:
+            model = model.replace(curve=RolledCurve(model.curve, elapsed, kappa))
+        return model
     if (overlay := values.get("overlay")) is not None:
         if not isinstance(overlay, Mapping) or overlay.keys() != {field.name for field in fields(Overlay)}:
             raise Refusal(

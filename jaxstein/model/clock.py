@@ -5,7 +5,6 @@ from jax import Array
 from jaxstein.base.arrays import Numeric
 from jaxstein.base.parametrised import Parametrised, parameter, with_spec
 from jaxstein.model.intervals import check_intervals, integral, value_at
-from jaxstein.runtime.identity import Hook, hooks
 
 
 class Clock(Parametrised):
@@ -38,8 +37,3 @@ class Clock(Parametrised):
     def speed(self, t: Numeric) -> Array:
         """dτ/dt, elementwise."""
         return value_at(self.times, self.speeds, t)
-
-
-@hooks.register
-def _hooks(_: Clock) -> dict[str, Hook]:
-    return {"__call__": lambda clock, t: clock(t), "speed": lambda clock, t: clock.speed(t)}

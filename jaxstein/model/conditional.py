@@ -1,21 +1,16 @@
 """The model seen from a later time t."""
 
-from typing import Any
-
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxstein.base.arrays import Numeric, dot, lenient
-from jaxstein.base.module import with_fields
 from jaxstein.base.parametrised import parameter
 from jaxstein.base.ranges import NON_NEGATIVE, POSITIVE
 from jaxstein.model.curves import Curve
 from jaxstein.model.intervals import seen_from
 from jaxstein.model.kernel import ConvolutionKernel, Kernel
 from jaxstein.model.stein_stein import SteinStein, refuse_overlay
-
-_KEPT = "kappa", "nu", "rho", "jumps", "clock"
 
 
 class _LaterKernel(Kernel):
@@ -46,27 +41,6 @@ class _LaterCurve(Curve):
     @property
     def knots(self) -> Array | None:
         return None if self.base.knots is None else self.base.knots - self.time
-
-
-class _InputCurve(Curve):
-    model: SteinStein
-
-    def __call__(self, t: Numeric, kernel: Kernel) -> Array:
-        return self.model.input_curve(t)
-
-    @property
-    def knots(self) -> Array | None:
-        return self.model.curve.knots
-
-
-class _LaterModel(SteinStein):
-    """It has a subclass's coefficients, but not its input curve."""
-
-    original: SteinStein | None = None
-
-    def coefficients(self, u: Array, w: Array) -> tuple[Array, Array, Array]:
-        assert self.original is not None
-        return with_fields(self.original, kappa=self.kappa, nu=self.nu, rho=self.rho).coefficients(u, w)
 
 
 class _AdjustedCurve(Curve):
@@ -125,18 +99,16 @@ def conditional(model: SteinStein, time: Numeric, curve: Curve) -> SteinStein:
     return later.replace(jumps=seen_from(model.jumps, time), clock=seen_from(model.clock, time))
 
 
-def shifted(model: SteinStein, elapsed: Array, curve: Curve | None) -> SteinStein:
-    """With its kernel and this curve read from a later business time. None stands for its own input curve."""
+def from_a_later_time(model: SteinStein, elapsed: Array) -> SteinStein:
+    """For a curve whose time already counts from then, but which needs the kernel as it was."""
+    return model.replace(
+        kernel=_LaterKernel(model.kernel, elapsed), curve=_LaterCurve(model.curve, model.kernel, 0.0)
+    )
+
+
+def shifted(model: SteinStein, elapsed: Array, curve: Curve) -> SteinStein:
+    """With its kernel and this curve read from a later business time."""
     kernel = (
         model.kernel if isinstance(model.kernel, ConvolutionKernel) else _LaterKernel(model.kernel, elapsed)
     )
-    if curve is not None and not model.changes_curve:
-        return model.replace(kernel=kernel, curve=_LaterCurve(curve, model.kernel, elapsed))
-    # A subclass may add to its curve, which must then happen once, and at the original time.
-    source = model if curve is None else model.replace(curve=curve)
-    later = _LaterCurve(_InputCurve(source), model.kernel, elapsed)
-    parts: dict[str, Any] = {"kernel": kernel, "curve": later}
-    parts |= {name: getattr(model, name) for name in _KEPT}
-    if type(model).coefficients is SteinStein.coefficients:
-        return SteinStein(**parts)
-    return _LaterModel(**parts, original=model)
+    return model.replace(kernel=kernel, curve=_LaterCurve(curve, model.kernel, elapsed))

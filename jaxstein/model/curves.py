@@ -6,12 +6,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxstein.base.arrays import Numeric, dot, is_traced, lenient
+from jaxstein.base.arrays import Numeric, dot, einsum, is_traced, lenient
+from jaxstein.base.linalg import solve
 from jaxstein.base.messages import Refusal
-from jaxstein.base.module import behaves_as
 from jaxstein.base.parametrised import Parametrised, parameter
 from jaxstein.model.kernel import Kernel
 from jaxstein.model.kernels import Fractional
+from jaxstein.model.volterra import Mesh, adjoint_matrix, tables_of
 from jaxstein.runtime.identity import Hook, hooks
 
 
@@ -103,7 +104,7 @@ class PiecewiseLinear(Curve):
 
     @property
     def is_linear_between_knots(self) -> bool:
-        return behaves_as(self, PiecewiseLinear)
+        return True
 
     def roughness(self) -> Array:
         """The sum of squares is ∫ (d²g₀/dτ²)² dτ, where τ = √t spreads out the short maturities."""
@@ -117,14 +118,30 @@ class PiecewiseLinear(Curve):
 
 
 class RolledCurve(Curve):
-    """Another curve, read from a later business time. The kernel must be a convolution."""
+    """Another curve, read from a later business time, with what mean reversion has added to it until then.
+
+    Attributes:
+        past_kappa: the κ of that time, in which X followed its mean. With None nothing is added.
+    """
 
     base: Curve
     elapsed: Numeric = parameter(0.0, fitted=False, ndim=0)
+    past_kappa: Numeric | None = parameter(fitted=False, ndim=0, default=None)
 
     @lenient
     def __call__(self, t: Numeric, kernel: Kernel) -> Array:
-        return self.base(self.elapsed + t, kernel)
+        if self.past_kappa is None:
+            return self.base(self.elapsed + t, kernel)
+        mesh, span = Mesh.for_modes(16), jnp.where(self.elapsed > 0, self.elapsed, 1.0)
+        ages = tables_of(*mesh).ages
+        system = jnp.eye(len(ages)) - self.past_kappa * adjoint_matrix(kernel, span, mesh)
+        pull = solve(system.T, past_drive(self.base, kernel, self.past_kappa, span, mesh))
+        added = dot(kernel.at_lag(span * (1 - ages), span * ages + jnp.asarray(t)[..., None]), pull)
+        if isinstance(self.base, Drift):
+            own = self.base.x0 + self.base.theta * kernel.integral_before(self.elapsed + t, t)
+        else:
+            own = self.base(self.elapsed + t, kernel)
+        return own + jnp.where(self.elapsed > 0, added, 0.0)
 
     @property
     def knots(self) -> Array | None:
@@ -135,6 +152,22 @@ class RolledCurve(Curve):
 
     def meets_constraints(self) -> Array:
         return self.base.meets_constraints()
+
+
+def past_drive(curve: Curve, kernel: Kernel, kappa: Array, span: Array, mesh: Mesh) -> Array:
+    """The weights of ∫κ·g₀ dr over a past of this span, at the mesh's ages.
+
+    For a `Drift` they hold its θ instead, and its time counts anew: under strong reversion g₀ and the pull nearly cancel.
+    """
+    tables = tables_of(*mesh)
+    if isinstance(curve, Drift):
+        return span * (curve.theta + kappa * curve.x0) * tables.weights
+    values = curve(span * (1 - tables.curve_ages), kernel)
+    return span * kappa * einsum("pq,pqk->pk", values, tables.curve_weights).ravel()
+
+
+def unrolled(curve: Curve) -> Curve:
+    return unrolled(curve.base) if isinstance(curve, RolledCurve) else curve
 
 
 def through_knots(times: Array, values: Array, t: Numeric, is_real: Numeric) -> Array:

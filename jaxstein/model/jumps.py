@@ -11,10 +11,9 @@ from jax.scipy.special import ndtri
 
 from jaxstein.base.arrays import Numeric, lenient, namespace, precision, reciprocal, scaled
 from jaxstein.base.messages import Refusal
-from jaxstein.base.module import added_later, fields, with_fields
 from jaxstein.base.parametrised import Parametrised, parameter, with_spec
 from jaxstein.base.special import scaled_erfc
-from jaxstein.model.intervals import check_intervals, means, stepped_names
+from jaxstein.model.intervals import check_intervals, stepped_names
 from jaxstein.native.exponential import complex_exp
 from jaxstein.runtime.identity import Hook, hooks
 
@@ -41,7 +40,7 @@ def _size(smallest: float, largest: float, below: float = math.inf) -> Any:
 
 
 def _times() -> Any:
-    return added_later(parameter(0.0, fitted=False, ndim=1))
+    return parameter(0.0, fitted=False, ndim=1, default=None)
 
 
 class Jumps(Parametrised):
@@ -87,7 +86,7 @@ class _BuiltIn(Jumps):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        if not all(hasattr(self, field.name) for field in fields(self)) or not stepped_names(self):
+        if not stepped_names(self):
             return
         for name in stepped_names(self):
             if np.ndim(rate := getattr(self, name)) == 0:
@@ -258,14 +257,11 @@ class Merton(_BuiltIn):
 
 @hooks.register
 def _hooks(_: Jumps) -> dict[str, Hook]:
-    def law(jumps: Any, t: Array) -> Any:
-        return with_fields(jumps, times=None, **means(jumps, 0.0, t[0])) if stepped_names(jumps) else jumps
-
     return {
-        "exponent": lambda jumps, t: law(jumps, t).exponent(t * 1j),
-        "squared_exponent": lambda jumps, t: law(jumps, t).squared_exponent(t * 1j),
-        "intensity": lambda jumps, t: law(jumps, t).intensity(),
-        "quantile": lambda jumps, t: law(jumps, t).quantile(t),
-        "sharpness": lambda jumps, t: law(jumps, t).sharpness(),
-        "log_transform": lambda jumps, t: law(jumps, t).log_transform(t[0], t * 1j),
+        "exponent": lambda jumps, t: jumps.exponent(t * 1j),
+        "squared_exponent": lambda jumps, t: jumps.squared_exponent(t * 1j),
+        "intensity": lambda jumps, t: jumps.intensity(),
+        "quantile": lambda jumps, t: jumps.quantile(t),
+        "sharpness": lambda jumps, t: jumps.sharpness(),
+        "log_transform": lambda jumps, t: jumps.log_transform(t[0], t * 1j),
     }

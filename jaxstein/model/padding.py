@@ -8,12 +8,10 @@ import numpy as np
 from jax import Array
 
 from jaxstein.base.arrays import Numeric, lenient, namespace
-from jaxstein.base.module import behaves_as, unchecked, with_fields
+from jaxstein.base.module import unchecked, with_fields
 from jaxstein.base.parametrised import parameter
-from jaxstein.model.clock import Clock
 from jaxstein.model.curves import Curve, PiecewiseLinear, bends, through_knots
 from jaxstein.model.intervals import stepped_names
-from jaxstein.model.jumps import Hyperexponential, Kou, Merton
 from jaxstein.model.kernel import Kernel
 from jaxstein.model.stein_stein import SteinStein, stepped_parts
 
@@ -55,11 +53,9 @@ class PaddedCurve(Curve):
 
 
 def pad_model(model: SteinStein) -> SteinStein:
-    """The same concrete model, which may be stacked, in the next size. A user's method may read the knots, so its part stays."""
-    if not behaves_as(model, SteinStein):
-        return model
-    padded = {name: _pad_intervals(part, _SMALLEST[name]) for name, part in _built_in_steps(model).items()}
-    if behaves_as(model.curve, PiecewiseLinear):
+    """The same concrete model, which may be stacked, in the next size."""
+    padded = {name: _pad_intervals(part, _SMALLEST[name]) for name, part in stepped_parts(model).items()}
+    if isinstance(model.curve, PiecewiseLinear):
         padded["curve"] = _pad_curve(model.curve)
     if model.overlay is not None:
         count = np.shape(model.overlay.expiries)[-1]
@@ -70,14 +66,6 @@ def pad_model(model: SteinStein) -> SteinStein:
             model.overlay, expiries=expiries[..., source], probabilities=probabilities[..., source, :]
         )
     return with_fields(model, **padded) if padded else model
-
-
-def _built_in_steps(model: SteinStein) -> dict[str, Any]:
-    return {
-        name: part
-        for name, part in stepped_parts(model).items()
-        if any(behaves_as(part, kind) for kind in (Clock, Kou, Hyperexponential, Merton))
-    }
 
 
 def _size(count: int, smallest: int) -> int:
@@ -108,7 +96,7 @@ def _pad_intervals(part: Any, smallest: int) -> Any:
 def unpad_like(padded: SteinStein, model: SteinStein) -> SteinStein:
     """Anything shaped like `pad_model(model)`, perhaps with leading axes, in the shape of `model`."""
     parts = {}
-    for name, own in _built_in_steps(model).items():
+    for name, own in stepped_parts(model).items():
         part, count = getattr(padded, name), np.shape(own.times)[-1]
         kept = {field: getattr(part, field)[..., -count:] for field in ("times", *stepped_names(own))}
         parts[name] = with_fields(part, **kept)

@@ -3,11 +3,11 @@
 import numpy as np
 from jax import Array
 
-from jaxstein.base.arrays import Numeric, is_traced, lenient, namespace
+from jaxstein.base.arrays import Numeric, is_traced, lenient
 from jaxstein.base.messages import Refusal
 from jaxstein.base.module import with_fields
 from jaxstein.base.ranges import NON_NEGATIVE
-from jaxstein.model.conditional import shifted
+from jaxstein.model.conditional import from_a_later_time
 from jaxstein.model.curves import RolledCurve
 from jaxstein.model.intervals import seen_from
 from jaxstein.model.kernel import ConvolutionKernel
@@ -16,10 +16,10 @@ from jaxstein.model.stein_stein import SteinStein, check_model
 
 @lenient
 def roll(model: SteinStein, time: Numeric) -> SteinStein:
-    """The model some time on, if nothing has moved its volatility off today's curve.
+    """The model after a time in which no shock came, so that X has followed its mean.
 
-    Weekends, events and jump rates keep their dates. It prices as `conditional(model, time, model.curve)` does, and it can
-    be saved. An overlay keeps the shape of each law, with the variance that is still to come.
+    Weekends, events and jump rates keep their dates. With ν = 0 the forward variance of every date stays as it is. An
+    overlay keeps the shape of each law, with the variance that is still to come. The result can be saved.
 
     Args:
         model: one parameter set.
@@ -38,10 +38,9 @@ def roll(model: SteinStein, time: Numeric) -> SteinStein:
         return model
     plain = with_fields(model, overlay=None)
     elapsed = (plain if model.overlay is None else model.beneath_overlay()).business_time(time)
-    if isinstance(model.kernel, ConvolutionKernel) and not model.changes_curve:
-        later = with_fields(plain, curve=_rolled_curve(model, elapsed))
-    else:
-        later = shifted(plain, elapsed, model.curve)
+    later = with_fields(plain, curve=_rolled_curve(model, elapsed))
+    if not isinstance(model.kernel, ConvolutionKernel):
+        later = from_a_later_time(later, elapsed)
     overlay = None if model.overlay is None else model.overlay.seen_from(time)
     return with_fields(
         later, jumps=seen_from(model.jumps, time), clock=seen_from(model.clock, time), overlay=overlay
@@ -49,8 +48,8 @@ def roll(model: SteinStein, time: Numeric) -> SteinStein:
 
 
 def _rolled_curve(model: SteinStein, elapsed: Array) -> RolledCurve:
-    if isinstance(curve := model.curve, RolledCurve):
-        return with_fields(
-            curve, elapsed=namespace(elapsed).where(elapsed < 0, np.nan, curve.elapsed + elapsed)
-        )
-    return RolledCurve(curve, elapsed)
+    """Two rolls with the same κ are one."""
+    curve = model.curve
+    if isinstance(curve, RolledCurve) and not is_traced((model, elapsed)) and curve.past_kappa == model.kappa:
+        return with_fields(curve, elapsed=curve.elapsed + elapsed)
+    return RolledCurve(curve, elapsed, model.kappa)

@@ -8,7 +8,7 @@ from jax import Array
 
 from jaxstein.base.arrays import Numeric, lenient
 from jaxstein.base.messages import Refusal
-from jaxstein.base.module import added_later, behaves_as, unchecked, with_fields
+from jaxstein.base.module import unchecked, with_fields
 from jaxstein.base.parametrised import Parametrised, leaves, parameter, sanitise_parameters
 from jaxstein.model.clock import Clock
 from jaxstein.model.curves import Curve, Drift
@@ -17,7 +17,6 @@ from jaxstein.model.jumps import Jumps
 from jaxstein.model.kernel import Kernel
 from jaxstein.model.kernels import Fractional
 from jaxstein.model.overlay import Overlay
-from jaxstein.runtime.identity import Hook, hooks
 
 
 class SteinStein(Parametrised):
@@ -44,9 +43,9 @@ class SteinStein(Parametrised):
     kappa: Numeric = parameter(search=(-50.0, 2.0), ndim=0)
     nu: Numeric = parameter(search=(-10.0, 10.0), ndim=0)
     rho: Numeric = parameter(-1.0, 1.0, ndim=0)
-    jumps: Jumps | None = added_later()
-    clock: Clock | None = added_later()
-    overlay: Overlay | None = added_later()
+    jumps: Jumps | None = None
+    clock: Clock | None = None
+    overlay: Overlay | None = None
 
     def __post_init__(self) -> None:
         for name, kind in (
@@ -59,10 +58,6 @@ class SteinStein(Parametrised):
             part = getattr(self, name)
             if not isinstance(part, kind) and not (part is None and kind in (Jumps, Clock, Overlay)):
                 raise Refusal(f"{name} must be a jaxstein.{kind.__name__}, got {part!r}")
-        if self.overlay is not None and not (self.clock is None or behaves_as(self.clock, Clock)):
-            raise Refusal(
-                f"an overlay slows the clock, so it needs a plain Clock, got {type(self.clock).__name__}"
-            )
         super().__post_init__()
 
     def input_curve(self, t: Numeric) -> Array:
@@ -72,12 +67,7 @@ class SteinStein(Parametrised):
     @property
     def has_drift_curve(self) -> bool:
         """Is g₀ a constant plus a multiple of the kernel's integral?"""
-        return behaves_as(self.curve, Drift) and not self.changes_curve
-
-    @property
-    def changes_curve(self) -> bool:
-        """Does a subclass add to its curve?"""
-        return type(self).input_curve is not SteinStein.input_curve
+        return isinstance(self.curve, Drift)
 
     def business_time(self, t: Numeric) -> Array:
         """τ(t), which is t without a clock."""
@@ -121,8 +111,6 @@ class SteinStein(Parametrised):
 
     def coefficient_table(self, u: Array, w: Array) -> tuple[Array, Array]:
         """The coefficients at vectors u and w, as a real matrix times a complex one. Slopes pass through the first."""
-        if type(self).coefficients is not SteinStein.coefficients:
-            return jnp.eye(3), jnp.array(self.coefficients(u, w))
         return jnp.array(_polynomials(self)), jnp.array(_powers(u, w))
 
     def sanitised(self) -> tuple["SteinStein", Array]:
@@ -199,14 +187,3 @@ def refuse_overlay(model: SteinStein, name: str) -> None:
 def example_model(x: Array) -> SteinStein:
     """For tracing a hook that takes a model."""
     return rough_stein_stein(*[x] * 6)
-
-
-@hooks.register
-def _hooks(_: SteinStein) -> dict[str, Hook]:
-    return {
-        "input_curve": lambda model, t: model.input_curve(t),
-        "business_time": lambda model, t: model.business_time(t),
-        "steady": lambda model, t: model.beneath_overlay().steady(t[0]),
-        "with_jump_term": lambda model, t: model.with_jump_term(t * 1j, t[0], t * 1j),
-        "coefficients": lambda model, t: model.coefficients(t * 1j, t * 1j),
-    }

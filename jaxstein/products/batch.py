@@ -13,9 +13,10 @@ from jaxstein.base.messages import Refusal
 from jaxstein.base.parametrised import check_parameters, leaves
 from jaxstein.engine.blocks import Blocks
 from jaxstein.engine.contracts import contracts
-from jaxstein.engine.evaluation import Pricing
+from jaxstein.engine.evaluation import Pricing, evaluate
 from jaxstein.engine.inversion.quadrature import Quadrature
 from jaxstein.engine.pricer import DEFAULT_QUADRATURE, Pricer
+from jaxstein.model.kernel import ConvolutionKernel
 from jaxstein.model.padding import pad_model
 from jaxstein.model.stein_stein import SteinStein, check_model
 from jaxstein.products.european import IMPLIED_VOL, PRICE
@@ -30,7 +31,7 @@ def price_batch(
     models: SteinStein,
     strike: Numeric,
     maturity: Numeric,
-    forward: Numeric = 1.0,
+    forward: Numeric = None,
     discount: Numeric = 1.0,
     is_call: Numeric = True,
     method: Method = DEFAULT_METHOD,
@@ -61,7 +62,7 @@ def implied_vol_batch(
     models: SteinStein,
     strike: Numeric,
     maturity: Numeric,
-    forward: Numeric = 1.0,
+    forward: Numeric = None,
     method: Method = DEFAULT_METHOD,
     quadrature: Quadrature = DEFAULT_QUADRATURE,
     *,
@@ -116,6 +117,11 @@ def _in_chunks(pricing: Pricing[Array], memory: float | None, devices: Sequence[
         machine.threads(count, blocks.program.memory), chunks, range(0, count, blocks.sets)
     ):
         results[sets] = values
+    if not isinstance(example.kernel, ConvolutionKernel):
+        # A direct call takes as many modes as the set's mean reversion needs.
+        for index in np.flatnonzero(np.isnan(results.reshape(count, -1)).any(axis=1)):
+            own = jax.tree.unflatten(jax.tree.structure(example), [leaf[index] for leaf in stacked])
+            results[index] = evaluate(product, own, terms, pricer)
     return results
 
 

@@ -8,13 +8,14 @@ from jaxstein.base.arrays import Numeric, as_array, broadcast_shape, lenient, pr
 from jaxstein.base.ranges import NON_NEGATIVE
 from jaxstein.engine.contracts import Contracts, contracts
 from jaxstein.native.black import distance, masked_deviation, normalised_black
+from jaxstein.runtime.forks import refuse_if_forked
 
 
 def black_price(
     vol: Numeric,
     strike: Numeric,
     maturity: Numeric,
-    forward: Numeric = 1.0,
+    forward: Numeric = None,
     discount: Numeric = 1.0,
     is_call: Numeric = True,
 ) -> Array:
@@ -32,6 +33,7 @@ def black_price(
     """
     options, vol = contracts(strike, maturity, forward, discount, is_call), NON_NEGATIVE.checked("vol", vol)
     broadcast_shape(vol=vol, **options._asdict())
+    refuse_if_forked()
     return _black_price(vol, options)
 
 
@@ -49,7 +51,7 @@ def black_implied_vol(
     price: Numeric,
     strike: Numeric,
     maturity: Numeric,
-    forward: Numeric = 1.0,
+    forward: Numeric = None,
     discount: Numeric = 1.0,
     is_call: Numeric = True,
 ) -> Array:
@@ -68,6 +70,7 @@ def black_implied_vol(
     """
     options, price = contracts(strike, maturity, forward, discount, is_call), as_array("price", price)
     broadcast_shape(price=price, **options._asdict())
+    refuse_if_forked()
     return _black_implied_vol(price, options)
 
 

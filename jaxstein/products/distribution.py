@@ -12,7 +12,6 @@ from jax.scipy.special import ndtr
 
 from jaxstein.base.arrays import Numeric, broadcast_shape, dot, precision
 from jaxstein.base.grouping import map_fields
-from jaxstein.base.module import behaves_as
 from jaxstein.base.ranges import NON_NEGATIVE
 from jaxstein.engine.contracts import Contracts, contracts
 from jaxstein.engine.evaluation import Pricing, error_of, evaluated
@@ -43,7 +42,7 @@ def digital(
     model: SteinStein,
     strike: Numeric,
     maturity: Numeric,
-    forward: Numeric = 1.0,
+    forward: Numeric = None,
     discount: Numeric = 1.0,
     is_call: Numeric = True,
     method: Method = DEFAULT_METHOD,
@@ -70,7 +69,7 @@ def density(
     model: SteinStein,
     level: Numeric,
     maturity: Numeric,
-    forward: Numeric = 1.0,
+    forward: Numeric = None,
     method: Method = DEFAULT_METHOD,
     quadrature: Quadrature = DEFAULT_QUADRATURE,
 ) -> Pricing[Array]:
@@ -159,7 +158,7 @@ def distribution(model: SteinStein, options: Contracts, pricer: Pricer) -> tuple
 def _law(model: SteinStein, maturity: Array, pricer: Pricer, k: Array) -> _Law:
     method, quadrature = pricer
     # The longer line would be slow for a method that runs at every point, and past the end of a grid for others.
-    if behaves_as(quadrature, Midpoint) and method.continuous and not method.failure:
+    if isinstance(quadrature, Midpoint) and method.continuous and not method.failure:
         return _from_the_transform(LongMidpoint(quadrature.level).integrand(model, method, maturity), k)
     return _by_differentiating(functools.partial(quadrature.smile, model, method, maturity), k)
 

@@ -24,7 +24,7 @@ def price(
     model: SteinStein,
     strike: Numeric,
     maturity: Numeric,
-    forward: Numeric = 1.0,
+    forward: Numeric = None,
     discount: Numeric = 1.0,
     is_call: Numeric = True,
     method: Method = DEFAULT_METHOD,
@@ -37,7 +37,8 @@ def price(
         strike: at least 0, in the units of `forward`.
         maturity: in years, at least 0. Equal maturities share a transform if they are concrete. For
             traced ones, pass shape (M, 1) with strikes of shape (M, K).
-        forward: the underlying's forward to that maturity, above 0.
+        forward: the underlying's forward to that maturity, above 0. Left out, it is 1, so that strikes are shares of
+            it. That is refused if they are all above 5.
         discount: the discount factor to that maturity, above 0.
         is_call: True for a call, False for a put.
         method: the formula for the transform.
@@ -64,7 +65,7 @@ def implied_vol(
     model: SteinStein,
     strike: Numeric,
     maturity: Numeric,
-    forward: Numeric = 1.0,
+    forward: Numeric = None,
     method: Method = DEFAULT_METHOD,
     quadrature: Quadrature = DEFAULT_QUADRATURE,
 ) -> Pricing[Array]:

@@ -5,16 +5,16 @@ from typing import Any
 from jax import Array
 
 from jaxstein.base.arrays import Numeric, as_array, broadcast_shape, is_traced, lenient, namespace
-from jaxstein.base.messages import Refusal, warn
+from jaxstein.base.messages import Refusal
 from jaxstein.base.ranges import NON_NEGATIVE
-from jaxstein.engine.contracts import Contracts, contracts
+from jaxstein.engine.contracts import HIGHEST_RATIO, Contracts, contracts
 from jaxstein.engine.evaluation import Pricing, error_of, evaluated
 from jaxstein.engine.inversion.quadrature import Quadrature
 from jaxstein.engine.pricer import DEFAULT_QUADRATURE, Pricer
 from jaxstein.engine.product import Product
 from jaxstein.model.stein_stein import SteinStein
 from jaxstein.products.european import IMPLIED_VOL, PRICE
-from jaxstein.products.units import HIGHEST_RATIO, largest
+from jaxstein.products.units import largest
 from jaxstein.transform.determinant import DEFAULT_METHOD
 from jaxstein.transform.method import Method
 
@@ -95,7 +95,9 @@ forward_implied_vol_error = error_of(forward_implied_vol)
 def starting_later(product: Product, model: SteinStein, terms: Contracts, pricer: Pricer) -> Pricing[Any]:
     pricer.check_takes_projections()
     return Pricing(
-        product._replace(contract_bytes=max(product.contract_bytes, _PAST_BYTES // product.width)),
+        product._replace(
+            projects_curve=True, contract_bytes=max(product.contract_bytes, _PAST_BYTES // product.width)
+        ),
         model,
         terms,
         pricer,
@@ -113,5 +115,5 @@ def later_contracts(
         raise Refusal("maturity counts from today, so it must not be before start")
     options = contracts(strike, tenor, 1.0, discount, is_call)
     if (highest := largest(options.strike)) > HIGHEST_RATIO:
-        warn(f"strike reaches {highest:g}, but it is a share of the spot at the start, such as 1.05")
+        raise Refusal(f"strike reaches {highest:g}, but it is a share of the spot at the start, such as 1.05")
     return options._replace(start=start)

@@ -20,13 +20,14 @@ from jaxstein.engine.product import ROUNDINGS, Product, Valued
 from jaxstein.model.clock import Clock
 from jaxstein.model.intervals import stepped_names, value_at
 from jaxstein.model.stein_stein import SteinStein, check_model, refuse_overlay
+from jaxstein.model.volterra import Mesh
 from jaxstein.products.european import implied_vol
 from jaxstein.products.forward_start import starting_later
 from jaxstein.products.units import check_variance
 from jaxstein.products.variance import mean_squared_jumps, mean_total_variance
 from jaxstein.runtime.identity import never_stale
 from jaxstein.transform.determinant import DEFAULT_METHOD
-from jaxstein.transform.legendre.past import Mesh, mean_square
+from jaxstein.transform.legendre.past import mean_square
 from jaxstein.transform.method import Method, check_method
 
 _NEWTON_STEPS = 24

@@ -6,6 +6,7 @@ from jax import Array
 
 from jaxstein.base.arrays import Numeric, broadcast_shape, lenient
 from jaxstein.base.ranges import NON_NEGATIVE, POSITIVE, Range
+from jaxstein.runtime.forks import refuse_if_forked
 
 # A rate beyond this is in percent.
 RATES = Range(-1.0, 1.0)
@@ -36,6 +37,7 @@ def forward_and_discount(
     given = zip(_RANGES.items(), (spot, rate, maturity, dividend), strict=True)
     values = {name: limits.checked(name, value) for (name, limits), value in given}
     broadcast_shape(**values)
+    refuse_if_forked()
     return _forward_and_discount(*values.values())
 
 

@@ -53,7 +53,7 @@ def greeks(
     model: SteinStein,
     strike: Numeric,
     maturity: Numeric,
-    forward: Numeric = 1.0,
+    forward: Numeric = None,
     discount: Numeric = 1.0,
     is_call: Numeric = True,
     method: Method = DEFAULT_METHOD,

@@ -130,4 +130,4 @@ def _stickiness(model: SteinStein, row: Contracts, pricer: Pricer) -> Valued:
 
 
 _SKEW = Product(_skew, "the skew", width=1, contract_bytes=64 * LAW_BYTES)
-_STICKINESS = _SKEW._replace(on_row=_stickiness, title="the skew-stickiness ratio")
+_STICKINESS = _SKEW._replace(on_row=_stickiness, title="the skew-stickiness ratio", projects_curve=True)

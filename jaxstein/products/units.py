@@ -4,11 +4,10 @@ import numpy as np
 
 from jaxstein.base.arrays import Numeric, is_traced
 from jaxstein.base.messages import Refusal
+from jaxstein.engine.contracts import HIGHEST_RATIO
 
 # A volatility of 316%.
-HIGHEST_VARIANCE = 10.0
-# Of a VIX in decimals, and of a strike as a share of the spot.
-HIGHEST_RATIO = 5.0
+_HIGHEST_VARIANCE = 10.0
 
 
 def largest(values: Numeric) -> float:
@@ -17,7 +16,7 @@ def largest(values: Numeric) -> float:
 
 
 def check_variance(name: str, values: Numeric) -> None:
-    if (value := largest(values)) > HIGHEST_VARIANCE:
+    if (value := largest(values)) > _HIGHEST_VARIANCE:
         raise Refusal(
             f"{name} is an annual variance in decimals, such as 0.04 for a volatility of 20%, got {value:g}"
         )

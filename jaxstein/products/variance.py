@@ -8,14 +8,13 @@ import numpy as np
 from jax import Array, lax
 
 from jaxstein.base.arrays import Numeric, precision
-from jaxstein.base.messages import warn
 from jaxstein.engine.contracts import Contracts, contracts
 from jaxstein.engine.evaluation import Pricing, error_of, evaluated
 from jaxstein.engine.pricer import Pricer
 from jaxstein.engine.product import ROUNDINGS, Product, Valued
 from jaxstein.model.jumps import Jumps
 from jaxstein.model.stein_stein import SteinStein, refuse_overlay
-from jaxstein.products.units import HIGHEST_VARIANCE, largest
+from jaxstein.products.units import check_variance
 from jaxstein.products.variance_option import Law, calls_and_puts
 from jaxstein.transform.determinant import DEFAULT_METHOD
 from jaxstein.transform.method import Method
@@ -80,10 +79,7 @@ def variance_option(
     """
     refuse_overlay(model, "variance_option")
     options = contracts(strike, maturity, 1.0, discount, is_call)
-    if (highest := largest(options.strike)) > HIGHEST_VARIANCE:
-        warn(
-            f"strike reaches {highest:g}, but it is an annual variance in decimals, such as 0.04 for a volatility of 20%"
-        )
+    check_variance("strike", options.strike)
     return Pricing(_OPTION, model, options, Pricer(method))
 
 

@@ -24,7 +24,7 @@ from jaxstein.products.units import check_vix
 from jaxstein.products.variance import mean_root, mean_total_variance
 from jaxstein.products.variance_option import Law, find_cutoff
 from jaxstein.transform.determinant import DEFAULT_METHOD
-from jaxstein.transform.legendre.basis import RandomCurve
+from jaxstein.transform.legendre.curve import RandomCurve
 from jaxstein.transform.legendre.galerkin import galerkin
 from jaxstein.transform.legendre.later import seen_from_today
 from jaxstein.transform.method import Method

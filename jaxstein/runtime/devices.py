@@ -15,6 +15,7 @@ from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec, make_sing
 from jaxstein.base.messages import Refusal
 from jaxstein.base.ranges import POSITIVE
 from jaxstein.runtime.compat import is_transformed, put
+from jaxstein.runtime.forks import refuse_if_forked
 
 # For a CPU, and for a device that does not tell its size.
 _DEFAULT_MEMORY = 2**30
@@ -67,6 +68,7 @@ def power_of_two(limit: float) -> int:
 
 
 def machine_for_batch(devices: Sequence[Any] | None, memory: float | None, jobs: int) -> Machine:
+    refuse_if_forked()
     chosen = tuple(jax.local_devices() if devices is None else devices)[: max(jobs, 1)]
     if not chosen:
         raise Refusal("devices must not be empty")

@@ -19,8 +19,9 @@ import numpy as np
 from jax import Array
 
 from jaxstein.base.arrays import Arguments, Result, lenient
-from jaxstein.base.module import Module, fields
+from jaxstein.base.module import Module, fields, is_ours
 from jaxstein.base.parametrised import Parametrised
+from jaxstein.runtime.forks import refuse_if_forked
 
 # Calls one of a part's methods, given the part and a traced vector of positive numbers.
 Hook = Callable[[Any, Array], Any]
@@ -43,6 +44,7 @@ def never_stale(function: Callable[Arguments, Result]) -> Callable[Arguments, Re
 
     @functools.wraps(function)
     def checked(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
+        refuse_if_forked()
         if not (parts := users_parts((*args, *kwargs.values()))):
             return function(*args, **kwargs)
         with keyed_on(identity_of(parts)):
@@ -68,7 +70,7 @@ def users_parts(value: Any) -> list[Any]:
 @functools.lru_cache(maxsize=1024)
 def _kind(kind: Any) -> str | None:
     if issubclass(kind, Module):
-        return "ours" if _is_ours(kind) else "user's"
+        return "ours" if is_ours(kind) else "user's"
     return "tuple" if issubclass(kind, tuple) else None
 
 
@@ -77,7 +79,7 @@ def identity_of(parts: Iterable[Any], *functions: Callable[[], Any]) -> bytes | 
     pieces = [piece for function in functions for piece in _traced(function)]
     for part in parts:
         for number, (name, hook) in enumerate(hooks(part).items()):
-            if number == 0 or any(name in vars(kind) for kind in type(part).__mro__ if not _is_ours(kind)):
+            if number == 0 or any(name in vars(kind) for kind in type(part).__mro__ if not is_ours(kind)):
                 pieces += _traced_hook(hook, part)
     return hashlib.sha256(b"".join(pieces)).digest() if pieces else None
 
@@ -89,10 +91,6 @@ def keyed_on(identity: bytes | None) -> AbstractContextManager[Any]:
 
 def current_identity() -> bytes | None:
     return _IDENTITY.value
-
-
-def _is_ours(kind: type) -> bool:
-    return kind.__module__.startswith("jaxstein.")
 
 
 def _traced_hook(hook: Hook, part: Any) -> list[bytes]:

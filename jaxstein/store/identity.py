@@ -90,11 +90,7 @@ def _plain(value: Any) -> Any:
     if isinstance(value, Module):
         parts = {field.name: _plain(getattr(value, field.name)) for field in fields(value)}
         for field in fields(value):
-            if (
-                field.metadata.get("added later")
-                and field.name in _SINCE_FORMAT_3
-                and parts[field.name] is None
-            ):
+            if field.default is None and field.name in _SINCE_FORMAT_3 and parts[field.name] is None:
                 del parts[field.name]
         return [type(value).__name__, parts]
     if isinstance(value, dict):

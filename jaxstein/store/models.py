@@ -55,7 +55,9 @@ def with_plain_parameters(like: SteinStein, values: Mapping[str, Any], dtype: An
 
 def model_to_dict(model: SteinStein) -> dict[str, Any]:
     if type(curve := model.curve) is RolledCurve:
-        return model_to_dict(with_fields(model, curve=curve.base)) | {"elapsed": float(curve.elapsed)}
+        earlier = model_to_dict(with_fields(model, curve=curve.base))
+        kappa = None if curve.past_kappa is None else float(curve.past_kappa)
+        return earlier | {"rolled": [*earlier.get("rolled", []), [float(curve.elapsed), kappa]]}
     found = part_names(model) | plain_parameters(with_fields(model, overlay=None))
     if model.overlay is not None:
         found["overlay"] = {leaf.name: np.asarray(leaf.value).tolist() for leaf in leaves(model.overlay)}

@@ -53,7 +53,9 @@ class SavedFit:
         """
         if isinstance(date, numbers.Real):
             time = float(NON_NEGATIVE.checked("time", date))
-            day = self.quote_date and str(np.datetime64(self.quote_date) + int(time * DAYS_A_YEAR + 1e-6))
+            day = self.quote_date and str(
+                np.datetime64(self.quote_date) + np.timedelta64(int(time * DAYS_A_YEAR + 1e-6), "D")
+            )
         else:
             day = iso_date(date)
             if self.quote_date is None:

@@ -8,7 +8,6 @@ from jax import Array
 
 from jaxstein.base.arrays import lenient
 from jaxstein.base.messages import Refusal
-from jaxstein.base.module import behaves_as
 from jaxstein.model.stein_stein import SteinStein
 from jaxstein.transform.legendre.basis import Legendre
 from jaxstein.transform.method import Method
@@ -68,11 +67,7 @@ class Determinant(Method):
 
     @property
     def takes_projected_curve(self) -> bool:
-        return (
-            behaves_as(self, Determinant)
-            and behaves_as(self.basis, Legendre)
-            and behaves_as(self.sign, Pivots)
-        )
+        return isinstance(self.basis, Legendre) and isinstance(self.sign, Pivots)
 
 
 DEFAULT_METHOD = Determinant()

@@ -14,6 +14,7 @@ from jaxstein.base.ranges import FINITE, NON_NEGATIVE, Range
 from jaxstein.model.stein_stein import SteinStein, check_model
 from jaxstein.runtime.identity import never_stale
 from jaxstein.transform.determinant import DEFAULT_METHOD
+from jaxstein.transform.legendre.reach import larger_method
 from jaxstein.transform.method import Method, bounded_exp, check_method, full_log_transform
 
 REAL_PARTS = {"u": Range(0.0, 1.0), "w": Range(high=0.0)}
@@ -66,6 +67,8 @@ def on_nodes(
     check_method(method)
     nodes = _Nodes(_node("u", u), _node("w", w), NON_NEGATIVE.checked("maturity", maturity))
     values = grouped(functools.partial(_on_nodes, finish, model, method), nodes, _NODES_PER_MATURITY)
+    if larger := larger_method(values, model, method, 0.0, nodes.maturity, projects_curve=False):
+        return on_nodes(finish, model, u, w, maturity, larger)
     method.raise_on_nan(values)
     return values
 

@@ -83,6 +83,14 @@ def by_date(
     ]
 
 
+def _before_rolling(slopes: SteinStein) -> SteinStein:
+    """The slopes in the fit's own parameters. Its κ has acted in the time that has passed, too."""
+    if not isinstance(curve := slopes.curve, RolledCurve):
+        return slopes
+    kappa = slopes.kappa if curve.past_kappa is None else slopes.kappa + curve.past_kappa
+    return _before_rolling(with_fields(slopes, curve=curve.base, kappa=kappa))
+
+
 def price_table(
     model: SteinStein, options: pd.DataFrame, settings: Pricer, with_greeks: bool, note: Note
 ) -> pd.DataFrame:
@@ -101,9 +109,7 @@ def price_table(
     columns = values._asdict()
     for result in greeks:
         columns |= {name: getattr(result, name) for name in ("delta", "gamma", "theta", "rho")}
-        curve = result.model.curve
-        slopes = with_fields(result.model, curve=curve.base if isinstance(curve, RolledCurve) else curve)
-        for name, slope in parameters(slopes).items():
+        for name, slope in parameters(_before_rolling(result.model)).items():
             if slope.ndim == 1:
                 columns[f"d_{name}"] = slope
             elif not name.endswith("times"):

@@ -23,14 +23,19 @@ def saved(tmp_path):
         rows = [
             {
                 "maturity": t,
-                "expiry": str(FRIDAY + n),
+                "expiry": str(FRIDAY + np.timedelta64(n, "D")),
                 "forward": spot * np.exp(0.03 * t),
                 "discount": np.exp(-0.05 * t),
             }
             for n in (14, 90, 180)
             for t in [(n - later + hours / 24) / 365]
         ]
-        fit = {"format": 3, "quote_date": str(FRIDAY + later), "model": FLAT | model, "maturities": rows}
+        fit = {
+            "format": 3,
+            "quote_date": str(FRIDAY + np.timedelta64(later, "D")),
+            "model": FLAT | model,
+            "maturities": rows,
+        }
         (tmp_path / name).write_text(json.dumps(fit))
         return tmp_path / name
 

@@ -14,7 +14,7 @@ from jax import Array
 
 from jaxstein.base.grouping import Rows, rounded_up
 from jaxstein.base.mapping import mapped
-from jaxstein.base.module import behaves_as, with_fields
+from jaxstein.base.module import with_fields
 from jaxstein.base.packing import Packing, packed
 from jaxstein.base.parametrised import leaves
 from jaxstein.calibration.batch.further_starts import variation
@@ -205,7 +205,7 @@ def _has_coarse_level(problem: Problem, pricer: Pricer) -> bool:
     is_usual = (
         pricer.method.takes_projected_curve
         and pricer.method.size >= 16
-        and behaves_as(pricer.quadrature, Midpoint)
+        and isinstance(pricer.quadrature, Midpoint)
     )
     return is_usual and problem.optimizer is None and int(problem.max_iterations) >= _FEWEST_TO_SHARE
 

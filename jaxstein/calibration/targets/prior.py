@@ -6,12 +6,12 @@ from jax import Array
 
 from jaxstein.base.arrays import namespace
 from jaxstein.base.messages import Refusal
-from jaxstein.base.module import behaves_as, static, with_fields
+from jaxstein.base.module import static, with_fields
 from jaxstein.base.parametrised import leaves
 from jaxstein.calibration.parameters import Mask, natural_size, pack
 from jaxstein.calibration.targets.target import Penalty
 from jaxstein.model.clock import Clock
-from jaxstein.model.curves import Curve, Drift, PiecewiseLinear, RolledCurve
+from jaxstein.model.curves import Curve, Drift, PiecewiseLinear, RolledCurve, unrolled
 from jaxstein.model.intervals import on_intervals
 from jaxstein.model.kernel import Kernel
 from jaxstein.model.padding import real_entries
@@ -42,7 +42,7 @@ def aligned(prior: SteinStein, model: SteinStein) -> SteinStein:
         if theirs != ours:
             raise Refusal(f"the prior's {name} is {theirs}, but the model's is {ours}")
     xp = namespace((model, prior))
-    if behaves_as(model.curve, PiecewiseLinear) and isinstance(prior.curve, PiecewiseLinear):
+    if isinstance(model.curve, PiecewiseLinear) and isinstance(prior.curve, PiecewiseLinear):
         times = model.curve.times
         prior = with_fields(
             prior, curve=PiecewiseLinear(times, xp.interp(times, prior.curve.times, prior.curve.values))
@@ -56,9 +56,10 @@ def aligned(prior: SteinStein, model: SteinStein) -> SteinStein:
 
 def _from_now(curve: RolledCurve, kernel: Kernel) -> Curve:
     """Of its base's kind. A `Drift` begins anew from the level that it has reached."""
-    if behaves_as(curve.base, PiecewiseLinear):
-        return with_fields(curve.base, times=curve.knots)
-    return with_fields(curve.base, x0=curve(0.0, kernel)) if behaves_as(curve.base, Drift) else curve.base
+    if isinstance(base := unrolled(curve), PiecewiseLinear):
+        times = jnp.maximum(jnp.asarray(curve.knots), 0.0)
+        return with_fields(base, times=times, values=curve(times, kernel))
+    return with_fields(base, x0=curve(0.0, kernel)) if isinstance(base, Drift) else base
 
 
 def _on_intervals_of(model: SteinStein, prior: SteinStein) -> SteinStein:

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxstein.base.arrays import lenient, precision
-from jaxstein.base.module import behaves_as, static
+from jaxstein.base.module import static
 from jaxstein.base.ranges import check_size
 from jaxstein.engine.inversion.bands import Bands, Resolution, lay_out_bands
 from jaxstein.engine.inversion.integrand import Integrand, centres
@@ -86,7 +86,7 @@ class Midpoint(Quadrature):
 
     @property
     def takes_projected_curve(self) -> bool:
-        return behaves_as(self, Midpoint)
+        return True
 
     @lenient
     def smile(self, model: SteinStein, method: Method, maturity: Array, log_strike: Array) -> Smile:

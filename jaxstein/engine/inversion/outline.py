@@ -13,7 +13,9 @@ from jaxstein.engine.inversion.interpolation import Line, first_passage
 from jaxstein.model.stein_stein import SteinStein
 from jaxstein.native.gaussian import Levels, log_gaussian, with_factors
 from jaxstein.native.routine import Routine
-from jaxstein.transform.legendre.basis import RandomCurve, project
+from jaxstein.transform.legendre.basis import project
+from jaxstein.transform.legendre.curve import DampedCurve, RandomCurve
+from jaxstein.transform.legendre.resolvent import moved, reversion_of
 
 # Where it looks, in inverse standard deviations: from inside Black's bell to the slowest decay.
 _LADDER = np.geomspace(0.2, 1000.0, 13)
@@ -80,6 +82,11 @@ class _TwoModes(NamedTuple):
 def find_outline(model: SteinStein, maturity: Array, modes: int, decay: float) -> Outline:
     """For a model without jumps. It is cut from a projection on `modes`, which XLA shares with the pricer's own."""
     kernel, curve, lost_energy = project(model, maturity, (2,), modes)
+    if isinstance(model.curve, DampedCurve):
+        # The outline moves mean reversion in its own way, so that is undone first.
+        kappa = moved(model.kernel, maturity, reversion_of(model))[0]
+        curve -= kappa * kernel.scales[0] * dot(kernel.corner, curve)
+        lost_energy *= 1 - kappa * (kernel.real_symbol[0] - kappa * kernel.squared_symbol[0])
     covariance = model.curve.covariance[:2, :2] if isinstance(model.curve, RandomCurve) else np.zeros((2, 2))
     numbers = jnp.array([model.kappa, model.nu, model.rho, decay, float(precision().eps)])
     of_kernel = kernel.scales, kernel.corner, kernel.matrices, kernel.traces, *kernel.symbols

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from jaxstein.base.arrays import constants, dot, lenient, precision, scaled
-from jaxstein.base.module import Module, behaves_as, static
+from jaxstein.base.module import Module, static
 from jaxstein.base.ranges import check_size
 from jaxstein.model.stein_stein import SteinStein, example_model
 from jaxstein.native.black import distance
@@ -94,7 +94,7 @@ class GaussLaguerre(Quadrature):
 
     @property
     def takes_projected_curve(self) -> bool:
-        return behaves_as(self, GaussLaguerre)
+        return True
 
     def refined(self, method: Method) -> Self:
         return self.replace(degree=2 * self.degree if 2 * self.degree <= _MAX_DEGREE else self.degree // 2)

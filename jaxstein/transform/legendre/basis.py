@@ -4,26 +4,28 @@ from typing import Self
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
-from jaxstein.base.arrays import Numeric, dot, lenient
-from jaxstein.base.module import behaves_as, static
-from jaxstein.base.parametrised import parameter
+from jaxstein.base.arrays import dot, lenient
+from jaxstein.base.module import static
 from jaxstein.base.ranges import check_size
-from jaxstein.base.rules import gauss, tanh_sinh
-from jaxstein.model.curves import Curve, Drift
-from jaxstein.model.kernel import Kernel
+from jaxstein.model.curves import Drift
+from jaxstein.model.kernel import ConvolutionKernel
 from jaxstein.model.kernels import Fractional
 from jaxstein.model.stein_stein import SteinStein
 from jaxstein.native.gaussian import leading_modes
-from jaxstein.transform.legendre import polynomials
+from jaxstein.transform.legendre.collocation import damped_curve
+from jaxstein.transform.legendre.curve import DampedCurve, ProjectedCurve, RandomCurve, project_curve
 from jaxstein.transform.legendre.dropped_modes import DroppedModes
 from jaxstein.transform.legendre.projection import Projection, project_kernel
+from jaxstein.transform.legendre.resolvent import reversion_of, strength_of
 from jaxstein.transform.operators import Basis, Operators
 
 MAX_MODES = 128
 # A smaller basis is chosen for speed, and leaves κ where it is.
 _FEWEST_TO_MOVE = 12
+# The strongest mean reversion, as −κT^α, that 16 modes follow without that.
+_FOLLOWED_BY_16 = 14.0
 
 
 class Legendre(Basis):
@@ -45,10 +47,10 @@ class Legendre(Basis):
     def operators(self, model: SteinStein, maturity: Array) -> Operators:
         model, maturity = model.steady(maturity)
         levels = (3 * self.n // 4, self.n)
-        # The mean reversion on Lewis's line.
-        moves = self.n >= _FEWEST_TO_MOVE and _follows_step(model)
-        reversion = model.kappa + model.rho * model.nu / 2 if moves else None
-        kernel, curve, lost_energy = project(model, maturity, levels, self.n, reversion)
+        moves = moves_reversion(model, self.n)
+        kernel, curve, lost_energy = project(model, maturity, levels, self.n, moves)
+        if not moves and self.n >= _FEWEST_TO_MOVE:
+            curve += jnp.where(modes_needed(model, maturity) > self.n, jnp.nan, 0.0)
         matrices = kernel.matrices
         if isinstance(random := model.curve, RandomCurve):
             matrices = jnp.concatenate([matrices, random.covariance[None]])
@@ -63,45 +65,40 @@ class Legendre(Basis):
         return self.n
 
 
-class ProjectedCurve(Curve):
-    """All that `Legendre` needs of a curve at one maturity, however many parameters the curve has."""
-
-    coordinates: Numeric = parameter(ndim=1)
-    variance: Numeric = parameter(ndim=0)  # ∫(g − its mean)²
-
-    def __call__(self, t: Numeric, kernel: Kernel) -> Array:
-        raise NotImplementedError("a projected curve has no values in time")
+def moves_reversion(model: SteinStein, n: int) -> bool:
+    """Does strong mean reversion go into the kernel and the curve?"""
+    is_known = isinstance(model.curve, DampedCurve) or not isinstance(model.curve, ProjectedCurve)
+    return n >= _FEWEST_TO_MOVE and isinstance(model.kernel, ConvolutionKernel) and is_known
 
 
-class RandomCurve(ProjectedCurve):
-    """A Gaussian curve, which is independent of what follows. The inherited fields are of its mean."""
+def modes_needed(model: SteinStein, maturity: Array) -> Array:
+    """For an error of 2 bp, where mean reversion does not move. The shortest time that n modes follow falls as 1/n²."""
+    strength = strength_of(model.kernel, maturity, reversion_of(model))
+    return 16 * jnp.sqrt(jnp.maximum(lax.stop_gradient(strength), 0.0) / _FOLLOWED_BY_16)
 
-    covariance: Numeric = parameter(ndim=2)  # of its coordinates, over ν²
-    trace: Numeric = parameter(ndim=0)  # of the whole covariance over ν², with the modes above the basis
 
-
-def _follows_step(model: SteinStein) -> bool:
-    """Is the curve a constant plus a multiple of the fractional kernel's integral?"""
-    return model.has_drift_curve and behaves_as(model.kernel, Fractional)
+def local_curve(model: SteinStein, maturity: Array, n: int) -> ProjectedCurve:
+    """What stands for the model's curve in `Legendre(n)`, at this maturity."""
+    return (damped_curve if moves_reversion(model, n) else project_curve)(model, maturity, n)
 
 
 def project(
-    model: SteinStein, maturity: Array, levels: tuple[int, ...], modes: int, reversion: Array | None = None
+    model: SteinStein, maturity: Array, levels: tuple[int, ...], modes: int, moves: bool = False
 ) -> tuple[Projection, Array, Array]:
     """The kernel as `project_kernel` gives it, gₙ, and what each level misses of the mean of ‖g‖²."""
-    kernel, n, curve = (
-        project_kernel(model.kernel, maturity, levels, modes, reversion),
-        levels[-1],
-        model.curve,
-    )
-    if isinstance(curve, Drift) and _follows_step(model):
+    reversion, n, curve = reversion_of(model) if moves else None, levels[-1], model.curve
+    kernel = project_kernel(model.kernel, maturity, levels, modes, reversion)
+    if isinstance(curve, Drift) and isinstance(model.kernel, Fractional):
         rise = curve.theta + kernel.kappa * curve.x0
         return (
             kernel,
             curve.x0 * jnp.sqrt(maturity) * np.eye(n)[0] + rise * kernel.step,
             rise**2 * kernel.lost_step,
         )
-    seen = curve if isinstance(curve, ProjectedCurve) else project_curve(model, maturity, modes)
+    if isinstance(curve, ProjectedCurve):
+        seen = curve
+    else:
+        seen = (damped_curve if moves else project_curve)(model, maturity, modes)
     # Leaving the mean out of both sides keeps the difference accurate in float32.
     lost_energy = seen.variance - dot(leading_modes(levels)[:, 1:], seen.coordinates[1:n] ** 2)
     if isinstance(curve, RandomCurve):
@@ -109,35 +106,3 @@ def project(
             curve.trace - dot(leading_modes(levels), jnp.diagonal(curve.covariance)[:n])
         )
     return kernel, seen.coordinates[:n], lost_energy
-
-
-def project_curve(model: SteinStein, maturity: Array, n: int) -> ProjectedCurve:
-    knots = model.curve.knots
-    if knots is None:
-        nodes, weights = tanh_sinh(n)
-        values = model.input_curve(maturity * nodes)
-        curve = dot(values, polynomials.table(nodes, n) * weights[:, None])
-        mean = curve[0]
-        variance = dot((values - mean) ** 2, weights)
-    else:
-        edges = jnp.concatenate([jnp.zeros(1), jnp.clip(knots / maturity, 0.0, 1.0), jnp.ones(1)])
-        nodes, weights = gauss(n // 2 + 2)
-        widths = jnp.diff(edges)[:, None]
-        x, shares = edges[:-1, None] + widths * nodes, widths * weights
-        if model.curve.is_linear_between_knots and not model.changes_curve:
-            # Two values fix a straight piece, which makes a derivative in every knot's value cheap. They are
-            # inside it, because a derivative at a kink would be the mean of both sides'.
-            early, late = model.input_curve(maturity * (edges[:-1, None] + widths * np.array([0.25, 0.75]))).T
-            means, rises, table = (
-                (early + late) / 2,
-                2 * (late - early),
-                polynomials.traced_table(x, n) * shares,
-            )
-            curve = dot(dot(table, np.ones_like(nodes)), means) + dot(dot(table, nodes - 0.5), rises)
-            variance = dot((means - curve[0]) ** 2 + rises**2 / 12, widths[:, 0])
-        else:
-            x, shares = x.ravel(), shares.ravel()
-            values = model.input_curve(maturity * x)
-            curve = polynomials.project(values * shares, x, n)
-            variance = dot((values - curve[0]) ** 2, shares)
-    return ProjectedCurve(jnp.sqrt(maturity) * curve, maturity * variance)

@@ -1,13 +1,11 @@
 """What the Legendre modes above n add to the transform."""
 
-from typing import Any
-
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxstein.base.arrays import dot, lenient, reciprocal, squared_modulus
-from jaxstein.base.module import Module, static
+from jaxstein.base.arrays import dot, reciprocal, squared_modulus
+from jaxstein.base.module import Module
 from jaxstein.base.rules import gauss
 from jaxstein.model.kernel import ConvolutionKernel, Kernel
 from jaxstein.native.gaussian import leading_modes
@@ -15,19 +13,6 @@ from jaxstein.transform.legendre.galerkin import Galerkin
 
 # With mean reversion inside it, the symbol bends at a high frequency. A third of the step keeps the usual samples.
 _THIRDS = np.array([0.0, -1 / 3, 1 / 3])
-
-
-class Damping(Module):
-    """Mean reversion inside the kernel."""
-
-    kernel: Kernel
-    maturity: Array
-    kappa: Array
-    share: Array  # rises smoothly from 0 to 1 with the part of κ that has moved
-    levels: tuple[int, ...] = static()
-
-    def symbols(self) -> tuple[Array, Array, Array]:
-        return sampled_symbols(self.kernel, self.maturity, self.levels, self)
 
 
 class DroppedModes(Module):
@@ -46,13 +31,6 @@ class DroppedModes(Module):
     lost_energy: Float[Array, " levels"]  # ‖g‖² − ‖gₙ‖²
     moved_kappa: Array | None = None  # the mean reversion inside the kernel
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        """Version 0.3 kept a `Damping` here, and only the usual samples."""
-        if (damping := state.pop("damping", None)) is not None:
-            names = "real_symbol", "squared_symbol", "counts", "moved_kappa"
-            state |= dict(zip(names, (*lenient(damping.symbols)(), damping.kappa), strict=True))
-        vars(self).update({"moved_kappa": None} | state)
-
 
 def missed_traces(projected: Galerkin, levels: tuple[int, ...]) -> Array:
     """The three exact terms, for the kernel over its scale."""
@@ -67,17 +45,15 @@ def missed_traces(projected: Galerkin, levels: tuple[int, ...]) -> Array:
 
 
 def sampled_symbols(
-    kernel: Kernel, maturity: Array, levels: tuple[int, ...], damping: Damping | None = None
+    kernel: Kernel, maturity: Array, levels: tuple[int, ...], moved: tuple[Array, Array] | None = None
 ) -> tuple[Array, Array, Array]:
-    """s, |k̂|² and the counts. With damping, k̂/(1 − κk̂) stands for k̂."""
+    """s, |k̂|² and the counts. With a κ that has moved, and its share, k̂/(1 − κk̂) stands for k̂."""
     positions = 1 if isinstance(kernel, ConvolutionKernel) else 4
-    position, frequency, counts, closer = sampling(levels, positions, damping is not None)
+    position, frequency, counts, closer = sampling(levels, positions, moved is not None)
     symbol = kernel.fourier_symbol(maturity * position, frequency / maturity)
-    if damping is not None:
-        symbol, counts = (
-            symbol * reciprocal(1 - damping.kappa * symbol),
-            counts + damping.share * (closer - counts),
-        )
+    if moved is not None:
+        kappa, share = moved
+        symbol, counts = symbol * reciprocal(1 - kappa * symbol), counts + share * (closer - counts)
     return 2 * symbol.real, squared_modulus(symbol), jnp.asarray(counts)
 
 

@@ -10,7 +10,6 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxstein.base.arrays import constants, dot, einsum, lenient, precision
-from jaxstein.base.module import behaves_as
 from jaxstein.base.rules import gauss, tanh_sinh
 from jaxstein.base.special import inverse_gamma
 from jaxstein.model.kernel import Kernel
@@ -40,7 +39,7 @@ class Galerkin(NamedTuple):
 def galerkin(kernel: Kernel, maturity: Array, n: int) -> Galerkin:
     return (
         fractional(kernel.alpha, maturity, n)
-        if behaves_as(kernel, Fractional)
+        if isinstance(kernel, Fractional)
         else _by_quadrature(kernel, maturity, n)
     )
 

@@ -12,9 +12,10 @@ from jaxstein.base.module import unchecked, with_fields
 from jaxstein.base.rules import tanh_sinh
 from jaxstein.model.conditional import shifted
 from jaxstein.model.stein_stein import SteinStein
+from jaxstein.model.volterra import Mesh
 from jaxstein.transform.legendre import polynomials
-from jaxstein.transform.legendre.basis import ProjectedCurve, RandomCurve, project_curve
-from jaxstein.transform.legendre.past import Mesh, past
+from jaxstein.transform.legendre.curve import ProjectedCurve, RandomCurve, project_curve
+from jaxstein.transform.legendre.past import past
 
 
 def seen_from_today(model: SteinStein, start: Array, tenor: Array, modes: int) -> tuple[SteinStein, Array]:
@@ -22,7 +23,7 @@ def seen_from_today(model: SteinStein, start: Array, tenor: Array, modes: int) -
     steady, end = model.steady(start + tenor, start)
     elapsed = model.business_time(start)
     length = tenor if model.clock is None else end - elapsed
-    later = shifted(steady, elapsed, None)
+    later = shifted(steady, elapsed, model.curve)
     if model.has_drift_curve:
         later = with_fields(later, curve=model.curve)
     nodes, weights = tanh_sinh(modes)

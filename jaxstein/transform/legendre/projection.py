@@ -10,12 +10,13 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxstein.base.arrays import dot, lenient
-from jaxstein.base.module import behaves_as, unchecked
+from jaxstein.base.module import unchecked
 from jaxstein.model.kernel import Kernel
 from jaxstein.model.kernels import Fractional
 from jaxstein.native.gaussian import leading_modes
 from jaxstein.native.routine import Routine
 from jaxstein.transform.legendre import resolvent
+from jaxstein.transform.legendre.collocation import damped_kernel
 from jaxstein.transform.legendre.dropped_modes import missed_traces, sampled_symbols, sampling
 from jaxstein.transform.legendre.galerkin import fractional, fractional_series, galerkin
 
@@ -43,21 +44,23 @@ class Projection(NamedTuple):
 def project_kernel(
     kernel: Kernel, maturity: Array, levels: tuple[int, ...], modes: int, reversion: Array | None = None
 ) -> Projection:
-    """The fractional kernel takes in as much of `reversion` as its strength calls for.
+    """A convolution kernel takes in as much of `reversion` as its strength calls for.
 
     Other kernels are cut from a projection on `modes`, so that callers with different levels share the work.
     """
-    if behaves_as(kernel, Fractional):
+    if isinstance(kernel, Fractional):
         given = jnp.array([kernel.hurst, maturity, 0.0 if reversion is None else reversion])
         return _project_fractional(levels, reversion is not None, given)
     whole, n = galerkin(kernel, maturity, modes), levels[-1]
     cut = whole._replace(k=whole.k[:n, :n], c=whole.c[:n, :n])
-    traces, symbols = (
-        _in_years(missed_traces(cut, levels), cut.scales),
-        sampled_symbols(kernel, maturity, levels),
-    )
+    moved = None if reversion is None else resolvent.moved(kernel, maturity, reversion)
+    kappa = jnp.zeros(()) if moved is None else moved[0]
+    if moved is not None:
+        cut = damped_kernel(cut, kernel, maturity, kappa)
+    traces = _in_years(missed_traces(cut, levels), cut.scales)
+    symbols = sampled_symbols(kernel, maturity, levels, moved and (kappa, jnp.ones(())))
     weights = _weights(kernel, levels)
-    return Projection(cut.scales, jnp.zeros(()), weights, cut.k[:2, :2], cut.matrices, traces, *symbols)
+    return Projection(cut.scales, kappa, weights, cut.k[:2, :2], cut.matrices, traces, *symbols)
 
 
 def _weights(kernel: Kernel, levels: tuple[int, ...]) -> Array:
@@ -77,8 +80,8 @@ def _in_jax(given: Array, levels: tuple[int, ...], damped: bool) -> Projection:
     kernel = unchecked(Fractional, hurst=hurst)
     plain = fractional(kernel.alpha, maturity, levels[-1])
     if damped:
-        damping = resolvent.damping_of(kernel, maturity, reversion, levels)
-        kappa, symbols = damping.kappa, damping.symbols()
+        moved = resolvent.moved(kernel, maturity, reversion)
+        kappa, symbols = moved[0], sampled_symbols(kernel, maturity, levels, moved)
         response = resolvent.damped_response(
             levels, kernel.alpha, kappa * jnp.exp(kernel.alpha * jnp.log(maturity))
         )

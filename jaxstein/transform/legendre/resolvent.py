@@ -1,8 +1,8 @@
-"""Strong mean reversion, moved into the fractional kernel and its curve (the paper's remark on κ = 0).
+"""Strong mean reversion, moved into the kernel and the curve (the paper's remark on κ = 0).
 
 With λ = κT^α far below zero, X forgets on a time scale that a few polynomials cannot follow. But the same
-model has no κ, the kernel (I − κK)⁻¹K and the curve (I − κK)⁻¹g₀. Those are Mittag-Leffler functions, whose
-norms are found here on a graded grid, so that the basis need not resolve them.
+model has no κ, the kernel (I − κK)⁻¹K and the curve (I − κK)⁻¹g₀. Their norms are found on a graded grid, so
+that the basis need not resolve them. For the fractional kernel they are Mittag-Leffler functions.
 """
 
 import functools
@@ -20,22 +20,26 @@ from jaxstein.base.arrays import (
     lenient,
     precision,
     reciprocal,
+    safe_sqrt,
     select,
     squared_modulus,
 )
 from jaxstein.base.platforms import rarely
 from jaxstein.base.rules import gauss, tanh_sinh
 from jaxstein.model.kernel import Kernel
+from jaxstein.model.kernels import Fractional
+from jaxstein.model.stein_stein import SteinStein
 from jaxstein.transform.legendre import polynomials
-from jaxstein.transform.legendre.dropped_modes import Damping, missed_traces
+from jaxstein.transform.legendre.dropped_modes import missed_traces
 from jaxstein.transform.legendre.galerkin import Galerkin, fractional
 
 # None of κ moves while |λ| is below the first, where 16 modes need no help, and all of it from the second on.
 _WEAK, _STRONG = 8.0, 14.0
+_DROPPED_FREQUENCY = 32.0
 # The hyperbola of the inverse Laplace transform: its nodes, angle, step and size. They give 3e-7 for all H.
 _NODES, _ANGLE, _STEP, _SIZE = 16, 0.604, 0.1405, 8.98
 # The degree of a rule that resolves the kernel's own time scale, wherever that is.
-_LEAST_DEGREE = 48
+LEAST_DEGREE = 48
 
 
 class Response(NamedTuple):
@@ -48,12 +52,24 @@ class Response(NamedTuple):
     step_variance: Array
 
 
-def damping_of(kernel: Kernel, maturity: Array, reversion: Array, levels: tuple[int, ...]) -> Damping:
-    """The mean reversion to move, which rises smoothly from none to all of it."""
-    strength = -reversion * jnp.exp(kernel.alpha * jnp.log(maturity))
-    x = jnp.clip((strength - _WEAK) / (_STRONG - _WEAK), 0.0, 1.0)
+def reversion_of(model: SteinStein) -> Array:
+    """The mean reversion on Lewis's line."""
+    return model.kappa + model.rho * model.nu / 2
+
+
+def strength_of(kernel: Kernel, maturity: Array, reversion: Array) -> Array:
+    """−κT^α. Another kernel counts as the fractional one that is as large on the modes that 16 polynomials drop."""
+    if isinstance(kernel, Fractional):
+        return -reversion * jnp.exp(kernel.alpha * jnp.log(maturity))
+    symbol = kernel.fourier_symbol(maturity / 2, jnp.full(1, _DROPPED_FREQUENCY) / maturity)[0]
+    return -reversion * safe_sqrt(squared_modulus(symbol)) * _DROPPED_FREQUENCY**kernel.alpha
+
+
+def moved(kernel: Kernel, maturity: Array, reversion: Array) -> tuple[Array, Array]:
+    """The mean reversion to move, and its share, which rises smoothly from none to all."""
+    x = jnp.clip((strength_of(kernel, maturity, reversion) - _WEAK) / (_STRONG - _WEAK), 0.0, 1.0)
     share = x**3 * (10 + x * (6 * x - 15))
-    return Damping(kernel, maturity, reversion * share, share, levels)
+    return reversion * share, share
 
 
 def plain_response(plain: Galerkin, alpha: Array, levels: tuple[int, ...]) -> Response:
@@ -92,7 +108,7 @@ def _response_jvp(
 
 def _damped(plain: Galerkin, alpha: Array, strength: Array) -> tuple[Galerkin, Array]:
     n = len(plain.k)
-    log_t, weights, to_gauss = _tables(n, precision().bits)
+    log_t, weights, _ = _tables(n, precision().bits)
     powers = jnp.exp(alpha * log_t)
     values = _mittag_leffler(alpha, jnp.pad(strength * powers, (0, 1)))
     # Both are made exact at zero, so that a κ of zero changes nothing.
@@ -101,12 +117,21 @@ def _damped(plain: Galerkin, alpha: Array, strength: Array) -> tuple[Galerkin, A
     # For a small H, k² has mass below any node. There it is a pure power.
     lags = -np.expm1(log_t) * weights
     missed = 1 / (2 * alpha * (2 * alpha - 1)) - dot(undamped**2, lags)
-    k = einsum("g,gij->ij", dot(s, to_gauss), _overlaps(n))
-    # What KK* owes to the modes above n is damped as those modes are.
     symbol = _powers(-alpha, np.log(np.array(2j * n)))
-    c = dot(k, k.T) + (plain.c - dot(plain.k, plain.k.T)) * (1 / squared_modulus(1 - strength * symbol))
+    k, c = matrices_from_step(plain, s, 1 / squared_modulus(1 - strength * symbol))
     kernel = Galerkin(k, c, dot((undamped * first) ** 2, lags) + missed, plain.scale)
     return kernel, dot((s - k[0, 0]) ** 2, weights)
+
+
+def times(n: int) -> np.ndarray:
+    return np.exp(_tables(n, precision().bits)[0])
+
+
+def matrices_from_step(plain: Galerkin, step: Array, kept: Array) -> tuple[Array, Array]:
+    """K and C of the damped kernel, from its integral at `times`. What KK* owes to the modes above is damped as those are."""
+    n = len(plain.k)
+    k = einsum("g,gij->ij", dot(step, _tables(n, precision().bits)[2]), _overlaps(n))
+    return k, dot(k, k.T) + (plain.c - dot(plain.k, plain.k.T)) * kept
 
 
 def _hyperbola() -> tuple[np.ndarray, np.ndarray]:
@@ -148,7 +173,7 @@ def native_tables(n: int) -> tuple[np.ndarray, ...]:
 @constants
 def _tables(n: int, bits: int) -> tuple[np.ndarray, ...]:
     """The logarithms of the grid's times, which end at 1; its weights; and a map from s on it to Gauss weights."""
-    t, weights = tanh_sinh(max(2 * n, _LEAST_DEGREE))
+    t, weights = tanh_sinh(max(2 * n, LEAST_DEGREE))
     kept = t > np.finfo(f"float{bits}").eps ** 1.25
     t, weights = np.append(t[kept], 1.0), np.append(weights[kept], 0.0)
     # By parts, ∫k·p = s(1)·p(1) − ∫s·p′, which needs no accuracy where k is sharp.
