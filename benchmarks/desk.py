@@ -15,7 +15,7 @@ import jaxstein as js
 from benchmarks.commands import timed
 from benchmarks.common import market, mebibytes, show
 from benchmarks.fits import CHAINS, CLOSE
-from jaxstein.workflows import prices, risk
+from jaxstein.workflows.desk import prices, risk
 
 
 def _timed(work: Callable[[], Any]) -> tuple[Any, float]:

@@ -54,7 +54,6 @@ from jaxstein.products.variance import (
     volatility_swap_error,
 )
 from jaxstein.products.vix import vix_future, vix_future_error, vix_option, vix_option_error
-from jaxstein.runtime.old_paths import keep_old_paths
 from jaxstein.store.models import load_model, save_model
 from jaxstein.store.saved import SavedFit, load_fit
 from jaxstein.transform.determinant import Determinant
@@ -82,8 +81,6 @@ if TYPE_CHECKING:
     from jaxstein.workflows.saved_fit import save_fit
 
 __version__ = VERSION
-
-keep_old_paths()
 
 __all__ = [
     "Basis",

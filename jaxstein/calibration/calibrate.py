@@ -12,7 +12,7 @@ from jaxstein.calibration.checks import warn_of, with_reports
 from jaxstein.calibration.descent.solve import solve
 from jaxstein.calibration.fit import Fit, warn_of_precision
 from jaxstein.calibration.parameters import Bounds
-from jaxstein.calibration.problem import pose, unused_settings
+from jaxstein.calibration.problem import pose, unused_settings, with_tails
 from jaxstein.calibration.settings import FitSettings
 from jaxstein.calibration.surface import Surface
 from jaxstein.calibration.targets.tails import Tails
@@ -66,7 +66,8 @@ def calibrate(
         prior_weight: the weight of Σ((parameter − prior)/max(abs(prior), 0.1))², against the weighted mean
             squared error.
         time_roughness: the weight of the unevenness of a clock's speeds, and of jump rates that change.
-        targets: what else to fit: `VarianceSwaps`, `VixFutures`, and `Tails`, which a model with jumps should have.
+        targets: what else to fit: `VarianceSwaps`, `VixFutures` and `Tails`. Jumps that are fitted get `Tails()` unless
+            you give your own, so `Tails(weight=0)` declines them.
 
     Returns:
         A `Fit`. Check its `converged`: a fit that fails does not raise. A direct call warns, through the logger, of a
@@ -88,6 +89,7 @@ def calibrate(
         FitSettings(**given),
         machine_for_call((model, surface, targets, list(given.values()))),
     )
+    targets = with_tails(targets, model, fixed)
     job = machine and Job.of(Posed(0, model, surface, targets), settings, machine)
     problem = job.problem if job else pose(model, surface, settings, targets)[0]
     check_units(surface)
@@ -100,7 +102,7 @@ def calibrate(
         assert outcome.fit is not None
         fit = with_reports(outcome.fit, surface, targets, settings)
         warn_of([(fit, surface)])
-        fit = with_fields(to_device(fit, machine), settings=fit.settings)
+        fit = with_fields(to_device(fit, machine), settings=fit.settings, surface=surface)
     else:
         fit = with_reports(solve(problem, settings.pricer), surface, targets, settings)
     warn_of_precision([fit])

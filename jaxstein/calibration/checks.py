@@ -15,8 +15,7 @@ from jaxstein.base.day_count import DAYS_A_YEAR
 from jaxstein.base.messages import warn
 from jaxstein.base.module import with_fields
 from jaxstein.calibration.calendar import FALLING_VARIANCE, Fall, largest_fall
-from jaxstein.calibration.fit import Fit, Strip
-from jaxstein.calibration.overlay.spreads import black
+from jaxstein.calibration.fit import Fit
 from jaxstein.calibration.parameters import parameters
 from jaxstein.calibration.settings import FitSettings
 from jaxstein.calibration.surface import Surface
@@ -28,31 +27,22 @@ from jaxstein.engine.pricer import Pricer
 from jaxstein.engine.product import Product, Valued
 from jaxstein.model.jumps import HIGHEST_RATE
 from jaxstein.model.stein_stein import SteinStein
-from jaxstein.products.variance import variance_swap
 
-# The points between an expiry's lowest and highest strike at which its strip is summed.
-_STRIP_POINTS = 256
 # With more of a variance swap unseen, its volatility is about a sixth above the strip's.
 _MUCH_UNSEEN = 0.25
 
 
 def with_reports(fit: Fit, surface: Surface, targets: Sequence[Any], settings: FitSettings) -> Fit:
-    """With its settings, the errors of its targets, and the strip if the surface is concrete."""
-    fit, pricer = with_fields(fit, settings=dataclasses.replace(settings, optimizer=None)), settings.pricer
+    """With its settings, its surface if that is concrete, and the errors of its targets."""
+    pricer, settings = settings.pricer, dataclasses.replace(settings, optimizer=None)
+    fit = with_fields(fit, settings=settings, surface=None if is_traced((surface, targets)) else surface)
     if not targets or not (is_traced(fit) or math.isfinite(fit.loss)):
         return fit
     errors = [
         _outside(each, fit.model, pricer) if isinstance(each, Tails) else each.errors(fit.model, pricer)
         for each in targets
     ]
-    strip = None
-    if not is_traced((surface, targets)):
-        maturity, listed = listed_strip(
-            surface, next((each for each in targets if isinstance(each, Tails)), Tails())
-        )
-        swaps = variance_swap(fit.model, maturity, pricer.method)
-        strip = Strip(maturity, swaps if is_traced(swaps) else np.asarray(swaps), listed)
-    return with_fields(fit, targets=tuple(targets), target_errors=tuple(errors), strip=strip)
+    return with_fields(fit, targets=tuple(targets), target_errors=tuple(errors))
 
 
 def _outside(tails: Tails, model: SteinStein, pricer: Pricer) -> Any:
@@ -62,23 +52,6 @@ def _outside(tails: Tails, model: SteinStein, pricer: Pricer) -> Any:
     above = vol_errors(model, Surface(tails.maturity, tails.strike, tails.forward, tails.ask_vol), *pricer)
     xp = jnp if is_traced(above) else np
     return xp.asarray(above) - xp.clip(xp.asarray(above), tails.bid_vol - tails.ask_vol, 0.0)
-
-
-def listed_strip(surface: Surface, tails: Tails) -> tuple[np.ndarray, np.ndarray]:
-    """The maturities, and the annual variance that each one's options replicate. As in Cboe's recipe, a wing needs a bid."""
-    maturity, strike, forward, vol = surface.live_quotes()
-    maturities, has_bid = np.unique(maturity), np.asarray(tails.bid_vol) > 0
-    wings = tails.maturity, np.log(tails.strike / tails.forward), (tails.bid_vol + tails.ask_vol) / 2
-    maturity, log_strike, vol = (
-        np.append(x, y[has_bid])
-        for x, y in zip((maturity, np.log(strike / forward), vol), wings, strict=True)
-    )
-    grid, deviation = np.zeros((2, len(maturities), _STRIP_POINTS))
-    for row, time in enumerate(maturities):
-        order = np.flatnonzero(maturity == time)[np.argsort(log_strike[maturity == time])]
-        grid[row] = np.linspace(log_strike[order[0]], log_strike[order[-1]], _STRIP_POINTS)
-        deviation[row] = np.interp(grid[row], log_strike[order], vol[order]) * np.sqrt(time)
-    return maturities, 2 * np.trapezoid(black(np.exp(grid), deviation) * np.exp(-grid), grid) / maturities
 
 
 def most_unseen(model: SteinStein, surface: Surface, targets: Sequence[Any] = ()) -> list[float] | None:
@@ -118,7 +91,7 @@ def tail_warnings(found: Sequence[Sequence[float] | None]) -> list[str]:
         (f"in {len(large)} fits, up to " if len(found) > 1 else "")
         + f"{share:.0%} of the variance over {maturity * DAYS_A_YEAR:.0f} days comes from jumps beyond the lowest "
         "strike, so do not trust variance swaps, the VIX or far puts. "
-        "--preset close, or targets=[quotes.tails()], holds the tails down"
+        "--preset close, or the far quotes in targets=[quotes.tails()], hold the tails down"
     ]
 
 

@@ -11,9 +11,13 @@ from jax import Array
 
 from jaxstein.base.arrays import is_traced, precision
 from jaxstein.base.module import Module, on_host, with_fields
+from jaxstein.calibration.strip import listed_strip
+from jaxstein.calibration.targets.tails import Tails
 from jaxstein.model.padding import unpad_like
 from jaxstein.model.stein_stein import SteinStein
+from jaxstein.products.variance import variance_swap
 from jaxstein.runtime.identity import users_parts
+from jaxstein.transform.determinant import DEFAULT_METHOD
 
 
 class Status(enum.IntEnum):
@@ -71,11 +75,11 @@ class Fit(Module):
         standard_error: shaped like the model; how well the quotes determine each parameter, if their
             errors were independent. Zero for a parameter that is fixed or at a bound.
         at_bound: shaped like the model; true for each free parameter that ended on a bound.
-        targets: those that `calibrate` was given. This and the next two are None if there were none.
+        targets: those that `calibrate` was given, and then any `Tails` that it has added. This and the next are None
+            if there were none.
         target_errors: for each of them, the model's less the quoted volatilities. For `Tails`, how far the model is above
             each wing's ask, or below its bid.
-        strip: a `Strip`; None if the quotes were traced.
-        settings: those of `calibrate`, for `quote_risk`. They are no part of the pytree.
+        settings, surface: those of `calibrate`. They are no part of the pytree, so a JAX transformation leaves them None.
     """
 
     model: SteinStein
@@ -89,8 +93,8 @@ class Fit(Module):
     at_bound: SteinStein
     targets: tuple[Any, ...] | None = None
     target_errors: tuple[Array, ...] | None = None
-    strip: Strip | None = None
     settings: Any = on_host()
+    surface: Any = on_host()
 
     def __getstate__(self) -> dict[str, Any]:
         """A pricer of the user's own may not pickle, which must not stop its fit."""
@@ -100,6 +104,7 @@ class Fit(Module):
     def printed_fields(self) -> dict[str, Any]:
         shown = super().printed_fields()
         shown.pop("settings", None)
+        shown.pop("surface", None)
         if (
             not is_traced(self.status)
             and np.ndim(self.status) == 0
@@ -107,6 +112,16 @@ class Fit(Module):
         ):
             shown["status"] = Status(int(self.status))
         return shown
+
+    @property
+    def strip(self) -> Strip | None:
+        """The model's variance swaps beside the listed strip. None once a JAX transformation has dropped the `surface`."""
+        if self.surface is None:
+            return vars(self).get("strip")  # A pickle may hold it instead.
+        tails = next((each for each in self.targets or () if isinstance(each, Tails)), Tails())
+        maturity, listed = listed_strip(self.surface, jax.device_get(tails))
+        swaps = variance_swap(self.model, maturity, self.settings.method if self.settings else DEFAULT_METHOD)
+        return Strip(maturity, swaps if is_traced(swaps) else np.asarray(swaps), listed)
 
     @property
     def converged(self) -> Array:

@@ -1,6 +1,6 @@
 """Everything that defines one calibration."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from typing import Any
 
 import jax
@@ -109,6 +109,19 @@ def checked_start(model: SteinStein, settings: FitSettings) -> SteinStein:
     if settings.max_iterations is not None:
         check_size("max_iterations", settings.max_iterations, 1)
     return model
+
+
+def with_tails(targets: Sequence[Any], model: SteinStein, fixed: Collection[str]) -> Sequence[Any]:
+    """Jumps that are fitted get the prior on their tails, unless the targets have their own."""
+    if not (isinstance(model, SteinStein) and isinstance(targets, list | tuple)) or model.jumps is None:
+        return targets
+    is_free = zip(leaves(model), free_mask(model, fixed), strict=True)
+    fits_jumps = any(free for leaf, free in is_free if leaf.path.startswith("jumps."))
+    return (
+        [*targets, Tails()]
+        if fits_jumps and not any(isinstance(each, Tails) for each in targets)
+        else targets
+    )
 
 
 def pose(

@@ -24,13 +24,14 @@ from jaxstein.report import risk_tables
 from jaxstein.runtime.files import write_together
 from jaxstein.runtime.process import configure
 from jaxstein.store.formats import to_json
-from jaxstein.store.outputs import to_csv
-from jaxstein.workflows import prices, risk
+from jaxstein.store.outputs import check_output, to_csv
 from jaxstein.workflows.config_keys import KEYS
-from jaxstein.workflows.export import export_grid
-from jaxstein.workflows.terms import complete_terms
+from jaxstein.workflows.desk import prices, risk
+from jaxstein.workflows.desk.export import export_grid
+from jaxstein.workflows.desk.terms import complete_terms
 
 _SHIFTS = {"spot": Range(-1.0, 3.0, open="low"), "vol": Range(-1.0, 1.0, open=True), "days": NON_NEGATIVE}
+_RISK_FILES = "risk.json", "risk.html"
 _pick_option = click.option("--quote-date", help="YYYY-MM-DD: which of a batch's fits.")
 
 
@@ -74,6 +75,8 @@ def risk_command(
     configure()
     if explain_date and not explain:
         raise Refusal("--explain-date needs --explain")
+    if out:
+        check_output(out, _RISK_FILES, filter(None, (source, book, explain)))
     shifts = {name: values for name in _SHIFTS if (values := flags.pop(f"{name}_shifts"))}
     for name, values in shifts.items():
         _SHIFTS[name].checked(f"a shift of {name}", values)
@@ -95,8 +98,10 @@ def risk_command(
     if out:
         from jaxstein.report.risk_page import risk_page
 
-        write_together({out / "risk.json": to_json(found, indent=2), out / "risk.html": risk_page(found)})
-        say(f"wrote risk.json, risk.html in {out}")
+        write_together(
+            {out / _RISK_FILES[0]: to_json(found, indent=2), out / _RISK_FILES[1]: risk_page(found)}
+        )
+        say(f"wrote {', '.join(_RISK_FILES)} in {out}")
     click.echo(to_json(found) if as_json else risk_tables.risk_text(found) + "\n", nl=False)
     return 0
 

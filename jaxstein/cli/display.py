@@ -10,13 +10,11 @@ from tqdm import tqdm
 from jaxstein.calibration.batch.outcome import Outcome
 from jaxstein.market.quotes import Quotes
 from jaxstein.report import tables
-from jaxstein.runtime.cluster.peers import Peers
 from jaxstein.store.formats import Record, to_json
 from jaxstein.store.records import advice, batch_warnings, saved, warnings
 from jaxstein.workflows.config import Config
-from jaxstein.workflows.from_quotes import SUMMARY_FILES, fit_quotes
-from jaxstein.workflows.history import Progress
-from jaxstein.workflows.saved_fit import FIT_FILES
+from jaxstein.workflows.from_quotes import fit_quotes
+from jaxstein.workflows.history.fitting import Progress
 
 
 def say(message: str) -> None:
@@ -29,34 +27,33 @@ def calibrate_and_print(
     out: Path | None,
     as_json: bool,
     memory: float | None,
-    peers: Peers,
     executor: Any,
 ) -> bool:
     """Returns whether every fit converged."""
     display = (_SingleDisplay if len(quotes.surfaces) == 1 else _BatchDisplay)(
-        out, as_json, len(quotes.surfaces), peers.count > 1
+        out, as_json, len(quotes.surfaces)
     )
     try:
-        records = fit_quotes(quotes, config, out, memory, display, peers, executor)
+        records = fit_quotes(quotes, config, out, memory, display, executor)
     finally:
         display.bar.close()
-    if peers.index == 0:
-        display.ended(records)
-        for line in advice(records):
-            say(line)
+    display.ended(records)
+    for line in advice(records):
+        say(line)
     return all(record["converged"] for record in records)
 
 
 class _Display(Progress):
-    def __init__(self, out: Path | None, as_json: bool, surfaces: int, shared: bool) -> None:
-        self.out, self.as_json, self.surfaces, self.shared = out, as_json, surfaces, shared
+    def __init__(self, out: Path | None, as_json: bool, surfaces: int) -> None:
+        self.out, self.as_json, self.surfaces = out, as_json, surfaces
         self.bar = tqdm(disable=True)
 
     def ended(self, records: list[Record]) -> None:
         """Everything is saved."""
 
-    def warn(self, message: str) -> None:
-        say(f"warning: {message}")
+    def note(self, message: str) -> None:
+        self.bar.close()
+        say(message)
 
 
 class _SingleDisplay(_Display):
@@ -65,8 +62,7 @@ class _SingleDisplay(_Display):
         say(f"this surface is already in {self.out}" if kept else "calibrating")
 
     def fitted(self, record: Record, outcome: Outcome) -> None:
-        if not self.shared:
-            self.print(record)
+        self.print(record)
 
     def print(self, record: Record) -> None:
         self.printed = True
@@ -78,8 +74,6 @@ class _SingleDisplay(_Display):
     def ended(self, records: list[Record]) -> None:
         if not self.printed:
             self.print(records[0])
-        if self.out and records[0]["model"]:
-            say(f"wrote {', '.join(FIT_FILES)} in {self.out}")
 
 
 class _BatchDisplay(_Display):
@@ -101,8 +95,6 @@ class _BatchDisplay(_Display):
         self.bar.update()
 
     def ended(self, records: list[Record]) -> None:
-        if self.out:
-            say(f"wrote {', '.join(SUMMARY_FILES)} in {self.out}")
         click.echo(
             "".join(to_json(saved(record)) for record in records)
             if self.as_json

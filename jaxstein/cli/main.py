@@ -4,7 +4,6 @@ import contextlib
 import gc
 import sys
 import warnings
-from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -21,9 +20,7 @@ from jaxstein.cli.price import price_command
 from jaxstein.cli.statuses import NOT_CONVERGED, explained
 from jaxstein.market.quotes import COLUMNS, Quotes
 from jaxstein.market.read import read_quotes
-from jaxstein.runtime.cluster.coordinator import CoordinatedPeers
-from jaxstein.runtime.cluster.executors import dask_client
-from jaxstein.runtime.cluster.peers import Peers
+from jaxstein.runtime.executors import dask_client
 from jaxstein.runtime.gpu_kernel import form_on
 from jaxstein.runtime.process import configure, keep_freed_memory
 from jaxstein.store.outputs import to_csv
@@ -82,9 +79,6 @@ def cli() -> None:
     help="Split the CPU into this many devices. Rarely needed.",
 )
 @click.option("--scheduler", metavar="ADDRESS", help="Fit on the workers of a running Dask cluster.")
-@click.option("--coordinator", metavar="HOST:PORT", help="Share a batch among hosts; process 0 listens here.")
-@click.option("--processes", type=click.IntRange(1), help="With --coordinator: how many take part.")
-@click.option("--process-id", type=click.IntRange(0), help="With --coordinator: this one's number, from 0.")
 @click.option("--local-devices", metavar="0,1", help="Use only these of the host's GPUs, by number.")
 def calibrate_command(
     files: tuple[Path, ...],
@@ -97,9 +91,6 @@ def calibrate_command(
     memory: float | None,
     cpu_devices: int,
     scheduler: str | None,
-    coordinator: str | None,
-    processes: int | None,
-    process_id: int | None,
     local_devices: str | None,
     **flags: Any,
 ) -> int:
@@ -107,15 +98,9 @@ def calibrate_command(
 
     Several dates or files make a batch, which resumes and grows if it is run again with the same --out.
     """
-    if scheduler and (coordinator or local_devices or cpu_devices > 1):
-        raise Refusal(
-            "with --scheduler the workers fit, so --coordinator, --local-devices and --cpu-devices do not apply"
-        )
-    cluster = dask_client(scheduler) if scheduler else contextlib.nullcontext()
-    with (
-        cluster as executor,
-        _peers(given(coordinator=coordinator, processes=processes, process_id=process_id)) as peers,
-    ):
+    if scheduler and (local_devices or cpu_devices > 1):
+        raise Refusal("with --scheduler the workers fit, so --local-devices and --cpu-devices do not apply")
+    with dask_client(scheduler) if scheduler else contextlib.nullcontext() as executor:
         configure(float32, cpu_devices, local_devices)
         overrides = {
             table: given(**{key: flags.pop(key) for key in keys if key in flags})
@@ -124,15 +109,13 @@ def calibrate_command(
         if fix:
             overrides["calibration"]["fixed"] = [text.partition("=")[0].strip() for text in fix]
             overrides["model"] |= dict(_fixed_value(text) for text in fix if "=" in text)
-        settings = load_config(config, overrides, preset, out)
+        settings = load_config(config, overrides, preset, out, flags["quote_date"])
         if not files:
             say("no file given: using the built-in example, whose quotes are synthetic")
         quotes = _read(list(files) or [EXAMPLE], settings, flags)
         # The files of targets write their dates and numbers as the quotes do.
         settings.quotes.update(given(date_order=flags["date_order"], decimal=flags["decimal"]))
-        converged = calibrate_and_print(
-            quotes, settings, out, as_json, memory and memory * 2**20, peers, executor
-        )
+        converged = calibrate_and_print(quotes, settings, out, as_json, memory and memory * 2**20, executor)
     return 0 if converged and not quotes.skipped else NOT_CONVERGED
 
 
@@ -144,18 +127,6 @@ def _fixed_value(text: str) -> tuple[str, float | list[float]]:
     except ValueError:
         raise Refusal(f"--fix {text}: the value must be a number, or numbers between commas") from None
     return name, numbers if len(numbers) > 1 or name in LIST_KEYS else numbers[0]
-
-
-@contextlib.contextmanager
-def _peers(cluster: dict[str, Any]) -> Iterator[Peers]:
-    """They join first, so that whatever then goes wrong in one reaches all."""
-    if not cluster:
-        yield Peers()
-        return
-    if len(cluster) < 3 or cluster["process_id"] >= cluster["processes"]:
-        raise Refusal("give --coordinator HOST:PORT, --processes and a --process-id below it, all together")
-    with contextlib.closing(CoordinatedPeers(*cluster.values())) as peers, peers.together():
-        yield peers
 
 
 @cli.command("quotes")

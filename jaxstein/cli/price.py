@@ -24,9 +24,9 @@ from jaxstein.market.settings import ReadSettings
 from jaxstein.runtime.process import configure
 from jaxstein.store.formats import iso_date
 from jaxstein.store.outputs import to_csv
-from jaxstein.workflows import prices
 from jaxstein.workflows.config_keys import KEYS
-from jaxstein.workflows.terms import complete_terms, every_pair, in_standard_units
+from jaxstein.workflows.desk import prices
+from jaxstein.workflows.desk.terms import complete_terms, every_pair, in_standard_units
 
 # The flags that stand in for a column of the contracts.
 _TERMS = "forward", "discount", "spot", "rate", "dividend", "start"

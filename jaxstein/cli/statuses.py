@@ -6,9 +6,9 @@ import traceback
 import click
 
 from jaxstein.base.messages import Refusal
-from jaxstein.runtime.cluster.peers import PeerError
+from jaxstein.runtime.executors import WorkersLost
 
-NOT_CONVERGED, BAD_INPUT, UNFORESEEN, PEER_LOST, INTERRUPTED = 1, 2, 3, 4, 130
+NOT_CONVERGED, BAD_INPUT, UNFORESEEN, WORKERS_LOST, INTERRUPTED = 1, 2, 3, 4, 130
 
 
 def explained(error: Exception) -> tuple[str, int]:
@@ -25,8 +25,8 @@ def explained(error: Exception) -> tuple[str, int]:
         return f"error: {place}{error.strerror or error}", BAD_INPUT
     if isinstance(error, Refusal):
         return f"error: {error}", BAD_INPUT
-    if isinstance(error, PeerError):
-        return f"error: {error}", BAD_INPUT if error.refused else PEER_LOST
+    if isinstance(error, WorkersLost):
+        return f"error: {error}", WORKERS_LOST
     if isinstance(error, MemoryError) or "RESOURCE_EXHAUSTED" in str(error):
         return "error: out of memory: lower --memory, or split the input", BAD_INPUT
     cause = f"{type(error).__name__}: {str(error).partition(chr(10))[0]}"

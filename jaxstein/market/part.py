@@ -22,6 +22,7 @@ class Part(NamedTuple):
     columns: dict[str, np.ndarray]
     drop_counts: dict[str, int]
     wings: Sequence[np.ndarray] = ()  # the first arguments of `Tails`
+    underlying: str = ""  # if the file names it
 
     def tails(self, weight: float) -> Tails:
         return Tails(*self.wings).replace(weight=weight)

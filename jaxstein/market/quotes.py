@@ -32,7 +32,7 @@ class Quotes:
         table: a row per quote, by surface, maturity and strike: the columns that `jaxstein quotes` prints,
             and `surface`, `weight`, `source`, `line` and `spot`.
         dropped: a row per option left out, with its `reason`.
-        surfaces: a row per surface, with its `quote_date` and `source`, indexed by the number in `surface`.
+        surfaces: a row per surface, with its `quote_date`, `source` and `underlying`, indexed by the number in `surface`.
         notes: what was inferred. A doubt begins with "warning:", and what nothing in the file confirms with "guess:".
         skipped: with `skip_bad_files`, the name and the fault of each file that could not be read.
         wings: the dropped options that still bound the tails, with their `bid_vol` and `ask_vol`. A bid of zero is none.
@@ -81,6 +81,7 @@ class Quotes:
             self.dropped.reason.tolist(),
         )
         wings = np.zeros((0, 6)) if self.wings is None else self.wings.to_numpy(float)
+        names = self.surfaces.get("underlying", [""] * len(numbers))
         far = wings[:, 0].searchsorted([*numbers, numbers[-1] + 1])
         return [
             Part(
@@ -90,8 +91,11 @@ class Quotes:
                 {name: column[kept[i] : kept[i + 1]] for name, column in columns.items()},
                 dict(Counter(reasons[dropped[i] : dropped[i + 1]]).most_common()),
                 list(wings[far[i] : far[i + 1], 1:].T),
+                underlying,
             )
-            for i, (date, source) in enumerate(zip(dates, self.surfaces.source, strict=True))
+            for i, (date, source, underlying) in enumerate(
+                zip(dates, self.surfaces.source, names, strict=True)
+            )
         ]
 
     def check(self) -> None:

@@ -168,5 +168,11 @@ def _collect(chain: pd.DataFrame, kept: pd.DataFrame, skipped: list[str]) -> Quo
     surfaces = origins.groupby("surface").agg(
         quote_date=("quote_date", "first"), source=("source", " + ".join)
     )
+    named = chain.loc[
+        (chain.reason == "") & (chain.underlying != ""), ["surface", "underlying"]
+    ].drop_duplicates("surface")
+    surfaces["underlying"] = (
+        named.set_index("surface").underlying.reindex(surfaces.index).fillna("").astype(str).str.upper()
+    )
     dropped = chain.loc[chain.reason != "", _OF_DROPPED].sort_values(_ORDER, kind="stable")
     return Quotes(result(kept[_OF_TABLE]), result(dropped), surfaces, (), tuple(skipped), wings(chain))

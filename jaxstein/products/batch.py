@@ -1,6 +1,6 @@
 """Prices for more parameter sets than fit in memory at once."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -105,16 +105,15 @@ def _in_chunks(pricing: Pricing[Array], memory: float | None, devices: Sequence[
     blocks = never_stale(Blocks)(product, example, terms, pricer, machine, count)
     cells = blocks.cells(jax.tree.map(np.asarray, terms))
 
-    def chunks(starts: Iterator[int]) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-        for start in starts:
-            sets = np.minimum(np.arange(start, start + blocks.sets), count - 1)
-            numbers = np.concatenate(
-                [leaf[sets].reshape(len(sets), -1) for leaf in stacked], axis=1, dtype=results.dtype
-            )
-            yield sets, jax.device_get(blocks(numbers, cells, pricer).value)
+    def chunk(start: int) -> tuple[np.ndarray, np.ndarray]:
+        sets = np.minimum(np.arange(start, start + blocks.sets), count - 1)
+        numbers = np.concatenate(
+            [leaf[sets].reshape(len(sets), -1) for leaf in stacked], axis=1, dtype=results.dtype
+        )
+        return sets, jax.device_get(blocks(numbers, cells, pricer).value)
 
     for sets, values in in_threads(
-        machine.threads(count, blocks.program.memory), chunks, range(0, count, blocks.sets)
+        machine.threads(count, blocks.program.memory), chunk, range(0, count, blocks.sets)
     ):
         results[sets] = values
     if not isinstance(example.kernel, ConvolutionKernel):

@@ -75,7 +75,7 @@ class Cache(NamedTuple):
         with contextlib.suppress(OSError):
             for path in (self.folder / "programs").iterdir():
                 with contextlib.suppress(OSError):
-                    if _is_ours(path):
+                    if re.fullmatch("[0-9a-f]{64}", path.stem) and path.suffix == _SUFFIX:
                         entries.append((path.stat(), path))
         total = 0
         for status, path in sorted(entries, key=lambda entry: -entry[0].st_mtime):
@@ -97,13 +97,6 @@ def _payload(path: Path) -> bytes | None:
     stored = path.read_bytes()
     digest, payload = stored[:_DIGEST_BYTES], stored[_DIGEST_BYTES:]
     return payload if hashlib.sha256(payload).digest() == digest else None
-
-
-def _is_ours(path: Path) -> bool:
-    """Entries of earlier releases have no suffix, so only their digest proves it."""
-    if not re.fullmatch("[0-9a-f]{64}", path.stem):
-        return False
-    return path.suffix == _SUFFIX or (not path.suffix and _payload(path) is not None)
 
 
 def find_cache() -> Cache | None:

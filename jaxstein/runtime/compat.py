@@ -47,10 +47,3 @@ def in_this_thread(setting: str, value: Any) -> AbstractContextManager[Any]:
 
 def has_backend() -> bool:
     return bool(_private("xla_bridge", "_backends"))
-
-
-def distributed_state() -> Any:
-    """It has `process_id`, `num_processes`, and as `client` the key-value store."""
-    if (state := _private("distributed", "global_state")) is None:
-        raise RuntimeError(f"with JAX {jax.__version__}, processes cannot share a batch: use an executor")
-    return state

@@ -1,11 +1,7 @@
 """Where work runs, and how much of it goes into one call."""
 
-import contextlib
 import functools
-import math
-import os
 from collections.abc import Callable, Sequence
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import jax
@@ -30,7 +26,6 @@ _ACCELERATOR_BLOCKS, _ACCELERATOR_BLOCK_BYTES = (32, 256, 2048), 2**33
 _JOBS_PER_CORE = 32
 # From this many jobs on, an accelerator gets a second thread, and computes while the host serves the first.
 _JOBS_FOR_TWO_THREADS = 2048
-_CGROUPS, _OWN_CGROUPS = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
 
 Devices = tuple[Any, ...]
 
@@ -56,7 +51,7 @@ class Machine(NamedTuple):
     def threads(self, jobs: int, bytes_each: float) -> int:
         """How many should feed the devices, if each holds that much memory."""
         if self.on_cpu:
-            wanted = min(cores() // len(self.devices), jobs // _JOBS_PER_CORE)
+            wanted = min(cores() // len(self.devices), jobs // _JOBS_PER_CORE) if jobs > _JOBS_PER_CORE else 1
         else:
             wanted = 2 if jobs >= _JOBS_FOR_TWO_THREADS * len(self.devices) else 1
         return max(1, min(wanted, int(self.memory // bytes_each)))
@@ -119,29 +114,12 @@ def uploaded(tree: Any, machine: Machine, sliced: bool = True) -> Any:
     return tree if machine.on_cpu else jax.device_put(tree, shardings(machine.devices)[sliced])
 
 
+@functools.cache
 def cores() -> int:
     """Those that this process may run on, or fewer if its container has a quota."""
-    allowed = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    return max(1, math.ceil(min(allowed, _cpu_quota(_CGROUPS, _OWN_CGROUPS))))
+    import loky  # It would slow every start.
 
-
-@functools.cache
-def _cpu_quota(root: Path, membership: Path) -> float:
-    """The least limit of this process's control groups and their parents, in either version of their files."""
-    groups, quotas = {Path()}, [math.inf]
-    with contextlib.suppress(OSError):
-        own = [Path(line.split(":", 2)[-1].lstrip("/")) for line in membership.read_text().splitlines()]
-        groups |= {group for path in own for group in (path, *path.parents)}
-    for group in groups:
-        for files in (
-            [root / group / "cpu.max"],
-            [root / "cpu" / group / f"cpu.cfs_{x}_us" for x in ("quota", "period")],
-        ):
-            # No limit is written as "max", or as −1.
-            with contextlib.suppress(OSError, ValueError):
-                quota, period = map(int, " ".join(file.read_text() for file in files).split())
-                quotas.append(quota / period if quota > 0 else math.inf)
-    return min(quotas)
+    return loky.cpu_count()
 
 
 def _free_memory(device: Any) -> float:

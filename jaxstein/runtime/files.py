@@ -1,16 +1,12 @@
 """Writing files without losing what was there."""
 
 import contextlib
-import errno
 import os
 import shutil
 from collections.abc import Iterator, Mapping
 from pathlib import Path
 
 from jaxstein.base.messages import Refusal
-
-# How network disks say that they have no locks.
-_NO_LOCKS = errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP
 
 
 def write_together(files: Mapping[Path, str | bytes]) -> None:
@@ -59,16 +55,9 @@ def locked(path: Path) -> Iterator[None]:
     """Hold this file as a lock on its folder, or refuse at once. The lock of a killed process does not last."""
     import filelock
 
-    lock: filelock.BaseFileLock = filelock.FileLock(path, blocking=False)
+    lock = filelock.FileLock(path, blocking=False)
     try:
-        try:
-            lock.acquire()
-        except OSError as error:
-            if error.errno not in _NO_LOCKS:
-                raise
-            # The first attempt has left its file, which a lock by existence would take for another's.
-            lock = filelock.SoftFileLock(path.with_suffix(".owner"), blocking=False)
-            lock.acquire()
+        lock.acquire()
     except filelock.Timeout:
         raise Refusal(
             f"another run is writing to {path.parent}; if none is, delete {lock.lock_file}"

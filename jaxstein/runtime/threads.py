@@ -1,64 +1,43 @@
-"""One stream of work, shared among threads."""
+"""Work in threads that see the caller's settings."""
 
-import queue
-import threading
+import collections
 from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any, TypeVar
 
+from jaxstein.base.arrays import Result
 from jaxstein.runtime.compiler import jax_settings, with_jax_settings
 from jaxstein.runtime.devices import cores
 from jaxstein.runtime.identity import current_identity, keyed_on
 
 Item = TypeVar("Item")
-Result = TypeVar("Result")
+
+# Items that wait for each thread, so that a slow one holds up no other.
+_AHEAD = 8
 
 
-def in_threads(
-    count: int, work: Callable[[Iterator[Item]], Iterator[Result]], items: Iterable[Item]
-) -> Iterator[Result]:
-    """`work(items)`, in that many threads which take the items from one another."""
+def in_threads(count: int, work: Callable[[Item], Result], items: Iterable[Item]) -> Iterator[Result]:
+    """`map(work, items)`. Unlike the pool's own `map`, it takes only a few items ahead."""
     if count == 1:
-        yield from work(iter(items))
+        yield from map(work, items)
         return
-    source, lock, stop, end = iter(items), threading.Lock(), threading.Event(), object()
-    results: queue.SimpleQueue[Any] = queue.SimpleQueue()
     settings, identity = jax_settings(), current_identity()  # The caller's may be local to its thread.
 
-    def take() -> Any:
-        with lock:
-            return end if stop.is_set() else next(source, end)
+    def run(item: Item) -> Result:
+        with with_jax_settings(settings), keyed_on(identity):
+            return work(item)
 
-    def run() -> None:
-        try:
-            with with_jax_settings(settings), keyed_on(identity):
-                for result in work(iter(take, end)):
-                    results.put((result,))
-                    if stop.is_set():
-                        break
-            results.put(end)
-        except BaseException as error:
-            results.put(error)
-
-    threads = [threading.Thread(target=run, daemon=True) for _ in range(count)]
-    for thread in threads:
-        thread.start()
+    pool, waiting = ThreadPoolExecutor(count), collections.deque[Future[Result]]()
     try:
-        for _ in threads:
-            while (message := results.get()) is not end:
-                if isinstance(message, BaseException):
-                    raise message
-                yield message[0]
+        for item in items:
+            waiting.append(pool.submit(run, item))
+            if len(waiting) > _AHEAD * count:
+                yield waiting.popleft().result()
+        yield from (future.result() for future in waiting)
     finally:
-        stop.set()
-        for thread in threads:
-            thread.join()
+        pool.shutdown(cancel_futures=True)
 
 
 def side_by_side(*works: Callable[[], Any]) -> list[Any]:
     """Their results, each computed on a core of its own if there are enough."""
-
-    def run(numbers: Iterator[int]) -> Iterator[tuple[int, Any]]:
-        return ((number, works[number]()) for number in numbers)
-
-    results = dict(in_threads(min(len(works), cores()), run, range(len(works))))
-    return [results[number] for number in range(len(works))]
+    return list(in_threads(min(len(works), cores()) if len(works) > 1 else 1, lambda work: work(), works))

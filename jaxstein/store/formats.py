@@ -2,26 +2,13 @@
 
 import datetime
 import json
-from collections.abc import Mapping
 from typing import Any
 
 from jaxstein.base.messages import Refusal
 
-# Format 2 adds jumps, and histories that grow. Format 3 adds clocks, jump rates that change, a third law, and presets.
-# Format 4 adds overlays, rolled models, and histories that are fitted to more than the surfaces.
-# A file takes the lowest format that holds it, so that earlier releases open what they can.
-FORMAT = 4
+FORMAT = 5
 
 Record = dict[str, Any]
-
-
-def format_for(model: Mapping[str, Any]) -> int:
-    """For a file that holds this model."""
-    if "overlay" in model or "elapsed" in model:
-        return 4
-    if "clock" in model or "jump_rates" in model or model.get("jumps") == "hyperexponential":
-        return 3
-    return 2 if "jumps" in model else 1
 
 
 def check_format(record: Any, path: object) -> None:

@@ -1,9 +1,8 @@
 """A batch's results, saved as they finish so that a rerun can resume, and the history can grow.
 
-`run.json` identifies the settings. Each process appends one JSON line per surface to its own `fits*.jsonl`.
-A line counts only once its newline is there, so a kill or a full disk loses no finished work. Under the
-key "journal" it has the `key` of its quotes, the `slot` of the history that it fills, and the number of
-its `run`. In a slot, the latest run counts.
+`run.json` holds the settings, and `fits.jsonl` a line for each surface. A line counts only once its newline is there, so a
+kill or a full disk loses no finished work. Under the key "journal" it has the `key` of its quotes, the `slot` of the history
+that it fills, and the number of its `run`. In a slot, the latest run counts, and earlier lines move to `replaced.jsonl`.
 """
 
 import contextlib
@@ -16,9 +15,10 @@ from typing import Any
 
 from jaxstein.base.messages import Refusal
 from jaxstein.runtime.files import locked, write_together
+from jaxstein.store import earlier
 from jaxstein.store.formats import Record, check_format, to_json
 
-MANIFEST, LINES = "run.json", "fits.jsonl"
+MANIFEST, LINES, REPLACED = "run.json", "fits.jsonl", "replaced.jsonl"
 # A kill loses nothing that was written. This many seconds of work is what a power cut can.
 _SYNC_INTERVAL = 1.0
 # What everything that reads a line relies on.
@@ -41,11 +41,11 @@ _ENTRY = {"key": str, "slot": str, "run": int}
 
 
 class Journal:
-    """This process's file, locked."""
+    """A folder's lines, locked."""
 
-    def __init__(self, directory: Path, process: int) -> None:
+    def __init__(self, directory: Path) -> None:
         directory.mkdir(parents=True, exist_ok=True)
-        self.path, self._synced = directory / (LINES if process == 0 else f"fits-{process}.jsonl"), 0.0
+        self.path, self._synced = directory / LINES, 0.0
         with contextlib.ExitStack() as stack:
             stack.enter_context(locked(directory / f".{self.path.stem}.lock"))
             self._file = stack.enter_context(open(self.path, "a+b", buffering=0))
@@ -68,52 +68,77 @@ class Journal:
         os.fsync(self._file.fileno())
         self._synced = time.monotonic()
 
-    def finish(self, records: list[Record]) -> None:
-        """Leave just these records in the file. Nothing can be appended afterwards."""
+    def tidy(self) -> None:
+        """Leave just the lines that count in the file. Nothing can be appended afterwards."""
         self._file.close()
-        write_together({self.path: "".join(map(to_json, records))})
+        lines, replaced = _lines(self.path), self.path.with_name(REPLACED)
+        counting = set(map(id, current(record for _, record in lines).values()))
+        kept = dict.fromkeys(text for text, record in lines if id(record) in counting)
+        gone = dict.fromkeys(text for text, _ in lines if text not in kept)
+        files = (
+            {replaced: (replaced.read_bytes() if replaced.exists() else b"") + b"".join(gone)} if gone else {}
+        )
+        write_together(files | {self.path: b"".join(kept)})
+        for path in earlier.other_journals(self.path.parent):
+            path.unlink()
+
+
+def is_history(directory: Path) -> bool:
+    return (directory / MANIFEST).exists() or any(each.stat().st_size for each in _journals(directory))
 
 
 def read_manifest(directory: Path) -> Record | None:
     """None for a folder that holds no batch yet."""
-    path = directory / MANIFEST
-    if not path.exists() and not any(lines.stat().st_size for lines in directory.glob("fits*.jsonl")):
+    if not is_history(directory):
         return None
+    return earlier.manifest(
+        _stored_manifest(directory), lambda: read_records(directory) if _journals(directory) else []
+    )
+
+
+def _stored_manifest(directory: Path) -> Record:
     try:
-        manifest = json.loads(path.read_bytes())
+        manifest = json.loads((path := directory / MANIFEST).read_bytes())
     except (FileNotFoundError, ValueError):
         raise Refusal(f"{path} is missing or damaged, so the results beside it cannot be resumed") from None
     check_format(manifest, path)
     return manifest
 
 
+def _journals(directory: Path) -> list[Path]:
+    return [*directory.glob(LINES), *earlier.other_journals(directory)]
+
+
 def read_records(path: Path) -> list[Record]:
-    """Every finished line of a folder's journals, or of one file and those of other processes beside it."""
-    if path.is_dir() or path.name == LINES:
-        directory = path if path.is_dir() else path.parent
-        if not (paths := sorted(directory.glob("fits*.jsonl"), key=lambda each: each.name != LINES)):
-            raise Refusal(f"{directory} holds no {LINES}")
-        return [record for each in paths for record in _read(each)]
-    return _read(path)
+    """Every finished line of a batch's folder, or of one file."""
+    return [record for _, record in _lines(path)]
 
 
-def _read(path: Path) -> list[Record]:
-    records = []
-    for number, line in enumerate(path.read_bytes().split(b"\n")[:-1], 1):
-        if not line.strip():
-            continue
-        try:
-            record = json.loads(line)
-        except ValueError:
-            record = None
-        if isinstance(record, dict) and "format" in record:
-            check_format(record, path)
-        if fault := _fault(record):
-            raise Refusal(
-                f"{path}, line {number} is damaged ({fault}): delete that line to have it fitted again"
-            )
-        records.append(record)
-    return records
+def _lines(path: Path) -> list[tuple[bytes, Record]]:
+    """Each as it is stored, and as it reads today."""
+    directory, manifest = path if path.is_dir() else path.parent, {}
+    if not (paths := _journals(directory) if path.is_dir() or path.name == LINES else [path]):
+        raise Refusal(f"{directory} holds no {LINES}")
+    with contextlib.suppress(Refusal):  # The fits can be read without it.
+        manifest = _stored_manifest(directory)
+    return [
+        (text + b"\n", _record(text, manifest, f"{each}, line {number}"))
+        for each in paths
+        for number, text in enumerate(each.read_bytes().split(b"\n")[:-1], 1)
+        if text.strip()
+    ]
+
+
+def _record(text: bytes, manifest: Record, place: str) -> Record:
+    try:
+        record = json.loads(text)
+    except ValueError:
+        record = None
+    if isinstance(record, dict) and "format" in record:
+        check_format(record, place)
+    if fault := _fault(record):
+        raise Refusal(f"{place} is damaged ({fault}): delete that line to have it fitted again")
+    return earlier.line(record, manifest)
 
 
 def _fault(record: object) -> str | None:
@@ -127,16 +152,11 @@ def _fault(record: object) -> str | None:
     return None
 
 
-def entry(record: Record) -> Record:
-    """A line of the first release has none, and fills the slot of its number."""
-    return record.get("journal") or {"key": None, "slot": f"#{record['surface']}", "run": 0}
-
-
 def current(records: Iterable[Record]) -> dict[str, Record]:
     """The record that counts in each slot, in the order in which they were written."""
     latest: dict[str, Record] = {}
-    for record in sorted(records, key=lambda record: entry(record)["run"]):
-        latest.pop(slot := entry(record)["slot"], None)
+    for record in sorted(records, key=lambda record: record["journal"]["run"]):
+        latest.pop(slot := record["journal"]["slot"], None)
         latest[slot] = record
     return latest
 
@@ -144,6 +164,16 @@ def current(records: Iterable[Record]) -> dict[str, Record]:
 def in_order(records: Iterable[Record]) -> list[Record]:
     """By date, undated ones last."""
     return sorted(records, key=lambda record: (record["quote_date"] or "~", record["surface"]))
+
+
+def latest_date(path: Path, date: str) -> str:
+    """Of a batch's converged fits, on this date or before it."""
+    records = current(read_records(path)).values()
+    if dates := [
+        own for record in records if record["converged"] and (own := record["quote_date"]) and own <= date
+    ]:
+        return max(dates)
+    raise Refusal(f"{path} has no converged fit on {date} or before it")
 
 
 def record_for(path: Path, quote_date: object) -> Record:

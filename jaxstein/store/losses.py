@@ -18,7 +18,8 @@ from jaxstein.calibration.targets.prior import aligned
 from jaxstein.calibration.targets.tails import Tails
 from jaxstein.calibration.targets.variance import VarianceSwaps, VixFutures
 from jaxstein.model.catalogue import model_from_dict
-from jaxstein.store.formats import Record, check_format
+from jaxstein.store import earlier
+from jaxstein.store.formats import FORMAT, Record, check_format
 from jaxstein.store.identity import digest_of
 from jaxstein.store.models import model_to_dict
 
@@ -46,7 +47,7 @@ def loss_record(fit: Fit, surface: Surface) -> Record | None:
     given["bounds"] = dict(settings.bounds or {})
     weight = np.broadcast_to(surface.weight, surface.shape)
     return {
-        "format": 4,
+        "format": FORMAT,
         "value": float(fit.loss),
         # As text, since a bound may be infinite.
         "settings": json.dumps(given, default=lambda array: np.asarray(array).tolist()),
@@ -60,7 +61,7 @@ def loss_record(fit: Fit, surface: Surface) -> Record | None:
 
 def for_file(record: Record) -> Record:
     """Beside a `fit.json`, with what ties it to that."""
-    return (record.get("journal", {}).get("minimised") or {"format": 4}) | {
+    return (record.get("journal", {}).get("minimised") or {"format": FORMAT}) | {
         "model": digest_of(record["model"])
     }
 
@@ -75,6 +76,7 @@ def load_loss(record: Mapping[str, Any], path: Path) -> Loss | None:
             stored = stored if stored["model"] == digest_of(record["model"]) and "quotes" in stored else None
         if stored is None:
             return None
+        stored = earlier.loss(stored)
         settings = FitSettings(
             **json.loads(stored["settings"]), prior=stored["prior"] and model_from_dict(stored["prior"])
         )

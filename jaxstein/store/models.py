@@ -20,7 +20,8 @@ from jaxstein.model.catalogue import PARTS, model_from_dict, part_names, saved_n
 from jaxstein.model.curves import RolledCurve
 from jaxstein.model.stein_stein import SteinStein, check_model
 from jaxstein.runtime.files import write_together
-from jaxstein.store.formats import Record, check_format, format_for, iso_date, to_json
+from jaxstein.store import earlier
+from jaxstein.store.formats import FORMAT, Record, check_format, iso_date, to_json
 from jaxstein.store.journal import LINES, record_for
 
 
@@ -91,6 +92,7 @@ def load_record(path: str | os.PathLike[str], quote_date: Any = None) -> Record:
         except ValueError as error:
             raise Refusal(f"{path} is not valid JSON: {error}") from None
         check_format(record, path)
+        record = earlier.fit(record)
         if quote_date not in (None, record.get("quote_date")):
             raise Refusal(
                 f"{path} holds the fit of {record.get('quote_date') or 'no date'}, not of {quote_date}"
@@ -141,6 +143,4 @@ def save_model(model: SteinStein, path: str | os.PathLike[str]) -> None:
     check_model(model)
     values = model_to_dict(model)
     model_from_dict(values)  # An optimiser can leave a model that would not load.
-    write_together(
-        {Path(path): to_json({"format": format_for(values), "version": VERSION, "model": values}, indent=2)}
-    )
+    write_together({Path(path): to_json({"format": FORMAT, "version": VERSION, "model": values}, indent=2)})

@@ -7,9 +7,8 @@ import numpy as np
 
 from jaxstein.base.arrays import precision
 from jaxstein.base.messages import Refusal
-from jaxstein.base.packing import Packing
 from jaxstein.calibration.batch.outcome import Outcome
-from jaxstein.calibration.fit import Fit, Status, fit_like
+from jaxstein.calibration.fit import Fit, Status
 from jaxstein.model.stein_stein import SteinStein
 from jaxstein.store.formats import Record
 from jaxstein.store.models import plain_parameters, with_plain_parameters
@@ -27,18 +26,14 @@ def rest_of_fit(record: Record, outcome: Outcome) -> dict[str, Any]:
 
 
 def has_fit(record: Record) -> bool:
-    return not record["journal"].keys().isdisjoint(("errors", "fit"))
+    return "errors" in record["journal"]
 
 
 def read_outcome(record: Record, start: SteinStein, shape: tuple[int, ...]) -> Outcome:
     """From a line that `has_fit`, for a surface of this shape and a model of the same kind as `start`."""
     status = Status[record["status"].upper()]
     try:
-        fit, errors = (
-            _by_position(record, start, shape)
-            if "fit" in record["journal"]
-            else _by_name(record, start, status)
-        )
+        fit, errors = _fit_and_errors(record, start, status)
         if errors.size != np.prod(shape):
             raise Refusal("its surface has another shape")
     except Refusal as error:
@@ -48,7 +43,7 @@ def read_outcome(record: Record, start: SteinStein, shape: tuple[int, ...]) -> O
     return Outcome(record["surface"], status, record["reason"], fit, errors.reshape(shape))
 
 
-def _by_name(record: Record, start: SteinStein, status: Status) -> tuple[Fit, np.ndarray]:
+def _fit_and_errors(record: Record, start: SteinStein, status: Status) -> tuple[Fit, np.ndarray]:
     real: Any = precision().dtype.type
     whole: Any = np.dtype(f"int{precision().bits}").type
     errors = _numbers(record["journal"]["errors"])
@@ -64,14 +59,6 @@ def _by_name(record: Record, start: SteinStein, status: Status) -> tuple[Fit, np
         at_bound=with_plain_parameters(start, record["journal"]["at_bound"], bool),
     )
     return fit, errors
-
-
-def _by_position(record: Record, start: SteinStein, shape: tuple[int, ...]) -> tuple[Fit, np.ndarray]:
-    """Format 2 also held the leaves of the whole `Fit`, and then the errors, as one vector."""
-    packing, numbers = Packing.of((fit_like(start), np.zeros(shape))), _numbers(record["journal"]["fit"])
-    if len(numbers) != packing.width:
-        raise Refusal("its model or its surface has another shape")
-    return packing.unpack(numbers)
 
 
 def _numbers(text: str) -> np.ndarray:

@@ -9,18 +9,29 @@ import pandas as pd
 
 from jaxstein.base.messages import Refusal
 from jaxstein.market.quotes import Quotes
+from jaxstein.store.journal import is_history
 
 
-def check_output(directory: Path, names: Iterable[str], quotes: Quotes) -> None:
-    """Raise now, rather than after the fit, if the results cannot go there."""
-    sources = map(Path, {*quotes.table.source.unique(), *quotes.dropped.source.unique()})
-    inputs = [source for source in sources if source.exists()]
+def sources_of(quotes: Quotes) -> set[str]:
+    return {*quotes.table.source.unique(), *quotes.dropped.source.unique()}
+
+
+def check_output(directory: Path, names: Iterable[str], sources: Iterable[str | Path]) -> None:
+    """Raise now, rather than after the work, if the results cannot go there or would overwrite a source."""
+    inputs = [source for source in map(Path, sources) if source.exists()]
     existing = next(path for path in (directory, *directory.absolute().parents) if path.exists())
     if not existing.is_dir() or not os.access(existing, os.W_OK):
         raise Refusal(f"--out {directory}: {existing} is not a folder that can be written to")
     for path in (directory / name for name in names if (directory / name).exists()):
         if path.is_dir() or any(path.samefile(source) for source in inputs):
             raise Refusal(f"--out {directory} would overwrite {path}: choose another folder")
+
+
+def refuse_history(directory: Path) -> None:
+    if is_history(directory):
+        raise Refusal(
+            f"--out {directory} would overwrite the report on the batch there: choose another folder"
+        )
 
 
 def to_csv(frame: pd.DataFrame) -> str:

@@ -11,7 +11,7 @@ import pandas as pd
 
 from jaxstein.market.quotes import Quotes
 from jaxstein.runtime.files import write_together
-from jaxstein.store.formats import check_format
+from jaxstein.store.formats import FORMAT, check_format
 from jaxstein.store.identity import digest_of
 
 _FOLDER = "quotes"
@@ -35,7 +35,11 @@ def store(folder: Path, quotes: Quotes, keys: Sequence[str]) -> None:
     new = {number: key for number, key in zip(quotes.surfaces.index, keys, strict=True) if key not in known}
     if not new:
         return
-    arrays: dict[str, Any] = {"format": 2, "keys": list(new.values()), "notes": np.array(quotes.notes, str)}
+    arrays: dict[str, Any] = {
+        "format": FORMAT,
+        "keys": list(new.values()),
+        "notes": np.array(quotes.notes, str),
+    }
     frames = quotes.table, quotes.dropped, quotes.surfaces.rename_axis("surface").reset_index()
     for name, frame in zip(_FRAMES, frames, strict=True):
         for title, column in frame[frame.surface.isin(new)].items():

@@ -15,8 +15,7 @@ from jaxstein.calibration.fit import Fit
 from jaxstein.calibration.surface import Surface
 from jaxstein.calibration.targets.variance import TermQuotes
 from jaxstein.market.part import Part
-from jaxstein.model.stein_stein import SteinStein
-from jaxstein.store.formats import Record, format_for
+from jaxstein.store.formats import FORMAT, Record
 from jaxstein.store.identity import Item
 from jaxstein.store.models import described, plain_parameters
 
@@ -29,11 +28,12 @@ _POOR_BP, _GOOD_SHARE = 30.0, 0.8
 def make_record(part: Part, outcome: Outcome, method: dict[str, Any] | None, pricing_error: float) -> Record:
     fit, errors = outcome.fit, outcome.errors
     record: Record = {
-        "format": 1,
+        "format": FORMAT,
         "version": VERSION,
         "surface": outcome.position,
         "source": part.source,
         "quote_date": part.quote_date,
+        **({"underlying": part.underlying} if part.underlying else {}),
         "model": None,
         "rmse_bp": None,
         "max_error_bp": None,
@@ -62,43 +62,42 @@ def make_record(part: Part, outcome: Outcome, method: dict[str, Any] | None, pri
         "method": method,
         "maturities": _by_maturity(part.columns, errors),
     }
-    record["format"] = format_for(record["model"])
     record["inside_bid_ask"] = _share_inside(part.columns, errors)
     surface = Surface(*(part.columns[name] for name in ("maturity", "strike", "forward", "implied_vol")))
     if unseen := most_unseen(fit.model, surface, fit.targets or ()):
         record["most_unseen"] = unseen
     if record["at_bound"] and (fall := largest_fall(surface)):
         record["largest_fall"] = list(fall)
-    add_targets(record, fit)
+    _add_targets(record, fit)
     return record
 
 
-def with_overlay(
-    record: Record, part: Part, model: SteinStein, errors: np.ndarray, notes: list[str]
-) -> Record:
+def with_overlay(record: Record, part: Part, fit: Fit, errors: np.ndarray, notes: list[str]) -> Record:
     """The record of the model that an overlay has made of the fitted one. Its "overlay" keeps the errors from before."""
-    assert model.overlay is not None
+    overlay = fit.model.overlay
+    assert overlay is not None
     before = {key: record[key] for key in ("rmse_bp", "max_error_bp", "inside_bid_ask")}
     rows = [
         old | new | {"rmse_bp_before": old["rmse_bp"]}
         for old, new in zip(record["maturities"], _by_maturity(part.columns, errors), strict=True)
     ]
-    return record | {
-        "format": 4,
-        "model": described(model),
+    record = {key: value for key, value in record.items() if key != "targets"} | {
+        "model": described(fit.model),
         "rmse_bp": float(np.sqrt(np.mean(errors**2))) * BP,
         "max_error_bp": float(np.max(np.abs(errors))) * BP,
         "inside_bid_ask": _share_inside(part.columns, errors),
         "maturities": rows,
-        "overlay": {"keep": float(model.overlay.keep), "before": before, "warnings": notes},
+        "overlay": {"keep": float(overlay.keep), "before": before, "warnings": notes},
     }
+    _add_targets(record, fit)
+    return record
 
 
-def add_targets(record: Record, fit: Fit) -> None:
+def _add_targets(record: Record, fit: Fit) -> None:
     rows = {row["maturity"]: row for row in record["maturities"]}
-    if fit.strip is not None:
+    if fit.targets and (strip := fit.strip) is not None:
         for maturity, swap, listed in zip(
-            *(np.asarray(x).tolist() for x in jax.tree.leaves(fit.strip)), strict=True
+            *(np.asarray(x).tolist() for x in jax.tree.leaves(strip)), strict=True
         ):
             rows[min(rows, key=lambda own: abs(own - maturity))] |= _without_nan(
                 {"variance_swap": swap, "listed_strip": listed}
@@ -137,10 +136,8 @@ def part_of(item: Item, outcome: Outcome) -> tuple[Part, np.ndarray | None]:
 
 
 def saved(record: Record) -> Record:
-    """As `fit.json` holds it and `--json` prints it: with the keys of its format, and no others."""
-    hidden = {"journal", "most_unseen", "largest_fall"} | (
-        {"inside_bid_ask"} if record["format"] == 1 else set()
-    )
+    """As `fit.json` holds it and `--json` prints it."""
+    hidden = "journal", "most_unseen", "largest_fall"
     return {key: value for key, value in record.items() if key not in hidden}
 
 

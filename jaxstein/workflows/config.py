@@ -23,14 +23,15 @@ from jaxstein.calibration.targets.prior import aligned
 from jaxstein.market.cells.text import decode
 from jaxstein.market.settings import ReadSettings
 from jaxstein.model.catalogue import ABSENT, parameter_names, part_names
-from jaxstein.model.jumps import Kou
 from jaxstein.model.rolling import roll
 from jaxstein.model.stein_stein import SteinStein
-from jaxstein.store.formats import FORMAT, check_format
-from jaxstein.store.models import load_model, plain_parameters
-from jaxstein.store.saved import load_fit
+from jaxstein.store.formats import FORMAT, Record, check_format, iso_date
+from jaxstein.store.journal import MANIFEST, latest_date, read_manifest
+from jaxstein.store.models import is_batch, plain_parameters
+from jaxstein.store.saved import SavedFit, load_fit
 from jaxstein.workflows.config_keys import KEYS, check_keys, pricer, unused_keys, with_defaults
-from jaxstein.workflows.presets import Preset, Tables, find_preset
+from jaxstein.workflows.history.settings import as_tables
+from jaxstein.workflows.presets import Tables, find_preset
 
 ConfigSource = str | os.PathLike[str] | Mapping[str, Any] | None
 
@@ -48,7 +49,7 @@ class Config:
     method: dict[str, Any]
     quotes: dict[str, Any]
     prior: SteinStein | None = None
-    preset: Preset | None = None
+    presets: dict[str, Tables] = dataclasses.field(default_factory=dict)  # the one that was named
     prior_date: str | None = None
 
     def fit_settings(self) -> FitSettings:
@@ -93,30 +94,26 @@ def load_config(
     overrides: Mapping[str, Mapping[str, Any]] | None = None,
     preset: str | None = None,
     history: Path | None = None,
+    quote_date: str | None = None,
 ) -> Config:
     """From a TOML file, from its tables, or the defaults.
 
     `overrides` has tables too; its `fixed` adds names. A preset lies beneath both, except that the argument
-    `preset` chooses the model's parts over the source's. If the folder `history` began with that preset, it has
-    the meaning that it had then.
+    `preset` chooses the model's parts over the source's. Beneath all lie the settings of the folder `history`, where a
+    preset keeps the meaning that it had. `quote_date` picks the prior from a batch.
     """
+    manifest = (read_manifest(history) if history and (history / MANIFEST).is_file() else None) or {}
 
     def layered(tables: Mapping[str, Any]) -> Config:
-        own = {name: table for name, table in tables.items() if name != "preset"}
-        if preset is None and "preset" not in tables:
-            return config_from(_merged(own, overrides or {}))
-        chosen = find_preset(preset or tables["preset"], history)
-        flags = overrides or {}
-        beneath = _adapted(chosen.tables, given := _merged(own, flags))
-        parts = {"model": beneath["model"]} if preset else {}
-        merged = functools.reduce(_merged, (own, parts, flags), beneath)
-        if (
-            isinstance(model := given.get("model"), dict)
-            and merged["model"].get("jumps") == "none"
-            and "jump_rates" not in model
-        ):
-            merged["model"].pop("jump_rates", None)
-        return dataclasses.replace(config_from(merged), preset=chosen)
+        own, flags = {name: table for name, table in tables.items() if name != "preset"}, overrides or {}
+        merged, presets = _merged(own, flags), {}
+        if preset is not None or "preset" in tables:
+            name = preset or tables["preset"]
+            chosen = find_preset(name, manifest.get("presets", {}))
+            merged, presets = _over_preset(chosen, own, flags, sets_parts=preset is not None), {name: chosen}
+        if manifest:
+            merged = _over_history(manifest["settings"], merged)
+        return dataclasses.replace(config_from(merged, quote_date), presets=presets)
 
     if source is None or isinstance(source, Mapping):
         return layered(source or {})
@@ -133,19 +130,28 @@ def load_config(
         raise Refusal(f"{source}{flags}: {error}") from None
 
 
-def _adapted(preset: Tables, given: Mapping[str, Any]) -> Tables:
-    """A preset's tables, less what gives way to the user's [calibration]."""
-    own, tables = given.get("calibration"), copy.deepcopy(preset)
-    if isinstance(own, dict) and "tolerance" in own:
-        tables["calibration"].pop("batch_tolerance", None)
-    # A fit from an earlier release has the law of jumps that the preset then chose.
-    if (
-        isinstance(own, dict)
-        and isinstance(own.get("prior"), str)
-        and isinstance(load_model(own["prior"]).jumps, Kou)
-    ):
-        tables["model"]["jumps"] = "kou"
-    return tables
+def _over_preset(
+    preset: Tables, own: Mapping[str, Any], flags: Mapping[str, Any], sets_parts: bool
+) -> dict[str, Any]:
+    given, beneath = _merged(own, flags), copy.deepcopy(preset)
+    if isinstance(given.get("calibration"), dict) and "tolerance" in given["calibration"]:
+        beneath["calibration"].pop("batch_tolerance", None)
+    merged = functools.reduce(
+        _merged, (own, {"model": beneath["model"]} if sets_parts else {}, flags), beneath
+    )
+    model = given.get("model")
+    if isinstance(model, dict) and merged["model"].get("jumps") == "none" and "jump_rates" not in model:
+        merged["model"].pop("jump_rates", None)
+    return merged
+
+
+def _over_history(stored: Record, given: dict[str, Any]) -> dict[str, Any]:
+    """What is left out is as the history has it. What is given stays, so that a difference can be refused."""
+    calibration = given.get("calibration")
+    beneath = as_tables(stored, has_prior=isinstance(calibration, dict) and "prior" in calibration)
+    return given | {
+        name: table | own for name, table in beneath.items() if isinstance(own := given.get(name, {}), dict)
+    }
 
 
 def _merged(tables: Mapping[str, Any], overrides: Mapping[str, Any]) -> dict[str, Any]:
@@ -160,7 +166,7 @@ def _merged(tables: Mapping[str, Any], overrides: Mapping[str, Any]) -> dict[str
     return merged
 
 
-def config_from(tables: Mapping[str, Any]) -> Config:
+def config_from(tables: Mapping[str, Any], quote_date: str | None = None) -> Config:
     check_format({"format": tables.get("format", FORMAT)}, "it")
     sections = ("model", *KEYS, "quotes")
     for name, table in tables.items():
@@ -176,7 +182,11 @@ def config_from(tables: Mapping[str, Any]) -> Config:
         },
     }
     calibration, method = (with_defaults(name, tables.get(name, {})) for name in KEYS)
-    saved = None if calibration["prior"] is None else load_fit(calibration["prior"])
+    saved = (
+        None
+        if calibration["prior"] is None
+        else _load_prior(Path(calibration["prior"]), quote_date or quotes.get("quote_date"))
+    )
     prior, prior_date = (saved.model, saved.quote_date) if saved else (None, None)
     if prior is not None and prior.overlay is not None:
         warn("the prior's overlay is not used: the fit starts from its dynamics")
@@ -187,6 +197,8 @@ def config_from(tables: Mapping[str, Any]) -> Config:
         raise Refusal("keep needs overlay")
     model = _model_table(tables.get("model", {}), prior)
     calibration["roughness"] = tables["calibration"].get("roughness", ROUGHNESS[model["curve"]])
+    if calibration["tails"] is None:
+        calibration["tails"] = float("jumps" in model)
     for message in unused_keys(calibration | method):
         warn(message)
     check_size("starts", calibration["starts"], 1, 100)
@@ -196,6 +208,11 @@ def config_from(tables: Mapping[str, Any]) -> Config:
     token = Surface([0.5, 1.0], 1.0, 1.0, 0.2)
     pose(config.start(token), token, config.fit_settings())
     return config
+
+
+def _load_prior(path: Path, quote_date: Any) -> SavedFit:
+    """Of a batch, the latest fit up to the quotes' date."""
+    return load_fit(path, latest_date(path, iso_date(quote_date)) if quote_date and is_batch(path) else None)
 
 
 def _model_table(given: dict[str, Any], prior: SteinStein | None) -> dict[str, Any]:

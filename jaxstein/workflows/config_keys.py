@@ -41,7 +41,11 @@ KEYS: dict[str, dict[str, Setting]] = {
         "weights": Setting("equal", WEIGHTS, "spread favours tight quotes."),
         "prior": Setting(None, str, "Start from this model, and pull towards it.", metavar="FIT.json"),
         "tails": Setting(
-            0.0, float, "Keeps the tails believable with 1, or with another weight.", NON_NEGATIVE, "WEIGHT"
+            None,
+            float,
+            "The weight that keeps the tails believable.  [default: 1 with jumps, else 0]",
+            NON_NEGATIVE,
+            "WEIGHT",
         ),
         "variance_swaps": Setting(None, str, "Also fit to the variance swaps in this file.", metavar="FILE"),
         "vix_futures": Setting(None, str, "Also fit to the VIX futures in this file.", metavar="FILE"),

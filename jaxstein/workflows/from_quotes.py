@@ -9,13 +9,11 @@ from typing import Any
 
 import numpy as np
 
-from jaxstein.base.messages import Refusal, warn
-from jaxstein.base.module import with_fields
-from jaxstein.calibration.batch.fits import Request, Start, fit_surfaces
+from jaxstein.base.messages import warn
+from jaxstein.calibration.batch.fits import Request, fit_surfaces
 from jaxstein.calibration.batch.outcome import Outcome
 from jaxstein.calibration.batch.stages import Resources
-from jaxstein.calibration.checks import with_reports
-from jaxstein.calibration.overlay.fit import USUAL_TOLERANCE, overlay_and_notes
+from jaxstein.calibration.overlay.fit import USUAL_TOLERANCE, fit_with_overlay
 from jaxstein.calibration.targets.variance import VarianceSwaps, VixFutures
 from jaxstein.calibration.training import vol_errors
 from jaxstein.market.part import Part
@@ -23,19 +21,18 @@ from jaxstein.market.quotes import Quotes
 from jaxstein.market.settings import QuoteError, ReadSettings
 from jaxstein.market.targets import read_targets
 from jaxstein.report import tables
-from jaxstein.runtime.cluster.peers import Peers, jax_peers
 from jaxstein.runtime.files import write_together
 from jaxstein.store import quote_store
-from jaxstein.store.formats import Record, format_for
-from jaxstein.store.identity import Item, key_of, settings_digest
-from jaxstein.store.journal import LINES, MANIFEST, in_order
+from jaxstein.store.formats import Record, iso_date
+from jaxstein.store.identity import Item, key_of
+from jaxstein.store.journal import LINES, MANIFEST, in_order, is_history
 from jaxstein.store.losses import loss_record
-from jaxstein.store.outputs import check_output, to_csv
-from jaxstein.store.records import add_targets, make_record, model_warnings, saved, with_overlay
+from jaxstein.store.outputs import check_output, sources_of, to_csv
+from jaxstein.store.records import make_record, model_warnings, saved, with_overlay
 from jaxstein.workflows.config import Config, ConfigSource, load_config
-from jaxstein.workflows.first_release import adopted_keys
-from jaxstein.workflows.history import OtherSettings, Progress, Work, fit_history
-from jaxstein.workflows.saved_fit import FIT_FILES, comparison_files, errors_of, write_fit
+from jaxstein.workflows.history.fitting import Progress, Work, fit_all, fit_history
+from jaxstein.workflows.history.settings import described
+from jaxstein.workflows.saved_fit import FIT_FILES, comparison_files, errors_of, would_displace, write_fit
 
 SUMMARY_FILES = ("fits.csv", "history.png", "report.html")
 _TERM_QUOTES = VarianceSwaps, VixFutures
@@ -66,16 +63,17 @@ def calibrate_quotes(
         ValueError: naming a bad setting, or a folder that holds a batch with other settings.
         OSError: if the results cannot be written.
     """
-    peers = jax_peers()
-    with peers.together():
-        folder = None if out is None else Path(out)
-        settings = load_config(config, history=folder)
-        if any(
-            getattr(ReadSettings(**settings.quotes), name) != getattr(ReadSettings(), name)
-            for name in settings.quotes
-        ):
-            warn("the config's [quotes] table is not used here: pass its keys to read_quotes")
-        records = fit_quotes(quotes, settings, folder, memory, Progress(), peers, executor)
+    folder = None if out is None else Path(out)
+    dates = quotes.surfaces.quote_date.dropna()
+    settings = load_config(
+        config, history=folder, quote_date=iso_date(dates.iloc[0]) if len(dates) == 1 else None
+    )
+    if any(
+        getattr(ReadSettings(**settings.quotes), name) != getattr(ReadSettings(), name)
+        for name in settings.quotes
+    ):
+        warn("the config's [quotes] table is not used here: pass its keys to read_quotes")
+    records = fit_quotes(quotes, settings, folder, memory, Progress(), executor)
     for message in model_warnings([record for record in records if record["model"]]):
         warn(message)
     return list(map(saved, records))
@@ -87,7 +85,6 @@ def fit_quotes(
     out: Path | None,
     memory: float | None,
     progress: Progress,
-    peers: Peers,
     executor: Any,
 ) -> list[Record]:
     parts = quotes.parts()
@@ -95,19 +92,13 @@ def fit_quotes(
     resources = Resources(
         config.calibration["starts"], memory, checked=True, on_ready=progress.ready, executor=executor
     )
-    if len(parts) > 1:
-        return _batch(quotes, parts, targets, config, out, resources, progress, peers)
+    inputs = [config.calibration[kind.name] for kind in _TERM_QUOTES]
     if out:
-        check_output(out, FIT_FILES, quotes)
-    if out and any(peers.exchange((out / MANIFEST).exists())):
-        try:
-            return _batch(quotes, parts, targets, config, out, resources, progress, peers)
-        except OtherSettings:
-            if peers.count > 1:
-                raise
-            progress.warn(f"{out} holds a batch with other settings, so this fit does not join its history")
-    if peers.count > 1:
-        raise Refusal("one surface cannot be shared between processes")
+        check_output(
+            out, (*FIT_FILES, MANIFEST, LINES, *SUMMARY_FILES), [*sources_of(quotes), *filter(None, inputs)]
+        )
+    if len(parts) > 1 or (out and is_history(out)):
+        return _batch(quotes, parts, targets, config, out, resources, progress)
     surface = parts[0].surface(config.calibration["weights"])
     progress.begun(0, 1)
     resources = resources._replace(alone=True)
@@ -116,8 +107,11 @@ def fit_quotes(
     [(outcome, gap)] = fit_surfaces({0: request}, config.fit_settings(), resources)
     record = _record(parts[0], config, outcome, gap)
     progress.fitted(record, outcome)
-    if out and record["model"] and outcome.errors is not None:
+    if out and would_displace(record, out):
+        progress.note(f"{out} keeps its converged fit: choose another folder to write this one")
+    elif out and record["model"] and outcome.errors is not None:
         write_fit(out, quotes, record, errors_of(record, quotes) if "overlay" in record else outcome.errors)
+        progress.note(f"wrote {', '.join(FIT_FILES)} in {out}")
     return [record]
 
 
@@ -129,27 +123,11 @@ def _record(part: Part, config: Config, outcome: Outcome, pricing_error: float) 
     record["journal"] = {"minimised": loss_record(fit, surface)}
     if not settings["overlay"]:
         return record
-    pricer = fit.settings.pricer
-    model, notes = overlay_and_notes(
-        fit.model, surface, settings["keep"], USUAL_TOLERANCE, part.tails(1.0), pricer
+    overlaid, notes = fit_with_overlay(
+        fit, surface, settings["keep"], USUAL_TOLERANCE, part.tails(1.0), fit.settings.pricer
     )
-    record = with_overlay(record, part, model, np.asarray(vol_errors(model, surface, *pricer)), notes)
-    if any(isinstance(target, VixFutures) for target in fit.targets or ()):
-        notes.append(
-            "the errors of the VIX futures are those without the overlay, with which they have no price"
-        )
-    others = [target for target in fit.targets or () if not isinstance(target, VixFutures)]
-    record.get("targets", {}).pop(VarianceSwaps.name, None)
-    add_targets(
-        record,
-        with_reports(
-            with_fields(fit, model=model, targets=None, target_errors=None, strip=None),
-            surface,
-            others,
-            fit.settings,
-        ),
-    )
-    return record
+    errors = np.asarray(vol_errors(overlaid.model, surface, *fit.settings.pricer))
+    return with_overlay(record, part, overlaid, errors, notes)
 
 
 def _targets(parts: list[Part], config: Config) -> list[list[Any]]:
@@ -173,10 +151,7 @@ def _batch(
     out: Path | None,
     resources: Resources,
     progress: Progress,
-    peers: Peers,
 ) -> list[Record]:
-    if out:
-        check_output(out, (MANIFEST, LINES, *SUMMARY_FILES), quotes)
     settings, options = config.calibration, config.fit_settings()
     options = dataclasses.replace(options, tolerance=settings["batch_tolerance"] or options.tolerance)
     priors = config.priors_on([part.quote_date for part in parts])
@@ -189,40 +164,47 @@ def _batch(
         key_of(item, *(part.columns[side] for side in ("bid_vol", "ask_vol") if settings["overlay"]))
         for item, part in zip(items, parts, strict=True)
     ]
-    optimizer = options.optimizer and [settings["optimizer"], settings["learning_rate"]]
     # What the files hold is part of each date's key, so that they can grow.
-    extras: dict[str, Any] = {kind.name: True for kind in _TERM_QUOTES if settings[kind.name]}
-    extras |= {name: settings[name] for name in ("tails", "overlay", "keep") if settings[name]}
-    digest = settings_digest(
-        config.model, options, settings["starts"], optimizer, settings["weights"], extras
-    )
+    others = {kind.name: bool(settings[kind.name]) for kind in _TERM_QUOTES}
+    others |= {
+        name: settings[name] for name in ("starts", "weights", "tails", "overlay", "keep", "optimizer")
+    }
+    others |= {"learning_rate": settings["learning_rate"]} if settings["optimizer"] == "adam" else {}
 
-    def start(item: Item) -> Start:
-        return functools.partial(config.start, prior=item.prior)
+    def request(item: Item) -> Request:
+        assert not isinstance(item.surface, str)
+        return Request(
+            functools.partial(config.start, prior=item.prior), item.surface, item.targets, item.prior
+        )
 
     def record(outcome: Outcome, gap: float) -> Record:
         return _record(parts[outcome.position], config, outcome, gap)
 
-    def keep_quotes() -> None:
-        if out and peers.index == 0:
-            quote_store.store(out, quotes, keys)
-
-    version = 4 if extras else 3 if config.preset else max(2, format_for(config.model))
-    work = Work(items, keys, digest, start, options, resources, record, version, config.preset)
-    adopter = functools.partial(adopted_keys, parts, keys, config)
-    with fit_history(work, out, peers, progress, adopter, prepare=keep_quotes) as (records, history):
-        if out and peers.index == 0:
-            write_summary(history, out)
-            if len(parts) == 1 and records[0]["model"]:
-                write_together(comparison_files(out, quotes, records[0], errors_of(records[0], quotes))[0])
+    work = Work(
+        items,
+        keys,
+        described(config.model, options, **others),
+        request,
+        options,
+        resources,
+        record,
+        config.presets,
+    )
+    if not out:
+        return fit_all(work, progress)
+    with fit_history(work, out, progress, lambda: quote_store.store(out, quotes, keys)) as (records, history):
+        write_summary(history, out)
+        progress.note(f"wrote {', '.join(SUMMARY_FILES)} in {out}")
+        if len(parts) == 1 and records[0]["model"] and not would_displace(records[0], out):
+            write_together(comparison_files(out, quotes, records[0], errors_of(records[0], quotes))[0])
     return records
 
 
 def _item(part: Part, weights: str) -> Item:
     try:
-        return Item(part.surface(weights), part.quote_date, part.source)
+        return Item(part.surface(weights), part.quote_date, part.source, underlying=part.underlying)
     except QuoteError as error:
-        return Item(str(error), part.quote_date, part.source)
+        return Item(str(error), part.quote_date, part.source, underlying=part.underlying)
 
 
 def write_summary(history: list[Record], out: Path) -> None:

@@ -6,9 +6,9 @@ from typing import Any
 
 from jaxstein.base.messages import Refusal
 from jaxstein.store import quote_store
-from jaxstein.store.journal import MANIFEST, current, entry, read_manifest, read_records
+from jaxstein.store.journal import current, read_records
 from jaxstein.store.models import is_batch, load_record
-from jaxstein.store.outputs import check_output
+from jaxstein.store.outputs import check_output, refuse_history, sources_of
 from jaxstein.workflows.from_quotes import write_summary
 from jaxstein.workflows.saved_fit import FIT_FILES, errors_of, write_fit
 
@@ -37,18 +37,22 @@ def write_report(
     if quote_date is None:
         if not (history := list(current(read_records(path)).values())):
             raise Refusal(f"{path} holds no fit yet")
+        if out and not (Path(out).exists() and Path(out).samefile(folder)):
+            refuse_history(Path(out))
+            if Path(out, "fit.json").exists():
+                raise Refusal(
+                    f"--out {out} would overwrite the report on the fit there: choose another folder"
+                )
         write_summary(history, Path(out or folder))
         return Path(out or folder, "report.html")
     record = load_record(path, quote_date)
-    adopted = dict(enumerate((read_manifest(folder) or {}).get("adopted", [])))
-    quotes = quote_store.stored(folder, entry(record)["key"] or adopted.get(record["surface"], ""))
+    quotes = quote_store.stored(folder, record["journal"]["key"])
     if quotes is None:
         raise Refusal(
             f"{folder} does not hold the quotes of {quote_date}: run jaxstein calibrate on them with this --out"
         )
     target = Path(out or folder / (record["quote_date"] or Path(record["source"]).stem))
-    if (target / MANIFEST).exists():
-        raise Refusal(f"--out {target} would overwrite the report on the batch there: choose another folder")
-    check_output(target, FIT_FILES, quotes)
+    refuse_history(target)
+    check_output(target, FIT_FILES, sources_of(quotes))
     write_fit(target, quotes, record, errors_of(record, quotes))
     return target / "report.html"

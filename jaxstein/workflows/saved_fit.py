@@ -1,5 +1,6 @@
 """One fit's folder: the fit, its errors, the dropped quotes and the report."""
 
+import contextlib
 import os
 from pathlib import Path
 
@@ -8,6 +9,7 @@ import pandas as pd
 
 from jaxstein.base.arrays import Numeric
 from jaxstein.base.messages import Refusal
+from jaxstein.base.module import with_fields
 from jaxstein.calibration.batch.outcome import Outcome
 from jaxstein.calibration.fit import Fit, Status
 from jaxstein.calibration.surface import Surface, check_surface
@@ -20,8 +22,9 @@ from jaxstein.model.stein_stein import check_model
 from jaxstein.runtime.files import write_together
 from jaxstein.store.formats import Record, to_json
 from jaxstein.store.losses import LOSS_FILE, for_file, loss_record
-from jaxstein.store.outputs import check_output, to_csv
-from jaxstein.store.records import BP, make_record, saved
+from jaxstein.store.models import load_record
+from jaxstein.store.outputs import check_output, refuse_history, sources_of, to_csv
+from jaxstein.store.records import BP, make_record, saved, with_overlay
 from jaxstein.transform.determinant import DEFAULT_METHOD
 from jaxstein.transform.method import Method
 from jaxstein.workflows.config_keys import method_table, pricer
@@ -40,7 +43,7 @@ def save_fit(
     """Write `fit.json`, `errors.csv`, `dropped.csv`, `loss.json` and `report.html`, as `jaxstein calibrate --out` does.
 
     Args:
-        fit: one fit of a model with built-in parts.
+        fit: one fit of a model with built-in parts, as `calibrate` or `fit_overlay` returned it.
         quotes: those that it was fitted to, as `read_quotes` returned them or as a `Surface`.
         out: the folder. Earlier files are replaced together or not at all.
         method, quadrature: those that it was fitted with.
@@ -50,7 +53,8 @@ def save_fit(
         The contents of `fit.json`.
 
     Raises:
-        ValueError: if the fit has no valid model, belongs to other quotes, or would overwrite them.
+        ValueError: if the fit has no valid model, belongs to other quotes, or would overwrite them, a batch's report,
+            or a converged fit while it is not one.
         OSError: if the files cannot be written.
     """
     if not isinstance(fit, Fit):
@@ -63,21 +67,38 @@ def save_fit(
             raise Refusal("weights is for Quotes: a Surface holds its own")
         check_surface(quotes)
         quotes = quotes_of(quotes)[0]
-    check_output(Path(out), FIT_FILES, quotes)
-    errors, gap = (
-        np.asarray(each(fit.model, quotes.surface(), method, quadrature))
-        for each in (vol_errors, pricing_error)
+    refuse_history(Path(out))
+    check_output(Path(out), FIT_FILES, sources_of(quotes))
+    if would_displace({"converged": bool(fit.converged)}, Path(out)):
+        raise Refusal(f"{out} holds a converged fit, and this one is not: choose another folder")
+    plain = with_fields(fit.model, overlay=None)
+    errors, before = (
+        np.asarray(vol_errors(each, quotes.surface(), method, quadrature)) for each in (fit.model, plain)
     )
-    if not np.isclose(rmse := np.sqrt(np.mean(errors**2)), fit.rmse, rtol=1e-3, atol=1e-6):
+    rmse, rmse_before = (np.sqrt(np.mean(each**2)) for each in (errors, before))
+    if not np.isclose([rmse, rmse_before], fit.rmse, rtol=1e-3, atol=1e-6).any():
         raise Refusal(
             f"the fit's RMSE is {fit.rmse * BP:.2f} bp, but {rmse * BP:.2f} bp on these quotes: "
             "pass the quotes, method and quadrature that it was fitted with"
         )
-    outcome = Outcome(int(quotes.surfaces.index[0]), Status(int(fit.status)), fit.reason, fit, errors)
-    record = make_record(quotes.parts()[0], outcome, method_table(method, quadrature), float(gap))
-    record["journal"] = {"minimised": loss_record(fit, surface)}
+    beneath = fit
+    if fit.model.overlay is not None:
+        beneath = with_fields(fit, model=plain, rmse=rmse_before, max_error=np.abs(before).max())
+    [part], gap = quotes.parts(), float(pricing_error(plain, quotes.surface(), method, quadrature))
+    outcome = Outcome(part.number, Status(int(fit.status)), fit.reason, beneath, before)
+    record = make_record(part, outcome, method_table(method, quadrature), gap)
+    record["journal"] = {"minimised": loss_record(beneath, surface)}
+    if fit.model.overlay is not None:
+        record = with_overlay(record, part, fit, errors, [])
     write_fit(Path(out), quotes, record, errors)
     return saved(record)
+
+
+def would_displace(record: Record, out: Path) -> bool:
+    """Is this a failed fit, and that in the folder's `fit.json` a converged one?"""
+    with contextlib.suppress(OSError, Refusal):
+        return not record["converged"] and bool(load_record(out / FIT_FILES[0]).get("converged"))
+    return False
 
 
 def errors_of(record: Record, quotes: Quotes) -> np.ndarray:

@@ -15,7 +15,7 @@ import pytest
 from distributed import Client, LocalCluster, Status
 
 import jaxstein as js
-from jaxstein.runtime.cluster import executors
+from jaxstein.runtime import executors
 from tests.helpers import CRUDE, INDEX
 from tests.workflows.histories import FLAGS, day, endings, errors, launch, lines, write
 

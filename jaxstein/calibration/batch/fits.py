@@ -17,14 +17,14 @@ from jaxstein.calibration.batch.outcome import Outcome
 from jaxstein.calibration.batch.stages import Job, Posed, Resources, Stages
 from jaxstein.calibration.checks import with_reports
 from jaxstein.calibration.fit import Status, fit_like
-from jaxstein.calibration.problem import pose, unused_settings
+from jaxstein.calibration.problem import pose, unused_settings, with_tails
 from jaxstein.calibration.settings import FitSettings
 from jaxstein.calibration.start import initial_model
 from jaxstein.calibration.surface import Surface, check_surface
 from jaxstein.calibration.units import check_units
 from jaxstein.model.stein_stein import SteinStein, check_is_model
-from jaxstein.runtime.cluster.executors import Pickled, check_executor, in_chunks
 from jaxstein.runtime.devices import machine_for_batch
+from jaxstein.runtime.executors import Pickled, check_executor, in_chunks
 from jaxstein.runtime.identity import identity_of, keyed_on, users_parts
 
 Start = SteinStein | Callable[[Surface], SteinStein] | None
@@ -37,6 +37,7 @@ class Request(NamedTuple):
     surface: Surface
     targets: Sequence[Any] = ()
     prior: SteinStein | None = None  # in place of the settings' one
+    adds_tails: bool = False  # to a start with jumps, if the targets have none
 
 
 def fit_surfaces(
@@ -52,7 +53,7 @@ def fit_surfaces(
 
     def with_starts() -> Iterator[Posed]:
         """They are made as they are asked for."""
-        for position, (model, surface, targets, prior) in requests.items():
+        for position, (model, surface, targets, prior, adds_tails) in requests.items():
             try:
                 check_surface(surface)
                 check_units(surface)
@@ -60,6 +61,7 @@ def fit_surfaces(
             except ValueError as error:
                 refused.append((Outcome(position, Status.INVALID, str(error), None, None), math.nan))
             else:
+                targets = with_tails(targets, start, settings.fixed) if adds_tails else targets
                 running[position] = Posed(position, start, surface, targets, prior)
                 yield running[position]
 

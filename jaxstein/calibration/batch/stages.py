@@ -162,14 +162,10 @@ class Stages:
     def run(self, jobs: Iterator[Job]) -> Iterator[tuple[Outcome, float]]:
         """Outcomes as they finish, each with its pricing error."""
         [together, _] = self.last_task(self.size).shapes[0]
-
-        def work(jobs: Iterator[Job]) -> Iterator[tuple[Outcome, float]]:
-            while some := list(itertools.islice(jobs, together)):
-                yield from self._fit(some, together)
-
-        return in_threads(
-            self.machine.threads(self.count * self.resources.starts, self.last.memory), work, jobs
-        )
+        threads = self.machine.threads(self.count * self.resources.starts, self.last.memory)
+        calls = iter(lambda: list(itertools.islice(jobs, together)), [])
+        for outcomes in in_threads(threads, lambda some: list(self._fit(some, together)), calls):
+            yield from outcomes
 
     def _fit(self, jobs: list[Job], together: int) -> Iterator[tuple[Outcome, float]]:
         def stacked(trees: list[Any]) -> np.ndarray:

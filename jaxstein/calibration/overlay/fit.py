@@ -2,7 +2,7 @@
 
 import bisect
 import functools
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
@@ -11,11 +11,15 @@ from jaxstein.base.day_count import DAYS_A_YEAR
 from jaxstein.base.messages import Refusal, warn
 from jaxstein.base.module import with_fields
 from jaxstein.base.ranges import Range
+from jaxstein.calibration.checks import with_reports
+from jaxstein.calibration.fit import Fit
 from jaxstein.calibration.overlay.between import quotes_between
 from jaxstein.calibration.overlay.linear_program import Grid, solve
 from jaxstein.calibration.overlay.spreads import Spreads
+from jaxstein.calibration.settings import FitSettings
 from jaxstein.calibration.surface import Surface, check_surface
 from jaxstein.calibration.targets.tails import Tails
+from jaxstein.calibration.targets.variance import VixFutures
 from jaxstein.calibration.training import vol_errors
 from jaxstein.calibration.units import check_units
 from jaxstein.engine.inversion.quadrature import Quadrature
@@ -26,6 +30,8 @@ from jaxstein.model.stein_stein import SteinStein, check_model
 from jaxstein.products.european import price
 from jaxstein.transform.determinant import DEFAULT_METHOD
 from jaxstein.transform.method import Method
+
+Fitted = TypeVar("Fitted", SteinStein, Fit)
 
 KEEP = Range(0.0, 1.0, open="low")
 USUAL_TOLERANCE, _TOLERANCE = 0.001, Range(0.0, 0.1, open="low")
@@ -43,7 +49,7 @@ _NAMED = 5
 
 
 def fit_overlay(
-    model: SteinStein,
+    model: Fitted,
     surface: Surface | Any,
     keep: float | None = None,
     *,
@@ -51,11 +57,11 @@ def fit_overlay(
     tails: Tails | None = None,
     method: Method = DEFAULT_METHOD,
     quadrature: Quadrature = DEFAULT_QUADRATURE,
-) -> SteinStein:
+) -> Fitted:
     """Take a fitted model inside bid and ask, without arbitrage and keeping as much of its dynamics as fits. It cannot be traced.
 
     Args:
-        model: fitted to the same quotes. An overlay that it has is replaced.
+        model: a `Fit` of the same quotes, or its model. An overlay that it has is replaced.
         surface: a `Surface` with its `bid_vol` and `ask_vol`, as `Quotes.surface()` has them, or the `Quotes` themselves.
         keep: the share of the clock that the dynamics keep. By default the most, from 0.95 down to 0.5, that still fits.
         tolerance: in volatility, on each side of a quote that has no spread.
@@ -63,20 +69,38 @@ def fit_overlay(
         method, quadrature: as for `price`.
 
     Returns:
-        The model with an `Overlay`. Quotes that contradict each other are named through the logger.
+        The model with an `Overlay`; or the fit with that model and its errors, for `save_fit` and `quote_risk`.
+        Quotes that contradict each other are named through the logger.
 
     Raises:
         ValueError: naming an invalid argument.
     """
     if not isinstance(surface, Surface) and hasattr(surface, "tails"):
         surface, tails = surface.surface(), tails or surface.tails()
-    found, notes = overlay_and_notes(model, surface, keep, tolerance, tails, Pricer(method, quadrature))
+    overlaid: Any = fit_with_overlay if isinstance(model, Fit) else _model_with_overlay
+    found, notes = overlaid(model, surface, keep, tolerance, tails, Pricer(method, quadrature))
     for note in notes:
         warn(note)
     return found
 
 
-def overlay_and_notes(
+def fit_with_overlay(
+    fit: Fit, surface: Surface, keep: float | None, tolerance: float, tails: Tails | None, pricer: Pricer
+) -> tuple[Fit, list[str]]:
+    """Also what to warn of. The loss, the status and the standard errors stay those of the dynamics."""
+    model, notes = _model_with_overlay(fit.model, surface, keep, tolerance, tails, pricer)
+    errors = np.asarray(vol_errors(model, surface, *pricer))[
+        np.broadcast_to(surface.weight, surface.shape) > 0
+    ]
+    fit = with_fields(fit, model=model, rmse=np.sqrt(np.mean(errors**2)), max_error=np.max(np.abs(errors)))
+    if any(isinstance(target, VixFutures) for target in fit.targets or ()):
+        notes.append(
+            "the errors of the VIX futures are those without the overlay, with which they have no price"
+        )
+    return with_reports(fit, surface, fit.targets or (), fit.settings or FitSettings()), notes
+
+
+def _model_with_overlay(
     model: SteinStein,
     surface: Surface,
     keep: float | None,

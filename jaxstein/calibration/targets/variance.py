@@ -11,7 +11,7 @@ from jax import Array
 from jaxstein.base.arrays import Numeric, broadcast_shape, detached, is_traced, namespace, safe_sqrt
 from jaxstein.base.grouping import rounded_up
 from jaxstein.base.messages import Refusal
-from jaxstein.base.module import fields
+from jaxstein.base.module import fields, with_fields
 from jaxstein.base.ranges import NON_NEGATIVE, POSITIVE
 from jaxstein.calibration.targets.target import Target
 from jaxstein.engine.pricer import Pricer
@@ -131,4 +131,4 @@ class VixFutures(TermQuotes):
         return self.price
 
     def model_vols(self, model: SteinStein, pricer: Pricer) -> Array:
-        return vix_future(model, self.maturity, pricer.method)
+        return vix_future(with_fields(model, overlay=None), self.maturity, pricer.method)

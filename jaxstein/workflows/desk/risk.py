@@ -21,10 +21,10 @@ from jaxstein.model.stein_stein import SteinStein
 from jaxstein.products.european import implied_vol, price
 from jaxstein.products.greeks import greeks
 from jaxstein.store.carry import Carry
-from jaxstein.store.formats import Record
+from jaxstein.store.formats import FORMAT, Record
 from jaxstein.store.losses import load_loss
 from jaxstein.store.saved import SavedFit, elapsed, years_between
-from jaxstein.workflows.prices import pricer_of
+from jaxstein.workflows.desk.prices import pricer_of
 
 TOTALS = "price", "delta", "gamma", "vega", "decay"
 
@@ -85,7 +85,7 @@ def book_risk(
     totals = {name: float(book.total(getattr(found, name), name)) for name in TOTALS}
     slopes = jax.tree.map(lambda leaf: np.tensordot(book.quantity, leaf, 1), found.model)
     return {
-        "format": 1,
+        "format": FORMAT,
         "quote_date": today.quote_date,
         "contracts": len(book.strike),
         **totals,

@@ -4,7 +4,6 @@ import collections
 import contextlib
 import functools
 import hashlib
-import importlib
 import itertools
 import logging
 import math
@@ -22,8 +21,7 @@ import jax
 
 from jaxstein.base.messages import Refusal, warn
 from jaxstein.runtime.cache import source_digest
-from jaxstein.runtime.cluster.peers import PeerError
-from jaxstein.runtime.compat import has_backend
+from jaxstein.runtime.forks import refuse_if_forked
 from jaxstein.runtime.process import keep_freed_memory
 
 # A chunk should take about this long: enough to hide its overhead, and little to lose with a worker.
@@ -36,9 +34,14 @@ _PATIENCE = 2.0
 # And how long none may be able to work, as while one restarts, before the user is told.
 _IDLE_SECONDS = 10.0
 _KEPT_PICKLES = 64
+_NO_WORKER = "the cluster has no worker that can work, so the batch waits: Dask pauses one that nears its --memory-limit"
 
 # From a shared value and some items to their results, and the seconds that it spent on other things than compiling.
 ChunkWork = Callable[[Any, list[Any]], tuple[list[Any], float]]
+
+
+class WorkersLost(RuntimeError):
+    """The executor can finish no more work."""
 
 
 class Pickled(NamedTuple):
@@ -121,13 +124,15 @@ def dask_client(address: str) -> Iterator[Any]:
 def in_chunks(executor: Any, work: ChunkWork, shared: Any, items: Iterator[Any], count: int) -> Iterator[Any]:
     """The results for about `count` items, as they finish. Few chunks wait, and a free worker takes the next."""
     pool, pickled = executor.get_executor(pure=False) if _is_dask(executor) else executor, Pickled.of(shared)
-    task = _self_contained_task() if _is_dask(executor) else run_chunk
     running: dict[futures.Future[Any], int] = {}
-    size, seen, watch = _FIRST_CHUNK, set[tuple[str, int]](), _IdleWatch()
+    size, seen, warn_at = _FIRST_CHUNK, set[tuple[str, int]](), time.monotonic()
     try:
         while True:
-            workers = _declared_workers(executor)
-            watch.note(workers)
+            if (workers := _declared_workers(executor)) != 0:
+                warn_at = time.monotonic() + _IDLE_SECONDS
+            elif time.monotonic() >= warn_at:
+                warn(_NO_WORKER)
+                warn_at = math.inf
             limit = _CHUNKS_PER_WORKER * max(1, len(seen) + 1 if workers is None else workers)
             # Chunks shrink towards the end, so that all workers finish together.
             while len(running) < limit and (
@@ -135,7 +140,7 @@ def in_chunks(executor: Any, work: ChunkWork, shared: Any, items: Iterator[Any],
             ):
                 payload = pickle.dumps((work, pickled, chunk, jax.config.jax_enable_x64))  # type: ignore[attr-defined]
                 with _losses_explained():
-                    running[pool.submit(task, _version(), _this_process(), payload)] = len(chunk)
+                    running[pool.submit(run_chunk, _version(), _this_process(), payload)] = len(chunk)
                 count -= len(chunk)
             if not running:
                 return
@@ -143,10 +148,7 @@ def in_chunks(executor: Any, work: ChunkWork, shared: Any, items: Iterator[Any],
             finished = futures.wait(running, _PATIENCE, futures.FIRST_COMPLETED).done
             for future in sorted(finished, key=lambda each: each.cancelled() or each.exception() is not None):
                 with _losses_explained():
-                    answer = pickle.loads(future.result())
-                if isinstance(answer, str):
-                    raise Refusal(answer)
-                worker, (results, seconds) = answer
+                    worker, (results, seconds) = pickle.loads(future.result())
                 seen.add(worker)
                 done = running.pop(future)
                 size = (
@@ -158,22 +160,6 @@ def in_chunks(executor: Any, work: ChunkWork, shared: Any, items: Iterator[Any],
             future.cancel()
         if pool is not executor:
             pool.shutdown(wait=False)
-
-
-class _IdleWatch:
-    """Says so each time that no worker has been able to work for a while."""
-
-    def __init__(self) -> None:
-        self._warn_at = time.monotonic()
-
-    def note(self, workers: int | None) -> None:
-        if workers != 0:
-            self._warn_at = time.monotonic() + _IDLE_SECONDS
-        elif time.monotonic() >= self._warn_at:
-            warn(
-                "the cluster has no worker that can work, so the batch waits: Dask pauses one that nears its --memory-limit"
-            )
-            self._warn_at = math.inf
 
 
 def _declared_workers(executor: Any) -> int | None:
@@ -195,36 +181,17 @@ def _losses_explained() -> Iterator[None]:
         lost = futures.BrokenExecutor, futures.CancelledError, ConnectionError
         if isinstance(error, lost) or type(error).__module__.startswith("distributed"):
             message = f"the workers were lost ({error!r}); a journal keeps the finished fits, so run the batch again"
-            raise PeerError(message, refused=False) from error
+            raise WorkersLost(message) from error
         raise
 
 
-def _self_contained_task() -> Callable[[str, str, bytes], bytes]:
-    """Dask sends a closure whole, so that even a worker with no such module as this can say what it has."""
-
-    def fit(version: str, caller: str, payload: bytes) -> bytes:
-        try:
-            module = importlib.import_module("jaxstein.runtime.cluster.executors")
-        except ImportError:
-            found = getattr(sys.modules.get("jaxstein"), "__version__", "none that imports")
-            where = f"{socket.gethostname()}, process {os.getpid()}"
-            return pickle.dumps(f"the worker on {where} has jaxstein {found}, but the caller has {version}")
-        return module.run_chunk(version, caller, payload)
-
-    return fit
-
-
 def run_chunk(version: str, caller: str, payload: bytes) -> bytes:
-    """On a worker: its name and the results, or why it refuses. The payload stays packed until the versions agree."""
+    """On a worker: its name and the results. The payload stays packed until the versions agree."""
     if version != _version():
-        return pickle.dumps(
+        raise Refusal(
             f"the worker on {_this_process()} has jaxstein {_version()}, but the caller has {version}"
         )
-    if _forked_with_jax:
-        return pickle.dumps(
-            "the worker was forked from a process that uses JAX, which would hang: "
-            'create the pool with mp_context=multiprocessing.get_context("spawn")'
-        )
+    refuse_if_forked()
     if caller != _this_process():
         keep_freed_memory()
     work, pickled, chunk, in_float64 = pickle.loads(payload)
@@ -242,15 +209,3 @@ _own_digest = functools.cache(source_digest)
 
 def _this_process() -> str:
     return f"{socket.gethostname()}, process {os.getpid()}"
-
-
-_forked_with_jax = False
-
-
-def _note_fork() -> None:
-    global _forked_with_jax
-    _forked_with_jax = has_backend()
-
-
-if hasattr(os, "register_at_fork"):
-    os.register_at_fork(after_in_child=_note_fork)

@@ -1,1 +1,0 @@
-"""Other processes that share a batch."""

@@ -1,0 +1,1 @@
+"""What is done with a saved fit: prices, a book's risk, and exports."""

@@ -1,0 +1,1 @@
+"""Fitting surfaces into a folder that grows."""
