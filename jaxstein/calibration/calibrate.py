@@ -42,9 +42,10 @@ def calibrate(
     quadrature: Quadrature = DEFAULT_QUADRATURE,
     robust: Numeric | None = None,
     prior: SteinStein | None = None,
-    prior_weight: Numeric = FitSettings.prior_weight,
+    prior_weight: Numeric | None = None,
     time_roughness: Numeric = FitSettings.time_roughness,
     targets: Sequence[VarianceSwaps | VixFutures | Tails] = (),
+    horizon: Numeric = FitSettings.horizon,
 ) -> Fit:
     """Fit a model to a surface by least squares in implied volatility.
 
@@ -64,10 +65,12 @@ def calibrate(
             quote cannot bend the fit. None for least squares.
         prior: a model with the same parts, such as yesterday's, to pull the free parameters towards.
         prior_weight: the weight of Σ((parameter − prior)/max(abs(prior), 0.1))², against the weighted mean
-            squared error.
+            squared error. By default it is 1e-5 for the kernel and κ, 1e-6 for ν and ρ, and zero for the rest.
         time_roughness: the weight of the unevenness of a clock's speeds, and of jump rates that change.
         targets: what else to fit: `VarianceSwaps`, `VixFutures` and `Tails`. Jumps that are fitted get `Tails()` unless
             you give your own, so `Tails(weight=0)` declines them.
+        horizon: in years. If the quotes end within half a year, the model's volatility up to then is held to about 1.35 times
+            the last expiry's. Zero frees it.
 
     Returns:
         A `Fit`. Check its `converged`: a fit that fails does not raise. A direct call warns, through the logger, of a

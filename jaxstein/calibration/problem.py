@@ -28,6 +28,7 @@ from jaxstein.calibration.parameters import (
 )
 from jaxstein.calibration.settings import FitSettings
 from jaxstein.calibration.surface import Surface, check_surface
+from jaxstein.calibration.targets.horizon import Horizon
 from jaxstein.calibration.targets.prior import Prior, aligned
 from jaxstein.calibration.targets.smoothness import Roughness, Unevenness
 from jaxstein.calibration.targets.tails import RowTails, Tails
@@ -150,10 +151,12 @@ def pose(
     if stepped_parts(model):
         others.append(Unevenness(settings.checked("time_roughness")))
     if prior:
-        others.append(Prior(settings.checked("prior_weight"), prior[0], free))
+        others.append(Prior.towards(prior[0], settings.checked("prior_weight"), start, free))
     settings.checked("time_roughness")
     others += [each.padded() if layout else each for each in term_quotes]
     quoted, row_tails, rows = _in_rows(surface, tails, layout or (lambda keys: Rows.cheapest(keys, ROW_COST)))
+    fitted = quoted._replace(weight=namespace(quoted.weight).where(rows.is_filled, quoted.weight, 0.0))
+    others.append(Horizon.beyond(fitted, settings.checked("horizon")))
     usual_limit = _GAUSS_NEWTON_STEPS if wants_curvature(settings.optimizer) else _OTHER_STEPS
     return Problem(
         start=start,
@@ -163,7 +166,7 @@ def pose(
         others=tuple(others),
         max_iterations=as_array("max_iterations", settings.max_iterations or usual_limit),
         tolerance=settings.checked("tolerance"),
-        weight_evenness=_evenness(namespace(quoted.weight).where(rows.is_filled, quoted.weight, 0.0)),
+        weight_evenness=_evenness(fitted.weight),
         free=free,
         optimizer=None if is_default(settings.optimizer) else settings.optimizer,
     ), rows

@@ -1,6 +1,7 @@
 """The derivative of a value in each quote, through the fit: one linear solve at the optimum."""
 
 import dataclasses
+import operator
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -16,6 +17,7 @@ from jaxstein.base.module import with_fields
 from jaxstein.base.packing import Packing, packed
 from jaxstein.calibration.descent.solve import measured, no_slopes
 from jaxstein.calibration.fit import Fit
+from jaxstein.calibration.overlay.hedge import hedge
 from jaxstein.calibration.parameters import free_mask, natural_size, pack
 from jaxstein.calibration.problem import ROW_COST, Problem, pose
 from jaxstein.calibration.settings import FitSettings
@@ -37,8 +39,8 @@ _SAME_LOSS, _SETTLED = 1e-5, 0.02
 def quote_risk(value: Callable[[SteinStein], Any], fit: Fit, surface: Surface, **options: Any) -> np.ndarray:
     """How a value moves with each quote's volatility, if the model is fitted again. It cannot be traced.
 
-    The fit's targets, prior, penalties and bounds take part. A parameter on a bound stays there. An overlay stays as it is:
-    only the dynamics beneath it follow the quotes.
+    The fit's targets, prior, penalties and bounds take part. A parameter on a bound stays there. An overlay follows the quotes
+    too, if the fit has one.
 
     Args:
         value: from a model to a number or an array. JAX must be able to differentiate it.
@@ -58,10 +60,8 @@ def quote_risk(value: Callable[[SteinStein], Any], fit: Fit, surface: Surface, *
         raise Refusal(f"quote_risk needs a fit that has converged, but {fit.reason}")
     targets = options.pop("targets", fit.targets or ())
     settings = dataclasses.replace(fit.settings or FitSettings(), **options)
-    if (overlay := fit.model.overlay) is not None:
-        warn("the overlay is held fixed: only the dynamics beneath it follow the quotes")
-    model = jax.tree.map(np.asarray, with_fields(fit.model, overlay=None))
-    slopes = jax.jacrev(lambda model: jnp.asarray(value(with_fields(model, overlay=overlay))))(model)
+    model = jax.tree.map(np.asarray, fit.model)
+    slopes = jax.jacrev(lambda model: jnp.asarray(value(model)))(model)
     return through_the_fit(slopes, model, surface, settings, targets, float(fit.loss))
 
 
@@ -77,6 +77,14 @@ def through_the_fit(
     if precision().bits < 64:
         raise Refusal(
             'the risk to quotes needs float64: call jax.config.update("jax_enable_x64", True) first'
+        )
+    if model.overlay is not None:
+        shape = np.shape(slopes.nu)
+        of_values = [jax.tree.map(operator.itemgetter(index), slopes) for index in np.ndindex(shape)]
+        hedges = [hedge(each, model, surface, settings.pricer) for each in of_values]
+        vegas, rest = jax.tree.map(lambda *parts: np.reshape(parts, shape + np.shape(parts[0])), *hedges)
+        return vegas + through_the_fit(
+            rest, with_fields(model, overlay=None), surface, settings, targets, loss
         )
     problem, rows = pose(
         model,

@@ -37,10 +37,17 @@ class FitSettings:
         None, float, "Discount errors well above this, such as 0.005.", ROBUST, "VOL"
     )
     prior: SteinStein | None = setting()
-    # Doubling one parameter then costs as much as 30 bp of error.
-    prior_weight: Numeric = setting(1e-5, float, "How hard --prior pulls.", NON_NEGATIVE)
+    prior_weight: Numeric | None = setting(
+        None,
+        float,
+        "Pulls every parameter this hard.  [default: only the kernel, kappa, nu and rho]",
+        NON_NEGATIVE,
+    )
     # A residual of one then costs as much as 3 bp of error.
     time_roughness: Numeric = setting(1e-7, float, "The penalty on uneven speeds and rates.", NON_NEGATIVE)
+    horizon: Numeric = setting(
+        3.0, float, "The years over which a short chain's fit may not explode.", NON_NEGATIVE
+    )
 
     @property
     def pricer(self) -> Pricer:

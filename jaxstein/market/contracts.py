@@ -1,6 +1,7 @@
 """A list of options to price."""
 
 import os
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -11,8 +12,8 @@ from jaxstein.market.cells.numbers import decimal_mark, to_numbers
 from jaxstein.market.cells.sources import sheets
 from jaxstein.market.cells.text import Note
 from jaxstein.market.columns import normalise
-from jaxstein.market.meaning.instruments import read_sides
-from jaxstein.market.meaning.layouts import Table, read_table, row_lines
+from jaxstein.market.meaning.instruments import Symbols, decode_symbols, is_side, read_sides
+from jaxstein.market.meaning.layouts import Table, read_table
 from jaxstein.market.meaning.maturities import (
     has_numeric_maturities,
     sort_time_columns,
@@ -20,11 +21,17 @@ from jaxstein.market.meaning.maturities import (
     units_a_year,
 )
 from jaxstein.market.meaning.quantities import decimal_rates
+from jaxstein.market.positions import SIGNS, holds_directions, quantities, underlying_of
 from jaxstein.market.settings import NoTable, QuoteError, ReadSettings
 
-_AMOUNTS, _RATES = ("strike", "forward", "discount", "spot", "quantity"), ("rate", "dividend")
-_STARTS = "start", "startdate", "starttime", "startdays", "forwardstart"
-_QUANTITIES = "quantity", "qty", "position"
+_AMOUNTS, _RATES = ("strike", "forward", "discount", "spot"), ("rate", "dividend")
+# Columns that only contracts have, so that they are not among the names that quotes are read by.
+_START = {"start": ("start", "startdate", "starttime", "startdays", "forwardstart")}
+_OF_BOOKS = {
+    "quantity": ("quantity", "qty", "position"),
+    "multiplier": ("multiplier", "mult", "contractmultiplier", "contractsize", "lotsize"),
+}
+_SIDE_HEADERS = "side", "direction", "action", "buysell", "bs", "longshort", "position"
 
 
 def read_contracts(
@@ -35,13 +42,13 @@ def read_contracts(
     Also the names of the settings that applied.
     """
     try:
-        table = _with_column(_first_table(path, settings, note), "start", _STARTS)
-        if with_quantity and "quantity" not in (table := _with_column(table, "quantity", _QUANTITIES)).cells:
+        table = _with_own_columns(_first_table(path, settings, note), with_quantity)
+        if with_quantity and "quantity" not in table.cells:
             raise QuoteError("a book needs a column quantity, which is negative for options sold")
         columns, used = _columns(table, settings, note)
         frame = pd.DataFrame(columns)
         for name in frame.columns[frame.isna().any()]:
-            place = table.cells["strike"].place(frame[name].isna().to_numpy())
+            place = next(iter(table.cells.values())).place(frame[name].isna().to_numpy())
             raise QuoteError(f"{place}: {'type' if name == 'is_call' else name} is missing")
     except QuoteError as error:
         raise QuoteError(f"{os.fspath(path)}: {error}") from None
@@ -70,20 +77,19 @@ def _settings_used(cells: dict[str, Cells], frame: pd.DataFrame) -> set[str]:
     return set(filter(applies.__getitem__, applies))
 
 
-def _columns(
-    table: Table, settings: ReadSettings, note: Note
-) -> tuple[dict[str, np.ndarray | float], set[str]]:
+def _columns(table: Table, settings: ReadSettings, note: Note) -> tuple[dict[str, Any], set[str]]:
     """Also the meanings that they came from."""
     cells = table.cells
     sort_time_columns(cells)
     time = next((name for name in ("maturity", "days", "expiry") if name in cells), None)
-    if time is None or "strike" not in cells:
+    symbols = decode_symbols(cells["symbol"]) if "symbol" in cells else None
+    if symbols is None and (time is None or "strike" not in cells):
         raise QuoteError(
-            "contracts need a strike column, and a column of maturities in years, of days or of expiries"
+            "contracts need their symbols, or a strike column and a column of maturities in years, of days or of expiries"
         )
-    numeric = [cells[name] for name in ("maturity", *_AMOUNTS, *_RATES) if name in cells]
+    numeric = [cells[name] for name in ("maturity", *_AMOUNTS, *_RATES, *_OF_BOOKS) if name in cells]
     mark = decimal_mark(numeric, table.delimiter, settings, note)
-    columns: dict[str, np.ndarray | float] = {}
+    columns: dict[str, Any] = {}
     for name in filter(cells.__contains__, (*_AMOUNTS, *_RATES)):
         numbers = to_numbers(cells[name], mark)
         columns[name] = decimal_rates(cells[name], numbers, settings, note) if name in _RATES else numbers
@@ -95,24 +101,72 @@ def _columns(
         columns |= {name: to_dates(column, order) for name, column in dates.items()}
     if "start" in cells:
         columns["start"] = _start(cells, time, mark, settings, note)
-    if "type" in cells:
-        columns["is_call"] = read_sides(cells, None)
+    if "type" in cells or symbols is not None:
+        columns["is_call"] = read_sides(cells, symbols)
+    elif "symbol" in cells:
+        raise QuoteError(f"column {cells['symbol'].name!r} holds no known option symbols: add a column type")
+    if symbols is not None:
+        _add_symbols(columns, symbols, cells["symbol"])
+    if "quantity" in cells:
+        columns["quantity"] = quantities(cells, mark)
+    if underlying := underlying_of(cells, symbols):
+        columns["underlying"] = underlying
     if "style" in cells:
         _refuse_early_exercise(cells["style"])
-    return columns, {*columns, time, "type", "style"}
+    return columns, {
+        *columns,
+        str(time),
+        "type",
+        "style",
+        "side",
+        "multiplier",
+        *(["symbol"] if symbols else []),
+    }
 
 
-def _with_column(table: Table, meaning: str, headers: tuple[str, ...]) -> Table:
-    """For a column that only contracts have, so that it is not among the names that quotes are read by."""
-    for name in table.unused:
-        if normalise(name) in headers and meaning not in table.cells:
-            [column] = [each for each in table.others() if each.name == name]
-            table.cells[meaning] = column.at(row_lines(table.cells))
-            return table._replace(unused=[other for other in table.unused if other != name])
-    return table
+def _add_symbols(columns: dict[str, Any], symbols: Symbols, column: Cells) -> None:
+    """They give what no column does, and must agree with the others. A symbol's Saturday is its column's Friday."""
+    expiry = symbols.expiry.astype("datetime64[D]").astype("datetime64[s]")
+    columns.setdefault("strike", symbols.strike)
+    if "maturity" not in columns:
+        columns.setdefault("expiry", expiry)
+    for name, differs in {
+        "type": np.abs(columns["is_call"] - symbols.is_call) > 0,
+        "strike": np.abs(columns["strike"] / symbols.strike - 1) > 1e-6,
+        "expiry": np.abs(columns.get("expiry", expiry) - expiry) > np.timedelta64(2, "D"),
+    }.items():
+        if differs.any():
+            raise QuoteError(
+                f"{column.place(differs)}: the {name} is not that of the symbol in {column.name!r}"
+            )
 
 
-def _start(cells: dict[str, Cells], time: str, mark: str, settings: ReadSettings, note: Note) -> np.ndarray:
+def _with_own_columns(table: Table, is_book: bool) -> Table:
+    """A side may be calls and puts, or buys and sells, so its cells decide."""
+    cells, spare = table.cells, {name: table.named(name) for name in table.unused}
+    if "type" in cells and holds_directions(cells["type"]):
+        spare = {cells["type"].name: cells.pop("type")} | spare
+    for name, column in spare.items():
+        key, words = normalise(name), set(map(str, column.distinct()))
+        is_direction = (
+            holds_directions(column) if key in _SIDE_HEADERS else bool(words) and words <= SIGNS.keys()
+        )
+        if is_book and is_direction:
+            cells.setdefault("side", column)
+        elif words and all(map(is_side, words)):
+            cells.setdefault("type", column)
+        else:
+            for meaning, headers in (_START | (_OF_BOOKS if is_book else {})).items():
+                if key in headers:
+                    cells.setdefault(meaning, column)
+    return table._replace(
+        unused=[name for name in spare if all(name != each.name for each in cells.values())]
+    )
+
+
+def _start(
+    cells: dict[str, Cells], time: str | None, mark: str, settings: ReadSettings, note: Note
+) -> np.ndarray:
     """Dates, or numbers in the unit of their header, or else of the maturities."""
     column = cells["start"]
     if all(map(is_date, column.distinct())):

@@ -53,6 +53,11 @@ class Part(NamedTuple):
         return Surface(maturity, strike, forward, vol, weight, *((bid, ask) if (ask > 0).any() else ()))
 
 
+def are_other_names(first: str | None, second: str | None) -> bool | None:
+    """Of two underlyings. None if one has no name, or only one has a vendor's number."""
+    return first != second if first and second and first.isdigit() == second.isdigit() else None
+
+
 def nothing_left(drop_counts: dict[str, int]) -> QuoteError:
     counts = ", ".join(f"{count} {reason}" for reason, count in drop_counts.items())
     return QuoteError(f"no usable quotes: {counts}")

@@ -20,9 +20,12 @@ from jaxstein.market.columns import normalise, recognise
 from jaxstein.market.meaning.maturities import sort_time_columns, stated_maturity
 from jaxstein.market.part import Part
 from jaxstein.market.settings import QuoteError, ReadSettings
+from jaxstein.market.target_rows import naming_columns, own_rows, without_repeats
 
 # A reading is believable if its volatility is within this factor of the options'.
 _FACTOR = 2.0
+# No single row is further than these factors from the options, or from another row of its date.
+_FROM_OPTIONS, _FROM_EACH_OTHER = 5.0, 4.0
 _TIMES = "maturity", "days", "expiry"
 # The words in a header that mark the quotes, the surest first.
 _VARIANCE, _VOLATILITY = r"variance|\bvar\b", r"vol(?!ume)|sigma"
@@ -56,14 +59,17 @@ def read_targets(
     """The target of each surface; None for one whose date the file lacks."""
     try:
         table, header = _read_table(
-            path, ReadSettings(date_order=settings.date_order, decimal=settings.decimal), note
+            path, kind, ReadSettings(date_order=settings.date_order, decimal=settings.decimal), note
         )
         if "quote_date" not in table and len({part.quote_date for part in parts}) > 1:
             raise QuoteError("the quotes have several dates, so it needs a column quote_date")
         own = [_rows_of(table, part, len(parts) == 1) for part in parts]
         if not any(map(len, own)):
             raise QuoteError("it has no row for the date of the quotes")
-        unit = _unit(header, kind, [(rows, part) for rows, part in zip(own, parts, strict=True) if len(rows)])
+        dates = [(rows, part) for rows, part in zip(own, parts, strict=True) if len(rows)]
+        unit = _unit(header, kind, dates)
+        for rows, part in dates:
+            _check_levels(rows, unit, part)
     except QuoteError as error:
         raise QuoteError(f"{os.fspath(path)}: {error}") from None
     note(f"{os.fspath(path)}: {header!r} is read as {unit.name}")
@@ -81,18 +87,24 @@ def read_targets(
     ]
 
 
-def _read_table(path: str | os.PathLike[str], settings: ReadSettings, note: Note) -> tuple[pd.DataFrame, str]:
-    """With `quote`, `weight`, `maturity` or `expiry`, and perhaps `quote_date`; also the header of the quotes."""
+def _read_table(
+    path: str | os.PathLike[str], kind: type[TermQuotes], settings: ReadSettings, note: Note
+) -> tuple[pd.DataFrame, str]:
+    """With `quote`, `weight`, `line`, `maturity` or `expiry`, and perhaps `quote_date`; also the quotes' header."""
     sheet, *others = sheets(path, settings, note)
     if others:
         note(f"warning: sheets not used: {', '.join(repr(other.name) for other in others)}")
     delimiter, cells, unknown = _columns(sheet)
     sort_time_columns(cells)
+    names = naming_columns(unknown)
+    unknown = [column for column in unknown if not any(column is each for each in names)]
     quotes = _quote_columns(unknown)
     mark = decimal_mark(
         [*quotes, *(cells[name] for name in ("maturity",) if name in cells)], delimiter, settings, note
     )
-    table = pd.DataFrame({"quote": np.mean([to_numbers(column, mark) for column in quotes], axis=0)})
+    sides = [to_numbers(column, mark) for column in quotes]
+    table = pd.DataFrame({"quote": np.mean(sides, axis=0), "line": quotes[0].lines})
+    table.loc[~(np.min(sides, axis=0) > 0), "quote"] = np.nan  # Half of an ask is no mid.
     table["weight"] = to_numbers(cells["weight"], mark) if "weight" in cells else 1.0
     try:
         if (maturity := stated_maturity(cells, mark, settings)) is not None:
@@ -108,16 +120,16 @@ def _read_table(path: str | os.PathLike[str], settings: ReadSettings, note: Note
     }
     order = date_order(list(dates.values()), settings, note)
     table = table.assign(**{name: to_dates(column, order) for name, column in dates.items()})
-    for name, faulty in (
-        dict(table.isna()) | {"quote": ~(table.quote > 0), "weight": ~(table.weight >= 0)}
-    ).items():
+    table = own_rows(table, names, kind is VixFutures, note)
+    for name, faulty in (dict(table.isna()) | {"weight": ~(table.weight >= 0)}).items():
         if faulty.any():
-            raise QuoteError(
-                f"line {quotes[0].lines[faulty.argmax()]}: the {name} is missing, or out of range"
-            )
+            what = "bid or the ask" if name == "quote" and len(quotes) > 1 else name
+            raise QuoteError(f"line {table.line[faulty].iloc[0]}: the {what} is missing, or out of range")
     if unused := [column.name for column in unknown if not any(column is each for each in quotes)]:
         note(f"warning: {os.fspath(path)}: columns not used: {', '.join(map(repr, unused))}")
-    return table, quotes[0].name + " (%)" * any("%" in str(cell) for cell in quotes[0].uniques)
+    return without_repeats(table), quotes[0].name + " (%)" * any(
+        "%" in str(cell) for cell in quotes[0].uniques
+    )
 
 
 def _columns(sheet: Sheet) -> tuple[str, dict[str, Cells], list[Cells]]:
@@ -200,6 +212,19 @@ def _rows_of(table: pd.DataFrame, part: Part, is_alone: bool) -> pd.DataFrame:
     if len(table) and table.maturity.min() < 0:
         raise QuoteError(f"a contract has expired before {part.quote_date or 'today'}")
     return table
+
+
+def _check_levels(rows: pd.DataFrame, unit: _Unit, part: Part) -> None:
+    """The unit is the column's, so a single row may be in another."""
+    vols, options = unit.to_vol(rows.quote.to_numpy()), part.columns["implied_vol"]
+    level = np.median(options if len(options) else vols)
+    is_off = np.abs(np.log(vols / level)) > np.log(_FROM_OPTIONS)
+    if is_off.any() or vols.max() > _FROM_EACH_OTHER * vols.min():
+        worst = np.abs(np.log(vols / level)).argmax()
+        raise QuoteError(
+            f"line {rows.line.iloc[worst]}: as {unit.name}, {rows.quote.iloc[worst]:g} is a volatility of "
+            f"{vols[worst]:.2%}, where the options have about {level:.0%}: give every row in one unit"
+        )
 
 
 def _unit(header: str, kind: type[TermQuotes], dates: list[tuple[pd.DataFrame, Part]]) -> _Unit:

@@ -40,7 +40,7 @@ class SteinStein(Parametrised):
 
     kernel: Kernel
     curve: Curve
-    kappa: Numeric = parameter(search=(-50.0, 2.0), ndim=0)
+    kappa: Numeric = parameter(search=(-50.0, 0.0), ndim=0)
     nu: Numeric = parameter(search=(-10.0, 10.0), ndim=0)
     rho: Numeric = parameter(-1.0, 1.0, ndim=0)
     jumps: Jumps | None = None

@@ -16,8 +16,6 @@ from jaxstein.calibration.start import knots
 from jaxstein.model.catalogue import ABSENT, CHOICES, PARTS
 from jaxstein.store.formats import FORMAT, Record
 
-_KAPPA_BOUNDS = {"kappa": [-50.0, 2.0]}
-
 
 def other_journals(folder: Path) -> list[Path]:
     """Up to format 4, each further process of a batch wrote its own."""
@@ -35,11 +33,12 @@ def fit(record: Record) -> Record:
 
 
 def loss(stored: Record) -> Record:
-    """What a fit has minimised. Its default bounds let κ be positive."""
+    """What a fit has minimised. Its default bounds let κ be positive, and it had no horizon."""
     if stored["format"] == FORMAT:
         return stored
     settings = json.loads(stored["settings"])
-    return stored | {"settings": json.dumps(settings | {"bounds": _KAPPA_BOUNDS | settings["bounds"]})}
+    settings |= {"bounds": {"kappa": [-50.0, 2.0]} | settings["bounds"], "horizon": 0.0}
+    return stored | {"settings": json.dumps(settings)}
 
 
 def line(record: Record, manifest: Record) -> Record:

@@ -14,8 +14,8 @@ from jaxstein.base.ranges import Range
 from jaxstein.calibration.checks import with_reports
 from jaxstein.calibration.fit import Fit
 from jaxstein.calibration.overlay.between import quotes_between
-from jaxstein.calibration.overlay.linear_program import Grid, solve
-from jaxstein.calibration.overlay.spreads import Spreads
+from jaxstein.calibration.overlay.linear_program import Grid, solve, solve_in_windows
+from jaxstein.calibration.overlay.spreads import Spreads, thinned
 from jaxstein.calibration.settings import FitSettings
 from jaxstein.calibration.surface import Surface, check_surface
 from jaxstein.calibration.targets.tails import Tails
@@ -161,10 +161,10 @@ class _Problem(NamedTuple):
     ) -> "_Problem":
         grid, wings = Grid.of(quotes), Spreads.of_wings(tails, _WING_WEIGHT)
         wings = wings.take(np.isin(wings.maturity, grid.expiries))
-        wings = wings.take(_thinned(wings.maturity, _WINGS))
+        wings = wings.take(thinned(wings.maturity, _WINGS))
         quotes = quotes._replace(weight=quotes.weight * np.where(contradicted, _CONTRADICTED_WEIGHT, 1.0))
         is_wing = np.ones(len(wings.strike), bool)
-        first = np.append(_thinned(quotes.maturity, _FIRST_QUOTES) | (len(quotes.strike) <= _SMALL), is_wing)
+        first = np.append(thinned(quotes.maturity, _FIRST_QUOTES) | (len(quotes.strike) <= _SMALL), is_wing)
         return _Problem(
             model,
             pricer,
@@ -203,7 +203,7 @@ class _Problem(NamedTuple):
 
     def _solved(self, keep: float, prices: np.ndarray, used: np.ndarray, weight: np.ndarray) -> _Try:
         quotes = self.quotes._replace(weight=weight)
-        probabilities = solve(self.grid, quotes.take(used), prices[used])
+        probabilities = solve_in_windows(self.grid, quotes.take(used), prices[used])
         mixed = np.sum(prices * probabilities[np.searchsorted(self.grid.expiries, quotes.maturity)], axis=1)
         misses = (
             2 * np.abs(mixed - mixed.clip(quotes.bid, quotes.ask)) / (quotes.ask - quotes.bid).clip(1e-14)
@@ -244,11 +244,3 @@ class _Problem(NamedTuple):
 
         found = first_with(_ENOUGH)
         return found if share(found) >= _ENOUGH else first_with(share(found) - _NEARLY)
-
-
-def _thinned(maturity: np.ndarray, most: int) -> np.ndarray:
-    """Up to so many of each maturity, evenly spread and with both ends."""
-    chosen = np.zeros(len(maturity), bool)
-    for start, count in zip(*np.unique(maturity, return_index=True, return_counts=True)[1:], strict=True):
-        chosen[np.linspace(start, start + count - 1, most).round().astype(int)] = True
-    return chosen

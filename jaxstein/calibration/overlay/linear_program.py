@@ -1,4 +1,4 @@
-"""The overlay's laws, from one linear program.
+"""The overlay's laws, from linear programs.
 
 The unknowns are the prices of options on the overlay's factor, out of the money and struck at its levels. A quote's price is
 linear in those. Probabilities are their second differences, and calendar spreads their differences in time.
@@ -25,6 +25,8 @@ _NARROWED = 0.97
 _VARIANCE_COST = 1.0
 # Effects of less than this many half-spreads are left out, which keeps the matrix sparse.
 _NEGLIGIBLE = 1e-4
+# A program settles so many expiries. It also sees so many later ones, since their laws must lie above these.
+_WINDOW, _LOOK_AHEAD = 10, 4
 
 
 class Grid(NamedTuple):
@@ -80,6 +82,23 @@ def _stretched(step: float, end: float, count: int) -> np.ndarray:
     for _ in range(30):
         stretch = max(np.arcsinh(end * stretch / (step * count)), 0.01)
     return end * np.sinh(stretch * np.arange(1, count + 1) / count) / np.sinh(stretch)
+
+
+def solve_in_windows(grid: Grid, quotes: Spreads, prices: np.ndarray) -> np.ndarray:
+    """`solve`, whose time grows with the square of the expiries, for a few of them at a time."""
+    laws = np.zeros((0, len(grid.levels)))
+    while (start := len(laws)) < (count := len(grid.expiries)):
+        is_last = count - start <= _WINDOW + 2 * _LOOK_AHEAD
+        first, end = max(start - 1, 0), count if is_last else start + _WINDOW + _LOOK_AHEAD
+        window = Grid(
+            grid.expiries[first:end], grid.deviations[first:end], grid.levels, grid.is_free[first:end]
+        )
+        own = np.isin(quotes.maturity, grid.expiries[start:end])
+        found = solve(window, quotes.take(own), prices[own], known=laws[-1:] if start else None)[
+            start - first :
+        ]
+        laws = np.concatenate([laws, found if is_last else found[:_WINDOW]])
+    return laws
 
 
 def solve(grid: Grid, quotes: Spreads, prices: np.ndarray, known: np.ndarray | None = None) -> np.ndarray:

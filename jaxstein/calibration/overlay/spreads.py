@@ -77,6 +77,14 @@ def black(strike: np.ndarray, deviation: np.ndarray) -> np.ndarray:
     return side * (ndtr(side * d1) - strike * ndtr(side * (d1 - deviation)))
 
 
+def thinned(maturity: np.ndarray, most: int) -> np.ndarray:
+    """Up to so many of each maturity, evenly spread and with both ends."""
+    chosen = np.zeros(len(maturity), bool)
+    for start, count in zip(*np.unique(maturity, return_index=True, return_counts=True)[1:], strict=True):
+        chosen[np.linspace(start, start + count - 1, most).round().astype(int)] = True
+    return chosen
+
+
 def lower_hull(x: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The corners of the greatest convex function below some points."""
     corners: list[tuple[float, float]] = []

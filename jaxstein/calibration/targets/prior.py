@@ -4,7 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxstein.base.arrays import namespace
+from jaxstein.base.arrays import namespace, safe_sqrt
 from jaxstein.base.messages import Refusal
 from jaxstein.base.module import static, with_fields
 from jaxstein.base.parametrised import leaves
@@ -17,14 +17,32 @@ from jaxstein.model.kernel import Kernel
 from jaxstein.model.padding import real_entries
 from jaxstein.model.stein_stein import SteinStein, check_model, stepped_parts
 
+# By default only the dynamics are pulled: the curve, the clock and the jumps must follow each day's quotes. Doubling H or κ then
+# costs as much as 30 bp of error, and ν or ρ as 10 bp.
+_USUAL_WEIGHTS = {"kernel": 1e-5, "kappa": 1e-5, "nu": 1e-6, "rho": 1e-6}
+
 
 class Prior(Penalty):
     point: Array  # the free parameters of the given model
+    factors: Array  # of the weight, for each of them
     free: Mask = static()
+
+    @staticmethod
+    def towards(point: Array, weight: Array | None, model: SteinStein, free: Mask) -> "Prior":
+        if weight is not None:
+            return Prior(weight, point, np.ones(len(point)), free)
+        factors = [
+            np.full(np.size(leaf.value), _USUAL_WEIGHTS.get(leaf.path.partition(".")[0], 0.0))
+            for leaf, is_free in zip(leaves(model), free, strict=True)
+            if is_free
+        ]
+        return Prior(np.ones(()), point, np.concatenate(factors), free)
 
     def terms(self, model: SteinStein) -> tuple[Array, Array]:
         gaps = (pack(model, self.free) - self.point) / natural_size(self.point)
-        return gaps, jnp.sum(pack(real_entries(model), self.free))
+        return safe_sqrt(self.factors) * gaps, jnp.sum(
+            pack(real_entries(model), self.free) & (self.factors > 0)
+        )
 
 
 def aligned(prior: SteinStein, model: SteinStein) -> SteinStein:

@@ -36,6 +36,7 @@ class Table(NamedTuple):
     others: Callable[..., list[Cells]]  # reads the other columns, or those that may hold a `Kind`
     labels: list[Cells]  # what stands over each row: its section, its keys in JSON, the sheet's name
     consulted: set[str]  # filled in by the reader: which of the prices, volatilities and volumes it took
+    named: Callable[[str], Cells]  # reads any column by its header
 
 
 def read_table(
@@ -85,6 +86,12 @@ def read_table(
             return []
         return list(Body(header, title, sheet.line_word, rows).read(wanted, lambda _: None, False).values())
 
+    def named(name: str) -> Cells:
+        place = [str(cell).strip() for cell in header.cells].index(name)
+        return (
+            Body(header, title, sheet.line_word, rows).read([place], lambda _: None, False)[place].at(lines)
+        )
+
     lines = row_lines(cells)
     sheet_names = Cells("sheet", np.array([sheet.name], object), np.zeros(len(lines), np.int32), lines)
     labels = [body.sections_over(lines), sheet_names]
@@ -115,6 +122,7 @@ def read_table(
         others,
         labels,
         set(),
+        named,
     )
 
 

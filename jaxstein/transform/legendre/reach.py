@@ -1,6 +1,7 @@
 """Mean reversion that is too strong for a basis, and cannot move out of its way. The transform is then NaN."""
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jaxstein.base.arrays import Numeric, is_traced, lenient
@@ -25,7 +26,7 @@ def larger_method(
         return None
     time = model.beneath_overlay().business_time
     lengths = np.unique(time(start + tenor) - time(start))
-    needed = np.max(jax.vmap(modes_needed, (None, 0))(model, lengths[lengths > 0]), initial=0.0)
+    needed = np.max(jax.vmap(modes_needed, (None, 0))(model, jnp.asarray(lengths[lengths > 0])), initial=0.0)
     if not needed > method.size:
         return None
     if needed > MAX_MODES:

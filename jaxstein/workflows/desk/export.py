@@ -12,20 +12,15 @@ from jaxstein.base.messages import Refusal
 from jaxstein.base.ranges import POSITIVE
 from jaxstein.engine.pricer import Pricer
 from jaxstein.market.cells.text import Note
-from jaxstein.products.european import implied_vol, price
+from jaxstein.products.european import implied_vol
 from jaxstein.store.carry import SLACK, Carry
 from jaxstein.store.saved import SavedFit
+from jaxstein.workflows.desk.wings import SMALLEST_PRICE, total_variance
 
 # The usual strikes: so many, from and to these deviations of the longest maturity, dense near the forward.
 _STRIKES, _REACH = 81, (-3.0, 2.0)
 # Between maturities that are further apart, a spline in time overshoots and makes the variance fall.
 _WIDEST_RATIO = 1.15
-# Below this share of the forward, a price is too near the pricer's noise for the smile's curvature to be trusted.
-_SMALLEST_PRICE = 1e-8
-# The smile is followed on so many points, out to where it ends.
-_POINTS = 400
-# The steepest that total variance may be in log-strike (Lee's bound is 2).
-_STEEPEST = 1.0
 
 
 def export_grid(
@@ -39,12 +34,16 @@ def export_grid(
         )
     strike = np.unique(POSITIVE.checked("strike", strikes)) if strikes else _usual_strikes(forward, deviation)
     log_strike = np.log(strike / forward[:, None])
-    variance, is_own = _total_variance(fit, log_strike, maturity, deviation, pricer)
+    variance, is_own = total_variance(fit.model, log_strike, maturity[:, None], pricer)
+    # A line must stay below the next maturity's smile.
+    for row in reversed(range(len(maturity) - 1)):
+        ceiling = np.interp(log_strike[row], log_strike[row + 1], variance[row + 1])
+        variance[row] = np.where(is_own[row], variance[row], np.minimum(variance[row], 0.98 * ceiling))
     if not is_own.all():
         longest = maturity[~is_own.all(axis=1)].max()
         note(
             f"{np.sum(~is_own)} of {is_own.size} prices, at maturities up to {longest:.4g}, are below "
-            f"{_SMALLEST_PRICE:g} of the forward: there the total variance goes on as a straight line in log-strike"
+            f"{SMALLEST_PRICE:g} of the forward: there the total variance goes on as a straight line in log-strike"
         )
     note("beyond the quoted strikes, the volatilities are the model's extrapolation")
     columns = (
@@ -93,33 +92,3 @@ def _usual_strikes(forward: np.ndarray, deviation: np.ndarray) -> np.ndarray:
     low, high = np.arcsinh((np.log(forward[-1] / forward[0]) + np.array(_REACH) * deviation[-1]) / width)
     strikes = forward[0] * np.exp(width * np.sinh(np.linspace(low, high, _STRIKES)))
     return np.unique([float(f"{strike:.6g}") for strike in strikes])
-
-
-def _total_variance(
-    fit: SavedFit, log_strike: np.ndarray, maturity: np.ndarray, deviation: np.ndarray, pricer: Pricer
-) -> tuple[np.ndarray, np.ndarray]:
-    """Also which cells are the model's own."""
-
-    def own(log_strike: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        terms = np.exp(log_strike), maturity[:, None], 1.0
-        variance = np.asarray(implied_vol(fit.model, *terms, *pricer)) ** 2 * maturity[:, None]
-        return variance, np.isfinite(variance) & (
-            np.asarray(price(fit.model, *terms, 1.0, log_strike >= 0, *pricer)) >= _SMALLEST_PRICE
-        )
-
-    variance, is_own, rows = *own(log_strike), np.arange(len(maturity))
-    for side in (-1.0, 1.0):
-        reach = np.arcsinh(np.maximum((side * log_strike).max(axis=1), deviation) / deviation)
-        ray = side * deviation[:, None] * np.sinh(reach[:, None] * np.linspace(0, 1, _POINTS))
-        along, holds = own(ray)
-        last = np.maximum(np.cumprod(holds, axis=1).sum(axis=1) - 1, 1)
-        slope = (along[rows, last] - along[rows, last - 1]) / np.abs(ray[rows, last] - ray[rows, last - 1])
-        beyond = side * (log_strike - ray[rows, last][:, None])
-        is_beyond = (side * log_strike > 0) & ((beyond > 1e-12) | ~is_own)
-        line = along[rows, last][:, None] + slope.clip(0.0, _STEEPEST)[:, None] * beyond
-        variance, is_own = np.where(is_beyond, line, variance), is_own & ~is_beyond
-    # A line must stay below the next maturity's smile.
-    for row in rows[-2::-1]:
-        ceiling = np.interp(log_strike[row], log_strike[row + 1], variance[row + 1])
-        variance[row] = np.where(is_own[row], variance[row], np.minimum(variance[row], 0.98 * ceiling))
-    return variance, is_own

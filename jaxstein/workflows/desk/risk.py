@@ -18,15 +18,17 @@ from jaxstein.engine.pricer import Pricer
 from jaxstein.market.cells.text import Note
 from jaxstein.model.rolling import roll
 from jaxstein.model.stein_stein import SteinStein
-from jaxstein.products.european import implied_vol, price
+from jaxstein.products.european import price
 from jaxstein.products.greeks import greeks
 from jaxstein.store.carry import Carry
 from jaxstein.store.formats import FORMAT, Record
 from jaxstein.store.losses import load_loss
 from jaxstein.store.saved import SavedFit, elapsed, years_between
 from jaxstein.workflows.desk.prices import pricer_of
+from jaxstein.workflows.desk.wings import total_variance
 
 TOTALS = "price", "delta", "gamma", "vega", "decay"
+_NO_DEVIATION = 1e-12
 
 
 class Scenarios(NamedTuple):
@@ -84,6 +86,11 @@ def book_risk(
     found = jax.device_get(greeks(today.model, *book[:-1], *pricer))
     totals = {name: float(book.total(getattr(found, name), name)) for name in TOTALS}
     slopes = jax.tree.map(lambda leaf: np.tensordot(book.quantity, leaf, 1), found.model)
+    if (overlay := today.model.overlay) is not None:
+        in_laws = _slopes_in_laws(today.model, book, pricer)
+        slopes = with_fields(
+            slopes, overlay=with_fields(jax.tree.map(np.zeros_like, overlay), probabilities=in_laws)
+        )
     return {
         "format": FORMAT,
         "quote_date": today.quote_date,
@@ -92,6 +99,19 @@ def book_risk(
         "vega_by_expiry": _vega_by_expiry(fitted, elapsed(today), path, slopes, note),
         "scenarios": _grid(today.model, book, pricer, scenarios, totals["price"]),
     }
+
+
+def _slopes_in_laws(model: SteinStein, book: Book, pricer: Pricer) -> np.ndarray:
+    """Of the book's value, in the probabilities of the overlay."""
+    overlay = model.overlay
+    assert overlay is not None
+    strike, maturity, forward, discount, is_call = (column[:, None] for column in book[:-1])
+    values = price(
+        model.beneath_overlay(), strike, maturity, forward * overlay.levels, discount, is_call, *pricer
+    )
+    times = np.append(0.0, overlay.expiries)
+    shares = np.array([np.interp(book.maturity, times, own) for own in np.eye(len(times))[1:]])
+    return shares * book.quantity @ np.asarray(values)
 
 
 def _vega_by_expiry(
@@ -107,19 +127,11 @@ def _vega_by_expiry(
         )
         note(f"warning: there is no vega through the fit: {cause}")
         return None
-    model, overlay = with_fields(fitted.model, overlay=None), fitted.model.overlay
-    if overlay is not None:
-        note(
-            "in the vega by expiry the overlay is held fixed: only the dynamics beneath it follow the quotes"
-        )
     if time:
-
-        def rolled(model: SteinStein) -> SteinStein:
-            return with_fields(roll(with_fields(model, overlay=overlay), time), overlay=None)
-
-        [slopes] = jax.jit(lambda model, slopes: jax.vjp(rolled, model)[1](slopes))(model, slopes)
+        pull_back = jax.jit(lambda model, slopes: jax.vjp(lambda model: roll(model, time), model)[1](slopes))
+        [slopes] = pull_back(fitted.model, slopes)
     settings = dataclasses.replace(loss.settings, **pricer_of(fitted)._asdict())
-    risk = through_the_fit(slopes, model, loss.surface, settings, loss.targets, loss.value)
+    risk = through_the_fit(slopes, fitted.model, loss.surface, settings, loss.targets, loss.value)
     rows = fitted.record["maturities"]
     nearest = np.abs(loss.surface.maturity[:, None] - [row["maturity"] for row in rows]).argmin(axis=1)
     return [
@@ -134,19 +146,14 @@ def _grid(model: SteinStein, book: Book, pricer: Pricer, scenarios: Scenarios, v
         later, rolled = book.later(days / DAYS_A_YEAR), roll(model, days / DAYS_A_YEAR)
         strike, maturity, forward = later.strike, later.maturity, later.forward * factors
         prices = np.asarray(price(rolled, strike, maturity, forward, later.discount, later.is_call, *pricer))
-        vols = np.asarray(implied_vol(rolled, strike, maturity, forward, *pricer))
-        # An option with no volatility has no time value to speak of, and keeps its price.
-        has_vol = np.isfinite(vols)
-        moneyness, root_time = (
-            np.where(has_vol, strike / forward, 1.0),
-            np.sqrt(np.where(has_vol, maturity, 1.0)),
-        )
-        vols = np.where(has_vol, vols, 1.0)
+        # An option that has expired, or is struck at zero, has no time value.
+        is_live = (maturity > 0) & (strike > 0)
+        moneyness, time = np.where(is_live, strike / forward, 1.0), np.where(is_live, maturity, 1.0)
+        deviation = np.sqrt(total_variance(rolled, np.log(moneyness), time, pricer)[0])
+        before = black(moneyness, deviation.clip(_NO_DEVIATION))
         for shift in scenarios.vol:
-            gain = black(moneyness, (vols + shift).clip(1e-9) * root_time) - black(
-                moneyness, vols * root_time
-            )
-            totals = book.total(prices + has_vol * later.discount * forward * gain).tolist()
+            gain = black(moneyness, (deviation + shift * np.sqrt(time)).clip(_NO_DEVIATION)) - before
+            totals = book.total(prices + is_live * later.discount * forward * gain).tolist()
             found += [
                 {"spot": spot, "vol": shift, "days": days, "price": total, "change": total - value}
                 for spot, total in zip(scenarios.spot, totals, strict=True)

@@ -10,7 +10,9 @@ import pandas as pd
 from jaxstein.base.day_count import DAYS_A_YEAR
 from jaxstein.base.messages import Refusal
 from jaxstein.base.ranges import NON_NEGATIVE, POSITIVE
+from jaxstein.engine.contracts import HIGHEST_RATIO
 from jaxstein.market.cells.text import Note
+from jaxstein.market.part import are_other_names
 from jaxstein.market.settings import ReadSettings
 from jaxstein.products.forwards import RATES
 from jaxstein.store.carry import SLACK, Carry
@@ -60,6 +62,11 @@ def every_pair(
 
 def complete_terms(options: pd.DataFrame, flags: dict[str, Any], fit: SavedFit, note: Note) -> pd.DataFrame:
     """`options` with maturity, forward, discount and is_call. A column goes before the flag of its name."""
+    own, fitted = next(iter(options.get("underlying", [])), None), fit.record.get("underlying")
+    if are_other_names(own, fitted):
+        raise Refusal(
+            f"the contracts are on {own}, but the fit is of {fitted}. If those are one, pass --ignore-column"
+        )
     for name in filter(options.__contains__, flags):
         flag = name if name != "is_call" else "call" if flags[name] else "put"
         note(f"warning: --{flag} is not used: the contracts have a column for it")
@@ -146,7 +153,7 @@ def _forward_from_spot(options: pd.DataFrame, carry: Carry | None, has_own_rate:
 
 def _growth(options: pd.DataFrame, carry: Carry | None, note: Note) -> Any:
     """The mean of the spot's ratio over a forward start's period."""
-    if options.strike.max() > 5:
+    if options.strike.max() > HIGHEST_RATIO:
         raise Refusal(
             f"with a start, a strike is a share of the spot then, such as 1.05, got {options.strike.max():g}"
         )
@@ -164,12 +171,13 @@ def _growth(options: pd.DataFrame, carry: Carry | None, note: Note) -> Any:
 
 def _fits_forward(options: pd.DataFrame, carry: Carry | None, note: Note) -> Any:
     if carry is None:
-        if options.strike.min() > 5:
-            note("warning: the forward is 1, far from these strikes; --spot or --forward sets it")
+        if options.strike.min() > HIGHEST_RATIO:
+            raise Refusal(
+                "the model has no forwards, and these strikes are no shares of one: give --spot or --forward"
+            )
         return 1.0
-    if options.strike.max() < 5 and carry.forwards.min() > 25:
-        note("the strikes are taken as fractions of the forward; --forward sets one")
-        return 1.0
+    if options.strike.max() < carry.forwards.min() / HIGHEST_RATIO:
+        note("the strikes are far below the forward; with --forward 1 they are shares of it")
     if doubts := carry.doubts_of_forward(options.maturity):
         note(f"warning: {doubts[0]}; --spot or --forward sets them")
     else:

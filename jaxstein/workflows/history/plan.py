@@ -6,6 +6,7 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from jaxstein.base.messages import Refusal
+from jaxstein.market.part import are_other_names
 from jaxstein.store.formats import Record
 from jaxstein.store.identity import Item
 
@@ -47,9 +48,9 @@ def slots_of(items: Sequence[Item], keys: Sequence[str], fits: Mapping[str, Reco
 
 def _check_underlying(item: Item, stored: Record) -> None:
     names, evidence = (stored.get("underlying"), item.underlying), None
-    if all(names) and names[0] != names[1]:
+    if differ := are_other_names(*names):
         evidence = "is of {}, and these quotes are of {}".format(*names)
-    elif not all(names) and stored["converged"] and not isinstance(item.surface, str):
+    elif differ is None and stored["converged"] and not isinstance(item.surface, str):
         maturity, _, forward, _ = item.surface.live_quotes()
         first = stored["maturities"][0]
         own = forward[np.abs(maturity - first["maturity"]).argmin()] if len(forward) else first["forward"]

@@ -1,0 +1,51 @@
+"""What keeps the fit of a short chain from exploding beyond it.
+
+A few weeks of quotes say next to nothing of κ and θ, so any trend that gains a fraction of a basis point would go on for years.
+"""
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxstein.base.arrays import dot, namespace
+from jaxstein.base.rules import gauss
+from jaxstein.calibration.targets.target import Penalty
+from jaxstein.calibration.targets.volatilities import Quoted
+from jaxstein.model.stein_stein import SteinStein
+
+# In years: a chain that ends before this is short.
+_SHORT = 0.5
+# The volatility up to the horizon may be this many times that of the last expiry, at no cost.
+_GROWTH = 1.35
+# A tenth more then costs as much as 30 bp of error.
+_WEIGHT = 1e-3
+_NO_VOL = 1e3
+
+
+class Horizon(Penalty):
+    times: Array  # the last expiry, and the horizon
+    level: Array  # the lowest volatility among that expiry's quotes
+
+    @staticmethod
+    def beyond(quotes: Quoted, horizon: Array) -> "Horizon":
+        """For quotes in rows, whose padding has no weight."""
+        xp, is_live = namespace((quotes, horizon)), quotes.weight > 0
+        maturity = xp.where(is_live, quotes.maturity[:, None], 0.0)
+        last = xp.max(maturity)
+        level = xp.min(xp.where(is_live & (maturity == last), quotes.implied_vol, _NO_VOL))
+        weight = xp.where((last < _SHORT) & (last < horizon), _WEIGHT, 0.0)
+        return Horizon(weight, xp.array([last, xp.maximum(horizon, last)]), level)
+
+    def terms(self, model: SteinStein) -> tuple[Array, int]:
+        own, later = _mean_variance(model, self.times)
+        growth = jnp.log(jnp.maximum(later, self.level**2) / jnp.maximum(own, self.level**2)) / 2
+        return jnp.maximum(growth - jnp.log(_GROWTH), 0.0)[None], 0
+
+
+def _mean_variance(model: SteinStein, maturity: Array) -> Array:
+    """Of X up to each maturity, roughly. For the fractional kernel it is right where reversion is weak or strong."""
+    (nodes, weights), end, alpha = gauss(2), model.business_time(maturity), model.kernel.alpha
+    t = end[:, None] * nodes
+    mass = model.kernel.integral_before(t, t)
+    damping = 1 + jnp.maximum(-model.kappa * mass, 0.0)
+    noise = (model.nu * mass * alpha) ** 2 / (t * (2 * alpha - 1)) * (2 * damping - 1) ** (1 / alpha - 2)
+    return dot((model.input_curve(t) / damping) ** 2 + noise, weights) * end / maturity
