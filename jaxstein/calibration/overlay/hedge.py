@@ -12,7 +12,9 @@ import numpy as np
 from jaxstein.base.module import with_fields
 from jaxstein.calibration.overlay.spreads import thinned
 from jaxstein.calibration.surface import Surface
+from jaxstein.engine.contracts import Contracts, contracts
 from jaxstein.engine.pricer import Pricer
+from jaxstein.model.clock import Clock
 from jaxstein.model.stein_stein import SteinStein
 from jaxstein.products.european import price
 from jaxstein.products.greeks import greeks
@@ -40,8 +42,7 @@ def hedge(slopes: SteinStein, model: SteinStein, surface: Surface, pricer: Price
     maturity, strike, vol = maturity[chosen], (strike / forward)[chosen], vol[chosen]
 
     levels, expiries = np.asarray(model.overlay.levels), np.unique(maturity)
-    terms = strike[:, None], maturity[:, None], levels, 1.0, strike[:, None] >= 1
-    payoffs = np.asarray(price(model.beneath_overlay(), *terms, *pricer))
+    payoffs = prices_at_levels(model, contracts(strike, maturity, 1.0, 1.0, strike >= 1), pricer)
     # A law between two expiries moves with both.
     shares = [
         np.interp(model.overlay.expiries, [0.0, *expiries], own) for own in np.eye(len(expiries) + 1)[1:]
@@ -57,6 +58,18 @@ def hedge(slopes: SteinStein, model: SteinStein, surface: Surface, pricer: Price
     plain = with_fields(slopes, overlay=None)
     return Hedge(
         vegas, jax.tree.map(lambda own, held: own - np.tensordot(amounts, held, 1), plain, found.model)
+    )
+
+
+def prices_at_levels(model: SteinStein, options: Contracts, pricer: Pricer) -> np.ndarray:
+    """A row for each option: its price if the overlay's factor ended at each level."""
+    beneath = jax.device_get(model.beneath_overlay())
+    assert model.overlay is not None and beneath.clock is not None
+    times, first = np.unique(beneath.clock.times, return_index=True)
+    beneath = beneath.replace(clock=Clock(times, beneath.clock.speeds[first]))
+    strike, maturity, forward, discount, is_call = (np.asarray(x)[..., None] for x in options[:5])
+    return np.asarray(
+        price(beneath, strike, maturity, forward * model.overlay.levels, discount, is_call, *pricer)
     )
 
 

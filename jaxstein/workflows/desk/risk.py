@@ -12,8 +12,10 @@ import pandas as pd
 from jaxstein.base.day_count import DAYS_A_YEAR
 from jaxstein.base.messages import Refusal
 from jaxstein.base.module import with_fields
+from jaxstein.calibration.overlay.hedge import prices_at_levels
 from jaxstein.calibration.overlay.spreads import black
 from jaxstein.calibration.quote_risk import through_the_fit
+from jaxstein.engine.contracts import contracts
 from jaxstein.engine.pricer import Pricer
 from jaxstein.market.cells.text import Note
 from jaxstein.model.rolling import roll
@@ -105,13 +107,9 @@ def _slopes_in_laws(model: SteinStein, book: Book, pricer: Pricer) -> np.ndarray
     """Of the book's value, in the probabilities of the overlay."""
     overlay = model.overlay
     assert overlay is not None
-    strike, maturity, forward, discount, is_call = (column[:, None] for column in book[:-1])
-    values = price(
-        model.beneath_overlay(), strike, maturity, forward * overlay.levels, discount, is_call, *pricer
-    )
     times = np.append(0.0, overlay.expiries)
     shares = np.array([np.interp(book.maturity, times, own) for own in np.eye(len(times))[1:]])
-    return shares * book.quantity @ np.asarray(values)
+    return shares * book.quantity @ prices_at_levels(model, contracts(*book[:-1]), pricer)
 
 
 def _vega_by_expiry(
