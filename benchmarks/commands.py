@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 import jaxstein as js
-from benchmarks import quantlib, release
+from benchmarks import quantlib
 from benchmarks.common import BP, CORES, ROOT, market, mebibytes, seconds, show
 
 DAX = "dax_surfaces_2006-2011.csv"
@@ -40,7 +40,7 @@ def timed(folder: str, *arguments: Any, cores: int = 1, path: Path = ROOT) -> di
 
 
 def command_line(out: Path) -> None:
-    """One core, with an empty cache and with a warm one, beside the last release."""
+    """One core, with an empty cache and with a warm one."""
     fit, spx = ROOT / "tests/released/format_1/fit.json", market("spx_surface_2023-02-15.csv")
     runs = {
         "price, cold": ["price", fit, "--strike", 90, 100, "--maturity", 0.5],
@@ -49,34 +49,17 @@ def command_line(out: Path) -> None:
         "calibrate, cold": ["calibrate", spx],
         "calibrate, warm": ["calibrate", spx],
     }
-    with tempfile.TemporaryDirectory() as ours, tempfile.TemporaryDirectory() as theirs:
-        rows = [
-            {
-                "run": name,
-                "s": timed(ours, "-m", "jaxstein", *arguments)["s"],
-                "s before": timed(theirs, "-m", "released", *arguments, path=release.released_folder())["s"],
-            }
-            for name, arguments in runs.items()
-        ]
-        show(
-            [
-                *rows,
-                {
-                    "run": "import jax, optax, pandas",
-                    "s": timed(ours, "-c", "import jax, optax, pandas")["s"],
-                },
-            ]
-        )
+    with tempfile.TemporaryDirectory() as folder:
+        rows = [{"run": name, "s": timed(folder, "-m", "jaxstein", *run)["s"]} for name, run in runs.items()]
+        imports = "import jax, optax, pandas"
+        show([*rows, {"run": imports, "s": timed(folder, "-c", imports)["s"]}])
 
 
-def _dax_run(
-    folder: str, quotes: Path, *flags: str, cores: int = 1, package: str = "jaxstein"
-) -> tuple[dict[str, Any], pd.DataFrame]:
-    out, path = tempfile.mkdtemp(dir=folder), ROOT if package == "jaxstein" else release.released_folder()
-    figures = timed(folder, "-m", package, "calibrate", quotes, *flags, "--out", out, cores=cores, path=path)
+def _dax_run(folder: str, quotes: Path, *flags: str, cores: int = 1) -> tuple[dict[str, Any], pd.DataFrame]:
+    out = tempfile.mkdtemp(dir=folder)
+    figures = timed(folder, "-m", "jaxstein", "calibrate", quotes, *flags, "--out", out, cores=cores)
     fits = pd.read_csv(f"{out}/fits.csv")
     return {
-        "package": package,
         "dates": len(fits),
         "cores": cores,
         **figures,
@@ -85,10 +68,10 @@ def _dax_run(
     }, fits
 
 
-def _fill_cache(folder: str, quotes: Path, *flags: str, **more: Any) -> None:
+def _fill_cache(folder: str, quotes: Path, *flags: str) -> None:
     """A loose tolerance ends every fit at once, and compiles what a real run would."""
     (config := Path(folder, "loose.toml")).write_text("[calibration]\ntolerance = 1e6")
-    _dax_run(folder, quotes, *flags, "--config", str(config), **more)
+    _dax_run(folder, quotes, *flags, "--config", str(config))
 
 
 def _dax_sample(folder: str, step: int) -> Path:
@@ -98,27 +81,25 @@ def _dax_sample(folder: str, step: int) -> Path:
 
 
 def dax(out: Path, rounds: int = 3) -> None:
-    """All 1,435 DAX dates, beside the last release; QuantLib on every 29th; and 50 dates against 16 starts."""
+    """All 1,435 DAX dates; QuantLib on every 29th; and 50 dates against 16 starts."""
     surfaces = [part.surface() for part in js.read_quotes(market(DAX)).split()]
-    runs: list[dict[str, Any]] = [{"package": "released"}, {"cores": 2}, {}]
     theirs: list[float] = []
     heston, rows = [], []
     with tempfile.TemporaryDirectory() as folder:
-        for run in runs[:2]:
-            _fill_cache(folder, market(DAX), **run)
+        _fill_cache(folder, market(DAX))
         # A shared machine's speed drifts from minute to minute, so the sides take turns.
         for turn in range(rounds):
             heston += [
                 seconds(lambda s=s: theirs.append(quantlib.heston_calibration(s)()))
                 for s in surfaces[::29][turn::rounds]
             ]
-            for run in runs:
-                row, fits = _dax_run(folder, market(DAX), **run)
+            for cores in (2, 1):
+                row, fits = _dax_run(folder, market(DAX), cores=cores)
                 rows.append(row)
     quantlib_seconds = np.mean(heston) * len(surfaces)
     show([
-        {"package": package, "cores": cores, "median s": median, "times QuantLib's speed": quantlib_seconds / median}
-        for (package, cores), median in show(rows).groupby(["package", "cores"]).s.median().items()
+        {"cores": cores, "median s": median, "times QuantLib's speed": quantlib_seconds / median}
+        for cores, median in show(rows).groupby("cores").s.median().items()
     ])  # fmt: skip
     print(f"QuantLib's Heston: {1e3 * np.mean(heston):.0f} ms a date, median {BP * np.median(theirs):.1f} bp")
     # Settings were chosen on every seventh date, from the fourth.
@@ -145,52 +126,40 @@ def dax_sample(out: Path) -> None:
 
 
 def kills(out: Path, rounds: int = 50) -> None:
-    """Random kills while a history grows and is corrected, against one clean run, on one process and on two."""
-    from tests.workflows.histories import day, endings, launch, write
+    """Random kills while a history grows and is corrected, against one clean run."""
+    from tests.workflows.histories import day, ending, launch, write
 
     def fits(folder: Path) -> pd.DataFrame:
         return pd.read_csv(folder / "fits.csv").set_index("quote_date")[["rmse_bp", "hurst", "nu", "rho"]]
 
-    rows = []
     with tempfile.TemporaryDirectory() as name:
         os.environ["JAXSTEIN_CACHE_DIR"], folder = f"{name}/cache", Path(name)
-        if CORES:
-            os.sched_setaffinity(0, CORES)
-        for count in (1, 2):
-            random, days, saving = np.random.default_rng(count), {}, 0
-            arguments = [folder / "quotes.csv", "--out", history := folder / f"history-{count}"]
-            for _ in range(rounds):
-                days |= {n: day(n, random.uniform(0.9, 1.3)) for n in random.integers(1, 60, 4).tolist()}
-                write(arguments[0], *days.values())
-                before, processes = _written(history), launch(*[arguments] * count)
-                # Most kills come just after the first new line, and the rest while it starts.
-                deadline = time.monotonic() + (random.uniform(0.5, 2.5) if random.random() < 0.3 else 60)
-                while _written(history) == before and time.monotonic() < deadline:
-                    time.sleep(0.002)
-                saving += _written(history) != before
-                time.sleep(random.exponential(0.1))
-                victim = processes[random.integers(count)]
-                (victim.kill if random.random() < 0.7 else victim.terminate)()
-                # A process that has not yet met the other would wait for it to start.
-                for process in processes * (_written(history) == before):
-                    process.kill()
-                endings(processes)
-            statuses = [status for status, _, _ in endings(launch(*[arguments] * count))]
-            endings(launch([arguments[0], "--out", clean := folder / f"clean-{count}"]))
-            lines = [
-                json.loads(line)["quote_date"] for line in (history / "fits.jsonl").read_text().splitlines()
-            ]
-            rows.append({
-                "processes": count,
-                "kills": rounds,
-                "while saving": saving,
-                "last statuses": statuses,
-                "dates": len(days),
-                "each once": sorted(lines) == list(fits(clean).index),
-                "largest gap": np.max(np.abs((fits(history) - fits(clean)).to_numpy())),
-            })  # fmt: skip
-    show(rows)
+        random, days, saving = np.random.default_rng(1), {}, 0
+        arguments = [folder / "quotes.csv", "--out", history := folder / "history"]
+        for _ in range(rounds):
+            days |= {n: day(n, random.uniform(0.9, 1.3)) for n in random.integers(1, 60, 4).tolist()}
+            write(arguments[0], *days.values())
+            before, process = _written(history), launch(arguments)
+            # Most kills come just after the first new line, and the rest while it starts.
+            deadline = time.monotonic() + (random.uniform(0.5, 2.5) if random.random() < 0.3 else 60)
+            while _written(history) == before and time.monotonic() < deadline:
+                time.sleep(0.002)
+            saving += _written(history) != before
+            time.sleep(random.exponential(0.1))
+            (process.kill if random.random() < 0.7 else process.terminate)()
+            ending(process)
+        status = ending(launch(arguments))[0]
+        ending(launch([arguments[0], "--out", clean := folder / "clean"]))
+        lines = [json.loads(line)["quote_date"] for line in (history / "fits.jsonl").read_text().splitlines()]
+        show([{
+            "kills": rounds,
+            "while saving": saving,
+            "last status": status,
+            "dates": len(days),
+            "each once": sorted(lines) == list(fits(clean).index),
+            "largest gap": np.max(np.abs((fits(history) - fits(clean)).to_numpy())),
+        }])  # fmt: skip
 
 
 def _written(folder: Path) -> int:
-    return sum(path.stat().st_size for path in folder.glob("fits*.jsonl"))
+    return sum(path.stat().st_size for path in folder.glob("fits.jsonl"))

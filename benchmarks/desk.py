@@ -75,18 +75,13 @@ def next_day(out: Path) -> None:
         fits = [js.load_fit(folder, record["quote_date"]) for record in records]
     days = quotes.split()
     models["none"] = [(fit.model, fit.record["rmse_bp"]) for fit in fits]
-    priors: dict[str, Callable[[js.SteinStein, js.SteinStein], js.SteinStein]] = {
-        "the last fit": lambda last, rolled: last,
-        "with its clock rolled": lambda last, rolled: last.replace(clock=rolled.clock),
-        "with every part rolled": lambda last, rolled: rolled,
-    }
-    for name, choose in priors.items():
+    for name, weight in (("the default weights", None), ("1e-5 for every parameter", 1e-5)):
         models[name] = models["none"][:1]
         for (before, after), day in zip(itertools.pairwise(fits), days[1:], strict=True):
             last = js.SavedFit(models[name][-1][0], before.quote_date, before.record)
-            prior, surface = choose(last.model, last.on(after.quote_date).model), day.surface()
-            start = js.initial_model(surface, **CLOSE)
-            fit = js.calibrate(start, surface, prior=prior, targets=[day.tails()], tolerance=1e-3)
+            prior, surface = last.model.replace(clock=last.on(after.quote_date).model.clock), day.surface()
+            options = {"prior": prior, "prior_weight": weight, "targets": [day.tails()], "tolerance": 1e-3}
+            fit = js.calibrate(js.initial_model(surface, **CLOSE), surface, **options)
             models[name].append((fit.model, 1e4 * float(fit.rmse)))
     show([
         {

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 import jaxstein as js
-from benchmarks.common import BP, market, show
+from benchmarks.common import BP, SPX, market, show
 from benchmarks.fits import CHAINS, CLOSE
 
 
@@ -61,6 +61,23 @@ def overlays(out: Path) -> None:
         {"quotes": name, **pd.DataFrame(map(_with_overlay, js.read_quotes(market(file)).split())).median()}
         for name, file in files.items()
     ])  # fmt: skip
+
+
+def overlay_growth(out: Path) -> None:
+    """The overlay's time as the expiries grow in number, on noisy synthetic quotes with 25 strikes each."""
+    rows, market_model = [], SPX.replace(nu=0.33, jumps=js.Kou(0.1, 0.2, 0.1, 0.05))
+    for count in (6, 12, 24, 48, 120):
+        maturity = np.linspace(0.02, 2.0, count)[:, None]
+        strike = np.exp(0.2 * np.sqrt(maturity) * np.linspace(-2.0, 1.2, 25))
+        vol = js.implied_vol(market_model, strike, maturity) + np.random.default_rng(0).normal(
+            0, 3e-4, strike.shape
+        )
+        surface = js.Surface(maturity, strike, 1.0, vol, bid_vol=vol - 0.001, ask_vol=vol + 0.001)
+        start = time.perf_counter()
+        model = js.fit_overlay(SPX, surface)
+        seconds, errors = time.perf_counter() - start, js.vol_errors(model, surface)
+        rows.append({"expiries": count, "s": seconds, "inside": np.mean(np.abs(errors) <= 0.001)})
+    show(rows[1:])  # The first compiles.
 
 
 def overlay_effects(out: Path) -> None:

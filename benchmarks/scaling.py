@@ -14,7 +14,6 @@ import pandas as pd
 
 import jaxstein as js
 from benchmarks.common import SPX, grid, market, mebibytes, panels, race, save, seconds, show
-from benchmarks.release import released
 
 
 def _models(count: int) -> js.SteinStein:
@@ -73,16 +72,14 @@ def chunked(out: Path) -> None:
 
 
 def daily_files(out: Path) -> None:
-    """Fifty daily files of a Deribit chain, beside `pandas.read_csv` and the last release."""
+    """Fifty daily files of a Deribit chain, beside `pandas.read_csv`."""
     chain = pd.read_csv(market("deribit_btc_2020-05-21.csv"))
     with tempfile.TemporaryDirectory() as folder:
         paths = [Path(folder, f"{day}.csv") for day in range(50)]
         for day, path in enumerate(paths):
             chain.assign(timestamp=chain.timestamp - 86_400_000 * day).to_csv(path, index=False)
-        readers = {"jaxstein": js.read_quotes, "the last release": released().read_quotes}
-        for read in readers.values():
-            read(paths[0])
-        readers["pandas.read_csv"] = lambda paths: list(map(pd.read_csv, paths))
+        readers = {"jaxstein": js.read_quotes, "pandas.read_csv": lambda paths: list(map(pd.read_csv, paths))}
+        js.read_quotes(paths[0])
         times = {name: seconds(partial(read, paths)) / len(paths) for name, read in readers.items()}
     show(
         [

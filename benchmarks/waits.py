@@ -1,6 +1,5 @@
 """What a user waits for, compiling included: each figure is a whole process, from its start to its exit."""
 
-import itertools
 import re
 import tempfile
 from pathlib import Path
@@ -9,7 +8,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from benchmarks import release
 from benchmarks.commands import timed
 from benchmarks.common import BP, CORES, ROOT, market, peer, show
 
@@ -27,7 +25,7 @@ surface = js.Surface(maturity, strike, 1.0, js.implied_vol(model, strike, maturi
 assert js.calibrate(js.initial_model(surface, **{parts}), surface, roughness=3e-7).converged
 """
 _COMPILE = """
-import time, jax, numpy as np, {package} as js
+import time, jax, numpy as np, jaxstein as js
 jax.config.update("jax_enable_x64", True)
 maturity = np.geomspace(0.02, 2.8, 12)[:, None]
 arguments = js.rough_stein_stein(0.15, 0.2, -1.2, 0.3, -0.7, 0.3), np.linspace(0.8, 1.2, 40) ** maturity, maturity
@@ -37,14 +35,11 @@ print(time.perf_counter() - start, file=open({file!r}, "w"))
 """
 
 
-def _calibrate(
-    folder: str, name: str, flags: tuple[str, ...] = FREE_AND_KOU, package: str = "jaxstein"
-) -> dict[str, Any]:
+def _calibrate(folder: str, name: str, flags: tuple[str, ...] = FREE_AND_KOU) -> dict[str, Any]:
     """The command with the cache in `folder`, and the programs that it adds to that."""
     out, cache = Path(tempfile.mkdtemp(dir=folder)), Path(folder, "cache/programs")
     before = len(list(cache.glob("*")))
-    path = ROOT if package == "jaxstein" else release.released_folder()
-    seconds = timed(folder, "-m", package, "calibrate", market(name), *flags, "--out", out, path=path)["s"]
+    seconds = timed(folder, "-m", "jaxstein", "calibrate", market(name), *flags, "--out", out)["s"]
     fits = (
         pd.read_csv(out / "fits.csv")
         if (out / "fits.csv").exists()
@@ -78,18 +73,6 @@ def history(out: Path, rounds: int = 3) -> None:
         print(f"{run}: {medians['Bates'] / medians[run]:.2f} times the speed of Bates")
 
 
-def history_before(out: Path, rounds: int = 3) -> None:
-    """The Bitcoin history with an empty cache and with a warm one, in turns with the last release."""
-    rows = []
-    for _, package in itertools.product(range(rounds), ("jaxstein", "released")):
-        with tempfile.TemporaryDirectory() as folder:
-            for cache in ("empty", "warm"):
-                figures = _calibrate(folder, "btc_history_2026.csv.gz", package=package)
-                rows.append({"package": package, "cache": cache} | figures)
-    medians = show(rows).groupby(["package", "cache"]).s.median()
-    print("times faster:", (medians["released"] / medians["jaxstein"]).round(2).to_dict())
-
-
 def new_process(out: Path, rounds: int = 3) -> None:
     """A script that prices and calibrates: its first run, and later runs on new shapes."""
     kinds = {
@@ -118,44 +101,29 @@ def new_process(out: Path, rounds: int = 3) -> None:
 
 
 def compiling(out: Path, rounds: int = 3) -> None:
-    """Tracing and compiling under a user's `jit`, for 12 × 40 prices, beside the last release."""
+    """Tracing and compiling under a user's `jit`, for 12 × 40 prices."""
     functions = {"jit(price)": "js.price", "jit(grad(price))": "jax.grad(lambda *x: js.price(*x).sum())"}
-    packages = {"jaxstein": {}, "released": {"path": release.released_folder()}}
-    rows = []
     with tempfile.TemporaryDirectory() as folder:
         file = Path(folder, "seconds")
 
-        def seconds(package: str, function: str) -> float:
-            timed(
-                folder,
-                "-c",
-                _COMPILE.format(package=package, function=function, file=str(file)),
-                **packages[package],
-            )
+        def seconds(function: str) -> float:
+            timed(folder, "-c", _COMPILE.format(function=function, file=str(file)))
             return float(file.read_text())
 
-        for name, function in functions.items():
-            now, then = np.min(
-                [[seconds(package, function) for package in packages] for _ in range(rounds)], axis=0
-            )
-            rows.append({"program": name, "s": now, "s before": then, "times faster": then / now})
-    show(rows)
+        show([{"program": name, "s": min(map(seconds, [each] * rounds))} for name, each in functions.items()])
 
 
 def demo(out: Path, rounds: int = 2) -> None:
-    """What `make demo` runs after the install, with an empty cache, beside the last release."""
-    packages = {"jaxstein": {}, "released": {"path": release.released_folder()}}
+    """What `make demo` runs after the install, with an empty cache."""
 
-    def seconds(package: str, cores: int) -> float:
+    def seconds(cores: int) -> float:
         with tempfile.TemporaryDirectory() as folder:
-            arguments = "-m", package, "calibrate", *CLOSE, "--out", f"{folder}/report"
-            return timed(folder, *arguments, cores=cores, **packages[package])["s"]
+            arguments = "-m", "jaxstein", "calibrate", *CLOSE, "--out", f"{folder}/report"
+            return timed(folder, *arguments, cores=cores)["s"]
 
-    rows = []
-    for cores in sorted({1, max(len(CORES), 1)}):
-        now, then = np.min([[seconds(package, cores) for package in packages] for _ in range(rounds)], axis=0)
-        rows.append({"cores": cores, "s": now, "s before": then, "times faster": then / now})
-    show(rows)
+    show(
+        [{"cores": cores, "s": min(map(seconds, [cores] * rounds))} for cores in sorted({1, len(CORES) or 1})]
+    )
 
 
 def tutorial(out: Path) -> None:

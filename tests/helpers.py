@@ -141,5 +141,11 @@ def in_jax_alone(function):
     return call
 
 
+def assert_close(found, expected, **tolerances):
+    """Unlike NumPy's, it fails where both sides are NaN."""
+    assert np.isfinite(expected).all()
+    np.testing.assert_allclose(found, expected, **tolerances)
+
+
 def ravelled(tree):
     return np.concatenate(jax.tree.leaves(tree), axis=None)

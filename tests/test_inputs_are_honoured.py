@@ -166,7 +166,6 @@ def test_what_can_have_no_effect_is_named(surface, caplog):
     )
     js.calibrate_batch(None, [], quote_dates=[])
     load_config({"calibration": {"learning_rate": 0.1}, "method": {"degree": 20}})
-    js.black_price(np.ma.masked_equal([0.2, 0.3], 0.3), 1.0, 1.0)
     for name in (
         " roughness",
         "time_roughness",
@@ -174,26 +173,74 @@ def test_what_can_have_no_effect_is_named(surface, caplog):
         "quote_dates",
         "learning_rate",
         "degree",
-        "mask of vol",
     ):
         assert f"{name} is not used" in caplog.text
     assert "bounds of kappa are not used" in caplog.text
 
 
-def test_a_subclass_of_the_model_is_not_saved_as_the_plain_one(tmp_path):
-    class Doubled(js.SteinStein):
-        def input_curve(self, t):
-            return 2 * super().input_curve(t)
+@pytest.mark.parametrize(
+    "built_in", [INDEX, INDEX.kernel, INDEX.curve, js.Kou(1, 0.1, 1, 0.1), js.Clock([1], [1]), js.Legendre(), js.Pivots()],
+    ids=lambda each: type(each).__name__,
+)  # fmt: skip
+def test_a_subclass_of_a_built_in_class_is_refused(built_in):
+    class Own(type(built_in)):
+        pass
 
-    with pytest.raises(ValueError, match="Doubled is not built in"):
-        js.save_model(Doubled(INDEX.kernel, INDEX.curve, 0.0, 0.1, 0.0), tmp_path / "model.json")
+    with pytest.raises(ValueError, match=f"Own is a subclass of {type(built_in).__name__}"):
+        Own(**vars(built_in))
+
+
+@pytest.mark.parametrize(
+    ("call", "words"),
+    [
+        (lambda: js.price(INDEX, 105.0, 1.0), "forward is left out"),
+        (lambda: js.implied_vol(INDEX, [90.0, 105.0], 1.0), "forward is left out"),
+        (lambda: js.greeks(INDEX, 105.0, 1.0), "forward is left out"),
+        (lambda: js.digital(INDEX, 105.0, 1.0), "forward is left out"),
+        (lambda: js.density(INDEX, 105.0, 1.0), "forward is left out"),
+        (lambda: js.price_batch(INDEX.replace(nu=[0.1, 0.2]), 105.0, 1.0), "forward is left out"),
+        (lambda: js.black_implied_vol(5.0, 105.0, 1.0), "forward is left out"),
+        (lambda: js.black_price(np.ma.masked_equal([0.2, 0.3], 0.3), 1.0, 1.0), "vol has masked values"),
+        (lambda: js.forward_start_price(INDEX, 105.0, 0.5, 1.0), "share of the spot"),
+        (lambda: js.variance_option(INDEX, 400.0, 1.0), "annual variance in decimals"),
+        (
+            lambda: js.price_batch(jax.tree.map(lambda x: x * np.array([1, 1, 2]), INDEX), 1.0, 1.0),
+            "rho .* index 2",
+        ),
+    ],
+)
+def test_what_would_give_a_wrong_number_is_refused(call, words):
+    with pytest.raises(ValueError, match=words):
+        call()
+
+
+def test_under_a_trace_a_forward_that_is_left_out_gives_nan():
+    price = jax.jit(js.black_price)
+    assert np.isnan(price(0.2, 105.0, 1.0)) and price(0.2, 105.0, 1.0, 1.0) < 1e-100
+    assert price(0.2, 1.05, 1.0) == pytest.approx(black(0.2, 1.05, 1.0))
+
+
+@pytest.mark.parametrize("shape", [(5, 4, 8), (5, 32), (20, 8), (160,)])
+def test_stacked_dates_are_no_surface(surface, shape):
+    vols = surface.implied_vol * np.linspace(0.8, 1.2, 5)[:, None, None]
+    maturity, strike, vols = (x.reshape(shape) for x in np.broadcast_arrays(MATURITY, STRIKE, vols))
+    with pytest.raises(ValueError, match="calibrate_batch"):
+        js.calibrate(INDEX, js.Surface(maturity, strike, 1.0, vols))
+
+
+@pytest.mark.slow
+def test_a_batch_takes_stacked_dates_and_a_fit_takes_bids_and_asks(surface):
+    sides = surface.replace(implied_vol=surface.implied_vol + np.array([-0.002, 0.002])[:, None, None])
+    assert js.calibrate(INDEX, sides, **CRUDE).rmse == pytest.approx(0.002)
+    levels = [outcome.fit.model.curve.x0 for outcome in js.calibrate_batch(INDEX, sides, **CRUDE)]
+    assert levels[0] < 0.15 < levels[1]
 
 
 def test_nan_and_overflow_give_no_plausible_number():
     clock = js.Clock([1.0, 2.0], [0.5, 3.0])
     for speed in (clock.speed, jax.jit(clock.speed)):
         np.testing.assert_array_equal(speed(np.array([0.5, np.nan, 1.5])), [0.5, np.nan, 3.0])
-    for model in (INDEX.replace(x0=1e200), INDEX.replace(nu=1e200)):
+    for model in (INDEX.replace(x0=1e200), INDEX.replace(nu=1e200, rho=0.0)):
         assert np.isnan(js.vix_future(model, 1.0)) and np.isnan(js.volatility_swap(model, 1.0))
 
 

@@ -8,8 +8,8 @@ from jaxstein.calibration.surface import Surface
 
 # A volatility is suspect above the first. It is absurd above the second, or with the third as its total deviation.
 _HIGH_VOL, _ABSURD_VOL, _ABSURD_DEVIATION = 3.0, 10.0, 4.0
-# In years.
-_LONG, _ABSURDLY_LONG = 30.0, 100.0
+# In years. Whole numbers may be days beyond the first, and are beyond the second.
+_LONG, _LONGEST, _ABSURDLY_LONG = 30.0, 50.0, 100.0
 # No strike is near the forward if the nearest is beyond one of these pairs: in log-strike, and in deviations.
 _FAR = (2.3, 2.0), (0.5, 8.0)
 # Of a surface: two maturities of three strikes.
@@ -32,7 +32,7 @@ def check_units(surface: Surface) -> None:
     if (longest := maturity.max()) > _LONG and (longest > _ABSURDLY_LONG or (maturity % 1 == 0).all()):
         _object(
             f"maturity reaches {longest:g}, but its unit is years: divide days by 365",
-            longest > _ABSURDLY_LONG,
+            longest > _LONGEST,
         )
     if vol.max() > _HIGH_VOL and (typical := np.median(vol)) > _HIGH_VOL:
         _object(

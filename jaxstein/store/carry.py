@@ -4,6 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxstein.base.messages import Refusal
 from jaxstein.store.formats import Record
 
 # A year. A spot that implies more carry than this to a single expiry was not taken with its quotes.
@@ -49,10 +50,11 @@ class Carry(NamedTuple):
         spot = self.quoted_spot or float(_log_linear(self.quoted_at, self.maturities[:2], self.forwards[:2]))
         return float(self._from_quote_date(0.0, spot, self.forwards)) if self.quoted_at else spot
 
-    def doubts_of_forward(self, maturity: Any) -> list[str]:
-        if self.is_known or np.all(np.abs(maturity - self.maturities[0]) <= SLACK):
-            return []
-        return ["the fit has one expiry and no spot, so its one forward is extrapolated flat"]
+    def check_knows_forward(self, maturity: Any, remedy: str) -> None:
+        if not self.is_known and np.any(np.abs(maturity - self.maturities[0]) > SLACK):
+            raise Refusal(
+                f"the fit has one expiry and no spot, so it knows no other maturity's forward: {remedy}"
+            )
 
     def doubts_of_price(self, maturity: Any) -> list[str]:
         longest, last = np.max(np.asarray(maturity), initial=0.0), self.maturities[-1]

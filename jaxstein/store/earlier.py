@@ -12,9 +12,28 @@ from typing import Any
 
 import numpy as np
 
+from jaxstein.base.arrays import lenient
 from jaxstein.calibration.start import knots
 from jaxstein.model.catalogue import ABSENT, CHOICES, PARTS
 from jaxstein.store.formats import FORMAT, Record
+from jaxstein.transform.legendre import dropped_modes
+
+
+class Damping:
+    """For the changelog's unpickler. `Operators` of format 3 held one."""
+
+
+class DroppedModes(dropped_modes.DroppedModes):
+    """The same. It had only the usual samples."""
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if (old := state.pop("damping", None)) is not None:
+            symbols = lenient(dropped_modes.sampled_symbols)(
+                old.kernel, old.maturity, old.levels, (old.kappa, old.share)
+            )
+            names = "real_symbol", "squared_symbol", "counts", "moved_kappa"
+            state |= dict(zip(names, (*symbols, old.kappa), strict=True))
+        vars(self).update(state)
 
 
 def other_journals(folder: Path) -> list[Path]:

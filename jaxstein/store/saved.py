@@ -36,7 +36,8 @@ class SavedFit:
     def forward(self, maturity: Numeric) -> np.ndarray:
         """The fit's forwards: log-linear between its expiries, and at their average rate outside them."""
         carry, maturity = self._carry(), NON_NEGATIVE.checked("maturity", maturity)
-        for doubt in carry.doubts_of_forward(maturity) + carry.doubts_of_price(maturity):
+        carry.check_knows_forward(maturity, "take forward_and_discount")
+        for doubt in carry.doubts_of_price(maturity):
             warn(doubt)
         return carry.forward(maturity)
 

@@ -23,11 +23,11 @@ class HalfLife(js.ConvolutionKernel):
         return self.scale * jnp.exp(-self.rate * t)
 
 
-class Tilted(js.Fractional):
+class Tilted(HalfLife):
     tilt: float = js.parameter(0.0)
 
     def __init__(self, tilt):
-        super().__init__(0.3)
+        super().__init__(np.log(2))
         self.tilt = tilt
 
 
@@ -53,7 +53,7 @@ class Network(js.Curve):
 
 def test_a_custom_init_is_checked_frozen_and_replaceable():
     kernel = HalfLife(0.5)
-    assert kernel.k(0.5) == pytest.approx(0.5) and jax.tree.leaves(Tilted(2)) == [0.3, 2.0]
+    assert kernel.k(0.5) == pytest.approx(0.5) and jax.tree.leaves(Tilted(2)) == [1.0, 1.0, 2.0]
     assert (
         kernel.replace(scale=2).k(0.5) == pytest.approx(1.0) and pickle.loads(pickle.dumps(kernel)) == kernel
     )

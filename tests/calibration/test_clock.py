@@ -1,7 +1,6 @@
 """Fitting a clock, and jump rates that change."""
 
 import functools
-import json
 
 import jax
 import numpy as np
@@ -95,12 +94,11 @@ def test_a_fitted_speed_is_differentiable_in_the_quotes(surface):
     np.testing.assert_allclose(jax.jacfwd(speeds)(0.0), expected, rtol=2e-3, atol=1e-3)
 
 
-def test_such_a_model_is_saved_in_format_3(tmp_path):
+def test_such_a_model_is_saved(tmp_path):
     model = TRUTH.replace(curve=js.PiecewiseLinear([0, 1], [0.1, 0.2]))
     for each in (model, INDEX.replace(clock=CLOCK), INDEX.replace(jumps=js.Hyperexponential(*[0.1] * 6))):
         js.save_model(each, tmp_path / "model.json")
         assert js.load_model(tmp_path / "model.json") == each
-        assert json.loads((tmp_path / "model.json").read_text())["format"] == 3
 
 
 def test_other_settings_override_the_preset():

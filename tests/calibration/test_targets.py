@@ -10,11 +10,11 @@ import pytest
 from scipy.integrate import quad
 
 import jaxstein as js
-from jaxstein.calibration.checks import listed_strip
+from jaxstein.calibration.strip import listed_strip
 from jaxstein.calibration.targets.tails import unseen_variance
 from jaxstein.workflows.config import load_config
 from tests.calibration.test_calibrate import MATURITY, STRIKE, surface, vols
-from tests.helpers import BP, CRUDE, INDEX, ROOT, flat, shared, varied
+from tests.helpers import BP, CRUDE, INDEX, flat, shared, varied
 
 TIMES = np.array([0.1, 0.5, 1.5])
 DYNAMICS = "kernel", "curve", "kappa", "nu", "rho"
@@ -177,7 +177,6 @@ def test_a_history_takes_each_dates_targets_and_refits_a_date_whose_target_chang
     ) and "no row for 1" in caplog.text
     second, err = run(25)
     assert "2 of 3" in err and second[0] == first[0] and second[1][0]["quoted_vol"] == pytest.approx(0.25)
-    assert json.loads((tmp_path / "out/run.json").read_text())["format"] == 4
     assert command("report", tmp_path / "out", "--quote-date", "2025-01-02")[0] == 0
     assert all(
         text in (tmp_path / "out/2025-01-02/report.html").read_text()
@@ -185,9 +184,7 @@ def test_a_history_takes_each_dates_targets_and_refits_a_date_whose_target_chang
     )
 
 
-def test_the_preset_takes_the_law_of_a_prior_from_an_earlier_release():
-    prior = {"calibration": {"prior": str(ROOT / "tests/released/format_3/fit.json")}}
-    assert load_config(None, prior, "close").model["jumps"] == "kou"
+def test_a_users_tolerance_goes_before_the_presets():
     assert (
         load_config({"calibration": {"tolerance": 1e-6}}, preset="close").calibration["batch_tolerance"]
         is None

@@ -37,7 +37,7 @@ def test_the_example_and_its_report(command, tmp_path):
     status, out, _ = command("calibrate", source, "--out", tmp_path / "out", "--json")
     record = json.loads(out)
     assert status == 0 and record == json.loads((tmp_path / "out/fit.json").read_text())
-    assert (record["format"], record["quote_date"], record["converged"]) == (1, "2025-01-06", True)
+    assert (record["format"], record["quote_date"], record["converged"]) == (5, "2025-01-06", True)
     assert (
         record.keys() == {"version", *json.loads(SAVED_FIT.read_text())}
         and record["version"] == js.__version__
@@ -69,7 +69,7 @@ def test_the_example_and_its_report(command, tmp_path):
 def test_the_demo_fits_inside_the_spread_and_its_fit_prices_and_pulls(command, tmp_path):
     status, out, err = command("calibrate", "--preset", "close", "--out", tmp_path, "--json")
     record, errors = json.loads(out), pd.read_csv(tmp_path / "errors.csv")
-    assert status == 0 and record["format"] == 3 and record["rmse_bp"] < 12 and "try" not in err
+    assert status == 0 and record["rmse_bp"] < 12 and "try" not in err
     assert record["inside_bid_ask"] == errors.model_vol.between(errors.bid_vol, errors.ask_vol).mean() > 0.95
     # The quotes were made with falls of 0.7. The tails' prior shrinks them, and without it they are recovered.
     free = json.loads(command("calibrate", "--preset", "close", "--jumps", "kou", "--tails", 0, "--json")[1])
@@ -167,7 +167,7 @@ def test_the_shipped_configs_give_a_start(path):
         (SAMPLES["tidy"], "[calibration.bounds]\nhurst = [0.1, 2]", "hurst"),
         (SAMPLES["tidy"], "[method]\nn = 2", "n must be"),
         (SAMPLES["tidy"], "[quotes]\nmin_delta = 5", "min_delta"),
-        (SAMPLES["tidy"], "format = 5", "upgrade"),
+        (SAMPLES["tidy"], "format = 99", "upgrade"),
         (SAMPLES["tidy"], "[model", "not valid TOML"),
     ],
     ids=lambda value: str(value)[:20],
@@ -275,10 +275,8 @@ def test_crashes_get_one_line_and_the_right_status(command, tmp_path, monkeypatc
         monkeypatch.setattr("jaxstein.market.read.sheets", read)
         return outcome("quotes", EXAMPLE)
 
-    cluster = "--coordinator", "127.0.0.1:notaport", "--processes", 2, "--process-id", 0
     for (status, err), expected, words in (
         (outcome("quotes", tmp_path / "cut.xlsx"), 2, "cut short"),
-        (outcome("calibrate", *cluster), 2, "HOST:PORT"),
         (outcome("calibrate", "--local-devices", "first"), 2, "--local-devices"),
         (raising(MemoryError()), 2, "out of memory"),
         (raising(KeyError("oops")), 3, "KeyError"),

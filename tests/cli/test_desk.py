@@ -130,11 +130,64 @@ def test_a_books_totals_scenarios_and_explanation_are_blacks(command, saved, wri
         ("strike,maturity\n100,0.5\n", "column quantity"),
         ("strike,maturity,quantity\n100,0.5,1\n100,0.5,\n", "line 3: quantity is missing"),
         ("strike,expiry,quantity\n100,2026-02-01,1\n", "before the quote date"),
+        ("strike,maturity,side,quantity\n100,0.5,buy,-1\n", "line 2: it is bought"),
+        ("strike,maturity,side,quantity\n100,0.5,buy,1\n90,0.5,hold,1\n", "'hold' is not buy or sell"),
+        ("strike,maturity,multiplier,quantity\n100,0.5,0,1\n", "line 2: the multiplier"),
+        ("underlying,strike,maturity,quantity\nSPX,100,0.5,1\nNDX,100,0.5,1\n", "several underlyings"),
+        ("symbol,quantity\nSPX260521C00100000,1\nNDX260521C00100000,1\n", "several underlyings"),
+        ("symbol,type,quantity\nSPX260521C00100000,put,1\n", "type is not that of the symbol"),
+        ("symbol,strike,maturity,quantity\nmy 90 put 1,90,0.5,1\n", "no known option symbols"),
     ],
 )
 def test_a_contract_that_cannot_be_priced_is_named(command, saved, written, book, cause):
     status, out, err = command("risk", saved(), written(book))
     assert (status, out) == (2, "") and cause in err
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "book",
+    [
+        "strike,expiry,type,side,quantity\n100,2026-05-21,call,buy,10\n90,2026-08-19,put,sell,4\n",
+        "Strike;Expiry;Side;B/S;Qty\n100;2026-05-21;C;B;10\n90;2026-08-19;P;S;-4\n",
+        "symbol,strike,expiry,quantity\nXYZ260521C00100000,100,2026-05-21,10\nXYZ260819P00090000,90,2026-08-19,-4\n",
+        "Symbol,Side,Quantity\nXYZ260521C00100000,Long,10\nXYZ260819P00090000,Short,4\n",
+        "strike,expiry,type,quantity,multiplier\n100,2026-05-21,call,1,10\n90,2026-08-19,put,-0.04,100\n",
+        BOOK + "4,2026-08-19,put,1000\n",
+    ],
+)
+def test_a_book_is_worth_the_same_however_it_is_written(command, saved, written, book):
+    status, out, err = command("risk", saved(), written(book), "--json", "--days", 0)
+    assert status == 0 and json.loads(out)["price"] == pytest.approx(book_value()), err
+
+
+def test_low_strikes_are_no_shares_of_the_forward(command, saved):
+    assert table(command("price", saved(), "--strike", 4, "--maturity", 0.5, "--put")).price[0] == 0
+
+
+def test_a_book_on_another_underlying_or_in_the_way_of_the_output_is_refused(
+    command, saved, written, tmp_path
+):
+    fit = saved()
+    fit.write_text(json.dumps(json.loads(fit.read_text()) | {"underlying": "SPX"}))
+    status, _, err = command("risk", fit, written("symbol,quantity\nNDX260521C00100000,1\n"))
+    assert status == 2 and "on NDX, but the fit is of SPX" in err
+    (book := tmp_path / "risk.json").write_text('[{"strike": 100, "maturity": 0.5, "quantity": 1}]')
+    status, _, err = command("risk", fit, book, "--out", tmp_path)
+    assert status == 2 and "would overwrite" in err and "quantity" in book.read_text()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("strike", [75, 78, 81, 84, 120, 135])
+def test_a_scenario_shifts_an_option_that_has_no_volatility(command, saved, written, strike):
+    book = written(
+        f"strike,expiry,type,quantity\n{strike},2026-03-06,{'put' if strike < 100 else 'call'},1\n"
+    )
+    flags = "--json", "--days", 0, "--spot-shifts", 0, "--vol-shifts", 0.5
+    [scenario], time = json.loads(command("risk", saved(), book, *flags)[1])["scenarios"], 14 / 365
+    forward = 100 * np.exp(0.03 * time)
+    expected = forward * black(0.7, strike / forward, time) - max(forward - strike, 0)
+    assert scenario["price"] == pytest.approx(np.exp(-0.05 * time) * expected, rel=2e-3)
 
 
 @pytest.fixture(scope="module")
@@ -154,6 +207,40 @@ def test_an_options_vega_through_the_fit_is_its_own_and_at_its_expiry(command, f
     vegas = [each["vega"] for each in json.loads(out)["vega_by_expiry"]]
     assert np.argmax(vegas) == 2 and sum(vegas) == pytest.approx(json.loads(out)["vega"], rel=0.1)
     assert "Vega by expiry" in command("risk", fitted, book, "--as-of", "2025-01-08", "--days", 0)[1]
+
+
+@pytest.mark.slow
+def test_an_overlay_is_saved_and_its_vega_is_that_of_bumping_and_refitting(command, written, tmp_path):
+    quotes = js.read_quotes(EXAMPLE)
+    surface, strike, maturity = quotes.surface(), np.array([90.0, 102.0]), np.array([0.35, 1.3])
+
+    def fit(surface, keep=None):
+        plain = js.calibrate(
+            js.initial_model(surface, "fractional", "drift", "hyperexponential", "free", "free"), surface
+        )
+        return js.fit_overlay(plain, surface, keep)
+
+    record = js.save_fit(inside := fit(surface, 0.7), quotes, tmp_path / "fit")
+    saved = js.load_fit(tmp_path / "fit")
+    assert (
+        saved.model == inside.model and record["inside_bid_ask"] > 0.97 and record["overlay"]["keep"] == 0.7
+    )
+    assert record["rmse_bp"] == pytest.approx(1e4 * inside.rmse) != record["overlay"]["before"]["rmse_bp"]
+
+    def value(bump):
+        moved = {name: getattr(surface, name) + bump for name in ("implied_vol", "bid_vol", "ask_vol")}
+        return js.price(
+            fit(surface.replace(**moved), 0.7).model, strike, maturity, saved.forward(maturity)
+        ).sum()
+
+    book = written("strike,maturity,quantity\n90,0.35,1\n102,1.3,1\n")
+    rows = pd.DataFrame(json.loads(command("risk", tmp_path / "fit", book, "--json")[1])["vega_by_expiry"])
+    for last in (0.75, 3.0):
+        bump = 0.002 * (surface.maturity < last)
+        expected = float(value(bump) - value(-bump)) / 0.004
+        assert rows.vega[rows.maturity < last].sum() == pytest.approx(expected, rel=0.1)
+    later = json.loads(command("risk", tmp_path / "fit", book, "--json", "--as-of", "2025-01-16")[1])
+    assert sum(row["vega"] for row in later["vega_by_expiry"]) == pytest.approx(later["vega"], rel=0.1)
 
 
 @pytest.mark.slow
@@ -201,9 +288,9 @@ def test_a_prior_is_rolled_to_the_quotes(tmp_path):
     js.save_model(js.load_model(tmp_path / "fit.json"), tmp_path / "undated.json")
     rolled, unrolled = (
         js.calibrate_quotes(
-            days["2026-02-26"], {"preset": "close", "calibration": {"prior": str(tmp_path / name)}}
+            days["2026-02-26"],
+            {"preset": "close", "calibration": {"prior": str(tmp_path / name), "prior_weight": 1e-5}},
         )[0]["rmse_bp"]
         for name in ("fit.json", "undated.json")
     )
-    print(rolled, unrolled)
     assert rolled < 0.8 * unrolled

@@ -111,15 +111,10 @@ def test_a_map_over_a_hundred_thousand_models_plans_little_memory():
     )
 
 
-def test_a_subclass_keeps_the_shortcuts_of_its_parent_until_it_overrides_something():
-    class Renamed(js.Legendre):
-        def label(self):
-            return "mine"
-
-    class Changed(js.Legendre):
+def test_a_basis_of_the_users_own_gets_no_projected_curve():
+    class Own(js.Basis):
         def operators(self, model, maturity):
-            return js.Uniform(self.n).operators(model, maturity)
+            return js.Uniform(8).operators(model, maturity)
 
-    assert js.Determinant(Renamed()).takes_projected_curve
     with pytest.raises(ValueError, match="must be Determinant"):
-        js.forward_start_price(INDEX, 1.0, 0.5, 1.0, method=js.Determinant(Changed()))
+        js.forward_start_price(INDEX, 1.0, 0.5, 1.0, method=js.Determinant(Own()))

@@ -46,6 +46,24 @@ def test_futures_are_read_in_points_or_decimals(read, text):
     assert read(text, js.VixFutures).price == pytest.approx([0.205])
 
 
+def test_cboes_settlement_prices_give_the_vix_futures_that_trade(read):
+    futures = read(
+        "Product,Symbol,Expiration Date,Price\n"
+        "VX,VX02/F5,2025-01-15,17.85\nVX,VX/F5,2025-01-22,17.85\nVX,VX04/F5,2025-01-29,18.1\nVX,VX/G5,2025-02-19,18.6\n"
+        "VXM,VXM/F5,2025-01-22,17.85\nIBHY,IBHY/H5,2025-03-03,173.2\nVA,VA/F5,2025-01-17,0\n",
+        js.VixFutures,
+    )
+    np.testing.assert_allclose(
+        [365 * futures.maturity, 100 * futures.price], [[16, 23, 44], [17.85, 18.1, 18.6]]
+    )
+
+
+@pytest.mark.parametrize("labels", [("VXF5", "VXG5"), ("UX1", "UX2"), ("Jan 25", "Feb 25"), ("1M", "2M")])
+def test_a_contracts_name_is_no_second_underlying(read, labels):
+    text = "contract,days,price\n{},16,18\n{},44,19".format(*labels)
+    assert read(text, js.VixFutures).price == pytest.approx([0.18, 0.19])
+
+
 @pytest.mark.parametrize(
     ("text", "message"),
     [
@@ -60,6 +78,12 @@ def test_futures_are_read_in_points_or_decimals(read, text):
         ("date,days,vol\n2025-01-03,73,30", "no row for the date"),
         ("days,a,b\n73,20,21", "no column holds the quotes"),
         ("vol\n20", "needs a header"),
+        ("days,vol\n30,18.2\n60,0.195\n91,19.9", "line 3: .* one unit"),
+        ("days,vol (decimal)\n30,0.182\n60,19.5", "line 3: .* one unit"),
+        ("days,vol (points)\n30,0.182", "line 2: .* one unit"),
+        ("days,bid,ask\n30,18,19\n60,0,20", "line 3: the bid or the ask"),
+        ("underlying,days,vol\nSPX,30,18\nNDX,60,24", "mixes underlyings"),
+        ("desk,days,vol\na,30,18\nb,30,24", "line 3 quotes an earlier"),
     ],
 )
 def test_what_is_unclear_is_refused_by_name(read, text, message):

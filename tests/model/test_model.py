@@ -94,9 +94,12 @@ def test_replace_takes_the_names_of_parameters():
     with pytest.raises(TypeError, match="no field or parameter 'sigma'"):
         model.replace(sigma=0.2)
 
-    class Decaying(js.Drift):
+    class Decaying(js.Curve):
         rate: float
 
-    shared = model.replace(kernel=js.Gamma(0.1, 1.0), curve=Decaying(0.1, 0.2, 2.0))
+        def __call__(self, t, kernel):
+            return 0.2 * 0.5 ** (self.rate * t)
+
+    shared = model.replace(kernel=js.Gamma(0.1, 1.0), curve=Decaying(2.0))
     with pytest.raises(TypeError, match=r"curve\.rate or kernel\.rate"):
         shared.replace(rate=3.0)

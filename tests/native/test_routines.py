@@ -195,8 +195,9 @@ def test_a_definite_system_is_solved_and_an_indefinite_one_gives_nan(form, n, co
     assert np.isnan(refused).all()
 
 
-class ByQuadrature(js.Fractional):
-    """A subclass is projected like any other kernel."""
+def by_quadrature(hurst):
+    """The same kernel, which is projected like any other."""
+    return js.Gamma(hurst, 0.0)
 
 
 @pytest.mark.parametrize("levels", [(2,), (5, 7)])
@@ -210,7 +211,7 @@ def test_the_fractional_kernels_projection_and_its_slopes_match_quadrature(form,
     given = np.array([[0.1, 0.5], [0.1, 3.0], [0.9, 0.01]])
     ours, theirs = (
         jax.vmap(lambda x, kind=kind: jax.jvp(functools.partial(fields, kind), (x,), (x,)))
-        for kind in (js.Fractional, ByQuadrature)
+        for kind in (js.Fractional, by_quadrature)
     )
     close(ravelled(form(ours)(given)), ravelled(jax.jit(theirs)(given)), rtol=1e-7, atol=1e-9)
 

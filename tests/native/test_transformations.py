@@ -9,7 +9,7 @@ from jax.sharding import AxisType, NamedSharding, PartitionSpec
 import jaxstein as js
 from benchmarks.domain import random_models
 from jaxstein.native.fourier_sum import fourier_sum
-from tests.helpers import INDEX, in_jax_alone, ravelled
+from tests.helpers import INDEX, assert_close, in_jax_alone, ravelled
 
 STRIKE, NUS = np.array([0.8, 1.0, 1.1]), np.array([0.2, 0.3, 0.4, 0.5])
 SMALL = js.Determinant(js.Legendre(4))
@@ -35,7 +35,7 @@ def test_a_users_jit_calls_the_kernel_and_an_export_does_not(library, expected):
     assert "jaxstein_gaussian_slopes" in jax.jit(with_slopes).lower(NUS).as_text()
     exported = jax.export.export(jax.jit(with_slopes))(NUS)
     assert "custom_call" not in exported.mlir_module()
-    np.testing.assert_allclose(ravelled(exported.call(NUS)), expected, rtol=1e-11)
+    assert_close(ravelled(exported.call(NUS)), expected, rtol=1e-11)
 
 
 def test_shard_map_calls_the_kernel_and_sums_the_slope_of_what_is_shared(library, expected):
@@ -46,7 +46,7 @@ def test_shard_map_calls_the_kernel_and_sums_the_slope_of_what_is_shared(library
     mapped = jax.shard_map(total, mesh=mesh(AxisType.Auto), in_specs=specs, out_specs=specs[0])
     program = jax.jit(jax.value_and_grad(mapped))
     assert "jaxstein_gaussian_slopes" in program.lower(0.0, NUS).as_text()
-    np.testing.assert_allclose(program(0.0, NUS), expected.reshape(2, -1).sum(1), rtol=1e-11)
+    assert_close(program(0.0, NUS), expected.reshape(2, -1).sum(1), rtol=1e-11)
 
 
 @pytest.mark.parametrize("kind", [AxisType.Auto, pytest.param(AxisType.Explicit, marks=pytest.mark.slow)])
@@ -56,14 +56,14 @@ def test_a_sharded_jit_keeps_its_work_apart(kind, expected):
         program = jax.jit(jax.vmap(vols)).lower(nus).compile()
         found = program(nus)
     assert "all-gather" not in program.as_text()
-    np.testing.assert_allclose(jax.device_get(found), expected[: len(NUS)], rtol=1e-11)
+    assert_close(jax.device_get(found), expected[: len(NUS)], rtol=1e-11)
 
 
 @pytest.mark.slow
 def test_a_third_derivative_is_the_slope_of_the_second():
     second = jax.jit(jax.jacfwd(jax.grad(vols)))
     third = jax.jit(jax.grad(second))(0.3)
-    np.testing.assert_allclose(third, (second(0.3 + 1e-4) - second(0.3 - 1e-4)) / 2e-4, rtol=1e-3)
+    assert_close(third, (second(0.3 + 1e-4) - second(0.3 - 1e-4)) / 2e-4, rtol=1e-3)
 
 
 def test_single_precision_and_no_jit_take_the_kernel_too(library):
@@ -71,13 +71,13 @@ def test_single_precision_and_no_jit_take_the_kernel_too(library):
     with jax.enable_x64(False), jax.disable_jit():
         found = fourier_sum(jnp.asarray(terms), jnp.asarray(angles), (4,))
     assert found.dtype == np.float32
-    np.testing.assert_allclose(found, np.sin(4 * angles[0]) / (2 * np.sin(angles[0] / 2)), rtol=1e-6)
+    assert_close(found, np.sin(4 * angles[0]) / (2 * np.sin(angles[0] / 2)), rtol=1e-6)
 
 
 def test_a_batch_that_is_shared_among_threads_gives_each_row_its_own_result(library):
     nus = np.linspace(0.1, 0.9, 3000)
     whole = jax.jit(with_slopes)(nus)
-    np.testing.assert_allclose(np.array(whole)[:, ::750], jax.jit(with_slopes)(nus[::750]), rtol=1e-11)
+    assert_close(np.array(whole)[:, ::750], jax.jit(with_slopes)(nus[::750]), rtol=1e-11)
 
 
 @pytest.mark.slow
@@ -92,8 +92,8 @@ def test_both_forms_agree_over_random_models(library, jumps):
     (value, slopes), (expected, its_slopes) = (
         f(jax.vmap(prices))(models, maturity) for f in (jax.jit, in_jax_alone)
     )
-    np.testing.assert_allclose(value, expected, rtol=0, atol=1e-9)
-    np.testing.assert_allclose(ravelled(slopes), ravelled(its_slopes), rtol=1e-7, atol=1e-7)
+    assert_close(value, expected, rtol=0, atol=1e-9)
+    assert_close(ravelled(slopes), ravelled(its_slopes), rtol=1e-7, atol=1e-7)
 
 
 @pytest.mark.slow
@@ -114,7 +114,7 @@ def test_two_derivatives_are_the_same_on_every_branch_that_only_a_gpu_takes(monk
         found = in_jax_alone(jax.vmap(slopes))(kappas)
     finally:
         jax.clear_caches()
-    np.testing.assert_allclose(ravelled(found), ravelled(expected), rtol=1e-7, atol=1e-10)
+    assert_close(ravelled(found), ravelled(expected), rtol=1e-7, atol=1e-10)
 
 
 @pytest.mark.slow
@@ -125,4 +125,4 @@ def test_the_jax_form_runs_under_shard_map_with_strong_reversion():
     slopes, cards, kappas = jax.vmap(jax.grad(price)), PartitionSpec("cards"), np.array([-1.0, -30.0])
     mapped = jax.shard_map(slopes, mesh=mesh(AxisType.Auto), in_specs=cards, out_specs=cards)
     shared_out = jax.device_put(kappas, NamedSharding(mesh(AxisType.Auto), cards))
-    np.testing.assert_allclose(in_jax_alone(mapped)(shared_out), jax.jit(slopes)(kappas), rtol=1e-9)
+    assert_close(in_jax_alone(mapped)(shared_out), jax.jit(slopes)(kappas), rtol=1e-9)

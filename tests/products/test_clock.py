@@ -263,12 +263,3 @@ def test_traced_times_out_of_order_give_nan():
         return js.transform(INDEX.replace(clock=js.Clock(times, [1.0, 2.0])), 0.5, 0.0, 1.0, CRUDE["method"])
 
     assert np.isfinite(value(np.array([0.1, 0.5]))) and np.isnan(value(np.array([0.5, 0.1])))
-
-
-def test_a_subclass_keeps_the_places_of_its_own_fields():
-    class Scaled(js.Kou):
-        scale: float
-
-    assert Scaled(1, 0.1, 1, 0.1, 3.0).scale == 3 and Scaled(
-        1, 0.1, 1, 0.1, 3.0, times=[1, 2]
-    ).up_rate.shape == (2,)

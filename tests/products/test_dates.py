@@ -6,6 +6,7 @@ import pytest
 
 import jaxstein as js
 from tests.helpers import INDEX, black
+from tests.products.test_strong_reversion import OfTwoTimes
 
 FLAT = js.rough_stein_stein(x0=0.2, theta=0.0, kappa=0.0, nu=0.0, rho=0.0, hurst=0.5)
 CLOCK = js.Clock([0.02, 0.05, 1.0], [2.0, 0.2, 1.0])
@@ -19,13 +20,38 @@ def test_a_rolled_clock_keeps_its_dates():
     np.testing.assert_allclose(found, np.sqrt(variance / 0.1), rtol=1e-6)
 
 
+def test_a_constant_volatility_stays_constant_under_mean_reversion():
+    rolled = js.roll(FLAT.replace(kappa=-4.0, theta=0.8), 30 / 365)
+    np.testing.assert_allclose(js.implied_vol(rolled, STRIKE, 0.1), 0.2, rtol=1e-6)
+
+
 @pytest.mark.slow
-def test_rolling_is_conditioning_on_todays_curve_and_can_be_saved(tmp_path):
-    js.save_model(js.roll(js.roll(BUSY, 0.01), 0.02), tmp_path / "model.json")
-    expected = js.price(js.conditional(BUSY, 0.03, BUSY.curve), STRIKE, 0.3)
-    np.testing.assert_allclose(
-        js.price(js.load_model(tmp_path / "model.json"), STRIKE, 0.3), expected, rtol=1e-7
-    )
+@pytest.mark.parametrize(
+    "parts",
+    [{}, {"curve": js.PiecewiseLinear([0.0, 0.1, 1.0], [0.15, 0.2, 0.35])}, {"kernel": OfTwoTimes(0.3)}],
+    ids=["drift", "knots", "two times"],
+)
+def test_rolling_is_conditioning_on_a_path_with_no_noise(parts):
+    model = BUSY.replace(**parts)
+    shocks = js.simulate(model.replace(nu=0.0), 0.2, 0, 2, 64).shocks[0]
+    expected = js.implied_vol(js.conditional(model, 0.2, js.adjusted_curve(model, 0.2, shocks)), STRIKE, 0.3)
+    np.testing.assert_allclose(js.implied_vol(js.roll(model, 0.2), STRIKE, 0.3), expected, atol=1e-5)
+
+
+@pytest.mark.slow
+def test_with_no_noise_a_roll_leaves_the_forward_variance_under_strong_reversion():
+    model, times = js.rough_stein_stein(0.4, 6.0, -30.0, 0.0, 0.0, 0.2), np.array([0.02, 1.0])
+    total = times * js.variance_swap(model, times)
+    found = js.implied_vol(js.roll(model, 0.02), 1.0, 0.98)
+    assert found == pytest.approx(float(np.diff(total)[0] / 0.98) ** 0.5, abs=1e-5)
+
+
+@pytest.mark.slow
+def test_rolls_add_up_and_can_be_saved(tmp_path):
+    once, twice = js.roll(BUSY, 0.03), jax.jit(js.roll)(js.roll(BUSY, 0.01), 0.02)
+    js.save_model(twice, tmp_path / "model.json")
+    for model in (js.roll(js.roll(BUSY, 0.01), 0.02), js.load_model(tmp_path / "model.json")):
+        np.testing.assert_allclose(js.price(model, STRIKE, 0.3), js.price(once, STRIKE, 0.3), rtol=1e-6)
 
 
 def test_time_does_not_run_backwards():

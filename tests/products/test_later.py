@@ -198,23 +198,3 @@ def test_random_models_keep_their_bounds():
 def test_bad_input_is_named(call, message):
     with pytest.raises(ValueError, match=message):
         call()
-
-
-@pytest.mark.usefixtures("usual_promotion")
-def test_what_a_subclass_overrides_holds_at_a_later_time():
-    """X is deterministic, and the overridden a doubles the variance."""
-
-    class Own(js.SteinStein):
-        def input_curve(self, t):
-            return super().input_curve(t) + 0.1 * t
-
-        def coefficients(self, u, w):
-            a, b, c = super().coefficients(u, w)
-            return 2 * a, b, c
-
-    model = Own(js.Fractional(0.5), js.Drift(0.2, 0.0), 0.0, 0.0, 0.0)
-    expected = np.sqrt(2 * (0.4**3 - 0.3**3) / 0.3)
-    assert js.forward_implied_vol(model, 1.0, 1.0, 2.0) == pytest.approx(expected, rel=1e-6)
-    assert js.implied_vol(js.conditional(model, 1.0, model.curve), 1.0, 1.0) == pytest.approx(
-        expected, rel=1e-6
-    )

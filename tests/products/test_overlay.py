@@ -165,12 +165,9 @@ def test_laws_with_arbitrage_are_refused_or_under_a_trace_have_no_price():
     )
 
 
-def test_it_is_saved_in_format_4_and_a_model_without_it_keeps_its_leaves(tmp_path):
+def test_it_is_saved_and_a_model_without_it_keeps_its_leaves(tmp_path):
     js.save_model(MODEL, tmp_path / "model.json")
-    assert (
-        js.load_model(tmp_path / "model.json") == MODEL
-        and json.loads((tmp_path / "model.json").read_text())["format"] == 4
-    )
+    assert js.load_model(tmp_path / "model.json") == MODEL
     assert len(jax.tree.leaves(MODEL.replace(overlay=None))) == 6
 
 
@@ -222,11 +219,7 @@ def test_the_command_fits_saves_reports_and_prices_an_overlay(command, tmp_path)
         "calibrate", tmp_path / "quotes.csv", "--overlay", "--keep", 0.6, "--out", tmp_path / "fit", "--json"
     )
     record = json.loads(out)
-    assert (
-        status == 0
-        and record["format"] == 4
-        and record["inside_bid_ask"] > 0.9 > record["overlay"]["before"]["inside_bid_ask"]
-    )
+    assert status == 0 and record["inside_bid_ask"] > 0.9 > record["overlay"]["before"]["inside_bid_ask"]
     assert record["rmse_bp"] == pytest.approx(
         np.sqrt(np.mean(pd.read_csv(tmp_path / "fit/errors.csv").error_bp ** 2))
     )

@@ -9,6 +9,24 @@ import jaxstein as js
 from tests.helpers import BP, FINE, INDEX, differences, flat, padded, riccati
 
 CLASSICAL = js.rough_stein_stein(0.4, 3.0, -20.0, 1.2, -0.6, 0.5)
+
+
+class OfTwoTimes(js.Kernel):
+    """The fractional kernel, in a form that mean reversion cannot move into."""
+
+    hurst: float
+
+    def __call__(self, t, s):
+        return js.Fractional(self.hurst).k(t - s)
+
+    def at_lag(self, s, lag):
+        return js.Fractional(self.hurst).at_lag(s, lag) * jax.numpy.ones_like(s + lag)
+
+    @property
+    def alpha(self):
+        return self.hurst + 0.5
+
+
 ROUGH = js.rough_stein_stein(0.15, 4.0, -30.0, 1.0, -0.7, 0.1)
 
 
@@ -51,15 +69,66 @@ def test_prices_and_variance_products():
 
 @pytest.mark.slow
 def test_the_default_matches_a_large_basis_that_leaves_kappa_alone():
-    class Unmoved(js.Drift):
-        pass
-
     strike = np.array([0.6, 1.0, 1.5])
     for hurst, kappa, maturity in ((0.05, -30.0, 1.0), (0.3, -12.0, 5.0), (0.95, -8.0, 6.0)):
         model = js.rough_stein_stein(0.3, -0.2 * kappa, kappa, 0.5, -0.7, hurst)
-        plain = model.replace(curve=Unmoved(model.curve.x0, model.curve.theta))
+        plain = model.replace(kernel=OfTwoTimes(hurst))
         expected = js.implied_vol(plain, strike, maturity, method=FINE)
         np.testing.assert_allclose(padded(js.implied_vol, model, strike, maturity), expected, atol=0.3 * BP)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("hurst", "kappa", "maturity"),
+    [(0.9, -50.0, 10.0), (0.05, -50.0, 30.0), (0.5, -20.0, 3.0), (0.3, -9.0, 1.3)],
+)
+def test_any_kernel_and_curve_match_the_mittag_leffler_functions(hurst, kappa, maturity):
+    model = js.rough_stein_stein(0.15, -0.2 * kappa, kappa, 0.8, -0.7, hurst)
+    flat_curve, strike = (
+        js.PiecewiseLinear([0.0, 1.0], [0.15, 0.15]),
+        np.exp(0.1 * np.sqrt(maturity) * np.arange(-2, 2)),
+    )
+    for own, same in (
+        (model, model.replace(kernel=js.Gamma(hurst, 0.0))),
+        (model.replace(theta=0.0), model.replace(curve=flat_curve)),
+    ):
+        expected = js.implied_vol(own, strike, maturity)
+        assert np.isfinite(expected[2])
+        np.testing.assert_allclose(js.implied_vol(same, strike, maturity), expected, atol=0.5 * BP)
+
+
+@pytest.mark.slow
+def test_a_curve_with_kinks_and_a_sum_of_exponentials_match_their_differential_equations():
+    """With no noise the variance is that of X's mean. A fit sees the same prices, through the curve's coordinates."""
+    kernel, curve = (
+        js.Exponentials([1.0, 2.0], [0.0, 5.0]),
+        js.PiecewiseLinear([0, 0.3, 1, 4], [0.2, 3.0, 7.0, 30.0]),
+    )
+
+    def slopes(t, state):
+        mean = np.interp(t, curve.times, curve.values) + kernel.weights @ state[:2]
+        return [*(-40.0 * mean - kernel.rates * state[:2]), mean**2]
+
+    variance = integrate.solve_ivp(
+        slopes, (0, 5), [0, 0, 0], "LSODA", rtol=1e-10, atol=1e-12, max_step=0.01
+    ).y[2, -1]
+    model = js.SteinStein(kernel, curve, -40.0, 0.0, 0.0)
+    assert js.implied_vol(model, 1.0, 5.0) == pytest.approx(np.sqrt(variance / 5), abs=0.5 * BP)
+    found = js.greeks(noisy := model.replace(nu=2.0, rho=-0.5), 0.9, 5.0)
+    assert found.price == pytest.approx(float(js.price(noisy, 0.9, 5.0)), abs=1e-7)
+    up, down = (js.price(noisy.replace(kappa=-40.0 + step), 0.9, 5.0) for step in (1e-2, -1e-2))
+    assert found.model.kappa == pytest.approx(float(up - down) / 2e-2, rel=1e-4)
+
+
+@pytest.mark.slow
+def test_where_reversion_cannot_move_a_direct_call_takes_more_modes_or_refuses_and_a_traced_one_gives_nan():
+    model = js.rough_stein_stein(0.15, 6.0, -30.0, 0.8, -0.7, 0.5)
+    expected, own = js.implied_vol(model, 0.9, 1.5), model.replace(kernel=OfTwoTimes(0.5))
+    assert js.implied_vol(own, 0.9, 1.5) == pytest.approx(float(expected), abs=0.5 * BP)
+    assert js.forward_implied_vol(model, 0.9, 0.0, 1.5) == pytest.approx(float(expected), abs=0.5 * BP)
+    assert np.isnan(jax.jit(js.implied_vol)(own, 0.9, 1.5))
+    with pytest.raises(ValueError, match="kappa = -30 is too strong"):
+        js.price(own, 0.9, 40.0)
 
 
 @pytest.mark.slow

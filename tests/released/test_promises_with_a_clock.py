@@ -1,7 +1,6 @@
 """What users wrote and stored with commit e20ee3c, which made everything in `format_3`. Never regenerate it."""
 
 import json
-import pickle
 import shutil
 from pathlib import Path
 
@@ -12,6 +11,7 @@ import pytest
 
 import jaxstein as js
 from tests.released import program_with_a_clock as program
+from tests.released.pickles import unpickled
 
 STORED = Path(__file__).parent / "format_3"
 EXPECTED = json.loads((STORED / "program.json").read_text())
@@ -20,7 +20,7 @@ BY_THE_DEFAULT_PRICER = ("default", "second derivative", "forward start", "varia
 
 
 def pickled():
-    return pickle.loads((STORED / "objects.pickle").read_bytes())
+    return unpickled(STORED / "objects.pickle")
 
 
 @pytest.mark.slow

@@ -2,7 +2,6 @@
 
 import io
 import json
-import pickle
 import shutil
 from pathlib import Path
 
@@ -12,13 +11,14 @@ import pytest
 
 import jaxstein as js
 from tests.released import program_with_jumps as program
+from tests.released.pickles import unpickled
 
 STORED = Path(__file__).parent / "format_2"
 EXPECTED = json.loads((STORED / "program.json").read_text())
 
 
 def pickled():
-    return pickle.loads((STORED / "objects.pickle").read_bytes())
+    return unpickled(STORED / "objects.pickle")
 
 
 @pytest.mark.slow
@@ -40,6 +40,18 @@ def test_pickles_open():
     assert stored["greeks"].price.tolist() == EXPECTED["greeks"][:2]
     assert [outcome.errors.shape for outcome in stored["outcomes"]] == [(4, 8), (3, 7)]
     assert stored["quotes"].surface() == js.read_quotes(STORED.parent / "format_1/quotes.csv").surface()
+
+
+def test_a_pickled_subclass_opens_but_is_never_priced_as_its_parent():
+    model = pickled()["subclass"]
+    assert model.shift == 0.05
+    for use in (
+        lambda: js.price(model, 1.0, 1.0),
+        lambda: js.simulate(model, 1.0, 0, 2),
+        lambda: model.replace(nu=0.1),
+    ):
+        with pytest.raises(ValueError, match="Shifted is a subclass of SteinStein"):
+            use()
 
 
 def test_a_saved_fit_and_a_saved_model_open_whole():

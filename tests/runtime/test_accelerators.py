@@ -8,7 +8,7 @@ import pytest
 
 import jaxstein as js
 from jaxstein.runtime.devices import Machine
-from tests.helpers import INDEX, ravelled
+from tests.helpers import INDEX, assert_close, ravelled
 
 MATURITY = np.array([[0.1], [0.5], [2.0]])
 STRIKE = np.exp(0.2 * np.sqrt(MATURITY) * np.linspace(-1.5, 1, 40))
@@ -44,7 +44,7 @@ def test_one_option_takes_a_small_block_and_its_result_never_comes_down(uploads)
     assert max(array.size for array in uploads) <= 32 * 5 * 48 and len(uploads) <= 2 * 10
     assert isinstance(price, jax.Array) and price.shape == () and not price.committed
     with jax.transfer_guard("allow"):
-        np.testing.assert_allclose(price, js.black_price(vol, 1.1, 0.5), rtol=1e-12)
+        assert_close(price, js.black_price(vol, 1.1, 0.5), rtol=1e-12)
 
 
 @pytest.mark.slow
@@ -55,7 +55,7 @@ def test_a_direct_call_gives_what_a_traced_one_does(as_accelerator, function):
     arguments = np.tile(STRIKE, 2), MATURITY, np.array([1.0, 1.01])[:, None, None]
     found, expected = function(model, *arguments), jax.jit(function)(model, *arguments)
     assert jax.tree.map(np.shape, found) == jax.tree.map(np.shape, expected)
-    np.testing.assert_allclose(ravelled(found), ravelled(expected), rtol=1e-7, atol=1e-9)
+    assert_close(ravelled(found), ravelled(expected), rtol=1e-7, atol=1e-9)
 
 
 def test_a_batch_of_prices_sends_its_strikes_once(uploads):
@@ -63,7 +63,7 @@ def test_a_batch_of_prices_sends_its_strikes_once(uploads):
     with mock.patch("jaxstein.runtime.devices._ACCELERATOR_BLOCKS", (32,)):
         prices = js.price_batch(models, STRIKE, MATURITY, devices=jax.devices()[:1])
         last = js.price(jax.tree.map(lambda leaf: leaf[-1], models), STRIKE, MATURITY)
-    np.testing.assert_allclose(prices[-1], last, rtol=0, atol=1e-13)
+    assert_close(prices[-1], last, rtol=0, atol=1e-13)
     # One layout serves all whole chunks.
     assert sum(np.sum(array == STRIKE[0, 0]) for array in uploads) < 1000 / 5
 

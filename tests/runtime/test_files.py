@@ -44,13 +44,16 @@ def test_a_journal_is_closed_before_it_is_replaced_and_stays_locked(tmp_path, mo
         replace(source, target)
 
     monkeypatch.setattr(os, "replace", like_windows)
-    journal = Journal(tmp_path, 0)
-    journal.append({"old": 1})
-    journal.finish([{"new": 2}])
+    journal = Journal(tmp_path)
+    line = {"format": 5, "surface": 0, "source": "", "quote_date": None, "model": None, "converged": False}
+    for run in (1, 2):
+        journal.append(line | {"status": "", "reason": "", "journal": {"key": "a", "slot": "a", "run": run}})
+    old, new = journal.path.read_text().splitlines(keepends=True)
+    journal.tidy()
     with pytest.raises(ValueError, match="another run"):
-        Journal(tmp_path, 0)
+        Journal(tmp_path)
     journal.close()
-    assert journal.path.read_text() == '{"new": 2}\n'
+    assert journal.path.read_text() == new and (tmp_path / "replaced.jsonl").read_text() == old
 
 
 def test_another_process_holds_the_lock_until_it_is_killed(tmp_path):
@@ -58,20 +61,19 @@ def test_another_process_holds_the_lock_until_it_is_killed(tmp_path):
     with subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE) as holder:
         holder.stdout.readline()
         with pytest.raises(ValueError, match="another run"):
-            Journal(tmp_path, 0)
+            Journal(tmp_path)
         holder.kill()
-    Journal(tmp_path, 0).close()
+    Journal(tmp_path).close()
 
 
 @pytest.mark.filterwarnings("ignore:flock")
-@pytest.mark.parametrize("code", [errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP])
-def test_a_disk_without_flock_is_still_locked(tmp_path, monkeypatch, code):
+def test_a_disk_without_flock_is_still_locked(tmp_path, monkeypatch):
     def missing(*_):
-        raise OSError(code, os.strerror(code))
+        raise OSError(errno.ENOSYS, os.strerror(errno.ENOSYS))
 
     monkeypatch.setattr(pytest.importorskip("fcntl"), "flock", missing)
     for _ in range(2):
-        journal = Journal(tmp_path, 0)
+        journal = Journal(tmp_path)
         with pytest.raises(ValueError, match="another run"):
-            Journal(tmp_path, 0)
+            Journal(tmp_path)
         journal.close()

@@ -128,31 +128,29 @@ def other_parts():
         def k(self, t):
             return jnp.exp(-Outside.level * t)
 
-    class Symbol(js.Fractional):
+    class Symbol(js.ConvolutionKernel):
+        def k(self, t):
+            return jnp.exp(-t)
+
         def fourier_symbol(self, s, frequency):
             return Outside.level * super().fourier_symbol(s, frequency)
 
-    class Rates(js.Kou):
+    class Law(js.Jumps):
+        def exponent(self, u):
+            return u * u
+
         def quantile(self, p):
-            return Outside.level * super().quantile(p)
+            return Outside.level * p
 
-    class Clock(js.Clock):
-        def __call__(self, t):
-            return Outside.level * super().__call__(t)
-
-    class Model(js.SteinStein):
-        def coefficients(self, u, w):
-            return super().coefficients(u, w + Outside.level)
-
-    class Basis(js.Uniform):
+    class Basis(js.Basis):
         def operators(self, model, maturity):
-            return super().operators(model, maturity * Outside.level)
+            return js.Uniform(4).operators(model, maturity * Outside.level)
 
-    class Sign(js.Pivots):
+    class Sign(js.Sign):
         def log_transform(self, *arguments):
-            return Outside.level * super().log_transform(*arguments)
+            return Outside.level * js.Pivots().log_transform(*arguments)
 
-    class Method(js.Trace):
+    class Method(js.Method):
         def log_transform(self, model, maturity, u, w):
             return Outside.level * u
 
@@ -168,20 +166,20 @@ def other_parts():
 
     same.defjvp(lambda point, tangents: (point[0], Outside.level * tangents[0]))
 
-    class Slope(js.Drift):
+    class Slope(js.Curve):
+        x0: float
+
         def __call__(self, t, kernel):
             return same(self.x0) + 0 * t
 
     return {
         "kernel": INDEX.replace(kernel=Kernel()),
-        "optional hook": INDEX.replace(kernel=Symbol(0.3)),
-        "changing rates": INDEX.replace(jumps=Rates([1, 2], 0.1, [1, 2], 0.1, times=[1, 2])),
-        "clock": INDEX.replace(clock=Clock([1.0], [1.0])),
-        "model": Model(INDEX.kernel, INDEX.curve, 0.0, 0.3, 0.0),
-        "derivative": js.conditional(INDEX, 0.5, Slope(0.1, 0.1)),
-        "basis": js.Determinant(Basis(4)),
+        "optional hook": INDEX.replace(kernel=Symbol()),
+        "jumps": INDEX.replace(jumps=Law()),
+        "derivative": js.conditional(INDEX, 0.5, Slope(0.1)),
+        "basis": js.Determinant(Basis()),
         "sign": js.Determinant(js.Uniform(4), Sign()),
-        "method": Method(4),
+        "method": Method(),
         "quadrature": Rule(),
         "optimiser": optax.sgd(lambda step: Outside.level),
     }

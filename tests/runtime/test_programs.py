@@ -1,4 +1,3 @@
-import hashlib
 import logging
 import os
 import platform
@@ -15,7 +14,7 @@ import pytest
 
 import jaxstein as js
 from jaxstein.base.linalg import inverse
-from jaxstein.runtime import cache, devices, programs
+from jaxstein.runtime import cache, programs
 from jaxstein.runtime.cache import find_cache
 from jaxstein.runtime.compiler import cpu_options, is_known
 from jaxstein.runtime.devices import machine_for_batch, machine_for_call
@@ -101,7 +100,10 @@ def test_it_works_without_a_cache_and_writes_nothing(folder, tmp_path, monkeypat
 
 def test_a_users_class_never_reaches_the_disk_even_under_one_of_our_names(folder):
     def named_like_ours(scale):
-        class Drift(js.Drift):
+        class Drift(js.Curve):
+            x0: float
+            theta: float
+
             def __call__(self, t, kernel):
                 return scale * self.x0 + 0 * t
 
@@ -138,11 +140,9 @@ def test_a_program_that_came_from_jaxs_own_cache_is_not_stored_broken(tmp_path):
 
 def test_the_cache_drops_its_oldest_entries_and_nothing_else(folder):
     folder.mkdir()
-    released = hashlib.sha256(bytes(68)).digest() + bytes(68)
     ours = {
         f"programs/{'a' * 64}.jaxstein": bytes(100),
         f"programs/{'b' * 64}.jaxstein": b"?" * 100,
-        f"programs/{'c' * 64}": released,
     }
     theirs = dict.fromkeys(
         ["programs/main.py", f"programs/{'d' * 64}", "jit_f-cache", "notes.txt"], bytes(100)
@@ -214,25 +214,6 @@ def test_a_new_process_runs_a_stored_program_that_calls_lapack(folder):
     subprocess.run([sys.executable, "-c", _FROM_THE_CACHE_ALONE], cwd=ROOT, check=True)
 
 
-@pytest.mark.parametrize(
-    ("files", "expected"),
-    [
-        ({"cpu.max": "150000 100000"}, 2),
-        ({"cpu.max": "max 100000", "pods/cpu.max": "300000 100000", "pods/one/cpu.max": "max 100000"}, 3),
-        ({"cpu/cpu.cfs_quota_us": "50000", "cpu/cpu.cfs_period_us": "100000"}, 1),
-        ({"cpu/cpu.cfs_quota_us": "-1", "cpu/cpu.cfs_period_us": "100000"}, 64),
-    ],
-)
-def test_a_containers_quota_limits_the_cores(tmp_path, monkeypatch, files, expected):
-    for name, text in (files | {"own": "0::/pods/one"}).items():
-        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
-        (tmp_path / name).write_text(text + "\n")
-    monkeypatch.setattr(devices, "_CGROUPS", tmp_path)
-    monkeypatch.setattr(devices, "_OWN_CGROUPS", tmp_path / "own")
-    monkeypatch.setattr(os, "sched_getaffinity", lambda _: range(64), raising=False)
-    assert devices.cores() == expected
-
-
 def smallest_products(_, rows):
     return jnp.sort((rows[:, None] * rows[..., None]).reshape(len(rows), -1))[:, :3]
 
@@ -266,16 +247,13 @@ def test_idle_programs_are_freed_before_memory_mappings_run_out(folder, allowed,
 
 
 def test_threads_share_the_items_and_pass_on_an_error_and_the_callers_precision():
-    assert sorted(in_threads(3, lambda items: (2 * item for item in items), range(100))) == list(
-        range(0, 200, 2)
-    )
+    assert list(in_threads(3, lambda item: 2 * item, range(100))) == list(range(0, 200, 2))
+    items = iter(range(1000))
     with pytest.raises(ZeroDivisionError):
-        list(in_threads(3, lambda items: (1 / (item - 50) for item in items), range(100)))
+        list(in_threads(3, lambda item: 1 / (item - 50), items))
+    assert next(items) < 100
     with jax.enable_x64(False):
-        assert (
-            list(in_threads(2, lambda items: (jax.config.jax_enable_x64 for _ in items), range(2)))
-            == [False] * 2
-        )
+        assert list(in_threads(2, lambda _: jax.config.jax_enable_x64, range(2))) == [False] * 2
     assert side_by_side(lambda: 1, lambda: 2, lambda: 3) == [1, 2, 3]
 
 
@@ -321,9 +299,7 @@ def test_threads_take_turns_to_trace(folder):
         tracing.remove(number)
         return number
 
-    def compiled(numbers):
-        return (
-            compile_task(Task(slowly, (n,), None, (), None), default_machine()).call(None) for n in numbers
-        )
+    def compiled(number):
+        return compile_task(Task(slowly, (number,), None, (), None), default_machine()).call(None)
 
     assert sorted(in_threads(3, compiled, range(3))) == [0, 1, 2] and most == [1, 1, 1]

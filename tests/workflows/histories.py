@@ -1,7 +1,6 @@
 """Small histories, and a method that is quick to compile."""
 
 import json
-import socket
 import subprocess
 import sys
 
@@ -35,33 +34,16 @@ def errors(text):
     return {record["quote_date"]: record["rmse_bp"] for record in map(json.loads, text.splitlines())}
 
 
-def free_address():
-    with socket.socket() as probe:
-        probe.bind(("127.0.0.1", 0))
-        return f"127.0.0.1:{probe.getsockname()[1]}"
+def launch(arguments):
+    """A process of `jaxstein calibrate`."""
+    command = [sys.executable, "-m", "jaxstein", "calibrate", *map(str, arguments), *FLAGS]
+    return subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True, cwd=ROOT)
 
 
-def launch(*commands):
-    """A process of `jaxstein calibrate` for each list of arguments, joined on loopback if there are several."""
-    cluster = ["--coordinator", free_address(), "--processes", str(len(commands))]
-    return [
-        subprocess.Popen(
-            [sys.executable, "-m", "jaxstein", "calibrate", *map(str, arguments), *FLAGS]
-            + [*cluster, "--process-id", str(index)] * (len(commands) > 1),
-            stdout=subprocess.PIPE,
-            stderr=subprocess.PIPE,
-            text=True,
-            cwd=ROOT,
-        )
-        for index, arguments in enumerate(commands)
-    ]
-
-
-def endings(processes, timeout=300):
-    """The status, output and errors of each."""
+def ending(process, timeout=300):
+    """Its status, output and errors."""
     try:
-        streams = [process.communicate(timeout=timeout) for process in processes]
-        return [(process.returncode, *texts) for process, texts in zip(processes, streams, strict=True)]
+        streams = process.communicate(timeout=timeout)
+        return process.returncode, *streams
     finally:
-        for process in processes:
-            process.kill()
+        process.kill()

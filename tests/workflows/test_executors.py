@@ -17,7 +17,7 @@ from distributed import Client, LocalCluster, Status
 import jaxstein as js
 from jaxstein.runtime import executors
 from tests.helpers import CRUDE, INDEX
-from tests.workflows.histories import FLAGS, day, endings, errors, launch, lines, write
+from tests.workflows.histories import FLAGS, day, ending, errors, launch, lines, write
 
 
 @pytest.fixture(scope="module")
@@ -68,13 +68,8 @@ def test_chunks_grow_but_few_wait_and_the_callers_precision_holds():
 def test_what_cannot_work_is_refused(surfaces, command, monkeypatch):
     with pytest.raises(ValueError, match="executor must be"):
         js.calibrate_batch(None, surfaces, executor=4)
-    with ThreadPoolExecutor(1) as pool:
-        with pytest.raises(ValueError, match="devices cannot be given"):
-            js.calibrate_batch(None, surfaces, executor=pool, devices=jax.devices())
-        monkeypatch.setattr(executors, "_forked_with_jax", False)
-        executors._note_fork()
-        with pytest.raises(ValueError, match="forked .*spawn"):
-            js.calibrate_batch(None, surfaces, executor=pool)
+    with ThreadPoolExecutor(1) as pool, pytest.raises(ValueError, match="devices cannot be given"):
+        js.calibrate_batch(None, surfaces, executor=pool, devices=jax.devices())
     monkeypatch.setitem(sys.modules, "distributed", None)
     status, _, err = command("calibrate", "--scheduler", "tcp://127.0.0.1:1")
     assert status == 2 and "jaxstein[dask]" in err
@@ -120,20 +115,20 @@ def test_dask_survives_a_killed_caller_a_killed_worker_and_takes_a_late_one(clus
     arguments = [quotes, "--out", tmp_path / "out", "--scheduler", cluster.scheduler.address]
 
     def run_until_more_than(count):
-        [process] = launch(arguments)
+        process = launch(arguments)
         while not (journal.exists() and len(lines(journal.parent)) > count) and process.poll() is None:
             time.sleep(0.01)
         return process
 
     caller = run_until_more_than(0)
     caller.kill()
-    endings([caller])
+    ending(caller)
     workers, kept = cluster.run(os.getpid), lines(journal.parent)[:-1]
     caller = run_until_more_than(len(kept) + 1)
     os.kill(next(iter(workers.values())), signal.SIGKILL)
     assert len(lines(journal.parent)) < 60
     cluster.cluster.scale(3)
-    [(status, out, err)] = endings([caller])
+    status, out, err = ending(caller)
     assert status == 0 and errors(out) == pytest.approx(expected, rel=1e-6), err
     assert len(lines(journal.parent)) == 60 and set(kept) <= set(lines(journal.parent))
 
@@ -178,10 +173,10 @@ def test_a_lost_scheduler_takes_one_line(tmp_path):
         try:
             while not (address.exists() and address.read_text().endswith("}")):
                 time.sleep(0.05)
-            [caller] = launch([quotes, "--scheduler", json.loads(address.read_text())["address"]])
+            caller = launch([quotes, "--scheduler", json.loads(address.read_text())["address"]])
             while "no worker" not in caller.stderr.readline():
                 assert caller.poll() is None
         finally:
             scheduler.kill()
-    [(status, _, err)] = endings([caller])
+    status, _, err = ending(caller)
     assert status == 4 and len(err.strip().splitlines()) == 1 and "were lost" in err, err

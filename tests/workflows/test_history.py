@@ -57,13 +57,69 @@ def test_a_history_grows_is_corrected_and_keeps_what_leaves_the_input(batch, com
     assert "Smiles" in (out / "2025-01-01/report.html").read_text()
 
 
+def test_no_converged_fit_is_lost(batch, command, tmp_path):
+    out, second = tmp_path / "out", day(2)
+    batch(day(1).assign(ticker="SPX"), second)
+    kept = {path: path.read_bytes() for path in (out / "fits.jsonl", out / "report.html", out / "run.json")}
+    for quotes, flags, expected, words in (
+        (second.assign(strike=3 * second.strike, forward=3 * second.forward), (), 2, "another underlying"),
+        (day(1, 1.3).assign(ticker="XSP"), (), 2, "is of SPX, and these quotes are of XSP"),
+        (day(3), ("--fix", "kappa"), 2, "fixed is [] there, and ['kappa'] here"),
+        (second[:50], (), 1, "cut short"),
+        (pd.concat([day(1), second.assign(implied_vol=0.0)]), (), 1, "keeps its earlier fit"),
+    ):
+        status, _, err = batch(quotes, flags=flags)
+        assert status == expected and words in err, err
+        assert all(path.read_bytes() == content for path, content in kept.items())
+    assert batch(day(2, 1.3))[0] == 0
+    assert (out / "replaced.jsonl").read_bytes().splitlines() == kept[out / "fits.jsonl"].splitlines()[1:]
+    with pytest.raises(ValueError, match="would overwrite the report"):
+        js.save_fit(
+            js.calibrate_batch(None, [js.read_quotes(second).surface()], **SETTINGS)[0].fit,
+            js.read_quotes(second),
+            out,
+        )
+
+
+def test_a_history_goes_on_with_the_settings_that_a_run_leaves_out(batch, command, tmp_path):
+    expected = errors(batch(1, 2, 3, folder="whole", flags=("--fix", "kappa=-0.5"))[1])
+    batch(1, 2, flags=("--fix", "kappa=-0.5"))
+    status, printed, _ = command(
+        "calibrate", write(tmp_path / "new.csv", 3), "--out", tmp_path / "out", "--json"
+    )
+    assert status == 0 and errors(printed)["2025-01-03"] == pytest.approx(expected["2025-01-03"], rel=1e-6)
+
+
+@pytest.mark.slow
+def test_a_single_fit_that_fails_leaves_a_converged_one(batch, command, tmp_path):
+    batch(1)
+    before, config = (tmp_path / "out/fit.json").read_text(), tmp_path / "brief.toml"
+    config.write_text((STORED / "batch.toml").read_text() + "[calibration]\nmax_iterations = 1\n")
+    status, _, err = batch(2, flags=("--config", config))
+    assert (
+        status == 1 and "keeps its converged fit" in err and (tmp_path / "out/fit.json").read_text() == before
+    )
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("date", "prior"), [("2025-01-02", "2025-01-02"), ("2025-01-04", "2025-01-02")])
+def test_a_prior_is_the_batchs_latest_fit_up_to_the_quote_date(batch, tmp_path, date, prior):
+    batch(1, day(2, 1.3), 5)
+    flags = "--prior", tmp_path / "out", "--quote-date", date, "--prior-weight", 1e3
+    status, printed, err = batch(day(9).drop(columns="quote_date"), folder="next", flags=flags)
+    assert status == 0, err
+    assert json.loads(printed)["model"]["x0"] == pytest.approx(
+        js.load_model(tmp_path / "out", prior).curve.x0, rel=1e-3
+    )
+
+
 @pytest.mark.slow
 def test_a_batch_is_priced_by_date_and_reports_what_failed(batch, command, tmp_path):
     out = tmp_path / "out"
     status, printed, _ = batch(1, day(2, np.nan), 4)
     records = list(map(json.loads, printed.splitlines()))
     assert status == 1 and [record["status"] for record in records] == ["converged", "invalid", "converged"]
-    assert records[0].keys() == {"version", *json.loads((STORED / "fit.json").read_text())}
+    assert records[0].keys() == {"version", "inside_bid_ask", *json.loads((STORED / "fit.json").read_text())}
     page = (out / "report.html").read_text()
     assert (
         "2025-01-02" in page.partition("What failed")[2] and "2025-01-04" in page.partition("worst fits")[2]
@@ -119,7 +175,7 @@ def test_a_folder_of_the_first_release_grows_at_both_ends_and_refuses_other_sett
     out, old = shutil.copytree(STORED / "batch", tmp_path / "out"), pd.read_csv(STORED / "history.csv")
     finished = lines(out)[:2]
     assert js.load_model(out, "2025-01-14").nu == json.loads(finished[1])["model"]["nu"]
-    assert batch(old, flags=("--starts", 1))[0] == 2
+    assert "n is 6 there, and 8 here" in batch(old, flags=("--n", 8))[2]
     status, _, err = batch(1, old, 20)
     assert status == 0 and "2 of 7" in err and lines(out)[:2] == finished
     assert batch(day(13, 1.3), old[old.quote_date > "2025-01-13"])[0] == 0

@@ -7,6 +7,7 @@ import pytest
 
 import jaxstein as js
 from examples.custom_kernel import FadingVolOfVol
+from jaxstein.store.formats import FORMAT
 from jaxstein.workflows.config_keys import method_table, pricer
 from tests.helpers import CRUDE, INDEX, varied
 from tests.released.test_promises import STORED
@@ -24,7 +25,7 @@ MODELS = [
 def test_a_saved_model_loads_equal(model, tmp_path):
     js.save_model(model, tmp_path / "new/model.json")
     assert js.load_model(str(tmp_path / "new/model.json")) == model
-    assert json.loads((tmp_path / "new/model.json").read_text())["format"] == (2 if model.jumps else 1)
+    assert json.loads((tmp_path / "new/model.json").read_text())["format"] == FORMAT
 
 
 def test_the_command_prices_a_saved_model(command, tmp_path):

@@ -4,7 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxstein.base.arrays import namespace, safe_sqrt
+from jaxstein.base.arrays import Numeric, as_array, namespace, safe_sqrt
 from jaxstein.base.messages import Refusal
 from jaxstein.base.module import static, with_fields
 from jaxstein.base.parametrised import leaves
@@ -24,7 +24,7 @@ _USUAL_WEIGHTS = {"kernel": 1e-5, "kappa": 1e-5, "nu": 1e-6, "rho": 1e-6}
 
 class Prior(Penalty):
     point: Array  # the free parameters of the given model
-    factors: Array  # of the weight, for each of them
+    factors: Numeric  # of the weight, for each of them
     free: Mask = static()
 
     @staticmethod
@@ -36,7 +36,7 @@ class Prior(Penalty):
             for leaf, is_free in zip(leaves(model), free, strict=True)
             if is_free
         ]
-        return Prior(np.ones(()), point, np.concatenate(factors), free)
+        return Prior(as_array("weight", 1.0), point, np.concatenate(factors), free)
 
     def terms(self, model: SteinStein) -> tuple[Array, Array]:
         gaps = (pack(model, self.free) - self.point) / natural_size(self.point)

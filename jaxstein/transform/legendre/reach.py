@@ -33,6 +33,6 @@ def larger_method(
         what = "this product" if projects_curve else "a kernel that is no ConvolutionKernel"
         raise Refusal(
             f"kappa = {float(model.kappa):g} is too strong over {lengths[-1]:.3g} years for {what}: "
-            f"it would take {needed:.0f} Legendre modes, and the most is {MAX_MODES}"
+            f"it would take {needed:.3g} Legendre modes, and the most is {MAX_MODES}"
         )
     return method.replace(basis=Legendre(1 << int(np.ceil(np.log2(needed)))))

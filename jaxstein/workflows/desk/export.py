@@ -69,6 +69,7 @@ def _terms(
         return maturity, np.ones(len(maturity)), np.ones(len(maturity))
     if not given and not len(maturity := _filled_in(carry.maturities[carry.maturities > SLACK])):
         raise Refusal("every expiry of the fit has passed: give --maturity")
+    carry.check_knows_forward(maturity, "leave out --maturity")
     if carry.discounts is None:
         note("warning: the fit has no discount factors, so they are 1")
     is_outside = (maturity < carry.maturities[0] - SLACK) | (maturity > carry.maturities[-1] + SLACK)

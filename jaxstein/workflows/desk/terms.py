@@ -178,12 +178,9 @@ def _fits_forward(options: pd.DataFrame, carry: Carry | None, note: Note) -> Any
         return 1.0
     if options.strike.max() < carry.forwards.min() / HIGHEST_RATIO:
         note("the strikes are far below the forward; with --forward 1 they are shares of it")
-    if doubts := carry.doubts_of_forward(options.maturity):
-        note(f"warning: {doubts[0]}; --spot or --forward sets them")
-    else:
-        note(
-            f"forwards are {_how(options.maturity, carry.maturities[0], carry)} from the fit; --spot or --forward sets them"
-        )
+    carry.check_knows_forward(options.maturity, "give --spot or --forward")
+    how = _how(options.maturity, carry.maturities[0], carry)
+    note(f"forwards are {how} from the fit; --spot or --forward sets them")
     return carry.forward(options.maturity)
 
 
