@@ -27,7 +27,7 @@ CHAINS = {
 FULL = {"curve": "free", "jumps": "kou"}
 CLOSE = PRESETS["close"]["model"]
 # What the preset is without its tails and its second law of falls.
-LOOSE = {"model": CLOSE | {"jumps": "kou"}, "calibration": {"starts": 1}}
+LOOSE = {"model": CLOSE | {"jumps": "kou"}, "calibration": {"starts": 1, "tails": 0}}
 ROUGHNESS = 3e-7  # the command line's
 
 
@@ -173,7 +173,7 @@ def held_out(out: Path) -> None:
         "even maturities and the first": (row % 2 == 1) | (row == 0),
     }
     parts = [surface.replace(weight=1.0 * fitted) for fitted in choices.values()]
-    for law, targets in (("kou", []), ("hyperexponential", [js.Tails()])):
+    for law, targets in (("kou", [js.Tails(weight=0)]), ("hyperexponential", [js.Tails()])):
         outcomes = js.calibrate_batch(
             partial(js.initial_model, **CLOSE | {"jumps": law}), parts, starts=1, targets=targets
         )
@@ -192,16 +192,18 @@ def steadiness(out: Path) -> None:
         js.read_quotes(market("dax_surfaces_2006-2011.csv"), min_delta=0, max_delta=1).split()[900:1000],
         [],
     )
-    for weight in (0.0, 1e-6, 1e-5, 1e-4):
+    for weight in (0.0, None, 1e-5, 1e-4):
         fits, prior = [], js.initial_model(parts[0].surface())
         for part in parts:
-            fits.append(js.calibrate(prior, part.surface(), prior=prior, prior_weight=weight * bool(fits)))
+            fits.append(
+                js.calibrate(prior, part.surface(), prior=prior, prior_weight=weight if fits else 0.0)
+            )
             prior = fits[-1].model
         moves = {
             f"daily move of {name}": np.std(np.diff([js.parameters(fit.model)[name] for fit in fits]))
             for name in ("kappa", "nu", "hurst")
         }
         rows.append(
-            {"prior_weight": weight, "mean RMSE bp": BP * np.mean([fit.rmse for fit in fits]), **moves}
+            {"prior_weight": str(weight), "mean RMSE bp": BP * np.mean([fit.rmse for fit in fits]), **moves}
         )
     show(rows)

@@ -123,14 +123,15 @@ def test_what_cannot_be_honoured_is_refused(priced, flags, contracts, words):
     assert price is None and words in notes
 
 
-def test_a_fit_of_one_expiry_is_extrapolated_from_its_spot_or_with_a_warning(priced):
+def test_a_fit_of_one_expiry_is_extrapolated_from_its_spot_or_refused(priced):
     price, notes = priced("--maturity", 2, days=[182], spot=100.0)
     assert (
         price == pytest.approx(call(2), rel=1e-8)
         and "forwards are extrapolated" in notes
         and "far beyond" in notes
     )
-    assert "warning: the fit has one expiry and no spot" in priced("--maturity", 0.6, days=[182])[1]
+    price, notes = priced("--maturity", 0.6, days=[182])
+    assert price is None and "--spot" in notes
 
 
 @pytest.mark.slow
