@@ -10,7 +10,7 @@ import pandas as pd
 import jaxstein as js
 from benchmarks import svi
 from benchmarks.common import BP, SPX, market, peer, race, show, standard_surface
-from jaxstein.calibration.checks import listed_strip
+from jaxstein.calibration.strip import listed_strip
 from jaxstein.model.catalogue import model_from_dict
 from jaxstein.workflows.presets import PRESETS
 

@@ -22,6 +22,8 @@ EXTREME = js.rough_stein_stein(x0=-0.05, theta=-0.3, kappa=0.0, nu=0.7, rho=-1.0
 FINE = js.Determinant(js.Legendre(64))
 # For tests of the machinery around the pricer: inaccurate, but quick to compile.
 CRUDE = {"method": js.Determinant(js.Uniform(6)), "quadrature": js.GaussLaguerre(60)}
+# For fits that must recover their jumps exactly.
+NO_TAILS = [js.Tails(weight=0)]
 WIDTH = 128
 
 _KERNELS = {

@@ -69,7 +69,7 @@ def calibrate(
         time_roughness: the weight of the unevenness of a clock's speeds, and of jump rates that change.
         targets: what else to fit: `VarianceSwaps`, `VixFutures` and `Tails`. Jumps that are fitted get `Tails()` unless
             you give your own, so `Tails(weight=0)` declines them.
-        horizon: in years. If the quotes end within half a year, the model's volatility up to then is held to about 1.35 times
+        horizon: in years. If the quotes end within half a year, the model's volatility up to then is held to about 1.3 times
             the last expiry's. Zero frees it.
 
     Returns:

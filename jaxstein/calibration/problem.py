@@ -156,7 +156,7 @@ def pose(
     others += [each.padded() if layout else each for each in term_quotes]
     quoted, row_tails, rows = _in_rows(surface, tails, layout or (lambda keys: Rows.cheapest(keys, ROW_COST)))
     fitted = quoted._replace(weight=namespace(quoted.weight).where(rows.is_filled, quoted.weight, 0.0))
-    others.append(Horizon.beyond(fitted, settings.checked("horizon")))
+    others.append(Horizon.beyond(fitted, term_quotes, settings.checked("horizon")))
     usual_limit = _GAUSS_NEWTON_STEPS if wants_curvature(settings.optimizer) else _OTHER_STEPS
     return Problem(
         start=start,

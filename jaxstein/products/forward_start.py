@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import numpy as np
 from jax import Array
 
 from jaxstein.base.arrays import Numeric, as_array, broadcast_shape, is_traced, lenient, namespace
@@ -14,7 +15,6 @@ from jaxstein.engine.pricer import DEFAULT_QUADRATURE, Pricer
 from jaxstein.engine.product import Product
 from jaxstein.model.stein_stein import SteinStein
 from jaxstein.products.european import IMPLIED_VOL, PRICE
-from jaxstein.products.units import largest
 from jaxstein.transform.determinant import DEFAULT_METHOD
 from jaxstein.transform.method import Method
 
@@ -114,6 +114,8 @@ def later_contracts(
     if not is_traced(tenor) and (tenor < 0).any():
         raise Refusal("maturity counts from today, so it must not be before start")
     options = contracts(strike, tenor, 1.0, discount, is_call)
-    if (highest := largest(options.strike)) > HIGHEST_RATIO:
-        raise Refusal(f"strike reaches {highest:g}, but it is a share of the spot at the start, such as 1.05")
+    if not is_traced(strike) and options.strike.size and (lowest := np.min(options.strike)) > HIGHEST_RATIO:
+        raise Refusal(
+            f"the lowest strike is {lowest:g}, but it is a share of the spot at the start, such as 1.05"
+        )
     return options._replace(start=start)

@@ -120,10 +120,19 @@ def _shown_by(record: Record) -> Record:
         for name in ("free", "piecewise_linear"):
             if knots(maturities, name) == model["times"]:
                 found["curve"] = name
-    found |= (record.get("method") or {}) | {"overlay": "overlay" in record}
+    found |= _in_use(record["method"]) if record.get("method") else {}
+    found["overlay"] = "overlay" in record
     found |= dict.fromkeys(record.get("targets", {}) if minimised else (), True)
     if minimised:
         found |= json.loads(minimised["settings"])
         found["tails"] = next((target[-1] for target in minimised["targets"] if target[0] == "Tails"), 0.0)
         found |= {} if minimised["prior"] else {"prior": None, "prior_weight": None}
     return found
+
+
+def _in_use(method: Record) -> Record:
+    """A fit has the method as it was given, with its default size left out and with keys that did not count."""
+    is_trace = method["formula"] == "trace"
+    unused = ["basis", "sign"] * is_trace + ["degree"] * (method["quadrature"] == "midpoint")
+    n = method["n"] or (200 if is_trace or method["basis"] == "uniform" else 16)
+    return {key: value for key, value in method.items() if key not in unused} | {"n": n}

@@ -13,7 +13,7 @@ from jaxstein.model.padding import pad_model
 from jaxstein.native.definite import solve_definite
 from jaxstein.workflows import presets
 from jaxstein.workflows.config import load_config
-from tests.helpers import BP, CRUDE, INDEX, no_compiling, shared
+from tests.helpers import BP, CRUDE, INDEX, NO_TAILS, no_compiling, shared
 from tests.workflows.histories import errors, write
 
 MATURITY = np.array([[0.3], [0.35], [0.6], [1.0]])
@@ -32,14 +32,14 @@ def surface():
 @pytest.mark.slow
 def test_a_fit_finds_the_speeds_and_rates_and_carries_their_recent_mean_on(surface):
     start = TRUTH.replace(speeds=np.ones(5), down_rate=0.2)
-    fit = js.calibrate(start, surface, DYNAMICS, time_roughness=1e-13, **CRUDE)
+    fit = js.calibrate(start, surface, DYNAMICS, time_roughness=1e-13, targets=NO_TAILS, **CRUDE)
     assert fit.converged and fit.rmse < 0.01 * BP
     np.testing.assert_allclose(fit.model.clock.speeds, [0.8, 2.5, 1.1, 0.9, 0.2 * 1.1 + 0.8 * 0.9], rtol=1e-3)
     np.testing.assert_allclose(fit.model.jumps.down_rate, [0.1, 0.4], rtol=1e-3)
     assert fit.standard_error.clock.speeds.shape == (5,) and fit.at_bound.jumps.down_rate.shape == (2,)
     fewer = start.replace(clock=js.Clock([0.3, 0.35, 1], [1, 1, 1]))
     with no_compiling():
-        stiff = js.calibrate(fewer, surface, DYNAMICS, time_roughness=1.0, **CRUDE)
+        stiff = js.calibrate(fewer, surface, DYNAMICS, time_roughness=1.0, targets=NO_TAILS, **CRUDE)
     np.testing.assert_allclose(stiff.model.clock.speeds, 1.0, atol=0.01)
 
 
@@ -87,7 +87,7 @@ def test_a_fitted_speed_is_differentiable_in_the_quotes(surface):
     def speeds(shift):
         quotes = surface.replace(implied_vol=surface.implied_vol + shift * np.eye(4)[:, 1:2])
         return js.calibrate(
-            TRUTH, quotes, (*DYNAMICS, "jumps"), prior=TRUTH.replace(clock=None), **CRUDE
+            TRUTH, quotes, (*DYNAMICS, "jumps"), prior=TRUTH.replace(clock=None), prior_weight=1e-5, **CRUDE
         ).model.clock.speeds
 
     expected = (speeds(1e-4) - speeds(-1e-4)) / 2e-4

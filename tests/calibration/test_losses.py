@@ -9,7 +9,7 @@ from scipy.optimize import least_squares
 
 import jaxstein as js
 from tests.calibration.test_calibrate import MATURITY, STRIKE, surface, vols
-from tests.helpers import BP, CRUDE, INDEX, flat, varied
+from tests.helpers import BP, CRUDE, INDEX, NO_TAILS, flat, varied
 
 KOU = js.Kou(0.05, 0.6, 0.1, 0.1)
 
@@ -78,7 +78,7 @@ def test_every_kind_of_model_has_a_start(expiries):
 def test_a_surface_with_jumps_is_fitted_from_the_automatic_start(kernel):
     law = "merton" if kernel == "gamma" else "kou"
     quotes = surface(vols(INDEX.replace(jumps=js.Merton(0.05, -0.5, 0.4) if law == "merton" else KOU)))
-    fit = js.calibrate(js.initial_model(quotes, kernel, jumps=law), quotes)
+    fit = js.calibrate(js.initial_model(quotes, kernel, jumps=law), quotes, targets=NO_TAILS)
     assert fit.rmse < (0.05 if kernel in ("fractional", "gamma") else 3) * BP
 
 

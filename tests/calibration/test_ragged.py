@@ -8,13 +8,13 @@ import pytest
 
 import jaxstein as js
 from jaxstein.runtime import devices
-from tests.helpers import BP, CRUDE, INDEX, no_compiling, shared
+from tests.helpers import BP, CRUDE, INDEX, NO_TAILS, no_compiling, shared
 
 pytestmark = pytest.mark.slow
 
 TRUTH = INDEX.replace(jumps=js.Kou(0.05, 0.6, 0.1, 0.1))
 START = functools.partial(js.initial_model, curve="free", jumps="kou")
-OPTIONS = {"roughness": 1e-6, "fixed": ("kappa", "up_size")}
+OPTIONS = {"roughness": 1e-6, "fixed": ("kappa", "up_size"), "targets": NO_TAILS}
 
 
 def ragged(seed, expiries, most_strikes=30, **settings):

@@ -14,7 +14,7 @@ from jaxstein.calibration.strip import listed_strip
 from jaxstein.calibration.targets.tails import unseen_variance
 from jaxstein.workflows.config import load_config
 from tests.calibration.test_calibrate import MATURITY, STRIKE, surface, vols
-from tests.helpers import BP, CRUDE, INDEX, flat, shared, varied
+from tests.helpers import BP, CRUDE, INDEX, NO_TAILS, flat, shared, varied
 
 TIMES = np.array([0.1, 0.5, 1.5])
 DYNAMICS = "kernel", "curve", "kappa", "nu", "rho"
@@ -77,14 +77,10 @@ def test_a_bad_target_is_refused_by_name(build, message):
 
 
 @pytest.mark.slow
-def test_other_units_and_side_effects_are_named(caplog):
-    js.forward_start_price(INDEX, 100.0, 0.5, 1.0), js.variance_option(INDEX, 400.0, 1.0)
+def test_a_side_effect_is_named(caplog):
     matched = js.match_variance(INDEX, 1.0, 0.09)
     move = 1e4 * (js.implied_vol(matched, 1.0, 1.0) - js.implied_vol(INDEX, 1.0, 1.0))
-    assert all(
-        text in caplog.text
-        for text in ("share of the spot", "annual variance in decimals", f"by up to {move:.0f} bp")
-    )
+    assert f"by up to {move:.0f} bp" in caplog.text
 
 
 def test_the_strip_of_a_flat_smile_is_its_variance_and_wings_need_a_bid():
@@ -132,7 +128,7 @@ def test_the_prior_and_the_wings_each_stop_a_huge_fall_and_a_fit_without_them_sa
             fit,
         )
 
-    (free, warned, _), (held, warned_again, _) = swap(), swap(js.Tails())
+    (free, warned, _), (held, warned_again, _) = swap(*NO_TAILS), swap()
     assert free > 5 and warned and held < 1.1 and not warned_again
     *_, fit = swap(js.Tails(maturity, far, 1.0, 0.0, asks, weight=0.1))
     assert (js.implied_vol(fit.model, far, maturity) < 1.01 * asks).all() and fit.target_errors[0].shape == (

@@ -26,7 +26,7 @@ def trained(model, surface, optimizer, steps, **settings):
         )
         with jax.numpy_dtype_promotion("standard"):  # optax's own need
             updates, state = optimizer.update(gradient, state, model)
-        return (js.clip(optax.apply_updates(model, updates)), state), (model, loss)
+        return (js.clip(optax.apply_updates(model, updates), {"kappa": (-50, 2)}), state), (model, loss)
 
     loop = jax.jit(lambda start: jax.lax.scan(step, start, length=steps), compiler_options=OFTEN_RUN)
     _, (models, losses) = loop((model, optimizer.init(model)))

@@ -39,7 +39,7 @@ def test_the_example_and_its_report(command, tmp_path):
     assert status == 0 and record == json.loads((tmp_path / "out/fit.json").read_text())
     assert (record["format"], record["quote_date"], record["converged"]) == (5, "2025-01-06", True)
     assert (
-        record.keys() == {"version", *json.loads(SAVED_FIT.read_text())}
+        record.keys() == {"version", "inside_bid_ask", *json.loads(SAVED_FIT.read_text())}
         and record["version"] == js.__version__
     )
     model = js.load_model(tmp_path / "out/fit.json")

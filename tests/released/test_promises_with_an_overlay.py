@@ -73,7 +73,8 @@ def test_a_history_of_the_preset_with_targets_grows_and_keeps_its_fits(command, 
     assert status == 0 and "2 of 5" in err and lines[:2] == finished and len(lines) == 5
     got, expected = pd.read_csv(out / "fits.csv"), pd.read_csv(STORED / "finished_batch.csv")
     assert set(expected) <= set(got) and got.quote_date.equals(expected.quote_date)
-    np.testing.assert_allclose(got.rmse_bp, expected.rmse_bp, rtol=1e-4)
+    # The preset stops once a step promises a thousandth of the loss.
+    np.testing.assert_allclose(got.rmse_bp, expected.rmse_bp, rtol=2e-3)
 
 
 @pytest.mark.slow

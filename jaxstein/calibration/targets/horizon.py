@@ -3,21 +3,24 @@
 A few weeks of quotes say next to nothing of κ and θ, so any trend that gains a fraction of a basis point would go on for years.
 """
 
+import math
+from collections.abc import Sequence
+
+import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxstein.base.arrays import dot, namespace
 from jaxstein.base.rules import gauss
 from jaxstein.calibration.targets.target import Penalty
+from jaxstein.calibration.targets.variance import TermQuotes
 from jaxstein.calibration.targets.volatilities import Quoted
 from jaxstein.model.stein_stein import SteinStein
 
 # In years: a chain that ends before this is short.
 _SHORT = 0.5
-# The volatility up to the horizon may be this many times that of the last expiry, at no cost.
-_GROWTH = 1.35
-# A tenth more then costs as much as 30 bp of error.
-_WEIGHT = 1e-3
+# The volatility up to the horizon may be the first times that of the last expiry at no cost. The second costs as much as 30 bp.
+_FREE_GROWTH, _COSTLY_GROWTH, _WEIGHT = 1.2, 1.6, 0.003**2
 _NO_VOL = 1e3
 
 
@@ -26,19 +29,23 @@ class Horizon(Penalty):
     level: Array  # the lowest volatility among that expiry's quotes
 
     @staticmethod
-    def beyond(quotes: Quoted, horizon: Array) -> "Horizon":
-        """For quotes in rows, whose padding has no weight."""
-        xp, is_live = namespace((quotes, horizon)), quotes.weight > 0
+    def beyond(quotes: Quoted, others: Sequence[TermQuotes], horizon: Array) -> "Horizon":
+        """For quotes in rows, whose padding has no weight. Swaps and futures speak for the time that they reach."""
+        xp, is_live = namespace((quotes, others, horizon)), quotes.weight > 0
         maturity = xp.where(is_live, quotes.maturity[:, None], 0.0)
         last = xp.max(maturity)
         level = xp.min(xp.where(is_live & (maturity == last), quotes.implied_vol, _NO_VOL))
+        for times, _, weights in map(jax.tree.leaves, others):
+            last = xp.maximum(last, xp.max(xp.where(weights > 0, times, 0.0)))
         weight = xp.where((last < _SHORT) & (last < horizon), _WEIGHT, 0.0)
         return Horizon(weight, xp.array([last, xp.maximum(horizon, last)]), level)
 
     def terms(self, model: SteinStein) -> tuple[Array, int]:
         own, later = _mean_variance(model, self.times)
         growth = jnp.log(jnp.maximum(later, self.level**2) / jnp.maximum(own, self.level**2)) / 2
-        return jnp.maximum(growth - jnp.log(_GROWTH), 0.0)[None], 0
+        excess = jnp.maximum(growth - math.log(_FREE_GROWTH), 0.0) / math.log(_COSTLY_GROWTH / _FREE_GROWTH)
+        # Squared, so that Gauss-Newton feels it coming. With a kink, its steps would zigzag along that.
+        return excess[None] ** 2, 0
 
 
 def _mean_variance(model: SteinStein, maturity: Array) -> Array:
