@@ -12,6 +12,8 @@ import numpy as np
 
 from jaxstein.base.arrays import is_traced, precision
 
+_TYPES = {"f": float, "i": int, "u": int, "b": bool, "c": complex}
+
 
 @dataclasses.dataclass(frozen=True)
 class Packing:
@@ -19,20 +21,21 @@ class Packing:
 
     structure: Any
     shapes: tuple[tuple[int, ...], ...]
-    dtypes: tuple[np.dtype, ...]
+    kinds: str  # NumPy's letter for each leaf, whose precision is that of whatever unpacks it
 
     @staticmethod
     def of(tree: Any) -> "Packing":
         leaves, structure = jax.tree.flatten(tree)
         arrays = [leaf if hasattr(leaf, "dtype") else np.asarray(leaf) for leaf in leaves]
-        dtypes = [jax.dtypes.canonicalize_dtype(array.dtype) for array in arrays]
-        return Packing(structure, tuple([array.shape for array in arrays]), tuple(dtypes))
+        return Packing(
+            structure, tuple([array.shape for array in arrays]), "".join(array.dtype.kind for array in arrays)
+        )
 
     @staticmethod
     def of_floats(tree: Any) -> "Packing":
         """For a model, whose dicts and lists may hold whole numbers."""
         leaves, structure = jax.tree.flatten(tree)
-        return Packing(structure, tuple(map(np.shape, leaves)), (precision().dtype,) * len(leaves))
+        return Packing(structure, tuple(map(np.shape, leaves)), "f" * len(leaves))
 
     @functools.cached_property
     def ends(self) -> list[int]:
@@ -44,7 +47,8 @@ class Packing:
 
     def unpack(self, rows: Any) -> Any:
         """From the last axis. Any others come first in every leaf."""
-        pieces = zip(itertools.pairwise(self.ends), self.shapes, self.dtypes, strict=True)
+        dtypes = {kind: jax.dtypes.canonicalize_dtype(_TYPES[kind]) for kind in set(self.kinds)}
+        pieces = zip(itertools.pairwise(self.ends), self.shapes, map(dtypes.get, self.kinds), strict=True)
         leaves = [
             (rows[..., start:end].reshape(rows.shape[:-1] + shape) if shape else rows[..., start][()]).astype(
                 dtype
@@ -53,10 +57,14 @@ class Packing:
         ]
         return jax.tree.unflatten(self.structure, leaves)
 
-    def unpack_each(self, rows: np.ndarray) -> list[Any]:
-        """A tree for each row."""
-        columns = jax.tree.leaves(self.unpack(rows)) if len(rows) else ()
-        return list(map(self.structure.unflatten, zip(*columns, strict=True)))
+    def pack_each(self, tree: Any, count: int) -> np.ndarray:
+        """A row for each of so many trees, which are stacked. A leaf without that axis serves them all."""
+        rows = np.empty((count, self.width), precision().dtype)
+        for (start, end), shape, leaf in zip(
+            itertools.pairwise(self.ends), self.shapes, jax.tree.leaves(tree), strict=True
+        ):
+            rows[:, start:end] = np.reshape(leaf, (count if np.ndim(leaf) > len(shape) else 1, end - start))
+        return rows
 
 
 def packed(tree: Any) -> Any:

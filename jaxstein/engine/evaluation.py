@@ -11,6 +11,7 @@ import jax
 import numpy as np
 
 from jaxstein.base.arrays import Arguments, Result, lenient
+from jaxstein.base.double import in_double
 from jaxstein.base.grouping import grouped, per_row, row_keys, shape_of
 from jaxstein.base.mapping import bounded_under_vmap
 from jaxstein.engine.blocks import in_direct_call
@@ -128,6 +129,11 @@ def _bounded(product: Product, model: SteinStein, terms: Any, pricer: Pricer) ->
 @functools.partial(jax.jit, static_argnums=0)
 @lenient
 def _on_rows(product: Product, model: SteinStein, terms: Any, pricer: Pricer) -> Valued:
-    return per_row(
-        lambda row: product.masked(model, row, pricer), terms, functools.partial(product.row_bytes, pricer)
-    )
+    def on_rows(model: SteinStein, terms: Any, pricer: Pricer) -> Valued:
+        return per_row(
+            lambda row: product.masked(model, row, pricer),
+            terms,
+            functools.partial(product.row_bytes, pricer),
+        )
+
+    return in_double(on_rows)(model, terms, pricer)

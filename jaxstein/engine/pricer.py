@@ -2,27 +2,26 @@
 
 import functools
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from jaxstein.base.arrays import dot, precision
+from jaxstein.base.arrays import dot
 from jaxstein.base.messages import Refusal
 from jaxstein.base.module import unchecked, with_fields
 from jaxstein.engine.inversion.midpoint import Midpoint
 from jaxstein.engine.inversion.quadrature import Quadrature, Smile
+from jaxstein.engine.row import row
+from jaxstein.engine.smile import Implied, implied
 from jaxstein.model.clock import Clock
 from jaxstein.model.overlay import Mixture
 from jaxstein.model.stein_stein import SteinStein
-from jaxstein.native.black import distance
 from jaxstein.transform.determinant import DEFAULT_METHOD, finer_method
 from jaxstein.transform.legendre.basis import local_curve
 from jaxstein.transform.method import Method, check_method
 
 DEFAULT_QUADRATURE = Midpoint()
-# A price has an implied volatility once it is this many times the noise.
-RESOLUTION = 30.0
 
 
 class Pricer(NamedTuple):
@@ -63,11 +62,16 @@ class Pricer(NamedTuple):
                 log_strike,
             )
         steady, time = model.steady(maturity)
-        raw, noise = self.quadrature.smile(steady, self.method, time, log_strike)
-        noise = jnp.where(jnp.isnan(raw), jnp.nan, jnp.maximum(noise, precision().tiny ** 0.25))
-        prices = (faded if model.jumps is None else faded_but_sloping)(raw, noise)
-        bound = jnp.exp(distance(log_strike) / 2)
-        return Smile(jnp.where(prices > bound, bound, prices), noise)
+        return Smile(*row(steady, self.method, self.quadrature, time, log_strike, inverts=False)[:2])
+
+    def implied(
+        self, model: SteinStein, maturity: Array, log_strike: Array, is_wanted: Any = True
+    ) -> Implied:
+        """A row that is not wanted may be skipped, and its results then mean nothing."""
+        if model.overlay is not None:
+            return implied(self.smile(model, maturity, log_strike), log_strike)
+        steady, time = model.steady(maturity)
+        return Implied(*row(steady, self.method, self.quadrature, time, log_strike, True, is_wanted))
 
     def localise(self, model: SteinStein, maturity: Array) -> SteinStein:
         """A model with the same prices at this maturity, whose size does not depend on any number of knots.
@@ -95,19 +99,3 @@ def mixed(smile: Callable[[Array], Smile], factor: Mixture, log_strike: Array) -
     intrinsic = jnp.where((k < 0) == (k < log_levels), 0.0, 2 * side * jnp.sinh((log_levels - k) / 2))
     weights = factor.probabilities * jnp.sqrt(factor.levels)
     return Smile(dot(prices + intrinsic, weights), dot(noise, jnp.abs(weights)))
-
-
-def faded(raw: Array, noise: Array) -> Array:
-    """Fade a value out as it sinks into the noise. On a decaying tail this form stays convex in strike."""
-    lost = raw <= noise
-    return jnp.where(lost, 0.0, raw * (1 - (noise / jnp.where(lost, 1.0, raw)) ** 2) ** 2)
-
-
-def faded_but_sloping(raw: Array, noise: Array) -> Array:
-    """`faded`, with the derivatives of `raw`. A price that is nothing at a jump rate of zero still rises with it."""
-    return lax.stop_gradient(faded(raw, noise)) + (raw - lax.stop_gradient(raw))
-
-
-def resolved(prices: Smile, x: Array) -> Array:
-    """Is the price far enough from both of its bounds to have an implied volatility?"""
-    return jnp.minimum(prices.price, jnp.exp(x / 2) - prices.price) > RESOLUTION * prices.noise

@@ -20,9 +20,12 @@ def interpolate(values: Array, x: Array) -> Array:
 
 def chebyshev_series(values: Array) -> Array:
     """Of the real part, and of the imaginary part over x. Both are even, so the terms are T₀, T₂, T₄ and so on."""
-    count, nodes = len(values), chebyshev_nodes(len(values))
-    to_series = np.cos(np.outer(2 * np.arccos(nodes), np.arange(count))) * (2 - np.eye(count)[0]) / count
-    return dot(jnp.stack([values.real, values.imag / nodes]), to_series)
+    return dot(jnp.stack([values.real, values.imag / chebyshev_nodes(len(values))]), to_series(len(values)))
+
+
+def to_series(count: int) -> np.ndarray:
+    angles = 2 * np.arccos(chebyshev_nodes(count))
+    return np.cos(np.outer(angles, np.arange(count))) * (2 - np.eye(count)[0]) / count
 
 
 def _by_recurrence(values: Array, nodes: Array, x: Array) -> Array:

@@ -12,9 +12,9 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
 from jaxstein.base.arrays import lenient
-from jaxstein.native.cuda_plans import Plan, plan_for
-from jaxstein.native.trials import require_agreement, trial_for
-from jaxstein.runtime.gpu_kernel import Code, gpu_kernel
+from jaxstein.native.cuda_plans import Plan, plans_for
+from jaxstein.native.trials import Trial, require_agreement, trial_for
+from jaxstein.runtime.gpu_kernel import Code, GpuKernel, gpu_kernel
 from jaxstein.runtime.native_library import CPU_PREFIX, GPU_PREFIX, HANDLERS, kernel
 
 # From a tangent of one operand, the result and all operands, to the tangent of the result.
@@ -30,9 +30,11 @@ class Routine:
         ranks: of the operands without those axes. If all are zero, the routine is elementwise.
         results: takes shapes where `jax_form` takes operands, and gives each result's shape and `float` or `complex`.
         tables: from the settings, NumPy arrays that the native form takes after the operands.
+        trials: what its form for CUDA is checked on, if that is not in trials.py.
 
     Attributes:
         slopes: by the operand's position. Where there is none, JAX differentiates `jax_form`.
+        shortcut: what runs in place of `jax_form`, if the operands hold a quicker way.
     """
 
     def __init__(
@@ -42,9 +44,11 @@ class Routine:
         ranks: tuple[int, ...],
         results: Callable[..., Any],
         tables: Callable[..., Sequence[np.ndarray]] = lambda **_: (),
+        trials: Callable[[], list[Trial]] | None = None,
     ) -> None:
         self.name, self.jax_form, self.ranks, self.results = name, jax_form, ranks, results
-        self.tables = tables
+        self.tables, self.trials = tables, trials or (lambda: [trial_for(name)])
+        self.shortcut: Callable[..., Any] | None = None
         self.slopes: dict[int, Slope] = {}
         self._primitive = primitive = Primitive(f"jaxstein_{name}")
         primitive.multiple_results = True
@@ -52,7 +56,12 @@ class Routine:
         primitive.def_abstract_eval(self._types)
         ad.primitive_jvps[primitive] = self._jvp
         batching.primitive_batchers[primitive] = self._batched
-        mlir.register_lowering(primitive, mlir.lower_fun(self._in_jax))
+        mlir.register_lowering(
+            primitive,
+            mlir.lower_fun(
+                lambda *x, **settings: self._mapped(self.shortcut or self.jax_form, *x, **settings)
+            ),
+        )
         if name in HANDLERS:
             mlir.register_lowering(primitive, self._lower_for_cpu, platform="cpu")
             mlir.register_lowering(primitive, self._lower_for_cuda, platform="cuda")
@@ -61,16 +70,26 @@ class Routine:
         results = self._bind(*map(jnp.asarray, operands), **settings)
         return results if len(results) > 1 else results[0]
 
-    def linear(self, transpose_name: str, kind: type) -> None:
+    def linear(self, transpose_name: str, kind: type, shortcut: Callable[..., Array] | None = None) -> None:
         """Declare it linear in its first operand, a vector of this kind."""
 
-        def transposed_form(cotangent: Array, *others: Array, size: int, **settings: Any) -> Array:
+        def transposed_form(
+            form: Callable[..., Array], cotangent: Array, *others: Array, size: int, **settings: Any
+        ) -> Array:
             example = _varying_alike(jnp.zeros(size, kind), cotangent)[0]
-            linear_map = functools.partial(self.jax_form, **settings)
-            return jax.linear_transpose(lambda vector: linear_map(vector, *others), example)(cotangent)[0]
+            return jax.linear_transpose(lambda vector: form(vector, *others, **settings), example)(cotangent)[
+                0
+            ]
 
         transposed = Routine(
-            transpose_name, transposed_form, self.ranks, lambda *_, size, **__: [((size,), kind)]
+            transpose_name,
+            functools.partial(transposed_form, self.jax_form),
+            self.ranks,
+            lambda *_, size, **__: [((size,), kind)],
+        )
+        self.shortcut, transposed.shortcut = (
+            shortcut,
+            shortcut and functools.partial(transposed_form, shortcut),
         )
         self._declare_linear(transposed)
         transposed._declare_linear(lambda *operands, size, **settings: self(*operands, **settings))
@@ -124,14 +143,17 @@ class Routine:
         results = self._bind(*operands, **settings)
         return results, [0] * len(results)
 
-    @lenient
     def _in_jax(self, *operands: Array, **settings: Any) -> list[Array]:
+        return self._mapped(self.jax_form, *operands, **settings)
+
+    @lenient
+    def _mapped(self, form: Callable[..., Any], *operands: Array, **settings: Any) -> list[Array]:
         leading = self._leading(operands)
         if not leading or not any(self.ranks):
-            return jax.tree.leaves(self.jax_form(*operands, **settings))
+            return jax.tree.leaves(form(*operands, **settings))
         axes = [0 if x.shape[0] == leading[0] else None for x in operands]
         operands = tuple(x[0] if axis is None else x for x, axis in zip(operands, axes, strict=True))
-        return jax.vmap(functools.partial(self._in_jax, **settings), axes)(*operands)
+        return jax.vmap(functools.partial(self._mapped, form, **settings), axes)(*operands)
 
     @lenient
     def _jvp(self, operands: Sequence[Array], tangents: Sequence[Any], **settings: Any) -> tuple[Any, Any]:
@@ -150,61 +172,71 @@ class Routine:
     def _lower_for_cpu(self, context: Any, *operands: Any, **settings: Any) -> Any:
         if not _may_call_out(context.module_context) or kernel().library is None:
             return mlir.lower_fun(self._in_jax)(context, *operands, **settings)
-        return self._lower_call(context, operands, settings, bits=64)
+        return self._lower_call(context, operands, settings, (), ())
 
     def _lower_for_cuda(self, context: Any, *operands: Any, **settings: Any) -> Any:
-        given, bits = context.avals_in, np.finfo(context.avals_in[0].dtype).bits
-        if _may_call_out(context.module_context) and (plan := self._plan(given, bits, settings)):
-            check = functools.partial(self._check_on_gpu, bits)
-            if code := gpu_kernel().code(self.name, plan.macros, check):
-                return self._lower_call(context, operands, settings, **_launch(plan, code))
+        if _may_call_out(context.module_context) and (plans := self._plans(context.avals_in, settings)):
+            macros = [plan.macros for plan in plans]
+            if codes := gpu_kernel().codes(self.name, macros, self._check_on_gpu):
+                return self._lower_call(context, operands, settings, plans, codes)
         return mlir.lower_fun(self._in_jax)(context, *operands, **settings)
 
-    def _plan(self, operands: Sequence[Any], bits: int, settings: dict[str, Any]) -> Plan | None:
+    def _plans(self, operands: Sequence[Any], settings: dict[str, Any]) -> Sequence[Plan]:
         shapes = [x.shape[x.ndim - rank :] for x, rank in zip(operands, self.ranks, strict=True)]
         shapes += [table.shape for table in self.tables(**settings)]
-        return plan_for(self.name, shapes, bits, **settings)
+        return plans_for(self.name, shapes, **settings)
 
-    def _check_on_gpu(self, bits: int, code: Code, device: Any) -> None:
-        operands, settings = trial_for(self.name)
-        plan = self._plan(operands, bits, settings)
-        assert plan is not None
-
-        def on_gpu(results: Sequence[Any], *operands: Array) -> list[Array]:
-            return self._call_out(results, settings, _launch(plan, code), *operands)
-
-        require_agreement(on_gpu, functools.partial(self._in_jax, **settings), operands, plan.bits, device)
+    def _check_on_gpu(self, codes: Sequence[Code], device: Any) -> None:
+        for operands, settings in self.trials():
+            on_gpu = functools.partial(self._call_out, settings, self._plans(operands, settings), codes)
+            require_agreement(on_gpu, functools.partial(self._in_jax, **settings), operands, device)
 
     def _lower_call(
-        self, context: Any, operands: Sequence[Any], settings: dict[str, Any], **launch: Any
+        self,
+        context: Any,
+        operands: Sequence[Any],
+        settings: dict[str, Any],
+        plans: Sequence[Plan],
+        codes: Sequence[Code],
     ) -> Any:
         with jax.enable_x64(True):
-            call = functools.partial(self._call_out, context.avals_out, settings, launch)
+            call = functools.partial(self._call_out, settings, plans, codes, context.avals_out)
             return mlir.lower_fun(call)(context, *operands)
 
     def _call_out(
-        self, results: Sequence[Any], settings: dict[str, Any], launch: dict[str, Any], *operands: Array
+        self,
+        settings: dict[str, Any],
+        plans: Sequence[Plan],
+        codes: Sequence[Code],
+        results: Sequence[Any],
+        *operands: Array,
     ) -> list[Array]:
-        """It computes with floats of `launch["bits"]`."""
-
-        def native_type(array: Any) -> np.dtype:
-            return np.dtype(
-                f"complex{2 * launch['bits']}" if array.dtype.kind == "c" else f"float{launch['bits']}"
-            )
-
+        """On a GPU if there are plans. It computes in double precision."""
         if not any(self.ranks):
             operands = tuple(jnp.broadcast_arrays(*operands))
-        leading = (1,) * len(self._leading(operands))
-        tables = [table.reshape(leading + table.shape) for table in self.tables(**settings)]
-        shapes = [jax.ShapeDtypeStruct(x.shape, native_type(x)) for x in results]
-        found = jax.ffi.ffi_call((GPU_PREFIX if "code" in launch else CPU_PREFIX) + self.name, shapes)(
-            *(x.astype(native_type(x)) for x in operands),
+        leading = self._leading(operands)
+        tables = [table.reshape((1,) * len(leading) + table.shape) for table in self.tables(**settings)]
+        shapes = [jax.ShapeDtypeStruct(x.shape, np.promote_types(x.dtype, float)) for x in results]
+        if plans and plans[0].workspace:
+            shapes.append(jax.ShapeDtypeStruct((*leading, plans[0].workspace), np.float64))
+        found = jax.ffi.ffi_call((GPU_PREFIX if plans else CPU_PREFIX) + self.name, shapes)(
+            *(x.astype(np.promote_types(x.dtype, float)) for x in operands),
             *tables,
             routine=self.name,
-            **launch,
+            **_launches(plans, codes),
             **{name: np.array(value, np.int64) for name, value in settings.items() if np.ndim(value)},
         )
-        return [x.astype(result.dtype) for x, result in zip(found, results, strict=True)]
+        return [x.astype(result.dtype) for x, result in zip(found, results, strict=False)]
+
+
+def has_native_form() -> bool:
+    """On the device that JAX computes on by default."""
+    platform = jax.default_backend()
+    return (
+        kernel().library is not None
+        if platform == "cpu"
+        else platform == "gpu" and isinstance(gpu_kernel(), GpuKernel)
+    )
 
 
 def elementwise(name: str, jax_form: Callable[..., Array], operands: int, kind: type) -> Routine:
@@ -217,15 +249,21 @@ def _jitted(primitive: Primitive, settings: tuple[tuple[str, Any], ...], *operan
     return primitive.bind(*operands, **dict(settings))
 
 
-def _launch(plan: Plan, code: Code) -> dict[str, Any]:
+def _launches(plans: Sequence[Plan], codes: Sequence[Code]) -> dict[str, Any]:
     """The code travels in the program, which so needs nothing else when it is loaded from a cache."""
-    sizes = {
-        "bits": plan.bits,
-        "threads": plan.lanes * plan.team,
-        "units": plan.units,
-        "shared_bytes": plan.shared_bytes,
-    }
-    return {"kernel": code.name, "code": code.cubin, **sizes}
+    found: dict[str, Any] = {"steps": len(plans)}
+    for step, (plan, code) in enumerate(zip(plans, codes, strict=True)):
+        sizes = {
+            "threads": plan.lanes * plan.team,
+            "units": plan.units,
+            "parts": plan.parts,
+            "shared_bytes": plan.shared_bytes,
+        }
+        found |= {
+            f"{name}{step}": value
+            for name, value in (sizes | {"kernel": code.name, "code": code.cubin}).items()
+        }
+    return found
 
 
 def _varying_alike(*arrays: Array) -> list[Array]:

@@ -3,7 +3,7 @@
 import functools
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -12,12 +12,20 @@ from jaxstein.runtime.compiler import cpu_options
 
 # More than a block of threads, and no whole number of warps.
 _ITEMS = 67
-# Of each result's largest entry, by the float's bits.
-_TOLERANCES = {64: 1e-9, 32: 1e-4}
+# Of each result's largest entry, or of the second if that is more: a result may itself be rounding.
+_TOLERANCE, _LEAST_SIZE = 1e-9, 0.01
 
 
-def trial_for(name: str) -> tuple[list[np.ndarray], dict[str, Any]]:
-    """Operands with one leading axis, and settings."""
+class Trial(NamedTuple):
+    operands: list[np.ndarray]  # with one leading axis
+    settings: dict[str, Any]
+
+
+def trial_for(name: str) -> Trial:
+    return Trial(*_random_arguments(name))
+
+
+def _random_arguments(name: str) -> tuple[list[np.ndarray], dict[str, Any]]:
     random = np.random.default_rng(0)
 
     def between(low: Any, high: Any, *shape: int) -> np.ndarray:
@@ -42,7 +50,7 @@ def trial_for(name: str) -> tuple[list[np.ndarray], dict[str, Any]]:
                 between(1, 9, 4, count),
             ], {"levels": (3, n)}
         case "fractional" | "fractional_slopes":
-            return [between([0.02, 0.01, -30], [0.95, 3, 1], 3)], {"levels": (5, 7), "damped": True}
+            return [between([0.02, -30, 0.01], [0.95, 1, 3], 3)], {"levels": (5, 7), "damped": True}
         case "outline":
             numbers = between([-3, 0.1, -0.9, 20, 2e-16], [1, 0.6, 0.5, 20, 2e-16], 5)
             kernel = between(0.5, 1, 2), between(0, 0.3, 2, 2), definite(2, 2, 2), between(0, 0.1, 3, 1)
@@ -73,7 +81,6 @@ def require_agreement(
     on_gpu: Callable[..., Any],
     in_jax: Callable[..., Any],
     operands: Sequence[np.ndarray],
-    bits: int,
     device: Any,
 ) -> None:
     """`on_gpu` takes arrays like its results before the operands."""
@@ -83,8 +90,8 @@ def require_agreement(
             expected = _run_once(in_jax, operands, _cpu_or(device))
             found = _run_once(functools.partial(on_gpu, expected), operands, device)
         for ours, theirs in zip(found, expected, strict=True):
-            gap = np.max(np.abs(ours - theirs)) / np.max(np.abs(theirs))
-            if not gap <= _TOLERANCES[bits]:
+            gap = np.max(np.abs(ours - theirs)) / np.max(np.abs(theirs), initial=_LEAST_SIZE)
+            if not gap <= _TOLERANCE:
                 raise RuntimeError(f"it differs from the JAX form by {gap:.1e}")
 
     # In a new thread nothing is being traced, and no mesh of the caller's is set.

@@ -18,8 +18,9 @@ from jaxstein.engine.evaluation import Pricing, error_of, evaluated
 from jaxstein.engine.inversion.integrand import Integrand
 from jaxstein.engine.inversion.midpoint import LongMidpoint, Midpoint
 from jaxstein.engine.inversion.quadrature import Quadrature
-from jaxstein.engine.pricer import DEFAULT_QUADRATURE, Pricer, faded_but_sloping
+from jaxstein.engine.pricer import DEFAULT_QUADRATURE, Pricer
 from jaxstein.engine.product import Product, Valued
+from jaxstein.engine.smile import faded_but_sloping
 from jaxstein.model.stein_stein import SteinStein
 from jaxstein.transform.determinant import DEFAULT_METHOD
 from jaxstein.transform.method import Method

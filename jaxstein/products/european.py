@@ -10,8 +10,9 @@ from jaxstein.base.arrays import Numeric
 from jaxstein.engine.contracts import Contracts, contracts
 from jaxstein.engine.evaluation import Pricing, error_of, evaluated
 from jaxstein.engine.inversion.quadrature import Quadrature, Smile
-from jaxstein.engine.pricer import DEFAULT_QUADRATURE, Pricer, mixed, resolved
+from jaxstein.engine.pricer import DEFAULT_QUADRATURE, Pricer, mixed
 from jaxstein.engine.product import Product, Valued
+from jaxstein.engine.smile import resolved
 from jaxstein.model.stein_stein import SteinStein
 from jaxstein.native.black import distance, masked_deviation, normalised_vega
 from jaxstein.transform.determinant import DEFAULT_METHOD
@@ -124,8 +125,12 @@ def _price(model: SteinStein, row: Contracts, pricer: Pricer) -> Valued:
 
 
 def _implied_vol(model: SteinStein, row: Contracts, pricer: Pricer) -> Valued:
-    prices = smile(model, row, pricer)
-    return Valued(implied_from(row, prices), prices.noise)
+    if row.start is not None:
+        prices = smile(model, row, pricer)
+        return Valued(implied_from(row, prices), prices.noise)
+    deviation, noise, side = pricer.implied(model, row.safe_maturity, row.log_strike)
+    usable = row.has_time_value & (side == 0)
+    return Valued(jnp.where(usable, deviation / jnp.sqrt(row.safe_maturity), jnp.nan), noise)
 
 
 class Valuation(NamedTuple):

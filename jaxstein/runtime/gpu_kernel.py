@@ -4,7 +4,7 @@ import functools
 import hashlib
 import re
 import threading
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -19,8 +19,8 @@ class Code(NamedTuple):
     cubin: bytes
 
 
-# Runs the code on the device, and raises if its results are wrong.
-Check = Callable[[Code, Any], None]
+# Runs the steps of a routine on the device, and raises if its results are wrong.
+Check = Callable[[Sequence[Code], Any], None]
 
 
 class GpuKernel:
@@ -36,35 +36,42 @@ class GpuKernel:
         self._compile_with, self._is_in_use = compile_with, True
         sources = native_library.digest_of_sources()
         self._setting = version, device.device_kind, device.client.platform_version, sources
-        self._checked: dict[str, Code] = {}
+        self._checked: dict[tuple[str, ...], list[Code]] = {}
 
-    def code(self, title: str, macros: Mapping[str, Any], check: Check) -> Code | None:
-        """kernel.cu with these macros, once `check` has run it on this kind of device and raised nothing."""
-        identity = repr((macros, self._setting))
-        name = f"jaxstein_{title}_{hashlib.sha256(identity.encode()).hexdigest()[:12]}"
-        if self._is_in_use and name not in self._checked:
+    def codes(self, title: str, steps: Sequence[Mapping[str, Any]], check: Check) -> list[Code] | None:
+        """kernel.cu with each step's macros, once `check` has run them on this kind of device and raised nothing."""
+        digest = hashlib.sha256(repr((steps, self._setting)).encode()).hexdigest()[:12]
+        names = tuple(f"jaxstein_{title}_{number}_{digest}" for number in range(len(steps)))
+        if self._is_in_use and names not in self._checked:
             try:
-                self._checked[name] = self._stored_or_new(name, macros, check)
+                self._checked[names] = self._stored_or_new(names, steps, check)
             except (OSError, RuntimeError, ValueError) as error:
                 self.description = native_library.do_without(f"{title}: {error}", "on a GPU")
                 self._is_in_use = False
-        return self._checked[name] if self._is_in_use else None
+        return self._checked[names] if self._is_in_use else None
 
-    def _stored_or_new(self, name: str, macros: Mapping[str, Any], check: Check) -> Code:
+    def _stored_or_new(
+        self, names: Sequence[str], steps: Sequence[Mapping[str, Any]], check: Check
+    ) -> list[Code]:
         cache = find_cache()
-        if cache and (cubin := cache.read(name)):
-            return Code(name, cubin)
-        code = Code(name, self._compile_with({**macros, "KERNEL": name}))
-        check(code, self._device)
+        stored = [Code(name, cubin) for name in names if cache and (cubin := cache.read(name))]
+        if len(stored) == len(names):
+            return stored
+        codes = [
+            Code(name, self._compile_with({**macros, "KERNEL": name}))
+            for name, macros in zip(names, steps, strict=True)
+        ]
+        check(codes, self._device)
         if cache:
-            cache.write(name, code.cubin)
-        return code
+            for code in codes:
+                cache.write(*code)
+        return codes
 
 
 class Absent(NamedTuple):
     description: str
 
-    def code(self, *_: Any) -> None:
+    def codes(self, *_: Any) -> None:
         return None
 
 
@@ -104,13 +111,11 @@ def _find_gpu_kernel() -> GpuKernel | Absent:
             raise OSError("the GPUs are of different kinds")
         cuda = re.search(r"cuda (\d+)\d{3}", devices[0].client.platform_version)
         nvrtc = find_nvrtc(int(cuda[1])) if cuda else find_nvrtc()
+        nvrtc.check_supports(architecture := int(devices[0].compute_capability.replace(".", "")))
         native_library.register(native_library.load().jaxstein_on_gpu, "CUDA", native_library.GPU_PREFIX)
     except (OSError, AttributeError, RuntimeError) as error:
         return Absent(native_library.do_without(str(error), "on a GPU"))
-    source, architecture = (
-        native_library.SOURCES / "kernel.cu",
-        int(devices[0].compute_capability.replace(".", "")),
-    )
+    source = native_library.SOURCES / "kernel.cu"
     return GpuKernel(
         devices[0], f"NVRTC {nvrtc.version}", lambda macros: nvrtc.compile(source, macros, architecture).code
     )

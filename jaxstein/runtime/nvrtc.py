@@ -27,6 +27,17 @@ class Nvrtc:
         self._call("Version", ctypes.byref(major), ctypes.byref(minor))
         self.version = f"{major.value}.{minor.value}"
 
+    def check_supports(self, architecture: int) -> None:
+        """Raises a RuntimeError for a card that it cannot compile for."""
+        count = ctypes.c_int()
+        self._call("GetNumSupportedArchs", ctypes.byref(count))
+        self._call("GetSupportedArchs", supported := (ctypes.c_int * count.value)())
+        if architecture not in supported[:]:
+            raise RuntimeError(
+                f"NVRTC {self.version} does not compile for this card, of compute capability {architecture / 10:.1f}"
+                + "; pip install 'jax[cuda12]' brings one for older cards" * (architecture < min(supported))
+            )
+
     def compile(self, source: Path, macros: Mapping[str, Any], architecture: int) -> Compiled:
         """For a compute capability such as 90. Raises a RuntimeError with the compiler's messages."""
         options = (

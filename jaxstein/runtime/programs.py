@@ -13,6 +13,7 @@ import jax
 import numpy as np
 
 from jaxstein.base.arrays import Result, floats, lenient
+from jaxstein.base.double import in_double
 from jaxstein.base.packing import Packing
 from jaxstein.runtime.cache import find_cache, jax_cache_hits
 from jaxstein.runtime.compiler import cpu_options, jax_settings
@@ -119,7 +120,7 @@ def _load_or_build(task: Task, description: str | None, devices: Devices) -> Pro
 
 
 def lower(task: Task, devices: Devices) -> jax.stages.Lowered:
-    function = lenient(functools.partial(task.work, *task.settings))
+    function = in_double(lenient(functools.partial(task.work, *task.settings)))
     function.__name__ = task.work.__name__
     whole, sliced = shardings(devices)
     shared = jax.tree.map(lambda x: x.update(sharding=whole), jax.eval_shape(lambda x: x, task.shared))
@@ -139,7 +140,7 @@ def _describe(value: Any) -> str | None:
     Their code can change between runs, and their names say nothing of that.
     """
     if isinstance(value, Packing):
-        return _describe((value.structure, value.shapes, value.dtypes))
+        return _describe((value.structure, value.shapes, value.kinds))
     if isinstance(value, jax.tree_util.PyTreeDef):
         return _describe((value.node_data(), value.children()))
     if isinstance(value, tuple | list):

@@ -15,9 +15,8 @@ from jaxstein.calibration.parameters import Mask, pack, unpack
 from jaxstein.calibration.settings import ROBUST
 from jaxstein.calibration.targets.tails import RowTails, unseen_variance
 from jaxstein.calibration.targets.target import Target
-from jaxstein.engine.pricer import RESOLUTION, Pricer, resolved
+from jaxstein.engine.pricer import Pricer
 from jaxstein.model.stein_stein import SteinStein
-from jaxstein.native.black import distance, normalised_vega, total_deviation
 
 # Working memory, with the slopes.
 QUOTE_BYTES = 2**13
@@ -69,17 +68,13 @@ def quote_errors(model: SteinStein, row: Quoted, pricer: Pricer) -> Errors:
     """
     live = row.weight > 0
     log_strike = jnp.where(live, jnp.log(row.strike / row.forward), 0.0)
-    prices, x = pricer.smile(model, row.maturity, log_strike), distance(log_strike)
-    bound = jnp.exp(x / 2)
-    margin = jnp.minimum(RESOLUTION * prices.noise, lax.stop_gradient(bound) / 4)
-    held = jnp.clip(prices.price, margin, bound * (1 - 8 * precision().eps) - margin)
-    deviation, root_time = total_deviation(x, held), jnp.sqrt(row.maturity)
-    errors = deviation / root_time - row.implied_vol
+    deviation, noise, side = pricer.implied(model, row.maturity, log_strike, jnp.any(live))
+    errors = deviation / jnp.sqrt(row.maturity) - row.implied_vol
     # If the market's price is that small too, the two cannot be told apart.
-    errors = jnp.where(live & ~((prices.price < margin) & (errors > 0)), errors, 0.0)
-    known = live & resolved(prices, x)
-    noise = lax.stop_gradient(jnp.where(known, prices.noise / normalised_vega(x, deviation) / root_time, 0.0))
-    return Errors(errors, noise, live & ~known)
+    errors = jnp.where(live & ~((side < 0) & (errors > 0)), errors, 0.0)
+    return Errors(
+        errors, lax.stop_gradient(jnp.where(live, noise / jnp.sqrt(row.maturity), 0.0)), live & (side != 0)
+    )
 
 
 class Measure(NamedTuple):

@@ -47,6 +47,12 @@ class Bands(NamedTuple):
         """Each band's last point."""
         return np.cumsum(self.sizes) - 1
 
+    @property
+    def is_edge(self) -> Any:
+        """Where a window is cut off, although it is not quite zero."""
+        is_last = np.isin(np.arange(sum(self.sizes)), self.ends)
+        return is_last | (np.roll(is_last, 1) & (self.window < 0.5))
+
     def at_points(self, for_each_band: Array) -> Array:
         return for_each_band if len(self.sizes) == 1 else dot(for_each_band, self.members)
 
@@ -73,7 +79,7 @@ def lay_out_bands(cutoff: Array, resolution: Resolution, sharpness: Array | None
     points, _, _, lower, count = resolution
     cells, edge = midpoints(points), _below(midpoints(points), MIDDLE)
     if sharpness is None:
-        share, windows = jnp.ones(()), [1 - edge]
+        share, windows = np.ones(()), [1 - edge]
     else:
         # While ψ oscillates, the integrand holds peaks at multiples of the jump, which need a long period.
         # So the second band has as many points as the first, and takes over that whole stretch.
@@ -86,8 +92,9 @@ def lay_out_bands(cutoff: Array, resolution: Resolution, sharpness: Array | None
     sizes = (points,) * len(windows) + (lower,) * count
     # Of the cutoff. All but the first are shortened by the second's share.
     reaches = np.append(np.ones(len(windows)), 2 * MIDDLE / points * shrink ** np.arange(count))
-    steps = cutoff * (reaches / sizes) * jnp.where(np.arange(len(sizes)) == 0, 1.0, share)
-    return Bands(sizes, steps, (np if sharpness is None else jnp).concatenate([*windows, window.ravel()]))
+    xp = np if sharpness is None else jnp
+    steps = cutoff * (reaches / sizes) * xp.where(np.arange(len(sizes)) == 0, 1.0, share)
+    return Bands(sizes, steps, xp.concatenate([*windows, window.ravel()]))
 
 
 def _below(y: np.ndarray | Array, middle: float | Array) -> Any:

@@ -5,6 +5,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxstein.base.arrays import dot, precision, scaled, squared_modulus
+from jaxstein.engine.inversion.bands import Resolution
 from jaxstein.engine.inversion.interpolation import Line, interpolation_error
 from jaxstein.engine.inversion.jump_term import jump_term
 from jaxstein.engine.inversion.outline import find_outline
@@ -29,7 +30,7 @@ _GROWING_POINTS = 8
 # The period in log-strike reaches this many standard deviations past twice the farthest strike.
 _MARGIN = 8.0
 # The rule's own error, as a share of the sum of its terms' sizes.
-_ALIASING = 1e-6
+ALIASING = 1e-6
 
 
 class Graded(Quadrature):
@@ -42,6 +43,9 @@ class Graded(Quadrature):
     @property
     def takes_projected_curve(self) -> bool:
         return True
+
+    def resolution(self, method: Method) -> Resolution:
+        return Resolution(_POINTS, _NODES, _DECAY, 0, 0)
 
     def evaluations(self, method: Method) -> int:
         return _NODES
@@ -60,7 +64,7 @@ class Graded(Quadrature):
         terms = scaled(jnp.exp(-variance / 2 * weight) - transform, share)
         size = jnp.sqrt(squared_modulus(lax.stop_gradient(transform))) * share
         rounding = size * (interpolation_error(at_nodes) * weight + 4 * precision().eps)
-        aliasing = _ALIASING * (jnp.abs(terms.real) + jnp.abs(terms.imag))
+        aliasing = ALIASING * (jnp.abs(terms.real) + jnp.abs(terms.imag))
         # What is cut off is about as much as this many of the last terms.
         truncation = size * (_POINTS / _DECAY * (np.arange(_POINTS) == _POINTS - 1))
         noise = dot(lax.stop_gradient(rounding + aliasing + truncation), np.ones(_POINTS))

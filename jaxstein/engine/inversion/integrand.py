@@ -23,7 +23,7 @@ _ALIASING_POWER = 8
 # A truncated tail cancels once the strike is this many radians, at the cutoff, from its peak.
 _CANCELLING = 8
 # What a window leaves out past its end is about this many times its last term.
-_EDGE_POINTS = 2
+EDGE_POINTS = 2
 
 
 def centres(jumps: Jumps | None, maturity: Array, bands: Bands) -> Array:
@@ -83,10 +83,7 @@ class Integrand(NamedTuple):
         if self.jumps is not None:
             # Only a band that ends with the line is cut off.
             truncation *= y[ends] + bands.steps > self.cutoff
-            # A window is not quite zero at the ends of its band.
-            is_last = np.isin(np.arange(len(y)), ends)
-            is_edge = is_last | (np.roll(is_last, 1) & (bands.window < 0.5))
-            errors += _EDGE_POINTS * is_edge * (jnp.abs(terms.real) + jnp.abs(terms.imag))
+            errors += EDGE_POINTS * bands.is_edge * (jnp.abs(terms.real) + jnp.abs(terms.imag))
         level = dot(errors, np.ones(len(y)))
         at_half_period = jnp.abs(dot(bands.members * (-1.0) ** np.floor(midpoints(*points)), terms.imag))
         aliasing = 2 * at_half_period[:, None] * jnp.minimum(angles / np.pi, 1.0) ** _ALIASING_POWER

@@ -8,6 +8,11 @@ namespace {
 
 using namespace jaxstein;
 
+// Both keep a NaN in either.
+INLINE double smaller(double x, double y) { return x < y || x != x ? x : y; }
+INLINE double larger(double x, double y) { return x > y || x != x ? x : y; }
+INLINE double root(double x) { return sqrt(splat(x))[0]; }
+
 // The size of an axis of an array, counted from the last.
 INLINE int64_t last_axis(const Job& job, int array, int back = 0) { return job.arrays[array].shape[back]; }
 
@@ -22,8 +27,8 @@ class Item {
   }
 
   // Its part of an array.
-  Scalar* operator[](int array) const {
-    Scalar* data = static_cast<Scalar*>(job.arrays[array].data);
+  double* operator[](int array) const {
+    double* data = static_cast<double*>(job.arrays[array].data);
     UNROLLED_ON_GPU for (int axis = 0; axis < Job::MOST_AXES; axis++) {
       if (axis >= job.axis_count) break;
       data += place[axis] * job.arrays[array].strides[axis];
@@ -40,8 +45,8 @@ class Item {
 // vectors, and the last their images.
 struct Vectors {
   int count;
-  const Scalar* from[MOST_VECTORS];
-  Scalar* to[MOST_VECTORS];
+  const double* from[MOST_VECTORS];
+  double* to[MOST_VECTORS];
 
   Vectors(const Job& job, Task task) : count(MOST_VECTORS == 1 ? 1 : int(task.last - task.first)) {
     for (int k = 0; k < count; k++) {
@@ -51,14 +56,19 @@ struct Vectors {
   }
 };
 
-INLINE const Scalar* shared_by_run(const Job& job, Task task, int array) {
+INLINE const double* shared_by_run(const Job& job, Task task, int array) {
   return Item(job, task.run * job.run_length)[array];
 }
 
-INLINE Complex load_complex(const Scalar* from, int64_t count) {
+template <class T>
+INLINE T* allocate_for_lanes(int64_t count) {
+  return allocate<T>(for_all_lanes(count)) + own_lanes_start(count);
+}
+
+INLINE Complex load_complex(const double* from, int64_t count) {
   return {load(from, count, 2), load(from + 1, count, 2)};
 }
 
-INLINE void store(Complex z, Scalar* to, int64_t count) { store_pairs(z.re, z.im, to, count); }
+INLINE void store(Complex z, double* to, int64_t count) { store_pairs(z.re, z.im, to, count); }
 
 }  // namespace

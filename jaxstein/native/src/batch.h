@@ -41,10 +41,10 @@ inline int64_t last_axis(const ffi::AnyBuffer& array, size_t back = 0) {
 struct Call {
   std::vector<ffi::AnyBuffer> in, out;
   ffi::Dictionary attributes;
-  bool single;  // Are its numbers in single precision?
+  bool on_gpu;
 
-  Call(ffi::RemainingArgs arguments, ffi::RemainingRets results, ffi::Dictionary attributes, bool single)
-      : attributes(attributes), single(single) {
+  Call(ffi::RemainingArgs arguments, ffi::RemainingRets results, ffi::Dictionary attributes, bool on_gpu)
+      : attributes(attributes), on_gpu(on_gpu) {
     for (size_t k = 0; k < arguments.size(); k++) in.push_back(*arguments.get<ffi::AnyBuffer>(k));
     for (size_t k = 0; k < results.size(); k++) out.push_back(**results.get<ffi::AnyBuffer>(k));
   }
@@ -74,8 +74,7 @@ struct Shape {
 class Batch {
  public:
   // There may be more shapes of results than the call has results.
-  Batch(const Call& call, const std::vector<Shape>& arguments, const std::vector<Shape>& results)
-      : single_(call.single) {
+  Batch(const Call& call, const std::vector<Shape>& arguments, const std::vector<Shape>& results) {
     const auto shape = call.out[0].dimensions();
     require(shape.size() >= results[0].own.size(), "a result has too few axes");
     sizes_.assign(shape.begin(), shape.end() - results[0].own.size());
@@ -131,8 +130,7 @@ class Batch {
   void add(const ffi::AnyBuffer& array, const Shape& expected, bool may_broadcast) {
     const auto& [kind, own] = expected;
     const auto shape = array.dimensions();
-    const ffi::DataType types[2][2] = {{ffi::F64, ffi::C128}, {ffi::F32, ffi::C64}};
-    require(array.element_type() == types[single_][kind], "an array has the wrong type");
+    require(array.element_type() == (kind == COMPLEX ? ffi::C128 : ffi::F64), "an array has the wrong type");
     require(shape.size() == sizes_.size() + own.size(), "an array has the wrong number of axes");
     require(std::equal(own.begin(), own.end(), shape.begin() + sizes_.size()), "the shapes do not match");
     int64_t stride = kind == COMPLEX ? 2 : 1;
@@ -147,7 +145,6 @@ class Batch {
     }
   }
 
-  bool single_;
   Job job_ = {};
   std::vector<int64_t> sizes_;
   std::vector<size_t> order_;

@@ -75,7 +75,7 @@ ffi::Error on_gpu(void* stream, ffi::RemainingArgs arguments, ffi::RemainingRets
   return guarded([&] {
     // XLA's threads may outlive this library's destructors.
     static Driver& driver = *new Driver;
-    driver.launch(launch_for(arguments, results, attributes), stream);
+    for (const Launch& launch : launches_for(arguments, results, attributes)) driver.launch(launch, stream);
   });
 }
 

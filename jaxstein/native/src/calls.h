@@ -51,25 +51,26 @@ Plan gaussian(const Call& call) {
   return {batch.job(batch.size(), nodes, levels), 64, double((n * n * n + 200 * n) * (SLOPES ? 3 : 1))};
 }
 
+// Of the fractional kernel's six tables, from this argument on. Without a grid, no reversion can move, and
+// its tables are empty.
+inline std::vector<Shape> fractional_tables(const Call& call, size_t first, int64_t n, int64_t levels) {
+  const int64_t terms = last_axis(call.in[first], 1), samples = last_axis(call.in[first + 1], 1);
+  const int64_t times = last_axis(call.in[first + 2]), contour = last_axis(call.in[first + 5]);
+  require(n >= 2 && levels <= 2, "the tables do not suit the kernel");
+  return {{REAL, {terms, 2 * n * n + 1}}, {REAL, {3, samples, levels}},      {REAL, {2, times}},
+          {REAL, {times, 2 * n}},         {REAL, {times ? 2 * n : 0, n, n}}, {COMPLEX, {3, contour}}};
+}
+
 template <bool SLOPES>
 Plan fractional(const Call& call) {
   call.expect(7, SLOPES ? 12 : 11);
-  const int64_t n = last_axis(call.out[4]), terms = last_axis(call.in[1], 1),
-                samples = last_axis(call.in[2], 1);
-  const int64_t times = last_axis(call.in[3]), contour = last_axis(call.in[6]);
+  const int64_t n = last_axis(call.out[4]), samples = last_axis(call.in[2], 1);
   const std::vector<int64_t> levels = levels_up_to(call, n);
   const int64_t count = int64_t(levels.size()), fields = 7 + 2 * n * n + n + (5 + 3 * samples) * count;
-  require(n >= 2 && count <= 2, "the tables do not suit the kernel");
   const Shape each = {REAL, {count}}, sampled = {REAL, {samples, count}};
-  // Without a grid, no reversion can move, and its tables are empty.
-  Batch batch(call,
-              {{REAL, {3}},
-               {REAL, {terms, 2 * n * n + 1}},
-               {REAL, {3, samples, count}},
-               {REAL, {2, times}},
-               {REAL, {times, 2 * n}},
-               {REAL, {times ? 2 * n : 0, n, n}},
-               {COMPLEX, {3, contour}}},
+  std::vector<Shape> arguments = fractional_tables(call, 1, n, count);
+  arguments.insert(arguments.begin(), {REAL, {3}});
+  Batch batch(call, arguments,
               {{REAL, {2}},
                {REAL, {}},
                each,
@@ -106,6 +107,43 @@ inline Plan outline(const Call& call) {
                      square},
                     {{REAL, {4}}});
   return {batch.job(batch.size(), 1), 1, 2e4};
+}
+
+// A GPU's call has one more result, in which each step leaves what the next needs.
+template <bool SLOPES>
+Plan row(const Call& call) {
+  call.expect(13, (SLOPES ? 4 : 3) + call.on_gpu);
+  const int64_t numbers = last_axis(call.in[0]), strikes = last_axis(call.in[1]),
+                nodes = last_axis(call.in[11]);
+  const int64_t terms = last_axis(call.in[8], 1), samples = last_axis(call.in[9], 1);
+  const std::vector<int64_t> levels = call.counts("levels"), bands = call.counts("bands");
+  const int64_t n = levels.back(), curve = call.counts("curve")[0], of_laws = numbers - curve - 5;
+  const int64_t points = std::accumulate(bands.begin(), bands.end(), int64_t{0});
+  const auto is_whole = [](int64_t size) { return size % Job::ROW_BLOCK == 0; };
+  require(levels.size() == 2 && levels[0] < n && n <= 128, "a row has two levels that rise");
+  require(curve == 2 || curve == n + 1, "a row's curve is a drift or a projection");
+  require(of_laws >= 0 && of_laws <= 2 * Job::MOST_ROW_LAWS && of_laws % 2 == 0,
+          "a row has up to three laws of jumps");
+  require(bands.size() <= Job::MOST_ROW_BANDS && std::all_of(bands.begin(), bands.end(), is_whole),
+          "a row has up to four bands of whole blocks");
+  require(strikes > 0 && nodes > 1 && samples > 0 && samples <= Job::MOST_OUTLINE_SAMPLES && terms <= 64,
+          "the tables do not suit a row");
+  const Shape each = {REAL, {strikes}};
+  std::vector<Shape> arguments = fractional_tables(call, 2, n, 2), results = {each, each, each};
+  arguments.insert(arguments.begin(), {{REAL, {numbers}}, each});
+  arguments.insert(arguments.end(), {{REAL, {terms, 9}},
+                                     {REAL, {3, samples, 1}},
+                                     {REAL, {4 + int64_t(bands.size())}},
+                                     {REAL, {1 + nodes, nodes}},
+                                     {REAL, {4, points}}});
+  if (SLOPES) results.push_back({REAL, {numbers, strikes}});
+  results.push_back({REAL, {last_axis(call.out.back())}});
+  Batch batch(call, arguments, results);
+  require(batch.size() == 0 || batch.group_by({2, 3, 4, 5, 6, 7, 8, 9, 10, 11, 12}) == batch.size(),
+          "the items must share their tables");
+  std::vector<int64_t> counts = {levels[0], n, 2, curve};
+  counts.insert(counts.end(), bands.begin(), bands.end());
+  return {batch.job(1, batch.size(), counts), 16, double(n * n * n * nodes + points * strikes) / 4};
 }
 
 inline Plan solve_definite(const Call& call) {
@@ -183,6 +221,8 @@ inline const Entry& entry_of(ffi::Dictionary attributes) {
       {"exponential", elementwise<COMPLEX, 1, 60>, &Routines::exponential},
       {"black", elementwise<REAL, 2, 250>, &Routines::black},
       {"deviation", elementwise<REAL, 2, 1500>, &Routines::deviation},
+      {"row", row<false>, &Routines::row},
+      {"row_slopes", row<true>, &Routines::row_slopes},
   };
   const auto name = attributes.get<std::string_view>("routine");
   for (const Entry& entry : ENTRIES)

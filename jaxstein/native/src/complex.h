@@ -16,6 +16,7 @@ INLINE Complex operator*(Complex x, Complex y) {
 }
 INLINE Complex operator+(Complex x, double y) { return {x.re + y, x.im}; }
 INLINE Complex operator*(Complex x, double y) { return {x.re * y, x.im * y}; }
+INLINE Complex scaled(Complex z, Real x) { return {z.re * x, z.im * x}; }
 INLINE void operator+=(Complex& x, Complex y) { x = x + y; }
 
 // sum += xy, in four fused operations.

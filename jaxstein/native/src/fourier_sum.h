@@ -11,7 +11,7 @@ constexpr int PAIRS = 16, BLOCK = 2 * PAIRS;
 
 // The sum and the difference of a pair of terms.
 struct alignas(16) Pair {
-  Scalar even_re, even_im, odd_re, odd_im;
+  double even_re, even_im, odd_re, odd_im;
 };
 
 INLINE int64_t blocks_in(int64_t points) { return (points + BLOCK - 1) / BLOCK; }
@@ -25,7 +25,7 @@ INLINE Pair pair_at(uint64_t pair, Term term) {
           term(after + 1) - term(before + 1)};
 }
 
-INLINE void fold(const Scalar* terms, int64_t points, Pair* pairs) {
+INLINE void fold(const double* terms, int64_t points, Pair* pairs) {
   const int64_t whole = points / BLOCK * PAIRS;
   for_each(whole, [&](int64_t pair) { pairs[pair] = pair_at(pair, [&](int64_t k) { return terms[k]; }); });
   for_each(points % BLOCK ? PAIRS : 0, [&](int64_t d) {
@@ -75,7 +75,7 @@ INLINE void sum_blocks(const Pair* pairs, int64_t blocks, const Waves* waves, Re
 struct Bands {
   int64_t count, strikes;
   const int64_t* sizes;
-  const Scalar* angles;  // [count, strikes]
+  const double* angles;  // [count, strikes]
 
   Bands(const Job& job, Task task)
       : count(job.count_size),
@@ -126,15 +126,15 @@ INLINE void fourier_sum(const Job& job, Task task) {
 }
 
 // Σ weight·exp(−iθ(j + ½)) over the angles, for each j. Here a lane is a point.
-INLINE void sum_waves(const Scalar* weights, const Scalar* angles, int64_t count, int64_t points,
-                      Scalar* to) {
+INLINE void sum_waves(const double* weights, const double* angles, int64_t count, int64_t points,
+                      double* to) {
   constexpr int WIDTH = BLOCK / LANES;
   const int64_t blocks = blocks_in(points);
   Complex* sums = allocate_for_lanes<Complex>(blocks * WIDTH);
   for (int64_t i = 0; i < blocks * WIDTH; i++) sums[i] = Complex{};
   const Real first_points = lane_numbers() + 0.5;
   for (int64_t k = 0; k < count; k++) {
-    if (weights[k] == 0 || angles[k] >= Scalar(PI) || angles[k] <= -Scalar(PI)) continue;
+    if (weights[k] == 0 || angles[k] >= PI || angles[k] <= -PI) continue;
     Complex offsets[WIDTH], turn = cis(splat(-LANES * angles[k])), start = Complex{} + weights[k];
     offsets[0] = cis(first_points * -angles[k]);
     for (int done = 1; done < WIDTH; done *= 2, turn = turn * turn)
@@ -158,7 +158,7 @@ INLINE void waves(const Job& job, Task task) {
 // Re Σⱼ fⱼ·exp(−i·yⱼ·k) at each k.
 INLINE void uneven_sum(const Job& job, Task task) {
   const Vectors vectors(job, task);
-  const Scalar *y = shared_by_run(job, task, 1), *k = shared_by_run(job, task, 2);
+  const double *y = shared_by_run(job, task, 1), *k = shared_by_run(job, task, 2);
   const int64_t points = last_axis(job, 1), count = last_axis(job, 2);
   constexpr int WIDTH = 4;
   Complex* turns = allocate_for_lanes<Complex>(points);
@@ -166,7 +166,7 @@ INLINE void uneven_sum(const Job& job, Task task) {
     const Real at = load(k + start, count - start);
     for (int64_t j = 0; j < points; j++) turns[j] = cis(at * y[j]);
     for (int r = 0; r < vectors.count; r += WIDTH) {
-      const Scalar* terms[WIDTH];
+      const double* terms[WIDTH];
       for (int v = 0; v < WIDTH; v++) terms[v] = vectors.from[r + v < vectors.count ? r + v : r];
       Real re[WIDTH] = {}, im[WIDTH] = {};
       for (int64_t j = 0; j < points; j++)

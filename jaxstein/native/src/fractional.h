@@ -14,6 +14,24 @@ struct FractionalTables {
   const double *series, *sampling, *grid, *to_gauss, *overlaps, *contour;
 };
 
+// From the six arrays that start at `series`. The job's first counts are the levels.
+INLINE FractionalTables fractional_tables(const Job& job, const Item& item, int series, int level_count) {
+  const int sampling = series + 1, grid = series + 2, contour = series + 5;
+  return {job.counts[level_count - 1],
+          level_count,
+          last_axis(job, series, 1),
+          last_axis(job, sampling, 1),
+          last_axis(job, grid),
+          last_axis(job, contour),
+          job.counts,
+          item[series],
+          item[sampling],
+          item[grid],
+          item[grid + 1],
+          item[grid + 2],
+          item[contour]};
+}
+
 // Where each field of a `Projection` starts in one vector of them all.
 struct FractionalLayout {
   int64_t scales, kappa, weights, corner, matrices, traces, symbols, step, lost, end;
@@ -59,23 +77,43 @@ class Fractional {
   using Array = Duals<D>;
 
  public:
-  explicit Fractional(const FractionalTables& tables)
-      : t(tables), n(t.n), at(t), k(memory_for(t)), c(k + n * n), out(c + (n * n + 1)), spare(out) {}
+  // `memory` has room for `size(tables)` numbers.
+  Fractional(const FractionalTables& tables, double* memory)
+      : t(tables),
+        n(t.n),
+        at(t),
+        k{memory, size(t) / (1 + D)},
+        c(k + n * n),
+        out(c + (n * n + 1)),
+        spare(out) {}
+
+  static int64_t size(const FractionalTables& t) {
+    const int64_t results = FractionalLayout(t).end,
+                  spare = t.n * t.n + t.times + 2 * (t.n + t.contour_nodes);
+    const int64_t larger = results > spare ? results : spare;
+    return (1 + D) * (2 * t.n * t.n + 1 + (larger > t.terms ? larger : t.terms));
+  }
 
   // The fields of the last projection one after the other, and their slopes.
   const Array& results() const { return out; }
 
-  void project(const double* given) {
-    const Number maturity = variable(given[1], 1), reversion = variable(given[2], 2);
-    alpha = variable(given[0] + 0.5, 0);
-    if (given[0] != plain_hurst) sum_series();
-    plain_hurst = given[0];
+  // Of the mean reversion, given that times T^α.
+  static Number share_moved(const Number& reversion) {
+    const Number x = (reversion * -1 - WEAK) * (1 / (STRONG - WEAK));
+    const Number ramp = x.part[0][0] < 0 ? Number(0.0) : x.part[0][0] > 1 ? Number(1.0) : x;
+    return ramp * ramp * ramp * ((ramp * 6 - 15.0) * ramp + 10.0);
+  }
+
+  // The slopes are in the first D of H, the mean reversion and the maturity.
+  void project(double hurst, double given_reversion, double given_maturity) {
+    const Number reversion = variable(given_reversion, 1), maturity = variable(given_maturity, 2);
+    alpha = variable(hurst + 0.5, 0);
+    if (hurst != plain_hurst) sum_series();
+    plain_hurst = hurst;
     squared_norm = Number(1.0) / (alpha * (alpha * 4 - 2.0));
     step_variance = Number(1.0) / ((alpha * 2 + 1.0) * (alpha + 1.0) * (alpha + 1.0));
     const Number log_maturity = log(maturity), power = exp(alpha * log_maturity), scale = power * c[n * n];
-    const Number x = (reversion * power * -1 - WEAK) * (1 / (STRONG - WEAK));
-    const Number ramp = x.part[0][0] < 0 ? Number(0.0) : x.part[0][0] > 1 ? Number(1.0) : x;
-    const Number share = ramp * ramp * ramp * ((ramp * 6 - 15.0) * ramp + 10.0), kappa = reversion * share;
+    const Number share = share_moved(reversion * power), kappa = reversion * share;
     if (t.times > 0 && kappa.part[0][0] < 0) damp(kappa * power);
 
     out.put(at.scales, scale);
@@ -96,14 +134,6 @@ class Fractional {
   const Array k, c, out, spare;  // 1/Γ(α) follows c. `spare` is done with before `out` is written.
   Number alpha, squared_norm, step_variance;
   double plain_hurst = not_a_number();  // whose matrices k and c hold, unless they have been damped
-
-  static Array memory_for(const FractionalTables& t) {
-    const int64_t results = FractionalLayout(t).end,
-                  spare = t.n * t.n + t.times + 2 * (t.n + t.contour_nodes);
-    const int64_t larger = results > spare ? results : spare;
-    const int64_t stride = 2 * t.n * t.n + 1 + (larger > t.terms ? larger : t.terms);
-    return {allocate<double>((1 + D) * stride), stride};
-  }
 
   static Number variable(double value, int direction) {
     Number x(value);
@@ -269,37 +299,13 @@ class Fractional {
 // There is one run, and a unit is an item. Neighbours with one H share some of the work.
 template <int D>
 INLINE void fractional(const Job& job, Task task) {
-  enum {
-    GIVEN,
-    SERIES,
-    SAMPLING,
-    GRID,
-    TO_GAUSS,
-    OVERLAPS,
-    CONTOUR,
-    FIRST_RESULT,
-    MATRICES = 11,
-    SLOPES = 18
-  };
-  const Item first(job, task.first);
-  const FractionalTables tables = {last_axis(job, MATRICES),
-                                   job.count_size,
-                                   last_axis(job, SERIES, 1),
-                                   last_axis(job, SAMPLING, 1),
-                                   last_axis(job, GRID),
-                                   last_axis(job, CONTOUR),
-                                   job.counts,
-                                   first[SERIES],
-                                   first[SAMPLING],
-                                   first[GRID],
-                                   first[TO_GAUSS],
-                                   first[OVERLAPS],
-                                   first[CONTOUR]};
-  Fractional<D> kernel(tables);
+  enum { GIVEN, TABLES, FIRST_RESULT = 7, SLOPES = 18 };
+  const FractionalTables tables = fractional_tables(job, Item(job, task.first), TABLES, job.count_size);
+  Fractional<D> kernel(tables, allocate<double>(Fractional<D>::size(tables)));
   const Duals<D> results = kernel.results();
   for (int64_t number = task.first; number < task.last; number++) {
     const Item item(job, number);
-    kernel.project(item[GIVEN]);
+    kernel.project(item[GIVEN][0], item[GIVEN][1], item[GIVEN][2]);
     int64_t size = 0;
     for (int field = FIRST_RESULT; field < SLOPES; size += job.arrays[field++].size)
       copy(results.data + size, job.arrays[field].size, item[field]);

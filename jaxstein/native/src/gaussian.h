@@ -15,9 +15,9 @@ enum LevelRow { WEIGHT, TRACE_OF_S, TRACE_OF_C, TRACE_OF_SQUARE, LOST_ENERGY, FI
 struct Operators {
   int n, terms, level_count, samples;
   const int64_t* levels;   // rising sizes of leading blocks, up to n
-  const Scalar* matrices;  // [terms, n, n]
-  const Scalar* curve;     // [n]
-  const Scalar *weights, *traces, *lost_energy, *real_symbol, *squared_symbol, *counts;  // a column a level
+  const double* matrices;  // [terms, n, n]
+  const double* curve;     // [n]
+  const double *weights, *traces, *lost_energy, *real_symbol, *squared_symbol, *counts;  // a column a level
 };
 
 constexpr int triangle(int n) { return n * (n + 1) / 2; }
@@ -52,8 +52,12 @@ INLINE Node lay_out(const Operators& op, Complex* memory, bool slopes) {
 // Where slopes go as soon as they are known. A row holds the real parts of all nodes, then the imaginary
 // ones.
 struct SlopeRows {
-  Scalar* first;
+  double* first;
   int64_t nodes, count;
+
+  Complex at(int row) const {
+    return {load(first + 2 * nodes * row, LANES), load(first + 2 * nodes * row + nodes, LANES)};
+  }
 
   void put(int row, Complex slope) const {
     store(slope.re, first + 2 * nodes * row, count);
@@ -62,8 +66,8 @@ struct SlopeRows {
 };
 
 struct Slopes {
-  SlopeRows in_matrix, in_curve, in_table;
-  Scalar* in_coefficients;
+  SlopeRows in_matrix, in_curve, in_table;  // the first may have no memory
+  double* in_coefficients;
 
   void put_in_coefficient(int row, Complex part) const {
     const Complex slope = sum_over_team(part);
@@ -74,7 +78,7 @@ struct Slopes {
 // Of M − I, which keeps its digits when M is close to the identity.
 INLINE Complex entry(const Operators& op, const Node& node, int i, int j) {
   const Complex* factors = node.coefficients + FIRST_FACTOR;
-  const Scalar* first = op.matrices + i * op.n + j;
+  const double* first = op.matrices + i * op.n + j;
   Complex sum = factors[0] * first[0];
   for (int term = 1; term < op.terms; term++) sum += factors[term] * first[term * op.n * op.n];
   return sum;
@@ -111,8 +115,8 @@ INLINE void add_pivots(const Operators& op, const Node& node, int start, int end
 // log(1 − x) + x + ½·linear², for x = linear − quadratic. Its terms cancel for a small x, which takes the
 // series.
 INLINE Complex higher_orders(Complex linear, Complex quadratic) {
-  constexpr double RADIUS = sizeof(Scalar) == 8 ? 0.02 : 0.3;
-  constexpr int ORDER = sizeof(Scalar) == 8 ? 7 : 13;
+  constexpr double RADIUS = 0.02;
+  constexpr int ORDER = 7;
   const Complex x = linear - quadratic;
   Complex tail = x * (-1. / ORDER) + -1. / (ORDER - 1);
   UNROLLED for (int k = ORDER - 2; k >= 3; k--) tail = tail * x + -1. / k;
@@ -129,8 +133,8 @@ INLINE Complex missed_log_det(const Operators& op, const Node& node, int level, 
                               Complex& in_b, Complex& in_c) {
   const auto at = [&](int row) { return row * op.level_count + level; };
   const Complex b = node.coefficients[B], c = node.coefficients[C];
-  const Scalar of_s = op.traces[at(0)], of_c = op.traces[at(1)], of_square = op.traces[at(2)];
-  const Scalar share = -op.weights[level] / 2;
+  const double of_s = op.traces[at(0)], of_c = op.traces[at(1)], of_square = op.traces[at(2)];
+  const double share = -op.weights[level] / 2;
   Complex sum = member() == 0 ? b * of_s + c * of_c - b * b * (of_square / 2) : Complex{};
   if (SLOPES && member() == 0) {
     in_b += (b * -of_square + of_s) * share;
@@ -141,12 +145,12 @@ INLINE Complex missed_log_det(const Operators& op, const Node& node, int level, 
   }
   for (int sample = member(); sample < op.samples; sample += TEAM) {
     const auto block = [&](int number) { return at(FIRST_SAMPLE + number * op.samples + sample); };
-    const Scalar count = op.counts[at(sample)];
+    const double count = op.counts[at(sample)];
     if (count == 0) {
       for (int number = 0; SLOPES && number < 3; number++) in_table.put(block(number), Complex{});
       continue;
     }
-    const Scalar real_symbol = op.real_symbol[at(sample)], squared_symbol = op.squared_symbol[at(sample)];
+    const double real_symbol = op.real_symbol[at(sample)], squared_symbol = op.squared_symbol[at(sample)];
     const Complex linear = b * real_symbol, quadratic = c * squared_symbol;
     const Complex higher = higher_orders(linear, quadratic);
     sum += higher * count;
@@ -181,7 +185,7 @@ INLINE void invert_lower(const Operators& op, const Node& node) {
 INLINE void slopes_in_curve(const Operators& op, const Node& node, const Slopes& slopes) {
   for (int i = member(); i < op.n; i += TEAM) {
     Complex sum = {};
-    Scalar weight = 0;
+    double weight = 0;
     for (int level = 0; level < op.level_count; level++) {
       const int size = int(op.levels[level]);
       if (i >= size) continue;
@@ -212,7 +216,8 @@ INLINE void slopes_in_matrix(const Operators& op, const Node& node, const Slopes
       for (int j = member(); j <= i; j += TEAM) add_product(row[j], factor, x[j]);
     }
     if (i % TEAM == member()) row[i] = row[i] * 0.5;
-    for (int j = member(); j <= i; j += TEAM) slopes.in_matrix.put(triangle(i) + j, row[j]);
+    for (int j = member(); slopes.in_matrix.first && j <= i; j += TEAM)
+      slopes.in_matrix.put(triangle(i) + j, row[j]);
     wait_for_team();
   }
   for (int term = 0; term < op.terms; term++) {
@@ -236,7 +241,7 @@ INLINE Complex log_gaussian(const Operators& op, const Node& node, Real* finest,
     const Complex missed = missed_log_det<SLOPES>(op, node, level, slopes.in_table, in_b, in_c);
     const Complex whole_form = sum_over_team(form) + op.lost_energy[level];
     const Complex value = a * whole_form - sum_over_team(log_det + missed) * 0.5;
-    const Scalar weight = op.weights[level];
+    const double weight = op.weights[level];
     total += value * weight;
     *finest = value.re;
     if (!SLOPES || member() != 0) continue;
@@ -283,7 +288,7 @@ INLINE void gaussian(const Job& job, Task task) {
       node.coefficients[k] = load_complex(item[COEFFICIENTS] + 2 * (k * nodes + at), left);
     Slopes slopes = {};
     if (SLOPES) {
-      Scalar* rest = item[IN_REST] + at;
+      double* rest = item[IN_REST] + at;
       slopes = {{item[IN_MATRIX] + at, nodes, left},
                 {rest, nodes, left},
                 {rest + 2 * nodes * n, nodes, left},

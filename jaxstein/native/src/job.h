@@ -15,6 +15,8 @@ namespace jaxstein {
 struct Job {
   static constexpr int MOST_ARRAYS = 19, MOST_AXES = 8, MOST_COUNTS = 64;
   static constexpr int MOST_OUTLINE_SAMPLES = 24, VECTORS_PER_TASK = 32;
+  // A row's bands are whole blocks of points.
+  static constexpr int MOST_ROW_LAWS = 3, MOST_ROW_BANDS = 4, ROW_BLOCK = 32, MOST_OUTLINE_MEMORY = 104;
 
   struct Array {
     void* data;

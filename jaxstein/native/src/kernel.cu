@@ -14,12 +14,19 @@ __forceinline__ unsigned shared_bytes() {
 }
 #endif
 
+// Cards before compute capability 7.0 copy the job to each thread instead.
+#if defined(__CUDA_ARCH__) && __CUDA_ARCH__ < 700
+#define IN_PLACE
+#else
+#define IN_PLACE __grid_constant__
+#endif
+
 #include "warp.h"
 // The mathematics needs the lanes first.
 #include HEADER
 
 // If a task takes a whole warp, that is a block.
-extern "C" __global__ void KERNEL(const __grid_constant__ jaxstein::Job job) {
+extern "C" __global__ void KERNEL(const IN_PLACE jaxstein::Job job) {
   const int64_t number = LANES * TEAM == 1 ? int64_t(blockIdx.x) * blockDim.x + threadIdx.x : blockIdx.x;
   if (number < task_count(job, UNITS)) ROUTINE(job, task_at(job, UNITS, number));
 }

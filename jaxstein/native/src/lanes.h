@@ -13,7 +13,6 @@
 
 namespace {
 
-typedef double Scalar;
 typedef double Real __attribute__((vector_size(8 * LANES)));
 typedef decltype(Real{} < Real{}) Mask;
 typedef uint64_t Bits __attribute__((vector_size(8 * LANES)));
@@ -67,11 +66,10 @@ INLINE T* allocate(int64_t count) {
   return static_cast<T*>(jaxstein::working_memory(count * int64_t(sizeof(T))));
 }
 
-// For types that are made of `Real`.
-template <class T>
-INLINE T* allocate_for_lanes(int64_t count) {
-  return allocate<T>(count);
-}
+// Of an array of a type that is made of `Real`: its whole length, and where this thread's part starts.
+INLINE int64_t for_all_lanes(int64_t count) { return count; }
+INLINE int64_t own_lanes_start(int64_t) { return 0; }
+INLINE void require_room(bool) {}
 
 INLINE Real sqrt(Real x) {
   for (int lane = 0; lane < LANES; lane++) x[lane] = __builtin_sqrt(x[lane]);

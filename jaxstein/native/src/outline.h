@@ -20,11 +20,6 @@ struct Symbols {
 constexpr int RUNGS = 13, OUTLINE_NODES = RUNGS + 3;
 constexpr double FIRST_RUNG = 0.2, LOG_RUNG_RATIO = 0.7097660992846865;  // up to 1000
 
-// Both keep a NaN in either.
-INLINE double smaller(double x, double y) { return x < y || x != x ? x : y; }
-INLINE double larger(double x, double y) { return x > y || x != x ? x : y; }
-INLINE double root(double x) { return sqrt(splat(x))[0]; }
-
 struct Square {
   double m00, m01, m10, m11;
 
@@ -130,7 +125,11 @@ INLINE void two_mode_transform(const TwoModes& m, const OutlineArrays& given, co
   }
 }
 
-INLINE void find_outline(const OutlineArrays& given, double* found) {
+struct Outline {
+  double variance, width, fallen, gaussian_cutoff;
+};
+
+INLINE Outline find_outline(const OutlineArrays& given) {
   TwoModes m = two_modes(given);
   Symbols symbols;
   double y[OUTLINE_NODES] = {}, values[2 * OUTLINE_NODES];
@@ -158,19 +157,17 @@ INLINE void find_outline(const OutlineArrays& given, double* found) {
     bent = smaller(bent, 1 / root(smaller(variance, 4)));
   }
   const double gaussian_cutoff = root(2 * m.decay / variance);
-  found[0] = variance;
-  found[1] = smaller(larger(0.8 * bent, gaussian_cutoff / 100), gaussian_cutoff / 2);
-  found[2] = first_passage(fall) * unit;
-  found[3] = gaussian_cutoff;
+  const double width = smaller(larger(0.8 * bent, gaussian_cutoff / 100), gaussian_cutoff / 2);
+  return {variance, width, first_passage(fall) * unit, gaussian_cutoff};
 }
 
 // A run is an item.
 INLINE void outline(const Job& job, Task task) {
   const Item item(job, task.run);
   const int samples = int(last_axis(job, 5, 1));
-  find_outline({samples, item[0], item[1], item[2], item[3], item[4], item[5], item[6], item[7], item[8],
-                item[9], item[10]},
-               item[11]);
+  *reinterpret_cast<Outline*>(item[11]) =
+      find_outline({samples, item[0], item[1], item[2], item[3], item[4], item[5], item[6], item[7], item[8],
+                    item[9], item[10]});
 }
 
 }  // namespace

@@ -9,7 +9,7 @@ using Routine = void (*)(const Job&, Task);
 
 struct Routines {
   Routine gaussian, gaussian_slopes, fractional, fractional_slopes, outline, interpolate, spread, fourier_sum,
-      waves, uneven_sum, solve_definite, exponential, black, deviation;
+      waves, uneven_sum, solve_definite, exponential, black, deviation, row, row_slopes;
 };
 
 // By the number of doubles in a vector.

@@ -17,7 +17,6 @@
 
 namespace {
 
-typedef SCALAR Scalar;
 typedef bool Mask;
 
 constexpr double PI = 3.14159265358979323846, LOG_TWO = 0.69314718055994530942;
@@ -25,14 +24,14 @@ constexpr int MOST_VECTORS = 1;
 constexpr unsigned WHOLE_WARP = 0xffffffff;
 constexpr bool IN_STEP = LANES == 32;
 
-// Unlike a plain float, it is not promoted by a constant in double precision.
+// One lane of what is a vector on a CPU.
 struct Real {
-  Scalar value;
+  double value;
 
   Real() = default;
-  Real(double x) : value(Scalar(x)) {}
+  Real(double x) : value(x) {}
   // For a number that is the same in every lane.
-  Scalar operator[](int) const { return value; }
+  double operator[](int) const { return value; }
 
   friend Real operator-(Real x) { return -x.value; }
   friend Real operator+(Real x, Real y) { return x.value + y.value; }
@@ -79,31 +78,33 @@ INLINE void for_each(int64_t count, Work work) {
   wait_for_lanes();
 }
 
+INLINE void require_room(bool has_room) {
+  if (!has_room) __trap();
+}
+
 template <class T>
 INLINE T* allocate(int64_t count) {
-  if (count * int64_t(sizeof(T)) > shared_bytes()) __trap();
+  require_room(count * int64_t(sizeof(T)) <= shared_bytes());
   return static_cast<T*>(shared_memory());
 }
 
 // An odd length keeps the lanes' parts in different banks.
-template <class T>
-INLINE T* allocate_for_lanes(int64_t count) {
-  return allocate<T>(LANES * (count | 1)) + lane() * (count | 1);
-}
+INLINE int64_t for_all_lanes(int64_t count) { return LANES * (count | 1); }
+INLINE int64_t own_lanes_start(int64_t count) { return lane() * (count | 1); }
 
-INLINE Real load(const Scalar* from, int64_t count, int stride = 1) {
+INLINE Real load(const double* from, int64_t count, int stride = 1) {
   return from[(LANES == 1 || lane() < count ? lane() : int(count) - 1) * stride];
 }
 
-INLINE Real load_or_zero(const Scalar* from, int64_t count) { return lane() < count ? from[lane()] : 0; }
+INLINE Real load_or_zero(const double* from, int64_t count) { return lane() < count ? from[lane()] : 0; }
 
-INLINE void store(Real x, Scalar* to, int64_t count) {
+INLINE void store(Real x, double* to, int64_t count) {
   wait_for_lanes();
   if (LANES == 1 || lane() < count) to[lane()] = x.value;
   wait_for_lanes();
 }
 
-INLINE void store_pairs(Real first, Real second, Scalar* to, int64_t count) {
+INLINE void store_pairs(Real first, Real second, double* to, int64_t count) {
   wait_for_lanes();
   if (LANES == 1 || lane() < count) to[2 * lane()] = first.value, to[2 * lane() + 1] = second.value;
   wait_for_lanes();

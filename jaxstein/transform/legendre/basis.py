@@ -23,7 +23,7 @@ from jaxstein.transform.operators import Basis, Operators
 
 MAX_MODES = 128
 # A smaller basis is chosen for speed, and leaves κ where it is.
-_FEWEST_TO_MOVE = 12
+FEWEST_TO_MOVE = 12
 # The strongest mean reversion, as −κT^α, that 16 modes follow without that.
 _FOLLOWED_BY_16 = 14.0
 
@@ -49,7 +49,7 @@ class Legendre(Basis):
         levels = (3 * self.n // 4, self.n)
         moves = moves_reversion(model, self.n)
         kernel, curve, lost_energy = project(model, maturity, levels, self.n, moves)
-        if not moves and self.n >= _FEWEST_TO_MOVE:
+        if not moves and self.n >= FEWEST_TO_MOVE:
             curve += jnp.where(modes_needed(model, maturity) > self.n, jnp.nan, 0.0)
         matrices = kernel.matrices
         if isinstance(random := model.curve, RandomCurve):
@@ -68,7 +68,7 @@ class Legendre(Basis):
 def moves_reversion(model: SteinStein, n: int) -> bool:
     """Does strong mean reversion go into the kernel and the curve?"""
     is_known = isinstance(model.curve, DampedCurve) or not isinstance(model.curve, ProjectedCurve)
-    return n >= _FEWEST_TO_MOVE and isinstance(model.kernel, ConvolutionKernel) and is_known
+    return n >= FEWEST_TO_MOVE and isinstance(model.kernel, ConvolutionKernel) and is_known
 
 
 def modes_needed(model: SteinStein, maturity: Array) -> Array:

@@ -49,7 +49,7 @@ def project_kernel(
     Other kernels are cut from a projection on `modes`, so that callers with different levels share the work.
     """
     if isinstance(kernel, Fractional):
-        given = jnp.array([kernel.hurst, maturity, 0.0 if reversion is None else reversion])
+        given = jnp.array([kernel.hurst, 0.0 if reversion is None else reversion, maturity])
         return _project_fractional(levels, reversion is not None, given)
     whole, n = galerkin(kernel, maturity, modes), levels[-1]
     cut = whole._replace(k=whole.k[:n, :n], c=whole.c[:n, :n])
@@ -76,7 +76,7 @@ def _in_years(traces: Array, scales: Array) -> Array:
 
 
 def _in_jax(given: Array, levels: tuple[int, ...], damped: bool) -> Projection:
-    hurst, maturity, reversion = given
+    hurst, reversion, maturity = given
     kernel = unchecked(Fractional, hurst=hurst)
     plain = fractional(kernel.alpha, maturity, levels[-1])
     if damped:
@@ -122,7 +122,7 @@ def _slope_shapes(given: Any, **settings: Any) -> list[Any]:
     return [*values, ((3, sum(math.prod(shape) for shape, _ in values)), float)]
 
 
-def _tables(levels: tuple[int, ...], damped: bool) -> tuple[np.ndarray, ...]:
+def native_tables(levels: tuple[int, ...], damped: bool) -> tuple[np.ndarray, ...]:
     n, (_, frequency, *counts) = levels[-1], sampling(levels, 1, damped)
     unused = np.zeros((2, 0)), np.zeros((0, 2 * n)), np.zeros((0, n, n)), np.zeros((3, 0), complex)
     return (
@@ -132,13 +132,13 @@ def _tables(levels: tuple[int, ...], damped: bool) -> tuple[np.ndarray, ...]:
     )
 
 
-_VALUES = Routine("fractional", _in_jax, (1,), _shapes, _tables)
-_SLOPES = Routine("fractional_slopes", _slopes_in_jax, (1,), _slope_shapes, _tables)
+_VALUES = Routine("fractional", _in_jax, (1,), _shapes, native_tables)
+_SLOPES = Routine("fractional_slopes", _slopes_in_jax, (1,), _slope_shapes, native_tables)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
 def _project_fractional(levels: tuple[int, ...], damped: bool, given: Array) -> Projection:
-    """From H, the maturity and the mean reversion."""
+    """From H, the mean reversion and the maturity."""
     return Projection(*_VALUES(given, levels=levels, damped=damped))
 
 

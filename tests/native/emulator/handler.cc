@@ -7,17 +7,19 @@ namespace jaxstein {
 
 ffi::Error emulate(ffi::RemainingArgs arguments, ffi::RemainingRets results, ffi::Dictionary attributes) {
   return guarded([&] {
-    const Launch launch = launch_for(arguments, results, attributes);
-    void* library = dlopen(std::string(launch.code).c_str(), RTLD_NOW);
-    require(library, "the code does not load");
+    const std::vector<Launch> launches = launches_for(arguments, results, attributes);
     // What no thread writes stays NaN.
     for (size_t k = 0; k < results.size(); k++) {
       const ffi::AnyBuffer result = **results.get<ffi::AnyBuffer>(k);
       std::fill_n(static_cast<char*>(result.untyped_data()), result.size_bytes(), char(-1));
     }
-    const auto run =
-        reinterpret_cast<void (*)(const Job*, unsigned, unsigned, unsigned)>(dlsym(library, "run"));
-    run(&launch.job, launch.blocks, launch.threads, launch.shared_bytes);
+    for (const Launch& launch : launches) {
+      void* library = dlopen(std::string(launch.code).c_str(), RTLD_NOW);
+      require(library, "the code does not load");
+      const auto run =
+          reinterpret_cast<void (*)(const Job*, unsigned, unsigned, unsigned)>(dlsym(library, "run"));
+      run(&launch.job, launch.blocks, launch.threads, launch.shared_bytes);
+    }
   });
 }
 

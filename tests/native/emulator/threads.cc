@@ -63,8 +63,6 @@ inline bool __any_sync(unsigned, bool mask) {
 
 }  // namespace
 
-inline void sincos(float angle, float* sine, float* cosine) { sincosf(angle, sine, cosine); }
-
 #include "kernel.cu"
 
 namespace {

@@ -1,0 +1,205 @@
+// A row's terms of Lewis's integral, and their noise: `Integrand` and `Graded.smile`, up to their sums.
+#pragma once
+
+#include "fourier_sum.h"
+#include "row_model.h"
+
+namespace {
+
+// The terms of one block of points. Result 0 is the value, and any other its slope in that number. The half
+// after the block's centre comes first, and each half runs outwards from there.
+struct BlockOfTerms {
+  double *y, *data;
+
+  double* real(int result) const { return data + 2 * result * BLOCK; }
+  double* imaginary(int result) const { return real(result) + BLOCK; }
+};
+
+struct Band {
+  double step, centre;
+};
+
+// A lane is a point.
+template <bool SLOPES>
+class Integrand {
+  enum PointRow { PLACE, WINDOW, EDGE, SIGN };
+  // Vectors of points that go through a series together, which keeps the multipliers busy.
+  static constexpr int ACROSS = BLOCK / LANES < 4 ? BLOCK / LANES : 4;
+
+ public:
+  const BlockOfTerms terms;
+  double variance = 0;  // Black's
+
+  Integrand(const RowTables& tables, Arena& arena)
+      : terms{arena.take<double>(BLOCK), arena.take<double>(2 * BLOCK * (SLOPES ? tables.numbers : 1))},
+        t(tables),
+        model(t, nullptr),
+        interpolated(SLOPES ? model.first_law : 1),
+        rates(arena.take<double>(2 * t.nodes)),
+        series(arena.take<double>(2 * t.nodes * interpolated)) {}
+
+  void set(const RowModel& given, const Line& given_line, const AtNodes& at_nodes) {
+    model = given, line = given_line, over_top = 1 / quarter(splat(line.cutoff / line.width))[0];
+    for (int result = interpolated - 1; result >= 0; result--) find_series(at_nodes, result);
+    double squares = 0, farthest_centre = 0;
+    for (int part = 1; part <= 2; part++)
+      for (int back = 1; back <= 2; back++)
+        squares += series[part * t.nodes - back] * series[part * t.nodes - back];
+    rate_error = root(squares);
+    for (int number = 0; number < t.bands; number++) {
+      const double centre = band(number).centre;
+      farthest_centre = larger(farthest_centre, centre * centre);
+    }
+    const double least = 2 * t.constants[RowTables::DECAY] / (line.cutoff * line.cutoff);
+    variance = larger(-2 * rates[0], least) + smaller(farthest_centre, 1);
+  }
+
+  // With `centres`.
+  Band band(int number) const {
+    constexpr double MIDDLE = 10;
+    if (t.is_graded()) return {line.step, 0};
+    Band found = {line.cutoff * t.constants[RowTables::FIRST_STEP + number], 0};
+    for (int k = 0; k < model.laws; k++) {
+      const Law law = model.law(k);
+      found.centre +=
+          model.maturity() * law.rate * law.at({splat(0.5), splat(MIDDLE * found.step)}).in_u.re[0];
+    }
+    return found;
+  }
+
+  // Over the blocks of a band, each lane's sums.
+  struct Noise {
+    Real level, at_half_period, truncation;
+  };
+
+  // Of the block from this point on. `is_last` in its band.
+  void find_terms(const Band& own, int start, bool is_last, Noise& noise) const {
+    for (int first = 0; first < BLOCK; first += ACROSS * LANES) {
+      Point points[ACROSS];
+      Real x[ACROSS];
+      UNROLLED for (int v = 0; v < ACROSS; v++) {
+        const int at = start + first + v * LANES;
+        const Real place = of_points(PLACE, at);
+        points[v] = t.is_graded() ? graded_point(own.step, place)
+                                  : Point{place * own.step, of_points(WINDOW, at) * own.step};
+        x[v] = quarter(points[v].y * (1 / line.width)) * over_top;
+      }
+      Complex rate[1][ACROSS], lost[ACROSS];
+      sum_series<1>(0, x, rate);
+      UNROLLED for (int v = 0; v < ACROSS; v++) {
+        lost[v] = put_value(own, points[v], rate[0][v], start, first + v * LANES, is_last, noise);
+      }
+      if (!SLOPES) continue;
+      int result = 1;
+      for (; result + 2 <= interpolated; result += 2) put_slopes<2>(result, x, rate[0], lost, first);
+      if (result < interpolated) put_slopes<1>(result, x, rate[0], lost, first);
+    }
+  }
+
+ private:
+  const RowTables& t;
+  RowModel model;
+  const int interpolated;
+  double *rates, *series;  // real parts, and then imaginary ones over x
+  Line line = {};
+  double over_top = 0, rate_error = 0;
+
+  Real of_points(int row, int at) const { return load(t.at_points + row * t.points + at, LANES); }
+
+  // `normalised_log_transform`, `rate_on_line` and `chebyshev_series`
+  void find_series(const AtNodes& at_nodes, int result) const {
+    const double *re = at_nodes.real(result), *im = at_nodes.imaginary(result);
+    const double at_zero = re[t.nodes], at_one = re[t.nodes + 1];
+    for (int at = 0; at < t.nodes; at += LANES) {
+      const int left = t.nodes - at;
+      const Real node = load(t.at_nodes + at, left), y = height_of(line, node), over = 1 / (y * y + 0.25);
+      store((load(re + at, left) - (at_zero + at_one) / 2) * over, rates + at, left);
+      store((load(im + at, left) - y * (at_one - at_zero)) * over / node, rates + t.nodes + at, left);
+    }
+    for (int at = 0; at < t.nodes; at += LANES) {
+      // The last vector overlaps the one before, so that it is whole.
+      const int from = at + LANES <= t.nodes || t.nodes < LANES ? at : t.nodes - LANES, left = t.nodes - from;
+      Complex sum = {};
+      for (int i = 0; i < t.nodes; i++) {
+        const Real weights = load(t.at_nodes + (1 + i) * t.nodes + from, left);
+        sum += {weights * rates[i], weights * rates[t.nodes + i]};
+      }
+      store(sum.re, series + 2 * result * t.nodes + from, left);
+      store(sum.im, series + (2 * result + 1) * t.nodes + from, left);
+    }
+  }
+
+  // For R results from the first on. The terms are T₀, T₂, T₄ and so on.
+  template <int R>
+  void sum_series(int first, const Real* x, Complex (*sums)[ACROSS]) const {
+    const double* own = series + 2 * first * t.nodes;
+    Real factor[ACROSS], now[ACROSS], before[ACROSS], re[R][ACROSS] = {}, im[R][ACROSS] = {};
+    UNROLLED for (int v = 0; v < ACROSS; v++) now[v] = splat(1), before[v] = 2 * x[v] * x[v] - 1,
+                                              factor[v] = 2 * before[v];
+    UNROLLED_TWICE_OR_MORE for (int j = 0; j < t.nodes; j++) {
+      UNROLLED for (int v = 0; v < ACROSS; v++) {
+        UNROLLED for (int r = 0; r < R; r++) {
+          re[r][v] += now[v] * own[2 * r * t.nodes + j];
+          im[r][v] += now[v] * own[(2 * r + 1) * t.nodes + j];
+        }
+        const Real next = factor[v] * now[v] - before[v];
+        before[v] = now[v], now[v] = next;
+      }
+    }
+    UNROLLED for (int r = 0; r < R; r++) UNROLLED for (int v = 0; v < ACROSS; v++)
+        sums[r][v] = {re[r][v], im[r][v] * x[v]};
+  }
+
+  void put(int result, int at, Complex term) const {
+    store(term.re, terms.real(result) + at, LANES);
+    store(term.im, terms.imaginary(result) + at, LANES);
+  }
+
+  // Also the slopes in the jumps' numbers. Returns the term's slope in the rate.
+  __attribute__((always_inline)) Complex put_value(const Band& own, const Point& point, Complex rate,
+                                                   int start, int at, bool is_last, Noise& noise) const {
+    constexpr double ROUNDINGS = 4;
+    const Real y = point.y, weight = y * y + 0.25, share = point.step / (PI * weight);
+    Complex logarithm = {at_most(rate.re * weight, 0), rate.im * weight - own.centre * y};
+    Law::Term of_laws[Job::MOST_ROW_LAWS] = {};
+    UNROLLED for (int k = 0; k < Job::MOST_ROW_LAWS; k++) {
+      if (k >= model.laws) break;
+      of_laws[k] = model.law(k).at({splat(0.5), y});
+      logarithm += of_laws[k].value * (model.law(k).rate * model.maturity());
+    }
+    const Real modulus = exp(logarithm.re), black = exp(-variance / 2 * weight);
+    const Complex lost = scaled(cis(logarithm.im), -modulus * share);
+    const Complex term = lost + scaled(own.centre != 0 ? cis(-own.centre * y) : Complex{} + 1, black * share);
+    put(0, at, term);
+    store(y, terms.y + at, LANES);
+    UNROLLED for (int k = 0; SLOPES && k < Job::MOST_ROW_LAWS; k++) {
+      if (k >= model.laws) break;
+      const Law law = model.law(k);
+      put(model.first_law + 2 * k, at, lost * of_laws[k].value * model.maturity());
+      put(model.first_law + 2 * k + 1, at,
+          lost * of_laws[k].in_mean * (law.sign * law.rate * model.maturity()));
+    }
+
+    noise.level += modulus * abs(share) * (rate_error * weight + ROUNDINGS * EPSILON) +
+                   of_points(EDGE, start + at) * (abs(term.re) + abs(term.im));
+    noise.at_half_period += of_points(SIGN, start + at) * term.im;
+    if (is_last && at < PAIRS && at + LANES >= PAIRS) {
+      const Real left_out = t.is_graded() ? modulus * (1 / t.constants[RowTables::DECAY])
+                                          : (modulus + black) / (2 - log(modulus + 1e-30));
+      noise.truncation = lane_numbers() == double(PAIRS - 1 - at) ? left_out * abs(share) : Real{};
+    }
+    return scaled(lost, weight);
+  }
+
+  template <int R>
+  void put_slopes(int first, const Real* x, const Complex* rate, const Complex* in_rate, int at) const {
+    Complex slopes[R][ACROSS];
+    sum_series<R>(first, x, slopes);
+    UNROLLED for (int r = 0; r < R; r++) UNROLLED for (int v = 0; v < ACROSS; v++) {
+      put(first + r, at + v * LANES,
+          in_rate[v] * Complex{rate[v].re > 0 ? Real{} : slopes[r][v].re, slopes[r][v].im});
+    }
+  }
+};
+
+}  // namespace
