@@ -70,7 +70,7 @@ def plans_for(name: str, shapes: Shapes, **settings: Any) -> list[Plan]:
 
 def _node_bytes(n: int, terms: int, levels: int, slopes: bool) -> int:
     """`Node::size`, for a warp of teams."""
-    numbers = 3 + terms + math.comb(n + 2, 2) + n + slopes * (math.comb(n + 1, 2) + (1 + levels) * n)
+    numbers = 3 + terms + math.comb(n + 2, 2) + n + slopes * levels * n
     return 16 * (numbers | 1) * _WARP // _TEAM
 
 
@@ -89,7 +89,7 @@ def _row(slopes: bool, shapes: Shapes, levels: tuple[int, ...], curve: tuple[int
     fields, of_kernel = _kernel_sizes(tables[:6], n)
     of_nodes = 8 * (n + 1) + _node_bytes(n, 2, 2, slopes) + slopes * 16 * lanes * (15 + n + 6 * samples)
     vectors = math.ceil(min(strikes, _TILE) / _WARP)
-    of_terms = _BLOCK * (1 + 2 * results) + 2 * nodes * (1 + interpolated)
+    of_terms = _BLOCK * (1 + 2 * results) + 2 * nodes * interpolated + 5 * _WARP * math.ceil(nodes / _WARP)
     of_lanes = 2 * (max(_BLOCK, 18 * vectors) | 1) + ((results + 2) * vectors | 1)
     workspace = 3 + copies * fields + 2 * (nodes + 2) * interpolated
     return [

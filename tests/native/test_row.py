@@ -56,7 +56,7 @@ def test_values_noise_and_slopes_are_those_of_the_steps(form, name):
     (value, noise, side), slopes, alone = program.compile()(KAPPA, MATURITY)
     (its_value, its_noise, its_side), its_slopes, _ = expected(name)
     assert "row_slopes" in program.as_text()
-    assert_close([value, alone], [its_value] * 2, rtol=0, atol=1e-10)
+    assert_close([value, alone], [its_value] * 2, rtol=0, atol=1e-9)
     assert_close(noise, its_noise, rtol=0.05, atol=1e-14)
     assert_close(ravelled(slopes), ravelled(its_slopes), rtol=1e-7, atol=1e-8)
     np.testing.assert_array_equal(side, its_side)

@@ -31,9 +31,9 @@ INLINE Real expanded_gap(Real h, Real t) {
   return 2 * t * (y[1] + t * t * (1. / 6) * (y[3] + t * t * (1. / 20) * (y[5] + t * t * (1. / 42) * y[7])));
 }
 
-// The price is factor·exp(exponent).
+// The price is factor·exp(exponent), and its vega is vega·exp(exponent).
 struct Price {
-  Real factor, exponent;
+  Real factor, exponent, vega;
 };
 
 INLINE Price price_parts(Real x, Real s) {
@@ -41,10 +41,11 @@ INLINE Price price_parts(Real x, Real s) {
   const Mask small = (t < 0.03) & (x > -3), near_bound = (h + t > 0) & !small;
   Real gap = upper - lower;
   if (any(small)) gap = small ? expanded_gap(h, t) : gap;
-  const Price price = {at_least(gap, 0x1p-1022), log_vega(x, s)};
+  const Price price = {at_least(gap, 0x1p-1022), log_vega(x, s), splat(1)};
   if (!any(near_bound)) return price;
-  const Real share = 1 - exp(price.exponent - x / 2) * (upper + lower);
-  return {near_bound ? share : price.factor, near_bound ? x / 2 : price.exponent};
+  const Real vega = exp(price.exponent - x / 2), share = 1 - vega * (upper + lower);
+  return {near_bound ? share : price.factor, near_bound ? x / 2 : price.exponent,
+          near_bound ? vega : price.vega};
 }
 
 INLINE Real black_price(Real x, Real s) {
@@ -71,11 +72,13 @@ INLINE Real deviation(Real x, Real target) {
   Real s = first_deviation(x, log_target), step = splat(1);
   for (int count = 0; count < MOST_STEPS && any(abs(step) > LAST_STEP); count++) {
     const Price price = price_parts(x, s);
-    const Real log_price = price.exponent + log(price.factor), slope = s * exp(log_vega(x, s) - log_price);
-    const Real newton = (log_target - log_price) / slope, bend = 1 + (x / s) * (x / s) - s * s / 4 - slope;
+    const Real log_price = price.exponent + log(price.factor), slope = s * price.vega / price.factor;
+    const Real newton = (log_target - log_price) * (1 / slope),
+               bend = 1 + (x / s) * (x / s) - s * s / 4 - slope;
     const Real next = at_most(at_least(newton / at_most(at_least(1 + newton * bend / 2, 0.3), 3), -1), 1);
     step = ((abs(step) > LAST_STEP) & (next == next)) ? next : Real{};
-    s *= exp(step);
+    // Enough of exp(step) to keep the order of convergence.
+    s *= 1 + step * (1 + step * (0.5 + step * (1. / 6 + step * (1. / 24))));
   }
   return s;
 }

@@ -45,16 +45,4 @@ INLINE Complex cis(Real angle) {
   return z;
 }
 
-// Σ xy, in four sums that do not wait for each other.
-INLINE Complex dot(const Complex* x, const Complex* y, int count) {
-  Real re_re = {}, im_im = {}, re_im = {}, im_re = {};
-  for (int k = 0; k < count; k++) {
-    re_re += x[k].re * y[k].re;
-    im_im += x[k].im * y[k].im;
-    re_im += x[k].re * y[k].im;
-    im_re += x[k].im * y[k].re;
-  }
-  return {re_re - im_im, re_im + im_re};
-}
-
 }  // namespace

@@ -42,14 +42,13 @@ struct Waves {
   void aim_at(Real angle) {
     outside = abs(angle) >= PI;
     offsets[0] = cis(angle / 2);
-    Complex turn = {};
-    int done = 0;  // the last power of two
-    UNROLLED_ON_GPU for (int d = 1; d < PAIRS; d++) {
-      if (d >= 2 * done) done = d, turn = cis(angle * double(d));
-      offsets[d] = offsets[d - done] * turn;
-    }
+    // Squaring doubles a turn's error, so every other one is found anew.
+    const Complex one = offsets[0] * offsets[0], four = cis(angle * 4.0);
+    const Complex turns[] = {one, one * one, four, four * four};
+    UNROLLED for (int k = 0; k < 4; k++) UNROLLED for (int d = 0; d < 1 << k; d++) offsets[(1 << k) + d] =
+        offsets[d] * turns[k];
     to_centre = cis(angle * double(-PAIRS));
-    to_next = cis(angle * double(-BLOCK));
+    to_next = to_centre * to_centre;
   }
 };
 

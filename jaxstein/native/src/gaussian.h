@@ -20,32 +20,31 @@ struct Operators {
   const double *weights, *traces, *lost_energy, *real_symbol, *squared_symbol, *counts;  // a column a level
 };
 
-constexpr int triangle(int n) { return n * (n + 1) / 2; }
+constexpr int triangle(int n) { return int(unsigned(n) * unsigned(n + 1) / 2); }
+
+// Rows that one thread takes through a product together, so that they share its loads.
+constexpr int ROWS = TEAM == 1 ? 4 : 1;
 
 // The working memory of a node. M = LDLᵀ, and triangles are packed.
 struct Node {
   Complex* coefficients;
   Complex* lower;  // L by rows, with D − 1 on its diagonal, and D⁻¹L⁻¹g as one more row
   Complex* scratch;
-  // Only the slopes need the rest.
-  Complex *inverse, *weighted, *x;  // L⁻¹ by columns, 1/D with the levels' weights, and each level's M⁻¹g
+  Complex* x;  // each level's M⁻¹g, which only the slopes need
 
   static constexpr int size(int n, int terms, int level_count, bool slopes) {
-    return FIRST_FACTOR + terms + triangle(n + 1) + n + (slopes ? triangle(n) + (1 + level_count) * n : 0);
+    return FIRST_FACTOR + terms + triangle(n + 1) + n + (slopes ? level_count * n : 0);
   }
 
   Complex* row(int i) const { return lower + triangle(i); }
 };
 
-INLINE Node lay_out(const Operators& op, Complex* memory, bool slopes) {
+INLINE Node lay_out(const Operators& op, Complex* memory) {
   Node node = {};
   node.coefficients = memory;
   node.lower = node.coefficients + FIRST_FACTOR + op.terms;
   node.scratch = node.lower + triangle(op.n + 1);
-  if (!slopes) return node;
-  node.inverse = node.scratch + op.n;
-  node.weighted = node.inverse + triangle(op.n);
-  node.x = node.weighted + op.n;
+  node.x = node.scratch + op.n;
   return node;
 }
 
@@ -80,6 +79,7 @@ INLINE Complex entry(const Operators& op, const Node& node, int i, int j) {
   const Complex* factors = node.coefficients + FIRST_FACTOR;
   const double* first = op.matrices + i * op.n + j;
   Complex sum = factors[0] * first[0];
+  if (op.terms == 2) return sum + factors[1] * first[op.n * op.n];
   for (int term = 1; term < op.terms; term++) sum += factors[term] * first[term * op.n * op.n];
   return sum;
 }
@@ -87,11 +87,17 @@ INLINE Complex entry(const Operators& op, const Node& node, int i, int j) {
 INLINE void factorise(const Operators& op, const Node& node) {
   for (int j = 0; j < op.n; j++) {
     const Complex* row = node.row(j);
-    for (int k = member(); k < j; k += TEAM) node.scratch[k] = row[k] * (node.row(k)[k] + 1);
+    for (int k = member(); k < j; k += TEAM) node.scratch[k] = -row[k] * (node.row(k)[k] + 1);
     wait_for_team();
-    for (int i = j + member(); i <= op.n; i += TEAM) {
-      const Complex given = i < op.n ? entry(op, node, i, j) : Complex{} + op.curve[j];
-      node.row(i)[j] = given - dot(node.row(i), node.scratch, j);
+    for (int first = j + member() * ROWS; first <= op.n; first += TEAM * ROWS) {
+      Complex *rows[ROWS], sums[ROWS];
+      UNROLLED for (int r = 0; r < ROWS; r++) {
+        const int i = first + r < op.n ? first + r : op.n;
+        rows[r] = node.row(i), sums[r] = i < op.n ? entry(op, node, i, j) : Complex{} + op.curve[j];
+      }
+      for (int k = 0; k < j; k++)
+        UNROLLED for (int r = 0; r < ROWS; r++) add_product(sums[r], rows[r][k], node.scratch[k]);
+      UNROLLED for (int r = 0; r < ROWS; r++) rows[r][j] = sums[r];
     }
     wait_for_team();
     const Complex over_pivot = reciprocal(row[j] + 1);
@@ -167,48 +173,56 @@ INLINE Complex missed_log_det(const Operators& op, const Node& node, int level, 
   return sum;
 }
 
-// Entry i of the result is entry (i, j) of L⁻¹, for i ≥ j.
-INLINE Complex* inverse_column(const Operators& op, const Node& node, int j) {
-  return node.inverse + j * op.n - triangle(j);
-}
-
-// A member keeps to its own columns.
-INLINE void invert_lower(const Operators& op, const Node& node) {
-  for (int i = 0; i < op.n; i++)
-    for (int j = member(); j <= i; j += TEAM) {
-      Complex* column = inverse_column(op, node, j);
-      column[i] = j == i ? Complex{} + 1 : -dot(node.row(i) + j, column + j, i - j);
-    }
-  wait_for_team();
-}
-
-INLINE void slopes_in_curve(const Operators& op, const Node& node, const Slopes& slopes) {
-  for (int i = member(); i < op.n; i += TEAM) {
-    Complex sum = {};
-    double weight = 0;
-    for (int level = 0; level < op.level_count; level++) {
-      const int size = int(op.levels[level]);
-      if (i >= size) continue;
-      node.x[level * op.n + i] = dot(inverse_column(op, node, i) + i, node.row(op.n) + i, size - i);
-      sum += node.x[level * op.n + i] * (2 * op.weights[level]);
-      weight += op.weights[level];
-    }
-    slopes.in_curve.put(i, sum * node.coefficients[A]);
-    node.weighted[i] = reciprocal(node.row(i)[i] + 1) * -weight;
+// Entry j of each level's M⁻¹g, from the later ones and the negated column of L. Returns the weight of those
+// levels.
+INLINE double substitute_back(const Operators& op, const Node& node, int j, const Slopes& slopes) {
+  Complex in_curve = {};
+  double weight = 0;
+  for (int level = 0; level < op.level_count; level++) {
+    if (j >= op.levels[level]) continue;
+    Complex *x = node.x + level * op.n, sum = {};
+    for (int k = j + 1 + member(); k < op.levels[level]; k += TEAM) sum += node.scratch[k] * x[k];
+    sum = sum_over_team(sum) + node.row(op.n)[j];
+    if (member() == 0) x[j] = sum;
+    in_curve += sum * (2 * op.weights[level]), weight += op.weights[level];
   }
-  wait_for_team();
+  if (member() == 0) slopes.in_curve.put(j, in_curve * node.coefficients[A]);
+  return weight;
 }
 
-// −Σ weight·(a·xxᵀ + ½M⁻¹), in place of L. A level's M⁻¹ is a sum over its rows of L⁻¹, so one product serves
-// all levels. An entry below the diagonal stands for its mirror image too.
+// W = −Σ weight·M⁻¹ over the levels, in place of L. WL is upper triangular, so each column follows from the
+// later ones, as in Takahashi's recurrence.
+INLINE void invert(const Operators& op, const Node& node, const Slopes& slopes) {
+  for (int j = op.n - 1; j >= 0; j--) {
+    const Complex over_pivot = reciprocal(node.row(j)[j] + 1);
+    for (int k = j + 1 + member(); k < op.n; k += TEAM) node.scratch[k] = -node.row(k)[j];
+    wait_for_team();
+    const double weight = substitute_back(op, node, j, slopes);
+    Complex diagonal = {};
+    for (int first = j + 1 + member() * ROWS; first < op.n; first += TEAM * ROWS) {
+      Complex *rows[ROWS], sums[ROWS] = {};
+      int own[ROWS];
+      UNROLLED for (int r = 0; r < ROWS; r++) own[r] = first + r < op.n ? first + r : op.n - 1,
+                                              rows[r] = node.row(own[r]);
+      const Complex* mirrored = node.row(j + 1);
+      for (int k = j + 1; k < op.n; mirrored += ++k)
+        UNROLLED for (int r = 0; r < ROWS; r++)
+            add_product(sums[r], *(k <= own[r] ? rows[r] + k : mirrored + own[r]), node.scratch[k]);
+      UNROLLED for (int r = 0; r < ROWS; r++) if (first + r < op.n) {
+        rows[r][j] = sums[r];
+        diagonal += sums[r] * node.scratch[first + r];
+      }
+    }
+    diagonal = sum_over_team(diagonal) - over_pivot * weight;
+    if (member() == 0) node.row(j)[j] = diagonal;
+    wait_for_team();
+  }
+}
+
+// −Σ weight·(a·xxᵀ + ½M⁻¹), in place of W. An entry below the diagonal stands for its mirror image too.
 INLINE void slopes_in_matrix(const Operators& op, const Node& node, const Slopes& slopes) {
   for (int i = 0; i < op.n; i++) {
     Complex* row = node.row(i);
-    for (int k = i + member(); k < op.n; k += TEAM)
-      node.scratch[k] = inverse_column(op, node, i)[k] * node.weighted[k];
-    wait_for_team();
-    for (int j = member(); j <= i; j += TEAM)
-      row[j] = dot(node.scratch + i, inverse_column(op, node, j) + i, op.n - i);
     for (int level = 0; level < op.level_count; level++) {
       if (i >= op.levels[level]) continue;
       const Complex *x = node.x + level * op.n,
@@ -218,7 +232,6 @@ INLINE void slopes_in_matrix(const Operators& op, const Node& node, const Slopes
     if (i % TEAM == member()) row[i] = row[i] * 0.5;
     for (int j = member(); slopes.in_matrix.first && j <= i; j += TEAM)
       slopes.in_matrix.put(triangle(i) + j, row[j]);
-    wait_for_team();
   }
   for (int term = 0; term < op.terms; term++) {
     Complex sum = {};
@@ -253,8 +266,7 @@ INLINE Complex log_gaussian(const Operators& op, const Node& node, Real* finest,
     slopes.put_in_coefficient(A, in_a);
     slopes.put_in_coefficient(B, in_b);
     slopes.put_in_coefficient(C, in_c);
-    invert_lower(op, node);
-    slopes_in_curve(op, node, slopes);
+    invert(op, node, slopes);
     slopes_in_matrix(op, node, slopes);
   }
   return total;
@@ -279,8 +291,7 @@ INLINE void gaussian(const Job& job, Task task) {
                         item[TABLE + 3],
                         item[TABLE + 4],
                         item[TABLE + 5]};
-  const Node node =
-      lay_out(op, allocate_for_lanes<Complex>(Node::size(n, terms, op.level_count, SLOPES)), SLOPES);
+  const Node node = lay_out(op, allocate_for_lanes<Complex>(Node::size(n, terms, op.level_count, SLOPES)));
   const int64_t nodes = job.run_length;
   for (int64_t at = task.first; at < task.last; at += LANES) {
     const int64_t left = task.last - at;

@@ -102,7 +102,7 @@ INLINE void two_mode_transform(const TwoModes& m, const OutlineArrays& given, co
                         curve,       &weight, traces, &m.lost_energy, symbols.real, symbols.squared,
                         given.counts};
   Complex memory[Node::size(2, 3, 1, false)];
-  const Node node = lay_out(op, memory, false);
+  const Node node = lay_out(op, memory);
 
   double finest[OUTLINE_NODES];
   for (int at = 0; at < OUTLINE_NODES; at += LANES) {

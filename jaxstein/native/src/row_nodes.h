@@ -61,7 +61,7 @@ class NodeTransform {
                           symbols,
                           symbols + 2 * samples,
                           symbols + 4 * samples};
-    const Node node = lay_out(op, node_memory, SLOPES);
+    const Node node = lay_out(op, node_memory);
     Complex* own = node.coefficients;
     const Complex b = u * (rho * nu) + kappa;
     const Complex c =

@@ -106,8 +106,8 @@ class RowSums {
   template <int N>
   void add_pairs(int first) const {
     int result = 0;
-    for (; SLOPES && result + 2 <= results; result += 2) add_pairs<N, 2>(first, result);
-    if (result < results) add_pairs<N, 1>(first, result);
+    for (; SLOPES && result + 3 <= results; result += 3) add_pairs<N, 3>(first, result);
+    for (; result < results; result++) add_pairs<N, 1>(first, result);
     for (Complex* own = waves + first * WAVES; own < waves + (first + N) * WAVES; own += WAVES)
       own[AT_CENTRE] = own[AT_CENTRE] * own[TO_NEXT];
   }

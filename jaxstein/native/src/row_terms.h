@@ -35,11 +35,19 @@ class Integrand {
         t(tables),
         model(t, nullptr),
         interpolated(SLOPES ? model.first_law : 1),
-        rates(arena.take<double>(2 * t.nodes)),
+        whole((t.nodes + LANES - 1) / LANES * LANES),
+        heights(arena.take<double>(3 * whole)),
+        rates(arena.take<double>(2 * whole)),
         series(arena.take<double>(2 * t.nodes * interpolated)) {}
 
   void set(const RowModel& given, const Line& given_line, const AtNodes& at_nodes) {
     model = given, line = given_line, over_top = 1 / quarter(splat(line.cutoff / line.width))[0];
+    for (int at = 0; at < t.nodes; at += LANES) {
+      const Real node = load(t.at_nodes + at, t.nodes - at), y = height_of(line, node),
+                 over = 1 / (y * y + 0.25);
+      store(y, heights + at, LANES), store(over, heights + whole + at, LANES),
+          store(over / node, heights + 2 * whole + at, LANES);
+    }
     for (int result = interpolated - 1; result >= 0; result--) find_series(at_nodes, result);
     double squares = 0, farthest_centre = 0;
     for (int part = 1; part <= 2; part++)
@@ -86,9 +94,7 @@ class Integrand {
       }
       Complex rate[1][ACROSS], lost[ACROSS];
       sum_series<1>(0, x, rate);
-      UNROLLED for (int v = 0; v < ACROSS; v++) {
-        lost[v] = put_value(own, points[v], rate[0][v], start, first + v * LANES, is_last, noise);
-      }
+      put_values(own, points, rate[0], start, first, is_last, noise, lost);
       if (!SLOPES) continue;
       int result = 1;
       for (; result + 2 <= interpolated; result += 2) put_slopes<2>(result, x, rate[0], lost, first);
@@ -99,8 +105,9 @@ class Integrand {
  private:
   const RowTables& t;
   RowModel model;
-  const int interpolated;
-  double *rates, *series;  // real parts, and then imaginary ones over x
+  const int interpolated, whole;  // the second is the nodes, in whole vectors
+  double* heights;                // y at the nodes, and the factors of the real and the imaginary part
+  double *rates, *series;         // real parts, and then imaginary ones over x
   Line line = {};
   double over_top = 0, rate_error = 0;
 
@@ -111,10 +118,10 @@ class Integrand {
     const double *re = at_nodes.real(result), *im = at_nodes.imaginary(result);
     const double at_zero = re[t.nodes], at_one = re[t.nodes + 1];
     for (int at = 0; at < t.nodes; at += LANES) {
-      const int left = t.nodes - at;
-      const Real node = load(t.at_nodes + at, left), y = height_of(line, node), over = 1 / (y * y + 0.25);
-      store((load(re + at, left) - (at_zero + at_one) / 2) * over, rates + at, left);
-      store((load(im + at, left) - y * (at_one - at_zero)) * over / node, rates + t.nodes + at, left);
+      const auto own = [&](int row) { return load(heights + row * whole + at, LANES); };
+      const int left = t.nodes + 2 - at;
+      store((load(re + at, left) - (at_zero + at_one) / 2) * own(1), rates + at, LANES);
+      store((load(im + at, left) - own(0) * (at_one - at_zero)) * own(2), rates + whole + at, LANES);
     }
     for (int at = 0; at < t.nodes; at += LANES) {
       // The last vector overlaps the one before, so that it is whole.
@@ -122,7 +129,7 @@ class Integrand {
       Complex sum = {};
       for (int i = 0; i < t.nodes; i++) {
         const Real weights = load(t.at_nodes + (1 + i) * t.nodes + from, left);
-        sum += {weights * rates[i], weights * rates[t.nodes + i]};
+        sum += {weights * rates[i], weights * rates[whole + i]};
       }
       store(sum.re, series + 2 * result * t.nodes + from, left);
       store(sum.im, series + (2 * result + 1) * t.nodes + from, left);
@@ -155,40 +162,61 @@ class Integrand {
     store(term.im, terms.imaginary(result) + at, LANES);
   }
 
-  // Also the slopes in the jumps' numbers. Returns the term's slope in the rate.
-  __attribute__((always_inline)) Complex put_value(const Band& own, const Point& point, Complex rate,
-                                                   int start, int at, bool is_last, Noise& noise) const {
-    constexpr double ROUNDINGS = 4;
-    const Real y = point.y, weight = y * y + 0.25, share = point.step / (PI * weight);
-    Complex logarithm = {at_most(rate.re * weight, 0), rate.im * weight - own.centre * y};
-    Law::Term of_laws[Job::MOST_ROW_LAWS] = {};
-    UNROLLED for (int k = 0; k < Job::MOST_ROW_LAWS; k++) {
-      if (k >= model.laws) break;
-      of_laws[k] = model.law(k).at({splat(0.5), y});
-      logarithm += of_laws[k].value * (model.law(k).rate * model.maturity());
-    }
-    const Real modulus = exp(logarithm.re), black = exp(-variance / 2 * weight);
-    const Complex lost = scaled(cis(logarithm.im), -modulus * share);
-    const Complex term = lost + scaled(own.centre != 0 ? cis(-own.centre * y) : Complex{} + 1, black * share);
-    put(0, at, term);
-    store(y, terms.y + at, LANES);
-    UNROLLED for (int k = 0; SLOPES && k < Job::MOST_ROW_LAWS; k++) {
-      if (k >= model.laws) break;
+  // `jump_term`. The slopes in its numbers are left in the places of their terms.
+  void add_jumps(const Point* points, int at, Complex* logarithm) const {
+    for (int k = 0; k < model.laws; k++) {
       const Law law = model.law(k);
-      put(model.first_law + 2 * k, at, lost * of_laws[k].value * model.maturity());
-      put(model.first_law + 2 * k + 1, at,
-          lost * of_laws[k].in_mean * (law.sign * law.rate * model.maturity()));
+      const double time = model.maturity();
+      UNROLLED for (int v = 0; v < ACROSS; v++) {
+        const Law::Term term = law.at({splat(0.5), points[v].y});
+        logarithm[v] += term.value * (law.rate * time);
+        if (!SLOPES) continue;
+        put(model.first_law + 2 * k, at + v * LANES, term.value * time);
+        put(model.first_law + 2 * k + 1, at + v * LANES, term.in_mean * (law.sign * law.rate * time));
+      }
     }
+  }
 
-    noise.level += modulus * abs(share) * (rate_error * weight + ROUNDINGS * EPSILON) +
-                   of_points(EDGE, start + at) * (abs(term.re) + abs(term.im));
-    noise.at_half_period += of_points(SIGN, start + at) * term.im;
-    if (is_last && at < PAIRS && at + LANES >= PAIRS) {
-      const Real left_out = t.is_graded() ? modulus * (1 / t.constants[RowTables::DECAY])
-                                          : (modulus + black) / (2 - log(modulus + 1e-30));
-      noise.truncation = lane_numbers() == double(PAIRS - 1 - at) ? left_out * abs(share) : Real{};
+  // Also the slopes in the jumps' numbers, and each term's in the rate.
+  void put_values(const Band& own, const Point* points, const Complex* rate, int start, int first,
+                  bool is_last, Noise& noise, Complex* in_rate) const {
+    constexpr double ROUNDINGS = 4, NEGLIGIBLE = -60;
+    Real weight[ACROSS], share[ACROSS], modulus[ACROSS], black[ACROSS] = {};
+    Complex logarithm[ACROSS], lost[ACROSS], control[ACROSS] = {};
+    Mask has_black = {};
+    UNROLLED for (int v = 0; v < ACROSS; v++) {
+      weight[v] = points[v].y * points[v].y + 0.25, share[v] = points[v].step / (PI * weight[v]);
+      logarithm[v] = {at_most(rate[v].re * weight[v], 0), rate[v].im * weight[v] - own.centre * points[v].y};
+      has_black |= -variance / 2 * weight[v] > NEGLIGIBLE;
     }
-    return scaled(lost, weight);
+    add_jumps(points, first, logarithm);
+    UNROLLED for (int v = 0; v < ACROSS; v++) modulus[v] = exp(logarithm[v].re);
+    UNROLLED for (int v = 0; v < ACROSS; v++) lost[v] = scaled(cis(logarithm[v].im), -modulus[v] * share[v]);
+    if (any(has_black)) {
+      UNROLLED for (int v = 0; v < ACROSS; v++) control[v].re = black[v] = exp(-variance / 2 * weight[v]);
+      if (own.centre != 0)
+        UNROLLED for (int v = 0; v < ACROSS; v++) control[v] =
+            scaled(cis(-own.centre * points[v].y), black[v]);
+    }
+    UNROLLED for (int v = 0; v < ACROSS; v++) {
+      const int at = first + v * LANES;
+      const Complex term = lost[v] + scaled(control[v], share[v]);
+      put(0, at, term);
+      store(points[v].y, terms.y + at, LANES);
+      in_rate[v] = scaled(lost[v], weight[v]);
+      for (int result = model.first_law; SLOPES && result < t.numbers; result++)
+        put(result, at,
+            lost[v] *
+                Complex{load(terms.real(result) + at, LANES), load(terms.imaginary(result) + at, LANES)});
+
+      noise.level += modulus[v] * abs(share[v]) * (rate_error * weight[v] + ROUNDINGS * EPSILON) +
+                     of_points(EDGE, start + at) * (abs(term.re) + abs(term.im));
+      noise.at_half_period += of_points(SIGN, start + at) * term.im;
+      if (!is_last || at >= PAIRS || at + LANES < PAIRS) continue;
+      const Real left_out = t.is_graded() ? modulus[v] * (1 / t.constants[RowTables::DECAY])
+                                          : (modulus[v] + black[v]) / (2 - log(modulus[v] + 1e-30));
+      noise.truncation = lane_numbers() == double(PAIRS - 1 - at) ? left_out * abs(share[v]) : Real{};
+    }
   }
 
   template <int R>
