@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 from jaxstein.base.module import static
 from jaxstein.base.parametrised import parameter
 from jaxstein.base.version import VERSION
+from jaxstein.calibration.batch.fits import Fits
 from jaxstein.calibration.batch.outcome import Outcome
 from jaxstein.calibration.calibrate import calibrate
 from jaxstein.calibration.fit import Fit, Status, Strip
@@ -92,6 +93,7 @@ __all__ = [
     "Estimate",
     "Exponentials",
     "Fit",
+    "Fits",
     "Fractional",
     "Gamma",
     "GaussLaguerre",

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxstein.base.day_count import DAYS_A_YEAR
-from jaxstein.calibration.surface import Surface
+from jaxstein.calibration.stack import Stack
 
 # A fall within this share may come from rounding, or from an expiry's hour.
 _SLACK = 0.02
@@ -35,7 +35,13 @@ def falling_variance(
     below = np.flatnonzero(is_same_smile & (log_strike[:-1] <= 0) & (log_strike[1:] > 0))
     weight = log_strike[below] / (log_strike[below] - log_strike[below + 1])
     vol, spread = (x[below] + weight * (x[below + 1] - x[below]) for x in (vol, spread))
-    surface, days = surface[below], DAYS_A_YEAR * maturity[below]
+    return _between_smiles(surface[below], maturity[below], vol, spread)
+
+
+def _between_smiles(
+    surface: np.ndarray, maturity: np.ndarray, vol: np.ndarray, spread: np.ndarray | float
+) -> list[Fall]:
+    days = DAYS_A_YEAR * maturity
     bid, mid, ask = ((vol + side * spread / 2) ** 2 * days for side in (-1, 0, 1))
     places = np.flatnonzero((np.diff(surface) == 0) & (ask[1:] < (1 - _SLACK) * bid[:-1]))
     return sorted(
@@ -44,8 +50,12 @@ def falling_variance(
     )
 
 
-def largest_fall(surface: Surface) -> Fall | None:
-    """Between the mids, which are what a model is fitted to."""
-    maturity, strike, forward, vol = surface.live_quotes()
-    zeros = np.zeros(len(vol))
-    return next(iter(falling_variance(zeros, maturity, np.log(strike / forward), vol, zeros)), None)
+def largest_falls(stack: Stack, levels: np.ndarray) -> dict[int, Fall]:
+    """By the surface, given each smile's volatility at the money. They are between the mids, to which a model is fitted."""
+    spans = (stack.log_strike[stack.first_quotes[:-1]] <= 0) & (
+        stack.log_strike[stack.first_quotes[1:] - 1] > 0
+    )
+    return {
+        fall.surface: fall
+        for fall in _between_smiles(stack.owners[spans], stack.maturity[spans], levels[spans], 0.0)[::-1]
+    }

@@ -5,16 +5,24 @@ from collections.abc import Collection, Sequence
 import optax
 
 from jaxstein.base.arrays import Numeric
-from jaxstein.base.messages import warn
+from jaxstein.base.messages import Refusal, warn
 from jaxstein.base.module import with_fields
-from jaxstein.calibration.batch.stages import Job, Posed, Resources, Stages
+from jaxstein.calibration.batch.chunks import Resources, fit_surfaces
+from jaxstein.calibration.batch.request import Request
 from jaxstein.calibration.checks import warn_of, with_reports
 from jaxstein.calibration.descent.solve import solve
-from jaxstein.calibration.fit import Fit, warn_of_precision
+from jaxstein.calibration.fit import Fit
 from jaxstein.calibration.parameters import Bounds
-from jaxstein.calibration.problem import pose, unused_settings, with_tails
+from jaxstein.calibration.problem import (
+    checked_start,
+    framed,
+    in_rows,
+    split_targets,
+    unused_settings,
+    with_tails,
+)
 from jaxstein.calibration.settings import FitSettings
-from jaxstein.calibration.surface import Surface
+from jaxstein.calibration.surface import Surface, check_surface
 from jaxstein.calibration.targets.tails import Tails
 from jaxstein.calibration.targets.variance import VarianceSwaps, VixFutures
 from jaxstein.calibration.units import check_units
@@ -92,21 +100,19 @@ def calibrate(
         FitSettings(**given),
         machine_for_call((model, surface, targets, list(given.values()))),
     )
-    targets = with_tails(targets, model, fixed)
-    job = machine and Job.of(Posed(0, model, surface, targets), settings, machine)
-    problem = job.problem if job else pose(model, surface, settings, targets)[0]
-    check_units(surface)
-    for message in unused_settings(model, settings):
-        warn(message)
-    if job and machine:
-        [(outcome, _)] = (
-            Stages(job, 1, settings.pricer, Resources(starts=1), machine).compile().run(iter([job]))
-        )
-        assert outcome.fit is not None
-        fit = with_reports(outcome.fit, surface, targets, settings)
-        warn_of([(fit, surface)])
-        fit = with_fields(to_device(fit, machine), settings=fit.settings, surface=surface)
-    else:
-        fit = with_reports(solve(problem, settings.pricer), surface, targets, settings)
-    warn_of_precision([fit])
-    return fit
+    check_surface(surface)
+    if machine is None:
+        problem = framed(model, settings, targets := with_tails(targets, model, fixed), is_padded=False)
+        check_units(surface)
+        for message in unused_settings(model, settings):
+            warn(message)
+        rows = in_rows(surface, split_targets(targets, settings.pricer)[0])[0]
+        return with_reports(solve(problem, rows, settings.pricer), surface, targets, settings)
+    checked_start(model, settings)
+    request = Request([surface], settings, [model], [targets])
+    [ended] = fit_surfaces(request, [0], Resources(starts=1, devices=machine.devices))
+    [(outcome, _)] = ended.outcomes(request)
+    if (fit := outcome.fit) is None:
+        raise Refusal(outcome.reason)
+    warn_of([part[:2] for part in ended.parts], [ended.findings])
+    return with_fields(to_device(fit, machine), settings=fit.settings, surface=surface)

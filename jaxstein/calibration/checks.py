@@ -3,8 +3,8 @@
 import collections
 import dataclasses
 import math
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,10 +14,11 @@ from jaxstein.base.arrays import is_traced
 from jaxstein.base.day_count import DAYS_A_YEAR
 from jaxstein.base.messages import warn
 from jaxstein.base.module import with_fields
-from jaxstein.calibration.calendar import FALLING_VARIANCE, Fall, largest_fall
+from jaxstein.calibration.calendar import FALLING_VARIANCE, Fall, largest_falls
 from jaxstein.calibration.fit import Fit
 from jaxstein.calibration.parameters import parameters
 from jaxstein.calibration.settings import FitSettings
+from jaxstein.calibration.stack import Stack
 from jaxstein.calibration.surface import Surface
 from jaxstein.calibration.targets.tails import Tails, unseen_variance
 from jaxstein.calibration.training import vol_errors
@@ -54,25 +55,63 @@ def _outside(tails: Tails, model: SteinStein, pricer: Pricer) -> Any:
     return xp.asarray(above) - xp.clip(xp.asarray(above), tails.bid_vol - tails.ask_vol, 0.0)
 
 
-def most_unseen(model: SteinStein, surface: Surface, targets: Sequence[Any] = ()) -> list[float] | None:
-    """The maturity at which most of the variance comes from beyond the quotes, and that share, if it is large.
+class Checks(NamedTuple):
+    """Of one fit."""
 
-    A variance swap among the targets sees all of the variance up to its maturity.
+    pricing_error: float = math.nan
+    fall: Fall | None = None  # the largest in its quotes' total variance
+    unseen: list[float] | None = None  # as `most_unseen` gives it
+
+
+@dataclasses.dataclass
+class Findings:
+    """The `Checks` of many fits, by their positions."""
+
+    pricing_errors: dict[int, float] = dataclasses.field(default_factory=dict)
+    falls: dict[int, Fall] = dataclasses.field(default_factory=dict)
+    unseen: dict[int, list[float]] = dataclasses.field(default_factory=dict)
+
+    def of(self, position: int) -> Checks:
+        return Checks(self.pricing_errors[position], self.falls.get(position), self.unseen.get(position))
+
+
+def most_unseen(stack: Stack, unseen: np.ndarray, targets: Sequence[Sequence[Any]]) -> dict[int, list[float]]:
+    """By the surface: the maturity at which most of the variance comes from beyond the quotes, and that share, if it is large.
+
+    It takes each smile's unseen variance, and each surface's targets, or one list for all. A variance swap among those sees
+    all of the variance up to its maturity.
     """
+    if not np.any(unseen > 0):
+        return {}
+    quoted = [
+        max((np.max(each.maturity) for each in own if hasattr(each, "variance")), default=0.0)
+        for own in targets
+    ]
+    level = stack.over_smiles(np.add, stack.implied_vol**2) / np.diff(stack.first_quotes)
+    owners = stack.owners
+    shares = np.where(
+        stack.maturity > np.broadcast_to(quoted, stack.size)[owners], unseen / (unseen + level), 0.0
+    )
+    large = np.flatnonzero(shares > _MUCH_UNSEEN)
+    return {
+        int(owners[i]): [float(stack.maturity[i]), float(shares[i])] for i in large[shares[large].argsort()]
+    }
+
+
+def checks_of(model: SteinStein, surface: Surface, targets: Sequence[Any], pricing_error: float) -> Checks:
+    """For a fit that no batch has just made."""
+    stack = Stack.of_one(surface)
+    fall = largest_falls(stack, stack.at_the_money()[0]).get(0)
     if model.jumps is None:
-        return None
-    maturity, strike, forward, vol = surface.live_quotes()
-    maturities, places = np.unique(maturity, return_inverse=True)
-    lowest, level = np.ones(len(maturities)), np.bincount(places, vol**2) / np.bincount(places)
-    np.minimum.at(lowest, places, strike / forward)
-    for tails in (each for each in targets if isinstance(each, Tails) and len(each.strike)):
-        tails = jax.device_get(tails)
-        depths = np.where(maturities[:, None] == tails.maturity, tails.strike / tails.forward, 1.0)
-        lowest = np.minimum(lowest, depths.min(axis=1))
-    unseen = np.asarray(evaluate(_UNSEEN, model, contracts(lowest.clip(max=0.99), maturities, 1.0), Pricer()))
-    quoted = max((np.max(each.maturity) for each in targets if hasattr(each, "variance")), default=0.0)
-    shares = np.where(maturities > quoted, unseen / (unseen + level), 0.0)
-    return [float(maturities[shares.argmax()]), float(shares.max())] if shares.max() > _MUCH_UNSEEN else None
+        return Checks(pricing_error, fall)
+    lowest = np.exp(stack.log_strike[stack.first_quotes[:-1]])
+    for tails in jax.device_get([each for each in targets if isinstance(each, Tails)]):
+        depths = np.where(stack.maturity[:, None] == tails.maturity, tails.strike / tails.forward, 1.0)
+        lowest = np.minimum(lowest, depths.min(axis=1, initial=1.0))
+    unseen = np.asarray(
+        evaluate(_UNSEEN, model, contracts(lowest.clip(max=0.99), stack.maturity, 1.0), Pricer())
+    )
+    return Checks(pricing_error, fall, most_unseen(stack, unseen, [targets]).get(0))
 
 
 def _unseen(model: SteinStein, row: Contracts, pricer: Pricer) -> Valued:
@@ -82,63 +121,51 @@ def _unseen(model: SteinStein, row: Contracts, pricer: Pricer) -> Valued:
 _UNSEEN = Product(_unseen, None, width=1)
 
 
-def tail_warnings(found: Sequence[Sequence[float] | None]) -> list[str]:
-    """From each fit's `most_unseen`."""
-    if not (large := [each for each in found if each]):
+def tail_warnings(large: Sequence[Sequence[float]], fits: int) -> list[str]:
+    """From what `most_unseen` has found among so many fits."""
+    if not large:
         return []
     maturity, share = max(large, key=lambda each: each[1])
     return [
-        (f"in {len(large)} fits, up to " if len(found) > 1 else "")
+        (f"in {len(large)} fits, up to " if fits > 1 else "")
         + f"{share:.0%} of the variance over {maturity * DAYS_A_YEAR:.0f} days comes from jumps beyond the lowest "
         "strike, so do not trust variance swaps, the VIX or far puts. "
         "--preset close, or the far quotes in targets=[quotes.tails()], hold the tails down"
     ]
 
 
-def bound_warnings(fits: Sequence[tuple[dict[str, Any], Sequence[str]]], falls: Sequence[Any]) -> list[str]:
-    """From each fit's parameters, the names of those on a bound, and its `largest_fall`, which is then the cause.
-
-    A changing rate is usually zero at times.
-    """
-    fits = [fit for fit, fall in zip(fits, falls, strict=True) if not fall]
-    found = [Fall(*fall) for fall in falls if fall]
+def bound_warnings(counts: Mapping[str, int], falls: Sequence[Fall], fits: int) -> list[str]:
+    """Among so many fits. Where the quotes' variance falls, that is the cause, and such fits are not in the counts."""
     causes = (
-        [
-            (f"in {len(found)} fits, at worst, " if len(falls) > 1 else "")
-            + FALLING_VARIANCE.format(max(found))
-        ]
-        if found
+        [(f"in {len(falls)} fits, at worst, " if fits > 1 else "") + FALLING_VARIANCE.format(max(falls))]
+        if falls
         else []
     )
-
-    def is_idle_at_times(name: str, values: Any) -> bool:
-        return name.endswith("_rate") and np.ndim(values) > 0 and np.max(values) < HIGHEST_RATE
-
-    counts = collections.Counter(
-        name for model, names in fits for name in names if not is_idle_at_times(name, model.get(name))
-    )
     return causes + [
-        f"{name} is at a bound" + (f" in {count} fits" if len(falls) > 1 else "")
+        f"{name} is at a bound" + (f" in {count} fits" if fits > 1 else "")
         for name, count in counts.items()
+        if count
     ]
 
 
-def warn_of(fits: Sequence[tuple[Fit, Surface]]) -> None:
-    """As the command does, for concrete fits."""
-    fits = [(fit, surface) for fit, surface in fits if math.isfinite(fit.loss)]
-    falls = [largest_fall(surface) for _, surface in fits]
-    on_bounds = [
-        (
-            parameters(fit.model),
-            [
-                name
-                for name, flags in parameters(fit.at_bound).items()
-                if any(map(np.any, jax.tree.leaves(flags)))
-            ],
-        )
-        for fit, _ in fits
-    ]
-    for message in bound_warnings(on_bounds, falls) + tail_warnings(
-        [most_unseen(fit.model, surface, fit.targets or ()) for fit, surface in fits]
-    ):
+def is_idle_at_times(name: str, values: Any) -> Any:
+    """A changing rate is usually zero at times, which is no cause to warn. Its values are on a last axis."""
+    return name.endswith("_rate") and np.max(values, axis=-1) < HIGHEST_RATE
+
+
+def warn_of(parts: Sequence[tuple[np.ndarray, Fit]], findings: Sequence[Findings]) -> None:
+    """As the command does, for stacked fits with their positions."""
+    falls = {position: fall for each in findings for position, fall in each.falls.items()}
+    counts, fits = collections.Counter[str](), 0
+    for positions, fit in parts:
+        fits += np.isfinite(fit.loss).sum()
+        counted, values = np.isfinite(fit.loss) & ~np.isin(positions, list(falls)), parameters(fit.model)
+        for name, flags in parameters(fit.at_bound).items():
+            is_bound = np.any(
+                [each.reshape(len(positions), -1).any(1) for each in jax.tree.leaves(flags)], axis=0
+            )
+            is_idle = getattr(flags, "ndim", 0) > 1 and is_idle_at_times(name, values[name])
+            counts[name] += int(np.sum(counted & is_bound & np.logical_not(is_idle)))
+    unseen = [found for each in findings for found in each.unseen.values()]
+    for message in bound_warnings(counts, list(falls.values()), fits) + tail_warnings(unseen, fits):
         warn(message)

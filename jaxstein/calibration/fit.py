@@ -1,15 +1,13 @@
 """The result of a calibration."""
 
 import enum
-import warnings
-from collections.abc import Sequence
 from typing import Any
 
 import jax
 import numpy as np
 from jax import Array
 
-from jaxstein.base.arrays import is_traced, precision
+from jaxstein.base.arrays import is_traced
 from jaxstein.base.module import Module, on_host, with_fields
 from jaxstein.calibration.strip import listed_strip
 from jaxstein.calibration.targets.tails import Tails
@@ -148,14 +146,3 @@ def unpad_fit(fit: Fit, start: SteinStein) -> Fit:
         fit,
         **{name: unpad_like(getattr(fit, name), start) for name in ("model", "standard_error", "at_bound")},
     )
-
-
-def warn_of_precision(fits: Sequence[Fit]) -> None:
-    """Warn the caller's caller if float32 left prices unresolved, since the status does not show it."""
-    if precision().bits < 64 and not is_traced(fits) and (count := sum(int(fit.unresolved) for fit in fits)):
-        warnings.warn(
-            f"{count} model prices are too small to resolve in float32, so the fit ignores or understates their "
-            'errors: call jax.config.update("jax_enable_x64", True) first',
-            RuntimeWarning,
-            stacklevel=3,
-        )

@@ -78,12 +78,10 @@ def _update(
     *,
     value: Array,
     curvature: Array,
-    previous_gradient: Array,
     lower: Array,
     upper: Array,
     **_: Any,
 ) -> tuple[Array, GaussNewtonState]:
-    """`previous_gradient` is Jᵀr with the best point's J and the trial's r."""
     first = jnp.isinf(state.loss)
     step, gain = params - state.point, state.loss - value
     plain = -dot(step, state.gradient + dot(state.curvature, step) / 2)
@@ -91,7 +89,11 @@ def _update(
     predicted = jnp.where(state.used_secant, with_secant, plain)
     quality = jnp.where(predicted > 0, gain / predicted, 0.0)
     shrink = jnp.where(first, 1.0, jnp.maximum(_FASTEST_SHRINK, 1 - (2 * quality - 1) ** 3))
-    secant = _secant_update(state.secant, step, gradient - state.gradient, gradient - previous_gradient)
+    # NL2SOL takes (J₊ − J)ᵀr₊, which needs the last Jacobian. Along the step, this equals it to third order.
+    change = gradient - state.gradient
+    secant = _secant_update(
+        state.secant, step, change, change - dot(3 * state.curvature + curvature, step) / 4
+    )
     accepted = state._replace(
         point=params,
         loss=value,
@@ -151,7 +153,7 @@ def _bounded_step(state: GaussNewtonState, hessian: Array, lower: Array, upper: 
 
 
 def _secant_update(secant: Array, step: Array, change: Array, structured_change: Array) -> Array:
-    """Shrink the estimate if it is too large, then correct it to map the step to (J₊ − J)ᵀr₊."""
+    """Shrink the estimate if it is too large, then correct it to map the step to the structured change."""
     along = jnp.abs(dot(step, dot(secant, step)))
     secant *= jnp.where(along > 0, jnp.minimum(1.0, jnp.abs(dot(step, structured_change)) / along), 1.0)
     miss, direction = structured_change - dot(secant, step), change / dot(change, step)

@@ -1,15 +1,16 @@
 """Everything that defines one calibration."""
 
-from collections.abc import Callable, Collection, Sequence
+import functools
+from collections.abc import Collection, Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
-from jax import Array
+from jax import Array, lax
 
-from jaxstein.base.arrays import as_array, is_traced, namespace
+from jaxstein.base.arrays import as_array, dot, is_traced, namespace
 from jaxstein.base.grouping import Rows, row_keys
 from jaxstein.base.messages import Refusal
 from jaxstein.base.module import Module, static, with_fields
@@ -30,11 +31,12 @@ from jaxstein.calibration.settings import FitSettings
 from jaxstein.calibration.surface import Surface, check_surface
 from jaxstein.calibration.targets.horizon import Horizon
 from jaxstein.calibration.targets.prior import Prior, aligned
+from jaxstein.calibration.targets.quote_rows import Facts, Quoted, QuoteRows, RawRows
 from jaxstein.calibration.targets.smoothness import Roughness, Unevenness
-from jaxstein.calibration.targets.tails import RowTails, Tails
+from jaxstein.calibration.targets.tails import Tails
 from jaxstein.calibration.targets.target import Target
 from jaxstein.calibration.targets.variance import TermQuotes, VixFutures
-from jaxstein.calibration.targets.volatilities import Quoted, Volatilities
+from jaxstein.calibration.targets.volatilities import Measure, Volatilities
 from jaxstein.engine.pricer import Pricer
 from jaxstein.model.curves import Curve
 from jaxstein.model.padding import pad_model, real_entries
@@ -43,7 +45,7 @@ from jaxstein.model.stein_stein import SteinStein, check_is_model, check_model, 
 # The default `max_iterations`.
 _GAUSS_NEWTON_STEPS, _OTHER_STEPS = 200, 2000
 # The transform of one maturity costs as much as this many quotes.
-ROW_COST = 150
+_ROW_COST = 150
 
 
 class Problem(Module):
@@ -54,19 +56,31 @@ class Problem(Module):
     upper: Array
     quotes: Volatilities
     others: tuple[Target, ...]
+    horizon: Array
     max_iterations: Array
     tolerance: Array
-    weight_evenness: Array  # the quotes' geometric mean weight over their mean weight
     free: Mask = static()
     optimizer: optax.GradientTransformation | None = static()
 
+    def on(self, raw: RawRows) -> "Problem":
+        rows, facts = raw.prepared()
+        return self.with_quotes(rows=rows, facts=facts)
+
+    def with_quotes(self, **changes: Any) -> "Problem":
+        return with_fields(self, quotes=with_fields(self.quotes, **changes))
+
     def sanitised(self) -> tuple["Problem", Array]:
+        """With the horizon among its targets."""
         start, valid = self.start.sanitised()
-        for target in (self.quotes, *self.others):
+        term_quotes = [each for each in self.others if isinstance(each, TermQuotes)]
+        others = *self.others, Horizon.beyond(self.quotes.facts, term_quotes, self.horizon)
+        for target in (self.quotes, *others):
             valid &= target.is_valid()
-        return with_fields(self, start=start, quotes=self.quotes.sanitised()), valid & jnp.all(
-            self.lower <= self.upper
-        )
+        return with_fields(self, start=start, others=others), valid & jnp.all(self.lower <= self.upper)
+
+    @property
+    def weight_evenness(self) -> Array:
+        return self.quotes.facts.weight_evenness
 
     def model(self, point: Array) -> SteinStein:
         return unpack(self.start, self.free, point)
@@ -87,12 +101,29 @@ class Problem(Module):
     def other_residuals(self, point: Array, pricer: Pricer) -> Array:
         return jnp.concatenate([target.residuals(self.model(point), pricer) for target in self.others])
 
-    def loss(self, point: Array, pricer: Pricer) -> Array:
-        of_quotes, of_others = (
-            self.quotes.residuals(self.model(point), pricer),
-            self.other_residuals(point, pricer),
+    def residuals(self, point: Array, pricer: Pricer) -> Array:
+        """If no other surface shares the rows."""
+        return jnp.append(
+            self.quotes.residuals(self.model(point), pricer), self.other_residuals(point, pricer)
         )
-        return (jnp.sum(of_quotes**2) + jnp.sum(of_others**2)) / 2
+
+    def measure(self, point: Array, pricer: Pricer) -> Measure:
+        measure = self.quotes.measure(self.model(point), self.free, pricer)
+        slopes, residuals = jax.jacfwd(
+            lambda point: (self.other_residuals(point, pricer),) * 2, has_aux=True
+        )(point)
+        table = jnp.column_stack([slopes, residuals])
+        return measure._replace(products=measure.products + dot(table.T, table))
+
+    def loss(self, point: Array, pricer: Pricer) -> Array:
+        """It brings its gradient along, since JAX cannot go back through a loop of unknown length."""
+
+        def of_rows(point: Array, rows: QuoteRows) -> Array:
+            return jnp.sum(self.quotes.residuals_and_errors(self.model(point), rows, pricer)[0] ** 2) / 2
+
+        fixed, plus = lax.stop_gradient(point), functools.partial(jax.tree.map, jnp.add)
+        value, gradient = self.quotes.summed(functools.partial(jax.value_and_grad(of_rows), fixed), plus)
+        return value + dot(gradient, point - fixed) + jnp.sum(self.other_residuals(point, pricer) ** 2) / 2
 
 
 def checked_start(model: SteinStein, settings: FitSettings) -> SteinStein:
@@ -125,25 +156,15 @@ def with_tails(targets: Sequence[Any], model: SteinStein, fixed: Collection[str]
     )
 
 
-def pose(
-    model: SteinStein,
-    surface: Surface,
-    settings: FitSettings,
-    targets: Sequence[Any] = (),
-    layout: Callable[[np.ndarray], Rows] | None = None,
-) -> tuple[Problem, Rows]:
-    """Check the arguments and gather them, without touching a device. The rows say where the surface's quotes have gone.
-
-    A ready program has a `layout` of the maturities, and takes a padded model.
-    """
+def framed(model: SteinStein, settings: FitSettings, targets: Sequence[Any], is_padded: bool) -> Problem:
+    """Check the arguments and gather them, without the quotes or a device. A ready program takes a padded model."""
     model = checked_start(model, settings)
-    check_surface(surface)
-    tails, term_quotes = _checked_targets(targets, settings.pricer)
+    tails, term_quotes = split_targets(targets, settings.pricer)
     start, free = model, free_mask(model, settings.fixed)
     vectors = [*bound_vectors(model, free, settings.bounds or {})]
     if settings.prior is not None:
         vectors.append(pack(aligned(settings.prior, model), free))
-    if layout:
+    if is_padded:
         start, free, vectors = _padded(model, free, vectors)
     lower, upper, *prior = vectors
 
@@ -153,23 +174,20 @@ def pose(
     if prior:
         others.append(Prior.towards(prior[0], settings.checked("prior_weight"), start, free))
     settings.checked("time_roughness")
-    others += [each.padded() if layout else each for each in term_quotes]
-    quoted, row_tails, rows = _in_rows(surface, tails, layout or (lambda keys: Rows.cheapest(keys, ROW_COST)))
-    fitted = quoted._replace(weight=namespace(quoted.weight).where(rows.is_filled, quoted.weight, 0.0))
-    others.append(Horizon.beyond(fitted, term_quotes, settings.checked("horizon")))
+    others += [each.padded() if is_padded else each for each in term_quotes]
     usual_limit = _GAUSS_NEWTON_STEPS if wants_curvature(settings.optimizer) else _OTHER_STEPS
     return Problem(
         start=start,
         lower=lower,
         upper=upper,
-        quotes=Volatilities(quoted, settings.checked("robust"), row_tails),
+        quotes=Volatilities(Facts(), settings.checked("robust"), tails is not None),
         others=tuple(others),
+        horizon=settings.checked("horizon"),
         max_iterations=as_array("max_iterations", settings.max_iterations or usual_limit),
         tolerance=settings.checked("tolerance"),
-        weight_evenness=_evenness(fitted.weight),
         free=free,
         optimizer=None if is_default(settings.optimizer) else settings.optimizer,
-    ), rows
+    )
 
 
 def _padded(model: SteinStein, free: Mask, vectors: list[Array]) -> tuple[SteinStein, Mask, list[Array]]:
@@ -182,7 +200,7 @@ def _padded(model: SteinStein, free: Mask, vectors: list[Array]) -> tuple[SteinS
     return padded, mask, [pack(pad_model(unpack(model, free, vector)), mask) for vector in vectors]
 
 
-def _checked_targets(targets: Sequence[Any], pricer: Pricer) -> tuple[Tails | None, list[TermQuotes]]:
+def split_targets(targets: Sequence[Any], pricer: Pricer) -> tuple[Tails | None, list[TermQuotes]]:
     if not isinstance(targets, list | tuple) or not all(
         isinstance(each, Tails | TermQuotes) for each in targets
     ):
@@ -194,41 +212,25 @@ def _checked_targets(targets: Sequence[Any], pricer: Pricer) -> tuple[Tails | No
     return next(iter(tails), None), [each for each in targets if isinstance(each, TermQuotes)]
 
 
-def _in_rows(
-    surface: Surface, tails: Tails | None, layout: Callable[[np.ndarray], Rows]
-) -> tuple[Quoted, RowTails | None, Rows]:
+def in_rows(surface: Surface, tails: Tails | None) -> tuple[RawRows, Rows]:
+    """Of one surface, which may be traced. The second says where its quotes have gone."""
+    check_surface(surface)
     quoted, shape = Quoted(**surface.arrays()), surface.shape
     live = np.flatnonzero(np.broadcast_to(is_traced(quoted.weight) or np.asarray(quoted.weight) > 0, shape))
     keys, xp = np.broadcast_to(row_keys(quoted), shape).ravel()[live], namespace((surface, tails))
-    columns = [xp.broadcast_to(x, shape).ravel()[live] for x in quoted]
+    columns = [*(xp.broadcast_to(x, shape).ravel()[live] for x in quoted), np.zeros(len(live))]
     if tails is not None:
-        *wings, slack = tails.bands()
-        wings[-1] *= xp.mean(columns[-1])
+        wings = tails.bands()
         # Wings get rows of their own, so that the coarse quadrature need not reach that far for the other quotes.
         keys = np.append(keys, wings[0] + keys.max() + 1)
-        columns = [
-            xp.append(x, y) for x, y in zip([*columns, np.zeros(len(live))], [*wings, slack], strict=True)
-        ]
-    rows = layout(keys)
-    maturity, strike, forward, vol, weight, *slacks = (column[rows.source] for column in columns)
+        columns = [xp.append(x, y) for x, y in zip(columns, wings, strict=True)]
+    rows = Rows.cheapest(keys, _ROW_COST)
+    maturity, strike, forward, vol, weight, slack = (column[rows.source] for column in columns)
     quoted = Quoted(maturity[:, 0], strike, forward, vol, xp.where(rows.is_filled, weight, 0.0))
-    row_tails = (
-        None
-        if tails is None
-        else RowTails(slacks[0], tails.weight + np.zeros(len(strike)), xp.zeros(len(strike)))
-    )
     return (
-        quoted,
-        row_tails,
+        RawRows(quoted, slack, np.zeros(()) if tails is None else tails.weight),
         Rows(live[np.minimum(rows.source, len(live) - 1)], rows.is_filled & (rows.source < len(live))),
     )
-
-
-def _evenness(weight: Array) -> Array:
-    xp = namespace(weight)
-    live = weight > 0
-    count, weight = xp.maximum(xp.sum(live, dtype=float), 1.0), xp.where(live, weight, 1.0)
-    return xp.exp(xp.sum(xp.log(weight)) / count) * count / xp.sum(weight, where=live, initial=1e-30)
 
 
 def unused_settings(model: SteinStein, settings: FitSettings) -> list[str]:

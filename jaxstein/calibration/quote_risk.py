@@ -1,6 +1,7 @@
 """The derivative of a value in each quote, through the fit: one linear solve at the optimum."""
 
 import dataclasses
+import functools
 import operator
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -10,16 +11,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxstein.base.arrays import is_traced, precision, select
-from jaxstein.base.grouping import Rows
+from jaxstein.base.arrays import is_traced, precision
 from jaxstein.base.messages import Refusal, warn
 from jaxstein.base.module import with_fields
 from jaxstein.base.packing import Packing, packed
-from jaxstein.calibration.descent.solve import measured, no_slopes
 from jaxstein.calibration.fit import Fit
 from jaxstein.calibration.overlay.hedge import hedge
 from jaxstein.calibration.parameters import free_mask, natural_size, pack
-from jaxstein.calibration.problem import ROW_COST, Problem, pose
+from jaxstein.calibration.problem import framed, in_rows, split_targets
 from jaxstein.calibration.settings import FitSettings
 from jaxstein.calibration.surface import Surface
 from jaxstein.engine.pricer import Pricer
@@ -86,14 +85,13 @@ def through_the_fit(
         return vegas + through_the_fit(
             rest, with_fields(model, overlay=None), surface, settings, targets, loss
         )
-    problem, rows = pose(
-        model,
-        surface,
-        dataclasses.replace(settings, optimizer=None),
-        targets,
-        lambda keys: Rows.cheapest(keys, ROW_COST),
+    problem = framed(model, dataclasses.replace(settings, optimizer=None), targets, is_padded=True)
+    raw, rows = in_rows(surface, split_targets(targets, settings.pricer)[0])
+    kind, numbers, point = (
+        Packing.of((problem, raw)),
+        packed((problem, raw)),
+        np.asarray(pack(problem.start, problem.free)),
     )
-    kind, numbers, point = Packing.of(problem), packed(problem), np.asarray(pack(problem.start, problem.free))
     with keyed_on(identity_of(users_parts((problem, settings.pricer)))):
         curvature, in_quotes = (
             compile_task(
@@ -148,28 +146,29 @@ def _inverse(hessian: np.ndarray, normal: np.ndarray) -> tuple[np.ndarray, bool]
 
 def _curvature(kind: Packing, pricer: Pricer, numbers: Array, point: Array) -> tuple[Array, ...]:
     """The loss, its gradient, JᵀJ and the Hessian. What JᵀJ lacks comes from differences of the Jacobian."""
-    problem: Problem = kind.unpack(numbers).sanitised()[0]
+    problem, raw = kind.unpack(numbers)
+    problem = problem.on(raw).sanitised()[0]
     steps = _STEP * natural_size(point)
     steps = jnp.where(point + steps > problem.upper, -steps, steps)
 
-    def at(first: Any, move: Array) -> tuple[Any, Any]:
-        measure, _, slopes = measured(problem, pricer, None, point + move, first)
-        return select(jnp.any(move != 0), first, slopes), measure
+    def at(first: Array, move: Array) -> tuple[Array, Array]:
+        """Jᵀr, with the residuals of the point itself."""
+        residuals, back = jax.vjp(functools.partial(problem.residuals, pricer=pricer), point + move)
+        first = jnp.where(jnp.any(move != 0), first, residuals)
+        return first, back(first)[0]
 
-    moves = jnp.concatenate([jnp.zeros((1, len(point))), jnp.diag(steps)])
-    found = lax.scan(at, no_slopes(problem, pricer), moves)[1]
-    rest = (found.gradient - found.previous_gradient)[1:] / steps[:, None]
-    return found.loss[0], found.gradient[0], found.curvature[0], found.curvature[0] + rest
+    blank = jnp.zeros_like(jax.eval_shape(lambda: problem.residuals(point, pricer)))
+    found = lax.scan(at, blank, jnp.concatenate([jnp.zeros((1, len(point))), jnp.diag(steps)]))[1]
+    here = problem.measure(point, pricer)
+    return here.loss, here.gradient, here.curvature, here.curvature + (found[1:] - found[0]) / steps[:, None]
 
 
 def _slopes_in_quotes(kind: Packing, pricer: Pricer, numbers: Array, point: Array) -> Array:
     """Of the loss."""
-    problem: Problem = kind.unpack(numbers)
+    problem, raw = kind.unpack(numbers)
 
     def loss(implied_vol: Array) -> Array:
-        quotes = problem.quotes.replace(
-            rows=problem.quotes.rows._replace(implied_vol=implied_vol)
-        ).sanitised()
+        quotes = problem.on(raw._replace(quoted=raw.quoted._replace(implied_vol=implied_vol))).quotes
         return jnp.sum(quotes.residuals(problem.model(point), pricer) ** 2) / 2
 
-    return jax.grad(loss)(problem.quotes.rows.implied_vol)
+    return jax.grad(loss)(raw.quoted.implied_vol)

@@ -2,20 +2,21 @@
 
 import itertools
 import math
-import statistics
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any
 
+import jax
 import numpy as np
 
 from jaxstein.base.arrays import is_traced
 from jaxstein.base.messages import Refusal
-from jaxstein.calibration.surface import Surface, check_surface
-from jaxstein.model.catalogue import model_from_dict, parameter_names
+from jaxstein.base.parametrised import leaves
+from jaxstein.calibration.stack import Stack
+from jaxstein.calibration.surface import Surface
+from jaxstein.model.catalogue import model_from_dict, parameter_names, saved_names
+from jaxstein.model.stacking import taken
 from jaxstein.model.stein_stein import SteinStein
 
-# The skew is read this many standard deviations either side, which spans a few listed strikes.
-_SKEW_REACH = 0.25
 # The shortest and longest levels stay within this factor of the median, so one absurd quote cannot set them.
 _LEVEL_SPREAD = 3
 # The first start aims at the usual minimum of index surfaces: strong mean reversion, nearly classical.
@@ -54,27 +55,6 @@ _CLOCK_EXPIRIES, _RATE_EXPIRIES = 80, 8
 _WIDEST_RATIO, _MOST_PIECES = 1.6, 3
 
 
-def at_the_money(surface: Surface) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The maturities, and at each the at-the-money volatility and its slope in log-strike."""
-    check_surface(surface)
-    maturity, strike, forward, vol = surface.live_quotes()
-    log_strike = np.log(strike / forward)
-    order = np.lexsort((log_strike, maturity))
-    maturity, log_strike, vol = maturity[order], log_strike[order], vol[order]
-    opens = np.concatenate([[True], maturity[1:] != maturity[:-1]])
-    maturities, lowest, highest = maturity[opens], log_strike[opens], log_strike[np.append(opens[1:], True)]
-    # With the smiles laid end to end, one interpolation reads them all.
-    shifts = (highest.max() - lowest.min() + 1) * np.arange(len(maturities))
-    laid_out = log_strike + shifts[opens.cumsum() - 1]
-
-    def read(at: Any) -> np.ndarray:
-        return np.interp(np.minimum(np.maximum(at, lowest), highest) + shifts, laid_out, vol)
-
-    levels = read(0.0)
-    reach = _SKEW_REACH * levels * np.sqrt(maturities)
-    return maturities, levels, (read(reach) - read(-reach)) / (2 * reach)
-
-
 def initial_model(
     surface: Surface,
     kernel: str = "fractional",
@@ -104,48 +84,106 @@ def initial_model(
     if is_traced(surface):
         raise Refusal("initial_model needs concrete quotes: call it outside jit, vmap and grad")
     parts = {"kernel": kernel, "curve": curve, "jumps": jumps, "clock": clock, "jump_rates": jump_rates}
-    return completed(surface, {key: "none" if name is None else name for key, name in parts.items()})
+    return completed(surface, with_usual_parts(parts))
+
+
+def with_usual_parts(keywords: Mapping[str, Any]) -> dict[str, Any]:
+    """From those of `initial_model`."""
+    return {"kernel": "fractional", "curve": "drift"} | {
+        key: "none" if name is None else name for key, name in keywords.items()
+    }
 
 
 def completed(surface: Surface, given: Mapping[str, Any]) -> SteinStein:
     """The model with the parts and parameters that are `given`, and the rest from the quotes."""
-    names = parameter_names(given)
-    maturities, levels, skews = at_the_money(surface)
-    typical = statistics.median(levels.tolist())
-    short, long = np.clip(levels[[0, -1]], typical / _LEVEL_SPREAD, typical * _LEVEL_SPREAD).tolist()
+    stack = Stack.of_one(surface)
+    [(_, models)] = completed_each(stack, *stack.at_the_money(), np.zeros(1, int), given)
+    return jax.tree.map(lambda leaf: np.array(leaf)[()], taken(models, 0))
+
+
+def completed_each(
+    stack: Stack, levels: np.ndarray, skews: np.ndarray, wanted: np.ndarray, given: Mapping[str, Any]
+) -> Iterator[tuple[np.ndarray, SteinStein]]:
+    """`completed` for the wanted surfaces, in groups that have the same knots: their indices, and a stacked model."""
+    names, firsts = parameter_names(given), stack.first_smiles
+    typical = stack.medians(levels)
+    short, long = np.clip(
+        levels[np.stack([firsts[:-1], firsts[1:] - 1])], typical / _LEVEL_SPREAD, typical * _LEVEL_SPREAD
+    )
     has_jumps = given.get("jumps", "none") != "none"
     kappa, hurst, noise = (
         _WITH_JUMPS if has_jumps else (_KAPPA, _HURST, _NU_PER_LEVEL) if "x0" in names else _FREE_ALONE
     )
-    guess: dict[str, Any] = {
-        "hurst": hurst,
-        "kappa": kappa,
-        "nu": noise * typical,
-        "rho": _RHO_FALLING if statistics.median(skews.tolist()) <= 0 else _RHO_RISING,
-        "x0": (_MEAN_PER_LEVEL if has_jumps else _X0_PER_SHORT) * short,
-        "theta": (-kappa * _MEAN_PER_LEVEL if has_jumps else _THETA_PER_LONG) * long,
-        **dict.fromkeys(("down_rate", "up_rate", "jump_rate"), typical**2),
+    reversion = given["kappa"] if isinstance(given.get("kappa"), int | float) else kappa
+    shared = {
+        **{"hurst": hurst, "kappa": kappa, "dip_size": _DIP},
         **{"down_size": _FALL, "up_size": _RISE, "jump_mean": -_FALL, "jump_std": _FALL},
-        **{"dip_rate": _DIPS_PER_FALL * typical**2, "dip_size": _DIP},
         **_KERNELS.get(given["kernel"], {}),
     }
-    if isinstance(given.get("kappa"), int | float):
-        guess["theta"] = guess["theta"] * given["kappa"] / kappa
-    if "times" in names:
-        times = np.array(given.get("times", knots(maturities, given["curve"])), float)
-        values = _MEAN_PER_LEVEL * np.interp(times, maturities, levels)
-        if given["curve"] == "free":
+    of_each = {
+        "nu": noise * typical,
+        "rho": np.where(stack.medians(skews) <= 0, _RHO_FALLING, _RHO_RISING),
+        "x0": (_MEAN_PER_LEVEL if has_jumps else _X0_PER_SHORT) * short,
+        "theta": (-kappa * _MEAN_PER_LEVEL if has_jumps else _THETA_PER_LONG) * long * (reversion / kappa),
+        **dict.fromkeys(("down_rate", "up_rate", "jump_rate"), typical**2),
+        "dip_rate": _DIPS_PER_FALL * typical**2,
+    }
+    has_knots = any(name.endswith("times") for name in names)
+    for group in _by_maturities(stack, wanted) if has_knots else [wanted]:
+        maturities = stack.maturity[firsts[group[0]] : firsts[group[0] + 1]]
+        own, times = (
+            {name: values[group] for name, values in of_each.items()},
+            _times(maturities, names, given),
+        )
+        if "times" in names:
+            at = np.array(given.get("times", times["times"]), float)
+            place = np.interp(at, maturities, np.arange(len(maturities)))
+            before, after = (
+                levels[firsts[group, None] + whole(place).astype(int)] for whole in (np.floor, np.ceil)
+            )
             # Under mean reversion g₀ must rise for X to stay level.
-            reversion = given["kappa"] if isinstance(given.get("kappa"), int | float) else kappa
-            values *= 1 - _REVERSION_UNDONE * min(reversion, 0.0) * times ** (hurst + 0.5)
-        guess |= {"times": times.tolist(), "values": values.tolist()}
-    beyond = 2 * float(maturities[-1])
+            rise = -_REVERSION_UNDONE * min(reversion, 0.0) * at ** (hurst + 0.5) * (given["curve"] == "free")
+            own["values"] = _MEAN_PER_LEVEL * (before + place % 1 * (after - before)) * (1 + rise)
+        guess = shared | times | {name: values[0].tolist() for name, values in own.items()}
+        example = model_from_dict({name: guess[name] for name in names if name not in given} | dict(given))
+        yield (
+            group,
+            _spread(example, {name: values for name, values in own.items() if name not in given}, len(group)),
+        )
+
+
+def _by_maturities(stack: Stack, wanted: np.ndarray) -> list[np.ndarray]:
+    groups: dict[bytes, list[int]] = {}
+    for index, first, last in zip(
+        wanted, stack.first_smiles[wanted], stack.first_smiles[wanted + 1], strict=True
+    ):
+        groups.setdefault(stack.maturity[first:last].tobytes(), []).append(index)
+    return list(map(np.array, groups.values()))
+
+
+def _times(maturities: np.ndarray, names: list[str], given: Mapping[str, Any]) -> dict[str, list[float]]:
+    found, beyond = {}, 2 * float(maturities[-1])
+    if "times" in names:
+        found["times"] = knots(maturities, given["curve"])
     if "jump_times" in names:
-        guess["jump_times"] = [*_spread_out(maturities, _RATE_EXPIRIES).tolist(), beyond]
+        found["jump_times"] = [*_spread_out(maturities, _RATE_EXPIRIES).tolist(), beyond]
     if "clock_times" in names:
-        guess["clock_times"] = [*_subdivided(_spread_out(maturities, _CLOCK_EXPIRIES)), beyond]
-        guess["speeds"] = [1.0] * len(given.get("clock_times", guess["clock_times"]))
-    return model_from_dict({name: guess[name] for name in names if name not in given} | dict(given))
+        found["clock_times"] = [*_subdivided(_spread_out(maturities, _CLOCK_EXPIRIES)), beyond]
+        found["speeds"] = [1.0] * len(given.get("clock_times", found["clock_times"]))
+    return found
+
+
+def _spread(example: SteinStein, own: Mapping[str, np.ndarray], count: int) -> SteinStein:
+    """So many sets, which differ in these parameters. One rate serves all of its intervals."""
+    renamed, found = saved_names(example), []
+    for leaf in leaves(example):
+        shape, values = np.shape(leaf.value), own.get(renamed.get(leaf.path, leaf.name))
+        found.append(
+            np.broadcast_to(
+                leaf.value if values is None else values.reshape(count, *[-1] * len(shape)), (count, *shape)
+            )
+        )
+    return jax.tree.unflatten(jax.tree.structure(example), found)
 
 
 def knots(maturities: np.ndarray, curve: str) -> list[float]:

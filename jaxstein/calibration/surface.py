@@ -1,5 +1,6 @@
 """Implied volatilities to calibrate to."""
 
+from collections.abc import Sequence
 from typing import Any, Self
 
 import numpy as np
@@ -75,12 +76,22 @@ class Surface(Module):
         return broadcast_shape(**self.arrays())
 
 
-def unstacked(surfaces: Surface) -> list[Surface]:
-    """Along the first axis."""
-    if len(shape := surfaces.shape) < 2:
-        raise Refusal(f"a stacked Surface has an axis of surfaces before its quotes, got the shape {shape}")
-    given = {name: np.broadcast_to(x, shape) for name, x in vars(surfaces).items() if x is not None}
-    return [Surface(**{name: x[i] for name, x in given.items()}) for i in range(shape[0])]
+class Surfaces(Sequence[Surface]):
+    """A stacked `Surface`, along its first axis."""
+
+    def __init__(self, whole: Surface) -> None:
+        if len(shape := whole.shape) < 2:
+            raise Refusal(
+                f"a stacked Surface has an axis of surfaces before its quotes, got the shape {shape}"
+            )
+        given = {name: x for name, x in vars(whole).items() if x is not None}
+        self.arrays, self.shape = {name: np.broadcast_to(x, shape) for name, x in given.items()}, shape
+
+    def __len__(self) -> int:
+        return self.shape[0]
+
+    def __getitem__(self, index: Any) -> Any:
+        return Surface(**{name: x[index] for name, x in self.arrays.items()})
 
 
 def check_surface(surface: Surface) -> None:

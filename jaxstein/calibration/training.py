@@ -11,7 +11,8 @@ from jaxstein.base.arrays import is_traced
 from jaxstein.base.parametrised import leaves
 from jaxstein.calibration.parameters import Bounds, free_mask, leaf_bounds
 from jaxstein.calibration.surface import Surface, check_surface
-from jaxstein.calibration.targets.volatilities import Quoted, quote_errors
+from jaxstein.calibration.targets.quote_rows import Quoted
+from jaxstein.calibration.targets.volatilities import quote_errors
 from jaxstein.engine.evaluation import evaluate
 from jaxstein.engine.inversion.quadrature import Quadrature
 from jaxstein.engine.pricer import DEFAULT_QUADRATURE, Pricer
@@ -79,7 +80,8 @@ def pricing_error(
 
 def _errors(model: SteinStein, row: Quoted, pricer: Pricer) -> Valued:
     values = [leaf.value if leaf.spec.fitted else lax.stop_gradient(leaf.value) for leaf in leaves(model)]
-    errors = quote_errors(jax.tree.unflatten(jax.tree.structure(model), values), row, pricer).each
+    model = jax.tree.unflatten(jax.tree.structure(model), values)
+    errors = quote_errors(model, pricer, row.maturity, row.log_strike, row.implied_vol, row.weight > 0).each
     return Valued(errors, jnp.zeros_like(errors))
 
 

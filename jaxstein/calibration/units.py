@@ -1,9 +1,12 @@
 """Quotes that are valid numbers, but in other units than a `Surface` has, or of several surfaces."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from jaxstein.base.arrays import is_traced
 from jaxstein.base.messages import Refusal, warn
+from jaxstein.calibration.stack import Stack
 from jaxstein.calibration.surface import Surface
 
 # A volatility is suspect above the first. It is absurd above the second, or with the third as its total deviation.
@@ -44,6 +47,26 @@ def check_units(surface: Surface) -> None:
             f"no strike is near its forward: the strikes are about {np.median(strike):.3g} and the forwards about "
             f"{np.median(forward):.3g}, but they must be in the same units"
         )
+
+
+def may_object(stack: Stack, shapes: Sequence[tuple[int, ...]]) -> np.ndarray:
+    """For each surface, whether `check_units` might have anything to say."""
+    axes = {shape: [size for size in shape if size > 1] for shape in set(shapes)}
+    rank, first, last = np.array(
+        [(len(own := axes[shape]), *(own or [0])[:1], *(own or [0])[-1:]) for shape in shapes]
+    ).T
+    smiles, quotes = np.diff(stack.first_smiles), np.diff(stack.first_quotes[stack.first_smiles])
+    repeats = np.ones(len(stack.strike), bool)
+    repeats[1:] = (stack.strike[1:] <= stack.strike[:-1]) | (stack.log_strike[1:] == stack.log_strike[:-1])
+    starts = stack.first_quotes[stack.first_smiles[:-1]]
+    return (
+        (rank > 2)
+        | ((rank == 2) & (smiles > first) & (smiles != last))
+        | (np.add.reduceat(repeats.view(np.uint8), starts, dtype=np.int32) - smiles > quotes / 8)
+        | (stack.over_surfaces(np.maximum, stack.maturity) > _LONG)
+        | (np.maximum.reduceat(stack.implied_vol, starts) > _HIGH_VOL)
+        | (np.minimum.reduceat(np.abs(stack.log_strike), starts) > min(_FAR)[0])
+    )
 
 
 def _is_stacked(surface: Surface) -> bool:

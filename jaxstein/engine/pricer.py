@@ -12,7 +12,7 @@ from jaxstein.base.messages import Refusal
 from jaxstein.base.module import unchecked, with_fields
 from jaxstein.engine.inversion.midpoint import Midpoint
 from jaxstein.engine.inversion.quadrature import Quadrature, Smile
-from jaxstein.engine.row import row
+from jaxstein.engine.row import is_one_call, row
 from jaxstein.engine.smile import Implied, implied
 from jaxstein.model.clock import Clock
 from jaxstein.model.overlay import Mixture
@@ -52,6 +52,10 @@ class Pricer(NamedTuple):
     def row_bytes(self) -> int:
         """Roughly the working memory of one maturity."""
         return self.method.working_bytes(self.quadrature.evaluations(self.method))
+
+    def is_one_call(self, model: SteinStein) -> bool:
+        """Is each row one native call?"""
+        return is_one_call(model, self.method, self.quadrature)
 
     def smile(self, model: SteinStein, maturity: Array, log_strike: Array) -> Smile:
         """Inside their bounds. Where a price is NaN, so is its noise."""

@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
-from jaxstein.base.arrays import dot, lenient, precision
+from jaxstein.base.arrays import dot, lenient
 from jaxstein.base.module import with_fields
 from jaxstein.base.packing import Packing, packed
 from jaxstein.engine.inversion.bands import Bands, lay_out_bands
@@ -55,7 +55,7 @@ def row(
     is_wanted: Any = True,
 ) -> Row:
     """For a steady model. A row that is not wanted may be skipped, and its results then mean nothing."""
-    if not _is_one_call(model, method, quadrature):
+    if not is_one_call(model, method, quadrature):
         return in_steps(model, method, quadrature, maturity, log_strike, inverts)
     if not (model.has_drift_curve or isinstance(model.curve, ProjectedCurve)):
         model = with_fields(model, curve=local_curve(model, maturity, method.size))
@@ -77,7 +77,7 @@ def in_steps(
     return (*implied(prices, log_strike),) if inverts else (*prices, jnp.zeros_like(log_strike))
 
 
-def _is_one_call(model: SteinStein, method: Method, quadrature: Quadrature) -> bool:
+def is_one_call(model: SteinStein, method: Method, quadrature: Quadrature) -> bool:
     """In JAX alone, one gradient costs less than all of a row's slopes."""
     if not (isinstance(method, Determinant) and method.takes_projected_curve and method.size <= _MOST_MODES):
         return False
@@ -90,7 +90,6 @@ def _is_one_call(model: SteinStein, method: Method, quadrature: Quadrature) -> b
             or (type(curve), len(curve.coordinates)) == (projected, method.size)
         )
         and type(quadrature) in (Midpoint, Graded)
-        and precision().bits == 64
         and has_native_form()
     )
 

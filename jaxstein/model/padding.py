@@ -78,7 +78,12 @@ def _pad_curve(curve: PiecewiseLinear) -> PaddedCurve:
     places = np.arange(_size(count, _SMALLEST["curve"]))
     source = np.minimum(places, count - 1)
     values = np.where(places < count, values[..., source], 0.0)
-    return unchecked(PaddedCurve, times=times[..., source], values=values, count=np.float64(count))
+    return unchecked(
+        PaddedCurve,
+        times=times[..., source],
+        values=values,
+        count=np.full(times.shape[:-1], float(count))[()],
+    )
 
 
 def _pad_intervals(part: Any, smallest: int) -> Any:

@@ -9,8 +9,7 @@ from jax import Array
 
 from jaxstein.base.arrays import Numeric, precision
 from jaxstein.base.grouping import shape_of
-from jaxstein.base.messages import Refusal
-from jaxstein.base.parametrised import check_parameters, leaves
+from jaxstein.base.parametrised import check_parameters
 from jaxstein.engine.blocks import Blocks
 from jaxstein.engine.contracts import contracts
 from jaxstein.engine.evaluation import Pricing, evaluate
@@ -18,6 +17,7 @@ from jaxstein.engine.inversion.quadrature import Quadrature
 from jaxstein.engine.pricer import DEFAULT_QUADRATURE, Pricer
 from jaxstein.model.kernel import ConvolutionKernel
 from jaxstein.model.padding import pad_model
+from jaxstein.model.stacking import fully_stacked, taken
 from jaxstein.model.stein_stein import SteinStein, check_model
 from jaxstein.products.european import IMPLIED_VOL, PRICE
 from jaxstein.runtime.devices import machine_for_batch
@@ -93,11 +93,11 @@ def _in_chunks(pricing: Pricing[Array], memory: float | None, devices: Sequence[
     product, models, terms, pricer = pricing
     check_parameters(models)
     pricer.check()
-    count, stacked = _stacked(pad_model(models))
+    count, models = fully_stacked(pad_model(models))
     results = np.empty((count, *shape_of(terms)), precision().dtype)
     if results.size == 0:
         return results
-    example = jax.tree.unflatten(jax.tree.structure(pad_model(models)), [leaf[0] for leaf in stacked])
+    example, stacked = taken(models, 0), jax.tree.leaves(models)
     check_model(example)
     if example.overlay is not None:
         product = product.with_overlay(len(example.overlay.levels))
@@ -119,21 +119,5 @@ def _in_chunks(pricing: Pricing[Array], memory: float | None, devices: Sequence[
     if not isinstance(example.kernel, ConvolutionKernel):
         # A direct call takes as many modes as the set's mean reversion needs.
         for index in np.flatnonzero(np.isnan(results.reshape(count, -1)).any(axis=1)):
-            own = jax.tree.unflatten(jax.tree.structure(example), [leaf[index] for leaf in stacked])
-            results[index] = evaluate(product, own, terms, pricer)
+            results[index] = evaluate(product, taken(models, index), terms, pricer)
     return results
-
-
-def _stacked(models: SteinStein) -> tuple[int, list[np.ndarray]]:
-    rows = [np.asarray(leaf.value, float) for leaf in leaves(models)]
-    shared = [row.ndim in (0, leaf.spec.ndim) for row, leaf in zip(rows, leaves(models), strict=True)]
-    counts = {len(row) for row, one in zip(rows, shared, strict=True) if not one}
-    if len(counts) != 1:
-        raise Refusal(
-            f"models must stack its parameters along a first axis of one length, got {sorted(counts)}"
-        )
-    count = counts.pop()
-    return count, [
-        np.broadcast_to(row, (count, *row.shape)) if one else row
-        for row, one in zip(rows, shared, strict=True)
-    ]

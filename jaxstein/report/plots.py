@@ -13,7 +13,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormatter
 
 from jaxstein.base.day_count import DAYS_A_YEAR
-from jaxstein.calibration.start import at_the_money
+from jaxstein.calibration.stack import Stack
 from jaxstein.calibration.surface import Surface
 from jaxstein.model.intervals import stepped_names
 from jaxstein.model.overlay import Overlay
@@ -184,9 +184,8 @@ def term_structure(quotes: pd.DataFrame, times: np.ndarray, forward_variance: np
     """Level and skew are read off the quoted strikes in the same way for the market and the model."""
     figure, (level, skew, forward) = panels(3, 3, 3.0, gap=0.28)
     for name, style, color in (("market", "o", MARKET), ("model", ".-", MODEL)):
-        maturities, levels, skews = at_the_money(
-            Surface(quotes.maturity, quotes.strike, quotes.forward, quotes[f"{name}_vol"])
-        )
+        stack = Stack.of_one(Surface(quotes.maturity, quotes.strike, quotes.forward, quotes[f"{name}_vol"]))
+        maturities, (levels, skews) = stack.maturity, stack.at_the_money()
         level.semilogx(maturities, 100 * levels, style, color=color, markersize=4, label=name)
         skew.semilogx(maturities, skews, style, color=color, markersize=4)
     level.set(title="Level", ylabel="volatility, %")

@@ -20,7 +20,6 @@ class Item(NamedTuple):
     quote_date: str | None
     source: str
     targets: Sequence[Any] = ()
-    prior: Any = None  # the batch's, rolled to this date
     underlying: str = ""
 
 

@@ -1,16 +1,16 @@
 """The result for one surface as plain data: what `--json` prints and `fit.json` holds."""
 
+import collections
 import math
 from typing import Any
 
 import jax
 import numpy as np
 
-from jaxstein.base.arrays import precision
 from jaxstein.base.version import VERSION
 from jaxstein.calibration.batch.outcome import Outcome
-from jaxstein.calibration.calendar import largest_fall
-from jaxstein.calibration.checks import bound_warnings, most_unseen, tail_warnings
+from jaxstein.calibration.calendar import Fall
+from jaxstein.calibration.checks import Checks, bound_warnings, is_idle_at_times, tail_warnings
 from jaxstein.calibration.fit import Fit
 from jaxstein.calibration.surface import Surface
 from jaxstein.calibration.targets.variance import TermQuotes
@@ -25,7 +25,7 @@ _LISTED_FAILURES = 10
 _POOR_BP, _GOOD_SHARE = 30.0, 0.8
 
 
-def make_record(part: Part, outcome: Outcome, method: dict[str, Any] | None, pricing_error: float) -> Record:
+def make_record(part: Part, outcome: Outcome, method: dict[str, Any] | None, checks: Checks) -> Record:
     fit, errors = outcome.fit, outcome.errors
     record: Record = {
         "format": FORMAT,
@@ -58,16 +58,15 @@ def make_record(part: Part, outcome: Outcome, method: dict[str, Any] | None, pri
             for name, flags in plain_parameters(fit.at_bound).items()
             if flags is True or flags and any(flags)
         ],
-        "pricing_error_bp": _without_nan(pricing_error * BP),
+        "pricing_error_bp": _without_nan(checks.pricing_error * BP),
         "method": method,
         "maturities": _by_maturity(part.columns, errors),
     }
     record["inside_bid_ask"] = _share_inside(part.columns, errors)
-    surface = Surface(*(part.columns[name] for name in ("maturity", "strike", "forward", "implied_vol")))
-    if unseen := most_unseen(fit.model, surface, fit.targets or ()):
-        record["most_unseen"] = unseen
-    if record["at_bound"] and (fall := largest_fall(surface)):
-        record["largest_fall"] = list(fall)
+    if checks.unseen:
+        record["most_unseen"] = checks.unseen
+    if record["at_bound"] and checks.fall:
+        record["largest_fall"] = list(checks.fall)
     _add_targets(record, fit)
     return record
 
@@ -160,17 +159,20 @@ def warnings(record: Record) -> list[str]:
     if record["unresolved"]:
         found.append(
             f"{record['unresolved']} model prices are too small to resolve; their errors are lower bounds"
-            + (". Leave out --float32, or turn on jax_enable_x64" if precision().bits < 64 else "")
         )
     return found + accuracy_warning(record["pricing_error_bp"])
 
 
 def model_warnings(records: list[Record]) -> list[str]:
     """For records that hold a model."""
-    on_bounds = bound_warnings(
-        [(record["model"], record["at_bound"]) for record in records],
-        [record.get("largest_fall") for record in records],
+    counts = collections.Counter(
+        name
+        for record in records
+        for name in (() if record.get("largest_fall") else record["at_bound"])
+        if not (isinstance(values := record["model"].get(name), list) and is_idle_at_times(name, values))
     )
+    falls = [Fall(*fall) for record in records if (fall := record.get("largest_fall"))]
+    on_bounds = bound_warnings(counts, falls, len(records))
     of_overlays = [
         f"{record['quote_date'] or record['source']}: " * (len(records) > 1) + note
         for record in records
@@ -179,7 +181,7 @@ def model_warnings(records: list[Record]) -> list[str]:
     return (
         on_bounds
         + of_overlays[:_LISTED_FAILURES]
-        + tail_warnings([record.get("most_unseen") for record in records])
+        + tail_warnings([found for record in records if (found := record.get("most_unseen"))], len(records))
     )
 
 

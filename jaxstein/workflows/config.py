@@ -15,7 +15,7 @@ from jaxstein.base.day_count import years_apart
 from jaxstein.base.messages import Refusal, warn
 from jaxstein.base.ranges import POSITIVE, check_size
 from jaxstein.base.settings import declared
-from jaxstein.calibration.problem import pose
+from jaxstein.calibration.problem import framed
 from jaxstein.calibration.settings import FitSettings
 from jaxstein.calibration.start import completed
 from jaxstein.calibration.surface import Surface
@@ -204,9 +204,9 @@ def config_from(tables: Mapping[str, Any], quote_date: str | None = None) -> Con
     check_size("starts", calibration["starts"], 1, 100)
     POSITIVE.check("learning_rate", calibration["learning_rate"])
     config = Config(model, calibration, method, quotes, prior, prior_date=prior_date)
-    # Posing a token problem checks every other name and value before any file is read.
+    # Framing a token problem checks every other name and value before any file is read.
     token = Surface([0.5, 1.0], 1.0, 1.0, 0.2)
-    pose(config.start(token), token, config.fit_settings())
+    framed(config.start(token), config.fit_settings(), (), is_padded=False)
     return config
 
 

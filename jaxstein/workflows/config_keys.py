@@ -7,7 +7,7 @@ from typing import Any
 from jaxstein.base.messages import Refusal
 from jaxstein.base.ranges import NON_NEGATIVE, POSITIVE
 from jaxstein.base.settings import Setting, declared
-from jaxstein.calibration.batch.fits import DEFAULT_STARTS
+from jaxstein.calibration.batch.chunks import DEFAULT_STARTS
 from jaxstein.calibration.overlay.fit import KEEP
 from jaxstein.calibration.settings import FitSettings
 from jaxstein.engine.inversion.midpoint import Midpoint

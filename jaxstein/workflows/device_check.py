@@ -9,10 +9,11 @@ import jax
 import numpy as np
 
 from jaxstein.base.arrays import precision
-from jaxstein.calibration.batch.fits import DEFAULT_STARTS, Request, fit_surfaces
-from jaxstein.calibration.batch.stages import Resources
+from jaxstein.calibration.batch.chunks import DEFAULT_STARTS, Resources, fit_surfaces
+from jaxstein.calibration.batch.fits import Fits
+from jaxstein.calibration.batch.request import Request
 from jaxstein.calibration.settings import FitSettings
-from jaxstein.calibration.surface import Surface
+from jaxstein.calibration.surface import Surface, Surfaces
 from jaxstein.model.jumps import Kou
 from jaxstein.model.stein_stein import SteinStein, rough_stein_stein
 from jaxstein.products.european import implied_vol
@@ -49,19 +50,22 @@ def compare(device: Any, reference: Any, surfaces: int) -> list[Comparison]:
     quotes = volatilities(device, surfaces)[..., 0]
 
     def fits(device: Any, count: int) -> np.ndarray:
-        batch = {i: Request(None, Surface(_MATURITY, _STRIKE, 1.0, quotes[i])) for i in range(count)}
-        outcomes = fit_surfaces(batch, FitSettings(), Resources(DEFAULT_STARTS, devices=[device]))
-        rmse = {outcome.position: outcome.fit.rmse if outcome.fit else np.nan for outcome, _ in outcomes}
-        return np.array([rmse[i] for i in range(count)])
+        surface = Surface(_MATURITY, _STRIKE, 1.0, quotes[:count])
+        chunks = fit_surfaces(
+            Request(Surfaces(surface), FitSettings()),
+            range(count),
+            Resources(DEFAULT_STARTS, devices=[device]),
+        )
+        return Fits(count, [part for ended in chunks for part in ended.parts], {}, lambda _, fit: fit).rmse
 
     single = precision().bits == 32
     works: dict[str, Any] = {
-        "volatilities": (volatilities, 2e-4 if single else 1e-9),
+        "volatilities": (volatilities, 1e-6 if single else 1e-9),
         "Jacobian": (
             functools.partial(mapped, jax.jit(jax.vmap(jax.jacfwd(vols)))),
-            5e-3 if single else 1e-8,
+            1e-5 if single else 1e-8,
         ),
-        "RMSE of fits": (fits, 2e-4 if single else 1e-5),
+        "RMSE of fits": (fits, 1e-5),
     }
     found = []
     for name, (work, tolerance) in works.items():

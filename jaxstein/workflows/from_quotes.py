@@ -10,16 +10,19 @@ from typing import Any
 import numpy as np
 
 from jaxstein.base.messages import warn
-from jaxstein.calibration.batch.fits import Request, fit_surfaces
+from jaxstein.calibration.batch.chunks import Resources, fit_surfaces
 from jaxstein.calibration.batch.outcome import Outcome
-from jaxstein.calibration.batch.stages import Resources
+from jaxstein.calibration.batch.request import Request
+from jaxstein.calibration.checks import Checks
 from jaxstein.calibration.overlay.fit import USUAL_TOLERANCE, fit_with_overlay
+from jaxstein.calibration.settings import FitSettings
 from jaxstein.calibration.targets.variance import VarianceSwaps, VixFutures
 from jaxstein.calibration.training import vol_errors
 from jaxstein.market.part import Part
 from jaxstein.market.quotes import Quotes
 from jaxstein.market.settings import QuoteError, ReadSettings
 from jaxstein.market.targets import read_targets
+from jaxstein.model.stein_stein import SteinStein
 from jaxstein.report import tables
 from jaxstein.runtime.files import write_together
 from jaxstein.store import quote_store
@@ -101,11 +104,12 @@ def fit_quotes(
         return _batch(quotes, parts, targets, config, out, resources, progress)
     surface = parts[0].surface(config.calibration["weights"])
     progress.begun(0, 1)
-    resources = resources._replace(alone=True)
-    [prior] = config.priors_on([parts[0].quote_date])
-    request = Request(functools.partial(config.start, prior=prior), surface, targets[0], prior)
-    [(outcome, gap)] = fit_surfaces({0: request}, config.fit_settings(), resources)
-    record = _record(parts[0], config, outcome, gap)
+    request = _request(
+        [surface], config, config.fit_settings(), targets, config.priors_on([parts[0].quote_date])
+    )
+    [ended] = fit_surfaces(request, [0], resources)
+    [(outcome, checks)] = ended.outcomes(request)
+    record = _record(parts[0], config, outcome, checks)
     progress.fitted(record, outcome)
     if out and would_displace(record, out):
         progress.note(f"{out} keeps its converged fit: choose another folder to write this one")
@@ -115,11 +119,31 @@ def fit_quotes(
     return [record]
 
 
-def _record(part: Part, config: Config, outcome: Outcome, pricing_error: float) -> Record:
-    record, settings = make_record(part, outcome, config.method, pricing_error), config.calibration
+def _request(
+    surfaces: list[Any],
+    config: Config,
+    settings: FitSettings,
+    targets: list[list[Any]],
+    priors: list[SteinStein | None],
+) -> Request:
+    starts: list[Any] = (
+        [functools.partial(config.start, prior=prior) for prior in priors] if config.prior else [config.model]
+    )
+    return Request(
+        surfaces,
+        settings,
+        starts,
+        targets if any(targets) else [()],
+        priors if any(priors) else [None],
+        adds_tails=False,
+    )
+
+
+def _record(part: Part, config: Config, outcome: Outcome, checks: Checks) -> Record:
+    record, settings = make_record(part, outcome, config.method, checks), config.calibration
     if not (record["model"] and outcome.fit):
         return record
-    surface, fit = part.surface(settings["weights"]), outcome.fit
+    surface, fit = outcome.fit.surface, outcome.fit
     record["journal"] = {"minimised": loss_record(fit, surface)}
     if not settings["overlay"]:
         return record
@@ -156,8 +180,8 @@ def _batch(
     options = dataclasses.replace(options, tolerance=settings["batch_tolerance"] or options.tolerance)
     priors = config.priors_on([part.quote_date for part in parts])
     items = [
-        _item(part, settings["weights"])._replace(targets=own, prior=prior)
-        for part, own, prior in zip(parts, targets, priors, strict=True)
+        _item(part, settings["weights"])._replace(targets=own)
+        for part, own in zip(parts, targets, strict=True)
     ]
     # An overlay depends on the spreads too.
     keys = [
@@ -171,21 +195,14 @@ def _batch(
     }
     others |= {"learning_rate": settings["learning_rate"]} if settings["optimizer"] == "adam" else {}
 
-    def request(item: Item) -> Request:
-        assert not isinstance(item.surface, str)
-        return Request(
-            functools.partial(config.start, prior=item.prior), item.surface, item.targets, item.prior
-        )
-
-    def record(outcome: Outcome, gap: float) -> Record:
-        return _record(parts[outcome.position], config, outcome, gap)
+    def record(outcome: Outcome, checks: Checks) -> Record:
+        return _record(parts[outcome.position], config, outcome, checks)
 
     work = Work(
         items,
         keys,
         described(config.model, options, **others),
-        request,
-        options,
+        _request([item.surface for item in items], config, options, targets, priors),
         resources,
         record,
         config.presets,

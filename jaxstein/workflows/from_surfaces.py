@@ -2,7 +2,7 @@
 
 import functools
 import os
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -10,14 +10,15 @@ import numpy as np
 
 from jaxstein.base.arrays import precision
 from jaxstein.base.messages import Refusal, warn
-from jaxstein.calibration.batch.fits import DEFAULT_STARTS, Request, Start, fit_surfaces, start_for
+from jaxstein.calibration.batch.chunks import DEFAULT_STARTS, Resources, fit_surfaces
+from jaxstein.calibration.batch.fits import Fits
 from jaxstein.calibration.batch.outcome import Outcome
-from jaxstein.calibration.batch.stages import Resources
-from jaxstein.calibration.checks import warn_of, with_reports
-from jaxstein.calibration.fit import Status, warn_of_precision
-from jaxstein.calibration.problem import with_tails
+from jaxstein.calibration.batch.request import Request, Start, own
+from jaxstein.calibration.checks import Checks, warn_of
+from jaxstein.calibration.fit import Status
 from jaxstein.calibration.settings import FitSettings
-from jaxstein.calibration.surface import Surface, unstacked
+from jaxstein.calibration.start import with_usual_parts
+from jaxstein.calibration.surface import Surface, Surfaces
 from jaxstein.calibration.training import vol_errors
 from jaxstein.model.catalogue import part_names
 from jaxstein.runtime.identity import users_parts
@@ -25,7 +26,7 @@ from jaxstein.store.formats import Record, iso_date
 from jaxstein.store.identity import Item, key_of
 from jaxstein.store.journal import read_manifest
 from jaxstein.store.outcomes import has_fit, read_outcome
-from jaxstein.store.records import make_record, part_of
+from jaxstein.store.records import make_record, model_warnings, part_of
 from jaxstein.workflows.config_keys import method_table
 from jaxstein.workflows.history.fitting import Progress, Work, fit_history
 from jaxstein.workflows.history.settings import as_options, described
@@ -47,12 +48,13 @@ def calibrate_batch(
     executor: Any = None,
     targets: Sequence[Any] = (),
     **options: Any,
-) -> list[Outcome]:
+) -> Fits:
     """Calibrate many surfaces, of any shapes.
 
     Args:
-        model: the start: a model, a function from a surface to one, or None for `initial_model`.
-        surfaces: a list of concrete ones, or one whose first axis counts them. A bad one gets `Status.INVALID`, and changes
+        model: the start: None for `initial_model`, or a dict of its keywords; a model; a stacked model with a set for each
+            surface, such as yesterday's `fits.model`; or a function from a surface to a model, which is slower.
+        surfaces: one whose first axis counts them, or a list. They must be concrete. A bad one gets `Status.INVALID`, and changes
             no other result.
         starts: how many starting points to try on each surface, keeping the best fit.
         memory: bytes of working memory per device; by default most of an accelerator's, or 1 GiB.
@@ -69,7 +71,7 @@ def calibrate_batch(
         options: the other keyword arguments of `calibrate`.
 
     Returns:
-        An `Outcome` for each surface, in order.
+        A `Fits`: stacked results, and a sequence with an `Outcome` for each surface.
 
     Raises:
         ValueError: naming an invalid setting, or a journal with other settings.
@@ -79,44 +81,56 @@ def calibrate_batch(
         >>> model = js.rough_stein_stein(x0=0.15, theta=0.2, kappa=-1.2, nu=0.3, rho=-0.7, hurst=0.3)
         >>> maturity, strike = [[0.25], [1.0], [2.0]], [80, 90, 100, 110, 120]
         >>> surface = js.Surface(maturity, strike, 100, js.implied_vol(model, strike, maturity, 100))
-        >>> outcomes = js.calibrate_batch(None, [surface, surface.replace(forward=-1.0)])
-        >>> [outcome.status.name for outcome in outcomes]
-        ['CONVERGED', 'INVALID']
+        >>> fits = js.calibrate_batch(None, [surface, surface.replace(forward=-1.0)])
+        >>> fits.converged.tolist(), fits[1].status.name
+        ([True, False], 'INVALID')
     """
-    surfaces = unstacked(surfaces) if isinstance(surfaces, Surface) else surfaces
+    surfaces = Surfaces(surfaces) if isinstance(surfaces, Surface) else list(surfaces)
     stored = ((journal is not None and read_manifest(Path(journal))) or {}).get("settings", {})
     chosen = FitSettings(**as_options(stored, has_prior=options.get("prior") is not None) | options)
     # A history that began without tails goes on without them.
-    adds_tails, own = bool(stored.get("tails", True)), _for_each(targets, len(surfaces))
-    resources = Resources(starts, memory, devices, checked=journal is not None, executor=executor)
-    if journal is None:
-        if quote_dates is not None:
-            warn("quote_dates is not used: it needs a journal")
-        found = {}
-        requests = {i: Request(model, surface, own[i], adds_tails=True) for i, surface in enumerate(surfaces)}
-        for outcome, _ in fit_surfaces(requests, chosen, resources):
-            found[outcome.position] = outcome
-            if on_result:
-                on_result(outcome)
-        outcomes = [found[position] for position in range(len(surfaces))]
-    else:
-        work = _work(model, surfaces, own, quote_dates, chosen, resources, adds_tails)
-        with fit_history(work, Path(journal), _Callback(on_result)) as (records, _):
-            outcomes = list(map(functools.partial(_outcome, model), records, surfaces))
-        for position, outcome in enumerate(outcomes):
-            if fit := outcome.fit:
-                each = with_tails(own[position], fit.model, chosen.fixed) if adds_tails else own[position]
-                outcomes[position] = outcome._replace(fit=with_reports(fit, surfaces[position], each, chosen))
-    warn_of(
-        [(outcome.fit, surface) for outcome, surface in zip(outcomes, surfaces, strict=True) if outcome.fit]
+    request = Request(
+        surfaces, chosen, [model], _lists(targets, len(surfaces)), adds_tails=bool(stored.get("tails", True))
     )
-    warn_of_precision([outcome.fit for outcome in outcomes if outcome.fit])
-    return outcomes
+    resources = Resources(
+        starts, memory, devices, journal is not None, is_watched=bool(on_result), executor=executor
+    )
+    if journal is not None:
+        return _with_journal(request, resources, Path(journal), quote_dates, on_result)
+    if quote_dates is not None:
+        warn("quote_dates is not used: it needs a journal")
+    chunks = []
+    for ended in fit_surfaces(request, range(len(surfaces)), resources):
+        chunks.append(ended)
+        if on_result:
+            for outcome, _ in ended.outcomes(request):
+                on_result(outcome)
+    parts = [part for ended in chunks for part in ended.parts]
+    warn_of([part[:2] for part in parts], [ended.findings for ended in chunks])
+    refused = {position: outcome for ended in chunks for position, outcome in ended.refused.items()}
+    return Fits(len(surfaces), parts, refused, request.with_reports)
 
 
-def _for_each(targets: Sequence[Any], count: int) -> Sequence[Sequence[Any]]:
+def _with_journal(
+    request: Request,
+    resources: Resources,
+    journal: Path,
+    quote_dates: Sequence[Any] | None,
+    on_result: Callable[[Outcome], None] | None,
+) -> Fits:
+    with fit_history(_work(request, resources, quote_dates), journal, _Callback(on_result)) as (records, _):
+        outcomes = [_outcome(request, record) for record in records]
+    for message in model_warnings([record for record in records if record["model"]]):
+        warn(message)
+    return Fits.of(
+        each._replace(fit=each.fit and request.with_reports(each.position, each.fit)) for each in outcomes
+    )
+
+
+def _lists(targets: Sequence[Any], count: int) -> Sequence[Sequence[Any]]:
+    """One for each surface, or one for all."""
     if not isinstance(targets, list | tuple) or not any(isinstance(each, list | tuple) for each in targets):
-        return [targets] * count
+        return [targets]
     if len(targets) != count:
         raise Refusal(f"targets must have one list for each surface, got {len(targets)} for {count}")
     return targets
@@ -131,35 +145,32 @@ class _Callback(Progress):
             self.on_result(outcome)
 
 
-def _work(
-    model: Start,
-    surfaces: Sequence[Surface],
-    targets: Sequence[Sequence[Any]],
-    quote_dates: Sequence[Any] | None,
-    options: FitSettings,
-    resources: Resources,
-    adds_tails: bool,
-) -> Work:
+def _work(request: Request, resources: Resources, quote_dates: Sequence[Any] | None) -> Work:
+    surfaces, options, [model] = request.surfaces, request.settings, request.starts
     dates = [None] * len(surfaces) if quote_dates is None else list(map(iso_date, quote_dates))
     if len(dates) != len(surfaces):
         raise Refusal(f"quote_dates must have one date per surface, got {len(dates)} for {len(surfaces)}")
     items = [
-        Item(surface if isinstance(surface, Surface) else "it is not a jaxstein.Surface", date, "", own)
-        for surface, date, own in zip(surfaces, dates, targets, strict=True)
+        Item(
+            surface if isinstance(surface, Surface) else "it is not a jaxstein.Surface",
+            date,
+            "",
+            own(request.targets, position),
+        )
+        for position, (surface, date) in enumerate(zip(surfaces, dates, strict=True))
     ]
     keys = list(map(key_of, items))
     items = [item._replace(source=f"surface {key[:8]}") for item, key in zip(items, keys, strict=True)]
     method = method_table(options.method, options.quadrature)
 
-    def record(outcome: Outcome, gap: float) -> Record:
+    def record(outcome: Outcome, checks: Checks) -> Record:
         part, errors = part_of(items[outcome.position], outcome)
-        return make_record(part, outcome._replace(errors=errors), method, gap)
+        # No reader has said that the quotes' variance falls.
+        return make_record(part, outcome._replace(errors=errors), method, checks) | {
+            "largest_fall": checks.fall
+        }
 
-    def request(item: Item) -> Request:
-        assert not isinstance(item.surface, str)
-        return Request(model, item.surface, item.targets, adds_tails=adds_tails)
-
-    start = {"kernel": "fractional", "curve": "drift"} if model is None else model
+    start = with_usual_parts(model or {}) if model is None or isinstance(model, Mapping) else model
     settings = described(
         start,
         options,
@@ -167,31 +178,32 @@ def _work(
         optimizer="custom" if options.optimizer else "gauss_newton",
         overlay=False,
     )
-    holds = functools.partial(_still_holds, model, surfaces, options)
-    return Work(items, keys, settings, request, options, resources, record, {}, holds)
+    return Work(
+        items, keys, settings, request, resources, record, {}, functools.partial(_still_holds, request)
+    )
 
 
-def _still_holds(
-    model: Start, surfaces: Sequence[Surface], options: FitSettings, record: Record, position: int
-) -> bool:
+def _still_holds(request: Request, record: Record, position: int) -> bool:
     """Can a kept fit be used? The settings cannot show a formula of the user's own, so such a fit is priced again."""
     if record["model"] and not has_fit(record):
         return False
-    pricer = options.method, options.quadrature
+    pricer, [model] = request.settings.pricer, request.starts
     if record["model"] is None or not (callable(model) or users_parts((model, pricer))):
         return True
-    kept = _outcome(model, record, surfaces[position])
+    kept = _outcome(request, record | {"surface": position})
     assert kept.fit is not None and kept.errors is not None
     if (
         not users_parts((kept.fit.model, pricer))
         and part_names(kept.fit.model).items() <= record["model"].items()
     ):
         return True
-    errors = np.asarray(vol_errors(kept.fit.model, surfaces[position], *pricer))
+    errors = np.asarray(vol_errors(kept.fit.model, request.surfaces[position], *pricer))
     return bool(np.abs(errors - kept.errors).max() < _SAME_ERRORS[precision().bits])
 
 
-def _outcome(model: Start, record: Record, surface: Surface) -> Outcome:
+def _outcome(request: Request, record: Record) -> Outcome:
     if has_fit(record):
-        return read_outcome(record, start_for(model, surface), surface.shape)
+        return read_outcome(
+            record, request.start_of(record["surface"]), request.surfaces[record["surface"]].shape
+        )
     return Outcome(record["surface"], Status[record["status"].upper()], record["reason"], None, None)

@@ -11,6 +11,7 @@ from jaxstein.base.arrays import Numeric
 from jaxstein.base.messages import Refusal
 from jaxstein.base.module import with_fields
 from jaxstein.calibration.batch.outcome import Outcome
+from jaxstein.calibration.checks import checks_of
 from jaxstein.calibration.fit import Fit, Status
 from jaxstein.calibration.surface import Surface, check_surface
 from jaxstein.calibration.training import pricing_error, vol_errors
@@ -86,7 +87,9 @@ def save_fit(
         beneath = with_fields(fit, model=plain, rmse=rmse_before, max_error=np.abs(before).max())
     [part], gap = quotes.parts(), float(pricing_error(plain, quotes.surface(), method, quadrature))
     outcome = Outcome(part.number, Status(int(fit.status)), fit.reason, beneath, before)
-    record = make_record(part, outcome, method_table(method, quadrature), gap)
+    record = make_record(
+        part, outcome, method_table(method, quadrature), checks_of(plain, surface, fit.targets or (), gap)
+    )
     record["journal"] = {"minimised": loss_record(beneath, surface)}
     if fit.model.overlay is not None:
         record = with_overlay(record, part, fit, errors, [])

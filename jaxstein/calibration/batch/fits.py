@@ -1,155 +1,166 @@
-"""Many calibrations at once."""
+"""The result of a batch."""
 
 import functools
-import itertools
-import math
-import time
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import TYPE_CHECKING, Any, NamedTuple, overload
 
 import jax
 import numpy as np
 
-from jaxstein.base.messages import Refusal, warn
+from jaxstein.base.messages import Refusal
+from jaxstein.base.module import with_fields
 from jaxstein.base.packing import Packing
-from jaxstein.base.ranges import check_size
 from jaxstein.calibration.batch.outcome import Outcome
-from jaxstein.calibration.batch.stages import Job, Posed, Resources, Stages
-from jaxstein.calibration.checks import with_reports
-from jaxstein.calibration.fit import Status, fit_like
-from jaxstein.calibration.problem import pose, unused_settings, with_tails
-from jaxstein.calibration.settings import FitSettings
-from jaxstein.calibration.start import initial_model
-from jaxstein.calibration.surface import Surface, check_surface
-from jaxstein.calibration.units import check_units
-from jaxstein.model.stein_stein import SteinStein, check_is_model
-from jaxstein.runtime.devices import machine_for_batch
-from jaxstein.runtime.executors import Pickled, check_executor, in_chunks
-from jaxstein.runtime.identity import identity_of, keyed_on, users_parts
+from jaxstein.calibration.fit import Fit, Status
+from jaxstein.calibration.parameters import parameters
+from jaxstein.model.stacking import stacked, taken
+from jaxstein.model.stein_stein import SteinStein
 
-Start = SteinStein | Callable[[Surface], SteinStein] | None
+if TYPE_CHECKING:
+    import pandas as pd
 
-DEFAULT_STARTS = 2
+_NUMBERS = "rmse", "max_error", "loss", "iterations", "unresolved"
 
 
-class Request(NamedTuple):
-    start: Start
-    surface: Surface
-    targets: Sequence[Any] = ()
-    prior: SteinStein | None = None  # in place of the settings' one
-    adds_tails: bool = False  # to a start with jumps, if the targets have none
+class Alike(NamedTuple):
+    """The fits of some surfaces, whose models have one shape."""
+
+    positions: np.ndarray
+    fit: Fit  # stacked
+    errors: Sequence[np.ndarray]
+
+    def outcome(self, member: int, with_reports: Callable[[int, Fit], Fit]) -> Outcome:
+        position, status = int(self.positions[member]), Status(self.fit.status[member])
+        fit = with_reports(position, taken(self.fit, member))
+        return Outcome(position, status, status.reason, fit, self.errors[member])
 
 
-def fit_surfaces(
-    requests: Mapping[int, Request], settings: FitSettings, resources: Resources
-) -> Iterator[tuple[Outcome, float]]:
-    """Outcomes as they finish, each with its pricing error. Bad settings raise; a bad surface is an outcome."""
-    check_size("starts", resources.starts, 1)
-    check_executor(resources.executor)
-    if resources.executor is not None and resources.devices is not None:
-        raise Refusal("devices cannot be given with an executor: each worker uses its own")
-    refused: list[tuple[Outcome, float]] = []
-    running: dict[int, Posed] = {}
+def refusal(position: int, reason: str) -> Outcome:
+    return Outcome(int(position), Status.INVALID, reason, None, None)
 
-    def with_starts() -> Iterator[Posed]:
-        """They are made as they are asked for."""
-        for position, (model, surface, targets, prior, adds_tails) in requests.items():
-            try:
-                check_surface(surface)
-                check_units(surface)
-                start = start_for(model, surface)
-            except ValueError as error:
-                refused.append((Outcome(position, Status.INVALID, str(error), None, None), math.nan))
-            else:
-                targets = with_tails(targets, start, settings.fixed) if adds_tails else targets
-                running[position] = Posed(position, start, surface, targets, prior)
-                yield running[position]
 
-    waiting = with_starts()
-    if first := next(waiting, None):
-        pose(first.start, first.surface, settings, first.targets)
-        for message in unused_settings(first.start, settings):
-            warn(message)
-        fit = _fit_here if resources.executor is None else _fit_on_workers
-        for outcome, gap in fit(itertools.chain([first], waiting), len(requests), settings, resources):
-            posed = running.pop(outcome.position)
-            yield (
-                outcome._replace(
-                    fit=outcome.fit
-                    and with_reports(outcome.fit, posed.surface, posed.targets, posed.own(settings))
-                ),
-                gap,
+class Fits(Sequence[Outcome]):
+    """What became of a batch: arrays whose first axis counts the surfaces, and also a sequence of `Outcome`.
+
+    A surface that was refused has `Status.INVALID`, and NaN for its numbers.
+
+    Attributes:
+        model: stacked, for `jax.vmap`, `price_batch`, or as the start of the next day's batch.
+        rmse, max_error, loss, status, converged, iterations, unresolved: as for `Fit`.
+        errors: the model's less the market's volatilities, if the surfaces have one shape.
+    """
+
+    def __init__(
+        self,
+        count: int,
+        parts: Sequence[Alike],
+        known: Mapping[int, Outcome],
+        with_reports: Callable[[int, Fit], Fit],
+    ) -> None:
+        """`known` holds at least the outcomes that are in no part. The others are made when they are asked for."""
+        self._parts, self._known, self._with_reports = parts, dict(known), with_reports
+        self._places = np.zeros((count, 2), int)
+        for number, part in enumerate(parts):
+            self._places[part.positions, 0], self._places[part.positions, 1] = (
+                number,
+                np.arange(len(part.positions)),
             )
-    yield from refused
+        self.rmse, self.max_error, self.loss = (self._gathered(name, np.nan) for name in _NUMBERS[:3])
+        self.iterations, self.unresolved = (self._gathered(name, 0) for name in _NUMBERS[3:])
+        self.status = self._gathered("status", Status.INVALID.value)
+        self.converged = self.status == Status.CONVERGED.value
+
+    @staticmethod
+    def of(outcomes: Iterable[Outcome]) -> "Fits":
+        known = dict(enumerate(outcomes))
+        parts = [
+            Alike(
+                np.array([position]),
+                stacked([with_fields(outcome.fit, targets=None, target_errors=None)]),
+                [outcome.errors],
+            )
+            for position, outcome in known.items()
+            if outcome.fit and outcome.errors is not None
+        ]
+        return Fits(len(known), parts, known, lambda _, fit: fit)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Fits.of, (list(self),)
+
+    def __len__(self) -> int:
+        return len(self._places)
+
+    @overload
+    def __getitem__(self, index: int) -> Outcome: ...
+
+    @overload
+    def __getitem__(self, index: slice) -> list[Outcome]: ...
+
+    def __getitem__(self, index: int | slice) -> Outcome | list[Outcome]:
+        if isinstance(index, slice):
+            return [self[position] for position in range(len(self))[index]]
+        if (position := range(len(self))[index]) not in self._known:
+            part, member = self._places[position]
+            self._known[position] = self._parts[part].outcome(member, self._with_reports)
+        return self._known[position]
+
+    def __repr__(self) -> str:
+        return f"Fits({len(self)} surfaces, {self.converged.sum()} converged)"
+
+    def _gathered(self, name: str, missing: float) -> np.ndarray:
+        return self._joined([getattr(part.fit, name) for part in self._parts], missing)
+
+    def _joined(self, values: Sequence[Any], missing: float) -> np.ndarray:
+        """From an array for each part."""
+        example = np.asarray(values[0][0] if len(values) else missing)
+        whole = np.full((len(self), *example.shape), missing, example.dtype)
+        for part, own in zip(self._parts, values, strict=True):
+            whole[part.positions] = own
+        return whole
+
+    @functools.cached_property
+    def model(self) -> SteinStein:
+        """Raises a `ValueError` if the models differ in their parts or in their numbers of knots, or if there is none."""
+        models = [part.fit.model for part in self._parts]
+        if len({Packing.of(taken(each, 0)) for each in models}) != 1:
+            cause = "differ in their parts or their numbers of knots" if models else "are all missing"
+            raise Refusal(f"the models {cause}, so they cannot be stacked: take fits[i].fit.model")
+        return jax.tree.map(lambda *each: self._joined(each, np.nan), *models)
+
+    @functools.cached_property
+    def errors(self) -> np.ndarray:
+        """Raises a `ValueError` if the surfaces differ in shape."""
+        if len({each.shape for part in self._parts for each in part.errors}) > 1:
+            raise Refusal(
+                "the surfaces differ in shape, so their errors cannot be stacked: take fits[i].errors"
+            )
+        return self._joined([part.errors for part in self._parts], np.nan)
+
+    def table(self) -> "pd.DataFrame":
+        """A row for each surface, with its status, its errors in decimals, and a column for each parameter.
+
+        A parameter with a value for each knot has an array in each cell.
+        """
+        import pandas as pd  # It would slow every start.
+
+        reasons = {status.value: status.reason for status in Status}
+        table = pd.DataFrame({"status": self.status, "converged": self.converged})
+        table["reason"] = table.status.map(reasons)
+        table.loc[list(self._known), "reason"] = [outcome.reason for outcome in self._known.values()]
+        table["status"] = table.status.map({status.value: status.name.lower() for status in Status})
+        table = table.assign(**{name: getattr(self, name) for name in _NUMBERS})
+        of_parts = [
+            pd.DataFrame(
+                {name: _column(values) for name, values in parameters(part.fit.model).items()}, part.positions
+            )
+            for part in self._parts
+        ]
+        return (table.join(pd.concat(of_parts), rsuffix="_parameter") if of_parts else table).rename_axis(
+            "surface"
+        )
 
 
-def _fit_here(
-    posed: Iterator[Posed], count: int, settings: FitSettings, resources: Resources
-) -> Iterator[tuple[Outcome, float]]:
-    """Those of another kind than the first wait for a later round."""
-    machine = machine_for_batch(resources.devices, resources.memory, count)
-
-    def of_kind(kind: Packing, waiting: Iterator[Job], later: list[Job]) -> Iterator[Job]:
-        for job in waiting:
-            if Packing.of(job.problem) == kind:
-                yield job
-            else:
-                later.append(job)
-
-    waiting: Iterator[Job] = (Job.of(each, settings, machine) for each in posed)
-    while first := next(waiting, None):
-        with keyed_on(identity_of(users_parts((first.problem, settings.pricer)))):
-            stages = Stages(first, count, settings.pricer, resources, machine).compile()
-        if resources.on_ready:
-            resources.on_ready()
-        later: list[Job] = []
-        yield from stages.run(of_kind(stages.kind, itertools.chain([first], waiting), later))
-        waiting, count = iter(later), len(later)
-
-
-def _fit_on_workers(
-    posed: Iterator[Posed], count: int, settings: FitSettings, resources: Resources
-) -> Iterator[tuple[Outcome, float]]:
-    """A model travels as its numbers. Its classes go once, pickled, and never come back."""
-    pickles: dict[Any, Pickled] = {}
-    structures: dict[int, Any] = {}
-
-    def items() -> Iterator[tuple[Any, ...]]:
-        for position, start, *quotes in posed:
-            check_is_model(start)
-            numbers, structure = jax.tree.flatten(start)
-            if structure not in pickles:
-                pickles[structure] = Pickled.of(start)
-            structures[position] = jax.tree.structure(fit_like(start))
-            yield position, pickles[structure], numbers, jax.tree.map(np.asarray, quotes)
-
-    shared = settings, resources._replace(executor=None, on_ready=None)
-    for number, (outcome, numbers, gap) in enumerate(
-        in_chunks(resources.executor, _fit_chunk, shared, items(), count)
-    ):
-        if number == 0 and resources.on_ready:
-            resources.on_ready()
-        yield outcome._replace(fit=structures.pop(outcome.position).unflatten(numbers)), gap
-
-
-def _fit_chunk(shared: tuple[FitSettings, Resources], items: list[Any]) -> tuple[list[Any], float]:
-    (settings, resources), ready = shared, list[float]()
-    structure_in = functools.cache(lambda pickled: jax.tree.structure(pickled.unpack()))
-    posed = (
-        Posed(position, jax.tree.unflatten(structure_in(pickled), numbers), *quotes)
-        for position, pickled, numbers, quotes in items
-    )
-    timed = resources._replace(on_ready=lambda: ready.append(time.monotonic()))
-    results = [
-        (outcome._replace(fit=None), jax.tree.leaves(outcome.fit), gap)
-        for outcome, gap in _fit_here(posed, len(items), settings, timed)
-    ]
-    return results, time.monotonic() - ready[0]
-
-
-def start_for(model: Start, surface: Surface) -> SteinStein:
-    start = initial_model(surface) if model is None else model(surface) if callable(model) else model
-    # A dict of parameters may hold plain numbers, even whole ones, and a row needs to know their type.
-    return (
-        jax.tree.map(lambda leaf: np.asarray(leaf, float), start) if isinstance(start, SteinStein) else start
-    )
+def _column(values: Any) -> Any:
+    if isinstance(values, list):
+        return list(zip(*values, strict=True))
+    return values if values.ndim == 1 else list(values)

@@ -158,7 +158,7 @@ def _hooks(optimizer: optax.GradientTransformation) -> dict[str, Hook]:
     def update(optimizer: Any, z: Array) -> Any:
         if not wants_curvature(optimizer):
             return _step(optimizer, keywords(optimizer), lambda z: jnp.sum(z * z), _walker(optimizer, z))
-        given = {"value": z[0], "curvature": jnp.diag(z), "previous_gradient": z, "lower": -z, "upper": z}
+        given = {"value": z[0], "curvature": jnp.diag(z), "lower": -z, "upper": z}
         return optimizer.update(z, optimizer.init(z), z, **given)
 
     return {} if is_default(optimizer) else {"update": update}

@@ -44,18 +44,21 @@ def with_noise(problem: Problem, point: Array) -> Array:
 
     Its own ρ says nothing, and the other parameters would bend themselves to a smile without any before ν moved.
     """
-    model, rows = problem.model(point), problem.quotes.rows._replace(weight=problem.quotes.fitted_weight)
-    log_strike, level = jnp.log(rows.strike / rows.forward), jnp.sum(rows.weight * rows.implied_vol)
-    centre = jnp.sum(rows.weight * log_strike, axis=1) / jnp.maximum(jnp.sum(rows.weight, axis=1), 1e-30)
-    skew = jnp.sum(rows.weight * (log_strike - centre[:, None]) * rows.implied_vol)
-    noisy = pack(with_fields(model, nu=level, rho=jnp.where(skew > 0, _USUAL_RHO, -_USUAL_RHO)), problem.free)
+    model, level = problem.model(point), problem.quotes.facts.level
+    rho = jnp.where(problem.quotes.facts.skew > 0, _USUAL_RHO, -_USUAL_RHO)
+    noisy = pack(with_fields(model, nu=level, rho=rho), problem.free)
     return jnp.where((jnp.abs(model.nu) < _NO_NOISE) & (problem.model(noisy).nu == level), noisy, point)
 
 
-def no_probes(point: Array) -> Probing:
+def no_probes(point: Array, may_probe: Array | bool) -> Probing:
     zero = jnp.zeros((), int)
     return Probing(
-        point, jnp.full((), jnp.inf, float), jnp.zeros(len(point), bool), zero, zero, jnp.array(False)
+        point,
+        jnp.full((), jnp.inf, float),
+        jnp.zeros(len(point), bool),
+        jnp.where(may_probe, zero, len(_FACTORS)),
+        zero,
+        jnp.array(False),
     )
 
 

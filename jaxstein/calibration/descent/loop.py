@@ -42,7 +42,7 @@ class State(NamedTuple):
     iterations: Array
     idle: Array  # checks since the loss last fell at all, and since it fell by more than a negligible amount
     status: Array
-    probing: Probing | None
+    probing: Probing
 
 
 class Start(NamedTuple):
@@ -52,12 +52,11 @@ class Start(NamedTuple):
     iterations: Any
     damping: Any  # zero if nothing has been learned
     secant: Any
-    is_further: Any  # one if it does not go back to the model that was given
 
     @staticmethod
     def at(point: Any) -> "Start":
         zero = np.zeros(())
-        return Start(point, zero, zero, np.zeros((len(point),) * 2), zero)
+        return Start(point, zero, zero, np.zeros((len(point),) * 2))
 
     @staticmethod
     def after(state: State) -> "Start":
@@ -70,7 +69,7 @@ class Start(NamedTuple):
         return found._replace(damping=jnp.minimum(learned.damping, _HANDED_DAMPING), secant=learned.secant)
 
 
-def begin(problem: Problem, valid: Array, start: Start, probing: bool) -> State:
+def begin(problem: Problem, valid: Array, start: Start, probing: Array | bool) -> State:
     """Without `probing`, a flat point ends the descent."""
     state = _descent(problem, jnp.where(start.iterations > 0, start.point, with_noise(problem, start.point)))
     if isinstance(learned := state.optimizer_state, GaussNewtonState):
@@ -79,7 +78,7 @@ def begin(problem: Problem, valid: Array, start: Start, probing: bool) -> State:
     return state._replace(
         iterations=start.iterations.astype(int),
         status=jnp.where(valid, state.status, Status.INVALID.value),
-        probing=no_probes(start.point) if probing else None,
+        probing=no_probes(start.point, probing),
     )
 
 
@@ -95,23 +94,21 @@ def _descent(problem: Problem, point: Array) -> State:
     return State(
         point,
         unseen,
-        Tally(nan, nan, jnp.zeros(())),
+        Tally(nan, nan, jnp.zeros(()), nan),
         optimizer_state,
         zero,
         jnp.zeros(2, int),
         zero + Status.RUNNING.value,
-        None,
+        no_probes(point, False),
     )
 
 
-def iterate(
-    problem: Problem, state: State, measure: Measure, loss: Callable[[Array], Array]
-) -> tuple[State, Array]:
-    """Keep the trial point if it is the best, which the second result says, and find the next one.
+def iterate(problem: Problem, state: State, measure: Measure, loss: Callable[[Array], Array]) -> State:
+    """Keep the trial point if it is the best, and find the next one.
 
     An optimiser other than Gauss-Newton needs the `loss` as a function.
     """
-    here = Linearisation(state.trial, *measure[:3])
+    here = Linearisation(state.trial, measure.loss, measure.gradient, measure.curvature)
     finite = jnp.isfinite(here.loss) & jnp.all(jnp.isfinite(here.curvature))
     improved = finite & ~(here.loss >= state.best.loss)
     best, tally = select(improved, (here, measure.tally), (state.best, state.tally))
@@ -125,39 +122,40 @@ def iterate(
     stalled, creeping = idle >= (10 if second_order else 20)
     limit = problem.max_iterations.astype(int)
     out_of_steps = state.iterations >= limit
-    converged = _converged(problem, best, tally, creeping) | (
-        state.probing.returning if state.probing else False
-    )
+    converged = _converged(problem, best, tally, creeping) | state.probing.returning
     status = _status(problem, best, tally, converged, stalled, out_of_steps)
 
     optimizer = problem.optimizer or _GAUSS_NEWTON
     steps = jnp.where(status == Status.RUNNING.value, 1 if second_order else first_order.ROUND, 0)
     steps = jnp.minimum(steps, limit - state.iterations)
     if second_order:
-        trial, optimizer_state = _second_order_step(
-            problem, optimizer, state, here, measure.previous_gradient
-        )
+        trial, optimizer_state = _second_order_step(problem, optimizer, state, here)
         trial = jnp.where(jnp.isfinite(trial), trial, best.point)
     else:
         trial, optimizer_state = first_order.walk(
             optimizer, loss, state.optimizer_state, problem.lower, problem.upper, steps
         )
     onward = State(
-        _snapped(problem, trial), best, tally, optimizer_state, state.iterations + steps, idle, status, None
+        _snapped(problem, trial),
+        best,
+        tally,
+        optimizer_state,
+        state.iterations + steps,
+        idle,
+        status,
+        state.probing,
     )
-    if state.probing is None:
-        return onward, improved
 
     has_ended = status != Status.RUNNING.value
     probing, restart, elsewhere = review(
         state.probing, best, problem.is_real, converged, has_ended, out_of_steps
     )
     anew = _descent(problem, elsewhere)._replace(iterations=jnp.minimum(state.iterations + 1, limit))
-    return select(restart, anew, onward)._replace(probing=probing), improved
+    return select(restart, anew, onward)._replace(probing=probing)
 
 
 def _second_order_step(
-    problem: Problem, optimizer: Any, state: State, here: Linearisation, previous_gradient: Array
+    problem: Problem, optimizer: Any, state: State, here: Linearisation
 ) -> tuple[Array, Any]:
     coordinates = Coordinates.of(problem.start, problem.free)
     position, slope = coordinates.of_point(here.point), coordinates.slope(here.point)
@@ -167,7 +165,6 @@ def _second_order_step(
         position,
         value=here.loss,
         curvature=here.curvature * jnp.outer(slope, slope),
-        previous_gradient=previous_gradient * coordinates.slope(state.best.point),
         lower=coordinates.of_point(problem.lower),
         upper=coordinates.of_point(problem.upper),
     )
@@ -232,7 +229,7 @@ def on_bound(problem: Problem, point: Array) -> Array:
     return (point <= problem.lower) | (point >= problem.upper)
 
 
-def result(problem: Problem, state: State, errors: Array) -> Fit:
+def result(problem: Problem, state: State) -> Fit:
     best, bound = state.best, on_bound(problem, state.best.point)
     curvature = jax.lax.stop_gradient(best.curvature)
     inverse = damped_solve(
@@ -246,7 +243,7 @@ def result(problem: Problem, state: State, errors: Array) -> Fit:
     return Fit(
         model=jax.tree.map(lambda x: jnp.where(state.status == Status.INVALID.value, jnp.nan, x), model),
         rmse=safe_sqrt(state.tally.squared_errors / jnp.maximum(problem.quote_count, 1)),
-        max_error=jnp.max(jnp.abs(errors)),
+        max_error=state.tally.largest_error,
         loss=2 * best.loss,
         status=state.status,
         iterations=state.iterations,

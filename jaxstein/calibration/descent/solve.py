@@ -1,103 +1,78 @@
 """A descent to its end, as a pure function that is differentiable through its optimum."""
 
 import functools
-from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxstein.base.arrays import dot, lenient, precision, select
+from jaxstein.base.arrays import dot, lenient, precision
+from jaxstein.base.double import in_double
 from jaxstein.base.linalg import inverse
 from jaxstein.calibration.descent import loop
 from jaxstein.calibration.fit import Fit, Status
 from jaxstein.calibration.parameters import pack
 from jaxstein.calibration.problem import Problem
-from jaxstein.calibration.targets.volatilities import Measure, RowSlopes
+from jaxstein.calibration.targets.quote_rows import RawRows
 from jaxstein.engine.pricer import Pricer
 
-# Of the quotes' residuals, and of the other targets'.
-Slopes = tuple[RowSlopes, Array]
 
+def descend(
+    problem: Problem, state: loop.State, pricer: Pricer, coarse: tuple[Pricer, Array] | None = None
+) -> loop.State:
+    """For a sanitised problem. `coarse` is another pricer, and whether that is to be used."""
 
-class Descent(NamedTuple):
-    state: loop.State
-    # At the best point.
-    errors: Array  # of the quotes
-    slopes: Slopes
+    def is_running(state: loop.State) -> Array:
+        return state.status == Status.RUNNING.value
 
-
-def measured(
-    problem: Problem, pricer: Pricer, block: int | None, point: Array, best: Slopes
-) -> tuple[Measure, Array, Slopes]:
-    """All targets at a point; also the quotes' errors, and the Jacobian."""
-    measure, (errors, row_slopes) = problem.quotes.measure(
-        problem.model(point), problem.free, pricer, block, best[0]
-    )
-    slopes, residuals = jax.jacfwd(lambda point: (problem.other_residuals(point, pricer),) * 2, has_aux=True)(
-        point
-    )
-    measure = measure._replace(
-        loss=measure.loss + dot(residuals, residuals) / 2,
-        gradient=measure.gradient + dot(residuals, slopes),
-        curvature=measure.curvature + dot(slopes.T, slopes),
-        previous_gradient=measure.previous_gradient + dot(residuals, best[1]),
-    )
-    return measure, errors, (row_slopes, slopes)
-
-
-def no_slopes(problem: Problem, pricer: Pricer) -> Slopes:
-    others = jax.eval_shape(lambda point: problem.other_residuals(point, pricer), problem.lower)
-    return problem.quotes.no_slopes(problem.start, problem.free, pricer), jnp.zeros(
-        (*others.shape, len(problem.lower))
-    )
-
-
-def descend(problem: Problem, pricer: Pricer, state: loop.State, block: int | None = None) -> Descent:
-    """For a sanitised problem, whose quotes are worked in blocks of so many rows."""
-
-    def step(best: Descent) -> Descent:
-        measure, errors, slopes = measured(problem, pricer, block, best.state.trial, best.slopes)
-        state, improved = loop.iterate(
-            problem, best.state, measure, functools.partial(problem.loss, pricer=pricer)
+    def step(state: loop.State) -> loop.State:
+        own = problem
+        if (span := problem.quotes.span) is not None:
+            # Under `vmap`, a fit that has ended still takes steps, but not on any rows.
+            own = problem.with_quotes(span=(span[0], span[1] * is_running(state)))
+        measure = functools.partial(own.measure, state.trial)
+        found = (
+            lax.cond(coarse[1], lambda: measure(coarse[0]), lambda: measure(pricer))
+            if coarse
+            else measure(pricer)
         )
-        return Descent(state, *select(improved, (errors, slopes), best[1:]))
+        return loop.iterate(own, state, found, functools.partial(own.loss, pricer=pricer))
 
-    first = Descent(
-        state, jnp.full(problem.quotes.rows.weight.shape, jnp.nan, float), no_slopes(problem, pricer)
-    )
-    return lax.while_loop(lambda descent: descent.state.status == Status.RUNNING.value, step, first)
+    return lax.while_loop(is_running, step, state)
 
 
 @jax.jit
 @lenient
-def solve(problem: Problem, pricer: Pricer) -> Fit:
-    problem, valid = problem.sanitised()
-    return loop.result(problem, *_solve(problem, pricer, valid))
+@in_double
+def solve(problem: Problem, rows: RawRows, pricer: Pricer) -> Fit:
+    problem, valid = problem.on(rows).sanitised()
+    return loop.result(problem, _solve(problem, pricer, valid))
 
 
 @jax.custom_jvp
-def _solve(problem: Problem, pricer: Pricer, valid: Array) -> tuple[loop.State, Array]:
+def _solve(problem: Problem, pricer: Pricer, valid: Array) -> loop.State:
     start = loop.Start.at(pack(problem.start, problem.free))
-    return descend(problem, pricer, loop.begin(problem, valid, start, probing=True))[:2]
+    return descend(problem, loop.begin(problem, valid, start, probing=True), pricer)
 
 
 @_solve.defjvp
 @lenient
 def _solve_jvp(
     primals: tuple[Problem, Pricer, Array], tangents: tuple[Problem, Pricer, Array]
-) -> tuple[tuple, tuple]:
+) -> tuple[loop.State, loop.State]:
     """The implicit function theorem: the gradient stays zero, and a parameter on a bound moves with it."""
     (problem, pricer, valid), d_problem = primals, tangents[0]
     found = _solve(problem, pricer, valid)
-    point = found[0].best.point
+    point = found.best.point
 
     def conditions(point: Array, problem: Problem) -> tuple[Array, Array]:
         """The gradient, and the two sums that a fit reports."""
 
         def sums(point: Array) -> tuple[Array, Array]:
-            residuals, errors = problem.quotes.residuals_and_errors(problem.model(point), pricer)
+            residuals, errors = problem.quotes.residuals_and_errors(
+                problem.model(point), problem.quotes.rows, pricer
+            )
             loss = (jnp.sum(residuals**2) + jnp.sum(problem.other_residuals(point, pricer) ** 2)) / 2
             return loss, jnp.stack([loss, jnp.sum(errors**2)])
 
@@ -114,12 +89,12 @@ def _solve_jvp(
     d_point = dot(inverse(system), jnp.where(bound, d_bound, -d_gradient))
     d_loss, d_squared_errors = d_sums + dot(sum_slopes, d_point)
 
-    zero, d_errors = jax.tree.map(_zero_tangent, found)
+    zero = jax.tree.map(_zero_tangent, found)
     d_state = zero._replace(
         best=zero.best._replace(point=d_point, loss=d_loss),
         tally=zero.tally._replace(squared_errors=d_squared_errors),
     )
-    return found, (d_state, d_errors)
+    return found, d_state
 
 
 def _zero_tangent(value: Array) -> Array | np.ndarray:

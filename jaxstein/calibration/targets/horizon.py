@@ -10,18 +10,17 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxstein.base.arrays import dot, namespace
+from jaxstein.base.arrays import dot
 from jaxstein.base.rules import gauss
+from jaxstein.calibration.targets.quote_rows import Facts
 from jaxstein.calibration.targets.target import Penalty
 from jaxstein.calibration.targets.variance import TermQuotes
-from jaxstein.calibration.targets.volatilities import Quoted
 from jaxstein.model.stein_stein import SteinStein
 
 # In years: a chain that ends before this is short.
 _SHORT = 0.5
 # The volatility up to the horizon may be the first times that of the last expiry at no cost. The second costs as much as 30 bp.
 _FREE_GROWTH, _COSTLY_GROWTH, _WEIGHT = 1.2, 1.6, 0.003**2
-_NO_VOL = 1e3
 
 
 class Horizon(Penalty):
@@ -29,16 +28,13 @@ class Horizon(Penalty):
     level: Array  # the lowest volatility among that expiry's quotes
 
     @staticmethod
-    def beyond(quotes: Quoted, others: Sequence[TermQuotes], horizon: Array) -> "Horizon":
-        """For quotes in rows, whose padding has no weight. Swaps and futures speak for the time that they reach."""
-        xp, is_live = namespace((quotes, others, horizon)), quotes.weight > 0
-        maturity = xp.where(is_live, quotes.maturity[:, None], 0.0)
-        last = xp.max(maturity)
-        level = xp.min(xp.where(is_live & (maturity == last), quotes.implied_vol, _NO_VOL))
+    def beyond(facts: Facts, others: Sequence[TermQuotes], horizon: Array) -> "Horizon":
+        """Swaps and futures speak for the time that they reach."""
+        last = facts.last_maturity
         for times, _, weights in map(jax.tree.leaves, others):
-            last = xp.maximum(last, xp.max(xp.where(weights > 0, times, 0.0)))
-        weight = xp.where((last < _SHORT) & (last < horizon), _WEIGHT, 0.0)
-        return Horizon(weight, xp.array([last, xp.maximum(horizon, last)]), level)
+            last = jnp.maximum(last, jnp.max(jnp.where(weights > 0, times, 0.0)))
+        weight = jnp.where((last < _SHORT) & (last < horizon), _WEIGHT, 0.0)
+        return Horizon(weight, jnp.array([last, jnp.maximum(horizon, last)]), facts.last_level)
 
     def terms(self, model: SteinStein) -> tuple[Array, int]:
         own, later = _mean_variance(model, self.times)

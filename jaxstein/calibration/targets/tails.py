@@ -3,7 +3,6 @@
 Without them, a fit buys its last fraction of a basis point with a rare, enormous fall.
 """
 
-from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -18,14 +17,14 @@ from jaxstein.model.stein_stein import SteinStein
 # The weight of a wing's squared distance from its bounds, against a fitted quote's squared error.
 _WING_WEIGHT = 0.04
 # The same for the unseen variance of its expiry, as a volatility.
-_UNSEEN_WEIGHT = 3e-3
+UNSEEN_WEIGHT = 3e-3
 # A square pulls too little near the bound to get the model inside it. So the upper bound is this share below the ask,
 # and the lower one twice as far below the bid.
 _MARGIN = 0.04
 # Of an expiry's wings, so many stand for the rest.
 _MOST_WINGS = 64
 # Strikes count as reaching at least this far below the forward, in their logarithm.
-_LEAST_DEPTH = 0.01
+LEAST_DEPTH = 0.01
 # At this frequency the same formula gives J², to 1% for the largest jumps.
 _NEAR_ZERO = 0.03
 
@@ -91,30 +90,6 @@ class Tails(Module):
             weight,
             (top - bottom) / 2,
         )
-
-
-class RowTails(NamedTuple):
-    """The tails' share of some rows of quotes."""
-
-    slack: Array  # for a wing, how far the model may be from its central volatility; zero for a fitted quote
-    weight: Array  # for each row: the user's, and after `prepared` the factor of its unseen variance
-    depth: Array  # for each row, after `prepared`: how far its expiry's lowest log-strike is below zero
-
-    def prepared(self, maturity: Array, log_strike: Array, implied_vol: Array, weight: Array) -> "RowTails":
-        """For sanitised rows, whose fitted quotes' weights sum to one."""
-        # An expiry may fill several rows, and the loss must not depend on how.
-        same_expiry, fitted = maturity[:, None] == maturity[None], jnp.where(self.slack > 0, 0.0, weight)
-        depths = jnp.max(jnp.where(weight > 0, -log_strike, 0.0), axis=1)
-        depth = jnp.max(jnp.where(same_expiry, depths[None], 0.0), axis=1).clip(_LEAST_DEPTH)
-        share = jnp.sum(fitted, axis=1)
-        is_used = share * self.weight > 0
-        weighted, whole = (
-            jnp.where(is_used, jnp.sum(jnp.where(same_expiry, each[None], 0.0), axis=1), 1.0)
-            for each in (jnp.sum(fitted * implied_vol, axis=1), share)
-        )
-        level = weighted / whole
-        factor = jnp.sqrt(jnp.where(is_used, _UNSEEN_WEIGHT * self.weight * share, 1.0)) / (2 * level)
-        return RowTails(self.slack, jnp.where(is_used, factor, 0.0), depth)
 
 
 def unseen_variance(model: SteinStein, maturity: Array, depth: Array) -> Array:

@@ -3,18 +3,17 @@
 import contextlib
 import functools
 import itertools
-import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
-from jaxstein.calibration.batch.fits import Request, fit_surfaces
+from jaxstein.calibration.batch.chunks import Resources, fit_surfaces
+from jaxstein.calibration.batch.fits import refusal
 from jaxstein.calibration.batch.outcome import Outcome
-from jaxstein.calibration.batch.stages import Resources
-from jaxstein.calibration.fit import Status
-from jaxstein.calibration.settings import FitSettings
+from jaxstein.calibration.batch.request import Request
+from jaxstein.calibration.checks import Checks
 from jaxstein.calibration.training import vol_errors
 from jaxstein.model.catalogue import model_from_dict
 from jaxstein.store.formats import Record
@@ -33,10 +32,9 @@ class Work(NamedTuple):
     items: Sequence[Item]
     keys: Sequence[str]
     described: Record  # all else that a fit depends on
-    request: Callable[[Item], Request]
-    settings: FitSettings
+    request: Request  # for all of the items
     resources: Resources
-    record: Callable[[Outcome, float], Record]  # from an outcome and its pricing error
+    record: Callable[[Outcome, Checks], Record]
     presets: Record  # the one that was named, as it is now
     holds: Callable[[Record, int], bool] = lambda *_: True  # can a stored fit serve for this position?
 
@@ -103,14 +101,15 @@ def fit_history(
 
 
 def _fitted(work: Work, items: Mapping[int, Item]) -> Iterator[tuple[Outcome, Record]]:
-    refused, requests = [], {}
-    for position, item in items.items():
-        if isinstance(item.surface, str):
-            refused.append((Outcome(position, Status.INVALID, item.surface, None, None), math.nan))
-        else:
-            requests[position] = work.request(item)
-    for outcome, gap in itertools.chain(refused, fit_surfaces(requests, work.settings, work.resources)):
-        record = work.record(outcome, gap)
+    reasons = {position: item.surface for position, item in items.items() if isinstance(item.surface, str)}
+    chunks = fit_surfaces(
+        work.request, sorted(items.keys() - reasons.keys()), work.resources._replace(is_watched=True)
+    )
+    for outcome, checks in itertools.chain(
+        ((refusal(*each), Checks()) for each in reasons.items()),
+        (found for ended in chunks for found in ended.outcomes(work.request)),
+    ):
+        record = work.record(outcome, checks)
         record["journal"] = record.get("journal", {}) | rest_of_fit(record, outcome)
         yield outcome, record
 
@@ -120,7 +119,7 @@ def _key_for(work: Work, stored: Record) -> str | None:
     for item, key in zip(work.items, work.keys, strict=True):
         if item.quote_date == stored["quote_date"] and stored["model"] and not isinstance(item.surface, str):
             errors = np.asarray(
-                vol_errors(model_from_dict(stored["model"]), item.surface, *work.settings.pricer)
+                vol_errors(model_from_dict(stored["model"]), item.surface, *work.request.settings.pricer)
             )
             rmse = np.sqrt(np.sum(errors**2) / stored["quotes_used"]) * BP
             if abs(rmse - stored["rmse_bp"]) < _SAME_BP + (stored["pricing_error_bp"] or 0.0) / 100:
