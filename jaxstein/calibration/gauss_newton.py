@@ -3,14 +3,13 @@
 import functools
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import optax
 from jax import Array
 
 from jaxstein.base.arrays import dot, is_traced, lenient, precision, select
 from jaxstein.base.ranges import POSITIVE
-from jaxstein.native.definite import solve_definite
+from jaxstein.native.definite import bounded_step
 
 # A step that goes as foretold multiplies the damping by this.
 _FASTEST_SHRINK = 0.2
@@ -109,47 +108,11 @@ def _update(
     )
     state = select((gain > 0) & jnp.all(jnp.isfinite(curvature)), accepted, rejected)
 
-    # Both models take a step. The one that foretold the last trial better wins, if it is convex.
-    hessians = state.curvature + jnp.stack([jnp.zeros_like(state.secant), state.secant])
-    trials = jax.vmap(lambda hessian: _bounded_step(state, hessian, lower, upper))(hessians)
+    # The model that foretold the last trial better takes the step.
     foretold = jnp.where(first, state.used_secant, jnp.abs(gain - with_secant) < jnp.abs(gain - plain))
-    use_secant = foretold & jnp.all(jnp.isfinite(trials[1]))
-    return jnp.where(use_secant, trials[1], trials[0]) - params, state._replace(used_secant=use_secant)
-
-
-def held_by_bounds(point: Array, gradient: Array, lower: Array, upper: Array) -> Array:
-    return ((point <= lower) & (gradient >= 0)) | ((point >= upper) & (gradient <= 0))
-
-
-def damped_solve(hessian: Array, scale: Array, damping: Array | float, free: Array, right: Array) -> Array:
-    """Solve (hessian + damping·diag(scale))·x = right for the `free` entries; the others are zero."""
-    unit = jnp.where(
-        free, jax.lax.rsqrt(jnp.maximum(scale, precision().eps ** 2 * (1e-6 + jnp.max(scale)))), 0.0
-    )
-    scaled = hessian * jnp.outer(unit, unit) + jnp.diag(jnp.where(free, damping, 1.0))
-    return (unit * solve_definite(scaled, (unit * right.T).T).T).T
-
-
-def _bounded_step(state: GaussNewtonState, hessian: Array, lower: Array, upper: Array) -> Array:
-    """The damped step. The parameters that meet a bound first stop there, and the rest are solved again.
-
-    Another may overshoot only to make up for those, as a jump's rate does for its size. Stopping it on its
-    bound too would spoil the step. So only the last rounds stop all that overshoot.
-    """
-
-    def solve(carry: tuple[Array, Array], stop_all: Array) -> tuple[tuple[Array, Array], None]:
-        point, free = carry
-        pinned = jnp.where(free, state.point, point)
-        slope = state.gradient + dot(hessian, pinned - state.point)
-        target = pinned - damped_solve(hessian, state.scale, state.damping, free, slope)
-        inside = jnp.clip(target, lower, upper)
-        overshoots = free & (inside != target)
-        reached = jnp.where(overshoots, (inside - state.point) / (target - state.point), jnp.inf)
-        stops = overshoots & (stop_all | (reached <= jnp.min(reached)))
-        return (inside, free & ~stops), None
-
-    free = ~held_by_bounds(state.point, state.gradient, lower, upper)
-    return jax.lax.scan(solve, (state.point, free), jnp.array([False, False, True, True]))[0][0]
+    vectors = state.point, state.gradient, state.scale, *jnp.broadcast_arrays(lower, upper, params)[:2]
+    trial, used_secant = bounded_step(state.curvature, state.secant, foretold, state.damping, *vectors)
+    return trial - params, state._replace(used_secant=used_secant)
 
 
 def _secant_update(secant: Array, step: Array, change: Array, structured_change: Array) -> Array:

@@ -41,6 +41,7 @@ from jaxstein.engine.pricer import Pricer
 from jaxstein.model.curves import Curve
 from jaxstein.model.padding import pad_model, real_entries
 from jaxstein.model.stein_stein import SteinStein, check_is_model, check_model, refuse_overlay, stepped_parts
+from jaxstein.native.products import normal_products
 
 # The default `max_iterations`.
 _GAUSS_NEWTON_STEPS, _OTHER_STEPS = 200, 2000
@@ -109,11 +110,11 @@ class Problem(Module):
 
     def measure(self, point: Array, pricer: Pricer) -> Measure:
         measure = self.quotes.measure(self.model(point), self.free, pricer)
-        slopes, residuals = jax.jacfwd(
-            lambda point: (self.other_residuals(point, pricer),) * 2, has_aux=True
-        )(point)
-        table = jnp.column_stack([slopes, residuals])
-        return measure._replace(products=measure.products + dot(table.T, table))
+        along = functools.partial(jax.jvp, functools.partial(self.other_residuals, pricer=pricer), (point,))
+        residuals, slopes = jax.vmap(along, out_axes=(None, 0))((jnp.eye(len(point)),))
+        return measure._replace(
+            products=measure.products + normal_products(slopes[None], residuals[None], None)
+        )
 
     def loss(self, point: Array, pricer: Pricer) -> Array:
         """It brings its gradient along, since JAX cannot go back through a loop of unknown length."""

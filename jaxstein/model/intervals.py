@@ -10,7 +10,7 @@ from typing import Any, TypeVar
 import numpy as np
 from jax import Array
 
-from jaxstein.base.arrays import Numeric, is_traced, lenient, namespace
+from jaxstein.base.arrays import Numeric, dot, is_traced, lenient, namespace
 from jaxstein.base.messages import Refusal
 from jaxstein.base.module import fields, with_fields
 
@@ -67,7 +67,8 @@ def _edges(times: Array, until: Numeric) -> Array:
 def integral(times: Array, values: Array, until: Numeric) -> Array:
     """From 0 to each of `until`."""
     xp = namespace((times, values, until))
-    return xp.sum(xp.diff(_edges(times, until)) * xp.asarray(values), axis=-1)
+    lengths = xp.diff(_edges(times, until))
+    return np.sum(lengths * np.asarray(values), axis=-1) if xp is np else dot(lengths, values)
 
 
 @lenient
@@ -86,7 +87,8 @@ def means(part: Any, start: Numeric, end: Numeric, measure: Measure | None = Non
         edges = edges if measure is None else measure(edges)
         return edges[..., 1:] - edges[..., :-1]
 
-    shares, xp = lengths(end) - lengths(start), namespace((part, start, end))
+    xp, from_today = namespace((part, start, end)), isinstance(start, float) and start == 0
+    shares = lengths(end) if from_today else lengths(end) - lengths(start)
     return {
         name: (shares * xp.asarray(getattr(part, name))).sum(-1) / shares.sum(-1)
         for name in stepped_names(part)

@@ -59,10 +59,10 @@ def plans_for(name: str, shapes: Shapes, **settings: Any) -> list[Plan]:
         case "waves":
             blocks = math.ceil(max(settings["bands"]) / _WARP) | 1
             plans = [Plan("fourier_sum.h", "waves", _WARP, 16 * blocks * _WARP)]
-        case "solve_definite":
-            n, columns = shapes[1]
+        case "damped_solve" | "bounded_step":
+            n, columns = shapes[0][0], shapes[4][1] if name == "damped_solve" else 1
             width = math.ceil((n + columns) / _WARP) * _WARP
-            plans = [Plan("definite.h", "solve_definite", _WARP, 8 * n * (width + 1))]
+            plans = [Plan("definite.h", name, _WARP, 8 * n * (width + columns + 6))]
         case "deviation":
             plans = [Plan("black.h", "black<true>")]
     return plans if all(plan.shared_bytes <= _MOST_SHARED_BYTES for plan in plans) else []

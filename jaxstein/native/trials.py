@@ -69,8 +69,22 @@ def _random_arguments(name: str) -> tuple[list[np.ndarray], dict[str, Any]]:
             }
         case "waves":
             return [between(-1, 1, 71), between(-4, 4, 2, 71)], {"bands": (64, 45), "size": 109}
-        case "solve_definite":
-            return [definite(35, 35) + np.eye(35), between(-1, 1, 35, 3)], {}
+        case "damped_solve":
+            free = between(0, 1.3, 35).round()
+            return [definite(35, 35), between(0.5, 2, 35), between(0.5, 1), free, between(-1, 1, 35, 3)], {}
+        case "bounded_step":
+            # Some secants spoil the Hessian, and some points begin on a bound.
+            hessians = definite(35, 35) + np.eye(35), -definite(35, 35) * between(0, 2, 1, 1)
+            point, bounds = between(-1.2, 1.2, 35).clip(-1, 1), (between(-1, -1, 35), between(1, 1, 35))
+            return [
+                *hessians,
+                between(0, 1.5).round().clip(0, 1),
+                between(0, 0.1),
+                point,
+                between(-1, 1, 35),
+                between(0.5, 2, 35),
+                *bounds,
+            ], {}
         case "deviation":
             x = -np.exp(between(-9, 1))
             return [x, np.exp(x / 2 - np.exp(between(-3, 4)))], {}

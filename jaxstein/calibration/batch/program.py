@@ -15,7 +15,7 @@ from jaxstein.base.mapping import in_blocks, mapped
 from jaxstein.base.module import with_fields
 from jaxstein.base.packing import Packing, packed
 from jaxstein.calibration.descent import loop
-from jaxstein.calibration.descent.solve import descend
+from jaxstein.calibration.descent.solve import Staged, descend
 from jaxstein.calibration.fit import Fit, Status, fit_like
 from jaxstein.calibration.problem import Problem
 from jaxstein.calibration.targets.quote_rows import QuoteRows
@@ -137,8 +137,8 @@ def _fit(problem: Problem, pricer: Pricer, points: Array, starts: Array, is_coar
             ),
         )
         start = select(is_last, leader.start, loop.Start.at(points[number]))
-        coarse = (COARSE, is_coarse & ~is_last) if has_coarse_level(problem, pricer) else None
-        state = descend(own, loop.begin(own, valid, start, probing=is_last), pricer, coarse)
+        staged = Staged(pricer, COARSE, is_coarse & ~is_last) if has_coarse_level(problem, pricer) else pricer
+        state = descend(own, loop.begin(own, valid, start, probing=is_last), staged)
         loss = (2 * state.best.loss + _EXACT) * (1 + _LEAD * (number > 0))
         # Where most prices are unresolved, the loss says little.
         leads = (loss < leader.loss) & (state.status != Status.UNRESOLVED.value)

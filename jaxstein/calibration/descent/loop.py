@@ -14,16 +14,11 @@ from jaxstein.calibration.descent.coordinates import Coordinates
 from jaxstein.calibration.descent.first_order import wants_curvature
 from jaxstein.calibration.descent.flat import Probing, no_probes, review, with_noise
 from jaxstein.calibration.fit import Fit, Status
-from jaxstein.calibration.gauss_newton import (
-    GaussNewtonState,
-    Linearisation,
-    damped_solve,
-    gauss_newton,
-    held_by_bounds,
-)
+from jaxstein.calibration.gauss_newton import GaussNewtonState, Linearisation, gauss_newton
 from jaxstein.calibration.parameters import canonical, natural_size, unpack
 from jaxstein.calibration.problem import Problem
 from jaxstein.calibration.targets.volatilities import Measure, Tally
+from jaxstein.native.definite import damped_solve, held_by_bounds
 
 _GAUSS_NEWTON = gauss_newton()
 # A step that lowers the root of the loss by less than this, 0.001 bp, is below the pricer's accuracy.

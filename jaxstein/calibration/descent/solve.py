@@ -1,6 +1,8 @@
 """A descent to its end, as a pure function that is differentiable through its optimum."""
 
 import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,13 +17,41 @@ from jaxstein.calibration.fit import Fit, Status
 from jaxstein.calibration.parameters import pack
 from jaxstein.calibration.problem import Problem
 from jaxstein.calibration.targets.quote_rows import RawRows
+from jaxstein.calibration.targets.variance import TermQuotes
+from jaxstein.calibration.targets.volatilities import Measure
 from jaxstein.engine.pricer import Pricer
+from jaxstein.engine.smile import Implied
 
 
-def descend(
-    problem: Problem, state: loop.State, pricer: Pricer, coarse: tuple[Pricer, Array] | None = None
-) -> loop.State:
-    """For a sanitised problem. `coarse` is another pricer, and whether that is to be used."""
+class Staged(NamedTuple):
+    """One of two pricers, as a traced flag says. It stands for a `Pricer` where the two have the same local model."""
+
+    full: Pricer
+    coarse: Pricer
+    is_coarse: Array
+
+    def either(self, work: Callable[[Pricer], Any]) -> Any:
+        return lax.cond(self.is_coarse, lambda: work(self.coarse), lambda: work(self.full))
+
+    def implied(self, *arguments: Any) -> Implied:
+        return self.either(lambda pricer: pricer.implied(*arguments))
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self.full, name)
+
+
+def _measure(problem: Problem, point: Array, pricer: Any) -> Measure:
+    """The less that the two pricers each have of their own, the sooner it compiles."""
+    is_shared = problem.start.has_drift_curve and not any(
+        isinstance(each, TermQuotes) for each in problem.others
+    )
+    if isinstance(pricer, Staged) and not is_shared:
+        return pricer.either(functools.partial(problem.measure, point))
+    return problem.measure(point, pricer)
+
+
+def descend(problem: Problem, state: loop.State, pricer: Any) -> loop.State:
+    """For a sanitised problem, and a `Pricer` or a `Staged`."""
 
     def is_running(state: loop.State) -> Array:
         return state.status == Status.RUNNING.value
@@ -31,13 +61,9 @@ def descend(
         if (span := problem.quotes.span) is not None:
             # Under `vmap`, a fit that has ended still takes steps, but not on any rows.
             own = problem.with_quotes(span=(span[0], span[1] * is_running(state)))
-        measure = functools.partial(own.measure, state.trial)
-        found = (
-            lax.cond(coarse[1], lambda: measure(coarse[0]), lambda: measure(pricer))
-            if coarse
-            else measure(pricer)
+        return loop.iterate(
+            own, state, _measure(own, state.trial, pricer), functools.partial(own.loss, pricer=pricer)
         )
-        return loop.iterate(own, state, found, functools.partial(own.loss, pricer=pricer))
 
     return lax.while_loop(is_running, step, state)
 

@@ -1,5 +1,6 @@
 """The main target: errors in implied volatility."""
 
+import itertools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -8,10 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxstein.base.arrays import dot, einsum, precision
+from jaxstein.base.arrays import precision
 from jaxstein.base.mapping import bounded_map
 from jaxstein.base.module import static
-from jaxstein.base.parametrised import leaves
+from jaxstein.base.parametrised import Leaf, leaves
 from jaxstein.calibration.parameters import Mask, pack, unpack
 from jaxstein.calibration.settings import ROBUST
 from jaxstein.calibration.targets.quote_rows import Facts, QuoteRows
@@ -19,6 +20,7 @@ from jaxstein.calibration.targets.tails import unseen_variance
 from jaxstein.calibration.targets.target import Target
 from jaxstein.engine.pricer import Pricer
 from jaxstein.model.stein_stein import SteinStein
+from jaxstein.native.products import normal_products
 
 # Working memory, with the slopes.
 QUOTE_BYTES = 2**13
@@ -45,10 +47,8 @@ class Errors(NamedTuple):
     unresolved: Array
 
     def tally(self) -> Tally:
-        sums = jnp.sum(
-            jnp.array([self.each**2, self.noise**2, self.unresolved], float).reshape(3, -1), axis=1
-        )
-        return Tally(sums[0], sums[1], sums[2], jnp.max(jnp.abs(self.each)))
+        parts = self.each**2, self.noise**2, self.unresolved.astype(float), jnp.abs(self.each)
+        return lax.reduce(Tally(*parts), Tally(*np.zeros(4)), Tally.plus, range(self.each.ndim))
 
 
 def quote_errors(
@@ -109,33 +109,33 @@ class Volatilities(Target):
         return self.facts.quotes
 
     def residuals(self, model: SteinStein, pricer: Pricer) -> Array:
-        return self.residuals_and_errors(model, self.rows, pricer)[0].ravel()
+        return self.residuals_and_errors(model, self.rows, pricer)[0]
 
     def residuals_and_errors(self, model: SteinStein, rows: QuoteRows, pricer: Pricer) -> tuple[Array, Array]:
         residuals, errors = each_row(lambda row: self._on_row(model, row, pricer), rows, pricer)
-        return residuals, errors.each
+        return jnp.concatenate(residuals, axis=None), errors.each
 
-    def _on_row(self, model: SteinStein, row: QuoteRows, pricer: Pricer) -> tuple[Array, Errors]:
+    def _on_row(self, model: SteinStein, row: QuoteRows, pricer: Pricer) -> tuple[list[Array], Errors]:
         errors = row_errors(model, row, pricer)
         misses = errors.each
         if self.has_tails:
             misses = jnp.where(jnp.abs(misses) < row.slack, 0.0, misses - jnp.sign(misses) * row.slack)
         residuals = (misses if self.robust is None else _softened(misses, self.robust)) * row.root_weight
         if not self.has_tails:
-            return residuals, errors
+            return [residuals], errors
         unseen = row.unseen_weight * unseen_variance(model, row.maturity, row.depth)
-        return jnp.append(residuals, unseen), jax.tree.map(
+        return [residuals, unseen[None]], jax.tree.map(
             lambda x: jnp.where(row.slack > 0, jnp.zeros_like(x), x), errors
         )
 
     def measure(self, model: SteinStein, free: Mask, pricer: Pricer) -> Measure:
         """In the model's free parameters."""
 
-        def on_row(row: QuoteRows) -> tuple[Array, Array | None, Errors]:
-            local, moving, of_local = _localised(model, free, row.maturity, pricer)
+        def on_row(row: QuoteRows) -> tuple[Any, Array | None]:
+            local, moving, chain = _localised(model, free, row.maturity, pricer)
             numbers = pack(local, moving)
 
-            def along(direction: Array) -> tuple[Array, Array, Errors]:
+            def along(direction: Array) -> Any:
                 return jax.jvp(
                     lambda x: self._on_row(unpack(local, moving, x), row, pricer),
                     (numbers,),
@@ -143,15 +143,12 @@ class Volatilities(Target):
                     has_aux=True,
                 )
 
-            residuals, slopes, errors = jax.vmap(along, out_axes=(None, 0, None))(jnp.eye(len(numbers)))
-            return jnp.vstack([slopes, residuals]), of_local, errors
+            return jax.vmap(along, out_axes=(None, 0, None))(jnp.eye(len(numbers))), chain
 
         def on_block(rows: QuoteRows) -> Measure:
-            table, of_local, errors = each_row(on_row, rows, pricer)
-            if of_local is None:
-                return Measure(einsum("rkq,rlq->kl", table, table), errors.tally())
-            local = einsum("rkq,rlq->rkl", table, table)
-            return Measure(einsum("rlp,rlo->po", of_local, dot(local, of_local)), errors.tally())
+            (residuals, slopes, errors), chain = each_row(on_row, rows, pricer)
+            first, *others = (normal_products(*each, chain) for each in zip(slopes, residuals, strict=True))
+            return Measure(sum(others, first), errors.tally())
 
         return self.summed(on_block, Measure.plus)
 
@@ -203,13 +200,37 @@ def _localised(
         (is_projected and leaf.path.startswith("curve.")) or moves[leaf.path] for leaf in leaves(local)
     )
 
-    def numbers(point: Array) -> tuple[Array, SteinStein]:
-        local = pricer.localise(unpack(model, free, point[:-1]), maturity)
-        return jnp.append(pack(local, moving), point[-1]), local
+    sizes = np.array([np.size(leaf) for leaf in jax.tree.leaves(model)]) * free
+    own = {
+        place: (leaf.value, end) for (place, leaf), end in zip(_by_place(model), sizes.cumsum(), strict=True)
+    }
+    # Most local numbers are parameters themselves, and need no derivative to be taken.
+    is_own = [place in own and leaf.value is own[place][0] for place, leaf in _by_place(local)]
+    derived = tuple(moves and not same for moves, same in zip(moving, is_own, strict=True))
+    identity = np.eye(sizes.sum() + 1)
 
-    jacobian = jax.jacfwd if is_projected else jax.jacrev
-    of_local, local = jacobian(numbers, has_aux=True)(jnp.append(pack(model, free), 0.0))
-    return local, moving, of_local
+    def numbers(point: Array) -> Array:
+        return pack(pricer.localise(unpack(model, free, point[:-1]), maturity), derived)
+
+    found = (
+        (jax.jacfwd if is_projected else jax.jacrev)(numbers)(jnp.append(pack(model, free), 0.0))
+        if any(derived)
+        else identity
+    )
+    chain = []
+    for (place, leaf), same in itertools.compress(zip(_by_place(local), is_own, strict=True), moving):
+        size = np.size(leaf.value)
+        chain.append(identity[: own[place][1]][-size:] if same else found[:size])
+        found = found if same else found[size:]
+    return local, moving, jnp.concatenate([*chain, identity[-1:]])
+
+
+def _by_place(model: SteinStein) -> list[tuple[Any, Leaf]]:
+    """A field may hold several leaves, which their paths do not tell apart."""
+    return [
+        (place, leaf)
+        for (place, _), leaf in zip(jax.tree.leaves_with_path(model), leaves(model), strict=True)
+    ]
 
 
 def _softened(errors: Array, scale: Array) -> Array:

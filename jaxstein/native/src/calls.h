@@ -146,11 +146,31 @@ Plan row(const Call& call) {
   return {batch.job(1, batch.size(), counts), 16, double(n * n * n * nodes + points * strikes) / 4};
 }
 
-inline Plan solve_definite(const Call& call) {
-  call.expect(2, 1);
-  const int64_t n = last_axis(call.in[0]), columns = last_axis(call.in[1]);
-  const Batch batch(call, {{REAL, {n, n}}, {REAL, {n, columns}}}, {{REAL, {n, columns}}});
+inline Plan normal_products(const Call& call) {
+  call.expect(3, 1);
+  const int64_t rows = last_axis(call.in[0], 2), size = last_axis(call.in[0], 1),
+                width = last_axis(call.in[0]);
+  const int64_t chains = last_axis(call.in[2], 2), n = last_axis(call.in[2]);
+  require(chains == rows || chains == 1, "there is a chain for each row, or one for all");
+  const Batch batch(call, {{REAL, {rows, size, width}}, {REAL, {rows, width}}, {REAL, {chains, size + 1, n}}},
+                    {{REAL, {n, n}}});
+  return {batch.job(batch.size(), 1), 1, double(rows * size * size * (width + n))};
+}
+
+inline Plan damped_solve(const Call& call) {
+  call.expect(5, 1);
+  const int64_t n = last_axis(call.in[0]), columns = last_axis(call.in[4]);
+  const Shape each = {REAL, {n}}, right = {REAL, {n, columns}};
+  const Batch batch(call, {{REAL, {n, n}}, each, {REAL, {}}, each, right}, {right});
   return {batch.job(batch.size(), 1), 1, double(n * n * (n / 6 + columns))};
+}
+
+inline Plan bounded_step(const Call& call) {
+  call.expect(9, 2);
+  const int64_t n = last_axis(call.in[0]);
+  const Shape square = {REAL, {n, n}}, each = {REAL, {n}}, one = {REAL, {}};
+  const Batch batch(call, {square, square, one, one, each, each, each, each, each}, {each, one});
+  return {batch.job(batch.size(), 1), 1, double(n * n * n / 3)};
 }
 
 // A run is the items that share the arrays of the `map`, which has so many entries.
@@ -217,7 +237,9 @@ inline const Entry& entry_of(ffi::Dictionary attributes) {
       {"fourier_sum", fourier_sum<false>, &Routines::fourier_sum},
       {"waves", fourier_sum<true>, &Routines::waves},
       {"uneven_sum", uneven_sum, &Routines::uneven_sum},
-      {"solve_definite", solve_definite, &Routines::solve_definite},
+      {"normal_products", normal_products, &Routines::normal_products},
+      {"damped_solve", damped_solve, &Routines::damped_solve},
+      {"bounded_step", bounded_step, &Routines::bounded_step},
       {"exponential", elementwise<COMPLEX, 1, 60>, &Routines::exponential},
       {"black", elementwise<REAL, 2, 250>, &Routines::black},
       {"deviation", elementwise<REAL, 2, 1500>, &Routines::deviation},

@@ -35,17 +35,23 @@ INLINE Real abs(Real x) { return Real(Bits(x) & (~uint64_t{0} >> 1)); }
 INLINE Real at_least(Real x, double low) { return x < low ? splat(low) : x; }
 INLINE Real at_most(Real x, double high) { return x > high ? splat(high) : x; }
 
-INLINE bool any(Mask mask) {
-  auto found = mask[0];
-  for (int lane = 1; lane < LANES; lane++) found |= mask[lane];
-  return found;
+// Into every lane, by halves.
+template <class Vector, class Combine>
+INLINE Vector across_lanes(Vector x, Combine combine) {
+  UNROLLED for (int gap = LANES / 2; gap > 0; gap /= 2) {
+    Vector partner;
+    UNROLLED for (int lane = 0; lane < LANES; lane++) partner[lane] = x[lane ^ gap];
+    x = combine(x, partner);
+  }
+  return x;
 }
 
-// In every lane.
+INLINE bool any(Mask mask) {
+  return across_lanes(mask, [](Mask x, Mask y) { return x | y; })[0];
+}
+
 INLINE Real sum_over_lanes(Real x) {
-  double sum = 0;
-  for (int lane = 0; lane < LANES; lane++) sum += x[lane];
-  return splat(sum);
+  return across_lanes(x, [](Real x, Real y) { return x + y; });
 }
 
 INLINE Real lane_numbers() {

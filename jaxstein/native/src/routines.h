@@ -9,7 +9,8 @@ using Routine = void (*)(const Job&, Task);
 
 struct Routines {
   Routine gaussian, gaussian_slopes, fractional, fractional_slopes, outline, interpolate, spread, fourier_sum,
-      waves, uneven_sum, solve_definite, exponential, black, deviation, row, row_slopes;
+      waves, uneven_sum, normal_products, damped_solve, bounded_step, exponential, black, deviation, row,
+      row_slopes;
 };
 
 // By the number of doubles in a vector.
