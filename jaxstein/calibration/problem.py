@@ -65,19 +65,23 @@ class Problem(Module):
 
     def on(self, raw: RawRows) -> "Problem":
         rows, facts = raw.prepared()
-        return self.with_quotes(rows=rows, facts=facts)
+        return self.with_quotes(rows=rows, facts=facts).with_horizon()
 
     def with_quotes(self, **changes: Any) -> "Problem":
         return with_fields(self, quotes=with_fields(self.quotes, **changes))
 
-    def sanitised(self) -> tuple["Problem", Array]:
-        """With the horizon among its targets."""
-        start, valid = self.start.sanitised()
+    def with_horizon(self) -> "Problem":
+        """Among its targets, once its quotes are known."""
         term_quotes = [each for each in self.others if isinstance(each, TermQuotes)]
-        others = *self.others, Horizon.beyond(self.quotes.facts, term_quotes, self.horizon)
-        for target in (self.quotes, *others):
+        return with_fields(
+            self, others=(*self.others, Horizon.beyond(self.quotes.facts, term_quotes, self.horizon))
+        )
+
+    def sanitised(self) -> tuple["Problem", Array]:
+        start, valid = self.start.sanitised()
+        for target in (self.quotes, *self.others):
             valid &= target.is_valid()
-        return with_fields(self, start=start, others=others), valid & jnp.all(self.lower <= self.upper)
+        return with_fields(self, start=start), valid & jnp.all(self.lower <= self.upper)
 
     @property
     def weight_evenness(self) -> Array:

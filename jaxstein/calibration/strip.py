@@ -8,6 +8,7 @@ from jaxstein.calibration.targets.tails import Tails
 
 # The points between an expiry's lowest and highest strike at which its strip is summed.
 _STRIP_POINTS = 256
+_SHARES = np.linspace(0.0, 1.0, _STRIP_POINTS)
 
 
 def listed_strip(surface: Surface, tails: Tails) -> tuple[np.ndarray, np.ndarray]:
@@ -22,6 +23,6 @@ def listed_strip(surface: Surface, tails: Tails) -> tuple[np.ndarray, np.ndarray
     grid, deviation = np.zeros((2, len(maturities), _STRIP_POINTS))
     for row, time in enumerate(maturities):
         order = np.flatnonzero(maturity == time)[np.argsort(log_strike[maturity == time])]
-        grid[row] = np.linspace(log_strike[order[0]], log_strike[order[-1]], _STRIP_POINTS)
+        grid[row] = log_strike[order[0]] + (log_strike[order[-1]] - log_strike[order[0]]) * _SHARES
         deviation[row] = np.interp(grid[row], log_strike[order], vol[order]) * np.sqrt(time)
     return maturities, 2 * np.trapezoid(black(np.exp(grid), deviation) * np.exp(-grid), grid) / maturities

@@ -89,10 +89,9 @@ def means(part: Any, start: Numeric, end: Numeric, measure: Measure | None = Non
 
     xp, from_today = namespace((part, start, end)), isinstance(start, float) and start == 0
     shares = lengths(end) if from_today else lengths(end) - lengths(start)
-    return {
-        name: (shares * xp.asarray(getattr(part, name))).sum(-1) / shares.sum(-1)
-        for name in stepped_names(part)
-    }
+    values = xp.array([getattr(part, name) for name in stepped_names(part)])
+    found = (shares[..., None, :] * values).sum(-1) / shares.sum(-1)[..., None]
+    return {name: found[..., place][()] for place, name in enumerate(stepped_names(part))}
 
 
 def on_intervals(part: Part, times: Numeric) -> Part:

@@ -1,6 +1,7 @@
 """Models as plain data: the `model` of a saved fit, and the [model] table of a config."""
 
 import contextlib
+import functools
 import json
 import os
 import warnings
@@ -27,24 +28,26 @@ from jaxstein.store.journal import LINES, record_for
 
 def plain_parameters(model: SteinStein) -> dict[str, Any]:
     """As `parameters`, in lists and under the keys of a file."""
-    return dict(
-        zip(
-            _keys(model),
-            (jax.tree.map(lambda x: np.asarray(x).tolist(), value) for value in parameters(model).values()),
-            strict=True,
-        )
-    )
+    values, structure = jax.tree.flatten(model)
+    lists = [np.asarray(value).tolist() for value in values]
+    return {
+        key: [lists[place] for place in places] if isinstance(places, list) else lists[places]
+        for key, places in _places(structure).items()
+    }
 
 
-def _keys(model: SteinStein) -> list[str]:
+@functools.lru_cache(maxsize=64)
+def _places(structure: Any) -> dict[str, Any]:
+    """Of each key's leaves. A history asks this for each of its fits."""
+    model = structure.unflatten(range(structure.num_leaves))
     renamed, paths = saved_names(model), {leaf.name: leaf.path for leaf in leaves(model)}
-    return [renamed.get(paths.get(name, name), name) for name in parameters(model)]
+    return {renamed.get(paths.get(name, name), name): places for name, places in parameters(model).items()}
 
 
 def with_plain_parameters(like: SteinStein, values: Mapping[str, Any], dtype: Any) -> SteinStein:
     """The inverse of `plain_parameters`, for any kind of model. Raises `Refusal` if the values are of another."""
     found: list[Any] = []
-    for key, own in zip(_keys(like), parameters(like).values(), strict=True):
+    for key, own in _places(jax.tree.structure(like)).items():
         if key not in values:
             raise Refusal(f"it has no parameter {key}")
         found += values[key] if isinstance(own, list) else [values[key]]

@@ -31,8 +31,10 @@ from jaxstein.runtime.executors import Pickled, check_executor, in_chunks
 from jaxstein.runtime.threads import in_threads
 
 DEFAULT_STARTS = 2
-# On each of a CPU's devices, a chunk has at most so many surfaces; the second if someone waits for each fit.
-_CPU_CHUNK, _WATCHED_CHUNK = 512, 16
+# On each of a CPU's devices, a chunk has at most so many surfaces.
+_CPU_CHUNK = 256
+# If someone waits for each fit, it has the first, or else the batch is cut into the second.
+_WATCHED_CHUNK, _WATCHED_CHUNKS = 16, 32
 # Each thread gets at least so many chunks, so that all end together.
 _CHUNKS_A_THREAD = 8
 # An executor's workers take whole chunks, of which there are about so many.
@@ -200,7 +202,9 @@ def _fit_here(
         even = (
             count if threads == 1 else math.ceil(count / (_CHUNKS_A_THREAD * threads * len(machine.devices)))
         )
-        size = min(even, _WATCHED_CHUNK if resources.is_watched else _CPU_CHUNK)
+        size = min(
+            even, _CPU_CHUNK, max(_WATCHED_CHUNK, count // _WATCHED_CHUNKS) if resources.is_watched else count
+        )
 
     def fitted(some: np.ndarray) -> Ended:
         return (chunk := ready(some)).ended(list(itertools.starmap(fitter, chunk.jobs())))

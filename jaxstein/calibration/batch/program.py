@@ -123,7 +123,7 @@ class _Leader(NamedTuple):
 
 
 def _fit(problem: Problem, pricer: Pricer, points: Array, starts: Array, is_coarse: Array) -> Fit:
-    problem, valid = problem.sanitised()
+    problem, valid = problem.with_horizon(), problem.quote_count > 0
     first_limit = jnp.ceil(jnp.where(is_coarse, _COARSE_SHARE, 1.0) * problem.max_iterations)
 
     def descent(number: Array, carry: tuple[_Leader, loop.State]) -> tuple[_Leader, loop.State]:
@@ -150,4 +150,4 @@ def _fit(problem: Problem, pricer: Pricer, points: Array, starts: Array, is_coar
         loop.begin(problem, valid, given, probing=False),
     )
     first = jnp.where(is_coarse | (starts > 1), 0, starts)
-    return loop.result(problem, lax.fori_loop(first, starts + 1, descent, nothing)[1])
+    return loop.result(problem, lax.fori_loop(first, starts + 1, descent, nothing)[1], float)

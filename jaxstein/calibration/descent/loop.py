@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxstein.base.arrays import dot, precision, safe_sqrt, select
+from jaxstein.base.packing import Packing, packed
 from jaxstein.calibration.descent import first_order
 from jaxstein.calibration.descent.coordinates import Coordinates
 from jaxstein.calibration.descent.first_order import wants_curvature
@@ -224,7 +225,8 @@ def on_bound(problem: Problem, point: Array) -> Array:
     return (point <= problem.lower) | (point >= problem.upper)
 
 
-def result(problem: Problem, state: State) -> Fit:
+def result(problem: Problem, state: State, flag: type = bool) -> Fit:
+    """A fit that is to be packed takes floats for its flags, so that XLA can leave each vector whole."""
     best, bound = state.best, on_bound(problem, state.best.point)
     curvature = jax.lax.stop_gradient(best.curvature)
     inverse = damped_solve(
@@ -234,9 +236,11 @@ def result(problem: Problem, state: State) -> Fit:
     # With no quote to spare the residuals say nothing about the noise, so assume 1% of volatility.
     noise = jnp.where(spare > 0, 2 * jax.lax.stop_gradient(best.loss) / jnp.maximum(spare, 1), 1e-4)
     model = canonical(problem.model(best.point), problem.free, problem.lower, problem.upper)
-    zeros = jax.tree.map(jnp.zeros_like, model)
+    zeros, numbers = jax.tree.map(jnp.zeros_like, model), packed(model)
     return Fit(
-        model=jax.tree.map(lambda x: jnp.where(state.status == Status.INVALID.value, jnp.nan, x), model),
+        model=Packing.of_floats(model).unpack(
+            jnp.where(state.status == Status.INVALID.value, jnp.nan, numbers)
+        ),
         rmse=safe_sqrt(state.tally.squared_errors / jnp.maximum(problem.quote_count, 1)),
         max_error=state.tally.largest_error,
         loss=2 * best.loss,
@@ -244,5 +248,5 @@ def result(problem: Problem, state: State) -> Fit:
         iterations=state.iterations,
         unresolved=state.tally.unresolved.astype(int),
         standard_error=unpack(zeros, problem.free, jnp.sqrt(noise * jnp.diagonal(inverse))),
-        at_bound=unpack(jax.tree.map(lambda x: x.astype(bool), zeros), problem.free, bound),
+        at_bound=unpack(jax.tree.map(lambda x: x.astype(flag), zeros), problem.free, bound.astype(flag)),
     )

@@ -6,9 +6,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxstein.base.arrays import dot
 from jaxstein.calibration.targets.target import Penalty
 from jaxstein.model.clock import Clock
-from jaxstein.model.intervals import means, stepped_names
+from jaxstein.model.intervals import stepped_names
 from jaxstein.model.jumps import RATE_OFFSET
 from jaxstein.model.padding import PaddedCurve
 from jaxstein.model.stein_stein import SteinStein
@@ -39,15 +40,15 @@ class Unevenness(Penalty):
 
     def terms(self, model: SteinStein) -> tuple[Array, Array]:
         terms = [] if model.clock is None else _of_speeds(model.clock)
-        for name in stepped_names(model.jumps):
-            steps, is_real = _log_steps(model.jumps, name, RATE_OFFSET)
+        if model.jumps is not None and stepped_names(model.jumps):
+            steps, is_real = _log_steps(model.jumps, RATE_OFFSET)
             terms.append((_RATE_STEP_WEIGHT**0.5 * steps, is_real))
         residuals, is_real = map(jnp.concatenate, zip(*terms, strict=True))
         return jnp.where(is_real, residuals, 0.0), jnp.sum(is_real)
 
 
 def _of_speeds(clock: Clock) -> list[_Terms]:
-    steps, has_earlier = _log_steps(clock, "speeds", 0.0)
+    steps, has_earlier = _log_steps(clock, 0.0)
     is_last = np.arange(len(steps)) == len(steps) - 1
     # The last interval has no length of its own.
     length = jnp.where(is_last, 0.0, jnp.diff(clock.times, prepend=0.0))
@@ -57,8 +58,15 @@ def _of_speeds(clock: Clock) -> list[_Terms]:
     return [(levels, (clock.times > 0) & ~(is_last & has_earlier)), (steps, has_earlier)]
 
 
-def _log_steps(part: Any, name: str, offset: float) -> _Terms:
-    starts, values = jnp.pad(part.times[:-1], (1, 0)), getattr(part, name)
+def _log_steps(part: Any, offset: float) -> _Terms:
+    """Of each stepped field in turn."""
+    starts, values = (
+        jnp.pad(part.times[:-1], (1, 0)),
+        jnp.array([getattr(part, name) for name in stepped_names(part)]),
+    )
     end = jnp.where(starts[-1] > 0, starts[-1], 1.0)
-    before = jnp.roll(values, 1).at[-1].set(means(part, end / 2, end)[name])
-    return jnp.log((values + offset) / (before + offset)), starts > 0
+    later_half = jnp.diff(jnp.clip(jnp.append(starts, end), end / 2, end)) / (end / 2)
+    # A row for each interval, which picks what it is drawn to.
+    drawn_to = jnp.vstack([np.eye(len(starts))[np.arange(len(starts) - 1) - 1], later_half])
+    steps = jnp.log((values + offset) / (dot(values, drawn_to.T) + offset))
+    return steps.ravel(), jnp.tile(starts > 0, len(values))
