@@ -1,6 +1,5 @@
 """Throughput on the default device, beside one core of the host. It needs no market data and no peer."""
 
-import itertools
 import logging
 import math
 import multiprocessing
@@ -57,13 +56,15 @@ class _Worker:
         with jax.default_device("cpu"), jax.enable_x64(True):
             exact = [_vols(jax.tree.map(lambda leaf, k=k: leaf[k], models)) for k in range(self.chunk)]
         quotes = np.array(exact) + _NOISE * random.normal(size=np.shape(exact))
-        self.surfaces = [js.Surface(MATURITY, STRIKE, 1.0, each) for each in quotes]
-        starts = jax.tree.map(lambda *leaves: np.array(leaves), *map(js.initial_model, self.surfaces))
+        self.quotes, surfaces = quotes, [js.Surface(MATURITY, STRIKE, 1.0, each) for each in quotes]
+        self.starts = starts = jax.tree.map(
+            lambda *leaves: np.array(leaves), *map(js.initial_model, surfaces)
+        )
         self.works = {
             "prices": self._mapped(lambda model: js.price(model, STRIKE, MATURITY), models),
             "Jacobians": self._mapped(jax.jacfwd(_vols), models),
             "fits, mapped": self._mapped(_fit, starts, quotes),
-            "fits, calibrate_batch": lambda size: partial(self._in_batch, size),
+            "fits, calibrate_batch": self._in_batch,
         }
 
     def _mapped(self, function: Callable[..., Any], *arguments: Any) -> Callable[[int], Callable[[], Any]]:
@@ -81,9 +82,11 @@ class _Worker:
 
         return for_size
 
-    def _in_batch(self, size: int) -> np.ndarray:
-        outcomes = js.calibrate_batch(None, list(itertools.islice(itertools.cycle(self.surfaces), size)))
-        return np.array([outcome.status is js.Status.CONVERGED for outcome in outcomes])
+    def _in_batch(self, size: int) -> Callable[[], np.ndarray]:
+        """From the same one start as the mapped fit."""
+        starts, quotes = jax.tree.map(lambda x: x[np.arange(size) % self.chunk], (self.starts, self.quotes))
+        surfaces = js.Surface(MATURITY, STRIKE, 1.0, quotes)
+        return lambda: js.calibrate_batch(starts, surfaces, starts=1).converged
 
     def compile(self) -> None:
         calls = [work(size) for work in self.works.values() for size in (1, self.chunk)]

@@ -25,8 +25,10 @@ import pandas as pd
 from jax.experimental import topologies
 
 import jaxstein as js
-from jaxstein.calibration.batch.stages import Job, Posed, Resources, Stages
+from jaxstein.calibration.batch.jobs import Fitter
+from jaxstein.calibration.problem import framed
 from jaxstein.calibration.settings import FitSettings
+from jaxstein.engine import row
 from jaxstein.native import routine
 from jaxstein.runtime import native_library
 from jaxstein.runtime.devices import Machine, shardings
@@ -57,8 +59,8 @@ _CARD = {
 }
 _NO_KERNEL = ("parameter", "constant", "tuple", "get-tuple-element", "bitcast", "after-all")
 _REPORTED = "registers", "bytes stack frame", "bytes spill stores", "bytes spill loads"
-# The last axes of a routine's first result, which one task fills.
-_OWN_AXES = {"gaussian": 0, "deviation": 0, "solve_definite": 2, "": 1}
+# The last axes of a routine's first result, which one unit of its work fills.
+_OWN_AXES = {"gaussian": 0, "deviation": 0, "damped_solve": 2}
 _SLICES = ("slice", "dynamic-slice")
 
 
@@ -79,32 +81,45 @@ class UncheckedKernel:
     def __init__(self) -> None:
         cards(1)
         native_library.register(native_library.load().jaxstein_on_gpu, "CUDA", native_library.GPU_PREFIX)
-        self.codes: dict[str, Code] = {}
+        self.compiled: dict[str, Code] = {}
         self.reports: dict[str, dict[str, int]] = {}
 
-    def code(self, title: str, macros: dict[str, Any], check: Any) -> Code:
-        if (name := f"{title}_{macros['SCALAR']}") not in self.codes:
+    def codes(self, title: str, steps: list[dict[str, Any]], check: Any) -> list[Code]:
+        return [self._code(re.sub(r"\W+", "_", macros["ROUTINE"]).strip("_"), macros) for macros in steps]
+
+    def _code(self, name: str, macros: dict[str, Any]) -> Code:
+        if name not in self.compiled:
             source = native_library.SOURCES / "kernel.cu"
             cubin, report = find_nvrtc().compile(source, macros | {"KERNEL": name}, 90)
-            self.codes[name] = Code(name, cubin)
+            self.compiled[name] = Code(name, cubin)
             self.reports[name] = {
                 key: max(map(int, re.findall(rf"(\d+) {key}", report))) for key in _REPORTED
             }
-            self.reports[name]["threads a task"] = macros["LANES"] * macros["TEAM"] // macros["UNITS"]
-        return self.codes[name]
+        return self.compiled[name]
 
-    def spilled(self, call: "Instruction") -> int:
-        """As if every thread's spills went to memory, and its whole stack there and back."""
-        if not (name := re.search(r'kernel = \\?"(\w+)', call.rest)):
-            return 0
-        _, stack, stores, loads, threads = self.reports[name[1]].values()
-        own_axes = next(axes for start, axes in _OWN_AXES.items() if name[1].startswith(start))
-        return math.prod(call.shape[: len(call.shape) - own_axes]) * threads * (2 * stack + stores + loads)
+    def hidden(self, call: "Instruction") -> Counter[str]:
+        """What XLA does not see of a call: its further launches, their reading of the workspace, and the threads' own memory.
+
+        That last counts as if every thread's spills went to memory, and its whole stack there and back.
+        """
+        found, settings = Counter[str](), dict(re.findall(r'(\w+\d|routine) = \\?"?(\w+)', call.rest))
+        steps = [key[-1] for key in settings if re.fullmatch(r"kernel\d", key)]
+        for step in steps:
+            _, stack, stores, loads = self.reports[settings[f"kernel{step}"]].values()
+            threads, units, parts = (int(settings[key + step]) for key in ("threads", "units", "parts"))
+            own_axes = _OWN_AXES.get(settings["routine"].removesuffix("_slopes"), 1)
+            tasks = math.prod(call.shape[: len(call.shape) - own_axes]) * parts / units
+            found["spilled"] += int(tasks * threads * (2 * stack + stores + loads))
+        found.update(
+            launches=max(len(steps) - 1, 0), bytes=found["spilled"] + call.last_bytes * (len(steps) > 1)
+        )
+        return found
 
 
 class Instruction(NamedTuple):
     shape: tuple[int, ...]  # of the first result
     bytes: int
+    last_bytes: int  # of the last result
     kind: str
     inputs: list[str]
     rest: str
@@ -122,11 +137,13 @@ def read_hlo(text: str) -> tuple[Module, str]:
             r"%(\S+) = (.+?) ([a-z][a-z-]*)\((.*?)\)(.*)", body
         ):
             arrays = re.findall(r"\b[a-z]+(\d*)\[([\d,]*)\]", shape)
-            size = sum(
+            sizes = [
                 int(bits or 8) // 8 * math.prod(map(int, re.findall(r"\d+", dims))) for bits, dims in arrays
-            )
+            ] or [0]
             first = tuple(map(int, re.findall(r"\d+", arrays[0][1]))) if arrays else ()
-            module[name][result] = Instruction(first, size, kind, re.findall(r"%([^\s,]+)", inputs), rest)
+            module[name][result] = Instruction(
+                first, sum(sizes), sizes[-1], kind, re.findall(r"%([^\s,]+)", inputs), rest
+            )
     return module, re.search(r"(?m)^ENTRY %(\S+)", text)[1]
 
 
@@ -165,8 +182,8 @@ def tally(module: Module, name: str, kernel: UncheckedKernel | None) -> Counter[
                 if each.kind == "fusion"
                 else (body[i].bytes for i in set(each.inputs))
             )
-            spilled = kernel.spilled(each) if kernel else 0
-            total.update(launches=1, bytes=each.bytes + sum(reads) + spilled, spilled=spilled)
+            total.update(launches=1, bytes=each.bytes + sum(reads))
+            total.update(kernel.hidden(each) if kernel else {})
     return total
 
 
@@ -200,17 +217,12 @@ def programs(jumps: str | None) -> Iterator[tuple[str, list[Part]]]:
     for name, function in pure.items():
         yield name, [Part(partial(jax.jit(jax.vmap(function)).lower, *stacked), SURFACES)]
 
-    for name, count in {"first descent": 1, "last descent": 1, "sharded": 2}.items():
+    example = framed(model, FitSettings(), [js.Tails()] * (model.jumps is not None), is_padded=True)
+    for name, count in {"batch": 1, "sharded": 2}.items():
         machine = Machine(cards(count), _CARD["device_memory_size"])
-        stages = Stages(
-            Job.of(Posed(0, model, surface), FitSettings(), machine),
-            SURFACES,
-            FitSettings().pricer,
-            Resources(2),
-            machine,
-        )
-        task = (stages.first_task if name == "first descent" else stages.last_task)(stages.size)
-        yield name, [Part(partial(lower, task, machine.devices), stages.size)]
+        fitter = Fitter(FitSettings().pricer, False, machine, count * SURFACES)
+        task = fitter.task(example, SURFACES, 4, size := fitter.size(example))
+        yield name, [Part(partial(lower, task, machine.devices), size)]
 
 
 def figures(part: Part, kernel: UncheckedKernel | None) -> dict[str, float]:
@@ -233,6 +245,7 @@ def main(names: list[str], bits: list[int], laws: list[str]) -> None:
         with (
             jax.enable_x64(width == 64),
             mock.patch.object(routine, "gpu_kernel", lambda: kernel or gpu_kernel()),
+            mock.patch.object(row, "has_native_form", lambda: kernel is not None),
         ):
             for name, parts in programs(jumps):
                 if not names or name in names:
@@ -250,7 +263,7 @@ if __name__ == "__main__":
     parser.add_argument(
         "names",
         nargs="*",
-        help="volatilities, Jacobian, gradient, calibrate, first descent, last descent, sharded",
+        help="volatilities, Jacobian, gradient, calibrate, batch, sharded",
     )
     parser.add_argument("--bits", type=int, nargs="+", default=[64, 32])
     parser.add_argument("--jumps", dest="laws", nargs="+", default=["none", "kou"])

@@ -116,11 +116,14 @@ class SteinStein(Parametrised):
     def sanitised(self) -> tuple["SteinStein", Array]:
         """The model with harmless stand-ins for invalid parameters, and whether all were valid."""
         model, valid = sanitise_parameters(self)
-        for part in stepped_parts(model).values():
+        return model, valid & model.is_in_order()
+
+    def is_in_order(self) -> Array:
+        """Do its parts meet the constraints that tie several numbers together?"""
+        valid = self.curve.meets_constraints()
+        for part in stepped_parts(self).values():
             valid &= are_in_order(part.times)
-        if model.overlay is not None:
-            valid &= model.overlay.meets_constraints()
-        return model, valid & model.curve.meets_constraints()
+        return valid if self.overlay is None else valid & self.overlay.meets_constraints()
 
 
 def _powers(u: Array, w: Array) -> list[Array]:

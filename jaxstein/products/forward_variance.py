@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxstein.base.arrays import Numeric, broadcast_shape, is_traced, lenient, namespace, precision
+from jaxstein.base.double import in_double
 from jaxstein.base.linalg import solve
 from jaxstein.base.mapping import bounded_map
 from jaxstein.base.messages import Refusal, warn
@@ -148,6 +149,7 @@ def match_variance(
 
 @jax.jit
 @lenient
+@in_double
 def _speeds(model: SteinStein, maturity: Array, total: Array, method: Method) -> Array:
     """Newton's method, on the logarithm of each interval's variance."""
     model, valid = model.sanitised()

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxstein.base.arrays import Numeric, as_array, lenient
+from jaxstein.base.double import in_double
 from jaxstein.base.grouping import grouped, per_row
 from jaxstein.base.ranges import FINITE, NON_NEGATIVE, Range
 from jaxstein.model.stein_stein import SteinStein, check_model
@@ -83,6 +84,10 @@ def _node(name: str, value: Numeric) -> Array:
 @functools.partial(jax.jit, static_argnums=0)
 @lenient
 def _on_nodes(finish: Callable[[Array], Array], model: SteinStein, method: Method, nodes: _Nodes) -> Array:
+    return in_double(functools.partial(_on_rows, finish))(model, method, nodes)
+
+
+def _on_rows(finish: Callable[[Array], Array], model: SteinStein, method: Method, nodes: _Nodes) -> Array:
     model, model_valid = model.sanitised()
 
     def on_row(row: _Nodes) -> Array:

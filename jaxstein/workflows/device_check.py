@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxstein.base.arrays import precision
 from jaxstein.calibration.batch.chunks import DEFAULT_STARTS, Resources, fit_surfaces
-from jaxstein.calibration.batch.fits import Fits
+from jaxstein.calibration.batch.fits import gathered
 from jaxstein.calibration.batch.request import Request
 from jaxstein.calibration.settings import FitSettings
 from jaxstein.calibration.surface import Surface, Surfaces
@@ -56,7 +56,9 @@ def compare(device: Any, reference: Any, surfaces: int) -> list[Comparison]:
             range(count),
             Resources(DEFAULT_STARTS, devices=[device]),
         )
-        return Fits(count, [part for ended in chunks for part in ended.parts], {}, lambda _, fit: fit).rmse
+        return gathered(
+            count, [part for ended in chunks for part in ended.parts], {}, lambda _, fit: fit
+        ).rmse
 
     single = precision().bits == 32
     works: dict[str, Any] = {

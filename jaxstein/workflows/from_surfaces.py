@@ -11,7 +11,7 @@ import numpy as np
 from jaxstein.base.arrays import precision
 from jaxstein.base.messages import Refusal, warn
 from jaxstein.calibration.batch.chunks import DEFAULT_STARTS, Resources, fit_surfaces
-from jaxstein.calibration.batch.fits import Fits
+from jaxstein.calibration.batch.fits import Fits, gathered
 from jaxstein.calibration.batch.outcome import Outcome
 from jaxstein.calibration.batch.request import Request, Start, own
 from jaxstein.calibration.checks import Checks, warn_of
@@ -108,7 +108,7 @@ def calibrate_batch(
     parts = [part for ended in chunks for part in ended.parts]
     warn_of([part[:2] for part in parts], [ended.findings for ended in chunks])
     refused = {position: outcome for ended in chunks for position, outcome in ended.refused.items()}
-    return Fits(len(surfaces), parts, refused, request.with_reports)
+    return gathered(len(surfaces), parts, refused, request.with_reports)
 
 
 def _with_journal(
@@ -122,7 +122,7 @@ def _with_journal(
         outcomes = [_outcome(request, record) for record in records]
     for message in model_warnings([record for record in records if record["model"]]):
         warn(message)
-    return Fits.of(
+    return Fits(
         each._replace(fit=each.fit and request.with_reports(each.position, each.fit)) for each in outcomes
     )
 

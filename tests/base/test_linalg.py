@@ -5,9 +5,14 @@ import pytest
 import scipy.linalg
 
 from jaxstein.base import linalg
-from jaxstein.native.definite import solve_definite
+from jaxstein.native.definite import damped_solve
 
 pytestmark = pytest.mark.usefixtures("usual_promotion")
+
+
+def solve_definite(matrix, right):
+    return damped_solve(matrix, np.arange(1.0, 5.0), 0.0, np.ones(4, bool), right)
+
 
 RANDOM = np.random.default_rng(0).normal(size=(3, 2, 4, 4))
 DEFINITE, SYMMETRIC = RANDOM[0] @ RANDOM[0].mT + np.eye(4), RANDOM[1] + RANDOM[1].mT

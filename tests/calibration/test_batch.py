@@ -57,7 +57,7 @@ def test_a_further_start_rescues_a_hopeless_first_one():
 def test_bad_settings_raise_instead_of_failing_each_surface():
     with pytest.raises(ValueError, match="kapa"):
         js.calibrate_batch(None, [js.Surface(1.0, 1.0, 1.0, 0.2)], fixed=["kapa"])
-    assert js.calibrate_batch(None, []) == []
+    assert list(js.calibrate_batch(None, [])) == []
 
 
 @pytest.mark.slow
@@ -109,4 +109,4 @@ def test_the_pricer_compiles_for_an_h100_within_its_traffic():
         env=os.environ | {"XLA_FLAGS": "", "JAXSTEIN_NATIVE": "1"},
     )
     table = pd.read_csv(io.StringIO(printed), skiprows=1, nrows=2)
-    assert (table["MB moved a surface"] < [1.5, 13]).all() and (table["waits for the host"] == 0).all()
+    assert (table["MB moved a surface"] < [0.5, 2]).all() and (table["waits for the host"] == 0).all()

@@ -9,8 +9,7 @@ from scipy.optimize import least_squares, lsq_linear
 
 import jaxstein as js
 from jaxstein.calibration.descent.first_order import begin, walk
-from jaxstein.calibration.problem import pose
-from jaxstein.calibration.settings import FitSettings
+from jaxstein.calibration.problem import in_rows
 from tests.helpers import BP, CRUDE, INDEX, flat, padded, varied
 
 MATURITY = np.array([[0.05], [0.25], [1.0], [2.0]])
@@ -260,8 +259,8 @@ def test_a_traced_fit_takes_one_row_for_each_maturity_however_the_quotes_are_giv
         lambda x: np.broadcast_to(x, STRIKE.shape),
         lambda x: np.broadcast_to(x, STRIKE.shape).ravel(),
     ):
-        problem, _ = pose(START, js.Surface(*map(spread, (MATURITY, STRIKE, 1.0, 0.2))), FitSettings())
-        assert problem.quotes.rows.strike.shape == (4, 8)
+        rows, _ = in_rows(js.Surface(*map(spread, (MATURITY, STRIKE, 1.0, 0.2))), None)
+        assert rows.quoted.strike.shape == (4, 8)
 
 
 @pytest.mark.on_cpu  # A GPU sums in no fixed order.

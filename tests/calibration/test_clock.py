@@ -10,7 +10,6 @@ import jaxstein as js
 from jaxstein.calibration.targets.prior import aligned
 from jaxstein.calibration.targets.smoothness import Unevenness
 from jaxstein.model.padding import pad_model
-from jaxstein.native.definite import solve_definite
 from jaxstein.workflows import presets
 from jaxstein.workflows.config import load_config
 from tests.helpers import BP, CRUDE, INDEX, NO_TAILS, no_compiling, shared
@@ -50,16 +49,6 @@ def test_a_fit_finds_the_speeds_and_rates_and_carries_their_recent_mean_on(surfa
 def test_padding_adds_nothing_to_the_penalty(model):
     (own, count), (padded, padded_count) = map(jax.jit(Unevenness(1.0).terms), (model, pad_model(model)))
     assert count == padded_count and np.sum(padded**2) == pytest.approx(np.sum(own**2)) and own.any()
-
-
-@pytest.mark.usefixtures("usual_promotion")
-@pytest.mark.parametrize("size", [5, 50])
-def test_a_system_of_either_size_is_solved_or_flagged(size):
-    root = np.random.default_rng(0).normal(size=(size, size))
-    matrix, solve = root @ root.T + np.eye(size), jax.jit(jax.vmap(solve_definite, (0, None)))
-    found, flagged = solve(np.stack([matrix, matrix - 3 * np.eye(size)]), root[0])
-    np.testing.assert_allclose(found, np.linalg.solve(matrix, root[0]))
-    assert np.isnan(flagged).all()
 
 
 @pytest.mark.parametrize("count", [1, 3, 60, 200])

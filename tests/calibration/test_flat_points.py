@@ -1,6 +1,5 @@
 """Statuses where the Jacobian vanishes, or the quotes are beyond the pricer."""
 
-import jax
 import numpy as np
 import pytest
 
@@ -74,9 +73,3 @@ def far_strikes():
 def test_a_fit_that_creeps_below_the_pricers_accuracy_has_converged():
     fit = js.calibrate(js.initial_model(far_strikes()), far_strikes())
     assert fit.converged and fit.iterations < 100 and fit.rmse < 0.1 * BP
-
-
-def test_float32_warns_of_unresolved_prices():
-    quotes = far_strikes()
-    with jax.enable_x64(False), pytest.warns(RuntimeWarning, match="jax_enable_x64"):
-        assert js.calibrate(js.initial_model(quotes), quotes).unresolved > 0

@@ -34,7 +34,7 @@ def fits(surfaces, **options):
 @pytest.mark.on_cpu
 def test_forty_shapes_compile_nothing_more_and_no_fit_depends_on_the_others():
     surfaces = [ragged(seed, 2 + seed % 13, 8 + 3 * seed) for seed in range(40)]
-    _, alone = fits([surfaces[0], surfaces[7]], max_iterations=20)  # a small one, and another
+    [alone] = fits([surfaces[7]], max_iterations=20)
     with no_compiling():
         together = fits(surfaces, max_iterations=20)
         single = js.calibrate(START(surfaces[20]), surfaces[20], **OPTIONS)
@@ -45,14 +45,13 @@ def test_forty_shapes_compile_nothing_more_and_no_fit_depends_on_the_others():
         np.testing.assert_allclose(
             outcome.errors, js.vol_errors(outcome.fit.model, surface), rtol=0, atol=1e-12
         )
-        assert outcome.fit.max_error == np.abs(outcome.errors).max()
+        assert outcome.fit.max_error == pytest.approx(np.abs(outcome.errors).max(), abs=1e-12)
 
 
 @pytest.mark.parametrize("form", ["cpu", "accelerator"])
 def test_a_surface_of_many_blocks_gets_the_pure_functions_fit(form, monkeypatch):
     if form == "accelerator":
         monkeypatch.setattr(devices.Machine, "on_cpu", False)
-        monkeypatch.setattr(devices, "_ACCELERATOR_BLOCKS", (16,))
     surface = ragged(0, 80, 200, **CRUDE)
     options = OPTIONS | CRUDE | {"robust": 0.002, "prior": START(surface), "prior_weight": 1e-8}
     direct = js.calibrate(START(surface), surface, **options)

@@ -8,9 +8,8 @@ import pytest
 
 import jaxstein as js
 from jaxstein.native.black import normalised_black, total_deviation
-from jaxstein.native.cuda_plans import plan_for
-from jaxstein.native.definite import solve_definite
-from jaxstein.native.trials import trial_for
+from jaxstein.native.cuda_plans import plans_for
+from jaxstein.native.definite import damped_solve
 from jaxstein.runtime import native_library
 from jaxstein.runtime.gpu_kernel import Code
 from jaxstein.runtime.nvrtc import find_nvrtc
@@ -20,7 +19,7 @@ from tests.native.emulator import routines
 pytestmark = pytest.mark.usefixtures("usual_promotion")
 NAMES = (
     "gaussian", "gaussian_slopes", "fractional", "fractional_slopes", "outline", "fourier_sum", "waves",
-    "solve_definite", "deviation",
+    "deviation", "damped_solve", "bounded_step", "row", "row_slopes",
 )  # fmt: skip
 
 
@@ -32,27 +31,39 @@ def nvrtc():
         pytest.skip(str(error))
 
 
-@pytest.mark.parametrize(("architecture", "bits"), [(80, 32), (90, 64)])
-def test_each_routine_compiles_with_no_warning_and_no_spill(nvrtc, architecture, bits):
+def plans_of(name):
+    return routines()[name]._plans(*routines()[name].trials()[0])
+
+
+@pytest.mark.parametrize("architecture", [pytest.param(80, marks=pytest.mark.slow), 90])
+def test_each_routine_compiles_with_no_warning_and_no_spill(nvrtc, architecture):
     for name in NAMES:
-        operands, settings = trial_for(name)
-        macros = routines()[name]._plan(operands, bits, settings).macros | {"KERNEL": name}
-        cubin, report = nvrtc.compile(native_library.SOURCES / "kernel.cu", macros, architecture)
-        assert cubin.startswith(b"\x7fELF") and f"'{name}' for 'sm_{architecture}'" in report
-        assert "warning" not in report and set(re.findall(r"(\d+) bytes spill", report)) == {"0"}
+        assert plans_of(name)
+        for plan in plans_of(name):
+            cubin, report = nvrtc.compile(
+                native_library.SOURCES / "kernel.cu", plan.macros | {"KERNEL": name}, architecture
+            )
+            assert cubin.startswith(b"\x7fELF") and f"'{name}' for 'sm_{architecture}'" in report
+            assert "warning" not in report and set(re.findall(r"(\d+) bytes spill", report)) == {"0"}, report
+
+
+def test_a_card_that_the_compiler_does_not_know_is_named(nvrtc):
+    nvrtc.check_supports(90)
+    with pytest.raises(RuntimeError, match=r"compute capability 3\.0; pip install 'jax\[cuda12\]'"):
+        nvrtc.check_supports(30)
 
 
 def test_the_compilers_error_is_passed_on(nvrtc):
     with pytest.raises(RuntimeError, match="does not compile it.*absent.h"):
         nvrtc.compile(
             native_library.SOURCES / "kernel.cu",
-            {"HEADER": '"absent.h"', "SCALAR": "float", "LANES": 1, "TEAM": 1},
+            {"HEADER": '"absent.h"', "LANES": 1, "TEAM": 1},
             90,
         )
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("bits", "jumps"), [(64, None), (64, js.Kou(0.3, 0.2, 0.1, 0.05)), (32, None)])
+@pytest.mark.parametrize(("bits", "jumps"), [(64, js.Merton(0.3, -0.2, 0.1)), (32, None)])
 def test_volatilities_and_their_derivatives_agree_with_the_jax_form(cuda, bits, jumps):
     """The maps share some operands and not others, and one model's reversion is strong."""
     kappa, maturity = np.array([-14.0, -1.0, 0.5]), np.array([[0.05], [1.7]])
@@ -69,19 +80,23 @@ def test_volatilities_and_their_derivatives_agree_with_the_jax_form(cuda, bits, 
     with jax.enable_x64(bits == 64):
         program = cuda(jax.vmap(with_derivatives)).lower(kappa)
         found = program.compile()(kappa)
-    assert set(re.findall(r"@jaxstein_gpu_(\w+)", program.as_text())) >= set(NAMES) - {"solve_definite"}
-    for ours, theirs, rough in zip(found, expected, (1e-4, 2e-2, 2e-3), strict=True):
+    used = set(re.findall(r"@jaxstein_gpu_(\w+)", program.as_text()))
+    assert used >= ({"row", "row_slopes"} if jumps is None else set(NAMES[:8]))
+    for ours, theirs, rough in zip(found, expected, (1e-6, 1e-5, 1e-6), strict=True):
         np.testing.assert_allclose(
             ravelled(ours), ravelled(theirs), rtol=0, atol=1e-9 if bits == 64 else rough
         )
 
 
 def test_what_does_not_fit_in_shared_memory_takes_the_jax_form(cuda):
-    largest = max(n for n in range(1, 99) if plan_for("solve_definite", [(n, n), (n, 1)], 64))
+    def solve(matrix, ones):
+        return damped_solve(matrix, ones, 0.0, ones > 0, ones)
+
+    largest = max(n for n in range(1, 99) if plans_for("damped_solve", [(n, n), (n,), (), (n,), (n, 1)]))
     for n in (largest, largest + 1):
         operands = np.diag(np.arange(1.0, n + 1)), np.ones(n)
-        assert ("jaxstein_gpu" in cuda(solve_definite).lower(*operands).as_text()) == (n == largest)
-        np.testing.assert_allclose(cuda(solve_definite)(*operands), 1 / np.arange(1, n + 1), rtol=1e-14)
+        assert ("jaxstein_gpu" in cuda(solve).lower(*operands).as_text()) == (n == largest)
+        np.testing.assert_allclose(cuda(solve)(*operands), 1 / np.arange(1, n + 1), rtol=1e-14)
 
 
 def deviations():
@@ -116,12 +131,9 @@ def test_after_a_fault_the_jax_form_runs_and_one_warning_says_why(emulator, monk
 
 
 def test_wrong_slopes_fail_the_check_though_the_values_are_right(emulator):
-    slopes, (operands, settings) = routines()["gaussian_slopes"], trial_for("gaussian_slopes")
-    values_alone = emulator.compile(
-        slopes._plan(operands, 64, settings).macros | {"ROUTINE": "gaussian<false>"}
-    )
+    values_alone = emulator.compile(plans_of("gaussian_slopes")[0].macros | {"ROUTINE": "gaussian<false>"})
     with pytest.raises(RuntimeError, match="differs from the JAX form"):
-        slopes._check_on_gpu(64, Code("kernel", values_alone), jax.devices("cpu")[0])
+        routines()["gaussian_slopes"]._check_on_gpu([Code("kernel", values_alone)], jax.devices("cpu")[0])
 
 
 def test_only_code_that_has_passed_is_kept_for_the_next_process(emulator, monkeypatch):

@@ -89,7 +89,28 @@ CALLS = {
     "fourier_sum": ([(7, "c"), (2, 3)], [(3,)], {"bands": [3, 4]}),
     "waves": ([(3,), (2, 3)], [(7, "c")], {"bands": [3, 4]}),
     "uneven_sum": ([(5, "c"), (5,), (3,)], [(3,)], {}),
-    "solve_definite": ([(3, 3), (3, 2)], [(3, 2)], {}),
+    "damped_solve": ([(3, 3), (3,), (), (3,), (3, 2)], [(3, 2)], {}),
+    "bounded_step": ([(3, 3), (3, 3), (), (), *[(3,)] * 5], [(3,), ()], {}),
+    "normal_products": ([(2, 3, 5), (2, 5), (2, 4, 6)], [(6, 6)], {}),
+    "row_slopes": (
+        [
+            (7,),
+            (5,),
+            (30, 33),
+            (3, 6, 2),
+            (2, 0),
+            (0, 8),
+            (0, 4, 4),
+            CONTOUR,
+            (30, 9),
+            (3, 6, 1),
+            (5,),
+            (7, 6),
+            (4, 32),
+        ],
+        [(5,), (5,), (5,), (7, 5)],
+        {"levels": [3, 4], "curve": [2], "bands": [32]},
+    ),
     "exponential": ([(3, "c")], [(3, "c")], {}),
     "black": ([(3,), (3,)], [(3,)], {}),
     "deviation": ([(3,), (3,)], [(3,)], {}),
@@ -118,7 +139,7 @@ def test_a_handler_refuses_any_array_of_a_wrong_size_or_type(library, name):
         (given, settings)
         for given in (*longer, [right[0].real.astype(np.float32), *right[1:]], [*right, right[0]])
     ]
-    wrong += [(right, {key: value}) for key in settings for value in ([0], [9, 9], [-1, 8])]
+    wrong += [(right, settings | {key: value}) for key in settings for value in ([0], [9, 9], [-1, 8])]
     for given, own in wrong:
         with pytest.raises(Exception, match="jaxstein's native kernel"):
             call(given, **own)
@@ -130,8 +151,8 @@ from jaxstein.runtime import native_library
 from tests.native import emulator
 native_library._FILE = sys.argv[1]
 emulator.SANITIZERS += "-fsanitize=address,undefined", "-fno-sanitize-recover=all"
-files = "tests/native/test_routines.py", "tests/native/test_library.py"
-sys.exit(pytest.main(["-q", "-s", "-m", "not slow", "-k", "not jax and not does_not_load", *files]))
+files = "tests/native/test_routines.py", "tests/native/test_library.py", "tests/native/test_row.py"
+sys.exit(pytest.main(["-q", "-s", "-m", "not slow", "-k", "not jax and not does_not_load and not second_derivatives", *files]))
 """
 
 

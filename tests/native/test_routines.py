@@ -7,15 +7,17 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy import integrate, special
+from scipy.optimize import lsq_linear
 
 import jaxstein as js
 from jaxstein.engine.inversion.outline import find_outline
 from jaxstein.native.black import normalised_black, total_deviation
-from jaxstein.native.definite import solve_definite
+from jaxstein.native.definite import bounded_step, damped_solve
 from jaxstein.native.exponential import complex_exp
 from jaxstein.native.fourier_sum import fourier_sum, midpoints, uneven_sum
 from jaxstein.native.gaussian import Levels, log_gaussian
 from jaxstein.native.interpolation import chebyshev_nodes, interpolate
+from jaxstein.native.products import normal_products
 from jaxstein.transform.legendre.projection import project_kernel
 from tests.helpers import INDEX, ravelled
 
@@ -190,9 +192,38 @@ def test_a_definite_system_is_solved_and_an_indefinite_one_gives_nan(form, n, co
     matrices = (
         root @ root.T + np.eye(n) + np.stack([np.zeros((n, n)), -1e3 * np.diag(np.arange(n) == n // 2)])
     )
-    solved, refused = form(jax.vmap(solve_definite, (0, None)))(matrices, right)
-    close(solved, np.linalg.solve(matrices[0], right), rtol=0, atol=1e-12)
-    assert np.isnan(refused).all()
+    scale, free = np.linspace(1, 2, n), (np.arange(n) % 3 > 0) | (np.arange(n) == n // 2)
+    solved, refused = form(jax.vmap(lambda matrix: damped_solve(matrix, scale, 0.1, free, right)))(matrices)
+    close(
+        solved[free],
+        np.linalg.solve((matrices[0] + 0.1 * np.diag(scale))[free][:, free], right[free]),
+        rtol=0,
+        atol=1e-12,
+    )
+    assert not solved[~free].any() and np.isnan(refused[free]).all()
+
+
+def test_a_step_ends_on_the_minimum_within_the_bounds_and_leaves_out_a_secant_that_spoils_it(form):
+    root, target = np.random.default_rng(0).normal(size=(9, 9)) + 5 * np.eye(9), np.linspace(-1, 1.3, 9) ** 3
+    curvature, zeros, ones = root.T @ root, np.zeros(9), np.ones(9)
+
+    def step(share):
+        vectors = zeros, -curvature @ target, ones, -1.5 * ones, ones
+        return bounded_step(curvature / 2, share * curvature, jnp.array(True), jnp.zeros(()), *vectors)
+
+    trials, used_secant = form(jax.vmap(step))(np.array([0.5, -1.0]))
+    for trial, factor in zip(trials, (1, 2), strict=True):
+        close(trial, lsq_linear(root, factor * root @ target, (-1.5, 1), "bvls").x, rtol=0, atol=1e-12)
+    assert used_secant.tolist() == [True, False] and trials.max() == 1
+
+
+@pytest.mark.parametrize(("width", "is_chained"), [(1, True), (13, True), (21, False)])
+def test_normal_products_are_those_of_the_whole_jacobian(form, width, is_chained):
+    random = np.random.default_rng(0)
+    table = random.normal(size=(3, 5, width)) * (np.arange(width) < np.array([9, 0, 99])[:, None, None])
+    chain = random.normal(size=(3, 5, 11)).round() if is_chained else None
+    whole = np.hstack(chain.mT @ table if is_chained else table)
+    close(form(normal_products)(table[:, :-1], table[:, -1], chain), whole @ whole.T, rtol=0, atol=1e-11)
 
 
 def by_quadrature(hurst):

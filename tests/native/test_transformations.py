@@ -32,7 +32,7 @@ def mesh(kind):
 
 
 def test_a_users_jit_calls_the_kernel_and_an_export_does_not(library, expected):
-    assert "jaxstein_gaussian_slopes" in jax.jit(with_slopes).lower(NUS).as_text()
+    assert "jaxstein_row_slopes" in jax.jit(with_slopes).lower(NUS).as_text()
     exported = jax.export.export(jax.jit(with_slopes))(NUS)
     assert "custom_call" not in exported.mlir_module()
     assert_close(ravelled(exported.call(NUS)), expected, rtol=1e-11)
@@ -45,7 +45,7 @@ def test_shard_map_calls_the_kernel_and_sums_the_slope_of_what_is_shared(library
     specs = PartitionSpec(), PartitionSpec("cards")
     mapped = jax.shard_map(total, mesh=mesh(AxisType.Auto), in_specs=specs, out_specs=specs[0])
     program = jax.jit(jax.value_and_grad(mapped))
-    assert "jaxstein_gaussian_slopes" in program.lower(0.0, NUS).as_text()
+    assert "jaxstein_row_slopes" in program.lower(0.0, NUS).as_text()
     assert_close(program(0.0, NUS), expected.reshape(2, -1).sum(1), rtol=1e-11)
 
 

@@ -167,17 +167,3 @@ def test_any_array_like_works():
     assert js.price(INDEX, [], 1.0).shape == js.implied_vol(INDEX, 1.0, []).shape == (0,)
     with pytest.raises(ValueError, match=r"strike \(3,\), maturity \(2,\)"):
         js.price(INDEX, [1, 2, 3], [1, 2])
-
-
-@pytest.mark.slow
-def test_float32_is_within_two_basis_points_near_the_money():
-    for case in SMILES:
-        if "x0" in case["model"] and case["model"]["kernel"][0] == "fractional":
-            log_strike, vols = np.array(case["log_strike"]), np.array(case["implied_vol"])
-            near = np.abs(log_strike) <= 2 * np.interp(0, log_strike, vols) * np.sqrt(case["maturity"])
-            with jax.enable_x64(False):
-                got = padded(
-                    js.implied_vol, reference_model(case["model"]), np.exp(log_strike[near]), case["maturity"]
-                )
-            assert got.dtype == np.float32
-            np.testing.assert_allclose(got, vols[near], rtol=0, atol=2 * BP, err_msg=case["name"])

@@ -19,6 +19,8 @@ from jaxstein.model.stein_stein import SteinStein
 if TYPE_CHECKING:
     import pandas as pd
 
+# From a position and its fit, to that with its settings, its surface and its targets.
+_Reporter = Callable[[int, Fit], Fit]
 _NUMBERS = "rmse", "max_error", "loss", "iterations", "unresolved"
 
 
@@ -29,7 +31,7 @@ class Alike(NamedTuple):
     fit: Fit  # stacked
     errors: Sequence[np.ndarray]
 
-    def outcome(self, member: int, with_reports: Callable[[int, Fit], Fit]) -> Outcome:
+    def outcome(self, member: int, with_reports: _Reporter) -> Outcome:
         position, status = int(self.positions[member]), Status(self.fit.status[member])
         fit = with_reports(position, taken(self.fit, member))
         return Outcome(position, status, status.reason, fit, self.errors[member])
@@ -44,20 +46,31 @@ class Fits(Sequence[Outcome]):
 
     A surface that was refused has `Status.INVALID`, and NaN for its numbers.
 
+    Args:
+        outcomes: one for each surface, in order, such as those of two batches.
+
     Attributes:
         model: stacked, for `jax.vmap`, `price_batch`, or as the start of the next day's batch.
         rmse, max_error, loss, status, converged, iterations, unresolved: as for `Fit`.
         errors: the model's less the market's volatilities, if the surfaces have one shape.
     """
 
-    def __init__(
-        self,
-        count: int,
-        parts: Sequence[Alike],
-        known: Mapping[int, Outcome],
-        with_reports: Callable[[int, Fit], Fit],
+    def __init__(self, outcomes: Iterable[Outcome] = ()) -> None:
+        known = dict(enumerate(outcomes))
+        parts = [
+            Alike(
+                np.array([position]),
+                stacked([with_fields(outcome.fit, targets=None, target_errors=None)]),
+                [outcome.errors],
+            )
+            for position, outcome in known.items()
+            if outcome.fit and outcome.errors is not None
+        ]
+        self._hold(len(known), parts, known, lambda _, fit: fit)
+
+    def _hold(
+        self, count: int, parts: Sequence[Alike], known: Mapping[int, Outcome], with_reports: _Reporter
     ) -> None:
-        """`known` holds at least the outcomes that are in no part. The others are made when they are asked for."""
         self._parts, self._known, self._with_reports = parts, dict(known), with_reports
         self._places = np.zeros((count, 2), int)
         for number, part in enumerate(parts):
@@ -70,22 +83,8 @@ class Fits(Sequence[Outcome]):
         self.status = self._gathered("status", Status.INVALID.value)
         self.converged = self.status == Status.CONVERGED.value
 
-    @staticmethod
-    def of(outcomes: Iterable[Outcome]) -> "Fits":
-        known = dict(enumerate(outcomes))
-        parts = [
-            Alike(
-                np.array([position]),
-                stacked([with_fields(outcome.fit, targets=None, target_errors=None)]),
-                [outcome.errors],
-            )
-            for position, outcome in known.items()
-            if outcome.fit and outcome.errors is not None
-        ]
-        return Fits(len(known), parts, known, lambda _, fit: fit)
-
     def __reduce__(self) -> tuple[Any, ...]:
-        return Fits.of, (list(self),)
+        return Fits, (list(self),)
 
     def __len__(self) -> int:
         return len(self._places)
@@ -158,6 +157,14 @@ class Fits(Sequence[Outcome]):
         return (table.join(pd.concat(of_parts), rsuffix="_parameter") if of_parts else table).rename_axis(
             "surface"
         )
+
+
+def gathered(
+    count: int, parts: Sequence[Alike], refused: Mapping[int, Outcome], with_reports: _Reporter
+) -> Fits:
+    """Its outcomes are made only when they are asked for."""
+    (fits := Fits())._hold(count, parts, refused, with_reports)
+    return fits
 
 
 def _column(values: Any) -> Any:

@@ -123,7 +123,8 @@ class _Leader(NamedTuple):
 
 
 def _fit(problem: Problem, pricer: Pricer, points: Array, starts: Array, is_coarse: Array) -> Fit:
-    problem, valid = problem.with_horizon(), problem.quote_count > 0
+    # The host has checked all that makes a parameter harmful.
+    problem, valid = problem.with_horizon(), (problem.quote_count > 0) & problem.start.is_in_order()
     first_limit = jnp.ceil(jnp.where(is_coarse, _COARSE_SHARE, 1.0) * problem.max_iterations)
 
     def descent(number: Array, carry: tuple[_Leader, loop.State]) -> tuple[_Leader, loop.State]:
