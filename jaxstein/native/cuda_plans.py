@@ -83,11 +83,11 @@ def _kernel_sizes(tables: Shapes, n: int) -> tuple[int, int]:
 
 def _row(slopes: bool, shapes: Shapes, levels: tuple[int, ...], curve: tuple[int], **_: Any) -> list[Plan]:
     """A thread finds a row's line, and a warp its kernel. A team factorises each matrix, and a warp sums each tile."""
-    (numbers,), (strikes,), *tables, (_, nodes), _ = shapes
+    (numbers,), (strikes,), tables, nodes = shapes[0], shapes[1], shapes[2:8], shapes[-2][1]
     n, samples, lanes, template = levels[-1], tables[1][1], _WARP // _TEAM, f"<{str(slopes).lower()}>"
     results, interpolated, copies = (numbers, 5 + curve[0], 3) if slopes else (1, 1, 1)
-    fields, of_kernel = _kernel_sizes(tables[:6], n)
-    of_nodes = 8 * (n + 1) + _node_bytes(n, 2, 2, slopes) + slopes * 16 * lanes * (15 + n + 6 * samples)
+    fields, of_kernel = _kernel_sizes(tables, n)
+    of_nodes = 8 * (n + 3) + _node_bytes(n, 2, 2, slopes) + slopes * 16 * lanes * (15 + n + 6 * samples)
     vectors = math.ceil(min(strikes, _TILE) / _WARP)
     of_terms = _BLOCK * (1 + 2 * results) + 2 * nodes * interpolated + 5 * _WARP * math.ceil(nodes / _WARP)
     of_lanes = 2 * (max(_BLOCK, 18 * vectors) | 1) + ((results + 2) * vectors | 1)

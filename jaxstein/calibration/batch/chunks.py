@@ -160,8 +160,11 @@ class Chunk:
         unseen = most_unseen(self.stack, rows.unseen_variance[self.layout.smile_rows], self.targets)
         gaps = np.maximum.reduceat(rows.pricing_error, self.layout.first_rows[:-1])
         positions = self.positions.tolist()
-        by_position = ({positions[index]: value for index, value in each.items()} for each in (falls, unseen))
-        return Findings(dict(zip(positions, gaps.tolist(), strict=True)), *by_position)
+        return Findings(
+            dict(zip(positions, gaps.tolist(), strict=True)),
+            {positions[index]: fall for index, fall in falls.items()},
+            {positions[index]: share for index, share in unseen.items()},
+        )
 
 
 def fit_surfaces(request: Request, positions: Sequence[int], resources: Resources) -> Iterator[Ended]:

@@ -32,7 +32,7 @@ class Alike(NamedTuple):
     errors: Sequence[np.ndarray]
 
     def outcome(self, member: int, with_reports: _Reporter) -> Outcome:
-        position, status = int(self.positions[member]), Status(self.fit.status[member])
+        position, status = int(self.positions[member]), Status(int(self.fit.status[member]))
         fit = with_reports(position, taken(self.fit, member))
         return Outcome(position, status, status.reason, fit, self.errors[member])
 

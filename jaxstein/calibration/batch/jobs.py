@@ -170,10 +170,7 @@ def _arguments(
     ]
     for device in range(devices):
         first, end = shares[device] if device < len(shares) else (0, 0)
-        own, rows = (
-            Call(*(x[device] for x in arrays[:5]), QuoteRows(*(x[device] for x in arrays[5:]))),
-            slice(edges[first], edges[end]),
-        )  # type: ignore[call-arg]
+        own, rows = Call.of([x[device] for x in arrays]), slice(edges[first], edges[end])
         height = edges[end] - edges[first]
         own.counts[:] = end - first, height, *plan
         own.problems[: end - first], own.starts[: end - first, : plan[0]] = (

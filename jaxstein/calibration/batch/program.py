@@ -4,6 +4,7 @@ They share a pool of rows. Each gets a first descent from each start, coarsely i
 """
 
 import functools
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -59,6 +60,10 @@ class Call(NamedTuple):
     owners: Any  # each row's surface
     rows: QuoteRows
 
+    @staticmethod
+    def of(leaves: Sequence[Any]) -> "Call":
+        return Call._make([*leaves[:5], QuoteRows(*leaves[5:])])
+
 
 class RowResults(NamedTuple):
     errors: Any
@@ -85,7 +90,7 @@ def fit_all(
     kind: Packing, sizes: Sizes, checked: bool, pricer: Pricer, *arrays: Array
 ) -> tuple[Array, RowResults]:
     """From the leaves of a `Call`, to the packed fits and what they give on each row."""
-    call = Call(*arrays[:5], QuoteRows(*arrays[5:]))  # type: ignore[call-arg]
+    call = Call.of(arrays)
     (surfaces, rows, starts, is_coarse), edges = call.counts.astype(int), call.edges.astype(int)
 
     def fit_one(numbers: Array, points: Array, first: Array, end: Array) -> tuple[None, Array]:

@@ -66,7 +66,7 @@ class RawRows(NamedTuple):
 
     quoted: Quoted  # with one maturity for each row
     slack: Array
-    tails_weight: Array
+    tails_weight: Any
 
     def prepared(self) -> tuple[QuoteRows, Facts]:
         quoted, valid = jax.vmap(Quoted.sanitised)(self.quoted)

@@ -78,6 +78,7 @@ def lay_out_bands(cutoff: Array, resolution: Resolution, sharpness: Array | None
     """The rule up to `cutoff`, and the finer ones below it."""
     points, _, _, lower, count = resolution
     cells, edge = midpoints(points), _below(midpoints(points), MIDDLE)
+    share: Any
     if sharpness is None:
         share, windows = np.ones(()), [1 - edge]
     else:

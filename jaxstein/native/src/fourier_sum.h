@@ -45,8 +45,10 @@ struct Waves {
     // Squaring doubles a turn's error, so every other one is found anew.
     const Complex one = offsets[0] * offsets[0], four = cis(angle * 4.0);
     const Complex turns[] = {one, one * one, four, four * four};
-    UNROLLED for (int k = 0; k < 4; k++) UNROLLED for (int d = 0; d < 1 << k; d++) offsets[(1 << k) + d] =
-        offsets[d] * turns[k];
+    UNROLLED for (int d = 1; d < PAIRS; d++) {
+      const int power = (d >= 2) + (d >= 4) + (d >= 8);
+      offsets[d] = offsets[d - (1 << power)] * turns[power];
+    }
     to_centre = cis(angle * double(-PAIRS));
     to_next = to_centre * to_centre;
   }

@@ -17,6 +17,7 @@ class NodeTransform {
         at(t.kernel),
         model(t, nullptr),
         curve(arena.take<double>(n)),
+        lost_energy(arena.take<double>(2)),
         node_memory(arena.take_for_lanes<Complex>(Node::size(n, 2, 2, SLOPES))),
         in_coefficients(rows(arena, FIRST_FACTOR + 2).first),
         in_curve(rows(arena, n)),
@@ -31,13 +32,14 @@ class NodeTransform {
       rise = own[1] + k[at.kappa] * own[0];
       const double level = own[0] * root(model.maturity());
       for_each(n, [&](int64_t i) { curve[i] = rise * k[at.step + i] + (i ? 0 : level); });
-      for (int number = 0; number < 2; number++) lost_energy[number] = rise * rise * k[at.lost + number];
+      for_each(2, [&](int64_t number) { lost_energy[number] = rise * rise * k[at.lost + number]; });
     } else {
       copy(own, n, curve);
-      lost_energy[0] = lost_energy[1] = model.curve_variance();
-      for (int i = 1; i < n; i++)
-        for (int number = 0; number < 2; number++)
-          lost_energy[number] -= i < t.kernel.levels[number] ? own[i] * own[i] : 0;
+      for_each(2, [&](int64_t number) {
+        double lost = model.curve_variance();
+        for (int i = 1; i < t.kernel.levels[number]; i++) lost -= own[i] * own[i];
+        lost_energy[number] = lost;
+      });
     }
     wait_for_team();
   }
@@ -95,13 +97,13 @@ class NodeTransform {
   const int n, samples;
   const FractionalLayout at;
   RowModel model;
-  double* curve;
+  double *curve, *lost_energy;
   Complex* node_memory;
   double* in_coefficients;
   const SlopeRows in_curve, in_table;
   Duals<0> fields = {};
-  const double* k = nullptr;                        // the fields' values
-  double kappa = 0, rise = 0, lost_energy[2] = {};  // κ is what has not moved into the kernel
+  const double* k = nullptr;   // the fields' values
+  double kappa = 0, rise = 0;  // κ is what has not moved into the kernel
 
   static SlopeRows rows(Arena& arena, int count) {
     return {arena.take<double>(SLOPES ? 2 * LANES * count : 0), LANES, LANES};

@@ -99,8 +99,9 @@ class RowSums {
         store(after - before, terms + PAIRS + d, PAIRS - d);
       }
     int v = 0;
-    for (; v + 2 <= vectors; v += 2) add_pairs<2>(v);
-    if (v < vectors) add_pairs<1>(v);
+    // A GPU has too few registers for two.
+    for (; LANES < 32 && v + 2 <= vectors; v += 2) add_pairs<2>(v);
+    for (; v < vectors; v++) add_pairs<1>(v);
   }
 
   template <int N>
