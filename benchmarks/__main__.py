@@ -6,6 +6,7 @@ from pathlib import Path
 
 from benchmarks import (
     accuracy,
+    batches,
     clusters,
     commands,
     desk,
@@ -33,6 +34,8 @@ BENCHMARKS = {
         commands.command_line,
         device.device,
         speed.prices,
+        batches.rows,
+        batches.stacked,
         speed.flat,
         later.forward_smile,
         speed.calibration,

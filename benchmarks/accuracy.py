@@ -52,18 +52,10 @@ def against_time(out: Path) -> None:
 def references(out: Path) -> None:
     """The reference smiles and transforms, in float64 and in float32."""
     rows = []
-    for label, n, x64, reach in (
-        ("float64", 16, True, np.inf),
-        ("float64", 64, True, np.inf),
-        ("float32, within 2 sd", 16, False, 2),
-    ):
+    for label, n, x64 in (("float64", 16, True), ("float64", 64, True), ("float32", 16, False)):
         errors = {}
         for case in SMILES + JUMP_SMILES:
             log_strike, vols = np.resize(case["log_strike"], 17), np.resize(case["implied_vol"], 17)
-            near = (
-                np.abs(log_strike)
-                <= reach * np.interp(0, case["log_strike"], case["implied_vol"]) * case["maturity"] ** 0.5
-            )
             with jax.enable_x64(x64):
                 method = js.Determinant(js.Legendre(n))
                 got = np.asarray(
@@ -72,7 +64,7 @@ def references(out: Path) -> None:
                     )
                 )
             errors.setdefault(case["model"].get("jumps", case["model"]["kernel"])[0], []).append(
-                BP * np.abs(got - vols)[near].max()
+                BP * np.abs(got - vols).max()
             )
         worst = {f"worst {kernel}": np.max(values) for kernel, values in errors.items()}
         rows.append({"bp": label, "n": n, "median fractional": np.median(errors["fractional"]), **worst})

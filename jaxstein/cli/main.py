@@ -66,7 +66,7 @@ def cli() -> None:
 @options_for(KEYS["calibration"] | KEYS["method"])
 @read_options()
 @column_options
-@click.option("--float32", is_flag=True, help="Compute in single precision.")
+@click.option("--float32", is_flag=True, help="Round to single precision, as JAX does without x64.")
 @click.option(
     "--memory",
     type=click.FloatRange(1),
@@ -161,7 +161,7 @@ def report_command(batch: Path, quote_date: str | None, out: Path | None) -> int
 
 @cli.command("check-device")
 @click.option("--surfaces", type=click.IntRange(1), help="How many to time.  [default: 1024, or 16 on a CPU]")
-@click.option("--float32", is_flag=True, help="Compute in single precision.")
+@click.option("--float32", is_flag=True, help="Round to single precision, as JAX does without x64.")
 def check_device_command(surfaces: int | None, float32: bool) -> int:
     """Check an accelerator's results against the CPU's, and time both. It compiles for a minute or more."""
     configure(float32)
