@@ -11,7 +11,8 @@ from jaxstein.market.vendors import VENDORS
 # Where a file has several columns of one meaning, the name listed first wins.
 MEANINGS = {
     "quote_date": """quotereadtime quotedatetime quotedate tradedate valuationdate asofdate asof datadate
-        pricingdate snapshotdate date datetime timestamp creationtimestamp quotetime quoteunixtime""",
+        pricingdate snapshotdate date datetime timestamp snapshottimestamp snapshottime
+        creationtimestamp quotetime quoteunixtime""",
     "expiry": """expirationtimestamp expiry expiration expirationdate expirydate expiredate exdate expdate expirydt
         maturitydate expires exp expireunix""",
     "maturity": """maturity texp ttm tte tau t timetomaturity timetoexpiry timetoexpiration maturityyears years
@@ -23,6 +24,7 @@ MEANINGS = {
     "series": "root series",
     "morning": "settlementtype settlementtime morning",
     "instrument": "instrumenttype securitytype",
+    "special": "ssflag specialsettlement",
     "moneyness": "moneyness",
     "log_moneyness": "logmoneyness",
     "underlying": "secid ticker underlyingsymbol underlyingticker underlying",

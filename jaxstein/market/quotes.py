@@ -33,7 +33,7 @@ class Quotes:
             and `surface`, `weight`, `source`, `line` and `spot`.
         dropped: a row per option left out, with its `reason`.
         surfaces: a row per surface, with its `quote_date`, `source` and `underlying`, indexed by the number in `surface`.
-        notes: what was inferred. A doubt begins with "warning:", and what nothing in the file confirms with "guess:".
+        notes: what was inferred. Poor quotes get a "warning:", and what nothing in the file confirms a "guess:".
         skipped: with `skip_bad_files`, the name and the fault of each file that could not be read.
         wings: the dropped options that still bound the tails, with their `bid_vol` and `ask_vol`. A bid of zero is none.
     """

@@ -15,12 +15,12 @@ from jaxstein.market.cells.text import Note
 from jaxstein.market.finance.cleaning import NO_FORWARD, clean, wings
 from jaxstein.market.finance.joining import number_surfaces
 from jaxstein.market.finance.smiles import numbered
-from jaxstein.market.meaning.repairs import with_unused
 from jaxstein.market.one_file import Options, read_sheets
 from jaxstein.market.quotes import COLUMNS, Quotes
 from jaxstein.market.settings import QuoteError, ReadSettings
 from jaxstein.market.witnesses import of_prices
-from jaxstein.market.witnesses.objections import Objection, supported_reading
+from jaxstein.market.witnesses.objections import Changes, Objection, supported_reading
+from jaxstein.market.witnesses.of_names import with_unused
 
 Source = str | os.PathLike[str] | pd.DataFrame
 
@@ -58,12 +58,20 @@ def read_quotes(source: Source | Sequence[Source], **settings: Any) -> Quotes:
     if not sources:
         raise Refusal("source must name at least one file")
     notes: dict[str, None] = {}
-    quotes = supported_reading(
-        functools.partial(_read, list(map(_File, sources)), given), given, notes.setdefault
-    )
+    files = list(map(_File, sources))
+    try:
+        quotes = supported_reading(functools.partial(_read, files, given), given, notes.setdefault).result
+    except _Unreadable as error:
+        raise QuoteError(str(error)) from None
+    except QuoteError as error:
+        raise QuoteError(f"{', '.join(file.name for file in files[:3])}: {error}{_inferred(notes)}") from None
     for text in notes:
         _LOG.warning(text)
     return replace(quotes, notes=tuple(notes))
+
+
+class _Unreadable(QuoteError):
+    """Its message names its own file."""
 
 
 class _File:
@@ -71,6 +79,7 @@ class _File:
         self.source, self.is_frame = source, isinstance(source, pd.DataFrame)
         self.name = "DataFrame" if isinstance(source, pd.DataFrame) else os.fspath(source)
         self.held: list[Sheet] | None = None
+        self.settled: dict[str, Changes] = {}
 
     def sheets(self, settings: ReadSettings, note: Note) -> list[Sheet]:
         """A witness may ask for a second reading, which a pipe could not give."""
@@ -80,7 +89,7 @@ class _File:
 
     def options(self, given: ReadSettings, settings: ReadSettings, note: Note) -> Options:
         try:
-            options = read_sheets(self.sheets(settings, note), given, settings, note)
+            options = read_sheets(self.sheets(settings, note), given, settings, note, self.settled)
             if settings.skip_bad_files:
                 # Cleaning can refuse a file too, and by then it has joined the others.
                 clean(number_surfaces([options.chain]), settings, lambda _: None)
@@ -112,11 +121,13 @@ def _read(
             )
         quotes.check()
     except QuoteError as error:
-        names = ", ".join(file.name for file in files[:3])
-        raise QuoteError(f"{names}: {with_unused(error, unused)}{_inferred(notes)}") from None
-    for text in notes:
-        note(text)
-    evidence = of_prices.Evidence(chain, kept, numbered(kept, _ORDER[:2]), headers, other_times, settings)
+        raise QuoteError(with_unused(error, unused)) from None
+    finally:
+        for text in notes:
+            note(text)
+    evidence = of_prices.Evidence(
+        chain, kept, numbered(kept, _ORDER[:2]), headers, other_times, settings, given
+    )
     return quotes, {each.__name__: found for each in of_prices.WITNESSES if (found := each(evidence))}
 
 
@@ -133,11 +144,11 @@ def _read_files(
         except QuoteError as error:
             if not settings.skip_bad_files:
                 hint = ". --skip-bad-files goes on without it" if len(files) > 1 else ""
-                raise QuoteError(f"{file.name}: {error}{_inferred(own)}{hint}") from None
+                raise _Unreadable(f"{file.name}: {error}{_inferred(own)}{hint}") from None
             skipped.append(f"{file.name}: {error}")
             notes[f"warning: skipped {skipped[-1]}"] = None
     if not read:
-        raise QuoteError(f"no file can be read; the first is {skipped[0]}")
+        raise _Unreadable(f"no file can be read; the first is {skipped[0]}")
     return read, skipped
 
 
@@ -148,6 +159,8 @@ def _inferred(notes: dict[str, None]) -> str:
 
 def _forward_hint(chain: pd.DataFrame, settings: ReadSettings) -> str:
     """It asks for nothing that the file has, and for no single spot over several dates."""
+    if (chain.underlying == "vix").any():
+        return "a VIX option's forward is its future: add a column of those, or both calls and puts"
     has_rate = settings.rate is not None or chain[["rate", "discount"]].notna().any(axis=None)
     if settings.spot is not None or chain.spot.notna().any():
         return "pass --rate"

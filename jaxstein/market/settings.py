@@ -11,7 +11,10 @@ from jaxstein.base.messages import Refusal
 from jaxstein.base.ranges import NON_NEGATIVE, POSITIVE, Range
 from jaxstein.base.settings import declared, setting
 from jaxstein.market.columns import MEANINGS, SIDES
-from jaxstein.market.zones import split_zone, zone_named
+from jaxstein.market.zones import parse_time, zone_named
+
+# Of some of the settings.
+Change = Mapping[str, Any]
 
 _UNITS = "decimal", "percent"
 
@@ -122,20 +125,33 @@ class ReadSettings:
             if not isinstance(name, str):
                 raise Refusal(f"columns.{meaning} must be a column name, got {name!r}")
 
-    def with_column(self, meaning: str, header: str) -> "ReadSettings":
-        return replace(self, columns={**self.columns, meaning: header})
+    def with_changes(self, *changes: Change) -> "ReadSettings":
+        """Columns that are named or ignored add to those that were."""
+        found = self
+        for change in changes:
+            named, ignored = (
+                {**found.columns, **change.get("columns", {})},
+                (*found.ignore_columns, *change.get("ignore_columns", ())),
+            )
+            found = replace(found, **{**change, "columns": named, "ignore_columns": ignored})
+        return found
 
-    def without_column(self, header: str) -> "ReadSettings":
-        return replace(self, ignore_columns=(*self.ignore_columns, header))
+
+def with_column(meaning: str, header: str) -> Change:
+    return {"columns": {meaning: header}}
+
+
+def without_columns(*headers: str) -> Change:
+    return {"ignore_columns": headers}
 
 
 def _date_or_time(name: str, value: Any) -> datetime.date:
     """A `datetime` only if it has a time of day."""
     try:
-        text, zone = split_zone(str(value).casefold())
-        time = datetime.datetime.fromisoformat(text.strip().upper())
+        datetime.date.fromisoformat(str(value)[:10].strip())
+        time = parse_time(str(value))
     except ValueError:
         raise Refusal(
             f"{name} must be a date written as YYYY-MM-DD, perhaps with a time, got {value!r}"
         ) from None
-    return time.replace(tzinfo=zone) if time.time() != datetime.time() else time.date()
+    return time if time.time() != datetime.time() else time.date()

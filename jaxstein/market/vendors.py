@@ -66,10 +66,13 @@ def _bloomberg(root: str, date: str, side: str, strike: str) -> Contract:
 
 
 VENDORS = {
-    # .SPXW240603C4600, and without the point where the strike cannot be in thousandths
+    # .SPXW240603C4600, and SPXW240603C4600. `decode_symbols` tells if so few digits are thousandths all the same.
     "dxFeed": Vendor(
         {"symbol": "eventsymbol"},
-        (r"(?:\.|(?=.*[cp](?:\d{1,3}|\d+\.\d+)$))([a-z]+\d?)(\d{6})([cp])(\d{1,7}(?:\.\d+)?)", _plain_strike),
+        (
+            r"(?:\.|(?=.*[cp](?:[1-9]\d{0,4}|\d+\.\d+)$))([a-z]+\d?)(\d{6})([cp])(\d{1,7}(?:\.\d+)?)",
+            _plain_strike,
+        ),
         market=US,
     ),
     # SPXW220610C00800000

@@ -1,9 +1,11 @@
-"""Time zones, as files and users name them."""
+"""Times in text, with their zones as files and users name them."""
 
 import datetime
 import functools
 import re
 import zoneinfo
+
+import dateutil.parser
 
 NEW_YORK = zoneinfo.ZoneInfo("America/New_York")
 
@@ -20,12 +22,12 @@ _REGIONS = {
     "mt": "America/Denver",
     "pt": "America/Los_Angeles",
 }
-_TIME = re.compile(r"(\d:\d\d(:\d\d)?|(?<=\d)t\d{4,6})([.,]\d+)?( ?[ap]\.?m\b\.?)?")
-_OFFSET = re.compile(r" ?(?:utc|gmt)? ?([+-])(\d\d?)(?::?(\d\d))?\b")
-_NAME = re.compile(r"[\[(]?\b([a-z]+(?:/[a-z_-]+)*)\b[\])]?")
-_OF_DATES = re.compile(
-    r"(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec|mon|tue|wed|thu|fri|sat|sun|on)[a-z]*"
-)
+_OFFSET = re.compile(r"(?:utc|gmt)? ?([+-])(\d\d?)(?::?(\d\d))?")
+# What dateutil would refuse, or read as POSIX does: a region's name, the GMT before an offset, and the words after one.
+_REGION = re.compile(r"[\[(]?\b([a-z]+(?:/[a-z_-]+)+)[\])]?", re.IGNORECASE)
+_BESIDE_OFFSET = re.compile(r"(utc|gmt) ?(?=[+-]\d)|(?<=[+-]\d{4}) \(.*\)", re.IGNORECASE)
+# Parsing it gives this year, which no quote has.
+_NO_DATE = datetime.datetime(1900, 1, 1)
 
 
 def zone_named(name: str) -> datetime.tzinfo | None:
@@ -46,22 +48,17 @@ def _database() -> dict[str, str]:
     return {name.casefold(): name for name in zoneinfo.available_timezones()}
 
 
-def split_zone(text: str) -> tuple[str, datetime.tzinfo | None]:
-    """A date in lower case without its zone, and the zone. Raises `ValueError` on a zone that is not known."""
-    time = _TIME.search(text)
-    start = time.end() if time else 0
-    head, rest = text[:start], text[start:]
-    if time and (offset := _OFFSET.match(rest)):
-        # A zone's name may follow its offset, and so may the year.
-        year = re.search(r" \d{4}$", rest[offset.end() :])
-        return head + (year[0] if year else ""), _known(offset[0])
-    for word in _NAME.finditer(rest):
-        if zone_named(word[1]) or (time and not _OF_DATES.fullmatch(word[1])):
-            return head + rest[: word.start()] + rest[word.end() :], _known(word[1])
-    return text, None
+def parse_time(text: str, **order: bool) -> datetime.datetime:
+    """`order` is dateutil's. Raises `ValueError` on what is no time, and on a zone that is not known."""
 
+    def zone(name: str | None, seconds: int | None) -> datetime.tzinfo | None:
+        if seconds is not None:
+            return datetime.timezone(datetime.timedelta(seconds=seconds))
+        if (found := zone_named(name := name or region)) is None and name:
+            raise ValueError(f"unknown time zone {name!r}")
+        return found
 
-def _known(name: str) -> datetime.tzinfo:
-    if (zone := zone_named(name)) is None:
-        raise ValueError(f"unknown time zone {name!r}")
-    return zone
+    region = "".join(_REGION.findall(text))
+    return dateutil.parser.parse(
+        _REGION.sub("", _BESIDE_OFFSET.sub("", text)).upper(), default=_NO_DATE, tzinfos=zone, **order
+    )  # type: ignore[call-overload]

@@ -20,7 +20,7 @@ from jaxstein.calibration.settings import FitSettings
 from jaxstein.calibration.start import completed
 from jaxstein.calibration.surface import Surface
 from jaxstein.calibration.targets.prior import aligned
-from jaxstein.market.cells.text import decode
+from jaxstein.market.cells.text import in_utf_8
 from jaxstein.market.settings import ReadSettings
 from jaxstein.model.catalogue import ABSENT, parameter_names, part_names
 from jaxstein.model.rolling import roll
@@ -118,7 +118,7 @@ def load_config(
     if source is None or isinstance(source, Mapping):
         return layered(source or {})
     try:
-        tables = tomllib.loads(decode(Path(source).read_bytes()))
+        tables = tomllib.loads(in_utf_8(Path(source).read_bytes()).decode())
         for key in (key for key, each in KEYS["calibration"].items() if each.kind is str):
             if isinstance(table := tables.get("calibration"), dict) and isinstance(table.get(key), str):
                 table[key] = str(Path(source).parent / table[key])

@@ -57,12 +57,12 @@ class Option(NamedTuple):
 
     @property
     def symbol(self):
-        return f"SPX{self.expiry:%y%m%d}{self.side}{self.strike * 1000:08d}"
+        return f"SPXW{self.expiry:%y%m%d}{self.side}{self.strike * 1000:08d}"
 
     @property
     def old_symbol(self):
         month = chr(ord("A" if self.side == "C" else "M") + self.expiry.month - 1)
-        return f"{self.expiry:%y %b} {self.strike}.00 (SPX{self.expiry:%y%d}{month}{self.strike}-E)"
+        return f"{self.expiry:%y %b} {self.strike}.00 (SPXW{self.expiry:%y%d}{month}{self.strike}-E)"
 
 
 PAIRS = [
@@ -149,7 +149,7 @@ SAMPLES = {
         "[C_SIZE], [C_BID], [C_ASK], [STRIKE], [P_BID], [P_ASK], [P_SIZE], [P_LAST], [P_IV], [STRIKE_DISTANCE_PCT]",
         (
             f"1676494800, {TODAY} 16:00, {TODAY}, {SPOT}, {c.expiry}, {c.days}.00, , 0.0, 1 x 2, {c.bid}, {c.ask}, "
-            f"{c.strike}.0, {p.bid}, {p.ask}, 3 x 4, 0.0, 0.3, 0.01"
+            f"{c.strike}.0, {p.bid}, {p.ask}, 3 x 4, 0.0, {p.vol}, 0.01"
             for c, p in PAIRS
         ),
     ),
@@ -158,7 +158,7 @@ SAMPLES = {
         "best_bid_price,best_ask_price",
         (
             f"{milliseconds(o.expiry)},{o.word},ETH-{o.expiry:%d%b%y}-{o.strike}-{o.side},{o.strike},{o.forward:.2f},"
-            f"{milliseconds(TODAY)},\"{{'low': 1, 'high': 2}}\",55.5,{SPOT},"
+            f"{milliseconds(TODAY)},\"{{'low': 1, 'high': 2}}\",{100 * o.vol:.2f},{SPOT},"
             f"{(o.undiscounted - 0.25) / o.forward:.7f},{(o.undiscounted + 0.25) / o.forward:.7f}"
             for o in CALLS + PUTS
         ),

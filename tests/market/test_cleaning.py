@@ -65,7 +65,7 @@ def test_a_doubtful_file_names_the_flag_that_settles_it(tmp_path, content, messa
         ("days,spot,rate,90,oops,110\n30,100,0,0.2,0.2,0.2\n", "'oops'"),
         (b"\x89PNG\r\n\x1a\n\0\0\0", "not a text table"),
         (b"PK\x03\x04 broken", "workbook"),
-        (SAMPLES["yfinance"].replace("SPX2306", "SPY2306"), "mixes underlyings"),
+        (SAMPLES["yfinance"].replace("SPXW2306", "SPY2306"), "mixes underlyings"),
         (SAMPLES["prices"].replace("call", "x").replace("put", "call").replace(",x", ",put"), "swapped"),
     ],
     ids=lambda value: str(value)[:25],
@@ -110,20 +110,21 @@ def test_each_dropped_quote_has_its_reason():
     assert any("American" in note for note in got.notes)
 
 
-@pytest.mark.parametrize("name", ["yfinance", "optionmetrics"])
-def test_am_and_pm_series_are_not_mixed(name):
-    chain = frame(name)
-    strike, prices = (
-        ("strike", ["bid", "ask"]) if name == "yfinance" else ("strike_price", ["best_bid", "best_offer"])
-    )
+def test_unnamed_series_of_one_expiry_are_not_mixed():
+    chain = frame("optionmetrics")
     other = chain.iloc[np.arange(len(chain)) % 8 < 5].copy()
-    other[prices] += 3
-    other.loc[other[strike] == other[strike].min(), strike] *= 1.01
-    if name == "yfinance":
-        other["contractSymbol"] = other.contractSymbol.str.replace("SPX", "SPXW")
+    other[["best_bid", "best_offer"]] += 3
+    other.loc[other.strike_price == other.strike_price.min(), "strike_price"] *= 1.01
     got = js.read_quotes(pd.concat([other, chain]))
     pd.testing.assert_frame_equal(got.table[COLUMNS], js.read_quotes(chain).table[COLUMNS])
     assert got.drop_counts["duplicate"] == len(other)
+
+
+def test_morning_and_afternoon_roots_are_two_maturities():
+    chain = frame("yfinance")
+    morning = chain.assign(contractSymbol=chain.contractSymbol.str.replace("SPXW", "SPX"))
+    days = 365 * js.read_quotes(pd.concat([morning, chain])).table.maturity.unique()
+    np.testing.assert_allclose(days, [30 - 6.5 / 24, 30, 121 - 6.5 / 24, 121])
 
 
 def test_a_second_unnamed_underlying_is_not_taken_for_another_series():

@@ -36,11 +36,10 @@ def warnings(source, **settings):
 
 def test_the_reading_names_each_column_its_unit_and_what_is_left():
     notes = js.read_quotes(VOLS.assign(iv=100 * VOLS.iv, gamma=1.0)).notes
-    assert (
-        notes[0] == "read days from 'days' in days; strike from 'strike'; "
-        "implied_vol from 'iv' in percent; forward from 'forward'"
+    first = notes.index(
+        "read days from 'days' in days; strike from 'strike'; implied_vol from 'iv' in percent; forward from 'forward'"
     )
-    assert notes[1] == "columns not used: 'gamma'"
+    assert notes[first + 1] == "columns not used: 'gamma'"
 
 
 def test_every_name_in_the_manual_works_as_a_header():
@@ -57,10 +56,6 @@ def test_every_name_in_the_manual_works_as_a_header():
 @pytest.mark.parametrize(
     ("source", "settings", "said"),
     [
-        (VOLS.assign(fitted=VOLS.iv - 0.02), {}, "'fitted' looks like volatilities"),
-        (VOLS.assign(sigma=100 * VOLS.iv - 2), {}, "'sigma' looks like volatilities"),
-        (VOLS.drop(columns="forward").assign(spot=5000, r=0.03, div_pa=0.01), {}, "--column dividend=div_pa"),
-        (VOLS.drop(columns="forward").assign(spot=5000, r=0.1), {}, "--rate-unit"),
         (VOLS.assign(iv=VOLS.iv + 0.02 * (np.arange(9) % 2)), {}, "zigzag"),
         (INPUTS / "american_no_warning.csv", {}, "--style american"),
         (pd.concat([PLAIN, OTHER_DAY, CALLS.assign(date=None)]), {"style": "european"}, "they are left out"),
@@ -149,6 +144,27 @@ REFUSALS = [
     (b"T;K;F;iv\n1;4,100;4,100;20", {}, {"decimal": "point"}),
     (PLAIN.assign(date="03/04/2024", expiration="06/03/2024"), {}, {"date_order": "mdy"}),
     (VOLS.assign(iv=3.0), {}, {"vol_unit": "percent"}),
+    (VOLS.drop(columns="forward").assign(spot=5000, r=0.1), {}, {"rate_unit": "percent"}),
+    (
+        VOLS.drop(columns="forward").assign(spot=5000, r=0.03, div_pa=0.01),
+        {},
+        {"columns": {"dividend": "div_pa"}},
+    ),
+    (VOLS.assign(observed=VOLS.iv - 0.02), {}, {"columns": {"implied_vol": "observed"}}),
+    (
+        VOLS.rename(columns={"iv": "vol"}).assign(fitted=VOLS.iv - 0.02),
+        {},
+        {"columns": {"implied_vol": "vol"}},
+    ),
+    (PLAIN.assign(rate=0.001), {}, {"forward_from": "parity"}),
+    (
+        json.dumps(
+            {"entry": VOLS.to_dict("records"), "exit": VOLS.assign(iv=1.2 * VOLS.iv).to_dict("records")}
+        ).encode(),
+        {},
+        {"sheet": "exit"},
+    ),
+    (json.dumps({"entry": VOLS.to_dict("records")}).encode(), {"sheet": "exit"}, {"sheet": "entry"}),
     (VOLS.assign(rate=0.5), {}, {"rate_unit": "percent"}),
     (INPUTS / "low_rate_in_percent.json", {}, {"rate_unit": "percent"}),
     (VOLS.rename(columns={"days": "T"}), {}, {"maturity_unit": "days"}),

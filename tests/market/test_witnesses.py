@@ -3,6 +3,7 @@
 import io
 import json
 import os
+import re
 import tracemalloc
 from pathlib import Path
 
@@ -18,10 +19,12 @@ EXPECTED = json.loads((FILES / "expected.json").read_text())
 FACTS = ["maturity", "strike", "forward", "implied_vol"]
 # These give a message in place of the result, which must name the cause.
 TOLD = {"old_pairs_outvote.csv", "stale_last_negative_rate.csv", "listing_time_as_date.csv", "expiry_and_side_in_header.csv",
-        "json_vols_by_delta.json", "labels_down_the_side.csv"}  # fmt: skip
+        "json_vols_by_delta.json", "json_two_snapshots.json", "listed_on_many_days.csv", "labels_down_the_side.csv"}  # fmt: skip
+# What the file itself leaves open of its forwards: the cents of a single pair, and the jitter of a column.
+NOISE = {"vix_forward_from_spot.csv": 0.01, "listed_on_many_days.csv": 2.0}
 
 
-def assert_as_expected(text, expected):
+def assert_as_expected(text, expected, noise):
     table = pd.read_csv(io.StringIO(text))
     table = table[table.quote_date.fillna(expected["date"]) == expected["date"]]
     found = [
@@ -31,7 +34,7 @@ def assert_as_expected(text, expected):
     maturities, forwards, vols = np.transpose(found)
     assert len(table) == expected["quotes"]
     np.testing.assert_allclose(maturities, expected["maturities"], atol=1.2e-4)
-    np.testing.assert_allclose(forwards, expected["forwards"], rtol=1e-4)
+    np.testing.assert_allclose(forwards, expected["forwards"], rtol=1e-4, atol=noise)
     np.testing.assert_allclose(vols, expected["atm_vols"], atol=1e-3)
 
 
@@ -46,7 +49,7 @@ def test_a_file_gives_its_right_result_or_a_message_that_names_the_cause(command
             return
         status, out, err = command("quotes", FILES / name, *expected["flags_after_refusal"])
     assert status == 0, err
-    assert_as_expected(out, expected)
+    assert_as_expected(out, expected, NOISE.get(name, 0))
 
 
 def chain(days=(11, 46), vol=0.2, level=5000.0, strikes=9):
@@ -100,7 +103,7 @@ def spoilings(good, random):
 
 
 @pytest.mark.parametrize("seed", [0, *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(1, 5))])
-def test_one_spoilt_fact_never_gives_another_surface_without_a_message(seed):
+def test_one_spoilt_fact_never_gives_another_surface_without_a_refusal(seed):
     random = np.random.default_rng(seed)
     days = np.sort(random.choice([4, 11, 18, 39, 74, 165], random.integers(2, 4), replace=False))
     good = chain(days.tolist(), random.uniform(0.18, 0.5), random.choice([80.0, 450.0, 5000.0]))
@@ -116,7 +119,13 @@ def test_one_spoilt_fact_never_gives_another_surface_without_a_message(seed):
         except ValueError:
             continue
         found, right = quotes.table[FACTS].to_numpy(), expected.table[FACTS].to_numpy()
-        if not messages(quotes) and not (found.shape == right.shape and np.allclose(found, right, rtol=1e-4)):
+        if found.shape == right.shape and np.allclose(found, right, rtol=1e-4):
+            continue
+        # Nothing in the file denies another hour if it has no zone, no market or its own years. The reader then says so.
+        is_said = re.search("guess.*(zone|time of day)|holds years", "\n".join(quotes.notes))
+        if not (
+            is_said and np.allclose(np.unique(found[:, 0]), np.unique(right[:, 0]), rtol=0, atol=1 / 365)
+        ):
             silent.append(name)
     assert silent == []
 
@@ -143,18 +152,23 @@ VOLS = pd.DataFrame(
             "'expiry' and the symbols",
         ),
         (
-            VOLS.assign(iv=np.repeat([0.3, 0.15], 3)),
-            "total variance at the money falls by 50% from 30 to 60 days",
+            VOLS.drop(columns="forward").assign(level=100 + VOLS.days / 60, spot=100, rate=0.05),
+            "--column forward=level",
         ),
-        (VOLS.rename(columns={"forward": "level"}).assign(spot=100, rate=0.05), "--column forward=level"),
         (
             chain().rename(columns={"dte": "years"}).assign(years=lambda x: x.years / 100),
             "--ignore-column years",
         ),
     ],
 )
-def test_a_fact_that_disagrees_is_named(source, said):
-    assert said in " ".join(note for note in js.read_quotes(source).notes if note.startswith("warning"))
+def test_a_reading_that_a_fact_denies_is_refused(source, said):
+    with pytest.raises(ValueError, match=said):
+        js.read_quotes(source)
+
+
+def test_poor_quotes_get_a_warning():
+    [said] = messages(js.read_quotes(VOLS.assign(iv=np.repeat([0.3, 0.15], 3))))
+    assert "total variance at the money falls by 50% from 30 to 60 days" in said
 
 
 @pytest.mark.parametrize(

@@ -13,7 +13,7 @@ from jaxstein.market.cells.column import Cells
 from jaxstein.market.cells.numbers import is_number
 from jaxstein.market.cells.text import Note
 from jaxstein.market.settings import QuoteError, ReadSettings
-from jaxstein.market.zones import split_zone
+from jaxstein.market.zones import parse_time
 
 # A time as the cell writes it, and its zone's seconds east of UTC. Those are NaN if the cell names no zone.
 STAMP = np.dtype([("written", "datetime64[s]"), ("offset", "float32")])
@@ -22,6 +22,7 @@ NO_STAMP: Stamp = np.datetime64("NaT", "s"), np.nan
 
 _EPOCH_DIGITS = 10, 13, 16, 19
 _SHORT_DATE = re.compile(r"(\d{1,2})([./-]) ?(\d{1,2})\2 ?(\d{4}|\d{2})\b(.*)")
+_ISO = re.compile(r"\d{4}-\d\d-\d\d([t ]\d\d:\d\d[\d:.]*(z|[+-]\d\d:\d\d)?)?")
 _MONTH = "jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec"
 # What databases write where there is no date.
 _PLACEHOLDER = re.compile(r"0(\.0*)?|(000[01]|1900)-0[01]-0[01].*")
@@ -120,17 +121,13 @@ def _text_time(text: str, order: str) -> datetime.datetime | None:
         return None
     if is_number(text):
         return _numbered_time(float(_ungrouped(text).replace(",", ".")))
-    if match := _SHORT_DATE.match(text):
-        fields = dict(zip(order, map(int, (match[1], match[3], match[4])), strict=True))
-        year = fields["y"] + (0 if fields["y"] > 99 else 2000 if fields["y"] < 70 else 1900)
-        text = f"{datetime.date(year, fields['m'], fields['d'])} {match[5].strip(', ')}"
-    elif not is_date(text):
+    if not is_date(text):
         raise ValueError
-    text, zone = split_zone(text.replace("@", ""))
-    # In 17-Mar-23 and 17MAR23 the day comes first.
-    text = re.sub(r"^(\d{1,2})[- ]?([A-Z]{3,})[- ]?(\d\d)\b", r"\2 \1 20\3", text.upper())
-    time = pd.Timestamp(text.strip()).floor("s").to_pydatetime()
-    return time.replace(tzinfo=zone or time.tzinfo)
+    # Each of a million trades may have a stamp of its own, and dateutil takes a hundred times as long over one.
+    if _ISO.fullmatch(text):
+        return datetime.datetime.fromisoformat(text.upper())
+    is_short, text = bool(_SHORT_DATE.match(text)), re.sub(r"@|(?<=\d[./-]) ", "", text)
+    return parse_time(text, dayfirst=is_short and order == "dmy", yearfirst=is_short and order == "ymd")
 
 
 def _numbered_time(value: float) -> datetime.datetime:

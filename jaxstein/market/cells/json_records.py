@@ -38,14 +38,20 @@ _CONTENT = re.compile(r"[^\s\0\x1a`]")
 Flat = dict[str, Any]
 
 
-def json_table(text: str, start: int, settings: ReadSettings, check_size: SizeCheck) -> list[list[Any]]:
-    """A header, and a row for each record. JSON lines count as a list."""
+def json_table(
+    text: str, start: int, settings: ReadSettings, check_size: SizeCheck, under: str | None
+) -> list[list[Any]]:
+    """A header, and a row for each record, or for those `under` one key. JSON lines count as a list."""
     finder = _Finder(settings, check_size)
     places: dict[str, int] = {}
     rows = []
     for record in finder.records(_documents(text, start), {}, "", 0):
+        if under and under.casefold() not in record[PATH].casefold().split():
+            continue
         places |= {key: len(places) + i for i, key in enumerate([key for key in record if key not in places])}
         rows.append([record.get(key, "") for key in places])
+    if not rows and under:
+        raise QuoteError(f"no record lies under the key {under!r}, which --sheet names")
     if not rows:
         refuse_other_layouts([list(finder.meanings)])
         keys = ", ".join(list(finder.meanings)[:30])
@@ -100,7 +106,12 @@ class _Finder:
             found = False
             for key, value in node.items():
                 if isinstance(value, dict | list):
-                    for record in self.records(value, inherited, f"{path} {key}", depth + 1):
+                    named = (
+                        {"option symbol": key}
+                        if isinstance(value, dict) and vendors.decode(key.casefold())
+                        else {}
+                    )
+                    for record in self.records(value, inherited | named, f"{path} {key}", depth + 1):
                         found = True
                         yield record
             if not found and self._is_option(flat := _flattened(node), around):
@@ -112,7 +123,9 @@ class _Finder:
         named = any(
             self.meaning(key) == "strike" and not (isinstance(value, int | float) and value <= 0)
             for key, value in (around | flat).items()
-        ) or any(isinstance(value, str) and vendors.decode(value.casefold()) for value in flat.values())
+        ) or any(
+            isinstance(value, str) and vendors.decode(value.casefold()) for value in (around | flat).values()
+        )
         return named and not meanings.isdisjoint(VALUES)
 
     def _with(self, flat: Flat, around: Flat) -> Flat:

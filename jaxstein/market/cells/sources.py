@@ -13,7 +13,7 @@ import pandas as pd
 
 from jaxstein.market.cells import arrays
 from jaxstein.market.cells.json_records import json_table
-from jaxstein.market.cells.text import Note, Readings, Row, encoding_of, frame_rows, text_readings
+from jaxstein.market.cells.text import Note, Readings, Row, frame_rows, in_utf_8, text_readings
 from jaxstein.market.settings import QuoteError, ReadSettings
 
 MAX_BYTES = 256 * 2**20
@@ -86,13 +86,17 @@ class _Opener:
         if data.startswith((b"PAR1", b"ARROW1")):
             frame = _columnar(data)
             return [Sheet(name, {"frame": lambda: frame_rows(frame)})]
-        encoding = encoding_of(data, self.note)
-        if start := _JSON_START.match(data[:4096].decode(encoding, "ignore")):
+        data = in_utf_8(data)
+        if start := _JSON_START.match(data[:4096].decode(errors="ignore")):
             rows = json_table(
-                data.decode(encoding, "replace"), start.start("json"), self.settings, _check_size
+                data.decode(),
+                start.start("json"),
+                self.settings,
+                _check_size,
+                None if name else self.settings.sheet,
             )
-            return [Sheet(name, {"frame": lambda: enumerate(rows)}, "record")]
-        return [Sheet(name, text_readings(data, encoding))]
+            return [Sheet(name or self.settings.sheet or "", {"frame": lambda: enumerate(rows)}, "record")]
+        return [Sheet(name, text_readings(data))]
 
     def _arrays(self, named: dict[str, Any], name: str) -> list[Sheet]:
         frame = arrays.as_table(named, self.settings, _check_size)
@@ -153,23 +157,17 @@ def _workbook(data: bytes) -> list[Sheet]:
 
 
 def _old_workbook(data: bytes) -> list[Sheet]:
-    import xlrd
-
-    def value(cell: Any) -> Any:
-        if cell.ctype == xlrd.XL_CELL_DATE:
-            return xlrd.xldate_as_datetime(cell.value, book.datemode)
-        if cell.ctype == xlrd.XL_CELL_NUMBER and cell.value % 1 == 0:
-            return int(cell.value)
-        # An error's value is its code, which would pass for a number.
-        return (
-            xlrd.error_text_from_code.get(cell.value, "#N/A")
-            if cell.ctype == xlrd.XL_CELL_ERROR
-            else cell.value
-        )
-
     try:
-        book = xlrd.open_workbook(file_contents=data, logfile=io.StringIO(), ragged_rows=True)
-        tables = {sheet.name: [list(map(value, row)) for row in sheet.get_rows()] for sheet in book.sheets()}
+        options: Any = {
+            "header": None,
+            "dtype": object,
+            "engine": "xlrd",
+            "engine_kwargs": {"logfile": io.StringIO()},
+        }
+        tables = {
+            name: frame.fillna("").to_numpy().tolist()
+            for name, frame in pd.read_excel(io.BytesIO(data), None, **options).items()
+        }
     except MemoryError:
         raise
     except Exception:

@@ -1,12 +1,12 @@
 """From bytes to rows of cells: encodings and delimiters."""
 
-import codecs
 import csv
 import io
 import re
 from collections.abc import Callable, Iterator
 from typing import Any
 
+import charset_normalizer
 import pandas as pd
 
 from jaxstein.market.settings import QuoteError
@@ -20,58 +20,42 @@ Note = Callable[[str], None]
 # One way to read a file as rows, by its delimiter. Each call starts at the top.
 Readings = dict[str, Callable[[], Iterator[Row]]]
 
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF8: "utf-8-sig",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
+# Digits and the known column names are the same in every legacy code page.
+_ENCODINGS = ["ascii", "utf_8", "cp1252", "latin_1", "utf_16", "utf_16_le", "utf_16_be", "utf_32"]
 
 
-def encoding_of(data: bytes, note: Note) -> str:
-    marked = next((name for mark, name in _MARKS.items() if data.startswith(mark)), None)
-    head = data[:4096]
-    if not marked and head.count(0) > len(head) / 4:
-        marked = "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
-    try:
-        text = data.decode(marked or "utf-8")
-    except UnicodeDecodeError:
-        # Digits and the known column names are the same in every legacy code page.
-        text, marked = "\0" * 99 if marked else data.decode("latin-1"), "cp1252"
-    text = text.rstrip("\0")  # Some programs pad a file.
+def in_utf_8(data: bytes) -> bytes:
+    """From any of the encodings that tables come in. Some programs pad a file."""
+    if not data:
+        return data
+    match = charset_normalizer.from_bytes(
+        data, threshold=1.0, cp_isolation=_ENCODINGS, preemptive_behaviour=False
+    ).best()
+    data = b"" if match is None else data if match.encoding == "ascii" else str(match).encode()
     if (
-        not text
-        and data
-        or len(re.findall("[\0-\x08]", text[:4096])) > 2
-        or text.startswith(("\x89PNG", "%PDF"))
+        not data.strip(b"\0")
+        or len(re.findall(b"[\0-\x08]", data[:4096].rstrip(b"\0"))) > 2
+        or b"PNG" in data[:6]
+        or data.startswith(b"%PDF")
     ):
         raise QuoteError(
             "this is not a text table, JSON, a workbook, Parquet, Feather, .mat, .npz, or a .gz or .zip of one"
         )
-    if "\0" in text:
-        line = text.count("\n", 0, text.index("\0")) + 1
+    if (place := (data := data.rstrip(b"\0")).find(0)) >= 0:
+        line = data.count(b"\n", 0, place) + 1
         raise QuoteError(
             f"line {line} holds a NUL byte, so part of the file may be lost: remove it, or download it again"
         )
-    if marked == "cp1252":
-        note("the file is not UTF-8; read as Windows-1252")
-    return marked or "utf-8"
+    return data
 
 
-def decode(data: bytes) -> str:
-    """Text in any of the encodings that tables come in."""
-    return data.decode(encoding_of(data, lambda _: None), errors="replace")
+def text_readings(data: bytes) -> Readings:
+    return {delimiter: _text_rows(data, delimiter) for delimiter in ",;\t|"}
 
 
-def text_readings(data: bytes, encoding: str) -> Readings:
-    data = data.rstrip(b"\0") if encoding in ("utf-8", "utf-8-sig", "cp1252") else data
-    return {delimiter: _text_rows(data, encoding, delimiter) for delimiter in ",;\t|"}
-
-
-def _text_rows(data: bytes, encoding: str, delimiter: str) -> Callable[[], Iterator[Row]]:
+def _text_rows(data: bytes, delimiter: str) -> Callable[[], Iterator[Row]]:
     def rows() -> Iterator[Row]:
-        text = io.TextIOWrapper(io.BytesIO(data), encoding, errors="replace", newline="")
+        text = io.TextIOWrapper(io.BytesIO(data), "utf-8", newline="")
         reader = csv.reader(text, delimiter=delimiter, skipinitialspace=True)
         line = 1
         try:

@@ -63,7 +63,7 @@ def _drop_unusable(chain: pd.DataFrame, note: Note) -> None:
         chain,
         "duplicate",
         _other_series(
-            _kept(chain, *_CONTRACT, "series", "has_own_hour", "quote_time"), (single > 0) | (bid > 0)
+            _kept(chain, *_CONTRACT, "series", "is_morning", "quote_time"), (single > 0) | (bid > 0)
         ),
     )
     _drop(chain, "zero bid", (single == 0) | (single.isna() & ~(bid > 0) & (bid.notna() | ask.notna())))
@@ -139,18 +139,25 @@ def _quantile(delta: float) -> float:
 def _other_series(chain: pd.DataFrame, quoted: pd.Series) -> pd.Series:
     """Where series share an expiry, such as AM and PM options, the rows of all but the best quoted one.
 
-    Roots that only split the strikes between them all stay.
+    Roots that settle together are one series. So are roots that only split the strikes between them.
     """
-    is_rival = chain.has_own_hour | pd.Series(numbered(chain, _CONTRACT), chain.index).duplicated(keep=False)
-    if not is_rival.any():
-        return is_rival
+    is_repeated = pd.Series(numbered(chain, _CONTRACT), chain.index).duplicated(keep=False)
+    if not is_repeated.any() and chain.is_morning.nunique() < 2:
+        return is_repeated
     names = pd.Series(pd.factorize(chain.series, sort=True)[0], chain.index)
-    series = (2 * names + _runs(chain).where(chain.series == "", 0)).rename("series")
+    series = (
+        (2 * names + _runs(chain).where(chain.series == "", 0))
+        .where(chain.is_morning.isna(), 1 - chain.is_morning)
+        .rename("series")
+    )
     keys = [chain.surface, chain.maturity, series]
+    is_rival = chain.is_morning.notna() | (
+        is_repeated.groupby(keys).transform("mean") > np.where(chain.series == "", 0, 0.5)
+    )
     # The most quotes win, and then the first name.
     score = quoted[chain.index].groupby(keys).transform("sum") - series / (series.max() + 1)
     is_best = score == score.groupby(keys[:2]).transform("max")
-    return ~is_best & is_rival.groupby(keys).transform("any")
+    return ~is_best & is_rival
 
 
 def _runs(chain: pd.DataFrame) -> pd.Series:

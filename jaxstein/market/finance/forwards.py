@@ -1,5 +1,8 @@
 """Each row's forward and discount factor: from the file, from the user, or from parity, which checks the others."""
 
+import collections
+from typing import Any
+
 import numpy as np
 import pandas as pd
 
@@ -22,116 +25,136 @@ def fill_forwards(
     chain: pd.DataFrame, usable: pd.Series, settings: ReadSettings, invert: american.Inverter, note: Note
 ) -> None:
     """Set `forward` and `discount` where they can be known. Only `usable` rows enter parity."""
-    spot = chain.spot if settings.spot is None else pd.Series(settings.spot, chain.index)
-    rate = chain.rate if settings.rate is None else pd.Series(settings.rate, chain.index)
-    if settings.rate is not None and chain.discount.notna().all():
-        note("warning: --rate is not used: the file gives the discount factors")
-    chain["discount"] = chain.discount.fillna(np.exp(-rate * chain.maturity))
-    priced = usable & chain.mid.notna()
-    if settings.forward_from == "parity":
-        paired = (
-            chain[[*_EXPIRY, "strike", "is_call"]][priced]
-            .groupby([*_EXPIRY, "strike"])
-            .is_call.transform("nunique")
-            .eq(2)
-            .groupby([chain.surface, chain.maturity])
-            .transform("any")
-        )
-        chain.loc[paired.reindex(chain.index, fill_value=False) & ~chain.american, "discount"] = np.nan
-    if (
-        settings.spot is not None
-        and chain.quote_date.nunique() > 1
-        and (chain.forward.isna() & (chain.discount.notna() | chain.american)).any()
-    ):
-        other = (
-            "the file has its own" if chain.spot.notna().any() else "add a column of spots, or pick a date"
-        )
-        raise QuoteError(
-            f"one spot cannot serve {chain.quote_date.nunique()} quote dates: leave it out; {other}"
-        )
-    if chain.quote_date.nunique() <= 1:
-        chain["spot"] = spot
-    given_discount = chain.discount.notna()
+    spot, priced = _spot(chain, settings), usable & chain.mid.notna()
+    chain["discount"] = _given_discount(chain, priced, settings, note)
+    _check_one_spot(chain, settings)
+    # A VIX option's forward is its future, which the index does not tell.
+    may_carry = (chain.discount.notna() | chain.american) & (chain.underlying != "vix")
     if (early := priced & chain.american).any():
         american.make_european(chain, early, spot, invert, note)
-    carried = (spot * np.exp(-chain.dividend.fillna(0.0) * chain.maturity) / chain.discount).where(
-        given_discount | chain.american
-    )
-    lacking, has_no_forwards = chain.forward.isna(), chain.forward.isna().all()
+    carried = (spot * np.exp(-chain.dividend.fillna(0.0) * chain.maturity) / chain.discount).where(may_carry)
     # A file's spot and a user's rate say nothing of dividends, so parity goes first there. So it does for stocks.
-    if settings.spot is not None or settings.rate is None:
-        chain["forward"] = chain.forward.fillna(carried.where(~chain.american))
-    options = chain[["surface", *parity.NEEDS, "forward", "discount", "american"]][priced]
+    spot_goes_first = (settings.spot is not None or settings.rate is None) & ~chain.american
+    stated = chain.forward.fillna(carried.where(spot_goes_first))
+    options = chain[["surface", *parity.NEEDS, "discount", "american"]].assign(forward=stated)[priced]
     by_parity = _from_parity(options, from_two=settings.forward_from == "nearest")
-    _check(chain, by_parity, settings, note)
+    stands = ~pd.MultiIndex.from_frame(chain[_EXPIRY]).isin(_overruled(by_parity, settings, note))
+    if not settings.forward_from and (rate := _denied_rate(by_parity)) is not None:
+        chain["rate_by_parity"] = rate
     if settings.style is None:
         _warn_of_early_exercise(options, by_parity, note)
     implied = chain[_EXPIRY].join(by_parity[["forward", "discount"]], on=_EXPIRY)
-    for name, plural in (("forward", "forwards"), ("discount", "discount factors")):
-        if (chain[name].isna() & implied[name].notna()).any():
-            note(f"{plural} from put-call parity")
-            lacking &= chain.forward.notna() | implied.forward.isna()
-        chain[name] = chain[name].fillna(implied[name])
-    chain["forward"] = chain.forward.fillna(carried)
-    unchecked = lacking & carried.notna() & usable & implied.forward.isna()
-    if (doubtful := chain.doubtful_rate[unchecked].max()) > _HIGH_RATE:
-        message = (
-            f"the forwards rest on a rate or a yield of {doubtful:g}, which nothing else in the file supports, and which "
-            "could be percent or decimal: pass --rate-unit percent or --rate-unit decimal"
-        )
-        # It only shifts a smile of volatilities, but it changes every volatility that comes from a price.
-        if (unchecked & priced).any():
-            raise QuoteError(message)
-        note(f"warning: {message}")
-    if (lacking & carried.notna()).any():
-        is_guess = chain.dividend.isna().all() and unchecked.any()
-        note(
-            f"{'guess: ' * bool(is_guess)}forwards from the spot and the rate"
-            + (", with no dividends" if chain.dividend.isna().all() else "")
-        )
+
+    # The order of precedence: the first of these that is known is the forward.
+    sources = (
+        ("file", chain.forward.where(stands)),
+        ("spot", carried.where(stands & spot_goes_first)),
+        ("parity", implied.forward),
+        ("spot", carried),
+    )
+    forward, rows = pd.Series(np.nan, chain.index), collections.defaultdict[str, Any](bool)
+    for source, values in sources:
+        rows[source] |= forward.isna() & values.notna()
+        forward = forward.fillna(values)
+
+    if rows["parity"].any():
+        note("forwards from put-call parity")
+    if (chain.discount.isna() & implied.discount.notna()).any():
+        note("discount factors from put-call parity")
+    if rows["spot"].any():
+        _announce_the_spot(chain, rows["spot"] & usable & implied.forward.isna(), note)
     elif settings.spot is not None and not chain.american.any():
+        why = "the file has its own" if chain.forward.notna().any() else "they come from put-call parity"
         note(
-            "warning: --spot is not used for the forwards: "
-            + (
-                "they come from put-call parity unless --rate is given too"
-                if has_no_forwards
-                else "the file has its own"
-            )
+            f"warning: --spot is not used for the forwards: {why}"
+            + " unless --rate is given too" * bool(chain.discount.isna().all())
         )
+    chain["forward"], chain["discount"] = forward, chain.discount.fillna(implied.discount)
     if (undiscounted := priced & chain.forward.notna() & chain.discount.isna()).any():
         note("guess: no rate, so prices are taken as undiscounted; --rate sets one")
         chain.loc[undiscounted, "discount"] = 1.0
 
 
-def _check(chain: pd.DataFrame, by_parity: pd.DataFrame, settings: ReadSettings, note: Note) -> None:
-    """Clear the forwards and discount factors that parity overrules, and warn of early exercise."""
-    table = by_parity[by_parity.pairs >= parity.ENOUGH_PAIRS].reset_index()
-    margin = np.maximum(_RATE_GAP, _ERRORS * table.rate_error)
-    given_rate = -np.log(table.given_discount) / table.maturity
-    telling = (table.rate_error < _RATE_GAP) & ~table.american
-    gap = (table.given_forward - table.forward).abs()
+def _spot(chain: pd.DataFrame, settings: ReadSettings) -> pd.Series:
+    spot = chain.spot if settings.spot is None else pd.Series(settings.spot, chain.index)
+    if chain.quote_date.nunique() <= 1:
+        chain["spot"] = spot
+    return spot
+
+
+def _given_discount(chain: pd.DataFrame, priced: pd.Series, settings: ReadSettings, note: Note) -> pd.Series:
+    """The file's, or else from the user's rate, or else from the file's. It is NaN where parity is to give it."""
+    if settings.rate is not None and chain.discount.notna().all():
+        note("warning: --rate is not used: the file gives the discount factors")
+    discount = chain.discount.fillna(
+        np.exp(-(chain.rate if settings.rate is None else settings.rate) * chain.maturity)
+    )
+    if settings.forward_from != "parity":
+        return discount
+    sides = (
+        chain[[*_EXPIRY, "strike", "is_call"]][priced]
+        .groupby([*_EXPIRY, "strike"])
+        .is_call.transform("nunique")
+    )
+    is_paired = sides.eq(2).groupby([chain.surface, chain.maturity]).transform("any")
+    return discount.mask(is_paired.reindex(chain.index, fill_value=False) & ~chain.american)
+
+
+def _check_one_spot(chain: pd.DataFrame, settings: ReadSettings) -> None:
+    is_needed = (chain.forward.isna() & (chain.discount.notna() | chain.american)).any()
+    if settings.spot is not None and (dates := chain.quote_date.nunique()) > 1 and is_needed:
+        other = (
+            "the file has its own" if chain.spot.notna().any() else "add a column of spots, or pick a date"
+        )
+        raise QuoteError(f"one spot cannot serve {dates} quote dates: leave it out; {other}")
+
+
+def _announce_the_spot(chain: pd.DataFrame, unchecked: pd.Series, note: Note) -> None:
+    """Parity cannot check the forwards of some rows."""
+    if (doubtful := chain.doubtful_rate[unchecked].max()) > _HIGH_RATE:
+        raise QuoteError(
+            f"the forwards rest on a rate or a yield of {doubtful:g}, which nothing else in the file supports, and which "
+            "could be percent or decimal: pass --rate-unit percent or --rate-unit decimal"
+        )
+    lacks_dividends = bool(chain.dividend.isna().all())
+    is_guess = lacks_dividends and bool(unchecked.any())
+    note(
+        "guess: " * is_guess + "forwards from the spot and the rate" + ", with no dividends" * lacks_dividends
+    )
+
+
+def _overruled(by_parity: pd.DataFrame, settings: ReadSettings, note: Note) -> pd.Index:
+    """The expiries at which parity's forward goes before a stated one."""
+    table = by_parity[by_parity.pairs >= parity.ENOUGH_PAIRS]
+    if settings.forward_from:
+        return by_parity.index[: 0 if settings.forward_from == "given" else None]
+    maturity, gap = (
+        table.index.get_level_values("maturity").to_numpy(),
+        (table.given_forward - table.forward).abs(),
+    )
     # At the money an option's price moves by 0.4·forward·√T per unit of volatility.
-    off = (gap > _JUMP * 0.4 * table.forward * np.sqrt(table.maturity)) & (
+    off = (gap > _JUMP * 0.4 * table.forward * np.sqrt(maturity)) & (
         gap > table.tolerance + 3 * table.scatter
     )
-    if settings.forward_from is None and off.any():
+    if off.any():
         worst = table.iloc[int(np.nanargmax(gap / table.forward * off))]
         note(
             f"warning: at {off.sum()} of {len(table)} expiries the given forward would make the smile jump at the money "
             f"({worst.given_forward:.6g}, against {worst.forward:.6g} by parity), so parity's is used; "
             "--forward-from given keeps it"
         )
-    if settings.forward_from != "given":
-        overruled = (
-            by_parity.index if settings.forward_from else pd.MultiIndex.from_frame(table.loc[off, _EXPIRY])
-        )
-        chain.loc[pd.MultiIndex.from_frame(chain[_EXPIRY]).isin(overruled), "forward"] = np.nan
-    wrong = telling & ((table.rate - given_rate).abs() > margin)
-    if settings.forward_from is None and 2 * wrong.sum() > telling.sum():
-        note(
-            f"warning: the given rate, {given_rate[wrong].median():.2%}, is not the {table.rate[wrong].median():.2%} "
-            "of put-call parity; --forward-from parity takes that"
-        )
+    # What is wrong at many expiries is wrong at the others too, if by less.
+    return table.index[off | (off.mean() >= 1 / 3)]
+
+
+def _denied_rate(by_parity: pd.DataFrame) -> float | None:
+    """Parity's rate, if it is far from the given one at most of the expiries that tell."""
+    table = by_parity[
+        (by_parity.pairs >= parity.ENOUGH_PAIRS) & (by_parity.rate_error < _RATE_GAP) & ~by_parity.american
+    ]
+    given_rate = -np.log(table.given_discount) / table.index.get_level_values("maturity").to_numpy()
+    wrong = (table.rate - given_rate).abs() > np.maximum(_RATE_GAP, _ERRORS * table.rate_error)
+    return float(table.rate[wrong].median()) if wrong.mean() > 0.5 else None
 
 
 def _warn_of_early_exercise(options: pd.DataFrame, by_parity: pd.DataFrame, note: Note) -> None:

@@ -104,7 +104,11 @@ class Body:
         if is_date(clean(next(iter(self.sections.values()), ""))):
             above += [text for row in self.title[-2:] if (text := self._heading(row))]
         first = above[-1] if above and self.sections else ""
-        return self._over("section", {-1: first} | self.sections, lines)
+        return self._over(
+            "section",
+            {-1: first} | {line: text for line, text in self.sections.items() if line < lines.max()},
+            lines,
+        )
 
     def spots_over(self, lines: np.ndarray) -> Cells | None:
         return self._over("spot over the grid", {-1: ""} | self.spots, lines) if self.spots else None

@@ -19,6 +19,9 @@ _SIDES = {
 }
 # As a type, as a kind of instrument, or as a Deribit symbol.
 _NOT_AN_OPTION = re.compile(r"xx|f|ff|fut\w*|stock|equity|[a-z_]+-(perpetual|\d{1,2}[a-z]{3}\d\d)")
+_INDICES = "spx", "xsp", "ndx", "rut", "djx", "vix", "oex"
+# The roots of their weekly, quarterly and afternoon series. Any other name that ends in W is its own underlying.
+_SERIES = {index + ending: index for index in _INDICES for ending in ("w", "q", "p", "pm", "am")}
 SIDE_LETTER = re.compile(r"(.*\d) ?([cp])e?")  # as in the strike 58.00C
 
 
@@ -41,14 +44,30 @@ def decode_symbols(column: Cells) -> Symbols | None:
     series, expiry, is_call, strike, markets = zip(
         *(contract or unknown for contract in contracts), strict=True
     )
-    rows = column.codes
+    rows, strikes = column.codes, np.array(strike) / _unpadded_unit(column, set(series))
     return Symbols(
         np.array(series, object)[rows],
         np.array(expiry, "datetime64[s]")[rows],
         np.array(is_call)[rows],
-        np.array(strike)[rows],
+        strikes[rows],
         set(markets) - {""},
     )
+
+
+def _unpadded_unit(column: Cells, roots: set[str]) -> np.ndarray | float:
+    """Of each symbol's strike. Some vendors drop the zeros before its thousandths, so C9500 may be 9.5 or 9,500.
+
+    They are thousandths beside longer ones, or if all are round, unless they are an index's.
+    """
+    digits = (
+        pd.Series(column.uniques, dtype=str)
+        .str.extract(r"(?i)^\s*[a-z]+\d{6,7}[cp]([1-9]\d{0,6})\s*$")[0]
+        .astype(float)
+    )
+    is_round = (digits.dropna() % 500 == 0).all() and digits.nunique() > 2
+    if (digits.max() >= 1e5 or is_round) and set(map(family, roots)).isdisjoint(_INDICES):
+        return np.where(digits < 1e5, 1000.0, 1.0)
+    return 1.0
 
 
 def read_sides(cells: dict[str, Cells], symbols: Symbols | None) -> np.ndarray | float:
@@ -86,6 +105,13 @@ def is_side(cell: object) -> bool:
     return str(cell) in _SIDES
 
 
+def is_vix(cells: dict[str, Cells], symbols: Symbols | None) -> np.ndarray:
+    names = pd.Series(
+        cells["underlying"].text() if "underlying" in cells else roots_of(cells, symbols), dtype=object
+    )
+    return names.isin([name for name in names.unique() if family(name) == "vix"]).to_numpy()
+
+
 def roots_of(cells: dict[str, Cells], symbols: Symbols | None) -> np.ndarray:
     if symbols is not None:
         return symbols.series
@@ -117,26 +143,20 @@ def identify(chain: pd.DataFrame, cells: dict[str, Cells], symbols: Symbols | No
                 lambda cell: bool(_NOT_AN_OPTION.fullmatch(str(cell))), "text", False, bool
             )
             reason[other] = "not an option"
+    if "special" in cells:
+        reason[cells["special"].convert(lambda cell: str(cell) not in ("0", "0.0"), "text", False, bool)] = (
+            "other deliverable"
+        )
     series = roots + cells["morning"].text() if "morning" in cells else roots
     underlying = np.fromiter(map(families.get, names), object, len(names))
     for name, values in {"series": series, "underlying": underlying, "reason": reason}.items():
         chain[name] = pd.Series(values, chain.index, object)
-    # SPX and SPXW settle at different hours, but roots of unrelated names may only split the strikes.
-    chain["has_own_hour"] = "morning" in cells or len(set(map(family, distinct))) < len(distinct)
 
 
 def family(name: str) -> str:
     """SPX, ^SPX and SPXW are one underlying; SPX and SPY are two."""
     bare = re.sub(r"^[\^$._]+|( [a-z]{2})? (index|equity)$|\.0$", "", name)
-    return (
-        re.sub(r"(?<=^[a-z]{3})(w|q|p|pm|am)$", "", bare)
-        if bare[:3] in _WITH_SERIES
-        else re.sub(r"(?<=^[a-z]{3})w$", "", bare)
-    )
-
-
-# Indices whose series have roots of their own beyond the weeklies' W.
-_WITH_SERIES = ("spx", "ndx", "rut", "xsp")
+    return _SERIES.get(bare, bare)
 
 
 def join_roots(chain: pd.DataFrame, note: Note) -> None:

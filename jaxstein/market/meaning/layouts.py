@@ -2,7 +2,7 @@
 
 import functools
 import itertools
-from collections.abc import Callable, Collection, Iterator
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -39,11 +39,9 @@ class Table(NamedTuple):
     named: Callable[[str], Cells]  # reads any column by its header
 
 
-def read_table(
-    sheet: Sheet, settings: ReadSettings, note: Note, quoted: bool = True, ignored: Collection[str] = ()
-) -> Table:
+def read_table(sheet: Sheet, settings: ReadSettings, note: Note, quoted: bool = True) -> Table:
     """`quoted` is false for a list of contracts, which needs no prices or volatilities."""
-    ignored = {*ignored, *settings.ignore_columns}
+    ignored = set(settings.ignore_columns)
     header, title = find_header(sheet.readings, settings, quoted, ignored, note)
     found = {normalise(name) or name for name in header.cells}
     for meaning, name in settings.columns.items():

@@ -2,7 +2,7 @@
 
 import datetime
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -14,6 +14,7 @@ from jaxstein.market.zones import NEW_YORK
 
 # A US session, and the settlement at its end.
 OPEN, CLOSE, LAST_QUOTE = (np.timedelta64(minutes, "m") for minutes in (570, 960, 975))
+HALF_DAYS_CLOSE = np.timedelta64(780, "m")
 _MORNING_ROOTS = {"spx", "ndx", "rut", "djx", "vix", "vixw"}
 _MORNING_WORDS = "1", "1.0", "true", "True", "a", "am", "open"
 
@@ -33,10 +34,10 @@ class Market(NamedTuple):
         return days.astype("datetime64[s]")
 
 
-def _new_york_holidays(years: list[int]) -> list[datetime.date]:
+def _new_york_holidays(years: list[int], category: str = "public") -> list[datetime.date]:
     import holidays
 
-    return list(holidays.financial_holidays("NYSE", years=years))
+    return list(holidays.financial_holidays("NYSE", years=years, categories=category))
 
 
 def _good_fridays(years: list[int]) -> list[datetime.date]:
@@ -66,20 +67,31 @@ def market_of(cells: dict[str, Cells], symbols: Symbols | None) -> Market:
     return UNKNOWN
 
 
-def is_marked_morning(cells: dict[str, Cells]) -> np.ndarray | bool:
-    return "morning" in cells and np.isin(cells["morning"].text(), _MORNING_WORDS)
-
-
-def settlement_times(market: Market, cells: dict[str, Cells], symbols: Symbols | None) -> np.ndarray | None:
-    """Each option's time of day on the market's clock, if its root or a column tells it."""
+def settles_in_the_morning(
+    market: Market, cells: dict[str, Cells], symbols: Symbols | None
+) -> np.ndarray | None:
+    """For each option, if a column or its root tells it."""
+    if "morning" in cells:
+        return np.isin(cells["morning"].text(), _MORNING_WORDS)
     if market != MARKETS[US]:
         return None
-    if "morning" in cells:
-        return np.where(is_marked_morning(cells), OPEN, CLOSE)
     roots = pd.Series(roots_of(cells, symbols), dtype=object)
     named = roots[roots != ""]
     if named.empty or (symbols is None and not set(map(family, named.unique())) <= market.underlyings):
         return None
     # A row without a root goes with most of the others.
-    is_morning = roots.isin(_MORNING_ROOTS).where(roots != "", named.isin(_MORNING_ROOTS).mean() > 0.5)
-    return np.where(is_morning, OPEN, CLOSE)
+    return (
+        roots.isin(_MORNING_ROOTS).where(roots != "", named.isin(_MORNING_ROOTS).mean() > 0.5).to_numpy(bool)
+    )
+
+
+def settlement_times(market: Market, days: np.ndarray, is_morning: Any) -> np.ndarray:
+    """Each option's time of day in New York. Elsewhere only its distance from `CLOSE` means anything."""
+    dates = days.astype("datetime64[D]")
+    years = np.unique(dates[~np.isnat(dates)].astype("datetime64[Y]")).astype(int) + 1970
+    half_days = _new_york_holidays(years.tolist(), "half_day") if market == MARKETS[US] else []
+    return np.where(
+        is_morning,
+        OPEN,
+        np.where(np.isin(dates, np.array(half_days, "datetime64[D]")), HALF_DAYS_CLOSE, CLOSE),
+    )

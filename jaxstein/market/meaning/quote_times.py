@@ -83,7 +83,7 @@ def _from_column(column: Cells, stamps: np.ndarray, clocks: Clocks, note: Note) 
         in_utc = clocks.instants(stamps_of(stamps["written"], 0.0))
         if _is_in_session(in_utc).any():
             note(
-                f"warning: the times in {column.name!r} name no zone, and are outside New York's session unless they are in "
+                f"guess: the times in {column.name!r} name no zone, and are outside New York's session unless they are in "
                 "UTC, so whole days are counted; --time-zone names their zone"
             )
             return Instants(found.local, None, False)
@@ -103,13 +103,13 @@ def is_after_midnight(times: np.ndarray) -> bool:
     return bool(np.mean((hours > np.timedelta64(0, "s")) & (hours < _NEW_YORKS_MIDNIGHT)) > 0.5)
 
 
-def warn_if_a_day_late(times: Instants, clocks: Clocks, note: Note) -> None:
+def say_if_a_day_late(times: Instants, clocks: Clocks, note: Note) -> None:
     """In the small hours of UTC, the date depends on the side of the world that the market is on."""
     if clocks.market.zone or clocks.given or times.utc is None or (times.utc != times.local).any():
         return
     if is_after_midnight(times.utc):
         note(
-            "warning: the quotes are stamped soon after midnight in UTC, which is the day before in America; "
+            "guess: the quotes are stamped soon after midnight in UTC, which is the day before in America; "
             "--time-zone names the market's zone"
         )
 

@@ -8,6 +8,7 @@ import pandas as pd
 
 from jaxstein.market.cells.column import Cells
 from jaxstein.market.cells.dates import is_date, is_numbered_date, to_dates
+from jaxstein.market.cells.json_records import PATH
 from jaxstein.market.cells.numbers import is_number, is_tenor
 from jaxstein.market.cells.text import Note
 from jaxstein.market.finance.smiles import is_one_chain, is_rough, numbered, zigzags
@@ -81,6 +82,11 @@ def missed_column(
         # A column of volumes or Greeks tells any two rows apart, but with far more values.
         if left <= _EXPLAINED * contract.duplicated().sum() and 3 * texts.nunique() <= len(options):
             telling.append(column)
+    if disagree and (path := next((column for column in telling if column.name == PATH), None)):
+        keys = pd.Series(path.uniques).str.split().explode().value_counts()
+        names = ", ".join(keys.index[keys < len(path.uniques)][:8])
+        raise QuoteError(f"the same options lie under several keys, among {names}: pick one with --sheet KEY")
+    telling = [column for column in telling if column.name != PATH]
     for kind, meaning in (
         (is_date, date_meaning(table)),
         (is_tenor, "maturity"),
@@ -111,7 +117,7 @@ def missed_column(
     complete = not stamped and "type" in table.cells and repeated.mean() < 0.9
     if not telling and (few_expiries or complete) and _are_hours_apart(options[repeated], contract[repeated]):
         note(
-            f"warning: {repeated.sum()} quotes list an option twice, and are taken as morning and afternoon "
+            f"guess: {repeated.sum()} quotes list an option twice, and are taken as morning and afternoon "
             "series, of which one is kept; a column of roots would tell for sure"
         )
         return None

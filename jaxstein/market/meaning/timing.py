@@ -1,6 +1,7 @@
 """Each row's quote date, expiry and maturity."""
 
 import datetime
+import functools
 import re
 from typing import Any
 
@@ -12,7 +13,7 @@ from jaxstein.market.cells.column import Cells
 from jaxstein.market.cells.dates import NO_STAMP, STAMP, date_order, is_date, parse_stamp, to_dates, to_stamps
 from jaxstein.market.cells.text import Note
 from jaxstein.market.meaning.instants import Clocks, Instants, midnight, stamps_of, time_of_day
-from jaxstein.market.meaning.instruments import Symbols
+from jaxstein.market.meaning.instruments import Symbols, is_vix
 from jaxstein.market.meaning.labels import MONTH, add_dates_from_labels
 from jaxstein.market.meaning.layouts import Table, row_lines
 from jaxstein.market.meaning.markets import (
@@ -20,14 +21,14 @@ from jaxstein.market.meaning.markets import (
     MARKETS,
     OPEN,
     Market,
-    is_marked_morning,
     market_of,
     settlement_times,
+    settles_in_the_morning,
 )
 from jaxstein.market.meaning.maturities import stated_maturity
-from jaxstein.market.meaning.quote_times import quote_times, warn_if_a_day_late
+from jaxstein.market.meaning.quote_times import quote_times, say_if_a_day_late
 from jaxstein.market.settings import Lacking, QuoteError, ReadSettings
-from jaxstein.market.vendors import CRYPTO
+from jaxstein.market.vendors import CRYPTO, US
 from jaxstein.market.zones import zone_named
 
 _DAY = np.timedelta64(1, "D")
@@ -40,7 +41,7 @@ _NUMBERED_MONTH = re.compile(r"((?:19|20)\d\d)[-/]?(0[1-9]|1[0-2])")
 def read_times(
     table: Table, symbols: Symbols | None, mark: str, settings: ReadSettings, note: Note
 ) -> dict[str, Any]:
-    """The columns quote_time, quote_date, expiry and maturity. An unknown date is NaT.
+    """The columns quote_time, quote_date, expiry, maturity and is_morning. What is unknown is NaT or NaN.
 
     If the file both states maturities and has the dates, `by_dates` is the maturity that those give.
     """
@@ -55,7 +56,7 @@ def read_times(
 
     stated = stated_maturity(cells, mark, settings)
     if has_expiries:
-        cells["expiry"] = _months_as_third_fridays(cells["expiry"], clocks.market, note)
+        cells["expiry"] = _months_as_days(cells["expiry"], is_vix(cells, symbols), clocks.market, note)
         expiry = clocks.instants(to_stamps(cells["expiry"], order))
     else:
         expiry = clocks.instants(
@@ -65,20 +66,25 @@ def read_times(
     # A download that runs past midnight is still one snapshot.
     is_snapshot = quoted.local.max() - quoted.local.min() < np.timedelta64(1, "h")
     days = np.broadcast_to(midnight(quoted.local.min(keepdims=True) if is_snapshot else quoted.local), count)
-    found = {"quote_time": quoted.local, "quote_date": days, "expiry": midnight(expiry.local)}
+    is_morning = settles_in_the_morning(clocks.market, cells, symbols)
+    found: dict[str, Any] = {"quote_time": quoted.local, "quote_date": days, "expiry": midnight(expiry.local)}
+    found["is_morning"] = np.float32(np.nan) if is_morning is None else is_morning.astype(np.float32)
 
     # Nothing is said of dates that only serve as a witness.
     say = note if stated is None else lambda _: None
     if quoted.has_time and not np.isnat(expiry.local).all():
-        expiry = _with_hour(expiry, clocks, cells, symbols, settings, say)
+        expiry = _with_hour(expiry, clocks, is_morning, "morning" in cells, settings, say)
     if is_exact := quoted.has_time and expiry.has_time:
         by_dates = _exact_years(quoted, days, expiry, say)
         if stated is not None and _rounds(cells, stated, by_dates, settings):
             note(f"column {cells['days'].name!r} counts whole days, so the maturities come from the times")
             stated = None
     else:
-        by_dates = _whole_days(days, expiry, clocks.market, is_marked_morning(cells), say)
-        warn_if_a_day_late(quoted, clocks, say)
+        is_early = (
+            False if is_morning is None else is_morning & ("morning" in cells or ~is_vix(cells, symbols))
+        )
+        by_dates = _whole_days(days, expiry, clocks.market, is_early, say)
+        say_if_a_day_late(quoted, clocks, say)
         if quoted.has_time and "maturity" not in cells:
             note("guess: the options expire at the quotes' own time of day; --expiry-time sets another")
     if stated is not None or not is_exact:
@@ -121,26 +127,39 @@ def _given_zone(cells: dict[str, Cells], settings: ReadSettings) -> datetime.tzi
     return zone
 
 
-def _months_as_third_fridays(column: Cells, market: Market, note: Note) -> Cells:
-    """Listed options are named by their month, and expire on that day of it."""
+def _months_as_days(column: Cells, of_vix: np.ndarray, market: Market, note: Note) -> Cells:
+    """Listed options are named by their month."""
+    if not any(
+        _NAMED_MONTH.fullmatch(str(x)) or _NUMBERED_MONTH.fullmatch(str(x)) for x in column.distinct()
+    ):
+        return column
 
-    def third_friday(cell: Any) -> Any:
+    def expiry_day(cell: Any, is_vix: bool) -> Any:
         if match := _NAMED_MONTH.fullmatch(str(cell)):
             month = pd.Timestamp(f"1 {match[1][:3]} {(match[2] or '20' + match[3])}")
         elif match := _NUMBERED_MONTH.fullmatch(str(cell)):
             month = pd.Timestamp(int(match[1]), int(match[2]), 1)
         else:
             return cell
-        note(
-            "guess: an expiry that is given as a month is its third Friday, or the day before if that is a holiday"
+        rule = (
+            "30 days before the next month's SPX expiry, usually a Wednesday"
+            if is_vix
+            else "its third Friday"
         )
-        friday = np.busday_offset(month.date(), 2, roll="forward", weekmask="Fri")
-        return market.last_open_day(np.array([friday])).item()
+        note(f"guess: an expiry that is given as a month is {rule}, or the day before if that is a holiday")
+        friday = np.busday_offset(
+            [(month + pd.DateOffset(months=int(is_vix))).date()], 2, roll="forward", weekmask="Fri"
+        )
+        return market.last_open_day(market.last_open_day(friday) - 30 * is_vix * _DAY).item()
 
-    has_months = any(
-        _NAMED_MONTH.fullmatch(str(x)) or _NUMBERED_MONTH.fullmatch(str(x)) for x in column.distinct()
+    kinds, places = np.unique(of_vix, return_inverse=True)
+    days = np.array(
+        [
+            column.convert(functools.partial(expiry_day, is_vix=bool(kind)), "text", "", object)
+            for kind in kinds
+        ]
     )
-    return column.rewritten(third_friday) if has_months else column
+    return Cells.of(column.name, days[places, np.arange(len(places))], column.lines, column.line_word)
 
 
 def _order(
@@ -176,22 +195,28 @@ def _settlement_days(expiry: Instants, market: Market, note: Note) -> np.ndarray
 def _with_hour(
     expiry: Instants,
     clocks: Clocks,
-    cells: dict[str, Cells],
-    symbols: Symbols | None,
+    is_morning: np.ndarray | None,
+    is_marked: bool,
     settings: ReadSettings,
     note: Note,
 ) -> Instants:
     """At the user's time of day, or else the file's, or else the market's. Without any, as it was."""
     hours: Any
-    if settings.expiry_time is not None:
-        hours = pd.Timedelta(f"{settings.expiry_time}:00").to_timedelta64() - is_marked_morning(cells) * (
-            CLOSE - OPEN
-        )
-    elif expiry.has_time and (time_of_day(expiry.local) != np.timedelta64(0, "s")).all():
+    if (
+        settings.expiry_time is None
+        and expiry.has_time
+        and (time_of_day(expiry.local) != np.timedelta64(0, "s")).all()
+    ):
         return expiry
-    elif (hours := settlement_times(clocks.market, cells, symbols)) is None:
+    if settings.expiry_time is None and (is_morning is None or clocks.market != MARKETS[US]):
         return Instants.dates(expiry.local)
-    return clocks.at((_settlement_days(expiry, clocks.market, note) + hours).astype("datetime64[s]"))
+    days = _settlement_days(expiry, clocks.market, note)
+    if settings.expiry_time is None:
+        hours = settlement_times(clocks.market, days, is_morning)
+    else:
+        is_early = is_marked & (is_morning == 1)
+        hours = pd.Timedelta(f"{settings.expiry_time}:00").to_timedelta64() - is_early * (CLOSE - OPEN)
+    return clocks.at((days + hours).astype("datetime64[s]"))
 
 
 def _exact_years(quoted: Instants, days: np.ndarray, expiry: Instants, note: Note) -> np.ndarray:
@@ -214,7 +239,8 @@ def _whole_days(
 ) -> np.ndarray:
     if np.any(is_morning):
         note("options that settle in the morning mature six and a half hours before the close")
-    return (_settlement_days(expiry, market, note) - days - is_morning * (CLOSE - OPEN)) / _DAY / DAYS_A_YEAR
+    ends = _settlement_days(expiry, market, note)
+    return (ends + settlement_times(market, ends, is_morning) - (days + CLOSE)) / _DAY / DAYS_A_YEAR
 
 
 def _rounds(cells: dict[str, Cells], stated: np.ndarray, exact: np.ndarray, settings: ReadSettings) -> bool:

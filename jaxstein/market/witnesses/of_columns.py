@@ -9,13 +9,14 @@ from jaxstein.market.cells.numbers import numbers_if_any
 from jaxstein.market.columns import normalise
 from jaxstein.market.finance.smiles import numbered
 from jaxstein.market.meaning.unnamed import unnamed_columns
-from jaxstein.market.settings import ReadSettings
+from jaxstein.market.settings import ReadSettings, with_column, without_columns
 from jaxstein.market.witnesses.evidence import MANY, SheetEvidence, dates_if_any
 from jaxstein.market.witnesses.objections import Objection
 
 # No forward is further from its spot than by this much a year, and this much more.
 _MOST_CARRY, _BASIS = 0.25, 0.02
 _LIKE_A_DIVIDEND = re.compile(r"div|yield|borrow|repo(?!rt)|carry")
+_IMPLIED, _LIKE_THE_MARKETS = re.compile("impl|iv"), re.compile("market|mkt|obs|quot|actual")
 _LIKE_A_FORWARD = re.compile(r"fwd|forw|fut")
 
 
@@ -49,16 +50,13 @@ def _an_underlying_for_each_contract(evidence: SheetEvidence) -> Objection | Non
     if chain.strike.groupby(column.codes).nunique().max() > 1 or chain.strike.nunique() < 3:
         return None
     fault = f"column {column.name!r} has a value for each contract, so it names no underlying"
-    return Objection(fault, {fault: settings.without_column(column.name)})
+    return Objection(f"{fault}: pass --ignore-column {column.name}", {fault: without_columns(column.name)})
 
 
 def _forwards_under_another_name(evidence: SheetEvidence) -> Objection | None:
-    """It has one value for each expiry, near the spot. Parity would show a wrong forward, so this is for where there is none."""
+    """It has one value for each expiry, near the spot."""
     table, chain, _, settings, _ = evidence
-    if not _rests_on_the_spot(chain, settings):
-        return None
-    has_parity = chain.is_call.nunique() == 2 and chain.implied_vol.isna().all()
-    if has_parity or not unnamed_columns(table):
+    if not _rests_on_the_spot(chain, settings) or not unnamed_columns(table):
         return None
     spot = chain.spot.fillna(settings.spot or np.nan)
     expiries = numbered(chain, ["underlying", "quote_date", "maturity"])
@@ -68,19 +66,23 @@ def _forwards_under_another_name(evidence: SheetEvidence) -> Objection | None:
         with np.errstate(all="ignore"):
             carry = np.abs(np.log(numbers / spot))
         is_near = (carry < _BASIS + _MOST_CARRY * chain.maturity).all() and carry.max() > 0
-        if is_near and carry.groupby(expiries).agg(np.ptp).max() < _BASIS / 10:
+        is_so_named = _LIKE_A_FORWARD.search(normalise(column.name))
+        # The day's open or high is near the spot too, but the same for every expiry.
+        has_terms = (carry.groupby(numbered(chain, ["underlying", "quote_date"])).agg(np.ptp) > 0).any()
+        if is_near and carry.groupby(expiries).agg(np.ptp).max() < _BASIS / 10 and (is_so_named or has_terms):
             took = f"took column {column.name!r} for the forward, by its name and its values"
-            is_so_named = _LIKE_A_FORWARD.search(normalise(column.name))
             return Objection(
                 f"column {column.name!r} looks like forwards, but they are taken from the spot; "
                 f"pass --column forward={column.name}, or --ignore-column {column.name}",
-                {took: settings.with_column("forward", column.name)} if is_so_named else {},
+                {took: with_column("forward", column.name)} if is_so_named else {},
             )
     return None
 
 
 def _rests_on_the_spot(chain: pd.DataFrame, settings: ReadSettings) -> bool:
-    return bool(chain.forward.isna().all() and (chain.spot.notna().any() or settings.spot))
+    """Parity would show a wrong forward, so this is for where there is none."""
+    has_parity = chain.is_call.nunique() == 2 and chain.implied_vol.isna().all()
+    return bool(chain.forward.isna().all() and (chain.spot.notna().any() or settings.spot) and not has_parity)
 
 
 def _dividends_under_another_name(evidence: SheetEvidence) -> Objection | None:
@@ -88,11 +90,14 @@ def _dividends_under_another_name(evidence: SheetEvidence) -> Objection | None:
     names = [
         name
         for name in table.unused
-        if _LIKE_A_DIVIDEND.search(normalise(name)) and name not in settings.ignore_columns
+        if _LIKE_A_DIVIDEND.search(normalise(name))
+        and name not in settings.ignore_columns
+        and any(re.search("[1-9]", str(cell)) for cell in table.named(name).uniques)
     ]
     if names and _rests_on_the_spot(chain, settings) and chain.dividend.isna().all():
         return Objection(
-            f"column {names[0]!r} is not used; if it holds a continuous dividend yield, pass --column dividend={names[0]}"
+            f"the forwards rest on the spot, and column {names[0]!r} may bear on them: if it holds a continuous dividend "
+            f"yield, pass --column dividend={names[0]}, and else --ignore-column {names[0]}"
         )
     return None
 
@@ -106,7 +111,10 @@ def _volatilities_under_another_name(evidence: SheetEvidence) -> Objection | Non
     ):
         return None
     used = table.cells["implied_vol"]
+    is_plainly_named = _IMPLIED.search(normalise(used.name))
     for column in table.others():
+        if is_plainly_named and not _LIKE_THE_MARKETS.search(normalise(column.name)):
+            continue
         if (numbers := numbers_if_any(column.at(used.lines))) is not None and _resembles(
             numbers, chain.implied_vol
         ):

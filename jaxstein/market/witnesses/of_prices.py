@@ -1,7 +1,6 @@
 """What the cleaned quotes say of the reading that gave them."""
 
 from collections.abc import Mapping
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -10,9 +9,9 @@ import pandas as pd
 from jaxstein.base.day_count import DAYS_A_YEAR
 from jaxstein.calibration.calendar import FALLING_VARIANCE, falling_variance
 from jaxstein.market.finance.cleaning import NO_FORWARD
-from jaxstein.market.finance.smiles import is_rough, jumps_at_the_forward, zigzags
+from jaxstein.market.finance.smiles import is_rough, jumps_at_the_forward, numbered, zigzags
 from jaxstein.market.settings import ReadSettings
-from jaxstein.market.witnesses.objections import Objection
+from jaxstein.market.witnesses.objections import Changes, Objection
 
 # In a long history, so small a share of odd smiles says nothing against the reading.
 _RARE = 0.01
@@ -28,7 +27,15 @@ _ADVICE = {
     "outside no-arbitrage bounds": "--price-scale, --strike-scale or --values corrects the units",
     "unreadable symbol": "--ignore-column passes over the symbols",
 }
-_UNQUOTED = ["zero bid", "no quote", "did not trade", "not an option", "adjusted root", "earlier snapshot"]
+_UNQUOTED = [
+    "zero bid",
+    "no quote",
+    "did not trade",
+    "not an option",
+    "adjusted root",
+    "other deliverable",
+    "earlier snapshot",
+]
 # No market has had a rate below the first, and few have one above the second. A discount factor has some noise too.
 _LOWEST_RATE, _HIGH_RATE, _NOISE = -0.02, 0.25, 0.002
 # Vendors' volatilities differ from ours by up to this share, for their own forwards and day counts.
@@ -46,31 +53,42 @@ class Evidence(NamedTuple):
     kept: pd.DataFrame  # its quotes, by surface, maturity and strike
     smiles: np.ndarray  # the number of each one's smile
     headers: Mapping[str, str]  # by meaning
-    other_times: Mapping[str, ReadSettings]  # readings with other dates or maturities
-    settings: ReadSettings
+    other_times: Changes  # readings with other dates or maturities
+    settings: ReadSettings  # of this reading
+    given: ReadSettings  # by the user, who is not overruled
 
 
 def _most_options_lost(evidence: Evidence) -> Objection | None:
     chain = evidence.chain
-    # Options that expire today, and quotes that later ones replace, are no fault.
-    is_usual = (chain.maturity == 0) | chain.reason.isin(_UNQUOTED)
+    # Options that expire today are no fault, and nor are quotes that others of the same option replace.
+    is_usual = (chain.maturity.between(-0.3 / DAYS_A_YEAR, 0)) | chain.reason.isin(_UNQUOTED)
     if (is_repeat := chain.reason == "duplicate").any():
-        is_usual |= is_repeat & (chain.quote_time.groupby(chain.surface).transform("nunique") > 1)
+        contracts = numbered(chain, ["surface", "maturity", "is_call", "strike"])
+        is_usual |= is_repeat & np.isin(contracts, contracts[~is_repeat])
     counts = chain.reason[~is_usual].value_counts()
     lost = counts[counts.index.isin(_ADVICE)]
     if lost.sum() <= _MOST_LOST * counts.sum() or evidence.kept.empty:
         return None
-    reason = str(lost.idxmax())
+    reason, given = str(lost.idxmax()), evidence.given
+    is_settled = {
+        "incomplete": given.columns,
+        "expired": given.quote_date or given.date_order or "quote_date" in given.columns,
+        "duplicate": given.columns,
+        "crossed": "bid" in given.columns,
+        "outside no-arbitrage bounds": given.price_scale or given.strike_scale or given.values,
+        NO_FORWARD: True,
+    }
     return Objection(
         f"{lost.sum()} of {counts.sum()} quoted options are left out, most as {reason!r}; {_ADVICE[reason]}",
         evidence.other_times if reason == "expired" else {},
+        of_poor_quotes=bool(is_settled.get(reason)),
     )
 
 
 def _strikes_far_from_the_forward(evidence: Evidence) -> Objection | None:
     kept = evidence.kept
     nearest = np.abs(np.log(kept.strike / kept.forward)).groupby(evidence.smiles).min()
-    if not nearest.median() > _FAR:
+    if not nearest.median() > _FAR or evidence.given.strike_scale:
         return None
     return Objection(
         f"the strikes are near {kept.strike.median():.4g}, but the forwards near {kept.forward.median():.4g}; "
@@ -89,17 +107,19 @@ def _against_the_vendor(evidence: Evidence) -> pd.Series:
 def _vendors_level(evidence: Evidence) -> Objection | None:
     if "vendor_vol" not in evidence.kept:
         return None
-    gaps, name = (
-        _against_the_vendor(evidence).groupby(evidence.smiles).median().dropna(),
-        evidence.headers["implied_vol"],
-    )
+    kept, name = evidence.kept, evidence.headers["implied_vol"]
+    ratios = _against_the_vendor(evidence).groupby(evidence.smiles)
+    gaps, scatter = ratios.median().dropna(), (ratios.quantile(0.75) - ratios.quantile(0.25)).dropna()
     if not (is_off := gaps.abs() > _VENDORS_SLACK).mean() >= 0.5:
         return None
+    # A wrong date or unit moves a whole smile alike. Without bids, a vendor may fill its column with a few stock values.
+    is_filler = kept.bid_vol.isna().all() and 1 < kept.vendor_vol.nunique() < len(kept) / 2
     return Objection(
         f"at {is_off.sum()} of {len(gaps)} expiries the prices give about {np.exp(gaps[is_off].median()):.2f} times the "
         f"volatilities in column {name!r}: check the dates and the units. --values vols takes that column, and "
         f"--ignore-column {name} passes over it",
         evidence.other_times,
+        of_poor_quotes=bool(is_filler or (scatter > gaps.abs())[is_off].mean() > 0.5),
     )
 
 
@@ -135,7 +155,21 @@ def _unlikely_discount_factors(evidence: Evidence) -> Objection | None:
     )
     return Objection(
         f"the discount factor is {worst.discount:.4g} for {worst.maturity * DAYS_A_YEAR:.0f} days, a rate of "
-        f"{-np.log(worst.discount) / worst.maturity:.0%}: {cause} --rate sets the rate"
+        f"{-np.log(worst.discount) / worst.maturity:.0%}: {cause} --rate sets the rate",
+        of_poor_quotes=not name or name in evidence.given.columns.values(),
+    )
+
+
+def _rate_that_parity_denies(evidence: Evidence) -> Objection | None:
+    if "rate_by_parity" not in evidence.chain:
+        return None
+    kept = evidence.kept
+    return Objection(
+        f"the given rate, {(-np.log(kept.discount) / kept.maturity).median():.2%}, is not the "
+        f"{evidence.chain.rate_by_parity.iloc[0]:.2%} of put-call parity; --forward-from parity takes that, "
+        "and --forward-from given keeps the given one",
+        evidence.other_times,
+        of_poor_quotes=evidence.given.rate is not None,
     )
 
 
@@ -151,7 +185,8 @@ def _smiles_that_jump(evidence: Evidence) -> Objection | None:
         f"{(sizes > _JUMP).sum()} of {len(sizes)} smiles jump at the forward, most of all at {worst.forward:.6g} and "
         f"{worst.maturity * DAYS_A_YEAR:.0f} days: some calls or puts are stale. "
         "--spot with --rate and --forward-from given sets the forwards",
-        {took: replace(settings, forward_from="nearest")} if settings.forward_from is None else {},
+        {took: {"forward_from": "nearest"}} if settings.forward_from is None else {},
+        of_poor_quotes=True,
     )
 
 
@@ -163,7 +198,8 @@ def _smiles_that_zigzag(evidence: Evidence) -> Objection | None:
     worst = kept[smiles == sizes.idxmax()].iloc[0]
     return Objection(
         f"{rough.sum()} of {smiles.max() + 1} smiles zigzag far beyond their spreads, most of all at the "
-        f"maturity {worst.maturity:.4g} and the strike {worst.strike:.6g}: some quotes are stale, or of another expiry or day"
+        f"maturity {worst.maturity:.4g} and the strike {worst.strike:.6g}: some quotes are stale, or of another expiry or day",
+        of_poor_quotes=True,
     )
 
 
@@ -180,6 +216,7 @@ def _variance_that_falls(evidence: Evidence) -> Objection | None:
         ("" if pd.isna(date) else f"on {date:%Y-%m-%d}, ")
         + FALLING_VARIANCE.format(falls[0])
         + "; --min-days or --max-days leaves one out",
+        of_poor_quotes=True,
     )
 
 
@@ -190,9 +227,10 @@ def _spreads(kept: pd.DataFrame) -> np.ndarray:
 WITNESSES = (
     _most_options_lost,
     _strikes_far_from_the_forward,
+    _unlikely_discount_factors,
     _vendors_level,
     _vendors_skew,
-    _unlikely_discount_factors,
+    _rate_that_parity_denies,
     _smiles_that_jump,
     _smiles_that_zigzag,
     _variance_that_falls,

@@ -2,7 +2,6 @@
 
 import itertools
 import re
-from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -14,7 +13,7 @@ from jaxstein.market.meaning.layouts import Table
 from jaxstein.market.meaning.maturities import has_numeric_maturities
 from jaxstein.market.meaning.quote_times import is_after_midnight
 from jaxstein.market.meaning.unnamed import unnamed_dates
-from jaxstein.market.settings import ReadSettings
+from jaxstein.market.settings import Change, ReadSettings, with_column, without_columns
 from jaxstein.market.witnesses.evidence import MANY, SheetEvidence, dates_if_any
 from jaxstein.market.witnesses.objections import Objection
 from jaxstein.market.zones import NEW_YORK
@@ -22,6 +21,8 @@ from jaxstein.market.zones import NEW_YORK
 # How far a stated maturity may be from the dates' own: in days, and as a share. Years may follow another day count.
 _SLACK = {"days": (0.9, 0.0), "years": (2.5, 0.05), "tenors": (5.0, 0.2)}
 _LIKE_A_LISTING = re.compile(r"creat|list|issue")
+# Within one snapshot, a forward moves by less than this share.
+_JITTER = 0.003
 _TRADING_DAYS = 252
 _LONG_WEEKEND = 4  # days
 
@@ -29,7 +30,12 @@ _LONG_WEEKEND = 4  # days
 def _dates_that_split_a_chain(evidence: SheetEvidence) -> Objection | None:
     """If no option is quoted on two of the dates, and together they make smooth smiles, they are not the quotes' dates."""
     table, chain, _, settings, given = evidence
-    if "quote_date" not in table.cells or chain.quote_date.nunique() < 2 or chain.expiry.isna().all():
+    if (
+        "quote_date" not in table.cells
+        or "quote_date" in given.columns
+        or chain.quote_date.nunique() < 2
+        or chain.expiry.isna().all()
+    ):
         return None
     smiles = numbered(chain, ["underlying", "series", "expiry", "is_call"])
     if pd.Series(numbered(chain[["strike"]].assign(smile=smiles), ["smile", "strike"])).duplicated().any():
@@ -37,7 +43,8 @@ def _dates_that_split_a_chain(evidence: SheetEvidence) -> Objection | None:
     value = chain.price.fillna(chain.ask).fillna(chain.implied_vol).fillna(chain.ask_vol)
     name, spread = table.cells["quote_date"].name, (chain.ask - chain.bid).fillna(0.0)
     # Strikes that follow the spot never repeat, but then the spot moves.
-    if (chain[["spot", "forward"]].groupby(smiles).nunique() > 1).any(axis=None):
+    levels = chain[["spot", "forward"]].groupby(smiles)
+    if (levels.max() > (1 + _JITTER) * levels.min()).any(axis=None):
         return None
     if not (
         _LIKE_A_LISTING.search(normalise(name))
@@ -45,12 +52,9 @@ def _dates_that_split_a_chain(evidence: SheetEvidence) -> Objection | None:
     ):
         return None
     fault = f"column {name!r} gives the options of one chain {chain.quote_date.nunique()} dates, as listings or last trades do"
-    if "quote_date" in given.columns:
-        return Objection(f"{fault}; --quote-date, in place of that --column, keeps the chain whole")
     return Objection(
         f"{fault}: pass --quote-date YYYY-MM-DD, or --column quote_date={name} if each date is a surface",
-        {f"{fault}, so it is not used": settings.without_column(name)},
-        is_fatal=True,
+        {f"{fault}, so it is not used": without_columns(name)},
     )
 
 
@@ -59,15 +63,19 @@ def _one_date_beside_the_latest_trade(evidence: SheetEvidence) -> Objection | No
     if "last_trade" not in table.cells or "quote_date" in table.cells or settings.quote_date:
         return None
     latest = chain.quote_date.max()
-    for name, dates in _dates_by_column(evidence).items():
-        if (
-            dates.dt.normalize().nunique() == 1
-            and 0 < abs((dates.max().normalize() - latest).days) <= _LONG_WEEKEND
+    single = {
+        name: dates.max().normalize()
+        for name, dates in _dates_by_column(evidence).items()
+        if dates.dt.normalize().nunique() == 1
+    }
+    for name, date in single.items() if latest not in single.values() else ():
+        # What is downloaded at a weekend is Friday's.
+        if 0 < abs((date - latest).days) <= _LONG_WEEKEND and not (
+            date > latest and date.weekday() > 4 and latest.weekday() == 4
         ):
+            took = f"the one date in column {name!r} is taken as the quote date, though the latest trade is on {latest:%Y-%m-%d}"
             return Objection(
-                f"the one date in column {name!r} is taken as the quote date, though the latest trade is on "
-                f"{latest:%Y-%m-%d}; --quote-date with --ignore-column {name} sets another",
-                safer=settings.with_column("quote_date", name),
+                took, remedy={f"{took}; --quote-date sets another": with_column("quote_date", name)}
             )
     return None
 
@@ -94,10 +102,8 @@ def _dates_under_another_name(evidence: SheetEvidence) -> Objection | None:
             taken = " and ".join(
                 f"{name!r} as the {meaning.replace('_', ' ')}" for meaning, name in columns.items()
             )
-            return Objection(
-                f"beside the days in {table.cells['days'].name!r}, column {taken} is taken; --ignore-column passes over it",
-                safer=replace(settings, columns={**settings.columns, **columns}),
-            )
+            took = f"beside the days in {table.cells['days'].name!r}, column {taken} is taken; --ignore-column passes over it"
+            return Objection(took, remedy={took: {"columns": columns}})
     return None
 
 
@@ -120,23 +126,28 @@ def _maturities_that_the_dates_deny(evidence: SheetEvidence) -> Objection | None
         return None
     others = other_dates(table, chain, settings)
     if kind == "days":
-        others[f"by the dates, column {name!r} holds years"] = replace(
-            settings.with_column("maturity", name), maturity_unit="years"
-        )
+        others[f"by the dates, column {name!r} holds years"] = {
+            "columns": {"maturity": name},
+            "maturity_unit": "years",
+        }
     elif kind == "years" and given.maturity_unit is None:
-        others[f"by the dates, column {name!r} holds days"] = replace(settings, maturity_unit="days")
+        others[f"by the dates, column {name!r} holds days"] = {"maturity_unit": "days"}
     row = is_off.argmax()
     place = table.cells[meaning].place(is_off)
     fault = f"column {name!r} gives {stated[row]:.4g} days at {place}, where the dates give {dated[row]:.4g}"
-    if kind == "days":
-        return Objection(
-            f"{fault}, so the dates are used; --column days={name} keeps it",
-            others,
-            settings.without_column(name),
-        )
-    # A year fraction may be the one that the file's volatilities were found with.
+    # Days may count both ends, or from a download after the weekend, or only those of trading.
+    gaps = (stated - dated)[~np.isnan(stated - dated)]
+    earliest = -np.where(chain.quote_date.dt.weekday[is_off].isin((3, 4)).all(), _LONG_WEEKEND, 1)
+    in_trading_days = chain[is_off].assign(maturity=stated[is_off] / _TRADING_DAYS)
+    is_explained = kind == "days" and (
+        (earliest - 0.5 < gaps.min() and gaps.max() < 1.5) or _counts_trading_days(in_trading_days)
+    )
     return Objection(
-        f"{fault}; --ignore-column {name} takes the dates, and --column maturity={name} keeps it", others
+        f"{fault}: --ignore-column {name} takes the dates, and --column {meaning}={name} keeps it",
+        others,
+        {f"{fault}, so the dates are used; --column days={name} keeps it": without_columns(name)}
+        if is_explained
+        else {},
     )
 
 
@@ -145,14 +156,14 @@ def _counts_trading_days(chain: pd.DataFrame) -> bool:
     return bool(np.all(np.abs(_TRADING_DAYS * chain.maturity - days) <= 1 + 0.05 * days))
 
 
-def other_dates(table: Table, chain: pd.DataFrame, settings: ReadSettings) -> dict[str, ReadSettings]:
+def other_dates(table: Table, chain: pd.DataFrame, settings: ReadSettings) -> dict[str, Change]:
     """Readings that take the quote date in New York, or from another column that is named like one."""
-    why, others = "since the rest of the file agrees with that", {}
+    why, others = "since the rest of the file agrees with that", dict[str, Change]()
     if settings.time_zone is None and is_after_midnight(chain.quote_time.to_numpy()):
-        others[f"took the market to be New York's, {why}"] = replace(settings, time_zone=NEW_YORK.key)
+        others[f"took the market to be New York's, {why}"] = {"time_zone": NEW_YORK.key}
     for column in table.columns if "quote_date" not in settings.columns else ():
         if column.meaning == "quote_date" and column.name in table.unused:
-            others[f"took column {column.name!r} for the quote date, {why}"] = settings.with_column(
+            others[f"took column {column.name!r} for the quote date, {why}"] = with_column(
                 "quote_date", column.name
             )
     return others

@@ -1,74 +1,78 @@
-"""Finding by its values a column whose name is not known, when the chain cannot do without it."""
+"""Objections that leave no chain: a needed column has an unknown name, or one that is named is of no use."""
 
-from typing import NamedTuple
+import re
 
+import numpy as np
 import pandas as pd
 
-from jaxstein.market.cells.column import CellError
+from jaxstein.market.cells.column import CellError, Cells
 from jaxstein.market.cells.dates import is_date
 from jaxstein.market.cells.numbers import is_number, is_tenor
-from jaxstein.market.cells.sources import Sheet
 from jaxstein.market.cells.text import Note
-from jaxstein.market.columns import TIMES
+from jaxstein.market.columns import TIMES, VALUES
 from jaxstein.market.meaning.chain import build_chain
 from jaxstein.market.meaning.instruments import Symbols, is_side
-from jaxstein.market.meaning.layouts import Table, read_table
+from jaxstein.market.meaning.layouts import Table
+from jaxstein.market.meaning.quantities import PRICES
 from jaxstein.market.meaning.repeats import MANY_REPEATS, missed_column
-from jaxstein.market.meaning.showing import show_reading, unused_text
+from jaxstein.market.meaning.showing import unused_text
 from jaxstein.market.meaning.unnamed import (
     date_meaning,
     holds,
     splits,
     unnamed_columns,
 )
-from jaxstein.market.settings import Lacking, QuoteError, ReadSettings
+from jaxstein.market.settings import Change, Lacking, QuoteError, ReadSettings, with_column, without_columns
+from jaxstein.market.witnesses.evidence import dates_if_any
+from jaxstein.market.witnesses.objections import Objection
+
+_ONE_DOWNLOAD = pd.Timedelta(minutes=15)
 
 
-class Reading(NamedTuple):
-    table: Table
-    chain: pd.DataFrame  # every row, before any is picked by date or underlying
-    symbols: Symbols | None
-
-
-def repaired_reading(sheet: Sheet, settings: ReadSettings, note: Note) -> Reading:
-    ignored: set[str] = set()
-    while True:
-        notes: list[str] = []
-        table = read_table(sheet, settings, notes.append, ignored=ignored)
-        try:
-            found = _reading_or_column(table, settings, notes.append)
-        except QuoteError as error:
-            if (
-                isinstance(error, CellError)
-                and error.column not in ignored
-                and _is_redundant(error.column, table)
-            ):
-                note(f"column {error.column!r} cannot be read, but another gives the same")
-                ignored.add(error.column)
-                continue
-            _pass_on(notes, note)
-            raise QuoteError(with_unused(error, table.unused)) from None
-        if isinstance(found, Reading):
-            show_reading(table, found.chain, settings, note)
-            _pass_on(notes, note)
-            return found
-        note(f"took column {found[1]!r} for the {found[0].replace('_', ' ')}, by its values")
-        settings = settings.with_column(*found)
-
-
-def _reading_or_column(table: Table, settings: ReadSettings, note: Note) -> Reading | tuple[str, str]:
-    """Or the meaning and the header of a column that the next reading must use."""
+def chain_or_objection(
+    table: Table, settings: ReadSettings, note: Note
+) -> tuple[pd.DataFrame, Symbols | None] | Objection:
+    """The chain has every row, before any is picked by date or underlying."""
+    if empty := _empty_prices(table):
+        return _remedied(
+            f"no price is filled in under {' or '.join(map(repr, empty))}, so another column is used",
+            without_columns(*empty),
+        )
     try:
-        chain, symbols = build_chain(table, settings, note)
-    except Lacking as error:
-        return _lacking_column(error, table)
-    return missed_column(chain, table, settings, note) or Reading(table, chain, symbols)
+        try:
+            chain, symbols = build_chain(table, settings, note)
+            found = missed_column(chain, table, settings, note)
+        except Lacking as error:
+            found = _lacking_column(error, table)
+    except QuoteError as error:
+        if isinstance(error, CellError) and _is_redundant(error.column, table):
+            return _remedied(
+                f"column {error.column!r} cannot be read, but another gives the same",
+                without_columns(error.column),
+            )
+        raise QuoteError(with_unused(error, table.unused)) from None
+    if found is None:
+        return chain, symbols
+    return _remedied(
+        f"took column {found[1]!r} for the {found[0].replace('_', ' ')}, by its values", with_column(*found)
+    )
 
 
-def _pass_on(notes: list[str], note: Note) -> None:
-    """Only the last reading's notes are true of the result."""
-    for text in notes:
-        note(text)
+def _remedied(text: str, change: Change) -> Objection:
+    return Objection(text, remedy={text: change})
+
+
+def _empty_prices(table: Table) -> list[str]:
+    """The headers of the prices in use, if none holds any, and another column has values to offer."""
+    used = [meaning for meaning in PRICES if meaning in table.cells]
+    if any(re.search("[1-9]", str(cell)) for meaning in used for cell in table.cells[meaning].uniques):
+        return []
+    names = [name for meaning in used for name in table.origins[meaning] or [table.cells[meaning].name]]
+    return (
+        names
+        if any(column.meaning in VALUES and column.name not in names for column in table.columns)
+        else []
+    )
 
 
 def with_unused(error: QuoteError, names: list[str]) -> str:
@@ -95,6 +99,8 @@ def _lacking_column(error: Lacking, table: Table) -> tuple[str, str]:
     if error.meaning == "expiry" and len(dates) == 1 and "quote_date" in table.cells:
         return "expiry", dates[0].name
     if len(dates) == 1 and date_meaning(table) == "quote_date" and _repeats_strikes(table):
+        return "quote_date", dates[0].name
+    if error.meaning == "quote_date" and len(dates) == 1 and _is_one_download(dates[0]):
         return "quote_date", dates[0].name
     if (
         error.meaning == "quote_date"
@@ -127,6 +133,12 @@ def _lacking_column(error: Lacking, table: Table) -> tuple[str, str]:
             f"add one, or name it with --column {error.meaning}=HEADER"
         )
     raise error
+
+
+def _is_one_download(column: Cells) -> bool:
+    """Do its stamps differ, by no more than one snapshot takes?"""
+    stamps = dates_if_any(column, ReadSettings())
+    return stamps is not None and pd.Timedelta(0) < np.ptp(stamps) < _ONE_DOWNLOAD
 
 
 def _repeats_strikes(table: Table) -> bool:
