@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
-from jax import Array, lax
+from jax import Array
 
 from jaxstein.base.arrays import as_array, dot, is_traced, namespace
 from jaxstein.base.grouping import Rows, row_keys
@@ -121,14 +121,29 @@ class Problem(Module):
         )
 
     def loss(self, point: Array, pricer: Pricer) -> Array:
-        """It brings its gradient along, since JAX cannot go back through a loop of unknown length."""
+        return _loss_of_quotes(point, self, pricer) + jnp.sum(self.other_residuals(point, pricer) ** 2) / 2
 
-        def of_rows(point: Array, rows: QuoteRows) -> Array:
-            return jnp.sum(self.quotes.residuals_and_errors(self.model(point), rows, pricer)[0] ** 2) / 2
 
-        fixed, plus = lax.stop_gradient(point), functools.partial(jax.tree.map, jnp.add)
-        value, gradient = self.quotes.summed(functools.partial(jax.value_and_grad(of_rows), fixed), plus)
-        return value + dot(gradient, point - fixed) + jnp.sum(self.other_residuals(point, pricer) ** 2) / 2
+def _with_gradient(point: Array, problem: Problem, pricer: Pricer) -> tuple[Array, Array]:
+    def of_rows(point: Array, rows: QuoteRows) -> Array:
+        return jnp.sum(problem.quotes.residuals_and_errors(problem.model(point), rows, pricer)[0] ** 2) / 2
+
+    plus = functools.partial(jax.tree.map, jnp.add)
+    return problem.quotes.summed(functools.partial(jax.value_and_grad(of_rows), point), plus)
+
+
+@jax.custom_jvp
+def _loss_of_quotes(point: Array, problem: Problem, pricer: Pricer) -> Array:
+    return _with_gradient(point, problem, pricer)[0]
+
+
+@_loss_of_quotes.defjvp
+def _slope_in_the_point(
+    primals: tuple[Array, Problem, Pricer], tangents: tuple[Any, ...]
+) -> tuple[Array, Array]:
+    """JAX cannot go back through a loop of unknown length, so the loop sums the gradient too."""
+    value, gradient = _with_gradient(*primals)
+    return value, dot(gradient, tangents[0])
 
 
 def checked_start(model: SteinStein, settings: FitSettings) -> SteinStein:
