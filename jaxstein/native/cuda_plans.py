@@ -10,7 +10,7 @@ _MOST_SHARED_BYTES = 48 * 1024
 # Threads that share one matrix in shared memory. Fewer would leave too few warps to hide its latency.
 _TEAM = 8
 # The strikes of a row that one warp sums, and the points whose terms it holds at once.
-_TILE, _BLOCK = 64, 32
+_BLOCK = 32
 
 Shapes = Sequence[tuple[int, ...]]
 
@@ -88,9 +88,8 @@ def _row(slopes: bool, shapes: Shapes, levels: tuple[int, ...], curve: tuple[int
     results, interpolated, copies = (numbers, 5 + curve[0], 3) if slopes else (1, 1, 1)
     fields, of_kernel = _kernel_sizes(tables, n)
     of_nodes = 8 * (n + 3) + _node_bytes(n, 2, 2, slopes) + slopes * 16 * lanes * (15 + n + 6 * samples)
-    vectors = math.ceil(min(strikes, _TILE) / _WARP)
     of_terms = _BLOCK * (1 + 2 * results) + 2 * nodes * interpolated + 5 * _WARP * math.ceil(nodes / _WARP)
-    of_lanes = 2 * (max(_BLOCK, 18 * vectors) | 1) + ((results + 2) * vectors | 1)
+    of_lanes = 2 * (_BLOCK | 1) + ((results + 2) | 1)
     workspace = 3 + copies * fields + 2 * (nodes + 2) * interpolated
     return [
         Plan("row_line.h", "row_line" + template, workspace=workspace),
@@ -108,6 +107,6 @@ def _row(slopes: bool, shapes: Shapes, levels: tuple[int, ...], curve: tuple[int
             "row_sums" + template,
             _WARP,
             8 * (of_terms + _WARP * of_lanes),
-            parts=math.ceil(strikes / _TILE),
+            parts=math.ceil(strikes / _WARP),
         ),
     ]

@@ -6,8 +6,8 @@
 
 namespace {
 
-// Strikes whose waves are held at once.
-constexpr int TILE = LANES == 32 ? 64 : 256;
+// Strikes whose waves are held at once. A GPU's shared memory holds those of one warp.
+constexpr int TILE = LANES == 32 ? 32 : 256;
 
 // A lane is a strike.
 template <bool SLOPES>
