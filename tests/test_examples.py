@@ -21,11 +21,19 @@ def test_the_risk_to_each_quote_matches_bumping_and_refitting(capsys):
     quote_risk.main()
     assert "variance swap" in capsys.readouterr().out
     _, risk = quote_risk.swap_and_risk(quote_risk.QUOTES)
+
+    def refitted(quotes):
+        surface = js.Surface(quote_risk.MATURITY, quote_risk.STRIKE, 1.0, quotes)
+        fit = js.calibrate(
+            quote_risk.START, surface, fixed=("kappa",), bounds={"hurst": (0.05, 0.2)}, tolerance=1e-12
+        )
+        return float(js.variance_swap(fit.model, 1.0))
+
     for index in ((0, 0), (2, 3), (3, 1)):
         bump = np.zeros(risk.shape)
         bump[index] = 5e-4
-        up, down = (quote_risk.swap_and_risk(quote_risk.QUOTES + sign * bump)[0] for sign in (1, -1))
-        assert float(risk[index]) == pytest.approx(float(up - down) / 1e-3, rel=2e-3)
+        up, down = (refitted(quote_risk.QUOTES + sign * bump) for sign in (1, -1))
+        assert float(risk[index]) == pytest.approx((up - down) / 1e-3, rel=2e-4)
 
 
 @pytest.mark.slow

@@ -63,7 +63,9 @@ def test_a_history_of_the_preset_grows_and_keeps_its_fits(command, tmp_path):
     assert status == 0 and "2 of 5" in err and lines[:2] == finished and len(lines) == 5
     got, expected = pd.read_csv(out / "fits.csv"), pd.read_csv(STORED / "finished_batch.csv")
     assert set(expected) <= set(got) and got.quote_date.equals(expected.quote_date)
-    np.testing.assert_allclose(got.rmse_bp, expected.rmse_bp, rtol=1e-4)
+    # The stored fits are the same. A new one stops within the preset's tolerance, and is no further off than it was.
+    np.testing.assert_allclose(got.rmse_bp[:2], expected.rmse_bp[:2], rtol=1e-12)
+    assert (got.rmse_bp / expected.rmse_bp).between(1 - 1e-3, 1 + 1e-4).all()
 
 
 @pytest.mark.slow
