@@ -30,9 +30,11 @@ from jaxstein.model.kernels import Exponentials, Fractional, Gamma, ShiftedFract
 from jaxstein.model.overlay import Overlay
 from jaxstein.model.rolling import roll
 from jaxstein.model.stein_stein import SteinStein, rough_stein_stein
+from jaxstein.products.american.pricing import american_price
 from jaxstein.products.batch import implied_vol_batch, price_batch
 from jaxstein.products.black import black_implied_vol, black_price
 from jaxstein.products.distribution import density, density_error, digital, digital_error
+from jaxstein.products.dividends import Dividends
 from jaxstein.products.european import implied_vol, implied_vol_error, price, price_error
 from jaxstein.products.forward_start import (
     forward_implied_vol,
@@ -89,6 +91,7 @@ __all__ = [
     "ConvolutionKernel",
     "Curve",
     "Determinant",
+    "Dividends",
     "Drift",
     "Estimate",
     "Exponentials",
@@ -131,6 +134,7 @@ __all__ = [
     "VarianceSwaps",
     "VixFutures",
     "adjusted_curve",
+    "american_price",
     "atm_skew",
     "atm_skew_error",
     "black_implied_vol",
