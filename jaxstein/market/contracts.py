@@ -1,6 +1,7 @@
 """A list of options to price."""
 
 import os
+import re
 from typing import Any
 
 import numpy as np
@@ -31,6 +32,7 @@ _OF_BOOKS = {
     "quantity": ("quantity", "qty", "position"),
     "multiplier": ("multiplier", "mult", "contractmultiplier", "contractsize", "lotsize"),
 }
+_COLUMN_NAMES = {"is_call": "type", "is_american": "style"}
 _SIDE_HEADERS = "side", "direction", "action", "buysell", "bs", "longshort", "position"
 
 
@@ -49,7 +51,7 @@ def read_contracts(
         frame = pd.DataFrame(columns)
         for name in frame.columns[frame.isna().any()]:
             place = next(iter(table.cells.values())).place(frame[name].isna().to_numpy())
-            raise QuoteError(f"{place}: {'type' if name == 'is_call' else name} is missing")
+            raise QuoteError(f"{place}: {_COLUMN_NAMES.get(name, name)} is missing")
     except QuoteError as error:
         raise QuoteError(f"{os.fspath(path)}: {error}") from None
     if unused := table.unused + [
@@ -112,7 +114,7 @@ def _columns(table: Table, settings: ReadSettings, note: Note) -> tuple[dict[str
     if underlying := underlying_of(cells, symbols):
         columns["underlying"] = underlying
     if "style" in cells:
-        _refuse_early_exercise(cells["style"])
+        columns["is_american"] = cells["style"].convert(_is_american, "European or American", np.nan, float)
     return columns, {
         *columns,
         str(time),
@@ -176,12 +178,10 @@ def _start(
     return to_numbers(column, mark) / (units_a_year(column.name) or units_a_year(of_maturities) or 1)
 
 
-def _refuse_early_exercise(styles: Cells) -> None:
-    if (other := styles.convert(lambda cell: str(cell)[0] != "e", "text", False, bool)).any():
-        style = styles.uniques[styles.codes[np.argmax(other)]]
-        raise QuoteError(
-            f"{styles.place(other)}: the style is {style}, but only European options can be priced"
-        )
+def _is_american(cell: object) -> float:
+    if not (match := re.fullmatch(r"(a|am|amer|american)|e|eu|eur|euro|european", str(cell))):
+        raise ValueError(cell)
+    return float(bool(match[1]))
 
 
 def _first_table(path: str | os.PathLike[str], settings: ReadSettings, note: Note) -> Table:

@@ -23,6 +23,7 @@ class Part(NamedTuple):
     drop_counts: dict[str, int]
     wings: Sequence[np.ndarray] = ()  # the first arguments of `Tails`
     underlying: str = ""  # if the file names it
+    dividends: Sequence[Sequence[float]] = ()  # a time and an amount each
 
     def tails(self, weight: float) -> Tails:
         return Tails(*self.wings).replace(weight=weight)

@@ -2,6 +2,7 @@
 
 from collections import Counter
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -30,12 +31,13 @@ class Quotes:
 
     Attributes:
         table: a row per quote, by surface, maturity and strike: the columns that `jaxstein quotes` prints,
-            and `surface`, `weight`, `source`, `line` and `spot`.
+            and `surface`, `weight`, `source`, `line` and `spot`. American options add `dividend_yield` and `late_dividend`.
         dropped: a row per option left out, with its `reason`.
         surfaces: a row per surface, with its `quote_date`, `source` and `underlying`, indexed by the number in `surface`.
         notes: what was inferred. Poor quotes get a "warning:", and what nothing in the file confirms a "guess:".
-        skipped: with `skip_bad_files`, the name and the fault of each file that could not be read.
+        skipped: with `skip_bad_files` or all underlyings, the name and the fault of each that could not be read.
         wings: the dropped options that still bound the tails, with their `bid_vol` and `ask_vol`. A bid of zero is none.
+        dividends: the cash dividends that were given, with their `surface`, `time` and `amount`; or None.
     """
 
     table: pd.DataFrame
@@ -44,6 +46,7 @@ class Quotes:
     notes: tuple[str, ...]
     skipped: tuple[str, ...] = ()
     wings: pd.DataFrame | None = None
+    dividends: pd.DataFrame | None = None
 
     @property
     def drop_counts(self) -> dict[str, int]:
@@ -62,6 +65,9 @@ class Quotes:
                 self.surfaces.iloc[i : i + 1],
                 self.notes,
                 wings=None if self.wings is None else self.wings[self.wings.surface == numbers[i]],
+                dividends=None
+                if self.dividends is None
+                else self.dividends[self.dividends.surface == numbers[i]],
             )
             for i in range(len(numbers))
         ]
@@ -75,6 +81,19 @@ class Quotes:
         )
         columns = {name: self.table[name].to_numpy(float) for name in (*COLUMNS[2:], "weight")}
         columns["spot"] = np.asarray(self.table.get("spot", np.full(len(self.table), np.nan)), float)
+        columns |= {
+            name: self.table[name].to_numpy(float)
+            for name in ("dividend_yield", "late_dividend")
+            if name in self.table
+        }
+        paid = (
+            {}
+            if self.dividends is None
+            else {
+                number: rows[["time", "amount"]].to_numpy().tolist()
+                for number, rows in self.dividends.groupby("surface")
+            }
+        )
         columns["expiry"] = self.table.expiry.to_numpy("datetime64[D]")
         dates, reasons = (
             self.surfaces.quote_date.to_numpy("datetime64[D]").tolist(),
@@ -92,6 +111,7 @@ class Quotes:
                 dict(Counter(reasons[dropped[i] : dropped[i + 1]]).most_common()),
                 list(wings[far[i] : far[i + 1], 1:].T),
                 underlying,
+                paid.get(numbers[i], ()),
             )
             for i, (date, source, underlying) in enumerate(
                 zip(dates, self.surfaces.source, names, strict=True)
@@ -119,6 +139,25 @@ class Quotes:
         if len(self.surfaces) > 1:
             raise Refusal(f"these quotes hold {len(self.surfaces)} surfaces: take one from split()")
         return self.parts()[0]
+
+
+def concatenated(parts: list[Quotes]) -> Quotes:
+    """With their surfaces numbered in turn."""
+    starts = np.cumsum([0, *(each.surfaces.index.max() + 1 for each in parts)])
+
+    def joined(name: str) -> Any:
+        frames = [
+            frame.assign(surface=frame.surface + start)
+            for each, start in zip(parts, starts, strict=False)
+            if (frame := getattr(each, name)) is not None
+        ]
+        return pd.concat(frames, ignore_index=True) if frames else None
+
+    surfaces = pd.concat(
+        each.surfaces.set_axis(each.surfaces.index + start)
+        for each, start in zip(parts, starts, strict=False)
+    )
+    return Quotes(joined("table"), joined("dropped"), surfaces, (), (), joined("wings"), joined("dividends"))
 
 
 def quotes_of(surface: Surface, source: str = "a Surface") -> tuple[Quotes, np.ndarray]:

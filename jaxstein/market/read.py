@@ -12,11 +12,12 @@ import pandas as pd
 from jaxstein.base.messages import Refusal
 from jaxstein.market.cells.sources import Sheet, sheets
 from jaxstein.market.cells.text import Note
+from jaxstein.market.dividends import read_dividends
 from jaxstein.market.finance.cleaning import NO_FORWARD, clean, wings
 from jaxstein.market.finance.joining import number_surfaces
 from jaxstein.market.finance.smiles import numbered
 from jaxstein.market.one_file import Options, read_sheets
-from jaxstein.market.quotes import COLUMNS, Quotes
+from jaxstein.market.quotes import COLUMNS, Quotes, concatenated
 from jaxstein.market.settings import QuoteError, ReadSettings
 from jaxstein.market.witnesses import of_prices
 from jaxstein.market.witnesses.objections import Changes, Objection, supported_reading
@@ -27,15 +28,16 @@ Source = str | os.PathLike[str] | pd.DataFrame
 _LOG = logging.getLogger("jaxstein")
 _ORDER = ["surface", "maturity", "strike"]
 _OF_TABLE = [*COLUMNS, "surface", "weight", "source", "line", "spot"]
-_OF_KEPT = [*_OF_TABLE, "is_call", "mid", "vendor_vol"]
+_OF_AMERICAN = ["dividend_yield", "late_dividend"]
+_OF_KEPT = [*_OF_TABLE, *_OF_AMERICAN, "is_call", "mid", "vendor_vol"]
 _OF_DROPPED = [*COLUMNS[:4], "is_call", "reason", "surface", "source", "line"]
 
 
 def read_quotes(source: Source | Sequence[Source], **settings: Any) -> Quotes:
     """Read and clean option quotes.
 
-    Each quote date is a surface. Files of one date join into one surface if they hold different options,
-    such as calls and puts.
+    Each quote date is a surface; with `underlying="all"`, for each underlying. Files of one date join into one
+    surface if they hold different options, such as calls and puts.
 
     Args:
         source: a path, a DataFrame or a list of them.
@@ -59,8 +61,12 @@ def read_quotes(source: Source | Sequence[Source], **settings: Any) -> Quotes:
         raise Refusal("source must name at least one file")
     notes: dict[str, None] = {}
     files = list(map(_File, sources))
+    dividends = read_dividends(given, notes.setdefault)
+    read = _read_each_underlying if given.takes_all_underlyings else _read
     try:
-        quotes = supported_reading(functools.partial(_read, files, given), given, notes.setdefault).result
+        quotes = supported_reading(
+            functools.partial(read, files, given, dividends), given, notes.setdefault
+        ).result
     except _Unreadable as error:
         raise QuoteError(str(error)) from None
     except QuoteError as error:
@@ -90,9 +96,9 @@ class _File:
     def options(self, given: ReadSettings, settings: ReadSettings, note: Note) -> Options:
         try:
             options = read_sheets(self.sheets(settings, note), given, settings, note, self.settled)
-            if settings.skip_bad_files:
+            if settings.skip_bad_files and not settings.takes_all_underlyings:
                 # Cleaning can refuse a file too, and by then it has joined the others.
-                clean(number_surfaces([options.chain]), settings, lambda _: None)
+                clean(number_surfaces([options.chain]), settings, None, lambda _: None)
         except MemoryError:
             raise QuoteError("out of memory while reading it: split it by quote date") from None
         options.chain["source"] = pd.Series(self.name, options.chain.index, object)
@@ -100,21 +106,72 @@ class _File:
 
 
 def _read(
-    files: list[_File], given: ReadSettings, settings: ReadSettings, note: Note
+    files: list[_File],
+    given: ReadSettings,
+    dividends: pd.DataFrame | None,
+    settings: ReadSettings,
+    note: Note,
 ) -> tuple[Quotes, dict[str, Objection]]:
-    notes: dict[str, None] = {}
-    read, skipped = _read_files(files, given, settings, notes)
+    read, skipped = _read_files(files, given, settings, note)
+    quotes, objections = _cleaned(_joined(read), given, dividends, settings, note)
+    return replace(quotes, skipped=tuple(skipped)), objections
+
+
+def _read_each_underlying(
+    files: list[_File],
+    given: ReadSettings,
+    dividends: pd.DataFrame | None,
+    settings: ReadSettings,
+    note: Note,
+) -> tuple[Quotes, dict[str, Objection]]:
+    """Each is cleaned and judged alone, so that it neither stops another nor hides among them."""
+    read, skipped = _read_files(files, given, settings, note)
+    by_name: dict[str, list[Options]] = {}
+    for options in read:
+        for name, chain in options.chain.groupby("underlying"):
+            by_name.setdefault(str(name), []).append(options._replace(chain=chain, other_times={}))
+    if len(by_name) > 1 and dividends is not None and "underlying" not in dividends:
+        raise QuoteError("the dividends need a column underlying, since the quotes have several")
+    found = []
+    for name, own in sorted(by_name.items()):
+        notes: list[str] = []
+        paid = dividends if dividends is None or name in set(dividends.get("underlying", [name])) else None
+        try:
+            found.append(
+                supported_reading(
+                    functools.partial(_cleaned, _joined(own), given, paid), settings, notes.append, {}
+                ).result
+            )
+        except QuoteError as error:
+            skipped.append(f"{name.upper() or 'options with no underlying'}: {error}")
+            notes = [f"warning: skipped: {error}"]
+        for text in notes:
+            note(text.replace("warning: ", f"warning: {name.upper()}: ", 1))
+    if not found:
+        raise QuoteError(f"no underlying can be read; the first is {skipped[0]}")
+    return replace(concatenated(found), skipped=tuple(skipped)), {}
+
+
+def _joined(read: list[Options]) -> Options:
+    """It empties the list, or the files' chains would stay in memory beside the joined one."""
     unused = list(dict.fromkeys(name for each in read for name in each.unused))
     headers = {meaning: name for each in read for meaning, name in each.headers.items()}
     other_times = read[0].other_times
-    # Nothing else may hold the files' chains, or they would stay in memory beside the joined one.
-    chain = number_surfaces([read.pop(0).chain for _ in range(len(read))])
+    return Options(
+        number_surfaces([read.pop(0).chain for _ in range(len(read))]), headers, unused, other_times
+    )
+
+
+def _cleaned(
+    options: Options, given: ReadSettings, dividends: pd.DataFrame | None, settings: ReadSettings, note: Note
+) -> tuple[Quotes, dict[str, Objection]]:
+    chain, headers, unused, other_times = options
     try:
-        clean(chain, settings, notes.setdefault)
+        cash = clean(chain, settings, dividends, note)
         kept = chain.loc[chain.reason == "", chain.columns.intersection(_OF_KEPT)].sort_values(
             _ORDER, kind="stable"
         )
-        quotes = _collect(chain, kept, skipped)
+        quotes = _collect(chain, kept, cash)
         if kept.empty and NO_FORWARD in quotes.drop_counts:
             raise QuoteError(
                 f"no usable quotes: {quotes.drop_counts[NO_FORWARD]} have {NO_FORWARD}; {_forward_hint(chain, settings)}"
@@ -122,9 +179,6 @@ def _read(
         quotes.check()
     except QuoteError as error:
         raise QuoteError(with_unused(error, unused)) from None
-    finally:
-        for text in notes:
-            note(text)
     evidence = of_prices.Evidence(
         chain, kept, numbered(kept, _ORDER[:2]), headers, other_times, settings, given
     )
@@ -132,7 +186,7 @@ def _read(
 
 
 def _read_files(
-    files: list[_File], given: ReadSettings, settings: ReadSettings, notes: dict[str, None]
+    files: list[_File], given: ReadSettings, settings: ReadSettings, note: Note
 ) -> tuple[list[Options], list[str]]:
     """Also the name and the fault of each that is skipped."""
     read, skipped = [], []
@@ -140,13 +194,14 @@ def _read_files(
         own: dict[str, None] = {}
         try:
             read.append(file.options(given, settings, own.setdefault))
-            notes |= own
+            for text in own:
+                note(text)
         except QuoteError as error:
             if not settings.skip_bad_files:
                 hint = ". --skip-bad-files goes on without it" if len(files) > 1 else ""
                 raise _Unreadable(f"{file.name}: {error}{_inferred(own)}{hint}") from None
             skipped.append(f"{file.name}: {error}")
-            notes[f"warning: skipped {skipped[-1]}"] = None
+            note(f"warning: skipped {skipped[-1]}")
     if not read:
         raise _Unreadable(f"no file can be read; the first is {skipped[0]}")
     return read, skipped
@@ -169,7 +224,7 @@ def _forward_hint(chain: pd.DataFrame, settings: ReadSettings) -> str:
     return "add a forward column, or pass --spot" + ("" if has_rate else " and --rate")
 
 
-def _collect(chain: pd.DataFrame, kept: pd.DataFrame, skipped: list[str]) -> Quotes:
+def _collect(chain: pd.DataFrame, kept: pd.DataFrame, cash: pd.DataFrame | None) -> Quotes:
     def result(frame: pd.DataFrame) -> pd.DataFrame:
         return frame.astype({"source": str, "line": int}).reset_index(drop=True)
 
@@ -188,4 +243,5 @@ def _collect(chain: pd.DataFrame, kept: pd.DataFrame, skipped: list[str]) -> Quo
         named.set_index("surface").underlying.reindex(surfaces.index).fillna("").astype(str).str.upper()
     )
     dropped = chain.loc[chain.reason != "", _OF_DROPPED].sort_values(_ORDER, kind="stable")
-    return Quotes(result(kept[_OF_TABLE]), result(dropped), surfaces, (), tuple(skipped), wings(chain))
+    table = kept.filter([*_OF_TABLE, *_OF_AMERICAN])
+    return Quotes(result(table), result(dropped), surfaces, (), (), wings(chain), cash)

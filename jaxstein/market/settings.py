@@ -2,16 +2,20 @@
 
 import datetime
 import math
+import os
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
+
+import pandas as pd
 
 from jaxstein.base.messages import Refusal
 from jaxstein.base.ranges import NON_NEGATIVE, POSITIVE, Range
 from jaxstein.base.settings import declared, setting
 from jaxstein.market.columns import MEANINGS, SIDES
 from jaxstein.market.zones import parse_time, zone_named
+from jaxstein.products.dividends import Dividends
 
 # Of some of the settings.
 Change = Mapping[str, Any]
@@ -51,6 +55,9 @@ class ReadSettings:
         None, float, "The underlying's price. With a rate it sets the forwards.", POSITIVE
     )
     rate: float | None = setting(None, float, "The continuous interest rate, as a decimal.", Range(-1.0, 1.0))
+    dividends: Any = setting(
+        None, str, "A file of cash dividends, with their ex-dates and amounts.", metavar="FILE"
+    )
     min_days: float = setting(3.0, float, "Drop shorter maturities.", NON_NEGATIVE)
     max_days: float | None = setting(None, float, "Drop longer maturities.", POSITIVE)
     min_delta: float = setting(0.01, float, "Drop strikes with a lower call delta.", Range(0.0, 1.0))
@@ -63,12 +70,12 @@ class ReadSettings:
     values: str | None = setting(None, ("prices", "vols"), "What the bid, ask or price columns hold.")
     columns: Mapping[str, str] = field(default_factory=dict)
     skip_bad_files: bool = setting(False, bool, "Report a file that cannot be read, go on, and exit with 1.")
-    underlying: str | None = setting(None, str, "Picks one, in a file with several.")
+    underlying: str | None = setting(None, str, "Picks one, in a file with several; all takes each.")
     sheet: str | None = setting(None, str, "Picks one sheet of a workbook, or one file of an archive.")
     style: str | None = setting(
         None,
         ("european", "american"),
-        "american takes out the premium for early exercise.  [default: as the file says]",
+        "american takes out the premium for early exercise.  [default: as the file, the root or the prices say]",
     )
     forward_from: str | None = setting(
         None,
@@ -109,6 +116,14 @@ class ReadSettings:
         for name in ("underlying", "sheet", "time_zone"):
             if not isinstance(getattr(self, name), str | None):
                 raise Refusal(f"{name} must be a name in quotes, got {getattr(self, name)!r}")
+        if not isinstance(self.dividends, str | os.PathLike | pd.DataFrame | Dividends | None):
+            raise Refusal(
+                f"dividends must be a file, a DataFrame or a jaxstein.Dividends, got {self.dividends!r}"
+            )
+        if self.takes_all_underlyings and self.spot is not None:
+            raise Refusal(
+                "one spot cannot serve all underlyings: add a column of spots, or pick one underlying"
+            )
         if not isinstance(self.skip_bad_files, bool):
             raise Refusal(f"skip_bad_files must be true or false, got {self.skip_bad_files!r}")
         if not isinstance(self.ignore_columns, list | tuple) or not all(
@@ -124,6 +139,10 @@ class ReadSettings:
                 raise Refusal(f"unknown key {meaning!r} in columns: the meanings are {', '.join(MEANINGS)}")
             if not isinstance(name, str):
                 raise Refusal(f"columns.{meaning} must be a column name, got {name!r}")
+
+    @property
+    def takes_all_underlyings(self) -> bool:
+        return self.underlying == "all"
 
     def with_changes(self, *changes: Change) -> "ReadSettings":
         """Columns that are named or ignored add to those that were."""

@@ -142,7 +142,7 @@ def _columns(sheet: Sheet) -> tuple[str, dict[str, Cells], list[Cells]]:
                 for each in sorted(recognise(header, {}), key=lambda each: -each.rank)
             }
             if len(header) > 1 and places.keys() & set(_TIMES):
-                columns = _by_column(
+                columns = by_column(
                     header, [row for row in rows if any(clean(cell) is not None for cell in row[1])]
                 )
                 cells = {
@@ -160,7 +160,7 @@ def _columns(sheet: Sheet) -> tuple[str, dict[str, Cells], list[Cells]]:
     )
 
 
-def _by_column(header: list[Any], rows: list[Row]) -> list[Cells]:
+def by_column(header: list[Any], rows: list[Row]) -> list[Cells]:
     if not rows:
         raise QuoteError("it has no rows")
     for line, cells in rows:

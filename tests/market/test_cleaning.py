@@ -92,7 +92,7 @@ def test_the_latest_trade_gives_one_date_in_any_time_zone(tmp_path):
 
 
 def test_each_dropped_quote_has_its_reason():
-    chain = frame("optionmetrics").assign(exercise_style="A")
+    chain = frame("optionmetrics")
     chain.loc[4, "best_bid"] = 0
     chain.loc[5, "best_bid"] = 900
     chain.loc[6, ["best_bid", "best_offer"]] = [5000, 5001]
@@ -107,7 +107,6 @@ def test_each_dropped_quote_has_its_reason():
         **dict.fromkeys(["zero bid", "crossed", "outside no-arbitrage bounds", "expired"], 1),
         **dict.fromkeys(["duplicate", "filtered by delta", "incomplete"], 1),
     }
-    assert any("American" in note for note in got.notes)
 
 
 def test_unnamed_series_of_one_expiry_are_not_mixed():

@@ -40,7 +40,12 @@ def assert_gives(table, expected):
         ("plain.csv.gz", {}, [BASE], ""),
         ("plain.zip", {}, [BASE], ""),
         ("chain.json", {}, [BASE], ""),
-        ("american_unmarked.csv", {"style": "american", "rate": 0.04}, [(365, 209.21, 0.25)], "American"),
+        (
+            "american_unmarked.csv",
+            {"style": "american", "rate": 0.04},
+            [(365, 209.21, 0.25)],
+            "early exercise",
+        ),
         ("vendor_forward_off_parity.csv", {}, [BASE], "--forward-from given"),
         ("coin_prices_no_underlying.csv", DATES, [(91, 61000, 0.5)], "coins"),
         ("unknown_date_column.csv", {"quote_date": "2024-04-03"}, [(61, 5130, 0.3)], "'pricedate'"),
@@ -134,9 +139,10 @@ def test_a_repair_comes_with_a_warning(name, said):
     assert any(note.startswith("warning") and said in note for note in quotes.notes)
 
 
-def test_an_unmarked_american_file_warns_and_the_flags_reach_the_reader(command):
-    said = [note for note in js.read_quotes(INPUTS / "american_unmarked.csv").notes if "warning" in note]
-    assert "--style american and --rate" in said[0] and all("American" in note for note in said)
+def test_an_unmarked_american_file_is_known_and_the_flags_reach_the_reader(command):
+    quotes = js.read_quotes(INPUTS / "american_unmarked.csv")
+    assert "the options are American" in " ".join(quotes.notes)
+    assert_gives(quotes.table, [(365, 209.21, 0.25)])
     flags = (
         "--underlying",
         "ABC",

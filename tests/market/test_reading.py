@@ -57,7 +57,6 @@ def test_every_name_in_the_manual_works_as_a_header():
     ("source", "settings", "said"),
     [
         (VOLS.assign(iv=VOLS.iv + 0.02 * (np.arange(9) % 2)), {}, "zigzag"),
-        (INPUTS / "american_no_warning.csv", {}, "--style american"),
         (pd.concat([PLAIN, OTHER_DAY, CALLS.assign(date=None)]), {"style": "european"}, "they are left out"),
         (PLAIN.drop(columns="ask").rename(columns={"bid": "last"}).assign(volume=0), {}, "no option traded"),
         (VOLS, {"spot": 5000}, "--spot is not used"),
@@ -156,7 +155,8 @@ REFUSALS = [
         {},
         {"columns": {"implied_vol": "vol"}},
     ),
-    (PLAIN.assign(rate=0.001), {}, {"forward_from": "parity"}),
+    (INPUTS / "american_cash_dividend.csv", {"rate": 0.05}, {"dividends": js.Dividends([25 / 365], [1.0])}),
+    (PLAIN.assign(rate=0.001), {"style": "european"}, {"forward_from": "parity"}),
     (
         json.dumps(
             {"entry": VOLS.to_dict("records"), "exit": VOLS.assign(iv=1.2 * VOLS.iv).to_dict("records")}

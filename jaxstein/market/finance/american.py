@@ -1,118 +1,202 @@
-"""Taking the premium for early exercise out of American prices. Dividends count as a continuous yield."""
-
-from collections.abc import Callable
+"""Which options are American, and their prices without the premium for early exercise."""
 
 import numpy as np
 import pandas as pd
 
 from jaxstein.market.cells.text import Note
 from jaxstein.market.finance import parity
+from jaxstein.market.finance.black import both_prices, implied_vols
+from jaxstein.market.finance.carry_fit import (
+    LATE,
+    LOG_FORWARD,
+    RATE,
+    USUAL_RATE,
+    YIELD,
+    Carried,
+    Expiries,
+    Pairs,
+    fit_carry,
+)
+from jaxstein.market.finance.cash import by_surface, cash_value
+from jaxstein.market.meaning.markets import Style
+from jaxstein.market.settings import QuoteError, ReadSettings
 
-# The premium is a difference of two prices on one tree, whose errors mostly cancel.
-_STEPS = 120
-# Each round makes the forward and the volatilities several times more exact.
-_ROUNDS = 4
-# The pairs of each expiry from which a rate or a yield is found, and the range in which it is sought.
-_PAIRS, _RATES = 15, (0.0, 0.15)
-# Rates closer than the first are the same, and a given one may be off by the second.
-_CLOSE, _ROUNDED = 0.001, 0.015
+IN_DOUBT, EXERCISED = "premium in doubt", "worth exercising"
+# So many pairs of an expiry are fitted, within so many standard deviations of the money.
+_PAIRS, _REACH = 20, 2.5
+# The style is told by so many surfaces, each with its first expiry and so many of its last.
+_SURFACES_TESTED, _EXPIRIES_TESTED = 3, 4
+# Their prices decide if the other style fits this much worse, and beyond chance.
+_WORSE, _EVIDENCE = 1.5, 5.0
+# An expiry is left out if its premia are in doubt by more than this much volatility.
+_MOST_DOUBT = 0.0025
+_ROUNDS, _SETTLED = 12, 1e-5
+_EXPIRY = ["surface", "maturity"]
 
-# From a frame of options with `mid`, `forward` and `discount` to their Black volatilities.
-Inverter = Callable[[pd.DataFrame], np.ndarray]
 
-
-def premia(options: pd.DataFrame, vol: np.ndarray, carry: np.ndarray) -> np.ndarray:
-    """American less European, on a binomial tree of the forward. The spot grows at the rate `carry`."""
-    forward, strike, maturity, discount = (
-        options[name].to_numpy() for name in ("forward", "strike", "maturity", "discount")
+def are_american(
+    chain: pd.DataFrame, priced: pd.Series, cash: pd.DataFrame | None, settings: ReadSettings, note: Note
+) -> pd.Series:
+    """As the user or the file says; or else as the prices show; or else as the root does."""
+    stated, is_open = (
+        chain["style"] == Style.AMERICAN,
+        priced & chain["style"].isin([Style.UNKNOWN, Style.LISTED_AS_AMERICAN]),
     )
-    side, step = 2 * options.is_call.to_numpy() - 1, maturity / _STEPS
-    up = np.exp(vol * np.sqrt(step))
-    rise, fall = (discount ** (1 / _STEPS) * share for share in (1 / (1 + up), up / (1 + up)))
-    levels, shrink = (
-        side * forward * up ** np.arange(-_STEPS, _STEPS + 1, 2)[:, None],
-        up * np.exp(-carry * step),
-    )
-    american = european = np.maximum(levels - side * strike, 0.0)
-    for _ in range(_STEPS):
-        levels = levels[:-1] * shrink
-        european = fall * european[:-1] + rise * european[1:]
-        american = np.maximum(fall * american[:-1] + rise * american[1:], levels - side * strike)
-    return american[0] - european[0]
+    if not is_open.any():
+        return stated
+    by_root = bool((chain["style"][is_open] == Style.LISTED_AS_AMERICAN).any())
+    tested = chain[is_open & chain.surface.isin(chain.surface[is_open].unique()[:_SURFACES_TESTED])]
+    times = tested.groupby("surface").maturity
+    tested = tested[
+        (times.rank(method="dense", ascending=False) <= _EXPIRIES_TESTED) | (times.rank(method="dense") == 1)
+    ]
+    by_prices = _style_by_prices(tested, cash, settings)
+    if by_root and by_prices is False:
+        note(
+            "such options are listed as American, but these prices are European; --style american overrides that"
+        )
+    elif by_root or by_prices:
+        note(
+            f"by their {'prices' if by_prices else 'root'} the options are American; --style european overrides that"
+        )
+        return chain["style"] != Style.EUROPEAN
+    return stated
+
+
+def _style_by_prices(options: pd.DataFrame, cash: pd.DataFrame | None, settings: ReadSettings) -> bool | None:
+    if (found := _gathered(options, cash, settings)) is None or (
+        counts := found[1].counts
+    ).sum() < parity.ENOUGH_PAIRS:
+        return None
+    american, european = (fit_carry(*found[:3], is_american) for is_american in (True, False))
+    gain = np.sum(counts * np.log(european.noise / american.noise))
+    if abs(gain) > max(_EVIDENCE, counts.sum() * np.log(_WORSE)):
+        return bool(gain > 0)
+    # Prices that fit better as European, at a like rate and with nearly the same volatilities, need no premia.
+    gaps = np.abs(american.unknowns - european.unknowns)[:, LOG_FORWARD] / np.sqrt(found[0].maturity)
+    is_simpler = gain < 0 and np.all(european.unknowns[:, RATE] > american.unknowns[:, RATE] / 2)
+    return False if is_simpler and gaps.max() < _MOST_DOUBT / 2 else None
 
 
 def make_european(
-    chain: pd.DataFrame, rows: pd.Series, spot: pd.Series, invert: Inverter, note: Note
+    chain: pd.DataFrame, rows: pd.Series, cash: pd.DataFrame | None, settings: ReadSettings, note: Note
 ) -> None:
-    """Lower the prices of these rows by their premia, and give them a discount factor."""
-    note("American prices are made European on a binomial tree")
-    for _, options in chain[rows].assign(spot=spot).groupby("surface"):
-        options = _settled(options, invert, note)
-        premium = _solved(options, invert)[0]
-        for name in ("mid", "bid", "ask"):
-            chain.loc[options.index, name] = options[name] - premium
-        chain.loc[options.index, "discount"] = options.discount
-
-
-def _settled(options: pd.DataFrame, invert: Inverter, note: Note) -> pd.DataFrame:
-    """With the rate and the yield that are lacking set so that calls and puts agree best."""
-    from scipy.optimize import minimize_scalar  # It would add a fifth to every command's start.
-
-    strikes = {
-        pairs.maturity: pairs.strike[pairs.nearest(_PAIRS)] for pairs in parity.pairs_by_expiry(options)
-    }
-    near = [
-        strike in strikes.get(time, ()) for time, strike in zip(options.maturity, options.strike, strict=True)
-    ]
-
-    def best(trial: Callable[[float], pd.DataFrame], bounds: tuple[float, float]) -> tuple[float, float]:
-        if sum(near) < 2 * parity.ENOUGH_PAIRS:
-            return 0.0, np.inf
-        found = minimize_scalar(
-            lambda x: _solved(trial(x)[near], invert)[1], bounds=bounds, options={"xatol": _CLOSE / 5}
-        )
-        return float(found.x), float(found.fun)
-
-    def shifted(rate: float) -> pd.DataFrame:
-        return options.assign(discount=options.discount.fillna(1.0) * np.exp(-rate * options.maturity))
-
-    if options.discount.isna().any():
-        note("warning: the American options have no rate, which their prices tell only roughly: pass --rate")
-        return shifted(best(shifted, _RATES)[0])
-    unknown_carry = options[["dividend", "spot"]].isna().all(axis=None)
-    if unknown_carry and (dividend := best(lambda x: options.assign(dividend=x), _RATES)[0]) > _CLOSE:
-        return options.assign(dividend=dividend)
-    # A given rate is often a round figure, and the prices may know better.
-    shift, misfit = best(shifted, (-_ROUNDED, _ROUNDED))
-    if abs(shift) > _CLOSE and misfit < _solved(options[near], invert)[1] / 3:
-        note(
-            f"American calls and puts agree far better at a rate {shift:+.2%} from the given one, which is used"
-        )
-        return shifted(shift)
-    return options
-
-
-def _solved(options: pd.DataFrame, invert: Inverter) -> tuple[np.ndarray, float]:
-    """The premia, and how far parity then fails. They depend on the forward and the volatilities, and those on them."""
-    rate, premium, misfit = -np.log(options.discount) / options.maturity, np.zeros(len(options)), 0.0
-    given = options.forward.fillna(
-        options.spot * np.exp(-options.dividend.fillna(0.0) * options.maturity) / options.discount
+    """Lower the prices of these rows by their premia, and give their expiries a forward, a discount factor and a yield."""
+    if (found := _gathered(chain[rows], cash, settings)) is None:
+        return
+    (expiries, _, _, index), fit = found, fit_carry(*found[:3])
+    note("the forwards agree with the premia for early exercise, which are taken out")
+    if abs(shift := np.median(np.nan_to_num(fit.unknowns[:, RATE] - expiries.rate))) > 0.001:
+        note(f"calls and puts agree better at a rate {shift:+.2%} from the given one, which is used")
+    numbers = pd.Series(index.get_indexer(pd.MultiIndex.from_frame(chain[_EXPIRY])), chain.index)
+    numbers = numbers[(numbers >= 0) & chain.american]
+    own = fit.unknowns[numbers]
+    chain.loc[numbers.index, ["forward", "discount", "dividend_yield", "late_dividend"]] = np.column_stack(
+        [
+            forward := np.exp(own[:, LOG_FORWARD]),
+            np.exp(-own[:, RATE] * expiries.maturity[numbers]),
+            own[:, YIELD],
+            own[:, LATE] * forward,
+        ]
     )
-    discounts = options.groupby("maturity").discount.first()
+    rows = rows & chain.index.isin(numbers.index)
+    if (in_doubt := ~(fit.doubt < _MOST_DOUBT)).any():
+        _leave_out(expiries, fit, in_doubt, note)
+        chain.loc[numbers.index[in_doubt[numbers] & rows[numbers.index]], "reason"] = IN_DOUBT
+    options = chain[rows & (chain.reason == "")]
+    # An option in the money is used only where its expiry lacks the other type.
+    is_alone = options.groupby(_EXPIRY).is_call.transform("nunique") == 1
+    options = options[is_alone | (options.is_call != (options.strike < options.forward))]
+    premium = _premia(options, expiries, fit, numbers[options.index].to_numpy())
+    chain.loc[options.index[np.isnan(premium)], "reason"] = EXERCISED
+    chain.loc[options.index, ["mid", "bid", "ask"]] -= np.nan_to_num(premium)[:, None]
+
+
+def _leave_out(expiries: Expiries, fit: Carried, in_doubt: np.ndarray, note: Note) -> None:
+    lacks_rate = in_doubt & np.isnan(expiries.rate) & (fit.doubt_of_rate > fit.doubt / 2)
+    asked = ["the rate with --rate"] * bool(lacks_rate.any())
+    if (lacks_dividends := in_doubt & ~lacks_rate).any():
+        asked += ["the spot with --spot"] * bool(np.isnan(expiries.spot[lacks_dividends]).any())
+        asked += ["the dividends with --dividends FILE"]
+    fault = (
+        f"at {in_doubt.sum()} of {len(in_doubt)} expiries the American prices leave the premium for early exercise in doubt, by "
+        f"up to {np.nanmax(fit.doubt, initial=0):.2%} of volatility"
+    )
+    if in_doubt.all():
+        raise QuoteError(f"{fault}: give {' and '.join(asked)}")
+    note(f"warning: {fault}, so they are left out: give {' and '.join(asked)}")
+
+
+def _premia(options: pd.DataFrame, expiries: Expiries, fit: Carried, of: np.ndarray) -> np.ndarray:
+    """Each is that at the volatility of its price less itself. NaN where the price says too little of that."""
+    premium, vol = np.zeros(len(options)), implied_vols(options)[:, 0]
+    todo = np.flatnonzero(np.isfinite(vol))
     for _ in range(_ROUNDS):
-        european, forwards, misfit = options.assign(mid=options.mid - premium), {}, 0.0
-        for pairs in parity.pairs_by_expiry(european):
-            forwards[pairs.maturity] = forward = parity.forward(pairs, discounts[pairs.maturity])
-            gaps = pairs.difference - discounts[pairs.maturity] * (forward - pairs.strike)
-            misfit += float(np.sum(np.abs(gaps) / (pairs.tolerance + 1e-4 * forward)))
-        european["forward"] = options.maturity.map(forwards).astype(float).fillna(given)
-        # An option in the money says little about its volatility, so it takes its twin's.
-        outside = european.is_call == (european.strike > european.forward)
-        european["vol"] = invert(european)
-        twins = european.vol.where(outside).groupby([european.maturity, european.strike]).transform("max")
-        vol = twins.fillna(european.vol).fillna(european.groupby("maturity").vol.transform("median"))
-        carry = (np.log(european.forward / options.spot) / options.maturity).fillna(
-            rate - options.dividend.fillna(0.0)
-        )
-        premium = np.nan_to_num(premia(european, vol.to_numpy(), carry.to_numpy()))
-    return premium, misfit
+        own = options.iloc[todo]
+        terms = expiries.options(fit.unknowns, of[todo], own.strike.to_numpy(), own.is_call.to_numpy())
+        premium[todo] = np.subtract(*both_prices(vol[todo], terms))
+        before, vol[todo] = vol[todo], implied_vols(own.assign(mid=own.mid - premium[todo]))[:, 0]
+        premium[todo[np.isnan(vol[todo])]] = np.nan
+        if not len(todo := todo[np.abs(vol[todo] - before) > _SETTLED]):
+            break
+    premium[todo] = np.nan
+    return premium
+
+
+def _gathered(
+    options: pd.DataFrame, cash: pd.DataFrame | None, settings: ReadSettings
+) -> tuple[Expiries, Pairs, np.ndarray, pd.Index] | None:
+    """The expiries that have a forward to start from, their pairs, those forwards, and their index."""
+    given = options.groupby(_EXPIRY)[["spot", "discount", "dividend", "forward"]].median()
+    given["rate"] = -np.log(given.discount) / given.index.get_level_values("maturity")
+    terms = (
+        given.index.to_frame(index=False)
+        .set_index(given.index)
+        .assign(growth=given.rate - given.dividend.fillna(0.0))
+    )
+    start = given.forward.fillna(
+        (given.spot - cash_value(terms, cash)) * np.exp(terms.growth * terms.maturity)
+    )
+    discount = given.discount.fillna(np.exp(-USUAL_RATE * terms.maturity))
+    keys = [*_EXPIRY, "strike"]
+    calls, puts = (
+        options.loc[options.is_call == side, [*keys, "mid", "bid", "ask"]].set_index(keys) for side in (1, 0)
+    )
+    pairs = calls.join(puts, how="inner", rsuffix="_put").sort_index().reset_index("strike")
+    if settings.forward_from == "given":
+        pairs = pairs[start.reindex(pairs.index).isna()]
+    gap = pairs.mid - pairs.mid_put
+    nearest = gap.abs().groupby(level=_EXPIRY).rank(method="first") <= 3
+    start = (pairs.strike + gap)[nearest].groupby(level=_EXPIRY).median().reindex(given.index).fillna(start)
+
+    options = options[[*keys, "is_call", "mid", "bid", "ask"]].join(
+        pd.DataFrame({"forward": start, "discount": discount}), on=_EXPIRY
+    )
+    options = options[options.forward > 0].assign(distance=lambda x: np.abs(np.log(x.strike / x.forward)))
+    options = options.assign(vol=implied_vols(options)[:, 0]).query("vol > 0")
+    if options.empty:
+        return None
+    level = options.sort_values("distance").groupby(_EXPIRY).head(4).groupby(_EXPIRY).vol.median()
+    given, start, terms = given.loc[level.index], start.loc[level.index], terms.loc[level.index]
+    outside = options[options.is_call != (options.strike < options.forward)].set_index(keys)[
+        ["vol", "distance", "forward"]
+    ]
+    pairs = pairs.reset_index().merge(outside.reset_index(), on=keys)
+    deviation = pairs.vol * np.sqrt(pairs.maturity)
+    pairs["tolerance"] = (pairs.ask - pairs.bid + pairs.ask_put - pairs.bid_put).fillna(
+        0.0
+    ) / 2 + 0.002 * pairs.forward * deviation
+    pairs = pairs[pairs.distance < _REACH * deviation]
+    order, size = (pairs.groupby(_EXPIRY).cumcount(), pairs.groupby(_EXPIRY).strike.transform("size"))
+    pairs = pairs[order * _PAIRS // size != (order - 1) * _PAIRS // size]
+    probes = terms[_EXPIRY].assign(strike=start, vol=level, mid=0.0, mid_put=0.0, tolerance=np.inf)
+    pairs = pd.concat([probes.reset_index(drop=True), pairs]).sort_values(_EXPIRY, kind="stable")
+    expiries = Expiries(
+        pd.factorize(terms.surface)[0],
+        terms.maturity.to_numpy(),
+        *(given[name].to_numpy() for name in ("spot", "rate", "dividend", "forward")),
+        *by_surface(terms.surface, cash),
+    )  # type: ignore[call-arg]
+    of = level.index.get_indexer(pd.MultiIndex.from_frame(pairs[_EXPIRY]))
+    columns = pairs[["strike", "mid", "mid_put", "tolerance", "vol"]].to_numpy().T
+    return expiries, Pairs(of, columns[0], columns[1:3], *columns[3:]), start.to_numpy(), level.index

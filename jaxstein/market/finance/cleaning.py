@@ -2,43 +2,40 @@
 
 from statistics import NormalDist
 
-import jax
 import numpy as np
 import pandas as pd
 
 from jaxstein.base.day_count import DAYS_A_YEAR
 from jaxstein.market.cells.text import Note
 from jaxstein.market.finance import units
+from jaxstein.market.finance.black import INVERTED, implied_vols
 from jaxstein.market.finance.forwards import fill_forwards
 from jaxstein.market.finance.joining import merge_close_maturities
 from jaxstein.market.finance.smiles import numbered
 from jaxstein.market.settings import QuoteError, ReadSettings
-from jaxstein.products.black import black_implied_vol
-from jaxstein.runtime.devices import machine_for_batch
-from jaxstein.runtime.programs import Task, compile_task
 
 NO_FORWARD = "no forward"
 _CONTRACT = ["surface", "maturity", "is_call", "strike"]
 _EXPIRY = ["surface", "maturity"]
-_INVERTED = ["mid", "bid", "ask", "strike", "maturity", "forward", "discount", "is_call"]
 _LARGEST_VOL = 10.0
 # A wing with one volatility and no ask may be this share off it.
 _ASSUMED_SPREAD = 0.1
-# One program takes the quotes of any file, so many at a time.
-_PIECE = 512
 
 
-def clean(chain: pd.DataFrame, settings: ReadSettings, note: Note) -> None:
-    """Add forwards, volatilities and a `reason`, which stays empty for the rows that are kept."""
+def clean(
+    chain: pd.DataFrame, settings: ReadSettings, dividends: pd.DataFrame | None, note: Note
+) -> pd.DataFrame | None:
+    """Add forwards, volatilities and a `reason`, which stays empty for the rows that are kept. Returns the dividends."""
     is_plain = chain.reason == ""
     chain["mid"] = chain.price.fillna((chain.bid + chain.ask) / 2)
     _drop_unusable(chain, note)
     _check_sides(_kept(chain, *_CONTRACT, "mid"))
     units.refuse(chain, units.check_slopes(chain, note), note)
-    fill_forwards(chain, chain.reason == "", settings, lambda quotes: _implied_vols(quotes)[:, 0], note)
+    cash = fill_forwards(chain, chain.reason == "", settings, dividends, note)
     _drop(chain, NO_FORWARD, ~(chain.forward > 0))
     _find_volatilities(chain, is_plain, note)
     _filter(chain, settings)
+    return cash
 
 
 def _drop(chain: pd.DataFrame, reason: str, condition: pd.Series) -> None:
@@ -79,9 +76,7 @@ def _find_volatilities(chain: pd.DataFrame, is_plain: pd.Series, note: Note) -> 
     centre = chain.forward.where(is_plain).groupby(expiries).transform("median")
     _drop(chain, "in the money", two_sided & (chain.is_call == (chain.strike < centre)))
     if (is_priced := (chain.reason == "") & chain.mid.notna()).any():
-        chain.loc[is_priced, ["implied_vol", "bid_vol", "ask_vol"]] = _implied_vols(
-            chain[_INVERTED][is_priced]
-        )
+        chain.loc[is_priced, ["implied_vol", "bid_vol", "ask_vol"]] = implied_vols(chain[INVERTED][is_priced])
         # Rows stamped moments apart carry different forwards; an expiry gets one.
         chain.loc[is_priced, "forward"] = centre
     chain["implied_vol"] = chain.implied_vol.fillna(
@@ -119,7 +114,7 @@ def wings(chain: pd.DataFrame) -> pd.DataFrame:
     far = far[~((far.reason == "zero bid") & (far.is_call == (far.strike < far.forward)))]
     priced = far[(far.reason == "zero bid") & (far.ask > 0)]
     if len(priced):
-        far.loc[priced.index, "ask_vol"] = _implied_vols(priced)[:, 2]
+        far.loc[priced.index, "ask_vol"] = implied_vols(priced)[:, 2]
     vol = far.implied_vol.where(far.reason != "zero bid")
     far = far.assign(
         bid_vol=far.bid_vol.where(far.ask_vol.notna(), vol * (1 - _ASSUMED_SPREAD))
@@ -185,18 +180,3 @@ def _check_sides(chain: pd.DataFrame) -> None:
     wrong_way = priced.groupby(_CONTRACT[:-1]).mid.diff() * (2 * priced.is_call - 1)
     if (wrong_way > 0).sum() > 3 * (wrong_way < 0).sum() + 3:
         raise QuoteError("call prices rise with the strike, or put prices fall: are calls and puts swapped?")
-
-
-def _implied_vols(quotes: pd.DataFrame) -> np.ndarray:
-    """Of the mid, the bid and the ask, in float64 whatever JAX is set to."""
-    table = quotes[_INVERTED].to_numpy(float)
-    pieces = np.resize(table, (-(-len(table) // _PIECE), _PIECE, table.shape[1]))
-    with jax.enable_x64(True):
-        program = compile_task(
-            Task(_inverted, (), None, (pieces.shape[1:],), None), machine_for_batch(None, None, 1)
-        )
-        return np.concatenate(jax.device_get([program.call(None, piece) for piece in pieces]))[: len(table)]
-
-
-def _inverted(_: None, table: jax.Array) -> jax.Array:
-    return black_implied_vol(table[:, :3], *table[:, 3:].T[..., None])

@@ -106,18 +106,6 @@ def rate(pairs: Pairs) -> tuple[float, float]:
     return -np.log(-slope) / pairs.maturity, np.sqrt(noise / np.sum(w * dx * dx)) / -slope / pairs.maturity
 
 
-def bend(pairs: Pairs) -> tuple[float, float]:
-    """How much higher a rate the lower strikes imply than the upper ones, and its standard error."""
-    near = np.sort(pairs.nearest(2 * _NEAREST))
-    if len(near) < 2 * ENOUGH_PAIRS:
-        return 0.0, np.inf
-    (low, low_error), (high, high_error) = (
-        rate(Pairs(pairs.maturity, *(values[half] for values in pairs[1:])))
-        for half in np.array_split(near, 2)  # type: ignore[index]
-    )
-    return low - high, float(np.hypot(low_error, high_error))
-
-
 def _weighted_median(values: np.ndarray, weights: np.ndarray) -> float:
     order = np.argsort(values, kind="stable")
     return float(values[order][np.searchsorted(np.cumsum(weights[order]), weights.sum() / 2)])

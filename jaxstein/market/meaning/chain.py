@@ -23,6 +23,7 @@ from jaxstein.market.meaning.instruments import (
 )
 from jaxstein.market.meaning.labels import sides_from_labels
 from jaxstein.market.meaning.layouts import Table, row_lines
+from jaxstein.market.meaning.markets import styles
 from jaxstein.market.meaning.maturities import sort_time_columns
 from jaxstein.market.meaning.quantities import (
     PRICES,
@@ -74,10 +75,7 @@ def build_chain(table: Table, settings: ReadSettings, note: Note) -> tuple[pd.Da
     if unknown_words:
         sides = _sides_by_shape(chain, cells, mark, unknown_words, note)
     chain["is_call"] = sides_from_labels(table) if np.isnan(sides).all() else sides
-    marked = "style" in cells and cells["style"].convert(
-        lambda cell: str(cell)[0] == "a", "text", False, bool
-    )
-    chain["american"] = marked if settings.style is None else settings.style == "american"
+    chain["style"] = styles(chain.underlying, cells, symbols, settings.style)
 
     _read_values(chain, table, mark, settings, note)
     if settings.strike_scale is None:

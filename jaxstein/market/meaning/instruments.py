@@ -186,10 +186,14 @@ def join_roots(chain: pd.DataFrame, note: Note) -> None:
 def one_underlying(chain: pd.DataFrame, settings: ReadSettings) -> pd.DataFrame:
     names = sorted(set(chain.underlying.to_numpy()[chain.reason.to_numpy() == ""]) - {""})
     listed = ", ".join(names[:8]).upper() + (", …" if len(names) > 8 else "")
+    if settings.takes_all_underlyings:
+        return chain
     if settings.underlying is not None and names:
         if (wanted := family(settings.underlying.casefold())) not in names:
             raise Absent(f"no row has the underlying {settings.underlying}: there are {listed}")
         return chain[chain.underlying == wanted]
     if len(names) > 1:
-        raise QuoteError(f"the file mixes underlyings ({listed}): pick one with --underlying")
+        raise QuoteError(
+            f"the file mixes underlyings ({listed}): pick one with --underlying, or take each with --underlying all"
+        )
     return chain

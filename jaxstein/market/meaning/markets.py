@@ -1,6 +1,7 @@
 """Which market a file is from: its clock, its holidays, and the hour at which its options expire."""
 
 import datetime
+import enum
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -17,6 +18,32 @@ OPEN, CLOSE, LAST_QUOTE = (np.timedelta64(minutes, "m") for minutes in (570, 960
 HALF_DAYS_CLOSE = np.timedelta64(780, "m")
 _MORNING_ROOTS = {"spx", "ndx", "rut", "djx", "vix", "vixw"}
 _MORNING_WORDS = "1", "1.0", "true", "True", "a", "am", "open"
+
+
+_EUROPEAN = {
+    "spx",
+    "xsp",
+    "ndx",
+    "xnd",
+    "nqx",
+    "rut",
+    "mrut",
+    "djx",
+    "vix",
+    "xeo",
+    "mxea",
+    "mxef",
+    "nanos",
+    "btc",
+    "eth",
+}
+
+
+class Style(enum.IntEnum):
+    EUROPEAN = -1
+    UNKNOWN = 0
+    LISTED_AS_AMERICAN = 1
+    AMERICAN = 2
 
 
 class Market(NamedTuple):
@@ -65,6 +92,23 @@ def market_of(cells: dict[str, Cells], symbols: Symbols | None) -> Market:
             if each and set(map(family, each)) <= market.underlyings:
                 return market
     return UNKNOWN
+
+
+def styles(
+    underlying: pd.Series, cells: dict[str, Cells], symbols: Symbols | None, stated: str | None
+) -> Any:
+    """Each option's `Style`. Whatever the US lists is American, but for a few indices."""
+    if stated:
+        return np.int8(Style[stated.upper()])
+    market = market_of(cells, symbols)
+    is_listed = underlying.isin(MARKETS[US].underlyings) | (market == MARKETS[US])
+    found = np.where(
+        underlying.isin(_EUROPEAN) | (market == MARKETS[CRYPTO]), Style.EUROPEAN, is_listed
+    ).astype(np.int8)
+    if "style" in cells:
+        initials = cells["style"].convert(lambda cell: str(cell)[0], "text", "", object)
+        found[initials == "a"], found[initials == "e"] = Style.AMERICAN, Style.EUROPEAN
+    return found
 
 
 def settles_in_the_morning(

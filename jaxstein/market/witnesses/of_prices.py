@@ -8,6 +8,7 @@ import pandas as pd
 
 from jaxstein.base.day_count import DAYS_A_YEAR
 from jaxstein.calibration.calendar import FALLING_VARIANCE, falling_variance
+from jaxstein.market.finance.american import EXERCISED, IN_DOUBT
 from jaxstein.market.finance.cleaning import NO_FORWARD
 from jaxstein.market.finance.smiles import is_rough, jumps_at_the_forward, numbered, zigzags
 from jaxstein.market.settings import ReadSettings
@@ -35,6 +36,8 @@ _UNQUOTED = [
     "adjusted root",
     "other deliverable",
     "earlier snapshot",
+    IN_DOUBT,
+    EXERCISED,
 ]
 # No market has had a rate below the first, and few have one above the second. A discount factor has some noise too.
 _LOWEST_RATE, _HIGH_RATE, _NOISE = -0.02, 0.25, 0.002
@@ -151,7 +154,7 @@ def _unlikely_discount_factors(evidence: Evidence) -> Objection | None:
     cause = (
         f"column {name!r} may hold something else; --ignore-column {name} passes over it, and"
         if name
-        else "the prices may be stale, or of American options;"
+        else "the prices may be stale;"
     )
     return Objection(
         f"the discount factor is {worst.discount:.4g} for {worst.maturity * DAYS_A_YEAR:.0f} days, a rate of "
