@@ -14,9 +14,12 @@ from jaxstein.cli.flags import (
     as_of_option,
     column_options,
     column_settings,
+    dividends_option,
     given,
     options_for,
     read_options,
+    style_option,
+    underlying_option,
 )
 from jaxstein.market.contracts import read_contracts
 from jaxstein.market.settings import ReadSettings
@@ -28,7 +31,7 @@ from jaxstein.store.outputs import check_output, to_csv
 from jaxstein.workflows.config_keys import KEYS
 from jaxstein.workflows.desk import prices, risk
 from jaxstein.workflows.desk.export import export_grid
-from jaxstein.workflows.desk.terms import complete_terms
+from jaxstein.workflows.desk.terms import complete_terms, dividends_of
 
 _SHIFTS = {"spot": Range(-1.0, 3.0, open="low"), "vol": Range(-1.0, 1.0, open=True), "days": NON_NEGATIVE}
 _RISK_FILES = "risk.json", "risk.html"
@@ -39,7 +42,10 @@ _pick_option = click.option("--quote-date", help="YYYY-MM-DD: which of a batch's
 @click.argument("source", metavar="FIT", type=PATH)
 @click.argument("book", metavar="BOOK.csv", type=PATH)
 @_pick_option
+@underlying_option
 @as_of_option
+@style_option
+@dividends_option
 @click.option("--spot", type=float, help="Today's, if it has moved since the fit.")
 @click.option("--spot-shifts", type=float, multiple=True, help="As shares.  [default: nine from -0.2 to 0.2]")
 @click.option("--vol-shifts", type=float, multiple=True, help="As decimals.  [default: -0.05 0 0.05]")
@@ -62,7 +68,9 @@ def risk_command(
     source: Path,
     book: Path,
     quote_date: str | None,
+    underlying: str | None,
     as_of: str | None,
+    style: str | None,
     spot: float | None,
     explain: Path | None,
     explain_date: str | None,
@@ -81,19 +89,23 @@ def risk_command(
     for name, values in shifts.items():
         _SHIFTS[name].checked(f"a shift of {name}", values)
     columns = column_settings(flags, {})
-    options, used = read_contracts(book, ReadSettings(**flags, **columns), say, with_quantity=True)
-    for name in given(**flags).keys() - used:
+    options, used = read_contracts(
+        book, settings := ReadSettings(**flags, **columns), say, with_quantity=True
+    )
+    for name in given(**flags).keys() - {*used, "dividends"}:
         say(f"warning: --{name.replace('_', '-')} is not used here")
-    fitted = prices.load(source, quote_date, "expiry" in options or bool(as_of), say)
+    underlying = prices.underlying_for(options, underlying, source)
+    fitted = prices.load(source, quote_date, underlying, "expiry" in options or bool(as_of), say)
     (today, options), *others = prices.by_date(fitted, options, as_of, say)
     if others:
         raise Refusal("the book has several quote dates, but its risk is for one day")
-    terms = risk.Book.of(complete_terms(options, given(spot=spot), today, say))
+    stated = given(spot=spot, is_american=style and style == "american")
+    terms = risk.Book.of(*complete_terms(options, stated, today, dividends_of(settings, today, say), say))
     pricer = prices.pricer_of(fitted, n)
     found = risk.book_risk(fitted, today, source, terms, pricer, risk.Scenarios(**shifts), say)
     if explain:
         found["explanation"] = risk.explain(
-            today, prices.load(explain, explain_date, False, say), terms, pricer, say
+            today, prices.load(explain, explain_date, underlying, False, say), terms, pricer, say
         )
     if out:
         from jaxstein.report.risk_page import risk_page
@@ -109,6 +121,7 @@ def risk_command(
 @click.command("export", cls=NumberLists)
 @click.argument("source", metavar="FIT", type=PATH)
 @_pick_option
+@underlying_option
 @as_of_option
 @click.option("--strike", type=float, multiple=True, help="One or more.  [default: 81 around the forward]")
 @click.option(
@@ -121,6 +134,7 @@ def risk_command(
 def export_command(
     source: Path,
     quote_date: str | None,
+    underlying: str | None,
     as_of: str | None,
     strike: tuple[float, ...],
     maturity: tuple[float, ...],
@@ -128,7 +142,7 @@ def export_command(
 ) -> int:
     """Print a grid of implied volatilities as CSV, with no holes and no arbitrage."""
     configure()
-    fitted = prices.load(source, quote_date, False, say)
+    fitted = prices.load(source, quote_date, underlying, False, say)
     today = prices.rolled(fitted, as_of, say) if as_of else fitted
     click.echo(to_csv(export_grid(today, strike, maturity, prices.pricer_of(fitted, n), say)), nl=False)
     return 0

@@ -15,6 +15,11 @@ PATH = click.Path(path_type=Path)
 _LISTS = "--strike", "--maturity", "--expiry", "--spot-shifts", "--vol-shifts", "--days"
 
 as_of_option = click.option("--as-of", metavar="DATE", help="Rolls the fit to this later date.")
+underlying_option = click.option("--underlying", help="Which one's fit, if a batch has several.")
+style_option = click.option(
+    "--style", type=click.Choice(["european", "american"], case_sensitive=False), help="[default: european]"
+)
+dividends_option = click.option("--dividends", metavar="FILE", help="Cash dividends, in place of the fit's.")
 
 
 class NumberLists(click.Command):

@@ -15,7 +15,15 @@ import jaxstein
 from jaxstein.base.messages import Refusal
 from jaxstein.cli.desk import export_command, risk_command
 from jaxstein.cli.display import calibrate_and_print, say
-from jaxstein.cli.flags import PATH, column_options, column_settings, given, options_for, read_options
+from jaxstein.cli.flags import (
+    PATH,
+    column_options,
+    column_settings,
+    given,
+    options_for,
+    read_options,
+    underlying_option,
+)
 from jaxstein.cli.price import price_command
 from jaxstein.cli.statuses import NOT_CONVERGED, explained
 from jaxstein.market.quotes import COLUMNS, Quotes
@@ -139,7 +147,10 @@ def quotes_command(files: tuple[Path, ...], config: Path | None, **flags: Any) -
     configure()
     quotes = _read(list(files), load_config(config), flags)
     columns = [*COLUMNS, "weight"] if quotes.table.weight.notna().any() else COLUMNS
-    click.echo(to_csv(quotes.table[columns]), nl=False)
+    table = quotes.table[columns]
+    if quotes.surfaces.underlying.nunique() > 1:
+        table = table.assign(underlying=quotes.table.surface.map(quotes.surfaces.underlying))
+    click.echo(to_csv(table), nl=False)
     return NOT_CONVERGED if quotes.skipped else 0
 
 
@@ -151,11 +162,12 @@ cli.add_command(export_command)
 @cli.command("report")
 @click.argument("batch", type=PATH)
 @click.option("--quote-date", help="YYYY-MM-DD: the full report on that date, instead of the batch's.")
+@underlying_option
 @click.option("--out", type=PATH, help="A folder.  [default: BATCH, or BATCH/DATE]")
-def report_command(batch: Path, quote_date: str | None, out: Path | None) -> int:
+def report_command(batch: Path, quote_date: str | None, underlying: str | None, out: Path | None) -> int:
     """Write a report from a batch's folder, without fitting."""
     configure()
-    say(f"wrote {write_report(batch, quote_date, out)}")
+    say(f"wrote {write_report(batch, quote_date, out, underlying)}")
     return 0
 
 

@@ -15,9 +15,12 @@ from jaxstein.cli.flags import (
     as_of_option,
     column_options,
     column_settings,
+    dividends_option,
     given,
     options_for,
     read_options,
+    style_option,
+    underlying_option,
 )
 from jaxstein.market.contracts import read_contracts
 from jaxstein.market.settings import ReadSettings
@@ -26,7 +29,7 @@ from jaxstein.store.formats import iso_date
 from jaxstein.store.outputs import to_csv
 from jaxstein.workflows.config_keys import KEYS
 from jaxstein.workflows.desk import prices
-from jaxstein.workflows.desk.terms import complete_terms, every_pair, in_standard_units
+from jaxstein.workflows.desk.terms import complete_terms, dividends_of, every_pair, in_standard_units
 
 # The flags that stand in for a column of the contracts.
 _TERMS = "forward", "discount", "spot", "rate", "dividend", "start"
@@ -43,6 +46,7 @@ def _time_or_date(text: str) -> float | pd.Timestamp:
 @click.argument("source", metavar="FIT.json|BATCH|CONFIG.toml", type=PATH)
 @click.argument("contracts", metavar="[CONTRACTS.csv]", type=PATH, required=False)
 @click.option("--quote-date", help="YYYY-MM-DD: which of a batch's fits, or today for an undated model.")
+@underlying_option
 @as_of_option
 @click.option("--strike", type=float, multiple=True, help="One or more; each is priced at every maturity.")
 @click.option("--maturity", type=float, multiple=True, help="One or more, in years.")
@@ -58,9 +62,11 @@ def _time_or_date(text: str) -> float | pd.Timestamp:
     "--rate", type=float, help="The continuous interest rate, as a decimal.  [default: the fit's own]"
 )
 @click.option("--dividend", type=float, help="The continuous yield, as a decimal.  [default: the fit's own]")
+@dividends_option
 @click.option("--forward", type=float, help="By default the fit's own, interpolated; 1 for a config.")
 @click.option("--discount", type=float, help="By default the fit's own if it has any, else 1.")
 @click.option("--put/--call", default=None, help="[default: call]")
+@style_option
 @click.option("--greeks", is_flag=True, help="Add the Greeks, and d_NAME for each parameter.")
 @click.option("--json", "as_json", is_flag=True, help="Print one JSON object per option instead of CSV.")
 @options_for(KEYS["method"])
@@ -70,20 +76,26 @@ def price_command(
     source: Path,
     contracts: Path | None,
     quote_date: str | None,
+    underlying: str | None,
     as_of: str | None,
     strike: tuple[float, ...],
     maturity: tuple[float, ...],
     expiry: tuple[str, ...],
     put: bool | None,
+    style: str | None,
     greeks: bool,
     as_json: bool,
     n: int | None,
     **flags: Any,
 ) -> int:
-    """Price European options with a saved fit, or with a config that gives every parameter."""
+    """Price options with a saved fit, or with a config that gives every parameter."""
     configure()
     notes: list[str] = []
-    terms = given(**{name: flags.pop(name) for name in _TERMS}, is_call=None if put is None else not put)
+    terms = given(
+        **{name: flags.pop(name) for name in _TERMS},
+        is_call=None if put is None else not put,
+        is_american=style and style == "american",
+    )
     columns = column_settings(flags, {})
     settings = ReadSettings(**flags, **columns)
     if contracts and not (strike or maturity or expiry):
@@ -94,14 +106,20 @@ def price_command(
     else:
         raise Refusal("give --strike with --maturity or --expiry, or else a file of contracts")
     terms, units = in_standard_units(terms, settings)
-    unused = [name.replace("_", "-") for name in given(**flags) if name not in used | units]
+    unused = [name.replace("_", "-") for name in given(**flags) if name not in {*used, *units, "dividends"}]
     notes += [f"warning: --{flag} is not used here" for flag in unused]
-    has_dates = "expiry" in options or bool(as_of) or isinstance(terms.get("start"), pd.Timestamp)
-    fitted = prices.load(source, quote_date, has_dates, notes.append)
+    has_dates = (
+        "expiry" in options
+        or bool(as_of or settings.dividends)
+        or isinstance(terms.get("start"), pd.Timestamp)
+    )
+    fitted = prices.load(
+        source, quote_date, prices.underlying_for(options, underlying, source), has_dates, notes.append
+    )
     tables = [
         prices.price_table(
             fit.model,
-            complete_terms(rows, terms, fit, notes.append),
+            *complete_terms(rows, terms, fit, dividends_of(settings, fit, notes.append), notes.append),
             prices.pricer_of(fitted, n),
             greeks,
             notes.append,

@@ -122,8 +122,11 @@ def history_page(records: list[Record], table: pd.DataFrame, folder: Path) -> tu
     """The picture of a batch, and its page."""
     with plots.styled():
         picture = plots.render(plots.history(table), "png")
-    name = "quote_date" if table.quote_date.notna().all() else "source"
-    shown, failed = table[[name, "status", "rmse_bp", "max_error_bp", "quotes_used"]], table[~table.converged]
+    names = tables.naming_columns(table)
+    shown, failed = (
+        table[[*names, "status", "rmse_bp", "max_error_bp", "quotes_used"]],
+        table[~table.converged],
+    )
     dates = table.quote_date.dropna()
     return picture, (HEAD + _HISTORY).format(
         title="Stein-Stein fits" + (escape(f", {dates.min()} to {dates.max()}") if len(dates) else ""),
@@ -135,7 +138,7 @@ def history_page(records: list[Record], table: pd.DataFrame, folder: Path) -> tu
         picture=base64.b64encode(picture).decode(),
         folder=escape(folder.name),
         worst=html_table(shown.dropna(subset="rmse_bp").sort_values("rmse_bp", ascending=False).head(_WORST)),
-        failed=html_table(failed[[name, "status", "reason"]]) if len(failed) else "<p>Nothing.</p>",
+        failed=html_table(failed[[*names, "status", "reason"]]) if len(failed) else "<p>Nothing.</p>",
     )
 
 

@@ -220,9 +220,9 @@ def errors_and_curve(quotes: pd.DataFrame, times: np.ndarray, curve: np.ndarray)
 
 
 def history(fits: pd.DataFrame) -> Figure:
-    """Each scalar parameter and the error, by date if every surface has one."""
+    """Each scalar parameter and the error, by date if they are one underlying's and each has one."""
     names = [*scalar_parameters(fits), "rmse_bp"]
-    dated = fits.quote_date.notna().all() and fits.quote_date.nunique() > 1
+    dated = "underlying" not in fits and fits.quote_date.notna().all() and fits.quote_date.nunique() > 1
     x = pd.to_datetime(fits.quote_date) if dated else pd.Series(range(1, len(fits) + 1))
     figure, axes = panels(len(names), 2, 2.0, gap=0.15)
     for ax, name in zip(axes, names, strict=True):

@@ -10,6 +10,7 @@ from jaxstein.model.catalogue import CHOICES, model_from_dict
 from jaxstein.model.intervals import means
 from jaxstein.model.stein_stein import stepped_parts
 from jaxstein.store.formats import Record
+from jaxstein.store.journal import underlyings
 
 _BATCH_COLUMNS = ["quote_date", "converged", "status", "rmse_bp", "max_error_bp", "quotes_used", "iterations"]
 _LAST_COLUMNS = ["pricing_error_bp", "reason", "source", "format"]
@@ -124,7 +125,7 @@ def parts_text(record: Record) -> str:
 
 def scalar_parameters(table: pd.DataFrame) -> list[str]:
     """The columns of `batch_table` that are a parameter of their own."""
-    others = (*_BATCH_COLUMNS, *_LAST_COLUMNS, *CHOICES, "at_bound")
+    others = (*_BATCH_COLUMNS, *_LAST_COLUMNS, *CHOICES, "at_bound", "underlying")
     return [name for name in table.columns if name not in others and "[" not in name]
 
 
@@ -136,8 +137,9 @@ def fit_text(record: Record) -> str:
 
 
 def batch_table(records: list[Record]) -> pd.DataFrame:
+    names = ["underlying"] * (len(underlyings(records)) > 1)
     rows = [
-        {name: record.get(name) for name in _BATCH_COLUMNS}
+        {name: record.get(name) for name in (*names, *_BATCH_COLUMNS)}
         | _flat(record["model"] or {})
         | {"at_bound": " ".join(record.get("at_bound", []))}
         | {name: record.get(name) for name in _LAST_COLUMNS}
@@ -152,9 +154,16 @@ def batch_table(records: list[Record]) -> pd.DataFrame:
     ).astype({"iterations": "Int64"})
 
 
+def naming_columns(table: pd.DataFrame) -> list[str]:
+    return [
+        *table.columns.intersection(["underlying"]),
+        "quote_date" if table.quote_date.notna().all() else "source",
+    ]
+
+
 def batch_text(records: list[Record]) -> str:
     table = batch_table(records)
-    shown = ["quote_date" if table.quote_date.notna().all() else "source", "status", "rmse_bp"]
+    shown = [*naming_columns(table), "status", "rmse_bp"]
     shown += scalar_parameters(table)
     lines = table[shown].to_string(index=False, float_format="{:.4f}".format, na_rep="")
     return f"{lines}\n\n{batch_headline(records)}"

@@ -14,6 +14,7 @@ from pathlib import Path
 from typing import Any
 
 from jaxstein.base.messages import Refusal
+from jaxstein.market.meaning.instruments import family
 from jaxstein.runtime.files import locked, write_together
 from jaxstein.store import earlier
 from jaxstein.store.formats import Record, check_format, to_json
@@ -163,7 +164,10 @@ def current(records: Iterable[Record]) -> dict[str, Record]:
 
 def in_order(records: Iterable[Record]) -> list[Record]:
     """By date, undated ones last."""
-    return sorted(records, key=lambda record: (record["quote_date"] or "~", record["surface"]))
+    return sorted(
+        records,
+        key=lambda record: (record["quote_date"] or "~", record.get("underlying", ""), record["surface"]),
+    )
 
 
 def latest_date(path: Path, date: str) -> str:
@@ -176,13 +180,32 @@ def latest_date(path: Path, date: str) -> str:
     raise Refusal(f"{path} has no converged fit on {date} or before it")
 
 
-def record_for(path: Path, quote_date: object) -> Record:
+def underlyings(records: Iterable[Record]) -> list[str]:
+    return sorted({record.get("underlying", "") for record in records} - {""})
+
+
+def of_underlying(records: list[Record], underlying: str | None, path: Path) -> list[Record]:
+    """All of them if none is asked for, or none is named."""
+    if underlying is None or not (names := underlyings(records)):
+        return records
+    if (wanted := family(underlying.casefold()).upper()) not in names:
+        raise Refusal(f"{path} has no fit of {underlying}: it holds {_listed(names)}")
+    return [record for record in records if record.get("underlying") == wanted]
+
+
+def _listed(names: list[str]) -> str:
+    return ", ".join(names[:8]) + f" and {len(names) - 8} more" * (len(names) > 8)
+
+
+def record_for(path: Path, quote_date: object, underlying: str | None = None) -> Record:
     """One date's record from a batch's folder or its `fits.jsonl`."""
-    records = in_order(current(read_records(path)).values())
+    records = of_underlying(in_order(current(read_records(path)).values()), underlying, path)
     dates = [record["quote_date"] for record in records if record["quote_date"]]
     found = [record for record in records if quote_date in (None, record["quote_date"], record["source"])]
     if len(found) == 1:
         return found[0]
+    if len(names := underlyings(found)) > 1:
+        raise Refusal(f"{path} holds fits of {_listed(names)}: name one with --underlying, or underlying=")
     held = f"{len(records)} fits" + (f" from {dates[0]} to {dates[-1]}" if dates else " without dates")
     if quote_date is None:
         raise Refusal(f"{path} holds {held}: name one with --quote-date, or quote_date=")

@@ -23,7 +23,7 @@ from jaxstein.model.stein_stein import SteinStein, check_model
 from jaxstein.runtime.files import write_together
 from jaxstein.store import earlier
 from jaxstein.store.formats import FORMAT, Record, check_format, iso_date, to_json
-from jaxstein.store.journal import LINES, record_for
+from jaxstein.store.journal import LINES, of_underlying, record_for
 
 
 def plain_parameters(model: SteinStein) -> dict[str, Any]:
@@ -81,21 +81,23 @@ def is_batch(path: Path) -> bool:
     return path.suffix.lower() == ".jsonl" or (path / LINES).exists()
 
 
-def load_record(path: str | os.PathLike[str], quote_date: Any = None) -> Record:
+def load_record(
+    path: str | os.PathLike[str], quote_date: Any = None, underlying: str | None = None
+) -> Record:
     """A saved fit or model that holds a model: from its file, from its folder, or from a batch."""
     path = Path(path)
     # A fit without a date, or one of several on a date, is named by its source.
     with contextlib.suppress(ValueError):
         quote_date = quote_date and iso_date(quote_date)
     if is_batch(path):
-        record = record_for(path, quote_date)
+        record = record_for(path, quote_date, underlying)
     else:
         try:
             record = json.loads((path / "fit.json" if path.is_dir() else path).read_bytes())
         except ValueError as error:
             raise Refusal(f"{path} is not valid JSON: {error}") from None
         check_format(record, path)
-        record = earlier.fit(record)
+        [record] = of_underlying([earlier.fit(record)], underlying, path)
         if quote_date not in (None, record.get("quote_date")):
             raise Refusal(
                 f"{path} holds the fit of {record.get('quote_date') or 'no date'}, not of {quote_date}"
@@ -106,12 +108,15 @@ def load_record(path: str | os.PathLike[str], quote_date: Any = None) -> Record:
     return record
 
 
-def load_model(path: str | os.PathLike[str], quote_date: Any = None) -> SteinStein:
+def load_model(
+    path: str | os.PathLike[str], quote_date: Any = None, underlying: str | None = None
+) -> SteinStein:
     """Read a model that `save_model`, `save_fit`, a batch or the command line wrote.
 
     Args:
         path: the JSON file or its folder; or a batch's folder or its `fits.jsonl`.
         quote_date: which of a batch's fits, as a date or "YYYY-MM-DD"; for an undated one, its `source`.
+        underlying: which one's, if the batch has several.
 
     Returns:
         The model, equal to the one that was saved. It warns if that fit had not converged.
@@ -120,7 +125,7 @@ def load_model(path: str | os.PathLike[str], quote_date: Any = None) -> SteinSte
         ValueError: if the file is damaged, has a later format, or holds no model for that date.
         OSError: if it cannot be read.
     """
-    return model_of(load_record(path, quote_date), path)
+    return model_of(load_record(path, quote_date, underlying), path)
 
 
 def model_of(record: Record, path: object) -> SteinStein:

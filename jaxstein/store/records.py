@@ -63,6 +63,8 @@ def make_record(part: Part, outcome: Outcome, method: dict[str, Any] | None, che
         "maturities": _by_maturity(part.columns, errors),
     }
     record["inside_bid_ask"] = _share_inside(part.columns, errors)
+    if part.dividends:
+        record["dividends"] = [{"time": time, "amount": amount} for time, amount in part.dividends]
     if checks.unseen:
         record["most_unseen"] = checks.unseen
     if record["at_bound"] and checks.fall:
@@ -134,6 +136,10 @@ def part_of(item: Item, outcome: Outcome) -> tuple[Part, np.ndarray | None]:
     return Part(outcome.position, item.quote_date, item.source, columns, {}), errors
 
 
+def name_of(record: Record) -> str:
+    return f"{record.get('underlying', '')} {record['quote_date'] or record['source']}".lstrip()
+
+
 def saved(record: Record) -> Record:
     """As `fit.json` holds it and `--json` prints it."""
     hidden = "journal", "most_unseen", "largest_fall"
@@ -174,7 +180,7 @@ def model_warnings(records: list[Record]) -> list[str]:
     falls = [Fall(*fall) for record in records if (fall := record.get("largest_fall"))]
     on_bounds = bound_warnings(counts, falls, len(records))
     of_overlays = [
-        f"{record['quote_date'] or record['source']}: " * (len(records) > 1) + note
+        f"{name_of(record)}: " * (len(records) > 1) + note
         for record in records
         for note in record.get("overlay", {}).get("warnings", [])
     ]
@@ -217,8 +223,9 @@ def _by_maturity(table: dict[str, np.ndarray], errors: np.ndarray) -> list[dict[
         "rmse_bp": (np.sqrt(np.add.reduceat(errors**2, starts) / counts) * BP).tolist(),
         "max_error_bp": (np.maximum.reduceat(np.abs(errors), starts) * BP).astype(float).tolist(),
     }
-    if "spot" in table and np.isfinite(table["spot"][starts]).all():
-        columns["spot"] = table["spot"][starts].tolist()
+    for name in ("spot", "dividend_yield", "late_dividend"):
+        if name in table and np.isfinite(table[name][starts]).all():
+            columns[name] = table[name][starts].tolist()
     return [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]
 
 
@@ -233,8 +240,7 @@ def _without_nan(value: Any) -> Any:
 def batch_warnings(records: list[Record]) -> list[str]:
     failed = [record for record in records if not record["converged"]]
     found = [
-        f"{record['quote_date'] or record['source']} did not converge: {record['reason']}"
-        for record in failed[:_LISTED_FAILURES]
+        f"{name_of(record)} did not converge: {record['reason']}" for record in failed[:_LISTED_FAILURES]
     ]
     if len(failed) > _LISTED_FAILURES:
         found.append(f"{len(failed) - _LISTED_FAILURES} more did not converge")

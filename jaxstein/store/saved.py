@@ -14,6 +14,7 @@ from jaxstein.base.messages import Refusal, warn
 from jaxstein.base.ranges import NON_NEGATIVE
 from jaxstein.model.rolling import roll
 from jaxstein.model.stein_stein import SteinStein
+from jaxstein.products.dividends import Dividends
 from jaxstein.store.carry import Carry
 from jaxstein.store.formats import Record, iso_date
 from jaxstein.store.models import load_record, model_of
@@ -33,8 +34,13 @@ class SavedFit:
     quote_date: str | None
     record: Record = dataclasses.field(repr=False)
 
+    @property
+    def dividends(self) -> Dividends:
+        """The cash dividends that the quotes were read with; perhaps none."""
+        return self._carry().dividends
+
     def forward(self, maturity: Numeric) -> np.ndarray:
-        """The fit's forwards: log-linear between its expiries, and at their average rate outside them."""
+        """The fit's forwards: log-linear between its expiries but for its dividends, and at their average rate outside."""
         carry, maturity = self._carry(), NON_NEGATIVE.checked("maturity", maturity)
         carry.check_knows_forward(maturity, "take forward_and_discount")
         for doubt in carry.doubts_of_price(maturity):
@@ -75,11 +81,11 @@ class SavedFit:
         return carry
 
 
-def load_fit(path: str | os.PathLike[str], quote_date: Any = None) -> SavedFit:
+def load_fit(path: str | os.PathLike[str], quote_date: Any = None, underlying: str | None = None) -> SavedFit:
     """Read a saved fit: its model, and the forwards and discount factors that go with it.
 
     Args:
-        path, quote_date: as for `load_model`.
+        path, quote_date, underlying: as for `load_model`.
 
     Returns:
         A `SavedFit`. It warns if that fit had not converged.
@@ -88,7 +94,7 @@ def load_fit(path: str | os.PathLike[str], quote_date: Any = None) -> SavedFit:
         ValueError: if the file is damaged, has a later format, or holds no model for that date.
         OSError: if it cannot be read.
     """
-    record = load_record(path, quote_date)
+    record = load_record(path, quote_date, underlying)
     return SavedFit(model_of(record, path), record.get("quote_date"), record)
 
 

@@ -160,6 +160,10 @@ def _targets(parts: list[Part], config: Config) -> list[list[Any]]:
     found: list[list[Any]] = [[part.tails(settings["tails"])] if settings["tails"] else [] for part in parts]
     for kind in _TERM_QUOTES:
         if path := settings[kind.name]:
+            if len({part.underlying for part in parts} - {""}) > 1:
+                raise QuoteError(
+                    f"{path} is of one underlying, and the quotes are of several: pick one with --underlying"
+                )
             for own, target in zip(
                 found, read_targets(path, kind, parts, ReadSettings(**config.quotes), note), strict=True
             ):
@@ -183,9 +187,13 @@ def _batch(
         _item(part, settings["weights"])._replace(targets=own)
         for part, own in zip(parts, targets, strict=True)
     ]
-    # An overlay depends on the spreads too.
+    # An overlay depends on the spreads too, and a saved fit on its dividends.
     keys = [
-        key_of(item, *(part.columns[side] for side in ("bid_vol", "ask_vol") if settings["overlay"]))
+        key_of(
+            item,
+            *(part.columns[side] for side in ("bid_vol", "ask_vol") if settings["overlay"]),
+            np.array(part.dividends),
+        )
         for item, part in zip(items, parts, strict=True)
     ]
     # What the files hold is part of each date's key, so that they can grow.

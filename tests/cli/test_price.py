@@ -112,7 +112,7 @@ def test_what_is_not_used_is_named(priced, flags, contracts, words):
 @pytest.mark.parametrize(
     ("flags", "contracts", "words"),
     [
-        ([], "strike,maturity,style\n100,1,European\n100,1,American", "line 3: the style is American"),
+        ([], "strike,maturity,style\n100,1,European\n100,1,Asian", "line 3, column 'style'"),
         ([], "strike,maturity,type\n100,1,\n100,2,", "line 2: type is missing"),
         (["--maturity", 1, "--rate", 5], None, "rate must be"),
         (["--expiry", "2024-12-01"], None, "before the quote date"),

@@ -22,16 +22,18 @@ from jaxstein.products.forward_start import later_contracts, starting_later
 from jaxstein.products.greeks import GREEKS
 from jaxstein.runtime.threads import side_by_side
 from jaxstein.store.formats import iso_date
+from jaxstein.store.journal import read_records, underlyings
 from jaxstein.store.models import is_batch, load_record
 from jaxstein.store.records import BP, accuracy_warning
 from jaxstein.store.saved import SavedFit, elapsed
 from jaxstein.workflows.config import load_config
 from jaxstein.workflows.config_keys import pricer
+from jaxstein.workflows.desk.exercise import Exercise, terms_of
 
-_TERMS = ["strike", "maturity", "forward", "discount", "is_call"]
 
-
-def load(path: Path, quote_date: str | None, needs_date: bool, note: Note) -> SavedFit:
+def load(
+    path: Path, quote_date: str | None, underlying: str | None, needs_date: bool, note: Note
+) -> SavedFit:
     """A saved fit, or a config's model. `needs_date` if the contracts have dates."""
     if (
         path.is_dir()
@@ -39,7 +41,7 @@ def load(path: Path, quote_date: str | None, needs_date: bool, note: Note) -> Sa
         or path.read_bytes().lstrip().startswith(b"{")
     ):
         dates_it = needs_date and not is_batch(path) and not load_record(path).get("quote_date")
-        record = load_record(path, None if dates_it else quote_date)
+        record = load_record(path, None if dates_it else quote_date, underlying)
         if record.get("converged") is False:
             note(f"warning: this fit did not converge: {record.get('reason')}")
     elif quote_date and not needs_date:
@@ -53,6 +55,12 @@ def load(path: Path, quote_date: str | None, needs_date: bool, note: Note) -> Sa
         return SavedFit(model_from_dict(record["model"]), record.get("quote_date"), record)
     except Refusal as error:
         raise Refusal(f"{path}: {error}") from None
+
+
+def underlying_for(options: pd.DataFrame, flag: str | None, path: Path) -> str | None:
+    """The contracts pick their own fit from a batch of several underlyings."""
+    is_open = flag is None and "underlying" in options and len(options) and is_batch(path)
+    return options.underlying.iloc[0] if is_open and len(underlyings(read_records(path))) > 1 else flag
 
 
 def pricer_of(fit: SavedFit, n: int | None = None) -> Pricer:
@@ -92,9 +100,14 @@ def _before_rolling(slopes: SteinStein) -> SteinStein:
 
 
 def price_table(
-    model: SteinStein, options: pd.DataFrame, settings: Pricer, with_greeks: bool, note: Note
+    model: SteinStein,
+    options: pd.DataFrame,
+    exercise: Exercise | None,
+    settings: Pricer,
+    with_greeks: bool,
+    note: Note,
 ) -> pd.DataFrame:
-    flat = contracts(*(options[name].to_numpy() for name in _TERMS))
+    flat = contracts(*(terms := terms_of(options)))
     pricings = [(product, model, flat, settings) for product in [VALUATION, GREEKS][: 1 + with_greeks]]
     if "start" in options:
         if with_greeks:
@@ -107,6 +120,9 @@ def price_table(
         pricings = [starting_later(VALUATION, model, later._replace(forward=flat.forward), settings)]
     values, *greeks = jax.device_get(side_by_side(*(functools.partial(evaluate, *each) for each in pricings)))
     columns = values._asdict()
+    if exercise:
+        columns["price"] = exercise.prices(values.price, *terms)
+        greeks = [exercise.greeks(result, *terms)[0] for result in greeks]
     for result in greeks:
         columns |= {name: getattr(result, name) for name in ("delta", "gamma", "theta", "rho")}
         for name, slope in parameters(_before_rolling(result.model)).items():
@@ -119,6 +135,8 @@ def price_table(
     table = options.filter(["start", "maturity", "strike", "forward", "discount"]).assign(
         type=np.where(flat.is_call, "call", "put"), **columns
     )
+    if exercise:
+        table["style"] = np.where(exercise.is_american, "american", "european")
     for warning in accuracy_warning(
         np.nanmax(table.implied_vol_error, initial=0.0) * BP if table.implied_vol.notna().any() else 0.0
     ):

@@ -26,6 +26,7 @@ from jaxstein.store.carry import Carry
 from jaxstein.store.formats import FORMAT, Record
 from jaxstein.store.losses import load_loss
 from jaxstein.store.saved import SavedFit, elapsed, years_between
+from jaxstein.workflows.desk.exercise import Exercise, terms_of
 from jaxstein.workflows.desk.prices import pricer_of
 from jaxstein.workflows.desk.wings import total_variance
 
@@ -46,18 +47,29 @@ class Book(NamedTuple):
     discount: np.ndarray
     is_call: np.ndarray
     quantity: np.ndarray
+    exercise: Exercise | None
 
     @staticmethod
-    def of(options: pd.DataFrame) -> "Book":
+    def of(options: pd.DataFrame, exercise: Exercise | None) -> "Book":
         if "start" in options:
             raise Refusal(
                 "a book cannot hold forward starts, which have no Greeks: differentiate forward_start_price in Python"
             )
-        return Book(*(options[name].to_numpy(bool if name == "is_call" else float) for name in Book._fields))
+        return Book(*terms_of(options), options.quantity.to_numpy(float), exercise)  # type: ignore[call-arg]
+
+    @property
+    def terms(self) -> tuple[Any, Any, Any, Any, Any]:
+        return self[:5]
+
+    def with_premia(self, european: Any) -> Any:
+        return self.exercise.prices(european, *self.terms) if self.exercise else european
 
     def later(self, time: float) -> "Book":
         """An option that has expired by then pays its intrinsic value."""
-        return self._replace(maturity=np.maximum(self.maturity - time, 0.0))
+        return self._replace(
+            maturity=np.maximum(self.maturity - time, 0.0),
+            exercise=self.exercise and self.exercise.later(time),
+        )
 
     def total(self, values: Any, what: str = "price") -> Any:
         """Over the last axis. It names a contract that has no value."""
@@ -72,7 +84,7 @@ class Book(NamedTuple):
         return values @ self.quantity
 
     def value(self, model: SteinStein, pricer: Pricer) -> float:
-        return float(self.total(price(model, *self[:-1], *pricer)))
+        return float(self.total(self.with_premia(price(model, *self.terms, *pricer))))
 
 
 def book_risk(
@@ -85,11 +97,12 @@ def book_risk(
     note: Note,
 ) -> Record:
     """`today` is `fitted`, perhaps rolled."""
-    found = jax.device_get(greeks(today.model, *book[:-1], *pricer))
+    found = jax.device_get(greeks(today.model, *book.terms, *pricer))
+    found, in_european = book.exercise.greeks(found, *book.terms) if book.exercise else (found, 1.0)
     totals = {name: float(book.total(getattr(found, name), name)) for name in TOTALS}
     slopes = jax.tree.map(lambda leaf: np.tensordot(book.quantity, leaf, 1), found.model)
     if (overlay := today.model.overlay) is not None:
-        in_laws = _slopes_in_laws(today.model, book, pricer)
+        in_laws = _slopes_in_laws(today.model, book._replace(quantity=book.quantity * in_european), pricer)
         slopes = with_fields(
             slopes, overlay=with_fields(jax.tree.map(np.zeros_like, overlay), probabilities=in_laws)
         )
@@ -109,7 +122,7 @@ def _slopes_in_laws(model: SteinStein, book: Book, pricer: Pricer) -> np.ndarray
     assert overlay is not None
     times = np.append(0.0, overlay.expiries)
     shares = np.array([np.interp(book.maturity, times, own) for own in np.eye(len(times))[1:]])
-    return shares * book.quantity @ prices_at_levels(model, contracts(*book[:-1]), pricer)
+    return shares * book.quantity @ prices_at_levels(model, contracts(*book.terms), pricer)
 
 
 def _vega_by_expiry(
@@ -151,7 +164,8 @@ def _grid(model: SteinStein, book: Book, pricer: Pricer, scenarios: Scenarios, v
         before = black(moneyness, deviation.clip(_NO_DEVIATION))
         for shift in scenarios.vol:
             gain = black(moneyness, (deviation + shift * np.sqrt(time)).clip(_NO_DEVIATION)) - before
-            totals = book.total(prices + is_live * later.discount * forward * gain).tolist()
+            shifted = prices + is_live * later.discount * forward * gain
+            totals = book.total(later._replace(forward=forward).with_premia(shifted)).tolist()
             found += [
                 {"spot": spot, "vol": shift, "days": days, "price": total, "change": total - value}
                 for spot, total in zip(scenarios.spot, totals, strict=True)

@@ -12,12 +12,16 @@ from jaxstein.base.messages import Refusal
 from jaxstein.base.ranges import NON_NEGATIVE, POSITIVE
 from jaxstein.engine.contracts import HIGHEST_RATIO
 from jaxstein.market.cells.text import Note
+from jaxstein.market.dividends import read_dividends
+from jaxstein.market.finance.cash import of_underlying
 from jaxstein.market.part import are_other_names
 from jaxstein.market.settings import ReadSettings
-from jaxstein.products.forwards import RATES
+from jaxstein.products.dividends import Dividends
+from jaxstein.products.forwards import RATES, forward_and_discount
 from jaxstein.store.carry import SLACK, Carry
 from jaxstein.store.formats import iso_date
 from jaxstein.store.saved import SavedFit, years_to
+from jaxstein.workflows.desk.exercise import Exercise, with_payout
 
 _RANGES = {
     "maturity": NON_NEGATIVE,
@@ -60,7 +64,9 @@ def every_pair(
     return pd.DataFrame(itertools.product(*times.values(), strikes), columns=[*times, "strike"]), used
 
 
-def complete_terms(options: pd.DataFrame, flags: dict[str, Any], fit: SavedFit, note: Note) -> pd.DataFrame:
+def complete_terms(
+    options: pd.DataFrame, flags: dict[str, Any], fit: SavedFit, dividends: Dividends | None, note: Note
+) -> tuple[pd.DataFrame, Exercise | None]:
     """`options` with maturity, forward, discount and is_call. A column goes before the flag of its name."""
     own, fitted = next(iter(options.get("underlying", [])), None), fit.record.get("underlying")
     if are_other_names(own, fitted):
@@ -68,7 +74,7 @@ def complete_terms(options: pd.DataFrame, flags: dict[str, Any], fit: SavedFit, 
             f"the contracts are on {own}, but the fit is of {fitted}. If those are one, pass --ignore-column"
         )
     for name in filter(options.__contains__, flags):
-        flag = name if name != "is_call" else "call" if flags[name] else "put"
+        flag = {"is_call": "call" if flags[name] else "put", "is_american": "style"}.get(name, name)
         note(f"warning: --{flag} is not used: the contracts have a column for it")
     options = options.assign(
         **{name: value for name, value in ({"is_call": True} | flags).items() if name not in options}
@@ -88,17 +94,42 @@ def complete_terms(options: pd.DataFrame, flags: dict[str, Any], fit: SavedFit, 
     if "discount" not in options:
         options["discount"] = _discount(options, carry, note)
         unused -= {"rate"}
+    is_own = has_own_rate or "dividend" in options or dividends is not None
+    if "start" in options and (dividends is not None or np.any(options.get("is_american", False))):
+        raise Refusal("a forward start is European, and takes no cash dividends")
+    if dividends is not None and "spot" not in options and "forward" not in options:
+        if not (carry and carry.is_known):
+            raise Refusal("--dividends needs a spot: give --spot")
+        options["spot"] = carry.spot
+    if "is_american" not in options and carry and carry.of_american is not None:
+        note(
+            "the fit is of American options, but these are priced as European: --style american, or a column style, changes that"
+        )
     if "forward" not in options and "start" in options:
         options["forward"] = _growth(options, carry, note)
         unused -= {"rate", "dividend"}
     elif "forward" not in options and "spot" in options:
-        options["forward"] = _forward_from_spot(options, carry, has_own_rate, note)
+        options["forward"] = _forward_from_spot(options, carry, dividends, has_own_rate, note)
         unused -= {"spot", "dividend"}
     elif "forward" not in options:
         options["forward"] = _fits_forward(options, carry, note)
-    for name in sorted(unused):
+    if dividends is None:
+        dividends = carry.dividends if carry and "dividend" not in options else Dividends([], [])
+    options = with_payout(options, carry, dividends, is_own, note)
+    for name in sorted(unused - ({"spot"} if "dividend_yield" in options else set())):
         note(f"warning: the {name} is not used: {_why_unused(name, options)}")
-    return options
+    return options, Exercise.of(options, dividends)
+
+
+def dividends_of(settings: ReadSettings, fit: SavedFit, note: Note) -> Dividends | None:
+    """Those of the user's file, as of the fit."""
+    if (table := read_dividends(settings, note)) is None:
+        return None
+    table = of_underlying(table, fit.record.get("underlying", "").casefold())
+    if "time" in table:
+        return Dividends(table.time.to_numpy(), table.amount.to_numpy())
+    table = table[table.ex_date.dt.normalize() > pd.Timestamp(fit.quote_date or 0)]
+    return Dividends(_years_to(table.ex_date.rename("expiry"), fit).to_numpy(), table.amount.to_numpy())
 
 
 def _why_unused(name: str, options: pd.DataFrame) -> str:
@@ -129,8 +160,16 @@ def _discount(options: pd.DataFrame, carry: Carry | None, note: Note) -> Any:
     return carry.discount(options.maturity)
 
 
-def _forward_from_spot(options: pd.DataFrame, carry: Carry | None, has_own_rate: bool, note: Note) -> Any:
+def _forward_from_spot(
+    options: pd.DataFrame, carry: Carry | None, dividends: Dividends | None, has_own_rate: bool, note: Note
+) -> Any:
     maturity, has_rate = options.maturity, has_own_rate or (carry is not None and carry.discounts is not None)
+    if dividends is not None:
+        rate = -np.log(options.discount) / maturity.where(maturity > 0, np.inf)
+        spot, dividend = options.spot.to_numpy(), np.asarray(options.get("dividend", 0.0))
+        return np.asarray(
+            forward_and_discount(spot, rate.to_numpy(), maturity.to_numpy(), dividend, dividends)[0]
+        )
     if (
         "dividend" not in options
         and carry
@@ -138,9 +177,7 @@ def _forward_from_spot(options: pd.DataFrame, carry: Carry | None, has_own_rate:
         and (carry.discounts is not None or not has_own_rate)
     ):
         note("forwards grow from the spot with the fit's own dividends; --dividend sets them")
-        return (
-            options.spot * carry.forward(maturity) / carry.spot * carry.discount(maturity) / options.discount
-        )
+        return carry.forward_from(options.spot, maturity) * carry.discount(maturity) / options.discount
     if missing := [
         name for name, known in (("rate", has_rate), ("dividend", "dividend" in options)) if not known
     ]:
