@@ -6,6 +6,7 @@ from pathlib import Path
 
 from benchmarks import (
     accuracy,
+    american,
     batches,
     clusters,
     commands,
@@ -38,6 +39,9 @@ BENCHMARKS = {
         batches.stacked,
         speed.flat,
         later.forward_smile,
+        american.american_prices,
+        american.american_gap,
+        american.american_chain,
         speed.calibration,
         commands.dax,
         commands.dax_sample,

@@ -7,9 +7,15 @@ import QuantLib as ql
 
 import jaxstein as js
 
-_TODAY = ql.Date(15, 2, 2023)
-ql.Settings.instance().evaluationDate = _TODAY
-_FLAT = ql.YieldTermStructureHandle(ql.FlatForward(_TODAY, 0.0, ql.Actual365Fixed()))
+TODAY = ql.Date(15, 2, 2023)
+ql.Settings.instance().evaluationDate = TODAY
+
+
+def flat(rate: float) -> ql.YieldTermStructureHandle:
+    return ql.YieldTermStructureHandle(ql.FlatForward(TODAY, rate, ql.Actual365Fixed()))
+
+
+_FLAT = flat(0.0)
 
 
 def _process(v0: float, kappa: float, theta: float, sigma: float, rho: float) -> ql.HestonProcess:
@@ -38,7 +44,7 @@ def pricer(
     """Calls, priced by a new engine each time, as after a change of parameters: engines cache their work."""
     options = [
         ql.VanillaOption(
-            ql.PlainVanillaPayoff(ql.Option.Call, k), ql.EuropeanExercise(_TODAY + round(365 * t))
+            ql.PlainVanillaPayoff(ql.Option.Call, k), ql.EuropeanExercise(TODAY + round(365 * t))
         )
         for k, t in np.broadcast(strike, maturity)
     ]

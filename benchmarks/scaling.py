@@ -77,7 +77,10 @@ def daily_files(out: Path) -> None:
     with tempfile.TemporaryDirectory() as folder:
         paths = [Path(folder, f"{day}.csv") for day in range(50)]
         for day, path in enumerate(paths):
-            chain.assign(timestamp=chain.timestamp - 86_400_000 * day).to_csv(path, index=False)
+            # With another date, the vendor's volatilities would deny the prices.
+            chain.drop(columns="mark_iv").assign(timestamp=chain.timestamp - 86_400_000 * day).to_csv(
+                path, index=False
+            )
         readers = {"jaxstein": js.read_quotes, "pandas.read_csv": lambda paths: list(map(pd.read_csv, paths))}
         js.read_quotes(paths[0])
         times = {name: seconds(partial(read, paths)) / len(paths) for name, read in readers.items()}
