@@ -73,11 +73,15 @@ def _columns(source: Any, settings: ReadSettings, note: Note) -> tuple[str, dict
             for _, (_, header) in zip(range(HEADER_SEARCH_ROWS), rows, strict=False):
                 places = _places([normalise(str(name)) for name in header])
                 if "amount" in places and places.keys() & {"ex_date", "time"}:
-                    columns = by_column(
-                        header, [row for row in rows if any(clean(cell) is not None for cell in row[1])]
-                    )
+                    columns = by_column(header, [row for row in rows if _is_entry(row[1])])
                     return delimiter, {meaning: columns[place] for meaning, place in places.items()}
     raise QuoteError("it needs a header, with a column ex_date, or time in years, and a column amount")
+
+
+def _is_entry(cells: list[Any]) -> bool:
+    """And not a row that is empty, or one of units or totals."""
+    text = " ".join(str(cell) for cell in cells if clean(cell) is not None).casefold()
+    return bool(re.search(r"\d", text)) and not text.startswith(("total", "sum "))
 
 
 def _places(names: list[str]) -> dict[str, int]:

@@ -1,7 +1,9 @@
 """Jumps in the log-price, independent of the rest of the model."""
 
 import abc
+import functools
 import math
+from collections.abc import Callable
 from typing import Any
 
 import jax.numpy as jnp
@@ -67,6 +69,10 @@ class Jumps(Parametrised):
         """The jump below which a share p of jumps lie, elementwise, for 0 < p < 1."""
         raise self._lacks("intensity() and quantile(p)", "simulation")
 
+    def kinds(self) -> list[tuple[Array, Callable[[Array], Array]]]:
+        """The rate of each kind of jump, and its size from a uniform number, which no rate enters."""
+        return [(self.intensity(), self.quantile)]
+
     def sharpness(self) -> Array | None:
         """For a law with a narrow peak away from zero, one over its width: ψ oscillates out to a few times that."""
         return None
@@ -131,6 +137,12 @@ class _Exponential(_BuiltIn):
 
     def intensity(self) -> Array:
         return sum(rate for rate, _ in self._sides())  # type: ignore[return-value]
+
+    def kinds(self) -> list[tuple[Array, Callable[[Array], Array]]]:
+        return [
+            (rate, functools.partial(lambda mean, p: -mean * jnp.log(p), mean))
+            for rate, mean in self._sides()
+        ]
 
 
 class Kou(_Exponential):
