@@ -31,7 +31,7 @@ from jaxstein.store.outputs import check_output, to_csv
 from jaxstein.workflows.config_keys import KEYS
 from jaxstein.workflows.desk import prices, risk
 from jaxstein.workflows.desk.export import export_grid
-from jaxstein.workflows.desk.terms import complete_terms, dividends_of
+from jaxstein.workflows.desk.terms import complete_terms, dividends_of, growth_of
 
 _SHIFTS = {"spot": Range(-1.0, 3.0, open="low"), "vol": Range(-1.0, 1.0, open=True), "days": NON_NEGATIVE}
 _RISK_FILES = "risk.json", "risk.html"
@@ -100,9 +100,12 @@ def risk_command(
     if others:
         raise Refusal("the book has several quote dates, but its risk is for one day")
     stated = given(spot=spot, is_american=style and style == "american")
-    terms = risk.Book.of(*complete_terms(options, stated, today, dividends_of(settings, today, say), say))
+    options, exercise = complete_terms(
+        options, stated, today, dividends := dividends_of(settings, today, say), say
+    )
+    terms, growth = risk.Book.of(options, exercise), growth_of(options, today, dividends)
     pricer = prices.pricer_of(fitted, n)
-    found = risk.book_risk(fitted, today, source, terms, pricer, risk.Scenarios(**shifts), say)
+    found = risk.book_risk(fitted, today, source, terms, pricer, risk.Scenarios(**shifts), growth, say)
     if explain:
         found["explanation"] = risk.explain(
             today, prices.load(explain, explain_date, underlying, False, say), terms, pricer, say

@@ -90,10 +90,13 @@ def _skew_and_vega(model: SteinStein, row: Contracts, pricer: Pricer, prices: Sm
     return (ndtr(-deviation / 2) - distribution(model, row, pricer)[0].digital) / vega, vega
 
 
-def _stickiness(model: SteinStein, row: Contracts, pricer: Pricer) -> Valued:
-    """From the regression of the normalised price on log S. A shock dW adds ν·K(t, 0)·dW to the curve."""
-    plain, overlay, modes, zero = model.beneath_overlay(), model.overlay, pricer.method.size, jnp.zeros(())
-    steady, time = plain.steady(row.safe_maturity)
+def with_slopes_in_a_shock(model: SteinStein, row: Contracts, pricer: Pricer) -> tuple[Smile, Smile]:
+    """A shock dW today adds ν·K(t, 0)·dW to the curve."""
+    (steady, time), modes, zero = (
+        model.beneath_overlay().steady(row.safe_maturity),
+        pricer.method.size,
+        jnp.zeros(()),
+    )
     response = model.nu * model.kernel.at_lag(zero, time * tanh_sinh(modes).nodes)
 
     def shocked(size: Array) -> Smile:
@@ -102,11 +105,18 @@ def _stickiness(model: SteinStein, row: Contracts, pricer: Pricer) -> Valued:
         )
         return (
             at(row.log_strike)
-            if overlay is None
-            else mixed(at, overlay.law(row.safe_maturity), row.log_strike)
+            if model.overlay is None
+            else mixed(at, model.overlay.law(row.safe_maturity), row.log_strike)
         )
 
-    prices, slopes = jax.jvp(shocked, (zero,), (zero + 1,))
+    return jax.jvp(shocked, (zero,), (zero + 1,))
+
+
+def _stickiness(model: SteinStein, row: Contracts, pricer: Pricer) -> Valued:
+    """From the regression of the normalised price on log S."""
+    plain, overlay, zero = model.beneath_overlay(), model.overlay, jnp.zeros(())
+    steady, time = plain.steady(row.safe_maturity)
+    prices, slopes = with_slopes_in_a_shock(model, row, pricer)
     volatility, first_instant = model.input_curve(zero), zero + precision().tiny ** 0.5
     skew, vega = _skew_and_vega(model, row, pricer, prices)
     covariance, variance = (

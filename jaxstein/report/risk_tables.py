@@ -7,6 +7,9 @@ from jaxstein.store.formats import Record
 _UNITS = {
     "price": "",
     "delta": "per unit of each forward",
+    "spot_delta": "per unit of the spot, with the smile moving with it",
+    "minimum_variance_delta": "per unit of each forward, with the volatility moving as the model expects",
+    "minimum_variance_spot_delta": "the same per unit of the spot: sell so many to hedge",
     "gamma": "per unit of each forward, squared",
     "vega": "per unit of volatility; a point is 1/100",
     "decay": "per year; a day is 1/365",
@@ -17,7 +20,8 @@ def risk_tables(risk: Record) -> dict[str, pd.DataFrame]:
     """By their titles."""
     found = {
         "Totals": pd.DataFrame(
-            [(name, risk[name], unit) for name, unit in _UNITS.items()], columns=["", "total", "unit"]
+            [(name, risk[name], unit) for name, unit in _UNITS.items() if risk[name] is not None],
+            columns=["", "total", "unit"],
         )
     }
     if risk["vega_by_expiry"]:

@@ -22,6 +22,7 @@ from jaxstein.model.rolling import roll
 from jaxstein.model.stein_stein import SteinStein
 from jaxstein.products.european import price
 from jaxstein.products.greeks import greeks
+from jaxstein.products.hedge import minimum_variance_delta
 from jaxstein.store.carry import Carry
 from jaxstein.store.formats import FORMAT, Record
 from jaxstein.store.losses import load_loss
@@ -94,12 +95,21 @@ def book_risk(
     book: Book,
     pricer: Pricer,
     scenarios: Scenarios,
+    growth: np.ndarray | None,
     note: Note,
 ) -> Record:
-    """`today` is `fitted`, perhaps rolled."""
+    """`today` is `fitted`, perhaps rolled. `growth` is each forward's slope in the spot."""
     found = jax.device_get(greeks(today.model, *book.terms, *pricer))
+    excess = _excess_of_hedge(today.model, book, pricer, found.delta, note)
     found, in_european = book.exercise.greeks(found, *book.terms) if book.exercise else (found, 1.0)
-    totals = {name: float(book.total(getattr(found, name), name)) for name in TOTALS}
+    totals: Record = {name: float(book.total(getattr(found, name), name)) for name in TOTALS}
+    hedge = None if excess is None else found.delta + in_european * excess
+    for name, values, unit in (
+        ("spot_delta", found.delta, growth),
+        ("minimum_variance_delta", hedge, 1.0),
+        ("minimum_variance_spot_delta", hedge, growth),
+    ):
+        totals[name] = None if values is None or unit is None else float(book.total(values * unit, name))
     slopes = jax.tree.map(lambda leaf: np.tensordot(book.quantity, leaf, 1), found.model)
     if (overlay := today.model.overlay) is not None:
         in_laws = _slopes_in_laws(today.model, book._replace(quantity=book.quantity * in_european), pricer)
@@ -114,6 +124,17 @@ def book_risk(
         "vega_by_expiry": _vega_by_expiry(fitted, elapsed(today), path, slopes, note),
         "scenarios": _grid(today.model, book, pricer, scenarios, totals["price"]),
     }
+
+
+def _excess_of_hedge(
+    model: SteinStein, book: Book, pricer: Pricer, delta: Any, note: Note
+) -> np.ndarray | None:
+    """The minimum-variance delta less the plain one."""
+    try:
+        return np.asarray(minimum_variance_delta(model, *book.terms, *pricer)) - delta
+    except Refusal as error:
+        note(f"warning: there is no minimum-variance delta: {error}")
+        return None
 
 
 def _slopes_in_laws(model: SteinStein, book: Book, pricer: Pricer) -> np.ndarray:

@@ -16,7 +16,7 @@ from jaxstein.market.dividends import read_dividends
 from jaxstein.market.finance.cash import of_underlying
 from jaxstein.market.part import are_other_names
 from jaxstein.market.settings import ReadSettings
-from jaxstein.products.dividends import Dividends
+from jaxstein.products.dividends import Dividends, present_value
 from jaxstein.products.forwards import RATES, forward_and_discount
 from jaxstein.store.carry import SLACK, Carry
 from jaxstein.store.formats import iso_date
@@ -119,6 +119,24 @@ def complete_terms(
     for name in sorted(unused - ({"spot"} if "dividend_yield" in options else set())):
         note(f"warning: the {name} is not used: {_why_unused(name, options)}")
     return options, Exercise.of(options, dividends)
+
+
+def growth_of(options: pd.DataFrame, fit: SavedFit, dividends: Dividends | None) -> np.ndarray | None:
+    """Each forward's slope in the spot, if that is known. Cash dividends do not move with it."""
+    carry, forward = Carry.of(fit.record), options.forward.to_numpy(float)
+    spot: Any = (
+        options.spot.to_numpy(float)
+        if "spot" in options
+        else carry.spot
+        if carry and carry.is_known
+        else None
+    )
+    if spot is None:
+        return None
+    maturity = options.maturity.to_numpy()
+    cash = dividends or (carry.dividends if carry else Dividends([], []))
+    rate = -np.log(options.discount.to_numpy(float)) / np.where(maturity > 0, maturity, np.inf)
+    return forward / (spot - present_value(cash.times, cash.amounts, rate, maturity))
 
 
 def dividends_of(settings: ReadSettings, fit: SavedFit, note: Note) -> Dividends | None:
