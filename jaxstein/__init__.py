@@ -45,7 +45,11 @@ from jaxstein.products.forward_start import (
 from jaxstein.products.forward_variance import forward_variance, forward_variance_error, match_variance
 from jaxstein.products.forwards import forward_and_discount
 from jaxstein.products.greeks import Greeks, greeks, greeks_error
-from jaxstein.products.paths.monte_carlo import Estimate, monte_carlo
+from jaxstein.products.hedge import minimum_variance_delta
+from jaxstein.products.paths.bermudan import Bermudan
+from jaxstein.products.paths.contracts import Asian, Autocallable, Barrier, Cliquet
+from jaxstein.products.paths.estimate import Estimate
+from jaxstein.products.paths.monte_carlo import monte_carlo
 from jaxstein.products.paths.simulation import Paths, simulate
 from jaxstein.products.skew import atm_skew, atm_skew_error, skew_stickiness, skew_stickiness_error
 from jaxstein.products.variance import (
@@ -86,7 +90,12 @@ if TYPE_CHECKING:
 __version__ = VERSION
 
 __all__ = [
+    "Asian",
+    "Autocallable",
+    "Barrier",
     "Basis",
+    "Bermudan",
+    "Cliquet",
     "Clock",
     "ConvolutionKernel",
     "Curve",
@@ -167,6 +176,7 @@ __all__ = [
     "load_fit",
     "load_model",
     "match_variance",
+    "minimum_variance_delta",
     "monte_carlo",
     "parameter",
     "parameters",

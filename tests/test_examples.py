@@ -1,3 +1,4 @@
+import jax
 import numpy as np
 import pytest
 
@@ -68,10 +69,16 @@ def test_the_posterior_has_the_centre_and_the_width_of_the_fit():
 
 @pytest.mark.slow
 def test_the_digitals_delta_by_differences_is_blacks():
-    found = barrier_greeks.delta_and_gamma(js.rough_stein_stein(0.2, 0.0, 0.0, 0.0, 0.0, 0.3))
-    assert found["digital"][0] == pytest.approx(np.exp(-0.005) / np.sqrt(2 * np.pi) / 20, rel=0.03)
-    # Above the call's own 0.54, since a rise also takes the option away from its barrier.
-    assert 0.6 < found["down-and-out call"][0] < 0.7
+    black = js.rough_stein_stein(0.2, 0.0, 0.0, 0.0, 0.0, 0.3)
+
+    def reflected(spot):
+        return js.black_price(0.2, 100.0, 1.0, spot) - spot / 90 * js.black_price(
+            0.2, 100.0, 1.0, 90**2 / spot
+        )
+
+    delta, gamma = barrier_greeks.delta_and_gamma(black, barrier_greeks.CONTRACTS["down-and-out call"])
+    assert delta == pytest.approx(float(jax.grad(reflected)(100.0)), rel=0.02)
+    assert gamma == pytest.approx(float(jax.hessian(reflected)(100.0)), abs=1.5e-3)
 
 
 @pytest.mark.slow

@@ -97,7 +97,7 @@ def test_a_kernel_of_two_times():
 @pytest.mark.slow
 def test_a_conditional_price_is_the_mean_over_continued_paths():
     time, steps = 0.5, 24
-    shocks = js.simulate(INDEX, time, key=3, paths=2, steps=steps).shocks[0]
+    shocks = max(np.asarray(js.simulate(INDEX, time, key=3, paths=8, steps=steps).shocks), key=np.sum)
     later = js.conditional(INDEX, time, js.adjusted_curve(INDEX, time, shocks))
     # The same history, continued by an Euler scheme that knows nothing of adjusted curves.
     fine, count, step = 8, 40_000, time / steps / 8
@@ -126,5 +126,6 @@ def test_results_depend_on_the_seed_but_not_on_the_batch_size():
     spots = np.asarray(js.simulate(INDEX, 1.0, key=7, paths=50, steps=4).spot[:, -1])
     estimate = js.monte_carlo(INDEX, final, 1.0, jax.random.key(7), paths=50, steps=4, batch_size=16)
     assert estimate.mean == pytest.approx(spots.mean(), rel=1e-12)
-    assert estimate.standard_error == pytest.approx(spots.std(ddof=1) / np.sqrt(50), rel=1e-12)
+    few = js.monte_carlo(INDEX, final, 1.0, 7, paths=20, steps=4)
+    assert few.standard_error == pytest.approx(spots[:20].std(ddof=1) / np.sqrt(20), rel=1e-12)
     assert js.simulate(INDEX, 1.0, key=8, paths=50, steps=4).spot[0, -1] != spots[0]

@@ -3,7 +3,6 @@
 Without them, a fit buys its last fraction of a basis point with a rare, enormous fall.
 """
 
-
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax

@@ -1,7 +1,7 @@
 """The time steps of a simulation, and the dates at which its paths are seen."""
 
 import itertools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -41,9 +41,10 @@ class Grid(NamedTuple):
     def shares(self) -> np.ndarray:
         return np.linspace(0, 1, self.steps + 1) if self.unequal is None else np.array(self.unequal)
 
-    def at_dates(self, values: Any) -> Any:
-        """From a value at each edge, along the last axis."""
-        return values if self.seen is None or values is None else values[..., np.array(self.seen)]
+    @property
+    def dates(self) -> np.ndarray:
+        """The edges at which paths are seen."""
+        return np.arange(self.steps + 1) if self.seen is None else np.array(self.seen)
 
     def between_dates(self, values: Array) -> Array:
         """The sums of a value for each step, along the last axis."""

@@ -1,6 +1,5 @@
 """Simulated jumps, summed over time steps."""
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -8,18 +7,22 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxstein.base.arrays import is_traced, precision
+from jaxstein.base.arrays import is_traced
 from jaxstein.base.module import with_fields
-from jaxstein.model.intervals import stepped_names
 from jaxstein.model.stein_stein import SteinStein
 
 # Room for jumps on a path when the rate is traced: enough for 350 on average.
 _TRACED_ROOM = 512
 
 
+# A slope in a rate needs jumps of that kind. So under a derivative, at least so many are drawn on average, and weighted.
+_FEWEST = 0.05
+
+
 class JumpPaths(NamedTuple):
-    returns: Array  # (paths, steps), less their compensator
+    returns: Array  # (paths, steps)
     squares: Array  # (paths, steps)
+    compensator: Array  # (steps,)
     weight: Array  # (paths,)
 
 
@@ -35,38 +38,39 @@ def room_for_jumps(model: SteinStein, maturity: Array) -> int:
 
 
 def draw_jumps(model: SteinStein, times: Array, lengths: Array, uniforms: Array) -> JumpPaths:
-    """From `uniforms` of shape (paths, room, 2). A path that needs more room is NaN."""
+    """From `uniforms` of shape (paths, room, 3). A path that needs more room is NaN."""
     steps = len(lengths)
-    laws: Any = model.jumps
-    if stepped_names(laws):
-        laws = jax.vmap(lambda start, end: model.steady(end, start)[0].jumps)(times[:-1], times[1:])
 
-    def in_step(work: Callable[..., Array], cell: Array, *arguments: Array) -> Array:
-        """`work(law, *arguments)`, elementwise, with the law of each step that `cell` numbers."""
-        if laws is model.jumps:
-            return work(laws, *arguments)
-        return jnp.vectorize(lambda cell, *x: work(jax.tree.map(lambda leaf: leaf[cell], laws), *x))(
-            cell, *arguments
-        )
+    def in_step(start: Array, end: Array) -> tuple[Array, Array]:
+        law: Any = model.steady(end, start)[0].jumps
+        return jnp.array([rate for rate, _ in law.kinds()], float), law.exponent(jnp.ones((), complex)).real
 
-    gaps, shares = jnp.moveaxis(jnp.clip(uniforms, precision().eps, 1 - precision().eps), -1, 0)
-    expected = lengths * in_step(lambda law: law.intensity(), jnp.arange(steps))
-    cells = jnp.searchsorted(
-        jnp.cumsum(lax.stop_gradient(expected)), jnp.cumsum(-jnp.log(gaps), axis=1), "right"
-    )
-    happened = cells < steps
-    sizes = in_step(lambda law, share: law.quantile(share), jnp.minimum(cells, steps - 1), shares)
+    rates, drift = jax.vmap(in_step)(times[:-1], times[1:])
+    expected = lengths[:, None] * rates
+    drawn = _drawn(expected, _FEWEST * lengths[:, None] / lengths.sum())
+    gaps, picks, shares = jnp.moveaxis(uniforms, -1, 0)
+    cells = jnp.searchsorted(jnp.cumsum(drawn.sum(axis=1)), jnp.cumsum(-jnp.log(gaps), axis=1), "right")
+    happened, cell = cells < steps, jnp.minimum(cells, steps - 1)
+    thresholds = jnp.cumsum(drawn, axis=1)[cell]
+    kind = jnp.sum(thresholds[..., :-1] < (picks * thresholds[..., -1])[..., None], axis=-1)
+    law: Any = model.steady(times[-1])[0].jumps
+    sizes = sum(jnp.where(kind == number, size(shares), 0.0) for number, (_, size) in enumerate(law.kinds()))
 
-    def by_step(values: Array) -> Array:
+    def by_step(values: Any) -> Array:
         sums = jax.vmap(lambda at, row: jnp.zeros(steps).at[at].add(row, mode="drop"))(cells, values)
         return jnp.where(happened[:, -1:], jnp.nan, sums)
 
     # A count has no derivative along a path, so the ratio of its probabilities carries it.
-    log_expected = jnp.pad(jnp.log(jnp.where(expected > 0, expected, 1.0)), (0, 1))
-    log_chance = jnp.sum(log_expected[cells], axis=1) - jnp.sum(expected)
-    drift = in_step(lambda law: law.exponent(jnp.ones((), complex)).real, jnp.arange(steps))
-    return JumpPaths(
-        by_step(sizes) - lengths * drift,
-        by_step(sizes**2),
-        jnp.exp(log_chance - lax.stop_gradient(log_chance)),
-    )
+    ratios = jnp.where(happened, (expected / jnp.where(drawn > 0, drawn, 1.0))[cell, kind], 1.0)
+    weight = jnp.prod(ratios, axis=1) * jnp.exp(jnp.sum(drawn - expected))
+    return JumpPaths(by_step(sizes), by_step(sizes**2), lengths * drift, weight)
+
+
+@jax.custom_jvp
+def _drawn(expected: Array, fewest: Array) -> Array:
+    return expected
+
+
+@_drawn.defjvp
+def _drawn_under_a_derivative(primals: tuple[Array, Array], _: Any) -> tuple[Array, Array]:
+    return lax.stop_gradient(jnp.maximum(*primals)), jnp.zeros_like(primals[0])

@@ -1,10 +1,4 @@
-"""Simulated paths of (S, X).
-
-Each step draws ΔW. Given those, X's average over each step is Gaussian and known exactly, the step's own
-ΔW included. The stochastic integral takes that average with its Itô correction, and the variance that
-averaging loses is put back at its mean, as κ leaves it. The error in a price is then of order n^(1−3α) in ν³ alone,
-where Euler's scheme has an error of order n^(−α) in ν.
-"""
+"""Simulated paths of (S, X)."""
 
 import functools
 from collections.abc import Callable
@@ -15,14 +9,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxstein.base.arrays import Numeric, dot, lenient, safe_sqrt
+from jaxstein.base.arrays import Numeric, dot, lenient
 from jaxstein.base.messages import Refusal, warn
 from jaxstein.base.module import Module
 from jaxstein.base.ranges import POSITIVE, check_size
 from jaxstein.model.stein_stein import SteinStein, check_model
 from jaxstein.products.paths.grid import Grid
-from jaxstein.products.paths.jump_paths import draw_jumps, room_for_jumps
+from jaxstein.products.paths.jump_paths import room_for_jumps
+from jaxstein.products.paths.numbers import POINTS, Numbers
 from jaxstein.products.paths.scheme import Scheme, gaussian_scheme
+from jaxstein.products.paths.steps import draw_steps, summed
 from jaxstein.runtime.identity import never_stale
 
 # With fewer steps, the scheme's bias is commonly several percent of an option's price.
@@ -41,8 +37,8 @@ class Paths(Module):
         integrated_variance: ∫X² dt up to each time, in the same shape.
         shocks: (paths, steps), κ∫X dτ + νΔW over each step, in business time, which `adjusted_curve` takes.
         squared_jumps: Σ J² up to each time, shaped like `spot`, with an overlay's moves. None without either.
-        weight: (paths,) of ones, whose derivative in a positive jump rate is what a path lacks. Multiply a payoff
-            by it before differentiating, as `monte_carlo` does. None without jumps.
+        weight: (paths,), what a path lacks of its derivative in a jump rate. Multiply a payoff by it before differentiating,
+            as `monte_carlo` does. It is one, unless rare jumps are drawn more often for a derivative. None without jumps.
     """
 
     times: Array
@@ -60,14 +56,14 @@ class Paths(Module):
 
 
 class Level(NamedTuple):
-    forward: Array  # to the maturity, or to each date
+    forward: Array  # to the maturity, or to each edge
     spot: Array | None
 
     def along(self, shares: np.ndarray) -> Array:
-        """The mean of `Paths.spot` at each date."""
+        """The mean of `Paths.spot` at each edge."""
         forward = jnp.where(self.forward > 0, self.forward, jnp.nan)
         if self.spot is None:
-            return forward
+            return jnp.broadcast_to(forward, shares.shape)
         spot = jnp.where(self.spot > 0, self.spot, jnp.nan)
         if forward.ndim:
             return forward.at[0].set(spot)
@@ -85,7 +81,9 @@ def simulate(
     spot: Numeric | None = None,
     dates: Numeric | None = None,
 ) -> Paths:
-    """Draw paths, all at once. For many paths use `monte_carlo`, which says when derivatives are right.
+    """Draw paths, all at once. For many paths, a standard error or derivatives, use `monte_carlo`.
+
+    They are spread more evenly than independent paths would be.
 
     Args:
         model: one parameter set.
@@ -133,7 +131,7 @@ def checked_arguments(
             f"{steps} time steps may bias a price by several percent: keep steps high, and give the fixings as dates"
         )
     if callable(forward):
-        times = maturity * grid.at_dates(grid.shares)
+        times = maturity * grid.shares
         if np.shape(forward := forward(times)) != times.shape:
             raise Refusal(f"forward must give a forward for each time, got the shape {np.shape(forward)}")
     forward = POSITIVE.checked("forward", forward)
@@ -156,47 +154,19 @@ def draw_all(
 def draw_paths(
     model: SteinStein, scheme: Scheme, level: Level, key: Array, room: int, grid: Grid, numbers: Array
 ) -> Paths:
-    step, steps = scheme.lengths, len(scheme.mean)
-    overlay, model = model.overlay, model.beneath_overlay()
-
-    def keys(stream: int) -> Array:
-        return jax.vmap(jax.random.fold_in, (None, 0))(jax.random.fold_in(key, stream), numbers)
-
-    def normals(stream: int) -> Array:
-        return jax.vmap(lambda key: jax.random.normal(key, (steps,)))(keys(stream))
-
-    def accumulate(increments: Array) -> Array:
-        return jnp.pad(jnp.cumsum(increments, axis=1), ((0, 0), (1, 0)))
-
-    dw = jnp.sqrt(step) * normals(0)
-    average = scheme.mean + dot(dw, scheme.response.T)
-    variance = step * average**2 + scheme.lost_variance
-    own = step * jnp.diagonal(scheme.response)
-    # The part of ∫X dW that the ΔW do not determine joins the independent noise.
-    unexplained = (1 - model.rho**2) * variance + model.rho**2 * (scheme.lost_variance - own**2)
-    returns = model.rho * (average * dw - own) + safe_sqrt(unexplained) * normals(1) - variance / 2
-    shocks = model.kappa * step * average + model.nu * dw
-    residual = scheme.point_deviation * jnp.pad(normals(2), ((0, 0), (1, 0)))
-    volatility = scheme.curve + dot(shocks, scheme.to_points.T) + residual
+    drawn, dates = draw_steps(model, scheme, Numbers(key, numbers), room, grid), grid.dates
+    model = model.beneath_overlay()
+    shocks = model.kappa * scheme.lengths * drawn.average + model.nu * drawn.dw
+    residual = scheme.point_deviation[dates] * Numbers(key, numbers).normals(POINTS, grid.steps + 1)[:, dates]
+    volatility = scheme.curve[dates] + dot(shocks, scheme.to_points[dates].T) + residual
     if model.clock is not None:
-        volatility *= jnp.sqrt(model.clock.speed(scheme.times))
-    squared_jumps = weight = None
-    if model.jumps is not None:
-        uniforms = jax.vmap(lambda key: jax.random.uniform(key, (room, 2)))(keys(3))
-        jumps = draw_jumps(model, scheme.times, step, uniforms)
-        returns, squared_jumps, weight = returns + jumps.returns, accumulate(jumps.squares), jumps.weight
-    spot = jnp.exp(accumulate(returns))
-    if overlay is not None:
-        uniforms = jax.vmap(lambda key: jax.random.uniform(key, (len(overlay.expiries), 2)))(keys(4))
-        factor, squares = overlay.sample(scheme.times, uniforms)
-        spot, squared_jumps = spot * factor, squares + (0.0 if squared_jumps is None else squared_jumps)
-    seen = grid.at_dates
+        volatility *= jnp.sqrt(model.clock.speed(scheme.times[dates]))
     return Paths(
-        times=seen(scheme.times),
-        spot=level.along(seen(grid.shares)) * seen(spot),
-        volatility=seen(volatility),
-        integrated_variance=seen(accumulate(variance)),
+        times=scheme.times[dates],
+        spot=level.along(grid.shares)[dates] * jnp.exp(summed(drawn.returns, dates)),
+        volatility=volatility,
+        integrated_variance=summed(drawn.variance, dates),
         shocks=grid.between_dates(shocks),
-        squared_jumps=seen(squared_jumps),
-        weight=weight,
+        squared_jumps=None if drawn.squared_jumps is None else summed(drawn.squared_jumps, dates),
+        weight=drawn.weight,
     )
