@@ -1,7 +1,7 @@
 """A cliquet: each quarter's return, floored and capped, summed and paid after a year: python examples/cliquet.py [FIT.json]
 
-Each clipped return is the floor plus a spread of two forward-start calls, so no simulation is needed. The spot's return
-also has the growth of the forward curve in it.
+Each clipped return is the floor plus a spread of two forward-start calls, so it can be priced with no simulation too. The spot's
+return also has the growth of the forward curve in it.
 """
 
 import sys
@@ -24,10 +24,13 @@ def cliquet(model: js.SteinStein, discount: float = 1.0, forward: Callable = np.
 
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
+    model = js.rough_stein_stein(0.15, 0.2, -1.2, 0.3, -0.7, 0.3)
+    forward, discount = (lambda time: np.exp(0.03 * time)), (lambda time: np.exp(-0.04 * time))
     if sys.argv[1:]:
         saved = js.load_fit(sys.argv[1])
-        value = cliquet(saved.model, saved.discount(DATES[-1]), saved.forward)
-    else:
-        model = js.rough_stein_stein(0.15, 0.2, -1.2, 0.3, -0.7, 0.3)
-        value = cliquet(model, np.exp(-0.04), lambda time: np.exp(0.03 * time))
-    print(f"the cliquet is worth {value:.5f}")
+        model, forward, discount = saved.model, saved.forward, saved.discount
+    paths = js.monte_carlo(
+        model, js.Cliquet(FLOOR, CAP), 1.0, 0, forward=forward, dates=DATES, discount=discount
+    )
+    print(f"the cliquet is worth {cliquet(model, discount(1.0), forward):.5f}")
+    print(f"by simulation, {paths.mean:.5f} ± {paths.standard_error:.5f}")
