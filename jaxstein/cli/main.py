@@ -114,6 +114,7 @@ def calibrate_command(
             table: given(**{key: flags.pop(key) for key in keys if key in flags})
             for table, keys in _CONFIG_TABLES.items()
         }
+        overrides["quotes"] = given(underlying=flags["underlying"])
         if fix:
             overrides["calibration"]["fixed"] = [text.partition("=")[0].strip() for text in fix]
             overrides["model"] |= dict(_fixed_value(text) for text in fix if "=" in text)

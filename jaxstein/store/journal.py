@@ -170,9 +170,9 @@ def in_order(records: Iterable[Record]) -> list[Record]:
     )
 
 
-def latest_date(path: Path, date: str) -> str:
+def latest_date(path: Path, date: str, underlying: str | None) -> str:
     """Of a batch's converged fits, on this date or before it."""
-    records = current(read_records(path)).values()
+    records = of_underlying(list(current(read_records(path)).values()), underlying, path)
     if dates := [
         own for record in records if record["converged"] and (own := record["quote_date"]) and own <= date
     ]:

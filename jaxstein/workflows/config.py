@@ -122,6 +122,8 @@ def load_config(
         for key in (key for key, each in KEYS["calibration"].items() if each.kind is str):
             if isinstance(table := tables.get("calibration"), dict) and isinstance(table.get(key), str):
                 table[key] = str(Path(source).parent / table[key])
+        if isinstance(table := tables.get("quotes"), dict) and isinstance(table.get("dividends"), str):
+            table["dividends"] = str(Path(source).parent / table["dividends"])
         return layered(tables)
     except tomllib.TOMLDecodeError as error:
         raise Refusal(f"{source} is not valid TOML: {error}") from None
@@ -185,7 +187,9 @@ def config_from(tables: Mapping[str, Any], quote_date: str | None = None) -> Con
     saved = (
         None
         if calibration["prior"] is None
-        else _load_prior(Path(calibration["prior"]), quote_date or quotes.get("quote_date"))
+        else _load_prior(
+            Path(calibration["prior"]), quote_date or quotes.get("quote_date"), quotes.get("underlying")
+        )
     )
     prior, prior_date = (saved.model, saved.quote_date) if saved else (None, None)
     if prior is not None and prior.overlay is not None:
@@ -210,9 +214,12 @@ def config_from(tables: Mapping[str, Any], quote_date: str | None = None) -> Con
     return config
 
 
-def _load_prior(path: Path, quote_date: Any) -> SavedFit:
-    """Of a batch, the latest fit up to the quotes' date."""
-    return load_fit(path, latest_date(path, iso_date(quote_date)) if quote_date and is_batch(path) else None)
+def _load_prior(path: Path, quote_date: Any, underlying: str | None) -> SavedFit:
+    """Of a batch, the underlying's latest fit up to the quotes' date."""
+    if not is_batch(path):
+        return load_fit(path)
+    name = None if underlying == "all" else underlying
+    return load_fit(path, latest_date(path, iso_date(quote_date), name) if quote_date else None, name)
 
 
 def _model_table(given: dict[str, Any], prior: SteinStein | None) -> dict[str, Any]:

@@ -64,6 +64,15 @@ def test_without_them_an_expiry_is_right_or_left_out():
     np.testing.assert_allclose(quotes.table.implied_vol, true_vol(quotes.table.strike), rtol=0, atol=25 * BP)
 
 
+def test_a_configs_dividends_lie_beside_it(command, tmp_path):
+    chain(cash=CASH, days=(30,)).to_csv(tmp_path / "chain.csv", index=False)
+    DIVIDENDS.to_csv(tmp_path / "cash.csv", index=False)
+    (tmp_path / "config.toml").write_text('[quotes]\ndividends = "cash.csv"')
+    assert (
+        command("quotes", tmp_path / "chain.csv", "--config", tmp_path / "config.toml")[1].count("\n") == 11
+    )
+
+
 def test_puts_alone_take_the_spot_and_the_rate():
     puts = chain().query("type == 'P' and strike < 105").assign(style="American")
     table = js.read_quotes(puts, spot=SPOT, rate=RATE).table
@@ -190,6 +199,8 @@ def test_all_underlyings_make_one_history(command, tmp_path):
     assert js.load_fit(out, underlying="def").forward(0.5) == pytest.approx(
         2 * js.load_fit(out, underlying="ABC").forward(0.5)
     )
+    assert command("calibrate", tmp_path / "market.csv", "--underlying", "DEF", "--prior", out)[0] == 0
+    assert command("calibrate", tmp_path / "market.csv", "--underlying", "DEF", "--prior", out)[0] == 0
     terms = "--strike", 200, "--maturity", 0.5, "--json"
     assert "--underlying" in command("price", out, *terms)[2]
     assert json.loads(command("price", out, *terms, "--underlying", "DEF")[1])["forward"] > 200

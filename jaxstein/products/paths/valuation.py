@@ -121,8 +121,8 @@ def _simulated(
 
     def with_values(own: list[Array]) -> Terms:
         given = iter(own)
-        return jax.tree.unflatten(structure, 
-            [next(given) if flag else value for value, flag in zip(values, wanted, strict=True)]
+        return jax.tree.unflatten(
+            structure, [next(given) if flag else value for value, flag in zip(values, wanted, strict=True)]
         )
 
     def draw(terms: Terms, market: Market, key: Array, numbers: Array) -> Drawn:
@@ -239,8 +239,8 @@ def _second_derivative(
     for place, (ends, coordinates) in _differences(lax.stop_gradient(terms), plan, moved).items():
 
         def slopes_at(shift: Array, place: int = place) -> list[Array]:
-            shifted = jax.tree.unflatten(structure, 
-                [value + shift if own == place else value for own, value in enumerate(values)]
+            shifted = jax.tree.unflatten(
+                structure, [value + shift if own == place else value for own, value in enumerate(values)]
             )
             return _with_slopes(plan, wanted, shifted, *rest)[1]
 
