@@ -68,7 +68,7 @@ def test_the_posterior_has_the_centre_and_the_width_of_the_fit():
 
 
 @pytest.mark.slow
-def test_the_digitals_delta_by_differences_is_blacks():
+def test_a_barriers_delta_and_gamma_are_those_of_its_reflection():
     black = js.rough_stein_stein(0.2, 0.0, 0.0, 0.0, 0.0, 0.3)
 
     def reflected(spot):

@@ -200,7 +200,6 @@ def test_all_underlyings_make_one_history(command, tmp_path):
         2 * js.load_fit(out, underlying="ABC").forward(0.5)
     )
     assert command("calibrate", tmp_path / "market.csv", "--underlying", "DEF", "--prior", out)[0] == 0
-    assert command("calibrate", tmp_path / "market.csv", "--underlying", "DEF", "--prior", out)[0] == 0
     terms = "--strike", 200, "--maturity", 0.5, "--json"
     assert "--underlying" in command("price", out, *terms)[2]
     assert json.loads(command("price", out, *terms, "--underlying", "DEF")[1])["forward"] > 200

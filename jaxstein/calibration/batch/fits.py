@@ -154,9 +154,11 @@ class Fits(Sequence[Outcome]):
             )
             for part in self._parts
         ]
-        return (table.join(pd.concat(of_parts), rsuffix="_parameter") if of_parts else table).rename_axis(
-            "surface"
-        )
+        return (
+            table.merge(pd.concat(of_parts), left_index=True, right_index=True, suffixes=("", "_parameter"))
+            if of_parts
+            else table
+        ).rename_axis("surface")
 
 
 def gathered(

@@ -162,7 +162,7 @@ def _gathered(
     calls, puts = (
         options.loc[options.is_call == side, [*keys, "mid", "bid", "ask"]].set_index(keys) for side in (1, 0)
     )
-    pairs = calls.join(puts, how="inner", rsuffix="_put").sort_index().reset_index("strike")
+    pairs = calls.join(puts.add_suffix("_put"), how="inner").sort_index().reset_index("strike")
     if settings.forward_from == "given":
         pairs = pairs[start.reindex(pairs.index).isna()]
     gap = pairs.mid - pairs.mid_put

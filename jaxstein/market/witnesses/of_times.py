@@ -137,7 +137,7 @@ def _maturities_that_the_dates_deny(evidence: SheetEvidence) -> Objection | None
     fault = f"column {name!r} gives {stated[row]:.4g} days at {place}, where the dates give {dated[row]:.4g}"
     # Days may count both ends, or from a download after the weekend, or only those of trading.
     gaps = (stated - dated)[~np.isnan(stated - dated)]
-    earliest = -np.where(chain.quote_date.dt.weekday[is_off].isin((3, 4)).all(), _LONG_WEEKEND, 1)
+    earliest = -np.where(chain.quote_date.dt.day_of_week[is_off].isin((3, 4)).all(), _LONG_WEEKEND, 1)
     in_trading_days = chain[is_off].assign(maturity=stated[is_off] / _TRADING_DAYS)
     is_explained = kind == "days" and (
         (earliest - 0.5 < gaps.min() and gaps.max() < 1.5) or _counts_trading_days(in_trading_days)

@@ -143,10 +143,11 @@ class Barrier(Contract):
         return [self.strike, self.level, self.level**2 / jnp.maximum(self.strike, 1e-3 * self.level)]
 
     def smooth_within(self, market: Market, dates: np.ndarray | None) -> Array:
-        first = 0.0 if dates is None else jnp.sqrt(market.variance[dates[0]])
-        return jnp.minimum(
-            jnp.sqrt(market.variance[-1]), 3 * jnp.abs(self._distance(market.log_mean[0])) + first
-        )
+        deviation, distance = jnp.sqrt(market.variance), jnp.abs(self._distance(market.log_mean[0]))
+        if dates is None:
+            # Its delta is smooth right up to the level, and noisier than the others'.
+            return jnp.minimum(2.5 * deviation[-1], 6 * distance)
+        return jnp.minimum(deviation[-1], 3 * distance + deviation[dates[0]])
 
 
 @jax.custom_jvp
