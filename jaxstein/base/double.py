@@ -56,9 +56,10 @@ class _Body:
     @property
     def result_types(self) -> list[Any]:
         with jax.enable_x64(False):
+            types: list[Any] = [each.aval for each in self.jaxpr.outvars]
             return [
-                each.aval.update(dtype=jax.dtypes.canonicalize_dtype(each.aval.dtype), weak_type=False)
-                for each in self.jaxpr.outvars
+                each.update(dtype=jax.dtypes.canonicalize_dtype(each.dtype), weak_type=False)
+                for each in types
             ]
 
     def rounded(self, *operands: Array) -> list[Array]:

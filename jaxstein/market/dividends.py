@@ -12,9 +12,9 @@ from jaxstein.market.cells.numbers import decimal_mark, to_numbers
 from jaxstein.market.cells.sources import sheets
 from jaxstein.market.cells.text import HEADER_SEARCH_ROWS, Note
 from jaxstein.market.columns import normalise
-from jaxstein.market.meaning.instruments import family
 from jaxstein.market.settings import QuoteError, ReadSettings
 from jaxstein.market.targets import by_column
+from jaxstein.market.underlyings import family
 from jaxstein.products.dividends import Dividends
 
 # The headers of each column, the surest first. A date of payment or of record is none of these.

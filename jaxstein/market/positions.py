@@ -4,8 +4,9 @@ import numpy as np
 
 from jaxstein.market.cells.column import Cells
 from jaxstein.market.cells.numbers import to_numbers
-from jaxstein.market.meaning.instruments import Symbols, family, roots_of
+from jaxstein.market.meaning.instruments import Symbols, roots_of
 from jaxstein.market.settings import QuoteError
+from jaxstein.market.underlyings import family
 
 SIGNS = {
     **dict.fromkeys(

@@ -8,8 +8,6 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
-import pandas as pd
-
 from jaxstein.base.messages import Refusal
 from jaxstein.base.ranges import NON_NEGATIVE, POSITIVE, Range
 from jaxstein.base.settings import declared, setting
@@ -116,7 +114,8 @@ class ReadSettings:
         for name in ("underlying", "sheet", "time_zone"):
             if not isinstance(getattr(self, name), str | None):
                 raise Refusal(f"{name} must be a name in quotes, got {getattr(self, name)!r}")
-        if not isinstance(self.dividends, str | os.PathLike | pd.DataFrame | Dividends | None):
+        is_table = hasattr(self.dividends, "columns")  # Asking pandas would make every start import it.
+        if not (is_table or isinstance(self.dividends, str | os.PathLike | Dividends | None)):
             raise Refusal(
                 f"dividends must be a file, a DataFrame or a jaxstein.Dividends, got {self.dividends!r}"
             )

@@ -7,8 +7,8 @@ import pandas as pd
 from jaxstein.market.cells.column import Cells
 from jaxstein.market.cells.text import Note
 from jaxstein.market.columns import MEANINGS, normalise
-from jaxstein.market.meaning.instruments import family
 from jaxstein.market.settings import QuoteError
+from jaxstein.market.underlyings import family
 
 _HEADERS = {
     *MEANINGS["underlying"].split(),

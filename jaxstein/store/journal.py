@@ -14,7 +14,7 @@ from pathlib import Path
 from typing import Any
 
 from jaxstein.base.messages import Refusal
-from jaxstein.market.meaning.instruments import family
+from jaxstein.market.underlyings import family
 from jaxstein.runtime.files import locked, write_together
 from jaxstein.store import earlier
 from jaxstein.store.formats import Record, check_format, to_json

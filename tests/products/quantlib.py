@@ -26,7 +26,7 @@ def american(strike, days, rate, dividend, vol, is_call, cash=None):
         escrowed = ql.FdBlackScholesVanillaEngine.Escrowed
         option.setPricingEngine(
             ql.FdBlackScholesVanillaEngine(
-                process, schedule, 600, 400, 0, ql.FdmSchemeDesc.Douglas(), False, -1e300, escrowed
+                process, schedule, 1200, 800, 0, ql.FdmSchemeDesc.Douglas(), False, -1e300, escrowed
             )
         )
     return option.NPV()

@@ -63,7 +63,6 @@ def test_no_converged_fit_is_lost(batch, command, tmp_path):
     kept = {path: path.read_bytes() for path in (out / "fits.jsonl", out / "report.html", out / "run.json")}
     for quotes, flags, expected, words in (
         (second.assign(strike=3 * second.strike, forward=3 * second.forward), (), 2, "another underlying"),
-        (day(1, 1.3).assign(ticker="XSP"), (), 2, "is of SPX, and these quotes are of XSP"),
         (day(3), ("--fix", "kappa"), 2, "fixed is [] there, and ['kappa'] here"),
         (second[:50], (), 1, "cut short"),
         (pd.concat([day(1), second.assign(implied_vol=0.0)]), (), 1, "keeps its earlier fit"),
@@ -71,6 +70,8 @@ def test_no_converged_fit_is_lost(batch, command, tmp_path):
         status, _, err = batch(quotes, flags=flags)
         assert status == expected and words in err, err
         assert all(path.read_bytes() == content for path, content in kept.items())
+    assert batch(day(1).assign(ticker="XSP"))[0] == 0
+    assert (out / "fits.jsonl").read_bytes().startswith(kept[out / "fits.jsonl"]) and len(lines(out)) == 3
     assert batch(day(2, 1.3))[0] == 0
     assert (out / "replaced.jsonl").read_bytes().splitlines() == kept[out / "fits.jsonl"].splitlines()[1:]
     with pytest.raises(ValueError, match="would overwrite the report"):

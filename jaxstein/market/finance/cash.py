@@ -7,8 +7,8 @@ import pandas as pd
 
 from jaxstein.base.day_count import DAYS_A_YEAR
 from jaxstein.market.cells.text import Note
-from jaxstein.market.meaning.instruments import family
 from jaxstein.market.settings import QuoteError
+from jaxstein.market.underlyings import family
 from jaxstein.products.dividends import present_value
 
 # Lists are padded to a multiple of this, so that few programs serve.

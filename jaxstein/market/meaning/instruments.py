@@ -12,6 +12,7 @@ from jaxstein.market.cells.text import Note
 from jaxstein.market.columns import normalise
 from jaxstein.market.meaning.layouts import row_lines
 from jaxstein.market.settings import Absent, QuoteError, ReadSettings
+from jaxstein.market.underlyings import INDICES, family
 
 _SIDES = {
     **dict.fromkeys(("c", "call", "calls", "ce", "ca"), 1.0),
@@ -19,9 +20,6 @@ _SIDES = {
 }
 # As a type, as a kind of instrument, or as a Deribit symbol.
 _NOT_AN_OPTION = re.compile(r"xx|f|ff|fut\w*|stock|equity|[a-z_]+-(perpetual|\d{1,2}[a-z]{3}\d\d)")
-_INDICES = "spx", "xsp", "ndx", "rut", "djx", "vix", "oex"
-# The roots of their weekly, quarterly and afternoon series. Any other name that ends in W is its own underlying.
-_SERIES = {index + ending: index for index in _INDICES for ending in ("w", "q", "p", "pm", "am")}
 SIDE_LETTER = re.compile(r"(.*\d) ?([cp])e?")  # as in the strike 58.00C
 
 
@@ -65,7 +63,7 @@ def _unpadded_unit(column: Cells, roots: set[str]) -> np.ndarray | float:
         .astype(float)
     )
     is_round = (digits.dropna() % 500 == 0).all() and digits.nunique() > 2
-    if (digits.max() >= 1e5 or is_round) and set(map(family, roots)).isdisjoint(_INDICES):
+    if (digits.max() >= 1e5 or is_round) and set(map(family, roots)).isdisjoint(INDICES):
         return np.where(digits < 1e5, 1000.0, 1.0)
     return 1.0
 
@@ -151,12 +149,6 @@ def identify(chain: pd.DataFrame, cells: dict[str, Cells], symbols: Symbols | No
     underlying = np.fromiter(map(families.get, names), object, len(names))
     for name, values in {"series": series, "underlying": underlying, "reason": reason}.items():
         chain[name] = pd.Series(values, chain.index, object)
-
-
-def family(name: str) -> str:
-    """SPX, ^SPX and SPXW are one underlying; SPX and SPY are two."""
-    bare = re.sub(r"^[\^$._]+|( [a-z]{2})? (index|equity)$|\.0$", "", name)
-    return _SERIES.get(bare, bare)
 
 
 def join_roots(chain: pd.DataFrame, note: Note) -> None:

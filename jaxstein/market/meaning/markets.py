@@ -9,7 +9,8 @@ import numpy as np
 import pandas as pd
 
 from jaxstein.market.cells.column import Cells
-from jaxstein.market.meaning.instruments import Symbols, family, roots_of
+from jaxstein.market.meaning.instruments import Symbols, roots_of
+from jaxstein.market.underlyings import family
 from jaxstein.market.vendors import CRYPTO, US
 from jaxstein.market.zones import NEW_YORK
 

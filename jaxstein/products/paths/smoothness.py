@@ -43,7 +43,7 @@ def guarded(payoff: Callable[[Any], Any], paths: Any) -> Any:
     faults = _faults(jaxpr)
     inputs = [
         _guard(*faults[name])(value)
-        if name in faults and jnp.issubdtype(name.aval.dtype, jnp.floating)
+        if name in faults and jnp.issubdtype(jnp.result_type(value), jnp.floating)
         else value
         for name, value in zip([*jaxpr.constvars, *jaxpr.invars], inputs, strict=True)
     ]
