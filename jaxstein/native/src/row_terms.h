@@ -49,11 +49,10 @@ class Integrand {
           store(over / node, heights + 2 * whole + at, LANES);
     }
     for (int result = interpolated - 1; result >= 0; result--) find_series(at_nodes, result);
-    double squares = 0, farthest_centre = 0;
-    for (int part = 1; part <= 2; part++)
-      for (int back = 1; back <= 2; back++)
-        squares += series[part * t.nodes - back] * series[part * t.nodes - back];
-    rate_error = root(squares);
+    // Written out, since GCC 12 vectorises a loop over these four wrongly.
+    const double *re = series + t.nodes - 2, *im = re + t.nodes;
+    rate_error = root(re[0] * re[0] + re[1] * re[1] + im[0] * im[0] + im[1] * im[1]);
+    double farthest_centre = 0;
     for (int number = 0; number < t.bands; number++) {
       const double centre = band(number).centre;
       farthest_centre = larger(farthest_centre, centre * centre);
