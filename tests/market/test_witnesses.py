@@ -26,7 +26,7 @@ NOISE = {"vix_forward_from_spot.csv": 0.01, "listed_on_many_days.csv": 2.0}
 
 def assert_as_expected(text, expected, noise):
     table = pd.read_csv(io.StringIO(text))
-    table = table[table.quote_date.fillna(expected["date"]) == expected["date"]]
+    table = table[table.quote_date.isna() | (table.quote_date == expected["date"])]
     found = [
         (maturity, smile.forward.iloc[0], np.interp(smile.forward.iloc[0], smile.strike, smile.implied_vol))
         for maturity, smile in table.groupby("maturity")

@@ -155,7 +155,13 @@ class Fits(Sequence[Outcome]):
             for part in self._parts
         ]
         return (
-            table.merge(pd.concat(of_parts), left_index=True, right_index=True, suffixes=("", "_parameter"))
+            table.merge(
+                pd.concat(of_parts),
+                how="left",
+                left_index=True,
+                right_index=True,
+                suffixes=("", "_parameter"),
+            )
             if of_parts
             else table
         ).rename_axis("surface")

@@ -157,17 +157,23 @@ def _workbook(data: bytes) -> list[Sheet]:
 
 
 def _old_workbook(data: bytes) -> list[Sheet]:
+    import xlrd
+
+    def value(cell: Any) -> Any:
+        if cell.ctype == xlrd.XL_CELL_DATE:
+            return xlrd.xldate_as_datetime(cell.value, book.datemode)
+        if cell.ctype == xlrd.XL_CELL_NUMBER and cell.value % 1 == 0:
+            return int(cell.value)
+        # An error's value is its code, which would pass for a number.
+        return (
+            xlrd.error_text_from_code.get(cell.value, "#N/A")
+            if cell.ctype == xlrd.XL_CELL_ERROR
+            else cell.value
+        )
+
     try:
-        options: Any = {
-            "header": None,
-            "dtype": object,
-            "engine": "xlrd",
-            "engine_kwargs": {"logfile": io.StringIO()},
-        }
-        tables = {
-            name: frame.fillna("").to_numpy().tolist()
-            for name, frame in pd.read_excel(io.BytesIO(data), None, **options).items()
-        }
+        book = xlrd.open_workbook(file_contents=data, logfile=io.StringIO(), ragged_rows=True)
+        tables = {sheet.name: [list(map(value, row)) for row in sheet.get_rows()] for sheet in book.sheets()}
     except MemoryError:
         raise
     except Exception:
