@@ -36,12 +36,21 @@ def value(model, contract, spot=SPOT, key=0, **options):
     )
 
 
-def with_greeks(model, contract, **options):
-    def mean(spot):
-        return value(model, contract, spot, **options).mean
+def with_greeks(model, contract, steps):
+    """The value, the delta and the gamma, each with its standard error over keys. A rule of exercise is too slow for several."""
+    keys = 1 if isinstance(contract, js.Bermudan) else 16
 
-    delta, gamma = jax.jit(jax.value_and_grad(jax.grad(mean)))(SPOT)
-    return value(model, contract, **options), delta, gamma
+    def of_key(key):
+        def mean(spot):
+            return value(model, contract, spot, key, steps=steps, paths=2**17 // keys).mean
+
+        (worth, delta), (_, gamma) = jax.jvp(jax.value_and_grad(mean), (SPOT,), (1.0,))
+        return worth, delta, gamma
+
+    found = np.array(
+        jax.jit(lambda keys: jax.lax.map(of_key, keys))(jax.random.split(jax.random.key(0), keys))
+    )
+    return found.mean(axis=1), found.std(axis=1) / np.sqrt(max(keys - 1, 1))
 
 
 def by_quantlib(model, contract):
@@ -96,13 +105,10 @@ def by_quantlib(model, contract):
     ],
 )
 def test_values_and_greeks_are_quantlibs(model, contract, steps):
-    (estimate, delta, gamma), expected = (
-        with_greeks(model, contract, steps=steps, paths=2**17),
-        by_quantlib(model, contract),
-    )
-    assert estimate.mean == pytest.approx(expected[0], rel=0.005, abs=3 * float(estimate.standard_error))
-    assert delta == pytest.approx(expected[1], rel=0.03, abs=0.003)
-    assert gamma == pytest.approx(expected[2], rel=0.03, abs=1.5e-3)
+    (found, errors), expected = with_greeks(model, contract, steps), np.array(by_quantlib(model, contract))
+    assert np.all(
+        np.abs(found - expected) < np.maximum([0.005, 0.03, 0.03] * np.abs(expected), 3 * errors)
+    ), (found, errors, expected)
 
 
 def by_hand(paths):
@@ -179,7 +185,7 @@ def test_second_derivatives_in_the_parameters_and_the_spot_are_those_of_fourier_
 
     def simulated(point):
         model, spot = at(point)
-        return value(model, js.Asian(100.0), spot, dates=[1.0], steps=64).mean
+        return value(model, js.Asian(100.0), spot, dates=[1.0], steps=32, paths=2**18).mean
 
     def exact(point):
         model, spot = at(point)

@@ -146,7 +146,7 @@ class Barrier(Contract):
         deviation, distance = jnp.sqrt(market.variance), jnp.abs(self._distance(market.log_mean[0]))
         if dates is None:
             # Its delta is smooth right up to the level, and noisier than the others'.
-            return jnp.minimum(2.5 * deviation[-1], 6 * distance)
+            return jnp.minimum(1.5 * deviation[-1], 6 * distance)
         return jnp.minimum(deviation[-1], 3 * distance + deviation[dates[0]])
 
 
