@@ -3,6 +3,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 COMMA := ,
 BUILD := pyproject.toml CMakeLists.txt $(wildcard jaxstein/native/src/*)
+MYPY_FLAGS := import numpy; print("--config-file .ci/mypy-new-numpy.ini" * (numpy.lib.NumpyVersion(numpy.__version__) >= "2.5.0"))
 
 .PHONY: install demo test test-slow test-all docs benchmarks figures gpu-model
 
@@ -38,7 +39,7 @@ demo: $(VENV)/.installed
 test: $(VENV)/.dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
-	$(BIN)/mypy
+	$(BIN)/mypy $$($(BIN)/python -c '$(MYPY_FLAGS)')
 	$(BIN)/pytest -n 2 --dist loadfile -m 'not slow'
 
 # The rest of the tests. Some need XLA's optimiser on, to run as users do or to run fast.

@@ -1,5 +1,7 @@
 """Which options are American, and their prices without the premium for early exercise."""
 
+import math
+
 import numpy as np
 import pandas as pd
 
@@ -64,18 +66,22 @@ def are_american(
 
 
 def _style_by_prices(options: pd.DataFrame, cash: pd.DataFrame | None, settings: ReadSettings) -> bool | None:
-    if (found := _gathered(options, cash, settings)) is None or (
-        counts := found[1].counts
-    ).sum() < parity.ENOUGH_PAIRS:
+    if (found := _gathered(options, cash, settings)) is None:
         return None
-    american, european = (fit_carry(*found[:3], is_american) for is_american in (True, False))
-    gain = np.sum(counts * np.log(european.noise / american.noise))
-    if abs(gain) > max(_EVIDENCE, counts.sum() * np.log(_WORSE)):
-        return bool(gain > 0)
+    expiries, pairs, start, _ = found
+    if (count := int(pairs.counts.sum())) < parity.ENOUGH_PAIRS:
+        return None
+    american, european = (
+        fit_carry(expiries, pairs, start),
+        fit_carry(expiries, pairs, start, is_american=False),
+    )
+    closer, gaps = np.log(european.noise / american.noise), american.unknowns - european.unknowns
+    if abs(gain := float(closer @ pairs.counts)) > max(_EVIDENCE, count * math.log(_WORSE)):
+        return gain > 0
     # Prices that fit better as European, at a like rate and with nearly the same volatilities, need no premia.
-    gaps = np.abs(american.unknowns - european.unknowns)[:, LOG_FORWARD] / np.sqrt(found[0].maturity)
-    is_simpler = gain < 0 and np.all(european.unknowns[:, RATE] > american.unknowns[:, RATE] / 2)
-    return False if is_simpler and gaps.max() < _MOST_DOUBT / 2 else None
+    is_simpler = gain < 0 and (gaps[:, RATE] < european.unknowns[:, RATE]).all()
+    is_same = (abs(gaps[:, LOG_FORWARD]) / expiries.maturity**0.5).max() < _MOST_DOUBT / 2
+    return False if is_simpler and is_same else None
 
 
 def make_european(
