@@ -5,7 +5,7 @@ import logging
 import os
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, TypeAlias
 
 import pandas as pd
 
@@ -23,7 +23,7 @@ from jaxstein.market.witnesses import of_prices
 from jaxstein.market.witnesses.objections import Changes, Objection, supported_reading
 from jaxstein.market.witnesses.of_names import with_unused
 
-Source = str | os.PathLike[str] | pd.DataFrame
+Source: TypeAlias = str | os.PathLike[str] | pd.DataFrame
 
 _LOG = logging.getLogger("jaxstein")
 _ORDER = ["surface", "maturity", "strike"]
