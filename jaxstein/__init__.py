@@ -29,6 +29,7 @@ from jaxstein.model.kernel import ConvolutionKernel, Kernel
 from jaxstein.model.kernels import Exponentials, Fractional, Gamma, ShiftedFractional
 from jaxstein.model.overlay import Overlay
 from jaxstein.model.rolling import roll
+from jaxstein.model.spikes import Spikes
 from jaxstein.model.stein_stein import SteinStein, rough_stein_stein
 from jaxstein.products.american.pricing import american_price
 from jaxstein.products.batch import implied_vol_batch, price_batch
@@ -133,6 +134,7 @@ __all__ = [
     "SavedFit",
     "ShiftedFractional",
     "Sign",
+    "Spikes",
     "Status",
     "SteinStein",
     "Strip",

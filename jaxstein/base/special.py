@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxstein.base.arrays import lenient
+from jaxstein.base.arrays import lenient, precision
 
 
 def horner(x: Any, coefficients: list[Any]) -> Any:
@@ -60,3 +60,22 @@ def scaled_erfc(z: Array) -> Array:
     inverse = 1 / (_ERFC_SCALE + z)
     series = jnp.polyval(jnp.array(_ERFC_SERIES[::-1]), (_ERFC_SCALE - z) * inverse, unroll=1)
     return inverse * (2 * series * inverse + 1 / math.sqrt(math.pi))
+
+
+def of_squared_exponential(mean: Array, w: Array) -> Array:
+    """E exp(wJ²) − 1 for an exponential J and Re w < 0. It continues to a complex mean with Re > 0."""
+    z = 1 / (2 * jnp.where(jnp.abs(mean) > precision().eps, mean, precision().eps) * jnp.sqrt(-w))
+    # It is √π·z·erfcx(z) − 1, which is near 0 for a large z. There its series keeps the digits.
+    q, far = 1 / (2 * z * z), jnp.abs(z) > 30
+    near = jnp.where(far, 1.0, z)
+    series = -q * (1 - 3 * q * (1 - 5 * q * (1 - 7 * q * (1 - 9 * q))))
+    return jnp.where(far, series, math.sqrt(math.pi) * near * scaled_erfc(near) - 1)
+
+
+def decayed(x: Array) -> tuple[Array, Array]:
+    """(1 − e⁻ˣ)/x and (x − 1 + e⁻ˣ)/x², also near zero."""
+    is_small = jnp.abs(x) < 0.01
+    safe = jnp.where(is_small, 1.0, x)
+    series = horner(-x, [1 / math.factorial(power) for power in range(2, 8)])
+    second = jnp.where(is_small, series, (safe + jnp.expm1(-safe)) / safe**2)
+    return jnp.where(is_small, 1 - x * series, -jnp.expm1(-safe) / safe), second

@@ -72,7 +72,7 @@ def in_steps(
     inverts: bool,
 ) -> Row:
     prices = settled(
-        Smile(*quadrature.smile(model, method, maturity, log_strike)), log_strike, model.jumps is not None
+        Smile(*quadrature.smile(model, method, maturity, log_strike)), log_strike, model.has_jumps
     )
     return (*implied(prices, log_strike),) if inverts else (*prices, jnp.zeros_like(log_strike))
 
@@ -85,6 +85,7 @@ def is_one_call(model: SteinStein, method: Method, quadrature: Quadrature) -> bo
     return (
         isinstance(model.kernel, Fractional)
         and isinstance(model.jumps, Kou | Hyperexponential | None)
+        and model.spikes is None
         and (
             not isinstance(curve, ProjectedCurve)
             or (type(curve), len(curve.coordinates)) == (projected, method.size)

@@ -14,7 +14,7 @@ from jax.scipy.special import ndtri
 from jaxstein.base.arrays import Numeric, lenient, namespace, precision, reciprocal, scaled
 from jaxstein.base.messages import Refusal
 from jaxstein.base.parametrised import Parametrised, parameter, with_spec
-from jaxstein.base.special import scaled_erfc
+from jaxstein.base.special import of_squared_exponential
 from jaxstein.model.intervals import check_intervals, stepped_names
 from jaxstein.native.exponential import complex_exp
 from jaxstein.runtime.identity import Hook, hooks
@@ -125,15 +125,7 @@ class _Exponential(_BuiltIn):
 
     @lenient
     def squared_exponent(self, w: Array) -> Array:
-        def side(rate: Array, mean: Array) -> Array:
-            z = 1 / (2 * jnp.maximum(jnp.abs(mean), precision().eps) * jnp.sqrt(-w))
-            # E exp(wJ²) = √π·z·erfcx(z), which is near 1 for a large z. There its series keeps the digits.
-            q, far = 1 / (2 * z * z), jnp.abs(z) > 30
-            near = jnp.where(far, 1.0, z)
-            series = -q * (1 - 3 * q * (1 - 5 * q * (1 - 7 * q * (1 - 9 * q))))
-            return rate * jnp.where(far, series, math.sqrt(math.pi) * near * scaled_erfc(near) - 1)
-
-        return sum(side(*pair) for pair in self._sides())  # type: ignore[return-value]
+        return sum(rate * of_squared_exponential(jnp.abs(mean), w) for rate, mean in self._sides())  # type: ignore[return-value]
 
     def intensity(self) -> Array:
         return sum(rate for rate, _ in self._sides())  # type: ignore[return-value]

@@ -17,6 +17,7 @@ from jaxstein.model.jumps import Jumps
 from jaxstein.model.kernel import Kernel
 from jaxstein.model.kernels import Fractional
 from jaxstein.model.overlay import Overlay
+from jaxstein.model.spikes import Spikes
 
 
 class SteinStein(Parametrised):
@@ -33,6 +34,7 @@ class SteinStein(Parametrised):
         jumps: independent jumps in log S, such as `Kou`; None for none.
         clock: business time, in which all of the above then runs; None for calendar time.
         overlay: what `fit_overlay` adds; None for none.
+        spikes: a second variance, which adds to X² and runs on the clock too; None for none.
 
     Raises:
         ValueError: naming a concrete parameter that is out of range.
@@ -46,6 +48,7 @@ class SteinStein(Parametrised):
     jumps: Jumps | None = None
     clock: Clock | None = None
     overlay: Overlay | None = None
+    spikes: Spikes | None = None
 
     def __post_init__(self) -> None:
         for name, kind in (
@@ -54,9 +57,10 @@ class SteinStein(Parametrised):
             ("jumps", Jumps),
             ("clock", Clock),
             ("overlay", Overlay),
+            ("spikes", Spikes),
         ):
             part = getattr(self, name)
-            if not isinstance(part, kind) and not (part is None and kind in (Jumps, Clock, Overlay)):
+            if not isinstance(part, kind) and not (part is None and kind not in (Kernel, Curve)):
                 raise Refusal(f"{name} must be a jaxstein.{kind.__name__}, got {part!r}")
         super().__post_init__()
 
@@ -94,12 +98,19 @@ class SteinStein(Parametrised):
         speeds = own.speed(times) * jnp.where(times <= last, self.overlay.keep, 1.0)
         return with_fields(self, overlay=None, clock=unchecked(Clock, times=times, speeds=speeds))
 
-    def without_jumps(self) -> "SteinStein":
-        """The same model with its jumps taken out."""
-        return with_fields(self, jumps=None)
+    @property
+    def has_jumps(self) -> bool:
+        """Of either kind."""
+        return self.jumps is not None or self.spikes is not None
 
-    def with_jump_term(self, log_transform: Array, maturity: Array, u: Array) -> Array:
-        """log ξ, from that of the model without its jumps."""
+    def without_jumps(self) -> "SteinStein":
+        """The same model with its jumps and its spikes taken out."""
+        return with_fields(self, jumps=None, spikes=None)
+
+    def with_jump_term(self, log_transform: Array, maturity: Array, u: Array, w: Array, modes: int) -> Array:
+        """log ξ, from that of `without_jumps`."""
+        if self.spikes is not None:
+            log_transform += self.spikes.log_transform(maturity, u, modes, w)
         return log_transform if self.jumps is None else log_transform + self.jumps.log_transform(maturity, u)
 
     @lenient
@@ -121,6 +132,8 @@ class SteinStein(Parametrised):
     def is_in_order(self) -> Array:
         """Do its parts meet the constraints that tie several numbers together?"""
         valid = self.curve.meets_constraints()
+        if self.spikes is not None:
+            valid &= self.spikes.feedback < 1
         for part in stepped_parts(self).values():
             valid &= are_in_order(part.times)
         return valid if self.overlay is None else valid & self.overlay.meets_constraints()

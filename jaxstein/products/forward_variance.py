@@ -40,7 +40,7 @@ _NOTICEABLE = 1e-4
 
 @evaluated
 def forward_variance(model: SteinStein, time: Numeric, method: Method = DEFAULT_METHOD) -> Pricing[Array]:
-    """The rate at which variance is expected to accrue at a later time: E X², plus the rate of squared jumps.
+    """The rate at which variance is expected to accrue at a later time: E(X² + V), plus the rate of squared jumps.
 
     With a clock that is times its speed. The mean over the times up to T is `variance_swap(model, T)`.
 
@@ -81,6 +81,8 @@ def _at_start(model: SteinStein, row: Contracts, pricer: Pricer) -> Valued:
     square = mean_square(
         model, model.business_time(row.start), Mesh.for_modes(pricer.method.size, singular=True)
     )
+    if (spikes := model.spikes) is not None:
+        square += spikes.variance(1.0, spikes.mean_level(model.business_time(row.start)))
     variance = jnp.full_like(row.strike, speed * (square + rate_of_squared_jumps(model, inside)) + of_overlay)
     return Valued(variance, ROUNDINGS * precision().eps * variance)
 
@@ -161,9 +163,10 @@ def _speeds(model: SteinStein, maturity: Array, total: Array, method: Method) ->
 
     def diffusion(times: Array) -> Array:
         steady = model.without_jumps()
-        return bounded_map(
+        found = bounded_map(
             lambda time: mean_total_variance(steady, time, method), times, bytes_each=method.working_bytes(4)
         )
+        return found if model.spikes is None else found + model.spikes.variance(times)
 
     def newton_step(log_speeds: Array) -> Array:
         times = jnp.cumsum(jnp.exp(log_speeds) * lengths)

@@ -1,4 +1,4 @@
-"""Products on realised variance, V = (∫₀ᵀ X² dt + Σ J²)/T."""
+"""Products on realised variance, V = (∫₀ᵀ X² dt + Σ J²)/T. Spikes add their variance to X²."""
 
 import math
 
@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxstein.base.arrays import Numeric, precision
+from jaxstein.base.arrays import Numeric, precision, safe_sqrt
 from jaxstein.engine.contracts import Contracts, contracts
 from jaxstein.engine.evaluation import Pricing, error_of, evaluated
 from jaxstein.engine.pricer import Pricer
@@ -21,6 +21,8 @@ from jaxstein.transform.method import Method
 
 # In years: inside the first interval of any clock or rate.
 _INSTANT = 1e-15
+# In the logarithm of the argument of a Laplace transform.
+_RUNG = 0.5
 
 
 @evaluated
@@ -90,26 +92,36 @@ variance_option_error = error_of(variance_option)
 
 def _law(model: SteinStein, maturity: Array, method: Method) -> Law:
     steady, time = model.steady(maturity)
-    jumps = steady.jumps
+    jumps, spikes = steady.jumps, steady.spikes
 
     def cumulant(w: Array) -> Array:
         w = w.astype(complex)
         return method.log_transform(steady.without_jumps(), time, jnp.zeros_like(w), w / maturity)
 
-    of_jumps = (
-        None if jumps is None else lambda w: time * jumps.squared_exponent(w.astype(complex) / maturity)
-    )
+    def of_jumps(w: Array) -> Array:
+        w = w.astype(complex) / maturity
+        found = 0 * w if jumps is None else time * jumps.squared_exponent(w)
+        if spikes is None:
+            return found
+        return found + spikes.log_transform(time, jnp.zeros_like(w), method.size, w, has_squares=True)
+
     mean = mean_total_variance(steady, time, method) / maturity
-    return Law(cumulant, mean, of_jumps, mean_squared_jumps(jumps) * time / maturity)
+    rest = mean_squared_jumps(jumps) * time + (0.0 if spikes is None else spikes.variance(time))
+    return Law(cumulant, mean, of_jumps if steady.has_jumps else None, rest / maturity)
 
 
 def _at_expiry(model: SteinStein) -> tuple[Array, Array]:
-    """As the maturity falls to 0, V is X₀² but for ever rarer jumps, which keep their share of its mean: |X₀|, and that."""
+    """As the maturity falls to 0, V is today's variance but for ever rarer jumps, which keep their share of its mean.
+
+    These are the root of that variance, and that share.
+    """
     first, time = model.steady(_INSTANT)
-    speed = time / _INSTANT
-    return jnp.sqrt(speed) * jnp.abs(model.input_curve(jnp.zeros(()))), speed * mean_squared_jumps(
-        first.jumps
-    )
+    speed, volatility = time / _INSTANT, jnp.abs(model.input_curve(jnp.zeros(())))
+    of_jumps = mean_squared_jumps(first.jumps)
+    if (spikes := model.spikes) is not None:
+        volatility = safe_sqrt(volatility**2 + spikes.level)
+        of_jumps += spikes.variance(1.0, spikes.level) - spikes.level
+    return jnp.sqrt(speed) * volatility, speed * of_jumps
 
 
 def _valued(row: Contracts, value: Array, expired: Array) -> Valued:
@@ -159,17 +171,23 @@ def mean_squared_jumps(jumps: Jumps | None) -> Array | float:
 
 
 def mean_root(law: Law) -> Array:
-    """√m − E√V = (1/2√π) ∫ (E e^(−sV) − e^(−sm)) s^(−3/2) ds for any m, by the trapezoid rule in log s."""
-    mean = lax.stop_gradient(law.mean + law.jump_mean)
-    scale = jnp.maximum(mean, precision().eps ** 2)
-    step = 0.5
-    # Rare jumps spread V over many more decades.
-    s = np.exp(np.arange(-14.0, 13.0, step) if law.jump_cumulant is None else np.arange(-18.0, 21.0, step))
-    laplace = jnp.minimum(law.cumulant(jnp.asarray(-s / scale)).real, 0.0)
+    scale = jnp.maximum(mean := lax.stop_gradient(law.mean + law.jump_mean), precision().eps ** 2)
+    w = jnp.asarray(-ladder(law.jump_cumulant is not None) / scale)
+    laplace = jnp.minimum(law.cumulant(w).real, 0.0)
     if law.jump_cumulant is not None:
-        laplace += law.jump_cumulant(jnp.asarray(-s / scale)).real
+        laplace += law.jump_cumulant(w).real
+    return jnp.where(mean <= 0, 0.0, root_from_laplace(laplace, scale, law.jump_cumulant is not None))
+
+
+def ladder(is_long: bool) -> np.ndarray:
+    """The s at which `root_from_laplace` needs log E exp(−sV/m). Rare jumps spread V over many more decades."""
+    return np.exp(np.arange(-18.0, 21.0, _RUNG) if is_long else np.arange(-14.0, 13.0, _RUNG))
+
+
+def root_from_laplace(laplace: Array, mean: Array, is_long: bool) -> Array:
+    """√m − E√V = (1/2√π) ∫ (E e^(−sV) − e^(−sm)) s^(−3/2) ds for any m, by the trapezoid rule in log s."""
+    s = ladder(is_long)
     terms = (jnp.expm1(laplace) - np.expm1(-s)) / np.sqrt(s)
     # Below the first node the terms are linear in s: tiny in value, but not in their derivatives.
-    total = step * (jnp.sum(terms) + terms[0] / math.expm1(step / 2))
-    value = jnp.sqrt(scale) * (1 - total / (2 * math.sqrt(math.pi)))
-    return jnp.where(mean <= 0, 0.0, value)
+    total = _RUNG * (jnp.sum(terms) + terms[0] / math.expm1(_RUNG / 2))
+    return jnp.sqrt(mean) * (1 - total / (2 * math.sqrt(math.pi)))

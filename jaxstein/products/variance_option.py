@@ -51,7 +51,7 @@ def calls_and_puts(law: Law, method: Method, strike: Array) -> tuple[Array, Arra
         """The cumulant of the diffusion's part, standardised."""
         return law.cumulant(w / spread) - w * law.mean / spread
 
-    cutoff = find_cutoff(centred)
+    cutoff = _find_cutoff(centred)
     mean = law.mean + law.jump_mean
     if law.jump_cumulant is None:
         outside = spread * _less_gaussian(centred, method, cutoff, (strike - mean) / spread)
@@ -67,7 +67,7 @@ def calls_and_puts(law: Law, method: Method, strike: Array) -> tuple[Array, Arra
     return put + mean - strike, put
 
 
-def find_cutoff(centred: Cumulant) -> Array:
+def _find_cutoff(centred: Cumulant) -> Array:
     """Where the transform of a standardised quadratic form of a Gaussian has fallen far enough."""
     fall = lax.stop_gradient(-centred(1j * jnp.array(_LADDER.tolist())).real)
     return jnp.clip(first_passage(_LADDER, fall, _DECAY), _SHORTEST, _LONGEST)

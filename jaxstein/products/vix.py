@@ -1,4 +1,7 @@
-"""Futures and options on the VIX, whose square is a constant plus the squared length of a Gaussian vector."""
+"""Futures and options on the VIX, whose square is a constant, the squared length of a Gaussian vector and a multiple of V.
+
+All singularities of its Laplace transform lie on the negative axis. So one contour that leans left gives all of an expiry's puts.
+"""
 
 from typing import NamedTuple
 
@@ -7,22 +10,22 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxstein.base.arrays import Numeric, dot, precision
+from jaxstein.base.arrays import Numeric, dot, precision, safe_sqrt
 from jaxstein.base.linalg import solve
+from jaxstein.base.module import with_fields
 from jaxstein.base.ranges import NON_NEGATIVE
-from jaxstein.base.special import scaled_erfc
+from jaxstein.base.special import decayed, scaled_erfc
 from jaxstein.engine.contracts import Contracts, contracts
 from jaxstein.engine.evaluation import Pricing, error_of, evaluated
-from jaxstein.engine.inversion.interpolation import Line
 from jaxstein.engine.pricer import Pricer
 from jaxstein.engine.product import ROUNDINGS, Product, Valued
+from jaxstein.model.spikes import Spikes
 from jaxstein.model.stein_stein import SteinStein, refuse_overlay
-from jaxstein.native.fourier_sum import midpoints
+from jaxstein.native.exponential import complex_exp
 from jaxstein.native.gaussian import Levels, log_gaussian
 from jaxstein.products.forward_start import starting_later
 from jaxstein.products.units import check_vix
-from jaxstein.products.variance import mean_root, mean_total_variance
-from jaxstein.products.variance_option import Law, find_cutoff
+from jaxstein.products.variance import ladder, mean_total_variance, root_from_laplace
 from jaxstein.transform.determinant import DEFAULT_METHOD
 from jaxstein.transform.legendre.curve import RandomCurve
 from jaxstein.transform.legendre.galerkin import galerkin
@@ -30,12 +33,16 @@ from jaxstein.transform.legendre.later import seen_from_today
 from jaxstein.transform.method import Method
 
 _WINDOW = 30 / 365
-# In inverse standard deviations of VIX². The payoff's transform is singular at zero, and the law's from 1/√2 on.
-_DAMPING, _WIDTH = 0.3, 0.35
-# For 16 modes; the rule grows with them.
-_POINTS, _NODES = 4096, 46
-# VIX² lies this many standard deviations below its mean with a chance under e^(−32).
-_FLOOR = 8.0
+# The contour is a hyperbola of this scale, in 1/VIX², whose arms lean left by this angle. Further left a nearly
+# certain VIX² would make the terms too large.
+_SCALE, _LEAN = 0.2, 0.35
+# For 16 modes: its points, and the range of its parameter, which takes it out to 5e7.
+_POINTS, _REACH = 160, 20.0
+# Inside a level, pivots share a logarithm in pairs, which on this contour can leave its branch. So each of the first so
+# many is a level. Once later ones are that large, the transform is nothing.
+_SINGLE_PIVOTS = 6
+# VIX² is below its `lowest` with a chance under e to minus this.
+_NEVER = 28.0
 # What the rule for the future leaves, whatever the resolution.
 _RULE_ERROR = 2e-7
 
@@ -70,7 +77,7 @@ def vix_option(
 ) -> Pricing[Array]:
     """The price of a call or put on the VIX.
 
-    This model's VIX smile is flat or falling where the market's rises, so it cannot fit index and VIX options together.
+    The market's VIX smile rises. A model has such a smile only with `Spikes`, and should be fitted to `VixOptions`.
 
     Args:
         model, maturity, method: as for `vix_future`.
@@ -100,20 +107,32 @@ def vix_terms(
 
 
 class _Square(NamedTuple):
-    """VIX² = floor + ‖y‖², for a Gaussian y with these moments."""
+    """VIX² = floor + ‖y‖² + load·V, for a Gaussian y with these moments and the spikes' variance at a business time."""
 
     floor: Array
     mean: Array
     covariance: Array
+    spikes: Spikes | None
+    load: Array | float
+    time: Array
 
     @property
     def expectation(self) -> Array:
-        return self.floor + dot(self.mean, self.mean) + jnp.trace(self.covariance)
+        of_spikes = 0.0 if self.spikes is None else self.load * self.spikes.mean_level(self.time)
+        return self.floor + dot(self.mean, self.mean) + jnp.trace(self.covariance) + of_spikes
 
     def cumulant_above_floor(self, w: Array) -> Array:
-        table, levels = jnp.array([[1.0], [0.0], [0.0], [-2.0]]), Levels.without_samples(jnp.ones(1))
-        matrices, powers = self.covariance[None], w.astype(complex)[None]
-        return log_gaussian((len(self.mean),), levels, matrices, self.mean, table, powers)[0]
+        sizes = (*range(1, min(_SINGLE_PIVOTS + 1, len(self.mean))), len(self.mean))
+        table, levels = (
+            jnp.array([[1.0], [0.0], [0.0], [-2.0]]),
+            Levels.without_samples(jnp.eye(len(sizes))[-1]),
+        )
+        found = log_gaussian(sizes, levels, self.covariance[None], self.mean, table, w[None])[0]
+        if self.spikes is None:
+            return found
+        return found + self.spikes.log_transform(
+            self.time, jnp.zeros_like(w), len(self.mean), v=self.load * w
+        )
 
 
 def _square(model: SteinStein, row: Contracts, method: Method) -> _Square:
@@ -133,44 +152,55 @@ def _square(model: SteinStein, row: Contracts, method: Method) -> _Square:
     if (jumps := later.jumps) is not None:
         drift = jax.jacfwd(lambda x: jumps.exponent(x + 0j).real)(jnp.zeros(()))
         total += 2 * (jumps.exponent(jnp.ones((), complex)).real - drift) * length / window
-    return _Square(jnp.maximum(total - dot(mean, mean) - jnp.trace(covariance), 0.0), mean, covariance)
+    floor, load = jnp.maximum(total - dot(mean, mean) - jnp.trace(covariance), 0.0), 0.0
+    if (spikes := model.spikes) is not None:
+        # What the log contract pays for a fall.
+        each, integral = (
+            2 * spikes.fall**2 / (1 + spikes.fall),
+            with_fields(spikes, level=0.0).mean_integral(length),
+        )
+        floor += (integral + spikes.counting(each, length, integral)) / window
+        load = (1 + dot(each, spikes.excitation)) * length * decayed(spikes.net_decay * length)[0] / window
+    return _Square(floor, mean, covariance, spikes, load, model.business_time(row.start))
 
 
-def _mean_vix(square: _Square) -> Array:
-    return mean_root(
-        Law(lambda w: square.cumulant_above_floor(w) + w * square.floor, square.expectation, None, 0.0)
+class VixSmile(NamedTuple):
+    future: Array
+    puts: Array  # undiscounted
+    floor: Array  # of the VIX
+
+
+def vix_smile(model: SteinStein, row: Contracts, method: Method, has_options: bool = True) -> VixSmile:
+    """For one row of `vix_terms`."""
+    square = _square(model, row, method)
+    mean = lax.stop_gradient(jnp.maximum(square.expectation, precision().eps ** 2))
+    s, (z, weights) = (
+        ladder(is_long=True) / mean,
+        _contour(has_options * _POINTS * (1 if method.size <= 16 else 2)),
     )
+    z, weights = z / jnp.maximum(mean, 1.0), weights / jnp.maximum(mean, 1.0)
+    on_axis, on_contour = jnp.split(square.cumulant_above_floor(-jnp.append(s, z)), [len(s)])
+    laplace = jnp.minimum(on_axis.real, 0.0) - s * square.floor
+    future, floor = root_from_laplace(laplace, mean, is_long=True), safe_sqrt(square.floor)
+    if not has_options:
+        return VixSmile(future, jnp.zeros_like(row.strike), floor)
+
+    # Chernoff's bound. A put is the integral of the distribution function from there to its strike.
+    lowest = lax.stop_gradient(jnp.maximum(jnp.max((-_NEVER - laplace) / s), square.floor))
+    levels = jnp.append(0.0, row.strike)[:, None]
+    levels = jnp.where(levels**2 > lowest, levels, jnp.sqrt(lowest))
+    kernel = complex_exp(z * (levels**2 - lowest)) * scaled_erfc(-1j * levels * jnp.sqrt(z))
+    logarithm = on_contour + z * (lowest - square.floor)
+    integrals = dot(kernel, complex_exp(logarithm) * weights / (z * jnp.sqrt(z))).imag
+    puts, intrinsic = integrals[1:] - integrals[0], jnp.maximum(row.strike - future, 0.0)
+    return VixSmile(future, jnp.clip(jnp.where(puts < intrinsic, intrinsic, puts), max=row.strike), floor)
 
 
-def _calls(square: _Square, future: Array, strike: Array, refinement: int) -> Array:
-    """(1/π) ∫ Re(E e^(z·VIX²) · √π erfc(K√z) / 2z^(3/2)) dy, along z = damping + iy."""
-    expectation, (floor, mean, covariance) = square.expectation, square
-    variance = 2 * jnp.sum(covariance**2) + 4 * dot(mean, dot(covariance, mean))
-    least = precision().eps ** 0.5 * expectation + precision().tiny ** 0.25
-    spread = lax.stop_gradient(jnp.maximum(jnp.sqrt(variance), least))
-
-    def centred(w: Array) -> Array:
-        return square.cumulant_above_floor(w / spread) - w * (expectation - floor) / spread
-
-    points, line = _POINTS * refinement, Line(jnp.asarray(_WIDTH), find_cutoff(centred) * refinement)
-    nodes, w = (
-        _DAMPING + 1j * line.nodes(_NODES + 16 * (refinement - 1)),
-        _DAMPING + 1j * line.cutoff * midpoints(points) / points,
-    )
-    # It grows as w² at first, and then as w.
-    logarithm = line.interpolate(centred(nodes) / nodes**2, w.imag) * w**2
-    lowest = jnp.sqrt(lax.stop_gradient(jnp.maximum(expectation - _FLOOR * spread, floor)))
-    z, level = w / spread, jnp.maximum(strike, lowest)[:, None]
-    # No point of the line has a larger modulus than its first, though interpolation may overshoot.
-    logarithm = lax.complex(jnp.minimum(logarithm.real, 1.0), logarithm.imag)
-    terms = (
-        jnp.exp(logarithm + z * (expectation - level**2))
-        * scaled_erfc(level * jnp.sqrt(z))
-        / (z * jnp.sqrt(z))
-    )
-    calls = jnp.sum(terms.real, axis=1) * line.cutoff / (points * spread * 2 * np.sqrt(np.pi))
-    intrinsic = jnp.maximum(future - strike, 0.0)
-    return jnp.where((strike <= lowest) | (calls < intrinsic), intrinsic, calls)
+def _contour(points: int) -> tuple[np.ndarray, np.ndarray]:
+    """Its upper half, and the weights for (1/2√π) ∫ dz/i."""
+    step = _REACH / max(points, 1)
+    angles = 1j * step * (np.arange(points) + 0.5) - _LEAN
+    return _SCALE * (1 + np.sin(angles)), _SCALE * np.cos(angles) * step / (2 * np.sqrt(np.pi))
 
 
 def _valued(row: Contracts, value: Array) -> Valued:
@@ -178,16 +208,13 @@ def _valued(row: Contracts, value: Array) -> Valued:
 
 
 def _future(model: SteinStein, row: Contracts, pricer: Pricer) -> Valued:
-    return _valued(row, _mean_vix(_square(model, row, pricer.method)))
+    return _valued(row, vix_smile(model, row, pricer.method, has_options=False).future)
 
 
 def _option(model: SteinStein, row: Contracts, pricer: Pricer) -> Valued:
-    square = _square(model, row, pricer.method)
-    future = _mean_vix(square)
-    call = _calls(square, future, row.strike, 1 if pricer.method.size <= 16 else 2)
-    call = jnp.where(call > future, future, call)
-    return _valued(row, jnp.where(row.is_call, call, call - (future - row.strike)))
+    future, puts, _ = vix_smile(model, row, pricer.method)
+    return _valued(row, jnp.where(row.is_call, jnp.maximum(puts + future - row.strike, 0.0), puts))
 
 
 VIX_FUTURE = Product(_future, "the VIX future", width=1)
-_OPTION = Product(_option, "the VIX option", width=8, contract_bytes=256 * _POINTS)
+_OPTION = Product(_option, "the VIX option", contract_bytes=256 * _POINTS)

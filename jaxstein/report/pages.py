@@ -81,7 +81,7 @@ def page(record: Record, model: SteinStein, quotes: Quotes, comparison: pd.DataF
     times = comparison.maturity.max() * np.linspace(0.0, 1.0, 200) ** 2
     terms, plain = (
         contracts(model.business_time(times), 1.0, 1.0),
-        with_fields(model, jumps=None, clock=None, overlay=None),
+        with_fields(model.without_jumps(), clock=None, overlay=None),
     )
     curve = np.asarray(evaluate(Product(_input_curve, None, width=len(times)), plain, terms, Pricer()))
     alerts = [

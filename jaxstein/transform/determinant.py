@@ -44,7 +44,7 @@ class Determinant(Method):
         model, maturity = model.steady(maturity)
         operators = self.basis.operators(model.without_jumps(), maturity)
         return model.with_jump_term(
-            normalised_log_transform(operators, self.sign, maturity, u, w), maturity, u
+            normalised_log_transform(operators, self.sign, maturity, u, w), maturity, u, w, self.size
         )
 
     def refined(self) -> tuple[Self, float] | None:

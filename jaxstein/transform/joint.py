@@ -36,7 +36,7 @@ class _Nodes(NamedTuple):
 def transform(
     model: SteinStein, u: Numeric, w: Numeric, maturity: Numeric, method: Method = DEFAULT_METHOD
 ) -> Array:
-    """ξ = E exp(u·log(S_T/S₀) + w·∫₀ᵀ X² dt), the joint Fourier-Laplace transform.
+    """ξ = E exp(u·log(S_T/S₀) + w·∫₀ᵀ X² dt), the joint Fourier-Laplace transform. Spikes add V to X².
 
     Args:
         model: one parameter set.

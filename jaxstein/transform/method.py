@@ -27,7 +27,7 @@ class Method(Module):
     def log_transform(self, model: SteinStein, maturity: Array, u: Nodes, w: Nodes) -> Nodes:
         """log ξ for one valid model and one positive maturity, at two complex vectors of one length.
 
-        The library passes a model without jumps or a clock, and accounts for them itself.
+        The library passes a model without jumps, spikes or a clock, and accounts for them itself.
         """
 
     def refined(self) -> "tuple[Method, float] | None":
@@ -73,13 +73,15 @@ def check_method(method: Method) -> None:
 
 
 def full_log_transform(method: Method, model: SteinStein, maturity: Array, u: Nodes, w: Nodes) -> Nodes:
-    """log ξ with the model's jumps, clock and overlay, which a method need not know of."""
+    """log ξ with the model's jumps, spikes, clock and overlay, which a method need not know of."""
     if model.overlay is not None:
         levels, probabilities = model.overlay.law(maturity)
         factor = dot(jnp.exp(u[:, None] * jnp.log(levels)), probabilities)
         return full_log_transform(method, model.beneath_overlay(), maturity, u, w) + jnp.log(factor)
     model, maturity = model.steady(maturity)
-    return model.with_jump_term(method.log_transform(model.without_jumps(), maturity, u, w), maturity, u)
+    return model.with_jump_term(
+        method.log_transform(model.without_jumps(), maturity, u, w), maturity, u, w, method.size
+    )
 
 
 @lenient

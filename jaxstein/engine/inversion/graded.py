@@ -10,6 +10,7 @@ from jaxstein.engine.inversion.interpolation import Line, interpolation_error
 from jaxstein.engine.inversion.jump_term import jump_term
 from jaxstein.engine.inversion.outline import find_outline
 from jaxstein.engine.inversion.quadrature import Quadrature, Smile, rate_on_line
+from jaxstein.engine.inversion.spike_term import SpikeTerm
 from jaxstein.model.stein_stein import SteinStein
 from jaxstein.native.black import distance, normalised_black
 from jaxstein.native.exponential import complex_exp
@@ -55,7 +56,10 @@ class Graded(Quadrature):
         at_nodes = rate_on_line(model.without_jumps(), method, maturity, line.nodes(_NODES))
         variance = lax.stop_gradient(jnp.maximum(-2 * at_nodes[0].real, 2 * _DECAY / line.cutoff**2))
         weight = y * y + 0.25
-        logarithm = scaled(line.interpolate(at_nodes, y), weight)
+        rate = line.interpolate(at_nodes, y)
+        if model.spikes is not None:
+            rate += SpikeTerm.of(model.spikes, maturity, line.cutoff, _NODES, method.size).rate(y)
+        logarithm = scaled(rate, weight)
         logarithm = lax.complex(jnp.minimum(logarithm.real, 0.0), logarithm.imag)
         if model.jumps is not None:
             logarithm += jump_term(model.jumps, maturity, y)
@@ -79,6 +83,8 @@ class Graded(Quadrature):
         variance = outline.variance
         if model.jumps is not None:
             variance -= 8 * model.jumps.log_transform(maturity, jnp.asarray(0.5, complex)).real
+        if model.spikes is not None:
+            variance += model.spikes.variance(maturity)
         period = 2 * jnp.max(jnp.abs(log_strike)) + _MARGIN * jnp.sqrt(variance)
         cutoff = jnp.maximum(outline.fallen, outline.gaussian_cutoff)
         step = jnp.minimum(cutoff / (_POINTS - _GROWING_POINTS), 2 * np.pi / period)

@@ -43,8 +43,13 @@ class Integrand(NamedTuple):
     jumps: Jumps | None
     maturity: Array
     bands: Bands
-    rate: Array  # the diffusion's log ξ / (y² + ¼) at their points
+    rate: Array  # log ξ / (y² + ¼) at their points, but for the jumps
     centres: Array  # of each band's period in log-strike
+
+    @property
+    def is_banded(self) -> bool:
+        """It is with jumps or spikes."""
+        return len(self.bands.sizes) > 1
 
     def integral(self, log_strike: Array, order: int = 0) -> Smile:
         """What to add to Black's normalised price; for `order` 1 and 2, to its derivatives in the strike.
@@ -57,9 +62,10 @@ class Integrand(NamedTuple):
         logarithm = lax.complex(jnp.minimum(self.rate.real * weight, 0.0), self.rate.imag * weight)
         if self.jumps is not None:
             # Added after interpolating, because it bends near y = 1 and may oscillate.
+            logarithm += jump_term(self.jumps, self.maturity, y)
+        if self.is_banded:
             shift = lax.complex(jnp.zeros_like(y), -bands.at_points(self.centres) * y)
-            logarithm += jump_term(self.jumps, self.maturity, y) + shift
-            control = scaled(complex_exp(shift), black)
+            logarithm, control = logarithm + shift, scaled(complex_exp(shift), black)
 
         transform, share = (
             complex_exp(logarithm),
@@ -80,7 +86,7 @@ class Integrand(NamedTuple):
         errors = modulus * size * (self.rate_error * (y * y + 0.25) + _ROUNDINGS * precision().eps)
         last = modulus[ends]
         truncation = (last + black[ends]) * size[ends] * points / (2 - jnp.log(last + 1e-30))
-        if self.jumps is not None:
+        if self.is_banded:
             # Only a band that ends with the line is cut off.
             truncation *= y[ends] + bands.steps > self.cutoff
             errors += EDGE_POINTS * bands.is_edge * (jnp.abs(terms.real) + jnp.abs(terms.imag))
@@ -88,5 +94,5 @@ class Integrand(NamedTuple):
         at_half_period = jnp.abs(dot(bands.members * (-1.0) ** np.floor(midpoints(*points)), terms.imag))
         aliasing = 2 * at_half_period[:, None] * jnp.minimum(angles / np.pi, 1.0) ** _ALIASING_POWER
         # With hardly any diffusion the line ends early, but away from the peak what is left cancels.
-        cancelling = 1.0 if self.jumps is None else 1 + angles * (points[:, None] / _CANCELLING)
+        cancelling = 1 + angles * (points[:, None] / _CANCELLING) if self.is_banded else 1.0
         return level + sum(truncation[:, None] / cancelling + aliasing)

@@ -10,11 +10,12 @@ from jax import Array, lax
 from jaxstein.base.arrays import lenient, precision
 from jaxstein.base.module import static
 from jaxstein.base.ranges import check_size
-from jaxstein.engine.inversion.bands import Bands, Resolution, lay_out_bands
+from jaxstein.engine.inversion.bands import MIDDLE, Bands, Resolution, lay_out_bands
 from jaxstein.engine.inversion.integrand import Integrand, centres
 from jaxstein.engine.inversion.interpolation import Line, interpolation_error
 from jaxstein.engine.inversion.outline import find_outline
 from jaxstein.engine.inversion.quadrature import Quadrature, Smile, on_lewis_line, rate_on_line
+from jaxstein.engine.inversion.spike_term import SpikeTerm
 from jaxstein.model.stein_stein import SteinStein
 from jaxstein.native.black import distance, normalised_black
 from jaxstein.transform.determinant import Determinant
@@ -33,6 +34,8 @@ _POINTS = 512
 _LOWER_BANDS, _LOWER_POINTS = 3, 128
 # Nodes are the first plus the second per level. With the two normalising nodes that fills whole vectors.
 _BASE_NODES, _NODES_PER_LEVEL = 14, 8
+# Spikes have so many more, since their line begins at a smaller scale.
+_MORE_NODES = 10
 # Re log ξ falls by this much at the cutoff, which truncates prices near 1e-12; by the second more per doubling.
 _DECAY, _DECAY_PER_DOUBLING = 20, 3
 # For a density: this many times the points, up to the second, beyond which the tables grow too large.
@@ -104,12 +107,12 @@ class Midpoint(Quadrature):
         resolution, jumps, diffusion = self.resolution(method), model.jumps, model.without_jumps()
         points, decay = resolution.points, resolution.decay
         line = self._line(*lax.stop_gradient((diffusion, maturity)), method)
-        if jumps is None:
+        if not model.has_jumps:
             bands = Bands.single(line.cutoff, points)
         else:
             cutoff = jnp.minimum(line.cutoff, resolution.longest_line)
             line = Line(jnp.minimum(line.width, cutoff / 2), cutoff)
-            bands = lay_out_bands(cutoff, resolution, lax.stop_gradient(jumps).sharpness())
+            bands = lay_out_bands(cutoff, resolution, jumps and lax.stop_gradient(jumps).sharpness())
 
         rate_at = functools.partial(rate_on_line, diffusion, method, maturity)
         if method.continuous:
@@ -123,7 +126,12 @@ class Midpoint(Quadrature):
         # Taking out Black's transform removes the poles at y = ±i/2. It too must vanish by the cutoff.
         variance = lax.stop_gradient(jnp.maximum(-2 * first, 2 * decay / line.cutoff**2))
         middles = centres(jumps, maturity, bands)
-        if jumps is not None:
+        if model.spikes is not None:
+            nodes, modes = resolution.nodes + _MORE_NODES, self._level(method) * _MODES_PER_LEVEL
+            spikes = SpikeTerm.of(model.spikes, maturity, line.cutoff, nodes, modes)
+            rate, rate_error = rate + spikes.rate(bands.y), rate_error + interpolation_error(spikes.at_nodes)
+            middles += spikes.phase_slope(MIDDLE * bands.steps)
+        if model.has_jumps:
             # Black's peak is at zero, and must not be sharp in a band that is centred elsewhere.
             variance += jnp.minimum(jnp.max(middles**2), 1.0)
         return Integrand(line.cutoff, variance, rate_error, jumps, maturity, bands, rate, middles)

@@ -24,6 +24,8 @@ def seen_from_today(model: SteinStein, start: Array, tenor: Array, modes: int) -
     elapsed = model.business_time(start)
     length = tenor if model.clock is None else end - elapsed
     later = shifted(steady, elapsed, model.curve)
+    if model.spikes is not None:
+        later = with_fields(later, spikes=model.spikes.after(elapsed))
     if model.has_drift_curve:
         later = with_fields(later, curve=model.curve)
     nodes, weights = tanh_sinh(modes)

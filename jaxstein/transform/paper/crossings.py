@@ -53,7 +53,7 @@ def log_determinant(
     """
     refuse_overlay(model, "log_determinant")
     check_model(model)
-    centred = model.replace(curve=PiecewiseLinear([0.0], [0.0]), jumps=None)
+    centred = model.replace(curve=PiecewiseLinear([0.0], [0.0]), jumps=None, spikes=None)
     return on_nodes(_times_minus_two, centred, u, w, maturity, Determinant(basis))
 
 

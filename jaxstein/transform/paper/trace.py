@@ -69,7 +69,9 @@ class Trace(Method):
 
         a, b, _ = model.coefficients(u, w)
         # Each inverse is rewritten n times, so few at once, which stay in the cache, are fastest.
-        return model.with_jump_term(bounded_map(at_node, a, b, bytes_each=2048 * self.n**2), maturity, u)
+        return model.with_jump_term(
+            bounded_map(at_node, a, b, bytes_each=2048 * self.n**2), maturity, u, w, self.size
+        )
 
     def refined(self) -> tuple[Self, float]:
         return self.replace(n=2 * self.n), GRID_ERROR_FACTOR
