@@ -18,6 +18,7 @@ from jaxstein.calibration.start import initial_model
 from jaxstein.calibration.surface import Surface
 from jaxstein.calibration.targets.tails import Tails
 from jaxstein.calibration.targets.variance import VarianceSwaps, VixFutures
+from jaxstein.calibration.targets.vix_options import VixOptions
 from jaxstein.calibration.training import clip, pricing_error, trainable, vol_errors
 from jaxstein.engine.inversion.midpoint import Midpoint
 from jaxstein.engine.inversion.quadrature import GaussLaguerre, Quadrature
@@ -144,6 +145,7 @@ __all__ = [
     "Uniform",
     "VarianceSwaps",
     "VixFutures",
+    "VixOptions",
     "adjusted_curve",
     "american_price",
     "atm_skew",

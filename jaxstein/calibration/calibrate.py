@@ -24,7 +24,7 @@ from jaxstein.calibration.problem import (
 from jaxstein.calibration.settings import FitSettings
 from jaxstein.calibration.surface import Surface, check_surface
 from jaxstein.calibration.targets.tails import Tails
-from jaxstein.calibration.targets.variance import VarianceSwaps, VixFutures
+from jaxstein.calibration.targets.target import MarketTarget
 from jaxstein.calibration.units import check_units
 from jaxstein.engine.inversion.quadrature import Quadrature
 from jaxstein.engine.pricer import DEFAULT_QUADRATURE
@@ -52,7 +52,7 @@ def calibrate(
     prior: SteinStein | None = None,
     prior_weight: Numeric | None = None,
     time_roughness: Numeric = FitSettings.time_roughness,
-    targets: Sequence[VarianceSwaps | VixFutures | Tails] = (),
+    targets: Sequence[MarketTarget | Tails] = (),
     horizon: Numeric = FitSettings.horizon,
 ) -> Fit:
     """Fit a model to a surface by least squares in implied volatility.
@@ -60,8 +60,8 @@ def calibrate(
     Args:
         model: the start, such as `initial_model(surface)`.
         surface: the quotes.
-        fixed: the names of parameters to keep, or "kernel", "curve", "jumps" or "clock" for a whole part. A dict also
-            gives their values, as in `{"hurst": 0.5}`.
+        fixed: the names of parameters to keep, or "kernel", "curve", "jumps", "spikes" or "clock" for a whole part.
+            A dict also gives their values, as in `{"hurst": 0.5}`.
         optimizer: an optax optimiser that needs only the loss and its derivatives; `gauss_newton()` by
             default. Reuse the object to reuse the compilation.
         bounds: (low, high) by parameter name; None keeps the default. The start is moved inside them.
@@ -75,8 +75,8 @@ def calibrate(
         prior_weight: the weight of Σ((parameter − prior)/max(abs(prior), 0.1))², against the weighted mean
             squared error. By default it is 1e-5 for the kernel and κ, 1e-6 for ν and ρ, and zero for the rest.
         time_roughness: the weight of the unevenness of a clock's speeds, and of jump rates that change.
-        targets: what else to fit: `VarianceSwaps`, `VixFutures` and `Tails`. Jumps that are fitted get `Tails()` unless
-            you give your own, so `Tails(weight=0)` declines them.
+        targets: what else to fit: `VarianceSwaps`, `VixFutures`, `VixOptions` and `Tails`. Jumps or spikes that are fitted
+            get `Tails()` unless you give your own, so `Tails(weight=0)` declines them.
         horizon: in years. If the quotes end within half a year, the model's volatility up to then is held to about 1.3 times
             the last expiry's. Zero frees it.
 

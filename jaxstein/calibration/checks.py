@@ -102,7 +102,7 @@ def checks_of(model: SteinStein, surface: Surface, targets: Sequence[Any], prici
     """For a fit that no batch has just made."""
     stack = Stack.of_one(surface)
     fall = largest_falls(stack, stack.at_the_money()[0]).get(0)
-    if model.jumps is None:
+    if not model.has_jumps:
         return Checks(pricing_error, fall)
     lowest = np.exp(stack.log_strike[stack.first_quotes[:-1]])
     for tails in jax.device_get([each for each in targets if isinstance(each, Tails)]):
@@ -150,7 +150,7 @@ def bound_warnings(counts: Mapping[str, int], falls: Sequence[Fall], fits: int) 
 
 def is_idle_at_times(name: str, values: Any) -> Any:
     """A changing rate is usually zero at times, which is no cause to warn. Its values are on a last axis."""
-    return name.endswith("_rate") and np.max(values, axis=-1) < HIGHEST_RATE
+    return name.endswith("rate") and np.max(values, axis=-1) < HIGHEST_RATE
 
 
 def warn_of(parts: Sequence[tuple[np.ndarray, Fit]], findings: Sequence[Findings]) -> None:

@@ -12,6 +12,7 @@ from jax import Array
 from jaxstein.base.arrays import Numeric, as_array, is_traced, namespace
 from jaxstein.base.messages import Refusal
 from jaxstein.base.parametrised import Leaf, leaves
+from jaxstein.model.catalogue import saved_names
 from jaxstein.model.stein_stein import SteinStein
 
 Bounds = Mapping[str, tuple[Numeric, Numeric]]
@@ -42,7 +43,9 @@ def _matching(model: SteinStein, name: str, role: str) -> list[int]:
     found = list(leaves(model))
     matches = [i for i, leaf in enumerate(found) if f"{leaf.path}.".startswith(f"{name}.")]
     if not matches:
-        matches = [i for i, leaf in enumerate(found) if leaf.name == name]
+        matches = [
+            i for i, leaf in enumerate(found) if name in (leaf.name, saved_names(model).get(leaf.path))
+        ]
         if len(paths := {found[i].path for i in matches}) > 1:
             raise Refusal(f"{role} names {name!r}, which could be {' or '.join(sorted(paths))}")
     if not matches:

@@ -29,13 +29,13 @@ from jaxstein.calibration.parameters import (
 )
 from jaxstein.calibration.settings import FitSettings
 from jaxstein.calibration.surface import Surface, check_surface
+from jaxstein.calibration.targets import stability
 from jaxstein.calibration.targets.horizon import Horizon
 from jaxstein.calibration.targets.prior import Prior, aligned
 from jaxstein.calibration.targets.quote_rows import Facts, Quoted, QuoteRows, RawRows
 from jaxstein.calibration.targets.smoothness import Roughness, Unevenness
 from jaxstein.calibration.targets.tails import Tails
-from jaxstein.calibration.targets.target import Target
-from jaxstein.calibration.targets.variance import TermQuotes, VixFutures
+from jaxstein.calibration.targets.target import MARKET_TARGETS, MarketTarget, Target
 from jaxstein.calibration.targets.volatilities import Measure, Volatilities
 from jaxstein.engine.pricer import Pricer
 from jaxstein.model.curves import Curve
@@ -72,9 +72,8 @@ class Problem(Module):
 
     def with_horizon(self) -> "Problem":
         """Among its targets, once its quotes are known."""
-        term_quotes = [each for each in self.others if isinstance(each, TermQuotes)]
         return with_fields(
-            self, others=(*self.others, Horizon.beyond(self.quotes.facts, term_quotes, self.horizon))
+            self, others=(*self.others, Horizon.beyond(self.quotes.facts, self.others, self.horizon))
         )
 
     def sanitised(self) -> tuple["Problem", Array]:
@@ -113,12 +112,15 @@ class Problem(Module):
         )
 
     def measure(self, point: Array, pricer: Pricer) -> Measure:
-        measure = self.quotes.measure(self.model(point), self.free, pricer)
-        along = functools.partial(jax.jvp, functools.partial(self.other_residuals, pricer=pricer), (point,))
-        residuals, slopes = jax.vmap(along, out_axes=(None, 0))((jnp.eye(len(point)),))
-        return measure._replace(
-            products=measure.products + normal_products(slopes[None], residuals[None], None)
+        measure = self.quotes.measure(model := self.model(point), self.free, pricer)
+        own = [target.products(model, self.free, pricer) for target in self.others]
+        rest = with_fields(
+            self, others=[each for each, found in zip(self.others, own, strict=True) if found is None]
         )
+        along = functools.partial(jax.jvp, functools.partial(rest.other_residuals, pricer=pricer), (point,))
+        residuals, slopes = jax.vmap(along, out_axes=(None, 0))((jnp.eye(len(point)),))
+        products = measure.products + normal_products(slopes[None], residuals[None], None)
+        return measure._replace(products=sum((found for found in own if found is not None), products))
 
     def loss(self, point: Array, pricer: Pricer) -> Array:
         return _loss_of_quotes(point, self, pricer) + jnp.sum(self.other_residuals(point, pricer) ** 2) / 2
@@ -164,11 +166,11 @@ def checked_start(model: SteinStein, settings: FitSettings) -> SteinStein:
 
 
 def with_tails(targets: Sequence[Any], model: SteinStein, fixed: Collection[str]) -> Sequence[Any]:
-    """Jumps that are fitted get the prior on their tails, unless the targets have their own."""
-    if not (isinstance(model, SteinStein) and isinstance(targets, list | tuple)) or model.jumps is None:
+    """Jumps and spikes that are fitted get the prior on their tails, unless the targets have their own."""
+    if not (isinstance(model, SteinStein) and isinstance(targets, list | tuple)) or not model.has_jumps:
         return targets
     is_free = zip(leaves(model), free_mask(model, fixed), strict=True)
-    fits_jumps = any(free for leaf, free in is_free if leaf.path.startswith("jumps."))
+    fits_jumps = any(free for leaf, free in is_free if leaf.path.startswith(("jumps.", "spikes.")))
     return (
         [*targets, Tails()]
         if fits_jumps and not any(isinstance(each, Tails) for each in targets)
@@ -179,7 +181,7 @@ def with_tails(targets: Sequence[Any], model: SteinStein, fixed: Collection[str]
 def framed(model: SteinStein, settings: FitSettings, targets: Sequence[Any], is_padded: bool) -> Problem:
     """Check the arguments and gather them, without the quotes or a device. A ready program takes a padded model."""
     model = checked_start(model, settings)
-    tails, term_quotes = split_targets(targets, settings.pricer)
+    tails, quoted = split_targets(targets, settings.pricer)
     start, free = model, free_mask(model, settings.fixed)
     vectors = [*bound_vectors(model, free, settings.bounds or {})]
     if settings.prior is not None:
@@ -191,10 +193,12 @@ def framed(model: SteinStein, settings: FitSettings, targets: Sequence[Any], is_
     others: list[Target] = [Roughness(settings.checked("roughness"))]
     if stepped_parts(model):
         others.append(Unevenness(settings.checked("time_roughness")))
+    if model.spikes is not None:
+        others.append(stability.Stability(as_array("weight", stability.WEIGHT)))
     if prior:
         others.append(Prior.towards(prior[0], settings.checked("prior_weight"), start, free))
     settings.checked("time_roughness")
-    others += [each.padded() if is_padded else each for each in term_quotes]
+    others += [each.posed(is_padded) for each in quoted]
     usual_limit = _GAUSS_NEWTON_STEPS if wants_curvature(settings.optimizer) else _OTHER_STEPS
     return Problem(
         start=start,
@@ -220,16 +224,17 @@ def _padded(model: SteinStein, free: Mask, vectors: list[Array]) -> tuple[SteinS
     return padded, mask, [pack(pad_model(unpack(model, free, vector)), mask) for vector in vectors]
 
 
-def split_targets(targets: Sequence[Any], pricer: Pricer) -> tuple[Tails | None, list[TermQuotes]]:
+def split_targets(targets: Sequence[Any], pricer: Pricer) -> tuple[Tails | None, list[MarketTarget]]:
     if not isinstance(targets, list | tuple) or not all(
-        isinstance(each, Tails | TermQuotes) for each in targets
+        isinstance(each, Tails | MarketTarget) for each in targets
     ):
-        raise Refusal(f"targets must be a list of VarianceSwaps, VixFutures and Tails, got {targets!r}")
-    if any(isinstance(each, VixFutures) for each in targets):
+        kinds = ", ".join(kind.__name__ for kind in MARKET_TARGETS.values())
+        raise Refusal(f"targets must be a list of {kinds} and Tails, got {targets!r}")
+    if any(isinstance(each, MarketTarget) and each.is_on_vix for each in targets):
         pricer.check_takes_projections()
     if len(tails := [each for each in targets if isinstance(each, Tails)]) > 1:
         raise Refusal("targets may hold only one Tails")
-    return next(iter(tails), None), [each for each in targets if isinstance(each, TermQuotes)]
+    return next(iter(tails), None), [each for each in targets if isinstance(each, MarketTarget)]
 
 
 def in_rows(surface: Surface, tails: Tails | None) -> tuple[RawRows, Rows]:

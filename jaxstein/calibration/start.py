@@ -11,6 +11,7 @@ import numpy as np
 from jaxstein.base.arrays import is_traced
 from jaxstein.base.messages import Refusal
 from jaxstein.base.parametrised import leaves
+from jaxstein.base.ranges import check_size
 from jaxstein.calibration.stack import Stack
 from jaxstein.calibration.surface import Surface
 from jaxstein.model.catalogue import model_from_dict, parameter_names, saved_names
@@ -39,6 +40,13 @@ _REVERSION_UNDONE = 0.6
 _FALL, _RISE = 0.7, 0.15
 # A second law of falls starts this many times as frequent, and with this mean.
 _DIPS_PER_FALL, _DIP = 10.0, 0.08
+# Spikes start with these, and with these laws' rate, excitation, size and fall: common, rare and frequent.
+_SPIKES = {"decay": 4.5, "noise": 0.9, "leverage": -0.8}
+_SPIKE_LAWS = (0.2, 6.0, 0.08, 0.05), (0.02, 0.7, 0.7, 0.2), (2.0, 40.0, 0.012, 0.012)
+# V starts at this share of the short variance, and its inflow at this share of the long one. X is smaller by this factor.
+_LEVEL_SHARE, _INFLOW_SHARE, _X_BESIDE_SPIKES = 0.2, 0.5, 0.75
+# Spikes take over the crashes. Plain jumps then start smaller, and with so many rises a year.
+_BESIDE_SPIKES, _RISES = {"down_size": 0.25, "up_size": 0.03, "hurst": 0.3}, 0.2
 # Each kernel starts near the fractional one; the exponentials with a slow and a fast factor.
 _KERNELS: dict[str, dict[str, Any]] = {
     "gamma": {"rate": 0.5},
@@ -62,6 +70,7 @@ def initial_model(
     jumps: str | None = None,
     clock: str | None = None,
     jump_rates: str = "constant",
+    spikes: int = 0,
 ) -> SteinStein:
     """A start for `calibrate`, near the surface's level, term structure and direction of skew.
 
@@ -74,6 +83,7 @@ def initial_model(
         clock: "free" for a `Clock` with a speed per maturity, or more where those are far apart; or None or "none".
         jump_rates: "constant", or "free" for rates on up to 8 intervals. A free clock or rate has one more
             interval beyond the last maturity.
+        spikes: the number of laws of `Spikes`, up to 3.
 
     Returns:
         A `SteinStein` with those parts.
@@ -83,7 +93,14 @@ def initial_model(
     """
     if is_traced(surface):
         raise Refusal("initial_model needs concrete quotes: call it outside jit, vmap and grad")
-    parts = {"kernel": kernel, "curve": curve, "jumps": jumps, "clock": clock, "jump_rates": jump_rates}
+    parts = {
+        "kernel": kernel,
+        "curve": curve,
+        "jumps": jumps,
+        "clock": clock,
+        "jump_rates": jump_rates,
+        "spikes": spikes,
+    }
     return completed(surface, with_usual_parts(parts))
 
 
@@ -110,7 +127,8 @@ def completed_each(
     short, long = np.clip(
         levels[np.stack([firsts[:-1], firsts[1:] - 1])], typical / _LEVEL_SPREAD, typical * _LEVEL_SPREAD
     )
-    has_jumps = given.get("jumps", "none") != "none"
+    check_size("spikes", laws := given.get("spikes", 0), 0, len(_SPIKE_LAWS))
+    has_jumps = given.get("jumps", "none") != "none" or laws > 0
     kappa, hurst, noise = (
         _WITH_JUMPS if has_jumps else (_KAPPA, _HURST, _NU_PER_LEVEL) if "x0" in names else _FREE_ALONE
     )
@@ -128,6 +146,21 @@ def completed_each(
         **dict.fromkeys(("down_rate", "up_rate", "jump_rate"), typical**2),
         "dip_rate": _DIPS_PER_FALL * typical**2,
     }
+    if laws:
+        shared |= _SPIKES | dict(
+            zip(
+                ("spike_rate", "excitation", "size", "fall"),
+                np.transpose(_SPIKE_LAWS[:laws]).tolist(),
+                strict=True,
+            )
+        )
+        shared |= _BESIDE_SPIKES
+        of_each |= {name: _X_BESIDE_SPIKES * of_each[name] for name in ("x0", "theta", "nu")}
+        of_each |= {
+            "level": _LEVEL_SHARE * short**2,
+            "inflow": _INFLOW_SHARE * long**2,
+            "up_rate": 0 * long + _RISES,
+        }
     has_knots = any(name.endswith("times") for name in names)
     for group in _by_maturities(stack, wanted) if has_knots else [wanted]:
         maturities = stack.maturity[firsts[group[0]] : firsts[group[0] + 1]]

@@ -65,7 +65,9 @@ def cli() -> None:
 @click.option("--out", type=PATH, help="A folder for the fit and its report, or for a batch's results.")
 @click.option("--json", "as_json", is_flag=True, help="Print one JSON object per surface.")
 @click.option(
-    "--preset", type=click.Choice(PRESETS), help="close: the flags that fit best. Others override it."
+    "--preset",
+    type=click.Choice(PRESETS),
+    help="close: the flags that fit best. joint: those for --vix-options. Others override it.",
 )
 @options_for(PART_KEYS)
 @click.option(
@@ -122,8 +124,10 @@ def calibrate_command(
         if not files:
             say("no file given: using the built-in example, whose quotes are synthetic")
         quotes = _read(list(files) or [EXAMPLE], settings, flags)
-        # The files of targets write their dates and numbers as the quotes do.
-        settings.quotes.update(given(date_order=flags["date_order"], decimal=flags["decimal"]))
+        # The files of targets write their dates and numbers as the quotes do, and no input may be overwritten.
+        settings.quotes.update(
+            given(**{name: flags[name] for name in ("date_order", "decimal", "dividends")})
+        )
         converged = calibrate_and_print(quotes, settings, out, as_json, memory and memory * 2**20, executor)
     return 0 if converged and not quotes.skipped else NOT_CONVERGED
 

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from jaxstein.base.day_count import DAYS_A_YEAR
-from jaxstein.calibration.targets.variance import TermQuotes, VarianceSwaps, VixFutures
+from jaxstein.calibration.targets.variance import TermQuotes
 from jaxstein.market.cells.column import Cells, clean
 from jaxstein.market.cells.dates import date_order, to_dates
 from jaxstein.market.cells.numbers import decimal_mark, to_numbers
@@ -75,13 +75,12 @@ def read_targets(
     note(f"{os.fspath(path)}: {header!r} is read as {unit.name}")
     if missing := sum(rows.empty for rows in own):
         note(f"warning: {os.fspath(path)} has no row for {missing} of the dates, which are fitted without it")
-    power = 2 if kind is VarianceSwaps else 1
     build: Any = kind
     return [
         None
         if rows.empty
         else build(
-            rows.maturity.to_numpy(), unit.to_vol(rows.quote.to_numpy()) ** power, rows.weight.to_numpy()
+            rows.maturity.to_numpy(), unit.to_vol(rows.quote.to_numpy()) ** kind.power, rows.weight.to_numpy()
         )
         for rows in own
     ]
@@ -120,7 +119,7 @@ def _read_table(
     }
     order = date_order(list(dates.values()), settings, note)
     table = table.assign(**{name: to_dates(column, order) for name, column in dates.items()})
-    table = own_rows(table, names, kind is VixFutures, note)
+    table = own_rows(table, names, kind.is_on_vix, note)
     for name, faulty in (dict(table.isna()) | {"weight": ~(table.weight >= 0)}).items():
         if faulty.any():
             what = "bid or the ask" if name == "quote" and len(quotes) > 1 else name
@@ -230,7 +229,7 @@ def _check_levels(rows: pd.DataFrame, unit: _Unit, part: Part) -> None:
 def _unit(header: str, kind: type[TermQuotes], dates: list[tuple[pd.DataFrame, Part]]) -> _Unit:
     words = _words(header)
     is_variance = re.search(_VARIANCE, re.sub(r"var(iance)? ?swaps?", "", words))
-    if kind is VixFutures or re.search(_VOLATILITY, words):
+    if kind.is_on_vix or re.search(_VOLATILITY, words):
         units = list(_VOL_UNITS)
     elif is_variance:
         units = [_PERCENT_VARIANCE] if re.search("%|percent", words) else list(_VARIANCE_UNITS)

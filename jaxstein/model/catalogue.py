@@ -7,12 +7,14 @@ import numpy as np
 
 from jaxstein.base.messages import Refusal
 from jaxstein.base.module import fields
+from jaxstein.base.ranges import check_size
 from jaxstein.model.clock import Clock
 from jaxstein.model.curves import Drift, PiecewiseLinear, RolledCurve, unrolled
 from jaxstein.model.intervals import stepped_names
 from jaxstein.model.jumps import Hyperexponential, Kou, Merton
 from jaxstein.model.kernels import Exponentials, Fractional, Gamma, ShiftedFractional
 from jaxstein.model.overlay import Overlay
+from jaxstein.model.spikes import Spikes
 from jaxstein.model.stein_stein import SteinStein, check_model
 
 KERNELS: dict[str, Any] = {
@@ -28,15 +30,15 @@ CLOCKS: dict[str, Any] = {"none": None, "free": Clock}
 PARTS = {"kernel": KERNELS, "curve": CURVES, "jumps": JUMPS, "clock": CLOCKS}
 JUMP_RATES = ("constant", "free")
 # The keys that choose the kind of model, and what each means when it is left out.
-CHOICES = (*PARTS, "jump_rates")
-ABSENT = {"jumps": "none", "clock": "none", "jump_rates": "constant"}
-# Three parts have `times`. The curve's keep that name.
-_KEY_OF_PATH = {"jumps.times": "jump_times", "clock.times": "clock_times"}
+CHOICES = (*PARTS, "jump_rates", "spikes")
+ABSENT = {"jumps": "none", "clock": "none", "jump_rates": "constant", "spikes": 0}
+# Three parts have `times`, and two a `rate`. The curve and the kernel keep those names.
+_KEY_OF_PATH = {"jumps.times": "jump_times", "clock.times": "clock_times", "spikes.rate": "spike_rate"}
 
 
-def part_names(model: SteinStein) -> dict[str, str]:
+def part_names(model: SteinStein) -> dict[str, Any]:
     """The choices that make this kind of model."""
-    found = {}
+    found: dict[str, Any] = {}
     for key, kinds in PARTS.items():
         if (part := getattr(model, key)) is not None:
             part = unrolled(part)
@@ -46,12 +48,15 @@ def part_names(model: SteinStein) -> dict[str, str]:
                     f"{type(part).__name__} is not built in, so it has no saved form: pickle the model"
                 )
             found[key] = names[type(part)]
+    if model.spikes is not None:
+        found["spikes"] = np.shape(model.spikes.rate)[-1]
     return found | ({"jump_rates": "free"} if stepped_names(model.jumps) else {})
 
 
 def saved_names(model: SteinStein) -> dict[str, str]:
     """For the paths whose key in a file is not their last word."""
-    return _KEY_OF_PATH | ({"curve.times": "times"} if type(model.curve) is PiecewiseLinear else {})
+    own = {"curve.times": "times"} if type(model.curve) is PiecewiseLinear else {}
+    return _KEY_OF_PATH | own | ({"kernel.rate": "rate"} if type(model.kernel) is Gamma else {})
 
 
 def _keys_of_parts(values: Mapping[str, Any]) -> dict[str, tuple[Any, list[str]]]:
@@ -62,8 +67,10 @@ def _keys_of_parts(values: Mapping[str, Any]) -> dict[str, tuple[Any, list[str]]
     chosen, found = ABSENT | dict(values), {}
     if chosen["jump_rates"] == "free" and chosen["jumps"] == "none":
         raise Refusal("jump_rates is free, but the model has no jumps: choose some, as with --jumps kou")
-    for key, kinds in PARTS.items():
-        if kind := kinds[chosen[key]]:
+    check_size("spikes", chosen["spikes"], 0)
+    kinds = {key: PARTS[key][chosen[key]] for key in PARTS} | {"spikes": Spikes if chosen["spikes"] else None}
+    for key, kind in kinds.items():
+        if kind:
             keys = [_KEY_OF_PATH.get(f"{key}.{field.name}", field.name) for field in fields(kind)]
             found[key] = (
                 kind,
@@ -113,4 +120,6 @@ def model_from_dict(values: Mapping[str, Any]) -> SteinStein:
     }
     model = SteinStein(kappa=values["kappa"], nu=values["nu"], rho=values["rho"], **parts)
     check_model(model)
+    if model.spikes is not None and (count := len(model.spikes.rate)) != values["spikes"]:
+        raise Refusal(f"spikes is {values['spikes']}, but its lists have a number for {count} laws")
     return model

@@ -32,7 +32,7 @@ from jaxstein.transform.legendre.galerkin import galerkin
 from jaxstein.transform.legendre.later import seen_from_today
 from jaxstein.transform.method import Method
 
-_WINDOW = 30 / 365
+WINDOW = 30 / 365
 # The contour is a hyperbola of this scale, in 1/VIX², whose arms lean left by this angle. Further left a nearly
 # certain VIX² would make the terms too large.
 _SCALE, _LEAN = 0.2, 0.35
@@ -101,7 +101,7 @@ vix_option_error = error_of(vix_option)
 def vix_terms(
     strike: Numeric, maturity: Numeric, discount: Numeric = 1.0, is_call: Numeric = True
 ) -> Contracts:
-    options = contracts(strike, _WINDOW, 1.0, discount, is_call)
+    options = contracts(strike, WINDOW, 1.0, discount, is_call)
     check_vix("strike", options.strike)
     return options._replace(start=NON_NEGATIVE.checked("maturity", maturity))
 

@@ -6,15 +6,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jaxstein.calibration.targets.target import MARKET_TARGETS
 from jaxstein.model.catalogue import CHOICES, model_from_dict
 from jaxstein.model.intervals import means
 from jaxstein.model.stein_stein import stepped_parts
 from jaxstein.store.formats import Record
 from jaxstein.store.journal import underlyings
+from jaxstein.store.records import BP
 
 _BATCH_COLUMNS = ["quote_date", "converged", "status", "rmse_bp", "max_error_bp", "quotes_used", "iterations"]
 _LAST_COLUMNS = ["pricing_error_bp", "reason", "source", "format"]
-_TARGET_TITLES = {"variance_swaps": "Variance swaps", "vix_futures": "VIX futures"}
 
 
 def _flat(parameters: dict[str, Any]) -> dict[str, Any]:
@@ -53,7 +54,7 @@ def parameter_table(record: Record) -> pd.DataFrame:
     """Without what changes with time, which `maturity_table` shows."""
     values, rows = _flat(record["model"]), []
     for name, error in _flat(record["standard_errors"]).items():
-        if not re.match(r"(\w*times|speeds|\w+_rate)\[", name):
+        if not re.match(r"(\w*times|speeds|(?!spike)\w+_rate)\[", name):
             held = "at a bound" if name.partition("[")[0] in record["at_bound"] else "fixed"
             spread = "undetermined" if error is None or error > 1e3 else f"{error:.2g}" if error else held
             label = f"g0({values['times' + name[6:]]:.3f})" if name.startswith("values") else name
@@ -93,21 +94,55 @@ def target_tables(record: Record) -> dict[str, pd.DataFrame]:
     """By their headlines."""
     found = {}
     for name, rows in record.get("targets", {}).items():
-        maturity, quoted, error = pd.DataFrame(rows, dtype=float).to_numpy().T
+        quotes, title = pd.DataFrame(rows, dtype=float), MARKET_TARGETS[name].title
+        title = title[0].upper() + title[1:]
+        if "strike" in quotes:
+            found[f"{title}: {chain_headline(quotes)}"] = _by_expiry(quotes)
+            continue
         columns = {
-            "maturity": maturity.round(4),
-            "quoted %": (100 * quoted).round(2),
-            "model %": (100 * quoted + error / 100).round(2),
+            "maturity": quotes.maturity.round(4),
+            "quoted %": (100 * quotes.quoted_vol).round(2),
+            "model %": (100 * quotes.quoted_vol + quotes.error_bp / 100).round(2),
+            "error bp": quotes.error_bp.round(1),
         }
-        title = f"{_TARGET_TITLES[name]}: RMSE {np.sqrt(np.mean(error**2)):.1f} bp"
-        found[title] = pd.DataFrame(columns | {"error bp": error.round(1)})
+        found[f"{title}: RMSE {_rms(quotes.error_bp):.1f} bp"] = pd.DataFrame(columns)
     return found
+
+
+def _rms(values: pd.Series) -> float:
+    return float(np.sqrt(np.mean(values**2)))
+
+
+def chain_headline(quotes: pd.DataFrame) -> str:
+    """Of a target's rows that have strikes."""
+    vol, sided = quotes.quoted_vol + quotes.error_bp / BP, quotes.ask_vol >= quotes.bid_vol
+    inside = (
+        f", {vol.between(quotes.bid_vol, quotes.ask_vol)[sided].mean():.0%} inside bid and ask"
+        if sided.any()
+        else ""
+    )
+    futures = quotes.drop_duplicates("maturity")
+    return (
+        f"RMSE {_rms(quotes.error_bp) / 100:.1f} points of volatility{inside}; "
+        f"futures within {100 * _rms(futures.model_future - futures.future):.2f} points"
+    )
+
+
+def _by_expiry(quotes: pd.DataFrame) -> pd.DataFrame:
+    rows = [
+        (
+            round(own.maturity.iloc[0], 4),
+            *(100 * own[["future", "model_future"]].iloc[0]).round(2),
+            len(own),
+            round(_rms(own.error_bp) / 100, 1),
+        )
+        for _, own in quotes.groupby("maturity")
+    ]
+    return pd.DataFrame(rows, columns=["maturity", "future", "model's", "quotes", "RMSE points"])
 
 
 def _means_between_maturities(record: Record) -> dict[str, list[str]]:
     """Of the speed and of each changing rate: up to each maturity from the one before, and then as far again."""
-    if record["format"] < 3:
-        return {}
     model, ends = model_from_dict(record["model"]), [row["maturity"] for row in record["maturities"]]
     edges = np.array([0.0, *ends, 2 * ends[-1]])
     return {
@@ -119,7 +154,9 @@ def _means_between_maturities(record: Record) -> dict[str, list[str]]:
 
 def parts_text(record: Record) -> str:
     return ", ".join(
-        f"{record['model'][part]} {part.replace('_', ' ')}" for part in CHOICES if part in record["model"]
+        f"{record['model'][part]} {part.replace('_', ' ').replace('spikes', 'laws of spikes')}"
+        for part in CHOICES
+        if part in record["model"]
     )
 
 

@@ -16,7 +16,7 @@ from jaxstein.calibration.settings import FitSettings
 from jaxstein.calibration.surface import Surface
 from jaxstein.calibration.targets.prior import aligned
 from jaxstein.calibration.targets.tails import Tails
-from jaxstein.calibration.targets.variance import VarianceSwaps, VixFutures
+from jaxstein.calibration.targets.target import MARKET_TARGETS
 from jaxstein.model.catalogue import model_from_dict
 from jaxstein.store import earlier
 from jaxstein.store.formats import FORMAT, Record, check_format
@@ -24,7 +24,6 @@ from jaxstein.store.identity import digest_of
 from jaxstein.store.models import model_to_dict
 
 LOSS_FILE = "loss.json"
-_TARGETS = {kind.__name__: kind for kind in (Tails, VarianceSwaps, VixFutures)}
 
 
 class Loss(NamedTuple):
@@ -80,7 +79,8 @@ def load_loss(record: Mapping[str, Any], path: Path) -> Loss | None:
         settings = FitSettings(
             **json.loads(stored["settings"]), prior=stored["prior"] and model_from_dict(stored["prior"])
         )
-        targets = [_TARGETS[name](*map(_decoded, arrays)) for name, *arrays in stored["targets"]]
+        kinds: dict[str, Any] = {kind.__name__: kind for kind in (Tails, *MARKET_TARGETS.values())}
+        targets = [kinds[name](*map(_decoded, arrays)) for name, *arrays in stored["targets"]]
         return Loss(Surface(*map(_decoded, stored["quotes"])), settings, targets, stored["value"])
     except (KeyError, TypeError, ValueError) as error:
         raise Refusal(f"the saved loss of {path} is damaged: {error}") from None

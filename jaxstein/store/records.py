@@ -12,8 +12,9 @@ from jaxstein.calibration.batch.outcome import Outcome
 from jaxstein.calibration.calendar import Fall
 from jaxstein.calibration.checks import Checks, bound_warnings, is_idle_at_times, tail_warnings
 from jaxstein.calibration.fit import Fit
+from jaxstein.calibration.settings import FitSettings
 from jaxstein.calibration.surface import Surface
-from jaxstein.calibration.targets.variance import TermQuotes
+from jaxstein.calibration.targets.target import MarketTarget
 from jaxstein.market.part import Part
 from jaxstein.store.formats import FORMAT, Record
 from jaxstein.store.identity import Item
@@ -104,14 +105,12 @@ def _add_targets(record: Record, fit: Fit) -> None:
                 {"variance_swap": swap, "listed_strip": listed}
             )
     for target, errors in zip(fit.targets or (), map(np.asarray, fit.target_errors or ()), strict=True):
-        if isinstance(target, TermQuotes):
-            columns = (
-                np.asarray(x).tolist() for x in (vars(target)["maturity"], target.quoted_vols(), errors * BP)
-            )
-            found = [
-                dict(zip(("maturity", "quoted_vol", "error_bp"), row, strict=True))
-                for row in zip(*columns, strict=True)
-            ]
+        if isinstance(target, MarketTarget):
+            columns = target.columns(fit.model, (fit.settings or FitSettings()).pricer) | {
+                "error_bp": errors * BP
+            }
+            rows_of_target = zip(*(np.asarray(x).tolist() for x in columns.values()), strict=True)
+            found = [dict(zip(columns, row, strict=True)) for row in rows_of_target]
             record.setdefault("targets", {}).setdefault(target.name, []).extend(_without_nan(found))
         elif len(errors):
             for maturity, row in rows.items():
@@ -196,7 +195,7 @@ def advice(records: list[Record]) -> list[str]:
     fitted = [record for record in records if record["model"]]
     if not fitted or (rmse := np.median([record["rmse_bp"] for record in fitted])) < _POOR_BP:
         return []
-    has_all = {"clock", "jump_rates"} <= fitted[0]["model"].keys()
+    has_all = {"clock", "jump_rates"} <= fitted[0]["model"].keys() or "spikes" in fitted[0]["model"]
     if has_all or np.median([record.get("inside_bid_ask") or 0.0 for record in fitted]) > _GOOD_SHARE:
         return []
     return [f"the model is {rmse:.0f} bp off the market: for a closer fit, try --preset close"]

@@ -24,6 +24,7 @@ from jaxstein.market.cells.text import in_utf_8
 from jaxstein.market.settings import ReadSettings
 from jaxstein.model.catalogue import ABSENT, parameter_names, part_names
 from jaxstein.model.rolling import roll
+from jaxstein.model.spikes import BY_LAW
 from jaxstein.model.stein_stein import SteinStein
 from jaxstein.store.formats import FORMAT, Record, check_format, iso_date
 from jaxstein.store.journal import MANIFEST, latest_date, read_manifest
@@ -35,7 +36,17 @@ from jaxstein.workflows.presets import Tables, find_preset
 
 ConfigSource = str | os.PathLike[str] | Mapping[str, Any] | None
 
-LIST_KEYS = ("times", "values", "weights", "rates", "clock_times", "speeds", "jump_times")
+LIST_KEYS = (
+    "times",
+    "values",
+    "weights",
+    "rates",
+    "clock_times",
+    "speeds",
+    "jump_times",
+    "spike_rate",
+    *BY_LAW[1:],
+)
 # A free curve is smooth without a penalty, which only steadies it where expiries crowd.
 ROUGHNESS = {"free": 3e-7, "piecewise_linear": 1e-5, "drift": 0.0}
 
@@ -202,7 +213,7 @@ def config_from(tables: Mapping[str, Any], quote_date: str | None = None) -> Con
     model = _model_table(tables.get("model", {}), prior)
     calibration["roughness"] = tables["calibration"].get("roughness", ROUGHNESS[model["curve"]])
     if calibration["tails"] is None:
-        calibration["tails"] = float("jumps" in model)
+        calibration["tails"] = float("jumps" in model or "spikes" in model)
     for message in unused_keys(calibration | method):
         warn(message)
     check_size("starts", calibration["starts"], 1, 100)
@@ -230,7 +241,7 @@ def _model_table(given: dict[str, Any], prior: SteinStein | None) -> dict[str, A
     parameter_names(model)
     for name, value in model.items():
         times = {"values": "times", "speeds": "clock_times"}.get(name)
-        if name.endswith("_rate") and isinstance(value, list):
+        if name.endswith("_rate") and name not in LIST_KEYS and isinstance(value, list):
             times = "jump_times"
         if times and times not in model:
             raise Refusal(f"{name} needs {times}")

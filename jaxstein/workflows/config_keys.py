@@ -10,6 +10,7 @@ from jaxstein.base.settings import Setting, declared
 from jaxstein.calibration.batch.chunks import DEFAULT_STARTS
 from jaxstein.calibration.overlay.fit import KEEP
 from jaxstein.calibration.settings import FitSettings
+from jaxstein.calibration.targets.target import MARKET_TARGETS
 from jaxstein.engine.inversion.midpoint import Midpoint
 from jaxstein.engine.inversion.quadrature import GaussLaguerre, Quadrature
 from jaxstein.engine.pricer import Pricer
@@ -43,12 +44,14 @@ KEYS: dict[str, dict[str, Setting]] = {
         "tails": Setting(
             None,
             float,
-            "The weight that keeps the tails believable.  [default: 1 with jumps, else 0]",
+            "The weight that keeps the tails believable.  [default: 1 with jumps or spikes, else 0]",
             NON_NEGATIVE,
             "WEIGHT",
         ),
-        "variance_swaps": Setting(None, str, "Also fit to the variance swaps in this file.", metavar="FILE"),
-        "vix_futures": Setting(None, str, "Also fit to the VIX futures in this file.", metavar="FILE"),
+        **{
+            name: Setting(None, str, f"Also fit to the {kind.title} in this file.", metavar="FILE")
+            for name, kind in MARKET_TARGETS.items()
+        },
         "overlay": Setting(False, bool, "Then take the model inside bid and ask."),
         "keep": Setting(
             None,
@@ -77,6 +80,7 @@ PART_KEYS = {
     "jumps": Setting("none", tuple(JUMPS), "Jumps fit short smiles."),
     "clock": Setting("none", tuple(CLOCKS), "free follows weekends and events."),
     "jump_rates": Setting("constant", JUMP_RATES, "free changes with time."),
+    "spikes": Setting(0, int, "So many laws of spikes, which fit the VIX's smiles."),
 }
 _TYPE_NAMES = {
     bool: "true or false",

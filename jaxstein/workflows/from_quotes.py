@@ -16,12 +16,14 @@ from jaxstein.calibration.batch.request import Request
 from jaxstein.calibration.checks import Checks
 from jaxstein.calibration.overlay.fit import USUAL_TOLERANCE, fit_with_overlay
 from jaxstein.calibration.settings import FitSettings
-from jaxstein.calibration.targets.variance import VarianceSwaps, VixFutures
+from jaxstein.calibration.targets.target import MARKET_TARGETS
+from jaxstein.calibration.targets.variance import TermQuotes
 from jaxstein.calibration.training import vol_errors
 from jaxstein.market.part import Part
 from jaxstein.market.quotes import Quotes
 from jaxstein.market.settings import QuoteError, ReadSettings
 from jaxstein.market.targets import read_targets
+from jaxstein.market.vix_chain import read_vix_chain
 from jaxstein.model.stein_stein import SteinStein
 from jaxstein.report import tables
 from jaxstein.runtime.files import write_together
@@ -38,7 +40,6 @@ from jaxstein.workflows.history.settings import described
 from jaxstein.workflows.saved_fit import FIT_FILES, comparison_files, errors_of, would_displace, write_fit
 
 SUMMARY_FILES = ("fits.csv", "history.png", "report.html")
-_TERM_QUOTES = VarianceSwaps, VixFutures
 
 
 def calibrate_quotes(
@@ -95,10 +96,12 @@ def fit_quotes(
     resources = Resources(
         config.calibration["starts"], memory, checked=True, on_ready=progress.ready, executor=executor
     )
-    inputs = [config.calibration[kind.name] for kind in _TERM_QUOTES]
+    inputs = [*(config.calibration[name] for name in MARKET_TARGETS), config.quotes.get("dividends")]
     if out:
         check_output(
-            out, (*FIT_FILES, MANIFEST, LINES, *SUMMARY_FILES), [*sources_of(quotes), *filter(None, inputs)]
+            out,
+            (*FIT_FILES, MANIFEST, LINES, *SUMMARY_FILES),
+            [*sources_of(quotes), *(each for each in inputs if isinstance(each, str | Path))],
         )
     if len(parts) > 1 or (out and is_history(out)):
         return _batch(quotes, parts, targets, config, out, resources, progress)
@@ -158,14 +161,15 @@ def _targets(parts: list[Part], config: Config) -> list[list[Any]]:
     """For each surface."""
     settings, note = config.calibration, logging.getLogger("jaxstein").warning
     found: list[list[Any]] = [[part.tails(settings["tails"])] if settings["tails"] else [] for part in parts]
-    for kind in _TERM_QUOTES:
-        if path := settings[kind.name]:
+    for name, kind in MARKET_TARGETS.items():
+        if path := settings[name]:
             if len({part.underlying for part in parts} - {""}) > 1:
                 raise QuoteError(
                     f"{path} is of one underlying, and the quotes are of several: pick one with --underlying"
                 )
+            read: Any = read_targets if issubclass(kind, TermQuotes) else read_vix_chain
             for own, target in zip(
-                found, read_targets(path, kind, parts, ReadSettings(**config.quotes), note), strict=True
+                found, read(path, kind, parts, ReadSettings(**config.quotes), note), strict=True
             ):
                 own += [target] if target else []
     return found
@@ -197,7 +201,7 @@ def _batch(
         for item, part in zip(items, parts, strict=True)
     ]
     # What the files hold is part of each date's key, so that they can grow.
-    others = {kind.name: bool(settings[kind.name]) for kind in _TERM_QUOTES}
+    others = {name: bool(settings[name]) for name in MARKET_TARGETS}
     others |= {
         name: settings[name] for name in ("starts", "weights", "tails", "overlay", "keep", "optimizer")
     }

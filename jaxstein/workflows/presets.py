@@ -13,7 +13,11 @@ PRESETS: dict[str, Tables] = {
         # A second start more than doubles the time and hardly ever fits closer, and the last thousandth of the loss takes
         # half of the steps.
         "calibration": {"starts": 1, "tails": 1.0, "batch_tolerance": 1e-3},
-    }
+    },
+    "joint": {
+        "model": {"jumps": "kou", "clock": "free", "spikes": 2},
+        "calibration": {"starts": 1, "tails": 1.0, "tolerance": 1e-3},
+    },
 }
 
 

@@ -19,7 +19,6 @@ from jaxstein.calibration.overlay.spreads import Spreads, thinned
 from jaxstein.calibration.settings import FitSettings
 from jaxstein.calibration.surface import Surface, check_surface
 from jaxstein.calibration.targets.tails import Tails
-from jaxstein.calibration.targets.variance import VixFutures
 from jaxstein.calibration.training import vol_errors
 from jaxstein.calibration.units import check_units
 from jaxstein.engine.inversion.quadrature import Quadrature
@@ -93,10 +92,11 @@ def fit_with_overlay(
         np.broadcast_to(surface.weight, surface.shape) > 0
     ]
     fit = with_fields(fit, model=model, rmse=np.sqrt(np.mean(errors**2)), max_error=np.max(np.abs(errors)))
-    if any(isinstance(target, VixFutures) for target in fit.targets or ()):
-        notes.append(
-            "the errors of the VIX futures are those without the overlay, with which they have no price"
-        )
+    notes += [
+        f"the errors of the {target.title} are those without the overlay, with which they have no price"
+        for target in fit.targets or ()
+        if getattr(target, "is_on_vix", False)
+    ]
     return with_reports(fit, surface, fit.targets or (), fit.settings or FitSettings()), notes
 
 

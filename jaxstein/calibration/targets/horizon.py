@@ -6,15 +6,13 @@ A few weeks of quotes say next to nothing of κ and θ, so any trend that gains 
 import math
 from collections.abc import Sequence
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxstein.base.arrays import dot
 from jaxstein.base.rules import gauss
 from jaxstein.calibration.targets.quote_rows import Facts
-from jaxstein.calibration.targets.target import Penalty
-from jaxstein.calibration.targets.variance import TermQuotes
+from jaxstein.calibration.targets.target import Penalty, Target
 from jaxstein.model.stein_stein import SteinStein
 
 # In years: a chain that ends before this is short.
@@ -28,11 +26,11 @@ class Horizon(Penalty):
     level: Array  # the lowest volatility among that expiry's quotes
 
     @staticmethod
-    def beyond(facts: Facts, others: Sequence[TermQuotes], horizon: Array) -> "Horizon":
-        """Swaps and futures speak for the time that they reach."""
+    def beyond(facts: Facts, others: Sequence[Target], horizon: Array) -> "Horizon":
+        """Other targets speak for the time that they reach."""
         last = facts.last_maturity
-        for times, _, weights in map(jax.tree.leaves, others):
-            last = jnp.maximum(last, jnp.max(jnp.where(weights > 0, times, 0.0)))
+        for target in others:
+            last = jnp.maximum(last, target.reach())
         weight = jnp.where((last < _SHORT) & (last < horizon), _WEIGHT, 0.0)
         return Horizon(weight, jnp.array([last, jnp.maximum(horizon, last)]), facts.last_level)
 
@@ -45,10 +43,11 @@ class Horizon(Penalty):
 
 
 def _mean_variance(model: SteinStein, maturity: Array) -> Array:
-    """Of X up to each maturity, roughly. For the fractional kernel it is right where reversion is weak or strong."""
+    """Of X² + V up to each maturity, roughly. For the fractional kernel it is right where reversion is weak or strong."""
     (nodes, weights), end, alpha = gauss(2), model.business_time(maturity), model.kernel.alpha
     t = end[:, None] * nodes
     mass = model.kernel.integral_before(t, t)
     damping = 1 + jnp.maximum(-model.kappa * mass, 0.0)
     noise = (model.nu * mass * alpha) ** 2 / (t * (2 * alpha - 1)) * (2 * damping - 1) ** (1 / alpha - 2)
-    return dot((model.input_curve(t) / damping) ** 2 + noise, weights) * end / maturity
+    of_spikes = 0.0 if model.spikes is None else model.spikes.mean_integral(end)
+    return (dot((model.input_curve(t) / damping) ** 2 + noise, weights) * end + of_spikes) / maturity

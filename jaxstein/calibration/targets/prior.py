@@ -55,7 +55,7 @@ def aligned(prior: SteinStein, model: SteinStein) -> SteinStein:
     check_model(prior := with_fields(prior, overlay=None))
     if isinstance(rolled := prior.curve, RolledCurve) and not isinstance(model.curve, RolledCurve):
         prior = with_fields(prior, curve=_from_now(rolled, prior.kernel))
-    for name in ("kernel", "curve", "jumps"):
+    for name in ("kernel", "curve", "jumps", "spikes"):
         theirs, ours = (type(getattr(each, name)).__name__.removesuffix("Type") for each in (prior, model))
         if theirs != ours:
             raise Refusal(f"the prior's {name} is {theirs}, but the model's is {ours}")

@@ -97,8 +97,12 @@ def unseen_variance(model: SteinStein, maturity: Array, depth: Array) -> Array:
     Their strip pays J² for a small jump J, and 2·depth for a huge fall. So does 2·depth·(1 − cos(J/√depth)) on average.
     """
     steady, time = model.steady(maturity)
-    if steady.jumps is None:
-        return jnp.zeros(())
-    y = jnp.array([_NEAR_ZERO, lax.rsqrt(depth)])
-    whole, seen = -2 * steady.jumps.exponent(lax.complex(jnp.zeros(2), y)).real / y**2
-    return (whole - seen) * time / maturity
+    found = jnp.zeros(())
+    if steady.jumps is not None:
+        y = jnp.array([_NEAR_ZERO, lax.rsqrt(depth)])
+        whole, seen = -2 * steady.jumps.exponent(lax.complex(jnp.zeros(2), y)).real / y**2
+        found = (whole - seen) * time / maturity
+    if (spikes := steady.spikes) is not None:
+        each = 2 * spikes.fall**4 / (depth + spikes.fall**2)
+        found += spikes.counting(each, time, spikes.mean_integral(time)) / maturity
+    return found

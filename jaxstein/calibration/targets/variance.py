@@ -1,7 +1,7 @@
 """Quotes of variance swaps and of VIX futures, as targets."""
 
 import abc
-from typing import ClassVar, Self
+from typing import Any, ClassVar, Self
 
 import jax
 import jax.numpy as jnp
@@ -13,7 +13,7 @@ from jaxstein.base.grouping import rounded_up
 from jaxstein.base.messages import Refusal
 from jaxstein.base.module import fields, with_fields
 from jaxstein.base.ranges import NON_NEGATIVE, POSITIVE
-from jaxstein.calibration.targets.target import Target
+from jaxstein.calibration.targets.target import MarketTarget, Target
 from jaxstein.engine.pricer import Pricer
 from jaxstein.model.stein_stein import SteinStein
 from jaxstein.products.units import check_variance, check_vix
@@ -25,10 +25,10 @@ _FEWEST = 8
 _LONGEST = 50.0
 
 
-class TermQuotes(Target):
+class TermQuotes(MarketTarget, Target):
     """Its fields are the maturities, a quote for each, and their weights. It adds the mean of weight·error² to the loss."""
 
-    name: ClassVar[str]  # in configs and records
+    power: ClassVar[int] = 1  # A quote is its volatility to this.
 
     def __post_init__(self) -> None:
         ranges = zip(fields(self), (NON_NEGATIVE, POSITIVE, NON_NEGATIVE), strict=True)
@@ -42,16 +42,21 @@ class TermQuotes(Target):
         for name, value in values.items():
             object.__setattr__(self, name, detached(namespace(value).broadcast_to(value, shape or (1,))))
 
-    @abc.abstractmethod
-    def quoted_vols(self) -> Array: ...
+    def quoted_vols(self) -> Array:
+        return jax.tree.leaves(self)[1] ** (1 / self.power)
 
     @abc.abstractmethod
     def model_vols(self, model: SteinStein, pricer: Pricer) -> Array: ...
 
     def errors(self, model: SteinStein, pricer: Pricer) -> Array:
-        """The model's less the quoted volatility."""
         found = self.model_vols(model, pricer)
         return namespace((found, self)).subtract(found, self.quoted_vols())
+
+    def columns(self, model: SteinStein, pricer: Pricer) -> dict[str, Any]:
+        return {"maturity": vars(self)["maturity"], "quoted_vol": self.quoted_vols()}
+
+    def reach(self) -> Array:
+        return jnp.max(jnp.where(vars(self)["weight"] > 0, vars(self)["maturity"], 0.0))
 
     def residuals(self, model: SteinStein, pricer: Pricer) -> Array:
         weight = vars(self)["weight"]
@@ -66,8 +71,9 @@ class TermQuotes(Target):
             NON_NEGATIVE.contains(maturity) & POSITIVE.contains(quoted) & NON_NEGATIVE.contains(weight)
         )
 
-    def padded(self) -> Self:
-        """To one of a few lengths, with quotes that have no weight."""
+    def posed(self, is_padded: bool) -> Self:
+        if not is_padded:
+            return self
         *quotes, weight = jax.tree.leaves(self)
         extra = 0, rounded_up(max(len(weight), _FEWEST), steps=2) - len(weight)
         return jax.tree.unflatten(
@@ -88,6 +94,8 @@ class VarianceSwaps(TermQuotes):
     """
 
     name: ClassVar[str] = "variance_swaps"
+    title: ClassVar[str] = "variance swaps"
+    power: ClassVar[int] = 2
 
     maturity: Numeric
     variance: Numeric
@@ -96,9 +104,6 @@ class VarianceSwaps(TermQuotes):
     def __post_init__(self) -> None:
         super().__post_init__()
         check_variance("variance", self.variance)
-
-    def quoted_vols(self) -> Array:
-        return self.variance**0.5
 
     def model_vols(self, model: SteinStein, pricer: Pricer) -> Numeric:
         variance = variance_swap(model, self.maturity, pricer.method)
@@ -118,6 +123,8 @@ class VixFutures(TermQuotes):
     """
 
     name: ClassVar[str] = "vix_futures"
+    title: ClassVar[str] = "VIX futures"
+    is_on_vix: ClassVar[bool] = True
 
     maturity: Numeric
     price: Numeric
@@ -126,9 +133,6 @@ class VixFutures(TermQuotes):
     def __post_init__(self) -> None:
         super().__post_init__()
         check_vix("price", self.price)
-
-    def quoted_vols(self) -> Array:
-        return self.price
 
     def model_vols(self, model: SteinStein, pricer: Pricer) -> Array:
         return vix_future(with_fields(model, overlay=None), self.maturity, pricer.method)

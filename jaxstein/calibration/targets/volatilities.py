@@ -1,6 +1,5 @@
 """The main target: errors in implied volatility."""
 
-import itertools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -12,9 +11,9 @@ from jax import Array, lax
 from jaxstein.base.arrays import precision
 from jaxstein.base.mapping import bounded_map
 from jaxstein.base.module import static
-from jaxstein.base.parametrised import Leaf, leaves
-from jaxstein.calibration.parameters import Mask, pack, unpack
+from jaxstein.calibration.parameters import Mask
 from jaxstein.calibration.settings import ROBUST
+from jaxstein.calibration.targets.local import local_slopes
 from jaxstein.calibration.targets.quote_rows import Facts, QuoteRows
 from jaxstein.calibration.targets.tails import unseen_variance
 from jaxstein.calibration.targets.target import Target
@@ -132,18 +131,12 @@ class Volatilities(Target):
         """In the model's free parameters."""
 
         def on_row(row: QuoteRows) -> tuple[Any, Array | None]:
-            local, moving, chain = _localised(model, free, row.maturity, pricer)
-            numbers = pack(local, moving)
-
-            def along(direction: Array) -> Any:
-                return jax.jvp(
-                    lambda x: self._on_row(unpack(local, moving, x), row, pricer),
-                    (numbers,),
-                    (direction,),
-                    has_aux=True,
-                )
-
-            return jax.vmap(along, out_axes=(None, 0, None))(jnp.eye(len(numbers))), chain
+            return local_slopes(
+                lambda local: self._on_row(local, row, pricer),
+                model,
+                free,
+                lambda own: pricer.localise(own, row.maturity),
+            )
 
         def on_block(rows: QuoteRows) -> Measure:
             (residuals, slopes, errors), chain = each_row(on_row, rows, pricer)
@@ -183,54 +176,6 @@ class Volatilities(Target):
 def each_row(work: Callable[..., Any], rows: QuoteRows, pricer: Pricer, *others: Any) -> Any:
     bytes_each = pricer.row_bytes + QUOTE_BYTES * rows.log_strike.shape[1]
     return bounded_map(work, rows, *others, bytes_each=bytes_each, limit=2**30)
-
-
-def _localised(
-    model: SteinStein, free: Mask, maturity: Array, pricer: Pricer
-) -> tuple[SteinStein, Mask, Array | None]:
-    """The local model, which of its leaves move, and the chain rule for [J r]. That is None if it is the model itself."""
-    if (local := pricer.localise(model, maturity)) is model:
-        return model, free, None
-    # A mean rate moves with the clock, even if the rates are fixed.
-    moves = {
-        leaf.path: is_free or bool(leaf.spec.along) for leaf, is_free in zip(leaves(model), free, strict=True)
-    }
-    is_projected = type(local.curve) is not type(model.curve)
-    moving = tuple(
-        (is_projected and leaf.path.startswith("curve.")) or moves[leaf.path] for leaf in leaves(local)
-    )
-
-    sizes = np.array([np.size(leaf) for leaf in jax.tree.leaves(model)]) * free
-    own = {
-        place: (leaf.value, end) for (place, leaf), end in zip(_by_place(model), sizes.cumsum(), strict=True)
-    }
-    # Most local numbers are parameters themselves, and need no derivative to be taken.
-    is_own = [place in own and leaf.value is own[place][0] for place, leaf in _by_place(local)]
-    derived = tuple(moves and not same for moves, same in zip(moving, is_own, strict=True))
-    identity = np.eye(sizes.sum() + 1)
-
-    def numbers(point: Array) -> Array:
-        return pack(pricer.localise(unpack(model, free, point[:-1]), maturity), derived)
-
-    found = (
-        (jax.jacfwd if is_projected else jax.jacrev)(numbers)(jnp.append(pack(model, free), 0.0))
-        if any(derived)
-        else identity
-    )
-    chain = []
-    for (place, leaf), same in itertools.compress(zip(_by_place(local), is_own, strict=True), moving):
-        size = np.size(leaf.value)
-        chain.append(identity[: own[place][1]][-size:] if same else found[:size])
-        found = found if same else found[size:]
-    return local, moving, jnp.concatenate([*chain, identity[-1:]])
-
-
-def _by_place(model: SteinStein) -> list[tuple[Any, Leaf]]:
-    """A field may hold several leaves, which their paths do not tell apart."""
-    return [
-        (place, leaf)
-        for (place, _), leaf in zip(jax.tree.leaves_with_path(model), leaves(model), strict=True)
-    ]
 
 
 def _softened(errors: Array, scale: Array) -> Array:

@@ -8,6 +8,7 @@ from jaxstein.base.arrays import precision
 from jaxstein.base.messages import Refusal
 from jaxstein.base.settings import declared
 from jaxstein.calibration.settings import FitSettings
+from jaxstein.calibration.targets.target import MARKET_TARGETS
 from jaxstein.model.catalogue import ABSENT, CHOICES
 from jaxstein.store.formats import Record
 from jaxstein.store.identity import as_json
@@ -15,7 +16,7 @@ from jaxstein.workflows.config_keys import KEYS, method_table
 
 _PLAIN = [name for name, each in declared(FitSettings).items() if each.kind]
 # A history knows only whether these were given, so each run must give them again.
-FILES = "prior", "variance_swaps", "vix_futures"
+FILES = "prior", *MARKET_TARGETS
 # A longer value is left out of a message.
 _SHOWN = 60
 
