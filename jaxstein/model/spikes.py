@@ -12,7 +12,7 @@ from jaxstein.base.module import unchecked, with_fields
 from jaxstein.base.parametrised import Parametrised, parameter, with_spec
 from jaxstein.base.rules import tanh_sinh
 from jaxstein.base.special import decayed
-from jaxstein.model.riccati import Equation, Plan, exponent
+from jaxstein.native.riccati import Equation, Plan, exponent
 
 BY_LAW = "rate", "excitation", "size", "fall"
 # The Riccati equations take a step for so many Legendre modes, within these limits.

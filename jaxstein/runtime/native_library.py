@@ -16,7 +16,7 @@ from jaxstein.base.messages import Refusal
 
 HANDLERS = (
     "gaussian", "gaussian_slopes", "fractional", "fractional_slopes", "outline", "interpolate", "spread",
-    "fourier_sum", "waves", "uneven_sum", "damped_solve", "bounded_step", "exponential", "black",
+    "riccati", "riccati_slopes", "fourier_sum", "waves", "uneven_sum", "damped_solve", "bounded_step", "exponential", "black",
     "deviation", "normal_products", "row", "row_slopes",
 )  # fmt: skip
 CPU_PREFIX, GPU_PREFIX = "jaxstein_", "jaxstein_gpu_"

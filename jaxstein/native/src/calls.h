@@ -208,6 +208,18 @@ inline Plan uneven_sum(const Call& call) {
   return linear_map(batch, {1, 2}, 2 * count * points);
 }
 
+template <bool SLOPES>
+Plan riccati(const Call& call) {
+  call.expect(2, 1 + SLOPES);
+  const int64_t nodes = last_axis(call.in[0]), height = last_axis(call.in[0], 1),
+                steps = last_axis(call.in[1]);
+  const std::vector<int64_t> periods = call.counts("periods");
+  require(height > 10 && (height - 10) % 4 == 0, "each law has four rows");
+  const Shape rows = {COMPLEX, {height, nodes}};
+  const Batch batch(call, {rows, {REAL, {3, steps}}}, {{COMPLEX, {nodes}}, rows});
+  return {batch.job(batch.size(), nodes, periods), 64, double(steps * periods[0] * (SLOPES ? 3000 : 1000))};
+}
+
 // Its arrays have one shape. There is one run, and a unit is an element.
 template <Kind KIND, size_t ARGUMENTS, int OPERATIONS>
 Plan elementwise(const Call& call) {
@@ -245,6 +257,8 @@ inline const Entry& entry_of(ffi::Dictionary attributes) {
       {"deviation", elementwise<REAL, 2, 1500>, &Routines::deviation},
       {"row", row<false>, &Routines::row},
       {"row_slopes", row<true>, &Routines::row_slopes},
+      {"riccati", riccati<false>, &Routines::riccati},
+      {"riccati_slopes", riccati<true>, &Routines::riccati_slopes},
   };
   const auto name = attributes.get<std::string_view>("routine");
   for (const Entry& entry : ENTRIES)

@@ -9,6 +9,7 @@
 #include "interpolation.h"
 #include "outline.h"
 #include "products.h"
+#include "riccati.h"
 #include "row.h"
 
 namespace {
@@ -26,6 +27,7 @@ void exponential(const Job& job, Task task) {
 }  // namespace
 
 const jaxstein::Routines jaxstein::ROUTINES = {
-    ::gaussian<false>, ::gaussian<true>, ::fractional<0>, ::fractional<3>, ::outline,         ::interpolate,
-    ::spread,          ::fourier_sum,    ::waves,         ::uneven_sum,    ::normal_products, ::damped_solve,
-    ::bounded_step,    ::exponential,    ::black<false>,  ::black<true>,   ::row<false>,      ::row<true>};
+    ::gaussian<false>, ::gaussian<true>, ::fractional<0>, ::fractional<3>,  ::outline,
+    ::interpolate,     ::spread,         ::fourier_sum,   ::waves,          ::uneven_sum,
+    ::normal_products, ::damped_solve,   ::bounded_step,  ::exponential,    ::black<false>,
+    ::black<true>,     ::row<false>,     ::row<true>,     ::riccati<false>, ::riccati<true>};

@@ -10,7 +10,7 @@ using Routine = void (*)(const Job&, Task);
 struct Routines {
   Routine gaussian, gaussian_slopes, fractional, fractional_slopes, outline, interpolate, spread, fourier_sum,
       waves, uneven_sum, normal_products, damped_solve, bounded_step, exponential, black, deviation, row,
-      row_slopes;
+      row_slopes, riccati, riccati_slopes;
 };
 
 // By the number of doubles in a vector.

@@ -17,6 +17,7 @@ from jax import Array, lax
 
 from jaxstein.base.arrays import lenient, reciprocal
 from jaxstein.base.special import horner, of_squared_exponential
+from jaxstein.native.routine import Routine
 
 # Steps lengthen as this power of their number, since ψ moves fastest at first.
 _GRADING = 2
@@ -52,7 +53,9 @@ def exponent(equation: Equation, plan: Plan) -> Array:
     nodes = len(equation.u)
     rows = [jnp.broadcast_to(x, (1, nodes)) for x in equation[:-4]]
     rows += [jnp.broadcast_to(x[:, None], (len(x), nodes)) for x in equation[-4:]]
-    return _exponent(plan, jnp.concatenate([row.astype(complex) for row in rows]))
+    return (_of_rows if plan.has_squares else _exponent)(
+        plan, jnp.concatenate([row.astype(complex) for row in rows])
+    )
 
 
 def _of_rows(plan: Plan, rows: Array) -> Array:
@@ -66,15 +69,36 @@ def _of_rows(plan: Plan, rows: Array) -> Array:
     return phi + equation.level * psi
 
 
-_exponent = jax.custom_jvp(_of_rows, nondiff_argnums=(0,))
+def _values(rows: Array, plan: Plan, **_: Any) -> Array:
+    return _of_rows(plan, rows)
+
+
+def _slopes(rows: Array, plan: Plan, **_: Any) -> tuple[Array, Array]:
+    """Each node's result is analytic in its own column, so one pass backwards gives all slopes."""
+    value, back = jax.vjp(functools.partial(_of_rows, plan), rows)
+    return value, *back(jnp.ones_like(value))
+
+
+def _tables(plan: Plan, **_: Any) -> list[np.ndarray]:
+    return [np.array(_schedule(plan.steps), float)]
+
+
+_VALUES = Routine("riccati", _values, (2,), lambda rows, **_: [(rows[1:], complex)], _tables)
+_SLOPES = Routine(
+    "riccati_slopes", _slopes, (2,), lambda rows, **_: [(rows[1:], complex), (rows, complex)], _tables
+)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _exponent(plan: Plan, rows: Array) -> Array:
+    return _VALUES(rows, plan=plan, periods=(1 + plan.waits,))
 
 
 @_exponent.defjvp
 @lenient
 def _exponent_jvp(plan: Plan, primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
-    """Each node's result is analytic in its own column, so one pass backwards gives all slopes."""
-    value, back = jax.vjp(functools.partial(_of_rows, plan), *primals)
-    return value, jnp.sum(back(jnp.ones_like(value))[0] * tangents[0], axis=0)
+    value, slopes = _SLOPES(*primals, plan=plan, periods=(1 + plan.waits,))
+    return value, jnp.sum(slopes * tangents[0], axis=0)
 
 
 def _solved(equation: Equation, plan: Plan) -> tuple[Array, Array]:
