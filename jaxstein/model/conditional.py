@@ -5,6 +5,7 @@ import numpy as np
 from jax import Array
 
 from jaxstein.base.arrays import Numeric, dot, lenient
+from jaxstein.base.messages import Refusal
 from jaxstein.base.parametrised import parameter
 from jaxstein.base.ranges import NON_NEGATIVE, POSITIVE
 from jaxstein.model.curves import Curve
@@ -79,13 +80,16 @@ def adjusted_curve(model: SteinStein, time: Numeric, shocks: Numeric) -> Curve:
     return _AdjustedCurve(model.curve, edges[-1], shocks, edges)
 
 
-def conditional(model: SteinStein, time: Numeric, curve: Curve) -> SteinStein:
+def conditional(
+    model: SteinStein, time: Numeric, curve: Curve, spike_variance: Numeric | None = None
+) -> SteinStein:
     """The model given what is known at a later time, with time counted from there.
 
     Args:
         model: one parameter set.
         time: in years, at least 0.
         curve: the adjusted curve gₜ, as a function of the same time as `model.curve`.
+        spike_variance: V then, as in `Paths.spike_variance`. A model with spikes needs it.
 
     Returns:
         A `SteinStein`. Maturities passed with it count from `time`, and its forward is the one seen then.
@@ -96,6 +100,10 @@ def conditional(model: SteinStein, time: Numeric, curve: Curve) -> SteinStein:
     refuse_overlay(model, "conditional")
     time = NON_NEGATIVE.checked("time", time)
     later = shifted(model, model.business_time(time), curve)
+    if (model.spikes is None) != (spike_variance is None):
+        raise Refusal("conditional needs spike_variance for a model with spikes, and for no other")
+    if model.spikes is not None:
+        later = later.replace(spikes=model.spikes.replace(level=spike_variance))
     return later.replace(jumps=seen_from(model.jumps, time), clock=seen_from(model.clock, time))
 
 

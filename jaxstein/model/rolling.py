@@ -16,7 +16,7 @@ from jaxstein.model.stein_stein import SteinStein, check_model
 
 @lenient
 def roll(model: SteinStein, time: Numeric) -> SteinStein:
-    """The model after a time in which no shock came, so that X has followed its mean.
+    """The model after a time in which no shock came, so that X has followed its mean. So has the V of spikes.
 
     Weekends, events and jump rates keep their dates. With ν = 0 the forward variance of every date stays as it is. An
     overlay keeps the shape of each law, with the variance that is still to come. The result can be saved.
@@ -41,6 +41,8 @@ def roll(model: SteinStein, time: Numeric) -> SteinStein:
     later = with_fields(plain, curve=_rolled_curve(model, elapsed))
     if not isinstance(model.kernel, ConvolutionKernel):
         later = from_a_later_time(later, elapsed)
+    if model.spikes is not None:
+        later = with_fields(later, spikes=with_fields(model.spikes, level=model.spikes.mean_level(elapsed)))
     overlay = None if model.overlay is None else model.overlay.seen_from(time)
     return with_fields(
         later, jumps=seen_from(model.jumps, time), clock=seen_from(model.clock, time), overlay=overlay

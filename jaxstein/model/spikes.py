@@ -8,7 +8,7 @@ from jax import Array
 
 from jaxstein.base.arrays import Numeric, dot, is_traced, lenient, namespace
 from jaxstein.base.messages import Refusal
-from jaxstein.base.module import unchecked, with_fields
+from jaxstein.base.module import unchecked
 from jaxstein.base.parametrised import Parametrised, parameter, with_spec
 from jaxstein.base.rules import tanh_sinh
 from jaxstein.base.special import decayed
@@ -17,6 +17,8 @@ from jaxstein.native.riccati import Equation, Plan, exponent
 BY_LAW = "rate", "excitation", "size", "fall"
 # The Riccati equations take a step for so many Legendre modes, within these limits.
 _MODES_A_STEP, _STEPS = 4, (2, 16)
+# Of a spike in a rule, over its mean. Larger ones have no chance, and would be hard to price.
+_LARGEST = 16.0
 
 
 def _positive(search: tuple[float, float], negligible: float, ndim: int = 0) -> Any:
@@ -93,12 +95,16 @@ class Spikes(Parametrised):
         integral = self.mean_integral(time) if integral is None else integral
         return integral + self.counting(2 * self.fall**2, time, integral)
 
-    def first_moves(self) -> tuple[Array, Array, "Spikes"]:
-        """A rule for a spike today: rates, the moves of log S, and the stacked spikes after them."""
+    def first_moves(self) -> tuple[Array, Array, Array]:
+        """A rule for a spike today: rates, the moves of log S, and V after them."""
         nodes, weights = tanh_sinh(0)
-        scale, rates = -np.log(nodes), self.rate + self.excitation * self.level
-        after = with_fields(self, level=self.level + jnp.outer(self.size, scale).ravel())
-        return jnp.outer(rates, weights).ravel(), -jnp.outer(self.fall, scale).ravel(), after
+        scale, rates = np.minimum(-np.log(nodes), _LARGEST), self.rate + self.excitation * self.level
+        rule = (
+            jnp.outer(rates, weights),
+            -jnp.outer(self.fall, scale),
+            self.level + jnp.outer(self.size, scale),
+        )
+        return rule[0].ravel(), rule[1].ravel(), rule[2].ravel()
 
     def log_transform(
         self, time: Array, u: Array, modes: int, w: Any = 0.0, v: Any = 0.0, has_squares: bool = False

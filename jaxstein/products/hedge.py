@@ -19,7 +19,7 @@ from jaxstein.model.overlay import Mixture
 from jaxstein.model.stein_stein import SteinStein
 from jaxstein.products.distribution import LAW_BYTES, distribution
 from jaxstein.products.paths.unequal_cells import squared_norms
-from jaxstein.products.skew import with_slopes_in_a_shock
+from jaxstein.products.skew import at_spike_variance, covariance_through_v, with_slopes_in_a_shock
 from jaxstein.transform.determinant import DEFAULT_METHOD
 from jaxstein.transform.method import Method
 
@@ -70,6 +70,8 @@ def _hedge(model: SteinStein, row: Contracts, pricer: Pricer) -> Valued:
         row.is_call == (row.strike < row.forward), jnp.where(row.is_call, 1, -1), 0
     )
     covariance, variance = model.rho * volatility * slopes.price, volatility**2
+    if (spikes := model.spikes) is not None:
+        covariance, variance = covariance + covariance_through_v(model, row, pricer), variance + spikes.level
     # A fit may leave today's volatility near zero, though it is not so for long. The hedge would then have no bound.
     day = plain.business_time(jnp.zeros(()) + 1 / DAYS_A_YEAR)
     variance = jnp.maximum(
@@ -94,6 +96,14 @@ def _hedge(model: SteinStein, row: Contracts, pricer: Pricer) -> Valued:
             )
         )
         of_jumps += dot(moves, overlay.levels - 1)
+    if spikes is not None:
+        rates, falls, after = spikes.first_moves()
+        moves = rates * jnp.expm1(falls)
+        covariance += dot(
+            moves,
+            jax.vmap(functools.partial(at_spike_variance, model, row, pricer))(after, falls) - prices.price,
+        )
+        of_jumps += dot(moves, jnp.expm1(falls))
     for at, mixture in jumps:
         covariance += mixed(at, mixture, row.log_strike).price - mixture.probabilities.sum() * prices.price
     excess, variance = (

@@ -1,6 +1,7 @@
 """The slope of the smile at the money, and how the smile moves with the underlying."""
 
 import functools
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -15,6 +16,7 @@ from jaxstein.engine.evaluation import Pricing, error_of, evaluated
 from jaxstein.engine.inversion.quadrature import Quadrature, Smile
 from jaxstein.engine.pricer import DEFAULT_QUADRATURE, Pricer, mixed
 from jaxstein.engine.product import Product, Valued
+from jaxstein.model.overlay import Mixture
 from jaxstein.model.stein_stein import SteinStein
 from jaxstein.native.black import normalised_vega
 from jaxstein.products.distribution import LAW_BYTES, distribution
@@ -57,7 +59,7 @@ def skew_stickiness(
 
     σ is the at-the-money volatility of this maturity, and the skew is `atm_skew`. Jumps leave σ where it was. So
     they add nothing to the covariance, but they do add to the variance and to the skew. Without jumps the ratio tends to
-    H + 3/2 at short maturities. An overlay's moves do change σ, and count in all three.
+    H + 3/2 at short maturities. Spikes and an overlay's moves do change σ, and count in all three.
 
     Args:
         model, maturity: as for `price`.
@@ -112,6 +114,25 @@ def with_slopes_in_a_shock(model: SteinStein, row: Contracts, pricer: Pricer) ->
     return jax.jvp(shocked, (zero,), (zero + 1,))
 
 
+def at_spike_variance(
+    model: SteinStein, row: Contracts, pricer: Pricer, level: Array, move: Any = 0.0
+) -> Array:
+    """The normalised prices if V were this, and the logarithm of the forward had moved."""
+    assert model.spikes is not None
+    at = functools.partial(
+        pricer.smile, with_fields(model, spikes=with_fields(model.spikes, level=level)), row.safe_maturity
+    )
+    return mixed(at, Mixture(jnp.exp(jnp.array([move])), jnp.ones(1)), row.log_strike).price
+
+
+def covariance_through_v(model: SteinStein, row: Contracts, pricer: Pricer) -> Array:
+    """Of the normalised prices with log S, from V's own noise."""
+    spikes = model.spikes
+    assert spikes is not None
+    at = functools.partial(at_spike_variance, model, row, pricer)
+    return jax.jvp(at, (spikes.level,), (spikes.leverage * spikes.noise * spikes.level,))[1]
+
+
 def _stickiness(model: SteinStein, row: Contracts, pricer: Pricer) -> Valued:
     """From the regression of the normalised price on log S."""
     plain, overlay, zero = model.beneath_overlay(), model.overlay, jnp.zeros(())
@@ -123,6 +144,13 @@ def _stickiness(model: SteinStein, row: Contracts, pricer: Pricer) -> Valued:
         slopes.price / vega * model.rho * volatility,
         volatility**2 + rate_of_squared_jumps(model, first_instant),
     )
+    if (spikes := model.spikes) is not None:
+        rates, moves, levels = spikes.first_moves()
+        after = jax.vmap(functools.partial(at_spike_variance, model, row, pricer))(levels)
+        after = jax.vmap(lambda price: implied_from(row, prices._replace(price=price)))(after)
+        covariance += covariance_through_v(model, row, pricer) / vega
+        covariance += dot(rates * moves, jnp.nan_to_num(after - implied_from(row, prices)))
+        variance += spikes.variance(1.0, spikes.level)
     if overlay is not None:
         rates, laws = overlay.after_first_move(row.safe_maturity)
         # The other terms are per year of business time.

@@ -10,7 +10,7 @@ from jax import Array, lax
 
 from jaxstein.base.arrays import Numeric, dot, precision
 from jaxstein.base.linalg import solve
-from jaxstein.base.module import static
+from jaxstein.base.module import static, with_fields
 from jaxstein.base.parametrised import parameter
 from jaxstein.products.paths.contracts import Contract, Drawn, gain
 
@@ -87,14 +87,21 @@ class Bermudan(Contract):
         unknown = dot(is_ahead * scheme.lengths, scheme.response.T**2) + scheme.lost_variance / scheme.lengths
 
         def deviation(is_counted: np.ndarray) -> Array:
-            """From X's conditional mean over those steps."""
+            """From the conditional means of X and V over those steps."""
             shares = (
                 is_counted
                 * scheme.lengths
                 / dot(is_counted * 1.0, scheme.lengths).clip(precision().tiny)[:, None]
             )
             mean = dot(shares, scheme.mean) + dot(steps.dw, (dot(shares, scheme.response) * ~is_ahead).T)
-            return jnp.sqrt((mean**2 + jnp.sum(shares * unknown, axis=1)) * time_left + 1e-8)
+            variance = mean**2 + jnp.sum(shares * unknown, axis=1)
+            if market.spikes is not None and steps.spike_variance is not None:
+                span = dot(is_counted * 1.0, scheme.lengths).clip(1e-12)
+                variance += (
+                    with_fields(market.spikes, level=steps.spike_variance[:, dates]).mean_integral(span)
+                    / span
+                )
+            return jnp.sqrt(variance * time_left + 1e-8)
 
         forward = spot * jnp.exp(market.log_mean[-1] - market.log_mean[dates])
         overlay = jnp.zeros_like(spot) if steps.overlay is None else steps.overlay[:, dates] - 1

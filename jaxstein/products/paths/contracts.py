@@ -12,6 +12,7 @@ from jaxstein.base.arrays import Numeric, dot, is_traced
 from jaxstein.base.messages import Refusal
 from jaxstein.base.module import fields, static
 from jaxstein.base.parametrised import Parametrised, parameter
+from jaxstein.model.spikes import Spikes
 from jaxstein.products.paths.scheme import Scheme
 from jaxstein.products.paths.steps import Steps, summed
 
@@ -27,7 +28,8 @@ class Market(NamedTuple):
     scheme: Scheme
     log_mean: Array  # of the spot
     discount: Array
-    variance: Array  # the mean of ∫X² so far
+    variance: Array  # the mean of ∫(X² + V) so far
+    spikes: Spikes | None
 
 
 class Drawn(NamedTuple):
@@ -133,9 +135,7 @@ class Barrier(Contract):
         start = distance[:, :-1] if jumps is None else distance[:, :-1] + (-jumps if self.is_up else jumps)
         start, end, variance = start.clip(0.0), distance[:, 1:].clip(0.0), drawn.steps.variance
         # A bridge that crosses is nearer the level than the others, and the volatility moves with it.
-        nearer = (
-            drawn.steps.leverage * (start + end) * (1 if self.is_up else -1) * jnp.sign(drawn.steps.average)
-        )
+        nearer = drawn.steps.leverage * (start + end) * (1 if self.is_up else -1)
         exponent = 2 * start * end / (variance + nearer.clip(-0.75 * variance, 3 * variance)).clip(1e-20)
         return _product(1 - jnp.exp(-jnp.minimum(exponent, _FAR))) * (distance[:, 0] > 0)
 

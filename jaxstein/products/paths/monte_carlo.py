@@ -46,6 +46,7 @@ def monte_carlo(
 
     A contract's first and second derivatives are right, and European options serve as its control variates. For a payoff of
     your own, a derivative is refused if it has a step, and a second one if it has a kink. An overlay is held fixed.
+    With spikes, a derivative in them, the clock or the maturity is refused.
 
     Args:
         payoff: a `Barrier`, `Asian`, `Autocallable`, `Cliquet` or `Bermudan`. Or a function from `Paths` to an array, or a

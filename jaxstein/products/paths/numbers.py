@@ -20,7 +20,7 @@ SCRAMBLINGS = 32
 _COMPONENTS, _JUMP_NUMBERS = 16, 6
 # After two to this power of its points, a scrambling begins anew with other seeds.
 _INDEX_BITS = 16
-_SOBOL, _VOLATILITY, _SPOT, POINTS, JUMPS, OVERLAY = range(6)
+_SOBOL, _VOLATILITY, _SPOT, POINTS, JUMPS, OVERLAY, SPIKES, SPIKE_NOISE = range(8)
 
 
 class Numbers(NamedTuple):

@@ -18,6 +18,7 @@ from jaxstein.products.paths.grid import Grid
 from jaxstein.products.paths.jump_paths import room_for_jumps
 from jaxstein.products.paths.numbers import POINTS, Numbers
 from jaxstein.products.paths.scheme import Scheme, gaussian_scheme
+from jaxstein.products.paths.spike_paths import without_slopes
 from jaxstein.products.paths.steps import draw_steps, summed
 from jaxstein.runtime.identity import never_stale
 
@@ -34,11 +35,12 @@ class Paths(Module):
         spot: (paths, steps + 1). With the argument `spot` or a forward curve, the spot. If not, it is the FORWARD
             to the maturity, which equals the spot only then: a barrier on it is wrong unless rates equal dividends.
         volatility: X, in the same shape. With a clock it is times √speed, so that it is per calendar year.
-        integrated_variance: ∫X² dt up to each time, in the same shape.
+        integrated_variance: ∫X² dt up to each time, in the same shape. Spikes add ∫V.
         shocks: (paths, steps), κ∫X dτ + νΔW over each step, in business time, which `adjusted_curve` takes.
-        squared_jumps: Σ J² up to each time, shaped like `spot`, with an overlay's moves. None without either.
+        squared_jumps: Σ J² up to each time, shaped like `spot`, with spikes' falls and an overlay's moves. Or None.
         weight: (paths,), what a path lacks of its derivative in a jump rate. Multiply a payoff by it before differentiating,
             as `monte_carlo` does. It is one, unless rare jumps are drawn more often for a derivative. None without jumps.
+        spike_variance: V, shaped like `spot`, per year of business time as `conditional` takes it. None without spikes.
     """
 
     times: Array
@@ -48,6 +50,7 @@ class Paths(Module):
     shocks: Array
     squared_jumps: Array | None = None
     weight: Array | None = None
+    spike_variance: Array | None = None
 
     @property
     def quadratic_variation(self) -> Array:
@@ -138,7 +141,12 @@ def checked_arguments(
     if isinstance(key, bool) or not isinstance(key, int | np.integer | np.ndarray | jax.Array):
         raise Refusal(f"key must be a JAX random key or a whole number, got {key!r}")
     key = jax.random.key(key) if isinstance(key, int | np.integer) else key
-    return (model, maturity, Level(forward, spot), key, room_for_jumps(model, maturity)), grid
+    return (
+        *without_slopes(model, maturity),
+        Level(forward, spot),
+        key,
+        room_for_jumps(model, maturity),
+    ), grid
 
 
 @functools.partial(jax.jit, static_argnums=(4, 5, 6))
@@ -169,4 +177,5 @@ def draw_paths(
         shocks=grid.between_dates(shocks),
         squared_jumps=None if drawn.squared_jumps is None else summed(drawn.squared_jumps, dates),
         weight=drawn.weight,
+        spike_variance=None if drawn.spike_variance is None else drawn.spike_variance[:, dates],
     )

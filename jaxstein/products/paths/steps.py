@@ -19,6 +19,7 @@ from jaxstein.products.paths.grid import Grid
 from jaxstein.products.paths.jump_paths import draw_jumps
 from jaxstein.products.paths.numbers import OVERLAY, Numbers
 from jaxstein.products.paths.scheme import Scheme
+from jaxstein.products.paths.spike_paths import draw_spikes
 
 # Along a path, the slope in ρ is infinite at ±1, though its mean is not. So it is taken here.
 MOST_CORRELATION = 0.998
@@ -32,12 +33,13 @@ class Steps(NamedTuple):
     dw: Array
     average: Array  # of X
     variance: Array
-    leverage: Array  # half the slope of a step's variance in the logarithm of the spot, for all paths
+    leverage: Array  # half the slope of a step's variance in the logarithm of the spot
     returns: Array  # of the logarithm of the spot over its mean, with the jumps
-    jumps: Array | None  # with an overlay's moves
+    jumps: Array | None  # with the falls of spikes, and an overlay's moves
     squared_jumps: Array | None
     overlay: Array | None  # its level at each edge
     weight: Array | None  # one for each path
+    spike_variance: Array | None  # V at each edge
 
 
 def draw_steps(model: SteinStein, scheme: Scheme, numbers: Numbers, room: int, grid: Grid) -> Steps:
@@ -51,7 +53,13 @@ def draw_steps(model: SteinStein, scheme: Scheme, numbers: Numbers, room: int, g
     # The part of ∫X dW that the ΔW do not determine joins the independent noise.
     unexplained = (1 - rho**2) * variance + rho**2 * (scheme.lost_variance - own**2)
     returns = rho * (average * dw - own) + safe_sqrt(unexplained) * second - variance / 2
-    moves, weight, factor = [], None, None
+    moves, weight, factor, level, leverage = [], None, None, None, rho * own * jnp.sign(average)
+    if (spikes := model.spikes) is not None:
+        second_part = draw_spikes(spikes, step, numbers)
+        moves.append((second_part.falls, second_part.squares))
+        level = jnp.concatenate([jnp.full((len(dw), 1), spikes.level), second_part.level], axis=1)
+        returns, variance = returns + second_part.returns, variance + second_part.variance
+        leverage += (spikes.leverage * spikes.noise * step / 4 - leverage) * second_part.variance / variance
     if model.jumps is not None:
         drawn = draw_jumps(model, scheme.times, step, numbers.jump_uniforms(3 * room).reshape(-1, room, 3))
         moves.append((drawn.returns, drawn.squares))
@@ -61,9 +69,11 @@ def draw_steps(model: SteinStein, scheme: Scheme, numbers: Numbers, room: int, g
         factor, squares = lax.stop_gradient(overlay).sample(scheme.times, uniforms)
         moves.append((jnp.diff(jnp.log(factor)), jnp.diff(squares)))
     if not moves:
-        return Steps(dw, average, variance, rho * own, returns, None, None, None, None)
+        return Steps(dw, average, variance, leverage, returns, None, None, None, None, None)
     jumps, squared_jumps = (sum(each[1:], each[0]) for each in zip(*moves, strict=True))
-    return Steps(dw, average, variance, rho * own, returns + jumps, jumps, squared_jumps, factor, weight)
+    return Steps(
+        dw, average, variance, leverage, returns + jumps, jumps, squared_jumps, factor, weight, level
+    )
 
 
 def summed(increments: Array, edges: np.ndarray) -> Array:

@@ -24,7 +24,7 @@ from jaxstein.products.paths.contracts import Contract, Drawn, Market
 from jaxstein.products.paths.estimate import Estimate, by_scrambling, mean_of, standard_error_of
 from jaxstein.products.paths.grid import Grid
 from jaxstein.products.paths.numbers import Numbers
-from jaxstein.products.paths.scheme import gaussian_scheme
+from jaxstein.products.paths.scheme import Scheme, gaussian_scheme
 from jaxstein.products.paths.steps import MOST_CORRELATION, draw_steps
 
 # The controls expire at up to so many dates. Each needs so many paths, or its coefficient would fit the noise.
@@ -84,17 +84,18 @@ def _control_terms(terms: Terms, plan: Plan) -> tuple[Array, Array]:
     return levels * jnp.exp(-terms.log_mean[dates]), terms.maturity * plan.grid.shares[dates]
 
 
-def _market(terms: Terms, grid: Grid) -> Market:
-    scheme = gaussian_scheme(terms.model, terms.maturity, grid)
+def _scheme(terms: Terms, grid: Grid) -> Scheme:
+    return gaussian_scheme(terms.model, terms.maturity, grid)
+
+
+def _market(terms: Terms, scheme: Scheme) -> Market:
     variance = (
         scheme.lengths * (scheme.mean**2 + dot(scheme.response**2, scheme.lengths)) + scheme.lost_variance
     )
-    return Market(
-        scheme,
-        terms.log_mean,
-        jnp.exp(terms.log_discount),
-        lax.stop_gradient(jnp.pad(jnp.cumsum(variance), (1, 0))),
-    )
+    so_far = jnp.pad(jnp.cumsum(variance), (1, 0))
+    if (spikes := terms.model.spikes) is not None:
+        so_far += spikes.mean_integral(jnp.pad(jnp.cumsum(scheme.lengths), (1, 0)))
+    return Market(scheme, terms.log_mean, jnp.exp(terms.log_discount), *lax.stop_gradient((so_far, spikes)))
 
 
 def _controls(drawn: Drawn, controls: Controls, dates: np.ndarray) -> Array:
@@ -135,8 +136,8 @@ def _simulated(
     own = [jnp.asarray(value, float) for value, flag in zip(values, wanted, strict=True) if flag]
     # The costly parts of a slope are those in the scheme, which a slope in the spot does without.
     moves_scheme = any(wanted[: len(jax.tree.leaves(terms.model))]) or wanted[-3]
-    scheme, pull_back = jax.vjp(lambda own: _market(with_values(own), plan.grid).scheme, own)
-    market = _market(terms, plan.grid)._replace(scheme=scheme)
+    scheme, pull_back = jax.vjp(lambda own: _scheme(with_values(own), plan.grid), own)
+    market = _market(terms, scheme)
 
     def others(count: int) -> Drawn:
         return draw(terms, market, jax.random.fold_in(key, -1 % 2**31), jnp.arange(count))
@@ -260,7 +261,9 @@ def _differences(
 
     A curve moves in its level and its slope alone.
     """
-    reach = _SPOT_STEP * terms.contract.smooth_within(_market(terms, plan.grid), plan.dates).clip(1e-3)
+    reach = _SPOT_STEP * terms.contract.smooth_within(
+        _market(terms, _scheme(terms, plan.grid)), plan.dates
+    ).clip(1e-3)
     unit = 1.0 if terms.contract.is_in_shares else jnp.exp(terms.log_mean[0])
 
     def of_numbers(
