@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import math
 import operator
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -11,16 +12,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxstein.base.arrays import is_traced, precision
+from jaxstein.base.arrays import is_traced, lenient, precision
 from jaxstein.base.messages import Refusal, warn
 from jaxstein.base.module import with_fields
 from jaxstein.base.packing import Packing, packed
 from jaxstein.calibration.fit import Fit
 from jaxstein.calibration.overlay.hedge import hedge
 from jaxstein.calibration.parameters import free_mask, natural_size, pack
-from jaxstein.calibration.problem import framed, in_rows, split_targets
+from jaxstein.calibration.problem import Problem, framed, in_rows, split_targets
 from jaxstein.calibration.settings import FitSettings
 from jaxstein.calibration.surface import Surface
+from jaxstein.calibration.targets.target import MarketTarget
 from jaxstein.engine.pricer import Pricer
 from jaxstein.model.stein_stein import SteinStein
 from jaxstein.runtime.devices import machine_for_batch
@@ -35,7 +37,13 @@ _FLAT = 1e-11
 _SAME_LOSS, _SETTLED = 1e-5, 0.02
 
 
-def quote_risk(value: Callable[[SteinStein], Any], fit: Fit, surface: Surface, **options: Any) -> np.ndarray:
+def quote_risk(
+    value: Callable[[SteinStein], Any],
+    fit: Fit,
+    surface: Surface,
+    target: MarketTarget | None = None,
+    **options: Any,
+) -> Any:
     """How a value moves with each quote's volatility, if the model is fitted again. It cannot be traced.
 
     The fit's targets, prior, penalties and bounds take part. A parameter on a bound stays there. An overlay follows the quotes
@@ -45,10 +53,12 @@ def quote_risk(value: Callable[[SteinStein], Any], fit: Fit, surface: Surface, *
         value: from a model to a number or an array. JAX must be able to differentiate it.
         fit: a converged one.
         surface: the quotes that it was fitted to.
+        target: one of `fit.targets`, such as its `VixOptions`, for the risk to that one's quotes instead.
         options: the keyword arguments of `calibrate`. A fit knows its own, unless it has passed through a JAX transformation.
 
     Returns:
         The derivatives, per unit of volatility, with the value's axes before the surface's. Padding gets zero.
+        For a `target` they are shaped like it, as in `risk.implied_vol` and `risk.future`.
 
     Raises:
         ValueError: if the fit has not converged, or has another loss on these quotes and settings.
@@ -61,7 +71,7 @@ def quote_risk(value: Callable[[SteinStein], Any], fit: Fit, surface: Surface, *
     settings = dataclasses.replace(fit.settings or FitSettings(), **options)
     model = jax.tree.map(np.asarray, fit.model)
     slopes = jax.jacrev(lambda model: jnp.asarray(value(model)))(model)
-    return through_the_fit(slopes, model, surface, settings, targets, float(fit.loss))
+    return through_the_fit(slopes, model, surface, settings, targets, float(fit.loss), target)
 
 
 def through_the_fit(
@@ -71,20 +81,26 @@ def through_the_fit(
     settings: FitSettings,
     targets: Sequence[Any],
     loss: float,
-) -> np.ndarray:
+    target: MarketTarget | None = None,
+) -> Any:
     """From a value's slopes in the parameters, which have the value's axes first."""
     if precision().bits < 64:
         raise Refusal(
             'the risk to quotes needs float64: call jax.config.update("jax_enable_x64", True) first'
         )
+    if target is not None and not (
+        isinstance(target, MarketTarget) and any(_is_same(target, each) for each in targets)
+    ):
+        raise Refusal("target must be one of the fit's targets, other than Tails")
     if model.overlay is not None:
         shape = np.shape(slopes.nu)
         of_values = [jax.tree.map(operator.itemgetter(index), slopes) for index in np.ndindex(shape)]
         hedges = [hedge(each, model, surface, settings.pricer) for each in of_values]
         vegas, rest = jax.tree.map(lambda *parts: np.reshape(parts, shape + np.shape(parts[0])), *hedges)
-        return vegas + through_the_fit(
-            rest, with_fields(model, overlay=None), surface, settings, targets, loss
+        beneath = through_the_fit(
+            rest, with_fields(model, overlay=None), surface, settings, targets, loss, target
         )
+        return vegas + beneath if target is None else beneath
     problem = framed(model, dataclasses.replace(settings, optimizer=None), targets, is_padded=True)
     raw, rows = in_rows(surface, split_targets(targets, settings.pricer)[0])
     kind, numbers, point = (
@@ -120,17 +136,38 @@ def through_the_fit(
     in_point[:, problem.is_real] = np.concatenate(
         [np.reshape(leaf, (len(in_point), -1)) for leaf in free], axis=1
     )
-    risk = np.zeros((len(in_point), np.prod(surface.shape, dtype=int)))
-    for own, slope in zip(risk, in_point, strict=True):
+
+    def of_surface(point: np.ndarray) -> np.ndarray:
+        found = np.zeros(math.prod(surface.shape))
+        found[rows.source[rows.is_filled]] = np.asarray(in_quotes.call(settings.pricer, numbers, point))[
+            rows.is_filled
+        ]
+        return found.reshape(surface.shape)
+
+    slopes_of_loss = of_surface if target is None else _slopes_in_target(target, problem, settings.pricer)
+
+    def risk_of(slope: np.ndarray) -> Any:
         direction = np.zeros(len(point))
         direction[moves] = inverse @ slope[moves]
         step = _STEP / max(np.max(np.abs(direction) / np.maximum(np.abs(point), 0.1)), 1e-300)
-        before, after = (
-            np.asarray(in_quotes.call(settings.pricer, numbers, point + shift * direction))
-            for shift in (-step, step)
-        )
-        own[rows.source[rows.is_filled]] = ((before - after) / (2 * step))[rows.is_filled]
-    return risk.reshape(value_shape + surface.shape)
+        before, after = (jax.device_get(slopes_of_loss(point + shift * direction)) for shift in (-step, step))
+        return jax.tree.map(lambda x, y: (x - y) / (2 * step), before, after)
+
+    return jax.tree.map(lambda *each: np.reshape(each, value_shape + each[0].shape), *map(risk_of, in_point))
+
+
+def _is_same(target: MarketTarget, other: Any) -> bool:
+    return type(target) is type(other) and np.array_equal(packed(target), packed(other), equal_nan=True)
+
+
+def _slopes_in_target(target: MarketTarget, problem: Problem, pricer: Pricer) -> Callable[[np.ndarray], Any]:
+    """Of the loss, at a point. The maturities stay."""
+
+    def loss(moved: MarketTarget, point: Array) -> Array:
+        posed = with_fields(moved, maturity=vars(target)["maturity"]).posed(is_padded=False)
+        return jnp.sum(posed.residuals(problem.model(point), pricer) ** 2) / 2
+
+    return functools.partial(jax.jit(lenient(jax.grad(loss))), target)
 
 
 def _inverse(hessian: np.ndarray, normal: np.ndarray) -> tuple[np.ndarray, bool]:

@@ -30,6 +30,7 @@ from jaxstein.store.outputs import to_csv
 from jaxstein.workflows.config_keys import KEYS
 from jaxstein.workflows.desk import prices
 from jaxstein.workflows.desk.terms import complete_terms, dividends_of, every_pair, in_standard_units
+from jaxstein.workflows.desk.vix import is_on_vix, vix_table
 
 # The flags that stand in for a column of the contracts.
 _TERMS = "forward", "discount", "spot", "rate", "dividend", "start"
@@ -67,6 +68,7 @@ def _time_or_date(text: str) -> float | pd.Timestamp:
 @click.option("--discount", type=float, help="By default the fit's own if it has any, else 1.")
 @click.option("--put/--call", default=None, help="[default: call]")
 @style_option
+@click.option("--vix", is_flag=True, help="Price options on the VIX, in points. With no strike, its futures.")
 @click.option("--greeks", is_flag=True, help="Add the Greeks, and d_NAME for each parameter.")
 @click.option("--json", "as_json", is_flag=True, help="Print one JSON object per option instead of CSV.")
 @options_for(KEYS["method"])
@@ -83,6 +85,7 @@ def price_command(
     expiry: tuple[str, ...],
     put: bool | None,
     style: str | None,
+    vix: bool,
     greeks: bool,
     as_json: bool,
     n: int | None,
@@ -100,8 +103,8 @@ def price_command(
     settings = ReadSettings(**flags, **columns)
     if contracts and not (strike or maturity or expiry):
         options, used = read_contracts(contracts, settings, notes.append)
-    elif strike and bool(maturity) != bool(expiry) and not contracts:
-        options, used = every_pair(strike, maturity, expiry, settings)
+    elif (strike or vix) and bool(maturity) != bool(expiry) and not contracts:
+        options, used = every_pair(strike or (0.0,), maturity, expiry, settings)
         flags |= {"column": columns["columns"] or None, "ignore_column": columns["ignore_columns"] or None}
     else:
         raise Refusal("give --strike with --maturity or --expiry, or else a file of contracts")
@@ -116,19 +119,27 @@ def price_command(
     fitted = prices.load(
         source, quote_date, prices.underlying_for(options, underlying, source), has_dates, notes.append
     )
-    tables = [
-        prices.price_table(
-            fit.model,
-            *complete_terms(rows, terms, fit, dividends_of(settings, fit, notes.append), notes.append),
-            prices.pricer_of(fitted, n),
-            greeks,
-            notes.append,
+    vix = vix or is_on_vix(options, fitted)
+    if vix and greeks:
+        raise Refusal(
+            "--greeks is not available on the VIX: differentiate vix_option in Python, or use quote_risk"
         )
-        for fit, rows in prices.by_date(fitted, options, as_of, notes.append)
+    pricer, note = prices.pricer_of(fitted, n), notes.append
+    tables = [
+        vix_table(fit, rows, terms, pricer, note)
+        if vix
+        else prices.price_table(
+            fit.model,
+            *complete_terms(rows, terms, fit, dividends_of(settings, fit, note), note),
+            pricer,
+            greeks,
+            note,
+        )
+        for fit, rows in prices.by_date(fitted, options, as_of, note)
     ]
     table = pd.concat(tables).sort_index()
-    for note in dict.fromkeys(notes):
-        say(note)
+    for text in dict.fromkeys(notes):
+        say(text)
     rows = table.astype(object).where(table.notna(), None).to_dict("records")
     click.echo("".join(json.dumps(row) + "\n" for row in rows) if as_json else to_csv(table), nl=False)
     return 0

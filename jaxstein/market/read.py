@@ -93,12 +93,14 @@ class _File:
         self.held = None if self.is_frame or os.path.isfile(self.name) else found
         return found
 
-    def options(self, given: ReadSettings, settings: ReadSettings, note: Note) -> Options:
+    def options(
+        self, given: ReadSettings, dividends: pd.DataFrame | None, settings: ReadSettings, note: Note
+    ) -> Options:
         try:
             options = read_sheets(self.sheets(settings, note), given, settings, note, self.settled)
             if settings.skip_bad_files and not settings.takes_all_underlyings:
                 # Cleaning can refuse a file too, and by then it has joined the others.
-                clean(number_surfaces([options.chain]), settings, None, lambda _: None)
+                clean(number_surfaces([options.chain]), settings, dividends, lambda _: None)
         except MemoryError:
             raise QuoteError("out of memory while reading it: split it by quote date") from None
         options.chain["source"] = pd.Series(self.name, options.chain.index, object)
@@ -112,7 +114,7 @@ def _read(
     settings: ReadSettings,
     note: Note,
 ) -> tuple[Quotes, dict[str, Objection]]:
-    read, skipped = _read_files(files, given, settings, note)
+    read, skipped = _read_files(files, given, dividends, settings, note)
     quotes, objections = _cleaned(_joined(read), given, dividends, settings, note)
     return replace(quotes, skipped=tuple(skipped)), objections
 
@@ -125,7 +127,7 @@ def _read_each_underlying(
     note: Note,
 ) -> tuple[Quotes, dict[str, Objection]]:
     """Each is cleaned and judged alone, so that it neither stops another nor hides among them."""
-    read, skipped = _read_files(files, given, settings, note)
+    read, skipped = _read_files(files, given, dividends, settings, note)
     by_name: dict[str, list[Options]] = {}
     for options in read:
         for name, chain in options.chain.groupby("underlying"):
@@ -186,14 +188,18 @@ def _cleaned(
 
 
 def _read_files(
-    files: list[_File], given: ReadSettings, settings: ReadSettings, note: Note
+    files: list[_File],
+    given: ReadSettings,
+    dividends: pd.DataFrame | None,
+    settings: ReadSettings,
+    note: Note,
 ) -> tuple[list[Options], list[str]]:
     """Also the name and the fault of each that is skipped."""
     read, skipped = [], []
     for file in files:
         own: dict[str, None] = {}
         try:
-            read.append(file.options(given, settings, own.setdefault))
+            read.append(file.options(given, dividends, settings, own.setdefault))
             for text in own:
                 note(text)
         except QuoteError as error:

@@ -31,7 +31,7 @@ PARTS = {"kernel": KERNELS, "curve": CURVES, "jumps": JUMPS, "clock": CLOCKS}
 JUMP_RATES = ("constant", "free")
 # The keys that choose the kind of model, and what each means when it is left out.
 CHOICES = (*PARTS, "jump_rates", "spikes")
-ABSENT = {"jumps": "none", "clock": "none", "jump_rates": "constant", "spikes": 0}
+ABSENT: dict[str, Any] = {"jumps": "none", "clock": "none", "jump_rates": "constant", "spikes": 0}
 # Three parts have `times`, and two a `rate`. The curve and the kernel keep those names.
 _KEY_OF_PATH = {"jumps.times": "jump_times", "clock.times": "clock_times", "spikes.rate": "spike_rate"}
 

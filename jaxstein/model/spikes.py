@@ -98,7 +98,10 @@ class Spikes(Parametrised):
     def first_moves(self) -> tuple[Array, Array, Array]:
         """A rule for a spike today: rates, the moves of log S, and V after them."""
         nodes, weights = tanh_sinh(0)
-        scale, rates = np.minimum(-np.log(nodes), _LARGEST), self.rate + self.excitation * self.level
+        scale, rates = (
+            jnp.asarray(np.minimum(-np.log(nodes), _LARGEST)),
+            self.rate + self.excitation * self.level,
+        )
         rule = (
             jnp.outer(rates, weights),
             -jnp.outer(self.fall, scale),

@@ -27,7 +27,7 @@ class Equation(NamedTuple):
     """Complex, with a last axis of nodes. The last four have an axis of laws before it."""
 
     time: Array
-    wait: Array  # before that time begins
+    wait: Any  # before that time begins
     u: Array
     w: Array
     psi: Array  # at first
@@ -76,7 +76,7 @@ def _values(rows: Array, plan: Plan, **_: Any) -> Array:
 def _slopes(rows: Array, plan: Plan, **_: Any) -> tuple[Array, Array]:
     """Each node's result is analytic in its own column, so one pass backwards gives all slopes."""
     value, back = jax.vjp(functools.partial(_of_rows, plan), rows)
-    return value, *back(jnp.ones_like(value))
+    return value, back(jnp.ones_like(value))[0]
 
 
 def _tables(plan: Plan, **_: Any) -> list[np.ndarray]:

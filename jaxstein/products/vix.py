@@ -113,7 +113,7 @@ class _Square(NamedTuple):
     mean: Array
     covariance: Array
     spikes: Spikes | None
-    load: Array | float
+    load: Array
     time: Array
 
     @property
@@ -152,7 +152,7 @@ def _square(model: SteinStein, row: Contracts, method: Method) -> _Square:
     if (jumps := later.jumps) is not None:
         drift = jax.jacfwd(lambda x: jumps.exponent(x + 0j).real)(jnp.zeros(()))
         total += 2 * (jumps.exponent(jnp.ones((), complex)).real - drift) * length / window
-    floor, load = jnp.maximum(total - dot(mean, mean) - jnp.trace(covariance), 0.0), 0.0
+    floor, load = jnp.maximum(total - dot(mean, mean) - jnp.trace(covariance), 0.0), jnp.zeros(())
     if (spikes := model.spikes) is not None:
         # What the log contract pays for a fall.
         each, integral = (

@@ -9,6 +9,8 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from jaxstein.base.module import with_fields
+from jaxstein.calibration.fit import Strip
+from jaxstein.calibration.strip import listed_strip
 from jaxstein.engine.contracts import Contracts, contracts
 from jaxstein.engine.evaluation import evaluate
 from jaxstein.engine.pricer import Pricer
@@ -16,7 +18,9 @@ from jaxstein.engine.product import Product, Valued
 from jaxstein.market.quotes import Quotes
 from jaxstein.model.stein_stein import SteinStein, stepped_parts
 from jaxstein.products.forward_variance import forward_variance
+from jaxstein.products.variance import variance_swap
 from jaxstein.report import plots, tables
+from jaxstein.report.verdict import strip_warnings, verdict
 from jaxstein.store.formats import Record
 from jaxstein.store.records import advice, batch_warnings, warnings
 
@@ -43,6 +47,7 @@ details {{ overflow-x: auto }}
 </style>
 <h1>{title}</h1>
 <p>{source}<br><strong>{headline}</strong></p>
+{verdict}
 {warnings}
 """
 _HISTORY = """<h2>Parameters and errors</h2>
@@ -55,19 +60,20 @@ _HISTORY = """<h2>Parameters and errors</h2>
 <p>fits.csv lists every fit.</p>
 </html>
 """
-_PAGE = """<h2>Parameters</h2>
-<p>{model}</p>
-{parameters}
-<h2>Smiles</h2>
-{smiles}
-<h2>At the money, and forward variance</h2>
-{term_structure}
-{overlay}
-{targets}
-{over_time}
-<h2>Errors and input curve</h2>
+_PAGE = """<h2>Errors and input curve</h2>
 {errors_and_curve}
 <details><summary>Errors by maturity</summary>{maturities}</details>
+<h2>At the money, and forward variance</h2>
+{term_structure}
+<details><summary>Variance swaps beside the listed strip</summary>{strip}</details>
+<h2>Parameters</h2>
+<p>{model}</p>
+{parameters}
+{overlay}
+{over_time}
+{targets}
+<h2>Smiles</h2>
+{smiles}
 <h2>Dropped quotes</h2>
 {dropped}
 <h2>Notes</h2>
@@ -84,11 +90,13 @@ def page(record: Record, model: SteinStein, quotes: Quotes, comparison: pd.DataF
         with_fields(model.without_jumps(), clock=None, overlay=None),
     )
     curve = np.asarray(evaluate(Product(_input_curve, None, width=len(times)), plain, terms, Pricer()))
-    alerts = [
-        note.removeprefix("warning: ") for note in quotes.notes if note.startswith("warning")
-    ] + warnings(record)
+    strip = _strip(model, quotes)
+    alerts = (
+        [note.removeprefix("warning: ") for note in quotes.notes if note.startswith("warning")]
+        + warnings(record)
+        + strip_warnings(strip)
+    )
     notes = [note for note in quotes.notes if not note.startswith("warning")]
-    notes += advice([record])
     if record["pricing_error_bp"] is not None:
         notes.append(
             f"the pricer's own error on these quotes is about {record['pricing_error_bp']:.2g} bp at most"
@@ -98,7 +106,11 @@ def page(record: Record, model: SteinStein, quotes: Quotes, comparison: pd.DataF
             title=escape(f"Stein-Stein fit{', ' + record['quote_date'] if record['quote_date'] else ''}"),
             source=escape(record["source"]),
             headline=escape(tables.headline(record)),
+            verdict="\n".join(
+                f"<p><b>{title}:</b> {escape(text)}</p>" for title, text in verdict(record).items()
+            ),
             warnings=_alerts(alerts),
+            strip=html_table(tables.strip_table(record, strip)),
             model=escape(f"With the {tables.parts_text(record)}."),
             parameters=html_table(tables.parameter_table(record)),
             smiles=image(plots.smiles(comparison), "The smiles and their errors, over the bid-ask bands"),
@@ -134,6 +146,7 @@ def history_page(records: list[Record], table: pd.DataFrame, folder: Path) -> tu
             next((f"With the {tables.parts_text(record)}." for record in records if record["model"]), "")
         ),
         headline=escape(tables.batch_headline(records)),
+        verdict="",
         warnings=_alerts(batch_warnings(records) + advice(records)),
         picture=base64.b64encode(picture).decode(),
         folder=escape(folder.name),
@@ -159,14 +172,25 @@ def _overlay(model: SteinStein) -> str:
     )
 
 
+def _strip(model: SteinStein, quotes: Quotes) -> Strip:
+    maturity, listed = listed_strip(quotes.surface(), quotes.tails())
+    return Strip(maturity, np.asarray(variance_swap(model, maturity)), listed)
+
+
 def _targets(record: Record) -> str:
-    found = tables.target_tables(record)
-    if "variance_swap" in record["maturities"][0]:
-        table = tables.maturity_table(record).filter(
-            ["maturity", "expiry", "swap %", "strip %", "wings above ask"]
-        )
-        found["Variance swaps beside the listed strip"] = table.head(len(record["maturities"]))
-    return "\n".join(f"<h2>{escape(title)}</h2>\n{html_table(table)}" for title, table in found.items())
+    found = [
+        f"<h2>{escape(title)}</h2>\n{html_table(table)}"
+        for title, table in tables.target_tables(record).items()
+    ]
+    for rows in record.get("targets", {}).values():
+        if "strike" in rows[0]:
+            found.append(
+                image(
+                    plots.vix_smiles(pd.DataFrame(rows, dtype=float)),
+                    "The VIX's futures, and its smiles over bid and ask",
+                )
+            )
+    return "\n".join(found)
 
 
 def _over_time(model: SteinStein, last_maturity: float) -> str:

@@ -128,6 +128,23 @@ def _draw_smile(ax: Axes, smile: pd.DataFrame, vols: pd.DataFrame, market_dots: 
     )
 
 
+def vix_smiles(quotes: pd.DataFrame) -> Figure:
+    """From the rows of a target with strikes: the futures, and then each smile."""
+    model_vol = quotes.quoted_vol + quotes.error_bp / 1e4
+    quotes = quotes.assign(strike=100 * quotes.strike, market_vol=quotes.quoted_vol, model_vol=model_vol)
+    expiries = quotes.drop_duplicates("maturity").sort_values("maturity")
+    figure, (futures, *axes) = panels(1 + len(expiries), 4, 2.3, gap=0.26, between_rows=0.5)
+    futures.plot(DAYS_A_YEAR * expiries.maturity, 100 * expiries.future, "o", color=MARKET, markersize=4)
+    futures.plot(DAYS_A_YEAR * expiries.maturity, 100 * expiries.model_future, ".-", color=MODEL)
+    futures.set(title="Futures", xlabel="days", ylabel="points")
+    for ax, (_, smile) in zip(axes, quotes.sort_values("strike").groupby("maturity"), strict=True):
+        _draw_smile(ax, smile, 100 * smile[_VOLS])
+        ax.set(title=f"{smile.maturity.iloc[0] * DAYS_A_YEAR:.0f} days", xlabel="strike")
+    axes[0].set_ylabel("volatility, %")
+    axes[0].legend()
+    return figure
+
+
 def over_time(model: SteinStein, last_maturity: float) -> Figure:
     """The clock's speed and each changing rate, on an axis of √time that spreads out the short expiries."""
     series = [

@@ -14,7 +14,11 @@ from jaxstein.store.formats import Record
 
 def risk_page(risk: Record) -> str:
     head = pages.HEAD.format(
-        title=escape(risk_title(risk)), source="", headline=f"Value {risk['price']:.6g}", warnings=""
+        title=escape(risk_title(risk)),
+        source="",
+        headline=f"Value {risk['price']:.6g}",
+        verdict="",
+        warnings="",
     )
     with plots.styled():
         picture = pages.image(_figure(risk), "The change in value by spot, and vega by expiry")

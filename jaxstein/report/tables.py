@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jaxstein.calibration.fit import Strip
 from jaxstein.calibration.targets.target import MARKET_TARGETS
 from jaxstein.model.catalogue import CHOICES, model_from_dict
 from jaxstein.model.intervals import means
@@ -88,6 +89,16 @@ def maturity_table(record: Record) -> pd.DataFrame:
         frame.loc[len(frame), "maturity"] = "beyond"
         frame = frame.astype({"quotes": "Int64"}).astype(object).assign(**changing)
     return frame.dropna(axis=1, how="all").map(lambda cell: "" if pd.isna(cell) else cell)
+
+
+def strip_table(record: Record, strip: Strip) -> pd.DataFrame:
+    volatilities = {"swap %": 100 * np.sqrt(strip.variance_swap), "strip %": 100 * np.sqrt(strip.listed)}
+    table = pd.DataFrame(volatilities).round(1)
+    return pd.concat(
+        [maturity_table(record).filter(["maturity", "expiry", "wings above ask"]), table],
+        axis=1,
+        join="inner",
+    )
 
 
 def target_tables(record: Record) -> dict[str, pd.DataFrame]:

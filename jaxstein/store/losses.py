@@ -79,7 +79,7 @@ def load_loss(record: Mapping[str, Any], path: Path) -> Loss | None:
         settings = FitSettings(
             **json.loads(stored["settings"]), prior=stored["prior"] and model_from_dict(stored["prior"])
         )
-        kinds: dict[str, Any] = {kind.__name__: kind for kind in (Tails, *MARKET_TARGETS.values())}
+        kinds: dict[str, Any] = {kind.__name__: kind for kind in MARKET_TARGETS.values()} | {"Tails": Tails}
         targets = [kinds[name](*map(_decoded, arrays)) for name, *arrays in stored["targets"]]
         return Loss(Surface(*map(_decoded, stored["quotes"])), settings, targets, stored["value"])
     except (KeyError, TypeError, ValueError) as error:

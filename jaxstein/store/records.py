@@ -23,7 +23,7 @@ from jaxstein.store.models import described, plain_parameters
 BP = 1e4
 _LISTED_FAILURES = 10
 # A fit is poor from this RMSE on, a few half-spreads of an index, unless this share is inside bid and ask.
-_POOR_BP, _GOOD_SHARE = 30.0, 0.8
+POOR_BP, _GOOD_SHARE = 30.0, 0.8
 
 
 def make_record(part: Part, outcome: Outcome, method: dict[str, Any] | None, checks: Checks) -> Record:
@@ -193,12 +193,23 @@ def model_warnings(records: list[Record]) -> list[str]:
 def advice(records: list[Record]) -> list[str]:
     """If the fits are poor, the flag that would give the model what it lacks."""
     fitted = [record for record in records if record["model"]]
-    if not fitted or (rmse := np.median([record["rmse_bp"] for record in fitted])) < _POOR_BP:
+    if fitted and not vix_caveat(fitted[0]) and "spikes" not in fitted[0]["model"]:
+        return ["without spikes the model cannot follow the VIX's smiles: try --preset joint"]
+    if not fitted or (rmse := np.median([record["rmse_bp"] for record in fitted])) < POOR_BP:
         return []
     has_all = {"clock", "jump_rates"} <= fitted[0]["model"].keys() or "spikes" in fitted[0]["model"]
     if has_all or np.median([record.get("inside_bid_ask") or 0.0 for record in fitted]) > _GOOD_SHARE:
         return []
     return [f"the model is {rmse:.0f} bp off the market: for a closer fit, try --preset close"]
+
+
+def vix_caveat(record: Record) -> str | None:
+    if "vix_options" in record.get("targets", {}):
+        return None
+    return (
+        "this model was not fitted to VIX options, so its prices of them are not the market's: "
+        "fit with --preset joint and --vix-options"
+    )
 
 
 def accuracy_warning(error_bp: float | None) -> list[str]:

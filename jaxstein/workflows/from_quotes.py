@@ -75,6 +75,7 @@ def calibrate_quotes(
     if any(
         getattr(ReadSettings(**settings.quotes), name) != getattr(ReadSettings(), name)
         for name in settings.quotes
+        if all(name not in preset.get("quotes", {}) for preset in settings.presets.values())
     ):
         warn("the config's [quotes] table is not used here: pass its keys to read_quotes")
     records = fit_quotes(quotes, settings, folder, memory, Progress(), executor)

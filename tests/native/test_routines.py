@@ -19,7 +19,7 @@ from jaxstein.native.gaussian import Levels, log_gaussian
 from jaxstein.native.interpolation import chebyshev_nodes, interpolate
 from jaxstein.native.products import normal_products
 from jaxstein.transform.legendre.projection import project_kernel
-from tests.helpers import INDEX, ravelled
+from tests.helpers import INDEX, differences, in_jax_alone, ravelled
 
 pytestmark = pytest.mark.usefixtures("usual_promotion")
 close = np.testing.assert_allclose
@@ -80,6 +80,25 @@ def test_the_gaussian_integral_keeps_its_digits_near_the_identity_and_passes_nan
         return log_gaussian((3,), levels, np.diag(eigenvalues)[None], np.zeros(3), table, a[None])[0]
 
     close(form(integral)(a), -special.log1p(a[:, None] * eigenvalues).sum(1) / 2, rtol=1e-14)
+
+
+@pytest.mark.parametrize(("wait", "noise"), [(None, 0.9), (0.7, 0.0), (0.3, 6.0)])
+def test_the_riccati_equations_and_their_slopes_match_the_jax_form(form, wait, noise):
+    spikes = js.Spikes(
+        0.02, 0.1, 4.0, noise, 0.9, [0.3, 0.1, 2], [6.0, 1.0, 9], [0.1, 0.8, 0.01], [0.05, 0.3, 0]
+    )
+    u = np.append([0.0, 1.0], 0.5 + 1j * np.geomspace(0.01, 300, 9))
+
+    def exponent(spikes, time):
+        return (spikes if wait is None else spikes.after(wait * time)).log_transform(
+            time, u, 8, w=-0.1 * u.imag
+        )
+
+    value, slopes = form(lambda *point: (exponent(*point), jax.jacfwd(exponent, (0, 1))(*point)))(spikes, 1.5)
+    in_jax = in_jax_alone(exponent)
+    close(value, in_jax(spikes, 1.5), rtol=1e-10, atol=1e-13)
+    expected = differences(lambda point: in_jax(*point), (spikes, 1.5), 1e-6)
+    close(np.column_stack(jax.tree.leaves(slopes)), expected, rtol=1e-4, atol=1e-6 * np.abs(expected).max())
 
 
 def linear_map_matches(form, apply, matrix_of, vectors, *others):

@@ -27,11 +27,11 @@ from jaxstein.products.units import check_vix
 from jaxstein.products.vix import WINDOW, vix_option, vix_smile
 
 # An error of a half-spread costs as much as this error on every quote of the surface.
-_WORTH = 0.002
+_WORTH = 0.003
 # No half-spread counts as less than the first. The second stands in for one that is not known.
 _TIGHTEST, _USUAL = 0.015, 0.03
 # The weight of the futures' error, against the surface's.
-_FUTURES = 1.0
+_FUTURES = 2.0
 # A put below the model's lowest VIX has no slope. So that floor is pushed, this hard, below this share of the strike.
 _PUSH, _FLOOR_SHARE = 0.04, 0.95
 # The quotes of a row. A ready program has a multiple of so many rows.

@@ -112,7 +112,9 @@ class Midpoint(Quadrature):
         else:
             cutoff = jnp.minimum(line.cutoff, resolution.longest_line)
             line = Line(jnp.minimum(line.width, cutoff / 2), cutoff)
-            bands = lay_out_bands(cutoff, resolution, jumps and lax.stop_gradient(jumps).sharpness())
+            bands = lay_out_bands(
+                cutoff, resolution, None if jumps is None else lax.stop_gradient(jumps).sharpness()
+            )
 
         rate_at = functools.partial(rate_on_line, diffusion, method, maturity)
         if method.continuous:

@@ -87,8 +87,8 @@ def without_slopes(model: SteinStein, maturity: Array) -> tuple[SteinStein, Arra
     """A derivative is refused in all that moves V's paths, along which it would be wrong."""
     if model.spikes is None or not is_traced((model.spikes, model.clock, maturity)):
         return model, maturity
-    spikes, clock, maturity = (_held(x) if is_traced(x) else x for x in (model.spikes, model.clock, maturity))
-    return with_fields(model, spikes=spikes, clock=clock), maturity
+    held: Any = [_held(x) if is_traced(x) else x for x in (model.spikes, model.clock, maturity)]
+    return with_fields(model, spikes=held[0], clock=held[1]), held[2]
 
 
 @jax.custom_jvp

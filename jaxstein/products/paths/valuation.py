@@ -148,7 +148,7 @@ def _simulated(
 
     def of_batch(own: list[Array], moved_scheme: Any, numbers: Array) -> tuple[Array, Array]:
         moved = with_values(own)
-        curves = {"log_mean": moved.log_mean, "discount": jnp.exp(moved.log_discount)}
+        curves: dict[str, Any] = {"log_mean": moved.log_mean, "discount": jnp.exp(moved.log_discount)}
         drawn = draw(moved, market._replace(scheme=moved_scheme or scheme, **curves), key, numbers)
         paid = (moved.contract.pays(drawn, rule) - usual) * (
             1.0 if drawn.steps.weight is None else drawn.steps.weight

@@ -43,7 +43,7 @@ class Exercise(NamedTuple):
         return self._replace(dividends=Dividends(self.dividends.times - time, self.dividends.amounts))
 
     def _options(self, strike: Any, maturity: Any, forward: Any, discount: Any, is_call: Any) -> Exercisable:
-        rate: Any = -np.log(discount) / np.where(maturity > 0, maturity, np.inf)
+        rate: Any = rate_of(discount, maturity)
         payout: Any = (
             self.dividend,
             is_call,
@@ -78,7 +78,7 @@ def with_payout(
     if carry and not is_own and (payout := carry.payout(maturity)):
         return options.assign(dividend_yield=payout[0], late_dividend=payout[1])
     years = np.where(maturity > 0, maturity, np.inf)
-    rate, forward = -np.log(options.discount.to_numpy(float)) / years, options.forward.to_numpy(float)
+    rate, forward = rate_of(options.discount, maturity), options.forward.to_numpy(float)
     if "spot" in options:
         spot = options.spot.to_numpy(float)
     elif carry and carry.is_known:
@@ -93,6 +93,11 @@ def with_payout(
             / years
         )
     return options.assign(dividend_yield=rate - growth, late_dividend=0.0)
+
+
+def rate_of(discount: Any, maturity: Any) -> np.ndarray:
+    """Zero at expiry."""
+    return -np.log(np.asarray(discount, float)) / np.where(maturity > 0, maturity, np.inf)
 
 
 def terms_of(options: pd.DataFrame) -> Any:

@@ -21,7 +21,7 @@ from jaxstein.products.forwards import RATES, forward_and_discount
 from jaxstein.store.carry import SLACK, Carry
 from jaxstein.store.formats import iso_date
 from jaxstein.store.saved import SavedFit, years_to
-from jaxstein.workflows.desk.exercise import Exercise, with_payout
+from jaxstein.workflows.desk.exercise import Exercise, rate_of, with_payout
 
 _RANGES = {
     "maturity": NON_NEGATIVE,
@@ -80,9 +80,9 @@ def complete_terms(
         **{name: value for name, value in ({"is_call": True} | flags).items() if name not in options}
     )
     if "maturity" not in options:
-        options["maturity"] = _years_to(options.expiry, fit)
+        options["maturity"] = maturities_of(options.expiry, fit)
     if "start" in options and options.start.dtype.kind == "M":
-        options["start"] = _years_to(options.start, fit).where(
+        options["start"] = maturities_of(options.start, fit).where(
             options.start.dt.normalize() != fit.quote_date, 0.0
         )
     for name in filter(options.__contains__, _RANGES):
@@ -92,7 +92,7 @@ def complete_terms(
         note(f"warning: {doubt}")
     has_own_rate = "rate" in options or "discount" in options
     if "discount" not in options:
-        options["discount"] = _discount(options, carry, note)
+        options["discount"] = discounts_of(options, carry, note)
         unused -= {"rate"}
     is_own = has_own_rate or "dividend" in options or dividends is not None
     if "start" in options and (dividends is not None or np.any(options.get("is_american", False))):
@@ -113,12 +113,16 @@ def complete_terms(
         unused -= {"spot", "dividend"}
     elif "forward" not in options:
         options["forward"] = _fits_forward(options, carry, note)
-    if dividends is None:
-        dividends = carry.dividends if carry and "dividend" not in options else Dividends([], [])
+    dividends = _cash(options, carry, dividends)
     options = with_payout(options, carry, dividends, is_own, note)
     for name in sorted(unused - ({"spot"} if "dividend_yield" in options else set())):
         note(f"warning: the {name} is not used: {_why_unused(name, options)}")
     return options, Exercise.of(options, dividends)
+
+
+def _cash(options: pd.DataFrame, carry: Carry | None, dividends: Dividends | None) -> Dividends:
+    """The user's, or else the fit's, unless the user has given a yield in their place."""
+    return dividends or (carry.dividends if carry and "dividend" not in options else Dividends([], []))
 
 
 def growth_of(options: pd.DataFrame, fit: SavedFit, dividends: Dividends | None) -> np.ndarray | None:
@@ -134,8 +138,7 @@ def growth_of(options: pd.DataFrame, fit: SavedFit, dividends: Dividends | None)
     if spot is None:
         return None
     maturity = options.maturity.to_numpy()
-    cash = dividends or (carry.dividends if carry else Dividends([], []))
-    rate = -np.log(options.discount.to_numpy(float)) / np.where(maturity > 0, maturity, np.inf)
+    cash, rate = _cash(options, carry, dividends), rate_of(options.discount, maturity)
     return forward / (spot - present_value(cash.times, cash.amounts, rate, maturity))
 
 
@@ -147,7 +150,7 @@ def dividends_of(settings: ReadSettings, fit: SavedFit, note: Note) -> Dividends
     if "time" in table:
         return Dividends(table.time.to_numpy(), table.amount.to_numpy())
     table = table[table.ex_date.dt.normalize() > pd.Timestamp(fit.quote_date or 0)]
-    return Dividends(_years_to(table.ex_date.rename("expiry"), fit).to_numpy(), table.amount.to_numpy())
+    return Dividends(maturities_of(table.ex_date.rename("expiry"), fit).to_numpy(), table.amount.to_numpy())
 
 
 def _why_unused(name: str, options: pd.DataFrame) -> str:
@@ -156,7 +159,7 @@ def _why_unused(name: str, options: pd.DataFrame) -> str:
     return "the discount factor is given" if name == "rate" else "it needs a spot, and no forward"
 
 
-def _years_to(dates: pd.Series, fit: SavedFit) -> pd.Series:
+def maturities_of(dates: pd.Series, fit: SavedFit) -> pd.Series:
     if fit.quote_date is None:
         raise Refusal(
             f"{'an expiry' if dates.name == 'expiry' else 'a date to start on'} needs a quote date, and this model has none: "
@@ -167,7 +170,7 @@ def _years_to(dates: pd.Series, fit: SavedFit) -> pd.Series:
     return pd.Series(years_to(fit, dates.dt.strftime("%Y-%m-%d")), dates.index, float)
 
 
-def _discount(options: pd.DataFrame, carry: Carry | None, note: Note) -> Any:
+def discounts_of(options: pd.DataFrame, carry: Carry | None, note: Note) -> Any:
     if "rate" in options:
         return np.exp(-options.rate * options.maturity)
     if carry is None or carry.discounts is None:
@@ -183,11 +186,9 @@ def _forward_from_spot(
 ) -> Any:
     maturity, has_rate = options.maturity, has_own_rate or (carry is not None and carry.discounts is not None)
     if dividends is not None:
-        rate = -np.log(options.discount) / maturity.where(maturity > 0, np.inf)
+        rate = rate_of(options.discount, maturity)
         spot, dividend = options.spot.to_numpy(), np.asarray(options.get("dividend", 0.0))
-        return np.asarray(
-            forward_and_discount(spot, rate.to_numpy(), maturity.to_numpy(), dividend, dividends)[0]
-        )
+        return np.asarray(forward_and_discount(spot, rate, maturity.to_numpy(), dividend, dividends)[0])
     if (
         "dividend" not in options
         and carry
