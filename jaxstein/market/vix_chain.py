@@ -35,6 +35,7 @@ def read_vix_chain(
     """The target of each surface; None for one whose date the file lacks."""
     dates = {part.quote_date for part in parts}
     given = {"date_order": settings.date_order, "decimal": settings.decimal, "underlying": "all"}
+    note(f"{os.fspath(path)} is read as options on the VIX")
     chains = read_quotes(
         path, **given, **({"quote_date": parts[0].quote_date} if len(dates) == 1 else {})
     ).parts()

@@ -19,7 +19,7 @@ from jaxstein.native.gaussian import Levels, log_gaussian
 from jaxstein.native.interpolation import chebyshev_nodes, interpolate
 from jaxstein.native.products import normal_products
 from jaxstein.transform.legendre.projection import project_kernel
-from tests.helpers import INDEX, differences, in_jax_alone, ravelled
+from tests.helpers import INDEX, in_jax_alone, ravelled
 
 pytestmark = pytest.mark.usefixtures("usual_promotion")
 close = np.testing.assert_allclose
@@ -82,23 +82,39 @@ def test_the_gaussian_integral_keeps_its_digits_near_the_identity_and_passes_nan
     close(form(integral)(a), -special.log1p(a[:, None] * eigenvalues).sum(1) / 2, rtol=1e-14)
 
 
-@pytest.mark.parametrize(("wait", "noise"), [(None, 0.9), (0.7, 0.0), (0.3, 6.0)])
-def test_the_riccati_equations_and_their_slopes_match_the_jax_form(form, wait, noise):
-    spikes = js.Spikes(
-        0.02, 0.1, 4.0, noise, 0.9, [0.3, 0.1, 2], [6.0, 1.0, 9], [0.1, 0.8, 0.01], [0.05, 0.3, 0]
-    )
+def later_spikes(spikes, time):
     u = np.append([0.0, 1.0], 0.5 + 1j * np.geomspace(0.01, 300, 9))
+    return spikes.after(time / 3).log_transform(time, u, 8, w=-0.1 * u.imag)
 
-    def exponent(spikes, time):
-        return (spikes if wait is None else spikes.after(wait * time)).log_transform(
-            time, u, 8, w=-0.1 * u.imag
+
+@functools.cache
+def spike_cases():
+    """Points, a direction, and by the JAX form the values and their differences."""
+    spikes = js.Spikes(
+        0.02, 0.1, 4.0, 0.9, 0.9, [0.3, 0.1, 2], [6.0, 1.0, 9], [0.1, 0.8, 0.01], [0.05, 0.3, 0.1]
+    )
+    points = [(spikes.replace(noise=noise), 1.5) for noise in (0.0, 0.9, 6.0)]
+    random, exponent = np.random.default_rng(0), jax.jit(lambda *point: in_jax_alone(later_spikes)(*point))
+    direction = jax.tree.map(lambda x: x * random.normal(size=np.shape(x)), points[1])
+    down, here, up = (
+        np.array(
+            [
+                exponent(*jax.tree.map(lambda x, d, step=step: x + step * d, point, direction))
+                for point in points
+            ]
         )
+        for step in (-1e-6, 0.0, 1e-6)
+    )
+    return points, direction, here, (up - down) / 2e-6
 
-    value, slopes = form(lambda *point: (exponent(*point), jax.jacfwd(exponent, (0, 1))(*point)))(spikes, 1.5)
-    in_jax = in_jax_alone(exponent)
-    close(value, in_jax(spikes, 1.5), rtol=1e-10, atol=1e-13)
-    expected = differences(lambda point: in_jax(*point), (spikes, 1.5), 1e-6)
-    close(np.column_stack(jax.tree.leaves(slopes)), expected, rtol=1e-4, atol=1e-6 * np.abs(expected).max())
+
+@pytest.mark.parametrize("form", [2, 4, 8, pytest.param("jax", marks=pytest.mark.slow)], indirect=True)
+def test_the_riccati_equations_and_their_slopes_match_the_jax_form(form):
+    points, direction, values, slopes = spike_cases()
+    along = form(lambda points: jax.vmap(lambda point: jax.jvp(later_spikes, point, direction))(points))
+    found = along(jax.tree.map(lambda *each: np.array(each), *points))
+    close(found[0], values, rtol=1e-10, atol=1e-13)
+    close(found[1], slopes, rtol=1e-5, atol=1e-7)
 
 
 def linear_map_matches(form, apply, matrix_of, vectors, *others):

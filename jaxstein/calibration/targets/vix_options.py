@@ -8,7 +8,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxstein.base.arrays import Numeric, as_array, broadcast_shape, detached, is_traced, namespace, safe_sqrt
+from jaxstein.base.arrays import (
+    Numeric,
+    as_array,
+    broadcast_shape,
+    detached,
+    is_traced,
+    lenient,
+    namespace,
+    safe_sqrt,
+)
 from jaxstein.base.grouping import Rows
 from jaxstein.base.messages import Refusal
 from jaxstein.base.module import unchecked, with_fields
@@ -84,6 +93,7 @@ class VixOptions(MarketTarget):
             if not is_traced(value := values[name]) and np.median(value) > most:
                 raise Refusal(f"{name} is about {np.median(value):g}, but it must be in {unit}")
 
+    @lenient
     def posed(self, is_padded: bool) -> Target:
         if is_traced(self.maturity):
             raise Refusal("the maturities of VixOptions must be concrete: close over them")
@@ -93,7 +103,7 @@ class VixOptions(MarketTarget):
         rows = rows.padded(-(-len(rows.source) // _HEIGHT) * _HEIGHT) if is_padded else rows
         is_known = self.ask_vol >= self.bid_vol
         half = xp.hypot(xp.where(is_known, self.ask_vol - self.bid_vol, 2 * _USUAL) / 2, _TIGHTEST)
-        quotes = self.weight * (_WORTH / half) ** 2 / xp.maximum(xp.sum(self.weight > 0), 1)
+        quotes = self.weight * (_WORTH / half) ** 2 / xp.maximum(xp.sum(self.weight > 0, dtype=float), 1)
         futures = self.weight * _FUTURES / counts[expiry] / len(counts)
         return _VixRows(
             maturity[rows.source[:, 0]],
@@ -101,6 +111,7 @@ class VixOptions(MarketTarget):
             *(x[rows.source] * rows.is_filled for x in (quotes, futures)),
         )
 
+    @lenient
     def errors(self, model: SteinStein, pricer: Pricer) -> Array:
         is_call = self.strike > self.future
         prices = vix_option(

@@ -21,7 +21,9 @@ Note = Callable[[str], None]
 Readings = dict[str, Callable[[], Iterator[Row]]]
 
 # Digits and the known column names are the same in every legacy code page.
-_ENCODINGS = ["ascii", "utf_8", "cp1252", "latin_1", "utf_16", "utf_16_le", "utf_16_be", "utf_32"]
+_NARROW = ["ascii", "utf_8", "cp1252", "latin_1"]
+# In these, every digit has a zero byte.
+_WIDE = ["utf_16", "utf_16_le", "utf_16_be", "utf_32"]
 
 
 def in_utf_8(data: bytes) -> bytes:
@@ -29,7 +31,7 @@ def in_utf_8(data: bytes) -> bytes:
     if not data:
         return data
     match = charset_normalizer.from_bytes(
-        data, threshold=1.0, cp_isolation=_ENCODINGS, preemptive_behaviour=False
+        data, threshold=1.0, cp_isolation=_NARROW + _WIDE * (0 in data[:4096]), preemptive_behaviour=False
     ).best()
     data = b"" if match is None else data if match.encoding == "ascii" else str(match).encode()
     if (

@@ -72,7 +72,7 @@ class Body:
                 is_blank(cells) or _REMARK.match(first)
             ):
                 skipped += [] if is_blank(cells) else [line]
-            elif filled < 2 or (filled == 2 and self._heading(cells)):
+            elif filled < min(2, width) or (filled == 2 and self._heading(cells)):
                 skipped.append(line)
                 self.sections[line] = self._heading(cells)
             elif cells[1:width] != names[1:width]:

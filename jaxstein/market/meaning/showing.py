@@ -108,6 +108,7 @@ def _unused_flags(table: Table, chain: pd.DataFrame, settings: ReadSettings) -> 
         and "no column gives dates",
         "expiry": settings.expiry and chain.expiry.isna().all() and "the file gives maturities",
         "underlying": settings.underlying
+        and not settings.takes_all_underlyings
         and (chain.underlying == "").all()
         and "no column names the underlying",
     }

@@ -214,6 +214,7 @@ Plan riccati(const Call& call) {
   const int64_t nodes = last_axis(call.in[0]), height = last_axis(call.in[0], 1),
                 steps = last_axis(call.in[1]);
   const std::vector<int64_t> periods = call.counts("periods");
+  require(periods.size() == 1 && periods[0] <= 2 && steps % 3 == 0, "the schedule is wrong");
   require(height > 10 && (height - 10) % 4 == 0, "each law has four rows");
   const Shape rows = {COMPLEX, {height, nodes}};
   const Batch batch(call, {rows, {REAL, {3, steps}}}, {{COMPLEX, {nodes}}, rows});
