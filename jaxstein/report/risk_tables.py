@@ -8,8 +8,10 @@ _UNITS = {
     "price": "",
     "delta": "per unit of each forward",
     "spot_delta": "per unit of the spot, with the smile moving with it",
+    "black_delta": "per unit of each forward, with each implied volatility fixed",
+    "black_spot_delta": "the same per unit of the spot",
     "minimum_variance_delta": "per unit of each forward, with the volatility moving as the model expects",
-    "minimum_variance_spot_delta": "the same per unit of the spot: sell so many to hedge",
+    "minimum_variance_spot_delta": "the same per unit of the spot",
     "gamma": "per unit of each forward, squared",
     "vega": "per unit of volatility; a point is 1/100",
     "decay": "per year; a day is 1/365",
@@ -20,7 +22,11 @@ def risk_tables(risk: Record) -> dict[str, pd.DataFrame]:
     """By their titles."""
     found = {
         "Totals": pd.DataFrame(
-            [(name, risk[name], unit) for name, unit in _UNITS.items() if risk[name] is not None],
+            [
+                (name, risk[name], unit + ": sell so many to hedge" * (name == risk["hedge_with"]))
+                for name, unit in _UNITS.items()
+                if risk[name] is not None
+            ],
             columns=["", "total", "unit"],
         )
     }

@@ -71,7 +71,7 @@ def test_a_joint_fit_recovers_the_market_and_prices_from_its_folder(command, tmp
     assert "not fitted" not in notes
     (tmp_path / "book.csv").write_text("symbol\nVIX240508C00030000\n")
     by_symbol = command("price", out, tmp_path / "book.csv", "--rate", 0.05, "--json")[1]
-    assert json.loads(by_symbol)["price"] == pytest.approx(exact[1], abs=0.01)
+    assert json.loads(by_symbol)["price"] == pytest.approx(float(exact[1]), abs=0.01)
     futures = pd.read_csv(io.StringIO(command("price", out, "--vix", "--maturity", 35 / 365)[1]))
     assert futures.price[0] == pytest.approx(chain.forward[0], abs=0.01) and futures.type[0] == "future"
 
@@ -106,7 +106,7 @@ def test_the_risk_to_vix_quotes_is_that_of_bumping_and_refitting():
             value(fitted(target.replace(**{name: getattr(target, name) + sign * shift})).model)
             for sign in (-1, 1)
         )
-        assert getattr(risk, name) @ shift == pytest.approx((up - down) / 2, rel=0.03)
+        assert getattr(risk, name) @ shift == pytest.approx(float(up - down) / 2, rel=0.03)
 
 
 @pytest.mark.slow

@@ -70,6 +70,54 @@ def test_contracts_with_a_later_quote_date_roll_the_fit(command, saved, written)
     assert "rolled to 2026-02-23" in result[2]
 
 
+def test_the_deltas_in_the_spot_and_which_to_hedge_with(command, saved, written):
+    def risk(fit):
+        return json.loads(command("risk", fit, written(BOOK), "--json", "--days", 0, "--spot", 100)[1])
+
+    flat, exact = risk(saved()), (book_value(100.01) - book_value(99.99)) / 0.02
+    for name in "spot_delta", "black_spot_delta", "minimum_variance_spot_delta":
+        assert flat[name] == pytest.approx(exact, rel=1e-5)
+    assert flat["hedge_with"] == "minimum_variance_spot_delta"
+
+    # In this classical model the volatility moves by ρν/x0 for each unit of the spot's logarithm.
+    def skewed(x0=0.2):
+        return saved(nu=0.3, rho=-0.7, x0=x0)
+
+    found, in_x0 = risk(skewed()), (risk(skewed(0.2001))["price"] - risk(skewed(0.1999))["price"]) / 2e-4
+    assert found["minimum_variance_spot_delta"] == pytest.approx(
+        found["spot_delta"] - 0.7 * 0.3 / 0.2 * in_x0 / 100, rel=1e-3
+    )
+    record = json.loads((fit := skewed()).read_text())
+    fit.write_text(json.dumps(record | {"maturities": record["maturities"][:2]}))
+    assert risk(fit)["hedge_with"] == "black_spot_delta"
+
+
+def test_an_american_puts_theta_and_rho_are_differences_of_its_prices(command, saved):
+    def priced(maturity=0.5, **terms):
+        flags = (word for name, value in terms.items() for word in (f"--{name}", value))
+        common = (
+            "price",
+            saved(),
+            "--strike",
+            108,
+            "--put",
+            "--style",
+            "american",
+            "--greeks",
+            "--maturity",
+            maturity,
+        )
+        return table(command(*common, *flags)).iloc[0]
+
+    found = priced(spot=100, rate=0.05, dividend=0.01)
+    down, up = (priced(spot=100, rate=rate, dividend=0.01).price for rate in (0.049, 0.051))
+    assert found.rho == pytest.approx((up - down) / 0.002, rel=2e-3)
+    sooner, later = (
+        priced(time, spot=100, forward=found.forward, discount=found.discount).price for time in (0.49, 0.51)
+    )
+    assert found.theta == pytest.approx((sooner - later) / 0.02, rel=2e-3)
+
+
 def test_an_earlier_date_is_refused(command, saved):
     status, _, err = command("price", saved(), "--as-of", "2026-02-19", "--strike", 100, "--maturity", 0.1)
     assert status == 2 and "before the fit's quote date" in err

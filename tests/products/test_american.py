@@ -1,6 +1,7 @@
 import jax
 import numpy as np
 import pytest
+from scipy.ndimage import gaussian_filter1d
 from scipy.stats import norm
 
 import jaxstein as js
@@ -41,6 +42,26 @@ def test_blacks_limit_is_quantlibs(rate, dividend, cash, error):
     )
     expected = quantlib.each(STRIKE, DAYS, rate, dividend, 0.25, IS_CALL, cash=cash)
     assert np.max(np.abs(np.asarray(found) - expected) / vega) < error * BP
+
+
+def test_a_long_call_far_in_the_money_is_exercised_before_the_best_dividend():
+    """Only those days count, so Gaussian smoothing between them gives its value."""
+    vol, maturity, rate, strike, times = 0.6, 2.5, 0.05, 15.0, np.arange(0.1, 2.5, 0.25)
+    noise, step = np.linspace(-14, 14, 28_001, retstep=True)
+    value, later, first = 0 * noise, maturity, SPOT - np.exp(-rate * times).sum()
+    for time in (maturity, *times[::-1], 0.0):
+        value = np.exp(-rate * (later - time)) * gaussian_filter1d(
+            value, (later - time + 1e-14) ** 0.5 / step, truncate=9
+        )
+        pending = np.exp(-rate * (times - time))[times >= time].sum()
+        value, later = (
+            np.maximum(value, first * np.exp(vol * noise + (rate - vol**2 / 2) * time) + pending - strike),
+            time,
+        )
+    found = js.american_price(
+        flat(vol), strike, maturity, SPOT, rate, 0.0, js.Dividends(times, np.ones(len(times)))
+    )
+    assert found == pytest.approx(value[len(noise) // 2], abs=5e-4)  # about 2 bp of volatility
 
 
 @pytest.mark.parametrize(

@@ -270,3 +270,24 @@ def test_a_smooth_payoff_has_a_gamma():
 def test_what_cannot_be_meant_is_refused(call, said):
     with pytest.raises(ValueError, match=said):
         call()
+
+
+@pytest.mark.slow
+def test_an_asian_with_no_dates_has_linetskys_value():
+    """The second case of "Spectral expansions for Asian options" (2004)."""
+    model, rate = js.rough_stein_stein(0.3, 0.0, 0.0, 0.0, 0.0, 0.5), 0.18
+    terms = {"steps": 64, "spot": 2.0, "forward": 2 * np.exp(rate), "discount": lambda t: np.exp(-rate * t)}
+    assert js.monte_carlo(model, js.Asian(2.0), 1.0, 0, **terms).mean == pytest.approx(0.218387, rel=1e-3)
+
+
+@pytest.mark.slow
+def test_a_bermudans_second_derivative_in_the_volatility_is_that_of_american_prices():
+    def flat(vol):
+        return js.rough_stein_stein(vol, 0.0, 0.0, 0.0, 0.0, 0.5)
+
+    def value(vol):
+        terms = {"steps": 64, "spot": 1.0, "forward": np.exp(0.05), "discount": lambda t: np.exp(-0.05 * t)}
+        return js.monte_carlo(flat(vol), js.Bermudan(0.8, is_call=False), 1.0, 0, **terms).mean
+
+    down, here, up = (js.american_price(flat(vol), 0.8, 1.0, 1.0, 0.05, is_call=False) for vol in (0.19, 0.2, 0.21))
+    assert jax.grad(jax.grad(value))(0.2) == pytest.approx(float(up + down - 2 * here) / 1e-4, rel=0.05)

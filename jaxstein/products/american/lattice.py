@@ -61,10 +61,12 @@ def _on_lattice(
 
     def earlier(values: tuple[Array, Array], period: tuple[Array, Array]) -> tuple[tuple[Array, Array], None]:
         start, end = period
-        share, discount = (end - start) / (2 * spacing**2), jnp.exp(-interest * (end - start))
+        # With this share the forward is a martingale, so that no error grows with the depth in the money.
+        share = jnp.expm1(deviation**2 * (end - start) / 2) / (2 * jnp.sinh(deviation * spacing / 2)) ** 2
+        discount = jnp.exp(-interest * (end - start))
 
         def held(value: Array) -> Array:
-            bend = jnp.pad(value[2:] + value[:-2] - 2 * value[1:-1], ((1, 1), (0, 0)))
+            bend = jnp.pad(value[2:] + value[:-2] - 2 * value[1:-1], ((1, 1), (0, 0)), "edge")
             return discount * (value + share * bend)
 
         american, european = map(held, values)

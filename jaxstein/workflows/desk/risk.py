@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 import pandas as pd
+from scipy.special import ndtr
 
 from jaxstein.base.day_count import DAYS_A_YEAR
 from jaxstein.base.messages import Refusal
@@ -20,7 +21,7 @@ from jaxstein.engine.pricer import Pricer
 from jaxstein.market.cells.text import Note
 from jaxstein.model.rolling import roll
 from jaxstein.model.stein_stein import SteinStein
-from jaxstein.products.european import price
+from jaxstein.products.european import implied_vol, price
 from jaxstein.products.greeks import greeks
 from jaxstein.products.hedge import minimum_variance_delta
 from jaxstein.store.carry import Carry
@@ -33,6 +34,8 @@ from jaxstein.workflows.desk.wings import total_variance
 
 TOTALS = "price", "delta", "gamma", "vega", "decay"
 _NO_DEVIATION = 1e-12
+# In years. A shorter chain does not tell jumps from a moving volatility, on which the minimum-variance delta rests.
+_SHORT_CHAIN = 0.25
 
 
 class Scenarios(NamedTuple):
@@ -101,11 +104,14 @@ def book_risk(
     """`today` is `fitted`, perhaps rolled. `growth` is each forward's slope in the spot."""
     found = jax.device_get(greeks(today.model, *book.terms, *pricer))
     excess = _excess_of_hedge(today.model, book, pricer, found.delta, note)
+    blacks = _blacks_delta(today.model, book, pricer, found.delta) - found.delta
     found, in_european = book.exercise.greeks(found, *book.terms) if book.exercise else (found, 1.0)
     totals: Record = {name: float(book.total(getattr(found, name), name)) for name in TOTALS}
     hedge = None if excess is None else found.delta + in_european * excess
     for name, values, unit in (
         ("spot_delta", found.delta, growth),
+        ("black_delta", found.delta + in_european * blacks, 1.0),
+        ("black_spot_delta", found.delta + in_european * blacks, growth),
         ("minimum_variance_delta", hedge, 1.0),
         ("minimum_variance_spot_delta", hedge, growth),
     ):
@@ -121,9 +127,23 @@ def book_risk(
         "quote_date": today.quote_date,
         "contracts": len(book.strike),
         **totals,
+        "hedge_with": _best_hedge(fitted, totals),
         "vega_by_expiry": _vega_by_expiry(fitted, elapsed(today), path, slopes, note),
         "scenarios": _grid(today.model, book, pricer, scenarios, totals["price"]),
     }
+
+
+def _blacks_delta(model: SteinStein, book: Book, pricer: Pricer, delta: Any) -> np.ndarray:
+    """With each option's implied volatility fixed. One that has none keeps the model's delta."""
+    deviation = np.asarray(implied_vol(model, *book.terms[:3], *pricer)) * np.sqrt(book.maturity)
+    chance = ndtr(np.log(book.forward / book.strike.clip(1e-300)) / deviation + deviation / 2)
+    return np.where(deviation > 0, book.discount * (chance - ~book.is_call), delta)
+
+
+def _best_hedge(fit: SavedFit, totals: Record) -> str:
+    reach = max((row["maturity"] for row in fit.record.get("maturities", [])), default=np.inf)
+    name = "black" if reach < _SHORT_CHAIN or totals["minimum_variance_delta"] is None else "minimum_variance"
+    return f"{name}_delta" if totals["spot_delta"] is None else f"{name}_spot_delta"
 
 
 def _excess_of_hedge(
