@@ -137,7 +137,7 @@ def decode(symbol: object) -> Contract | None:
     for pattern, contract, market in _SYMBOLS:
         if match := pattern.fullmatch(str(symbol)):
             try:
-                return contract(*match.groups())._replace(market=market)
+                return Contract(*contract(*match.groups())[:-1], market)
             except ValueError:
                 return None
     return None

@@ -39,7 +39,8 @@ def clean(
 
 
 def _drop(chain: pd.DataFrame, reason: str, condition: pd.Series) -> None:
-    chain.loc[condition.reindex(chain.index, fill_value=False) & (chain.reason == ""), "reason"] = reason
+    if condition.any():
+        chain.loc[condition.reindex(chain.index, fill_value=False) & (chain.reason == ""), "reason"] = reason
 
 
 def _kept(chain: pd.DataFrame, *names: str) -> pd.DataFrame:

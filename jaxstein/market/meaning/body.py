@@ -61,8 +61,14 @@ class Body:
     def _quotes(self, lines: "array.array[int]", note: Note) -> Iterator[list[Any]]:
         """Adds the number of each to `lines`."""
         names, skipped = self.header.cells, []
-        width = filled_width(names)
+        width, usual = filled_width(names), None
+        may_hurry = width > 2 and not self.header.grid
         for line, cells in self.rows():
+            # Most rows begin as the last quote did, and need no closer look.
+            if len(cells) == len(names) and str(cells[0]) == usual and names[1] != cells[1] != "" != cells[2]:
+                lines.append(line)
+                yield cells
+                continue
             if len(cells) > len(names) and not is_blank(cells[len(names) :]):
                 raise QuoteError(f"line {line} has {len(cells)} cells, but the header has {width}")
             filled = len(cells) - cells.count("")
@@ -81,6 +87,7 @@ class Body:
                         f"line {line} begins a table with other columns: give each table a sheet or a file"
                     )
                 lines.append(line)
+                usual = first if may_hurry and first else None
                 yield cells if len(cells) >= width else cells + [""] * width
         if skipped:
             note(f"skipped {len(skipped)} line(s) of text, the first at line {skipped[0]}")

@@ -57,13 +57,15 @@ def _unpadded_unit(column: Cells, roots: set[str]) -> np.ndarray | float:
 
     They are thousandths beside longer ones, or if all are round, unless they are an index's.
     """
+    if not set(map(family, roots)).isdisjoint(INDICES):
+        return 1.0
     digits = (
         pd.Series(column.uniques, dtype=str)
         .str.extract(r"(?i)^\s*[a-z]+\d{6,7}[cp]([1-9]\d{0,6})\s*$")[0]
         .astype(float)
     )
     is_round = (digits.dropna() % 500 == 0).all() and digits.nunique() > 2
-    if (digits.max() >= 1e5 or is_round) and set(map(family, roots)).isdisjoint(INDICES):
+    if digits.max() >= 1e5 or is_round:
         return np.where(digits < 1e5, 1000.0, 1.0)
     return 1.0
 
