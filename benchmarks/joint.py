@@ -11,9 +11,9 @@ import jaxstein as js
 from benchmarks.commands import timed
 from benchmarks.common import BP, market, show
 from jaxstein.engine.pricer import Pricer
+from jaxstein.workflows.presets import PRESETS
 
 _DAYS = "2019-12-20", "2023-02-15", "2025-04-16"
-_PARTS = {"jumps": "kou", "clock": "free", "spikes": 2}
 
 
 def _rms(values: np.ndarray) -> float:
@@ -73,24 +73,28 @@ def joint(out: Path) -> None:
     show(rows)
 
 
+def _fitted(preset: str, quotes: js.Quotes, *targets: js.VixOptions) -> js.SteinStein:
+    start, given = (
+        js.initial_model(quotes.surface(), **PRESETS[preset]["model"]),
+        PRESETS[preset]["calibration"],
+    )
+    options = {
+        name: given[name] for name in ("tolerance", "max_iterations", "time_roughness") if name in given
+    }
+    return js.calibrate(start, quotes.surface(), targets=[quotes.tails(), *targets], **options).model
+
+
 def joint_checks(out: Path) -> None:
-    """Every other VIX expiry left out; and SPX alone, with spikes and with the preset's parts."""
+    """Every other VIX expiry left out; and SPX alone, with each preset."""
     left_out, alone = [], []
     for day in _DAYS:
         quotes, vix = js.read_quotes(market(f"joint/spx_{day}.csv"), min_days=0.5), _central("vix", day)
-        surface, is_seen = quotes.surface(), vix.maturity.rank(method="dense") % 2 == 1
+        is_seen = vix.maturity.rank(method="dense") % 2 == 1
 
-        def fitted(parts: dict[str, object], *targets: object, surface: js.Surface = surface) -> js.Fit:
-            start = js.initial_model(surface, **parts)
-            return js.calibrate(start, surface, targets=targets, tolerance=1e-4, max_iterations=400)
-
-        model = fitted(_PARTS, quotes.tails(), _target(vix[is_seen])).model
+        model = _fitted("joint", quotes, _target(vix[is_seen]))
         left_out.append({"day": day} | _on_vix(model, vix[~is_seen]))
-        for name, parts in (
-            ("spikes", _PARTS),
-            ("close", {"jumps": "hyperexponential", "clock": "free", "jump_rates": "free"}),
-        ):
-            model = fitted(parts, quotes.tails()).model
+        for name in PRESETS:
+            model = _fitted(name, quotes)
             count = sum(
                 np.size(value)
                 for key, value in js.parameters(model.replace(clock=None)).items()
@@ -99,7 +103,7 @@ def joint_checks(out: Path) -> None:
             alone.append(
                 {
                     "day": day,
-                    "model": name,
+                    "preset": name,
                     "parameters but the clock": count,
                     "SPX bp": _on_index(model, day),
                 }

@@ -198,7 +198,7 @@ def framed(model: SteinStein, settings: FitSettings, targets: Sequence[Any], is_
     if prior:
         others.append(Prior.towards(prior[0], settings.checked("prior_weight"), start, free))
     settings.checked("time_roughness")
-    others += [each.posed(is_padded) for each in quoted]
+    others += [target for each in quoted for target in each.posed(is_padded)]
     usual_limit = _GAUSS_NEWTON_STEPS if wants_curvature(settings.optimizer) else _OTHER_STEPS
     return Problem(
         start=start,

@@ -165,7 +165,9 @@ def _slopes_in_target(target: MarketTarget, problem: Problem, pricer: Pricer) ->
 
     def loss(moved: MarketTarget, point: Array) -> Array:
         posed = with_fields(moved, maturity=vars(target)["maturity"]).posed(is_padded=False)
-        return jnp.sum(posed.residuals(problem.model(point), pricer) ** 2) / 2
+        return sum(
+            (jnp.sum(each.residuals(problem.model(point), pricer) ** 2) / 2 for each in posed), jnp.zeros(())
+        )
 
     return functools.partial(jax.jit(lenient(jax.grad(loss))), target)
 

@@ -16,7 +16,13 @@ PRESETS: dict[str, Tables] = {
     },
     "joint": {
         "model": {"jumps": "kou", "clock": "free", "spikes": 2},
-        "calibration": {"starts": 1, "tails": 1.0, "tolerance": 1e-4, "max_iterations": 400},
+        "calibration": {
+            "starts": 1,
+            "tails": 1.0,
+            "tolerance": 1e-3,
+            "max_iterations": 400,
+            "time_roughness": 1e-6,
+        },
         # The clock then covers the first days too.
         "quotes": {"min_days": 0.5},
     },

@@ -51,7 +51,7 @@ class MarketTarget(Module):
             MARKET_TARGETS[cls.name] = cls
 
     @abc.abstractmethod
-    def posed(self, is_padded: bool) -> Target:
+    def posed(self, is_padded: bool) -> list[Target]:
         """As a fit takes it. A ready program needs it in one of a few sizes."""
 
     @abc.abstractmethod

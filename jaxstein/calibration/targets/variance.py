@@ -1,7 +1,7 @@
 """Quotes of variance swaps and of VIX futures, as targets."""
 
 import abc
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -71,14 +71,13 @@ class TermQuotes(MarketTarget, Target):
             NON_NEGATIVE.contains(maturity) & POSITIVE.contains(quoted) & NON_NEGATIVE.contains(weight)
         )
 
-    def posed(self, is_padded: bool) -> Self:
+    def posed(self, is_padded: bool) -> list[Target]:
         if not is_padded:
-            return self
+            return [self]
         *quotes, weight = jax.tree.leaves(self)
         extra = 0, rounded_up(max(len(weight), _FEWEST), steps=2) - len(weight)
-        return jax.tree.unflatten(
-            jax.tree.structure(self), [*(np.pad(x, extra, "edge") for x in quotes), np.pad(weight, extra)]
-        )
+        padded = *(np.pad(x, extra, "edge") for x in quotes), np.pad(weight, extra)
+        return [jax.tree.unflatten(jax.tree.structure(self), padded)]
 
 
 class VarianceSwaps(TermQuotes):

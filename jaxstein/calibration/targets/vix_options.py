@@ -24,7 +24,7 @@ from jaxstein.base.module import unchecked, with_fields
 from jaxstein.base.ranges import NON_NEGATIVE, POSITIVE
 from jaxstein.calibration.parameters import Mask
 from jaxstein.calibration.targets.local import local_slopes
-from jaxstein.calibration.targets.target import MarketTarget, Target
+from jaxstein.calibration.targets.target import MarketTarget, Penalty, Target
 from jaxstein.engine.contracts import Contracts
 from jaxstein.engine.pricer import Pricer
 from jaxstein.model.clock import Clock
@@ -41,6 +41,8 @@ _WORTH = 0.003
 _TIGHTEST, _USUAL = 0.015, 0.03
 # The weight of the futures' error, against the surface's.
 _FUTURES = 2.0
+# The same for how far the clock takes the futures between the expiries from their interpolation.
+_BETWEEN = 0.5
 # A put below the model's lowest VIX has no slope. So that floor is pushed, this hard, below this share of the strike.
 _PUSH, _FLOOR_SHARE = 0.04, 0.95
 # The quotes of a row. A ready program has a multiple of so many rows.
@@ -94,7 +96,7 @@ class VixOptions(MarketTarget):
                 raise Refusal(f"{name} is about {np.median(value):g}, but it must be in {unit}")
 
     @lenient
-    def posed(self, is_padded: bool) -> Target:
+    def posed(self, is_padded: bool) -> list[Target]:
         if is_traced(self.maturity):
             raise Refusal("the maturities of VixOptions must be concrete: close over them")
         xp, maturity = namespace(self), np.asarray(self.maturity)
@@ -105,11 +107,15 @@ class VixOptions(MarketTarget):
         half = xp.hypot(xp.where(is_known, self.ask_vol - self.bid_vol, 2 * _USUAL) / 2, _TIGHTEST)
         quotes = self.weight * (_WORTH / half) ** 2 / xp.maximum(xp.sum(self.weight > 0, dtype=float), 1)
         futures = self.weight * _FUTURES / counts[expiry] / len(counts)
-        return _VixRows(
+        quoted = _VixRows(
             maturity[rows.source[:, 0]],
             *(x[rows.source] for x in (self.strike, self.future, self.implied_vol)),
             *(x[rows.source] * rows.is_filled for x in (quotes, futures)),
         )
+        between = _Between(
+            _BETWEEN * xp.mean(self.weight) / len(counts), quoted.maturity, quoted.future[:, 0]
+        )
+        return [quoted, between]
 
     @lenient
     def errors(self, model: SteinStein, pricer: Pricer) -> Array:
@@ -125,6 +131,27 @@ class VixOptions(MarketTarget):
         futures = vix_option(with_fields(model, overlay=None), 0.0, self.maturity, method=pricer.method)
         own = {name: getattr(self, name) for name in ("strike", "future", "bid_vol", "ask_vol")}
         return {"maturity": self.maturity, "quoted_vol": self.implied_vol, **own, "model_future": futures}
+
+
+class _Between(Penalty):
+    """Keeps the clock from moving variance out of the gaps between the expiries' windows, where the VIX would then dip."""
+
+    maturity: Array  # in order
+    future: Array
+
+    def terms(self, model: SteinStein) -> tuple[Array, int]:
+        def level(start: Array) -> Array:
+            """The logarithm of the VIX, as far as it follows the clock."""
+            return jnp.log(model.business_time(start + WINDOW) - model.business_time(start)) / 2
+
+        if model.clock is None:
+            return jnp.zeros(0), 0
+        shares, ends = np.array([[1 / 3], [2 / 3]]), level(self.maturity)
+        inside = level(self.maturity[:-1] + shares * jnp.diff(self.maturity)) - (
+            ends[:-1] + shares * jnp.diff(ends)
+        )
+        beyond = level(self.maturity[-1] + WINDOW) - ends[-1]
+        return jnp.append(inside * self.future[:-1], beyond * self.future[-1]), 0
 
 
 class _VixRows(Target):
