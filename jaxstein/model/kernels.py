@@ -16,6 +16,10 @@ def _power(t: Numeric, alpha: Numeric) -> Array:
     return jnp.exp((alpha - 1) * jnp.log(t)) * inverse_gamma(alpha)
 
 
+# On a CPU, XLA is slow at a sum over a short last axis. So up to so many exponentials are added one by one.
+_FEW_TERMS = 8
+
+
 class Fractional(ConvolutionKernel):
     """k(t) = t^(H−½) / Γ(H+½), the Riemann-Liouville kernel.
 
@@ -116,6 +120,11 @@ class Exponentials(ConvolutionKernel):
 
     @lenient
     def k(self, t: Numeric) -> Array:
+        if len(self.rates) <= _FEW_TERMS:
+            return sum(
+                weight * jnp.exp(-rate * jnp.asarray(t))
+                for weight, rate in zip(self.weights, self.rates, strict=True)
+            )  # type: ignore[return-value]
         return jnp.sum(self.weights * jnp.exp(-self.rates * jnp.asarray(t)[..., None]), axis=-1)
 
     @property

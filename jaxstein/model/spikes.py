@@ -103,7 +103,7 @@ class Spikes(Parametrised):
             self.rate + self.excitation * self.level,
         )
         rule = (
-            jnp.outer(rates, weights),
+            rates[:, None] * weights,
             -jnp.outer(self.fall, scale),
             self.level + jnp.outer(self.size, scale),
         )

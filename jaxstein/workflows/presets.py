@@ -19,7 +19,7 @@ PRESETS: dict[str, Tables] = {
         "calibration": {
             "starts": 1,
             "tails": 1.0,
-            "tolerance": 1e-3,
+            "tolerance": 3e-3,
             "max_iterations": 400,
             "time_roughness": 1e-6,
         },

@@ -13,6 +13,7 @@ from jaxstein.base.arrays import (
     as_array,
     broadcast_shape,
     detached,
+    dot,
     is_traced,
     lenient,
     namespace,
@@ -184,7 +185,9 @@ class _VixRows(Target):
             )
             return normal_products(slopes[None], residuals[None], None if chain is None else chain[None])
 
-        return self._each(of_row).sum(axis=0)
+        return dot(np.ones(len(self.maturity)), (each := self._each(of_row)).reshape(len(each), -1)).reshape(
+            each.shape[1:]
+        )
 
     def _each(self, work: Any) -> Array:
         work = jax.jit(work)

@@ -11,9 +11,10 @@ from jaxtyping import Array, Float
 
 from jaxstein.base.arrays import constants, dot, einsum, lenient, precision
 from jaxstein.base.rules import gauss, tanh_sinh
+from jaxstein.base.slopes import with_few_slopes
 from jaxstein.base.special import inverse_gamma
 from jaxstein.model.kernel import Kernel
-from jaxstein.model.kernels import Fractional
+from jaxstein.model.kernels import Fractional, Gamma, ShiftedFractional
 from jaxstein.transform.legendre import polynomials
 
 
@@ -37,11 +38,12 @@ class Galerkin(NamedTuple):
 
 
 def galerkin(kernel: Kernel, maturity: Array, n: int) -> Galerkin:
-    return (
-        fractional(kernel.alpha, maturity, n)
-        if isinstance(kernel, Fractional)
-        else _by_quadrature(kernel, maturity, n)
-    )
+    if isinstance(kernel, Fractional):
+        return fractional(kernel.alpha, maturity, n)
+    find = functools.partial(_by_quadrature, n=n)
+    if isinstance(kernel, Gamma | ShiftedFractional):
+        return with_few_slopes(lambda *given: find(*given))(kernel, maturity)
+    return find(kernel, maturity)
 
 
 # The fractional kernel's matrices are analytic in α but for a pole at 0, so this many terms give them to rounding

@@ -130,7 +130,6 @@ def price_table(
                 columns[f"d_{name}"] = slope
             elif not name.endswith("times"):
                 columns |= {f"d_{name}[{i}]": slope[..., i] for i in range(slope.shape[-1])}
-        # Last, so that no released column moves.
         columns |= {"vega": result.vega, "decay": result.decay}
     table = options.filter(["start", "maturity", "strike", "forward", "discount"]).assign(
         type=np.where(flat.is_call, "call", "put"), **columns

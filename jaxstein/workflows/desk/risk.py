@@ -3,12 +3,12 @@
 import dataclasses
 from collections.abc import Sequence
 from pathlib import Path
+from statistics import NormalDist
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 import pandas as pd
-from scipy.special import ndtr
 
 from jaxstein.base.day_count import DAYS_A_YEAR
 from jaxstein.base.messages import Refusal
@@ -136,7 +136,8 @@ def book_risk(
 def _blacks_delta(model: SteinStein, book: Book, pricer: Pricer, delta: Any) -> np.ndarray:
     """With each option's implied volatility fixed. One that has none keeps the model's delta."""
     deviation = np.asarray(implied_vol(model, *book.terms[:3], *pricer)) * np.sqrt(book.maturity)
-    chance = ndtr(np.log(book.forward / book.strike.clip(1e-300)) / deviation + deviation / 2)
+    distance = np.log(book.forward / book.strike.clip(1e-300)) / deviation + deviation / 2
+    chance = np.vectorize(NormalDist().cdf, [float])(distance)
     return np.where(deviation > 0, book.discount * (chance - ~book.is_call), delta)
 
 
