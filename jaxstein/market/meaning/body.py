@@ -62,6 +62,8 @@ class Body:
         """Adds the number of each to `lines`."""
         names, skipped = self.header.cells, []
         width, usual = filled_width(names), None
+        # A repeated header may begin with a heading of its own.
+        own = slice(min(1, width - 1), width)
         may_hurry = width > 2 and not self.header.grid
         for line, cells in self.rows():
             # Most rows begin as the last quote did, and need no closer look.
@@ -81,7 +83,7 @@ class Body:
             elif filled < min(2, width) or (filled == 2 and self._heading(cells)):
                 skipped.append(line)
                 self.sections[line] = self._heading(cells)
-            elif cells[1:width] != names[1:width]:
+            elif cells[own] != names[own]:
                 if self.header.grid and cells[0] == names[0] != "":
                     raise QuoteError(
                         f"line {line} begins a table with other columns: give each table a sheet or a file"
