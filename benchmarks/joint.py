@@ -78,9 +78,7 @@ def _fitted(preset: str, quotes: js.Quotes, *targets: js.VixOptions) -> js.Stein
         js.initial_model(quotes.surface(), **PRESETS[preset]["model"]),
         PRESETS[preset]["calibration"],
     )
-    options = {
-        name: given[name] for name in ("tolerance", "max_iterations", "time_roughness") if name in given
-    }
+    options = {name: given[name] for name in ("tolerance", "max_iterations") if name in given}
     return js.calibrate(start, quotes.surface(), targets=[quotes.tails(), *targets], **options).model
 
 

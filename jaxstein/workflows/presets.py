@@ -21,7 +21,6 @@ PRESETS: dict[str, Tables] = {
             "tails": 1.0,
             "tolerance": 3e-3,
             "max_iterations": 400,
-            "time_roughness": 1e-6,
         },
         # The clock then covers the first days too.
         "quotes": {"min_days": 0.5},
