@@ -23,7 +23,9 @@ def with_few_slopes(function: Callable[..., Any]) -> Callable[..., Any]:
         numbers, rebuild = ravel_pytree({place: values[place] for place in moved})
 
         def of_numbers(numbers: jax.Array) -> Any:
-            return function(*structure.unflatten((dict(enumerate(values)) | rebuild(numbers)).values()))
+            return function(
+                *jax.tree.unflatten(structure, (dict(enumerate(values)) | rebuild(numbers)).values())
+            )
 
         along = functools.partial(jax.jvp, of_numbers, (numbers,))
         found, slopes = jax.vmap(along, out_axes=(None, 0))((jnp.eye(len(numbers)) + 0 * numbers,))

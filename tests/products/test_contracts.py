@@ -289,5 +289,7 @@ def test_a_bermudans_second_derivative_in_the_volatility_is_that_of_american_pri
         terms = {"steps": 64, "spot": 1.0, "forward": np.exp(0.05), "discount": lambda t: np.exp(-0.05 * t)}
         return js.monte_carlo(flat(vol), js.Bermudan(0.8, is_call=False), 1.0, 0, **terms).mean
 
-    down, here, up = (js.american_price(flat(vol), 0.8, 1.0, 1.0, 0.05, is_call=False) for vol in (0.19, 0.2, 0.21))
+    down, here, up = (
+        js.american_price(flat(vol), 0.8, 1.0, 1.0, 0.05, is_call=False) for vol in (0.19, 0.2, 0.21)
+    )
     assert jax.grad(jax.grad(value))(0.2) == pytest.approx(float(up + down - 2 * here) / 1e-4, rel=0.05)

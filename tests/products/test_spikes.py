@@ -179,7 +179,7 @@ def test_the_hedge_and_the_stickiness_are_regressions_on_simulated_moves():
     assert np.all(js.greeks(model, strike, 0.5).delta > slopes + 0.1)
     vols = js.black_implied_vol(table((level, 1.0)), 1.0, 0.5 - day, 1.0)
     ratio = np.polyfit(np.log(spot), vols, 1)[0] / js.atm_skew(model, 0.5)
-    assert js.skew_stickiness(model, 0.5) == pytest.approx(ratio, rel=0.04)
+    assert js.skew_stickiness(model, 0.5) == pytest.approx(float(ratio), rel=0.04)
 
 
 @pytest.mark.slow

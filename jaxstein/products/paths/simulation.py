@@ -1,4 +1,4 @@
-"""Simulated paths of (S, X)."""
+"""Simulated paths of the spot, its volatility and its spikes' variance."""
 
 import functools
 from collections.abc import Callable
