@@ -58,7 +58,12 @@ def sweep_later(out: Path, count: int = 2_000, timed: int = 300) -> None:
         model = jax.tree.map(lambda leaf, i=i: leaf[i], models)
         model = random_timing(random, model) if i < timed else model
         terms = model, strike, start, start + starts[i - 1]
-        calls, variance = np.asarray(js.forward_start_price(*terms)), float(js.forward_variance(model, start))
+        try:
+            calls = np.asarray(js.forward_start_price(*terms))
+        except ValueError as refusal:
+            print(f"refused: {refusal}")
+            continue
+        variance = float(js.forward_variance(model, start))
         future, *vix_calls = np.asarray(js.vix_option(model, levels, start))
         rows.append({
             "a NaN": not np.isfinite([*calls, variance, future, *vix_calls]).all(),
@@ -66,4 +71,4 @@ def sweep_later(out: Path, count: int = 2_000, timed: int = 300) -> None:
             "a negative forward variance": variance < 0,
             "a VIX call outside its bounds": np.any((vix_calls < np.maximum(future - levels[1:], 0)) | (vix_calls > future)),
         })  # fmt: skip
-    show([{"check": name, f"of {count} models": sum(row[name] for row in rows)} for name in rows[0]])
+    show([{"check": name, f"of {len(rows)} models": sum(row[name] for row in rows)} for name in rows[0]])
