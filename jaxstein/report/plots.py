@@ -73,7 +73,8 @@ def panels(
 
 def _maturity_axis(axis: Any) -> None:
     low, high = axis.get_data_interval()
-    axis.set_major_locator(LogLocator(subs=(1, 3) if high > 20 * low else (1, 2, 3, 5, 7)))
+    subs = (1,) if high > 1000 * low else (1, 3) if high > 20 * low else (1, 2, 3, 5, 7)
+    axis.set_major_locator(LogLocator(subs=subs))
     axis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
     axis.set_minor_formatter(NullFormatter())
     axis.set_label_text("maturity, years")

@@ -135,7 +135,7 @@ def chain_headline(quotes: pd.DataFrame) -> str:
     futures = quotes.drop_duplicates("maturity")
     return (
         f"RMSE {_rms(quotes.error_bp) / 100:.1f} points of volatility{inside}; "
-        f"futures within {100 * _rms(futures.model_future - futures.future):.2f} points"
+        f"futures off by an RMS of {100 * _rms(futures.model_future - futures.future):.2f} points"
     )
 
 

@@ -18,7 +18,7 @@ _NEARLY_ALL = 0.9
 def verdict(record: Record) -> dict[str, str]:
     worst, inside = max(record["maturities"], key=lambda row: row["rmse_bp"]), record["inside_bid_ask"]
     is_close = record["rmse_bp"] < POOR_BP or (inside or 0.0) >= _NEARLY_ALL
-    fit = "close" if is_close else "rough"
+    fit = "close" if is_close else "loose"
     fit += f". It is furthest off at {_days(worst['maturity'])}, by {worst['rmse_bp']:.1f} bp."
     if rows := record.get("targets", {}).get("vix_options"):
         fit += f" On the VIX: {chain_headline(pd.DataFrame(rows, dtype=float))}."
