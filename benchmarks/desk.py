@@ -100,7 +100,7 @@ def next_day(out: Path) -> None:
             table = table.assign(
                 is_call=table.strike > table.forward, quantity=random.integers(-50, 51, len(table))
             )
-            book = risk.Book.of(table.fillna({"discount": 1.0}))
+            book = risk.Book.of(table.fillna({"discount": 1.0}), None)
             found = risk.explain(before, after, book, prices.pricer_of(before), print)
             rests.append(
                 100 * abs(found["rest"]) / max(abs(found[name]) for name in ("time", "spot", "refit"))
