@@ -46,8 +46,8 @@ def test_every_name_in_the_manual_works_as_a_header():
     table = (
         (ROOT / "docs/files.md").read_text().partition("| Meaning | Other names |")[2].partition("\n\n")[0]
     )
-    rows = re.findall(r"\| `(\w+)` \| ([^|]*)\|", table)
-    assert len(rows) > 20
+    rows = re.findall(r"\| `(\w+)`[^|]*\| ([^|]*)\|", table)
+    assert len(rows) == table.count("\n") - 1 > 0
     for meaning, others in rows:
         for name in [meaning, *re.findall("`([^`]+)`", others)]:
             assert [column.meaning for column in recognise([name], {})] == [meaning], name
