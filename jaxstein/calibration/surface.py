@@ -17,7 +17,8 @@ _SIDES = ("bid_vol", "ask_vol")
 class Surface(Module):
     """Quotes to calibrate to, in shapes that broadcast.
 
-    The values are checked when the surface is calibrated, so that a batch can hold a bad one.
+    For `calibrate_batch`, a first axis counts the surfaces. The values are checked only when they are calibrated, so that a
+    batch can hold a bad one.
 
     Args:
         maturity: in years.

@@ -43,7 +43,7 @@ def minimum_variance_delta(
     """The regression of an option's next move on its forward's: the delta to hedge with, if no other option is used.
 
     Unlike `Greeks.delta`, it counts that the volatility moves with the forward, and that both may jump. Jumps that would more
-    than double the forward are left out.
+    than double the forward are left out. A chain that ends within three months does not determine it: take Black's delta there.
 
     Args:
         model, strike, maturity, forward, discount, is_call: as for `price`.
