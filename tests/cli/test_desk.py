@@ -92,6 +92,7 @@ def test_the_deltas_in_the_spot_and_which_to_hedge_with(command, saved, written)
     assert risk(fit)["hedge_with"] == "black_spot_delta"
 
 
+@pytest.mark.slow
 def test_an_american_puts_theta_and_rho_are_differences_of_its_prices(command, saved):
     def priced(maturity=0.5, **terms):
         flags = (word for name, value in terms.items() for word in (f"--{name}", value))

@@ -49,13 +49,16 @@ def test_quantlibs_prices_give_back_their_volatility(dividend, given):
     np.testing.assert_allclose(table.forward, SPOT * np.exp((RATE - dividend) * table.maturity), rtol=2e-4)
 
 
-@pytest.mark.parametrize("given", [{}, {"rate": RATE, "spot": SPOT}], ids=str)
-def test_with_cash_dividends_too(given):
-    table = js.read_quotes(chain(cash=CASH, days=(30, 114, 330)), dividends=DIVIDENDS, **given).table
-    assert len(table) == 30
-    np.testing.assert_allclose(table.implied_vol, true_vol(table.strike), rtol=0, atol=5 * BP)
+@pytest.mark.slow
+def test_with_cash_dividends_too():
+    options = chain(cash=CASH, days=(30, 114, 330))
+    for given in ({}, {"rate": RATE, "spot": SPOT}):
+        table = js.read_quotes(options, dividends=DIVIDENDS, **given).table
+        assert len(table) == 30
+        np.testing.assert_allclose(table.implied_vol, true_vol(table.strike), rtol=0, atol=5 * BP)
 
 
+@pytest.mark.slow
 def test_without_them_an_expiry_is_right_or_left_out():
     quotes = js.read_quotes(chain(cash=CASH, days=(14, 30, 100, 330)), rate=RATE, spot=SPOT)
     assert (

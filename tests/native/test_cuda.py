@@ -35,7 +35,8 @@ def plans_of(name):
     return routines()[name]._plans(*routines()[name].trials()[0])
 
 
-@pytest.mark.parametrize("architecture", [pytest.param(80, marks=pytest.mark.slow), 90])
+@pytest.mark.slow
+@pytest.mark.parametrize("architecture", [80, 90])
 def test_each_routine_compiles_with_no_warning_and_no_spill(nvrtc, architecture):
     for name in NAMES:
         assert plans_of(name)

@@ -153,7 +153,7 @@ from tests.native import emulator
 native_library._FILE = sys.argv[1]
 emulator.SANITIZERS += "-fsanitize=address,undefined", "-fno-sanitize-recover=all"
 files = "tests/native/test_routines.py", "tests/native/test_library.py", "tests/native/test_row.py"
-sys.exit(pytest.main(["-q", "-s", "-m", "not slow", "-k", "not jax and not does_not_load and not second_derivatives", *files]))
+sys.exit(pytest.main(["-q", "-s", "-m", "not slow", "-k", "not jax and not does_not_load", *files]))
 """
 
 

@@ -83,6 +83,7 @@ def test_prices_that_are_lost_in_the_noise_or_invalid_are_told_as_in_the_steps(l
     assert np.isnan(found[0][1]).all() and np.isnan(found[1][1]).all()
 
 
+@pytest.mark.slow
 def test_second_derivatives_and_those_in_the_strike_are_the_steps(library):
     def total(form, point):
         model, log_strike = INDEX.replace(nu=point[0], hurst=point[1]), point[2] + np.array([-0.1, 0.05])

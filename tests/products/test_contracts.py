@@ -96,8 +96,13 @@ def by_quantlib(model, contract):
             for each in (
                 (BLACK, js.Barrier(100.0, 125.0, is_up=True), 16),
                 (BLACK, js.Barrier(100.0, 80.0, is_call=False, knock_in=True), 16),
-                (BLACK, js.Bermudan(105.0, is_call=False), 64),
                 (HESTON, js.Barrier(100.0, 90.0), 32),
+            )
+        ),
+        *(
+            pytest.param(*each, marks=[pytest.mark.slow, pytest.mark.optimised])
+            for each in (
+                (BLACK, js.Bermudan(105.0, is_call=False), 64),
                 (HESTON, js.Barrier(100.0, 125.0, is_up=True), 256),
                 (HESTON, js.Bermudan(100.0, is_call=False), 128),
             )
@@ -156,6 +161,7 @@ def test_a_cliquet_is_a_sum_of_forward_starts():
 
 
 @pytest.mark.slow
+@pytest.mark.optimised
 def test_slopes_in_every_parameter_are_those_of_fourier_prices():
     """With one date, an autocallable is made of digitals and a put."""
 

@@ -67,6 +67,7 @@ def test_the_transform_follows_an_adaptive_solver(seed):
     )
 
 
+@pytest.mark.slow
 def test_without_spikes_v_is_the_model_at_one_half_with_no_drift():
     """Both are Heston's."""
     x0, kappa, nu, rho = 0.2, -1.0, 0.3, -0.7
@@ -133,6 +134,7 @@ def test_the_vix_is_the_log_contract_of_the_model_on_each_path():
     )
 
 
+@pytest.mark.slow
 def test_forward_variance_is_the_slope_of_the_swaps_and_a_roll_keeps_it():
     model, times = RICH.replace(nu=0.0), np.array([0.1, 0.4, 0.9])
     totals = [(times + shift) * js.variance_swap(model, times + shift) for shift in (-1e-3, 1e-3)]
