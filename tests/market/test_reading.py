@@ -43,11 +43,12 @@ def test_the_reading_names_each_column_its_unit_and_what_is_left():
 
 
 def test_every_name_in_the_manual_works_as_a_header():
-    table = (
-        (ROOT / "docs/files.md").read_text().partition("| Meaning | Other names |")[2].partition("\n\n")[0]
-    )
+    page = (ROOT / "docs/files.md").read_text()
+    table, _, below = page.partition("| Meaning | Other names |")[2].partition("\n\n")
     rows = re.findall(r"\| `(\w+)`[^|]*\| ([^|]*)\|", table)
-    assert len(rows) == table.count("\n") - 1 > 0
+    assert len(rows) == table.count("\n") - 1
+    rows += [(meaning, "") for meaning in re.findall(r"`(\w+)`", below.partition("are read too")[0])]
+    assert len(rows) > 20
     for meaning, others in rows:
         for name in [meaning, *re.findall("`([^`]+)`", others)]:
             assert [column.meaning for column in recognise([name], {})] == [meaning], name
