@@ -38,14 +38,16 @@ class Pairs(NamedTuple):
 
 def pairs_by_expiry(options: pd.DataFrame) -> list[Pairs]:
     """Of one surface without repeats."""
-    columns = np.stack([options[name].to_numpy(float) for name in NEEDS])
-    maturity, strike, is_call, mid, bid, ask = columns[:, np.lexsort(columns[2::-1])]
+    maturity, strike, is_call, mid, bid, ask = (options[name].to_numpy(float) for name in NEEDS)
+    order = np.lexsort((is_call, strike, maturity))
+    is_pair = (np.diff(maturity[order]) == 0) & (np.diff(strike[order]) == 0) & (np.diff(is_call[order]) == 1)
+    puts, calls = order[:-1][is_pair], order[1:][is_pair]
     half_spread = np.nan_to_num(ask - bid) / 2
-    puts = np.flatnonzero((np.diff(maturity) == 0) & (np.diff(strike) == 0) & (np.diff(is_call) == 1))
-    groups = np.split(puts, np.flatnonzero(np.diff(maturity[puts])) + 1) if len(puts) else []
+    starts = np.flatnonzero(np.diff(maturity[puts])) + 1
     return [
-        Pairs(maturity[i[0]], strike[i], mid[i + 1] - mid[i], half_spread[i + 1] + half_spread[i])
-        for i in groups
+        Pairs(maturity[put[0]], strike[put], mid[call] - mid[put], half_spread[call] + half_spread[put])
+        for put, call in zip(np.split(puts, starts), np.split(calls, starts), strict=True)
+        if len(put)
     ]
 
 
