@@ -3,6 +3,7 @@
 import datetime
 import functools
 import re
+import sys
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -132,12 +133,13 @@ _SYMBOLS = [
 
 
 # The daily files of a history repeat their symbols.
-@functools.lru_cache(maxsize=2**13)
+@functools.lru_cache(maxsize=2**12)
 def decode(symbol: object) -> Contract | None:
     for pattern, contract, market in _SYMBOLS:
         if match := pattern.fullmatch(str(symbol)):
             try:
-                return Contract(*contract(*match.groups())[:-1], market)
+                found = contract(*match.groups())
+                return Contract(sys.intern(found.series), *found[1:-1], market)
             except ValueError:
                 return None
     return None

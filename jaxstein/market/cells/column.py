@@ -108,7 +108,7 @@ def clean(cell: Any) -> Any:
     return _clean_text(cell) if isinstance(cell, str) else cell
 
 
-@functools.lru_cache(maxsize=2**13)
+@functools.lru_cache(maxsize=2**12)
 def _clean_text(cell: str) -> str | None:
     text = cell.strip() if cell.isascii() and "\x1a" not in cell else _plain(cell).strip()
     if text[:1] in "=\"'" and (match := _DECORATION.match(text)):

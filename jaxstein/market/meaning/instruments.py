@@ -21,6 +21,8 @@ _SIDES = {
 # As a type, as a kind of instrument, or as a Deribit symbol.
 _NOT_AN_OPTION = re.compile(r"xx|f|ff|fut\w*|stock|equity|[a-z_]+-(perpetual|\d{1,2}[a-z]{3}\d\d)")
 SIDE_LETTER = re.compile(r"(.*\d) ?([cp])e?")  # as in the strike 58.00C
+_CONTRACT = np.dtype({"names": vendors.Contract._fields, "formats": [object, "M8[s]", float, float, object]})
+_NO_CONTRACT = vendors.Contract("", np.datetime64("NaT", "s"), np.nan, np.nan)
 
 
 class Symbols(NamedTuple):
@@ -35,21 +37,13 @@ class Symbols(NamedTuple):
 
 def decode_symbols(column: Cells) -> Symbols | None:
     """None unless most are option symbols."""
-    contracts = [vendors.decode(clean(symbol)) for symbol in column.uniques]
-    if 2 * contracts.count(None) > len(contracts):
+    decoded = (vendors.decode(clean(symbol)) or _NO_CONTRACT for symbol in column.uniques)
+    contracts = np.fromiter(decoded, _CONTRACT, len(column.uniques))
+    if np.isnat(contracts["expiry"]).mean() > 0.5:
         return None
-    unknown = vendors.Contract("", np.datetime64("NaT", "s"), np.nan, np.nan)
-    series, expiry, is_call, strike, markets = zip(
-        *(contract or unknown for contract in contracts), strict=True
-    )
-    rows, strikes = column.codes, np.array(strike) / _unpadded_unit(column, set(series))
-    return Symbols(
-        np.array(series, object)[rows],
-        np.array(expiry, "datetime64[s]")[rows],
-        np.array(is_call)[rows],
-        strikes[rows],
-        set(markets) - {""},
-    )
+    contracts["strike"] /= _unpadded_unit(column, set(contracts["series"]))
+    series, expiry, is_call, strike = (contracts[name][column.codes] for name in Symbols._fields[:-1])
+    return Symbols(series, expiry, is_call, strike, set(contracts["market"]) - {""})
 
 
 def _unpadded_unit(column: Cells, roots: set[str]) -> np.ndarray | float:
