@@ -7,6 +7,8 @@ import pandas as pd
 
 # A smile of this many quotes zigzags if most of its turns are beyond their spreads, and this share of their values.
 _FEWEST, _ROUGH = 7, 0.02
+# Without a hint, pandas makes room for a group in every row.
+_FEW = 256
 
 
 def zigzags(smiles: np.ndarray, strike: np.ndarray, value: np.ndarray, spread: np.ndarray) -> pd.Series:
@@ -15,16 +17,13 @@ def zigzags(smiles: np.ndarray, strike: np.ndarray, value: np.ndarray, spread: n
     A turn is a quote that lies on the other side of the line between its neighbours than the one before it does.
     """
     order = np.lexsort((strike, smiles))
-    smiles, turns = smiles[order], _turns(strike[order], value[order], spread[order])
+    turns, smiles = _turns(strike[order], value[order], spread[order]), smiles[order]
     inside = smiles[3:] == smiles[:-3]
     owners, turns = smiles[3:][inside], turns[inside]
     numbers, starts, counts = np.unique(owners, return_index=True, return_counts=True)
     ranked = turns[np.lexsort((turns, owners))]
-    medians, enough = (
-        (ranked[starts + (counts - 1) // 2] + ranked[starts + counts // 2]) / 2,
-        counts + 3 >= _FEWEST,
-    )
-    return pd.Series(medians[enough], numbers[enough])
+    medians = (ranked[starts + (counts - 1) // 2] + ranked[starts + counts // 2]) / 2
+    return pd.Series(medians, numbers)[counts + 3 >= _FEWEST]
 
 
 def _turns(x: np.ndarray, y: np.ndarray, spread: np.ndarray) -> np.ndarray:
@@ -38,9 +37,11 @@ def numbered(frame: pd.DataFrame, keys: Sequence[str]) -> np.ndarray:
     """Each row's group. For one file's rows it is several times faster than `groupby`."""
     groups = np.zeros(len(frame), int)
     for key in keys:
-        codes, values = pd.factorize(frame[key].to_numpy(), use_na_sentinel=False)
-        groups = pd.factorize(groups * len(values) + codes)[0] if len(values) > 1 else groups
-    return groups
+        codes, values = pd.factorize(frame[key].to_numpy(), use_na_sentinel=False, size_hint=_FEW)
+        if len(values) > 1:
+            codes += groups * len(values)
+            groups = pd.factorize(codes, size_hint=_FEW)[0]
+    return groups.astype(np.int32)
 
 
 def is_rough(sizes: pd.Series) -> pd.Series:

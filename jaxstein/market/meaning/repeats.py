@@ -38,30 +38,8 @@ def missed_column(
     chain: pd.DataFrame, table: Table, settings: ReadSettings, note: Note
 ) -> tuple[str, str] | None:
     """Many repeats of an option mean that a column tells them apart."""
-    price, vol, bid, ask, bid_vol, ask_vol = (
-        chain[name].to_numpy() for name in ("price", "implied_vol", "bid", "ask", "bid_vol", "ask_vol")
-    )
-    value = _first_known(price, vol, (bid + ask) / 2, (bid_vol + ask_vol) / 2)
-    spread = _first_known(ask - bid, ask_vol - bid_vol, np.zeros(len(chain)))
-    is_quoted = (
-        (chain.reason.to_numpy() == "")
-        & (value > 0)
-        & ~np.isnan(chain.strike.to_numpy() + chain.maturity.to_numpy())
-    )
-    columns = {name: chain[name].to_numpy() for name in ("maturity", "strike", "quote_time", "line")}
-    columns |= {
-        "smile": numbered(chain, _SMILE),
-        "value": value,
-        "spread": spread,
-        "is_price": ~np.isnan(_first_known(price, ask)),
-    }
-    options = pd.DataFrame({name: values[is_quoted] for name, values in columns.items()}, copy=False)
-    del columns, value, spread
-    # Snapshots and trades through a day are told apart by their time, and the latest is kept.
-    hours = options.quote_time - options.quote_time.dt.normalize()
-    snapshots = options.quote_time.nunique() < len(options) / 2 or hours.max() - hours.min() > _ONE_DOWNLOAD
-    contract = pd.Series(numbered(options, ["smile", "strike", *["quote_time"] * snapshots]), options.index)
-    repeated = contract.duplicated(keep=False)
+    options = _quoted(chain)
+    repeated = pd.Series(np.bincount(options.contract)[options.contract] > 1, options.index)
     stamped = "quote_date" not in table.cells or not has_expiry(table)
     if repeated.sum() < 4 or repeated.mean() < MANY_REPEATS:
         if stamped and (found := _splitting_dates(options, table, settings)):
@@ -70,7 +48,7 @@ def missed_column(
         return None
     quotes = (
         options[repeated]
-        .groupby(contract[repeated])
+        .groupby("contract")
         .agg(low=("value", "min"), high=("value", "max"), spread=("spread", "max"))
     )
     disagree = (quotes.high - quotes.low > np.maximum(quotes.spread, _DISAGREEING * quotes.high)).mean() > 0.5
@@ -78,9 +56,9 @@ def missed_column(
     telling = []
     for column in table.others():
         texts = _by_row(column, options)
-        left = pd.DataFrame({"contract": contract, "text": texts}).duplicated().sum()
+        left = options[["contract"]].assign(text=texts).duplicated().sum()
         # A column of volumes or Greeks tells any two rows apart, but with far more values.
-        if left <= _EXPLAINED * contract.duplicated().sum() and 3 * texts.nunique() <= len(options):
+        if left <= _EXPLAINED * options.contract.duplicated().sum() and 3 * texts.nunique() <= len(options):
             telling.append(column)
     if disagree and (path := next((column for column in telling if column.name == PATH), None)):
         keys = pd.Series(path.uniques).str.split().explode().value_counts()
@@ -115,7 +93,7 @@ def missed_column(
     # the date, the expiry and the side. Either way their prices differ by no more than some hours explain.
     few_expiries = repeated.groupby(options.maturity).any().mean() <= 0.5
     complete = not stamped and "type" in table.cells and repeated.mean() < 0.9
-    if not telling and (few_expiries or complete) and _are_hours_apart(options[repeated], contract[repeated]):
+    if not telling and (few_expiries or complete) and _are_hours_apart(options[repeated]):
         note(
             f"guess: {repeated.sum()} quotes list an option twice, and are taken as morning and afternoon "
             "series, of which one is kept; a column of roots would tell for sure"
@@ -133,15 +111,40 @@ def missed_column(
     )
 
 
+def _quoted(chain: pd.DataFrame) -> pd.DataFrame:
+    """The options that have a `value`, with its `spread`, and the numbers of their `smile` and `contract`."""
+    price, vol, bid, ask, bid_vol, ask_vol = (
+        chain[name].to_numpy() for name in ("price", "implied_vol", "bid", "ask", "bid_vol", "ask_vol")
+    )
+    value = _first_known(price, vol, (bid + ask) / 2, (bid_vol + ask_vol) / 2)
+    is_quoted = (
+        (chain.reason.to_numpy() == "")
+        & (value > 0)
+        & ~np.isnan(chain.strike.to_numpy() + chain.maturity.to_numpy())
+    )
+    # Snapshots and trades through a day are told apart by their time, and the latest is kept.
+    times = chain.quote_time[is_quoted].drop_duplicates().dropna()
+    hours = times - times.dt.normalize()
+    snapshots = len(times) < int(is_quoted.sum()) / 2 or hours.max() - hours.min() > _ONE_DOWNLOAD
+    columns = {name: chain[name].to_numpy() for name in ("maturity", "strike", "line")} | {
+        "smile": numbered(chain, _SMILE),
+        "contract": numbered(chain, [*_SMILE, "strike", *["quote_time"] * snapshots]),
+        "value": value,
+        "spread": _first_known(ask - bid, ask_vol - bid_vol, np.zeros(len(chain))),
+        "is_price": ~np.isnan(_first_known(price, ask)),
+    }
+    return pd.DataFrame({name: columns.pop(name)[is_quoted] for name in list(columns)}, copy=False)
+
+
 def _first_known(*choices: np.ndarray) -> np.ndarray:
     return functools.reduce(lambda known, other: np.where(np.isnan(known), other, known), choices)
 
 
-def _are_hours_apart(repeats: pd.DataFrame, contract: pd.Series) -> bool:
+def _are_hours_apart(repeats: pd.DataFrame) -> bool:
     """Are these pairs of one option, settled at two times of its day?"""
     values = (
         repeats.value / (_HOURS_OF_PRICE * repeats.strike).where(repeats.is_price, _HOURS_OF_VOL)
-    ).groupby(contract)
+    ).groupby(repeats.contract)
     return bool(values.size().max() == 2 and (values.max() - values.min()).quantile(0.9) < 1)
 
 
