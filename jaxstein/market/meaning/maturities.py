@@ -45,6 +45,14 @@ def stated_maturity(cells: dict[str, Cells], mark: str, settings: ReadSettings) 
     return values / (unit or 1)
 
 
+def only_rounds(stated: np.ndarray, exact: np.ndarray) -> bool:
+    """Are the stated years whole days, each within a day of the exact ones?"""
+    is_known = ~np.isnan(stated + exact)
+    days, exact_days = stated[is_known] * DAYS_A_YEAR, exact[is_known] * DAYS_A_YEAR
+    is_whole = np.abs(days - days.round()) < 1e-9
+    return bool(is_known.any() and (is_whole & (np.abs(days - exact_days) < 1)).all())
+
+
 def has_numeric_maturities(cells: dict[str, Cells]) -> bool:
     """Only they can be in a unit that the user gives."""
     return "maturity" in cells and not any(map(is_tenor, cells["maturity"].distinct()[:1]))

@@ -10,7 +10,7 @@ from jaxstein.base.day_count import DAYS_A_YEAR
 from jaxstein.market.columns import normalise
 from jaxstein.market.finance.smiles import is_one_chain, numbered
 from jaxstein.market.meaning.layouts import Table
-from jaxstein.market.meaning.maturities import has_numeric_maturities
+from jaxstein.market.meaning.maturities import has_numeric_maturities, only_rounds
 from jaxstein.market.meaning.quote_times import is_after_midnight
 from jaxstein.market.meaning.unnamed import unnamed_dates
 from jaxstein.market.settings import Change, ReadSettings, with_column, without_columns
@@ -96,7 +96,7 @@ def _dates_under_another_name(evidence: SheetEvidence) -> Objection | None:
     )
     for (first, start), (last, end) in itertools.product(starts.items(), ends.items()):
         gaps = ((end.dt.normalize() - start.dt.normalize()).dt.days - DAYS_A_YEAR * chain.maturity).abs()
-        has_time = bool(first) and (start != start.dt.normalize()).any()
+        has_time = (start != start.dt.normalize()).any()
         if first != last and gaps.max() <= _LONG_WEEKEND and (has_time or (gaps > 0.9).mean() > MANY):
             columns = {meaning: name for meaning, name in (("quote_date", first), ("expiry", last)) if name}
             taken = " and ".join(
@@ -125,7 +125,9 @@ def _maturities_that_the_dates_deny(evidence: SheetEvidence) -> Objection | None
     if is_off.mean() < MANY or (kind == "years" and _counts_trading_days(chain[is_off])):
         return None
     others = other_dates(table, chain, settings)
-    if kind == "days":
+    if kind == "days" and only_rounds(stated, dated / DAYS_A_YEAR) and chain.quote_time.dt.hour.any():
+        others[f"column {name!r} holds whole days in years, so the times are used"] = without_columns(name)
+    elif kind == "days":
         others[f"by the dates, column {name!r} holds years"] = {
             "columns": {"maturity": name},
             "maturity_unit": "years",
