@@ -20,6 +20,7 @@ from jaxstein.market.one_file import Options, read_sheets
 from jaxstein.market.quotes import COLUMNS, Quotes, concatenated
 from jaxstein.market.settings import QuoteError, ReadSettings
 from jaxstein.market.witnesses import of_prices
+from jaxstein.market.witnesses.evidence import Evidence
 from jaxstein.market.witnesses.objections import Changes, Objection, supported_reading
 from jaxstein.market.witnesses.of_names import with_unused
 
@@ -181,9 +182,7 @@ def _cleaned(
         quotes.check()
     except QuoteError as error:
         raise QuoteError(with_unused(error, unused)) from None
-    evidence = of_prices.Evidence(
-        chain, kept, numbered(kept, _ORDER[:2]), headers, other_times, settings, given
-    )
+    evidence = Evidence(chain, kept, numbered(kept, _ORDER[:2]), headers, other_times, settings, given)
     return quotes, {each.__name__: found for each in of_prices.WITNESSES if (found := each(evidence))}
 
 

@@ -3,7 +3,6 @@
 import io
 import json
 import os
-import re
 import tracemalloc
 from pathlib import Path
 
@@ -119,13 +118,7 @@ def test_one_spoilt_fact_never_gives_another_surface_without_a_refusal(seed):
         except ValueError:
             continue
         found, right = quotes.table[FACTS].to_numpy(), expected.table[FACTS].to_numpy()
-        if found.shape == right.shape and np.allclose(found, right, rtol=1e-4):
-            continue
-        # Nothing in the file denies another hour if it has no zone, no market or its own years. The reader then says so.
-        is_said = re.search("guess.*(zone|time of day)|holds years", "\n".join(quotes.notes))
-        if not (
-            is_said and np.allclose(np.unique(found[:, 0]), np.unique(right[:, 0]), rtol=0, atol=1 / 365)
-        ):
+        if found.shape != right.shape or not np.allclose(found, right, rtol=1e-4):
             silent.append(name)
     assert silent == []
 
@@ -191,6 +184,47 @@ def test_the_reading_that_every_fact_supports_is_taken(source, said):
     assert np.interp(
         1, (quotes.table.strike / quotes.table.forward)[:9], quotes.table.implied_vol[:9]
     ) == pytest.approx(0.2, abs=1e-3)
+
+
+def counted_to(hours, scale=1.0):
+    """The vendor's volatilities of the same prices, if it counts so many hours more, or another year."""
+    good = chain((4, 11, 39))
+    return good.assign(iv=good.iv * np.sqrt((good.dte + 0.25) / (scale * (good.dte + 0.25) + hours / 24)))
+
+
+@pytest.mark.parametrize(
+    ("source", "said"),
+    [
+        (chain().assign(timestamp="2024-04-08 14:00"), "the times are in UTC"),
+        (chain().drop(columns="root"), "the options expire at 16:00"),
+        (chain().drop(columns=["root", "dte"]).round({"iv": 4}), "the options expire at 16:00"),
+    ],
+)
+def test_the_vendors_volatilities_settle_an_hour_that_the_file_leaves_open(source, said):
+    quotes = js.read_quotes(source)
+    assert said in " ".join(quotes.notes)
+    np.testing.assert_allclose(quotes.table.maturity.unique() * 365, [11.25, 46.25])
+
+
+@pytest.mark.parametrize(
+    ("time", "zone"), [("09:00", "America/Chicago"), ("16:00", "Europe/Berlin"), ("23:00", "Asia/Tokyo")]
+)
+def test_a_zone_that_the_vendors_volatilities_deny_is_refused(time, zone):
+    source = chain().assign(timestamp=f"2024-04-08 {time}")
+    with pytest.raises(ValueError, match="column 'iv' are for about .* hours .* --time-zone"):
+        js.read_quotes(source)
+    np.testing.assert_allclose(
+        js.read_quotes(source, time_zone=zone).table.maturity.unique() * 365, [11.25, 46.25]
+    )
+
+
+@pytest.mark.parametrize(
+    "count", [(-6, 1), (-16, 1), (8, 1), (18, 1), (0.25, 1), (0, 365 / 360), (0, 365 / 365.25), (0, 1.1)]
+)
+def test_a_vendors_own_count_of_time_denies_no_hour(count):
+    """Whole days, up to either midnight, both ends, up to 16:15, and other years."""
+    table = js.read_quotes(counted_to(*count).assign(timestamp="2024-04-08 10:00")).table
+    np.testing.assert_allclose(table.maturity.unique() * 365, [4.25, 11.25, 39.25])
 
 
 def test_a_row_with_no_facts_changes_no_other_rows_maturity():

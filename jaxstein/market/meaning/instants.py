@@ -14,6 +14,7 @@ class Instants(NamedTuple):
     local: np.ndarray  # on the market's clock if that is known, and else as written
     utc: np.ndarray | None  # None if no zone is known
     has_time: bool  # of day
+    has_guessed_zone: bool = False
 
     @staticmethod
     def dates(days: np.ndarray) -> "Instants":

@@ -86,11 +86,11 @@ def _from_column(column: Cells, stamps: np.ndarray, clocks: Clocks, note: Note) 
                 f"guess: the times in {column.name!r} name no zone, and are outside New York's session unless they are in "
                 "UTC, so whole days are counted; --time-zone names their zone"
             )
-            return Instants(found.local, None, False)
+            return Instants(found.local, None, False, has_guessed_zone=True)
     note(
         f"guess: the times in {column.name!r} are in the zone {clocks.market.zone}; --time-zone names another"
     )
-    return found
+    return found._replace(has_guessed_zone=True)
 
 
 def _is_in_session(times: Instants) -> np.ndarray:

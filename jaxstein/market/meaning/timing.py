@@ -25,7 +25,7 @@ from jaxstein.market.meaning.markets import (
     settlement_times,
     settles_in_the_morning,
 )
-from jaxstein.market.meaning.maturities import stated_maturity
+from jaxstein.market.meaning.maturities import only_rounds, stated_maturity
 from jaxstein.market.meaning.quote_times import quote_times, say_if_a_day_late
 from jaxstein.market.settings import Lacking, QuoteError, ReadSettings
 from jaxstein.market.vendors import CRYPTO, US
@@ -43,7 +43,8 @@ def read_times(
 ) -> dict[str, Any]:
     """The columns quote_time, quote_date, expiry, maturity and is_morning. What is unknown is NaT or NaN.
 
-    If the file both states maturities and has the dates, `by_dates` is the maturity that those give.
+    If the file both states maturities and has the dates, `by_dates` is the maturity that those give. If the
+    maturities rest on a guess of a zone or of the hour of expiry, there is a column `has_guessed_hour`.
     """
     cells = table.cells
     add_dates_from_labels(table, symbols, note)
@@ -94,6 +95,11 @@ def read_times(
             "warning: the time in --expiry is not used: the file has its own expiries; --expiry-time sets their hour"
         )
 
+    is_one_zoned = is_exact and (quoted.utc is None) != (expiry.utc is None)
+    if (quoted.has_guessed_zone or is_one_zoned or (quoted.has_time and not is_exact)) and (
+        stated is None or _rounds(cells, stated, by_dates, settings)
+    ):
+        found["has_guessed_hour"] = True
     is_left_out = np.isnat(days) & ~np.isnat(days).all()
     found["maturity"] = np.where(is_left_out, np.nan, by_dates if stated is None else stated)
     if stated is not None and not np.isnan(by_dates).all():
@@ -245,15 +251,7 @@ def _whole_days(
 
 def _rounds(cells: dict[str, Cells], stated: np.ndarray, exact: np.ndarray, settings: ReadSettings) -> bool:
     """Is the stated maturity a count of days that only rounds the exact one?"""
-    if "maturity" in cells or "days" in settings.columns:
-        return False
-    is_known = ~np.isnan(stated + exact)
-    days, exact_days = stated[is_known] * DAYS_A_YEAR, exact[is_known] * DAYS_A_YEAR
-    return bool(
-        is_known.any()
-        and (np.abs(days - days.round()) < 1e-9).all()
-        and (np.abs(days - exact_days) < 1).all()
-    )
+    return "maturity" not in cells and "days" not in settings.columns and only_rounds(stated, exact)
 
 
 def _warn_of_unused_times(settings: ReadSettings, quoted: Instants, is_stated: bool, note: Note) -> None:

@@ -1,5 +1,6 @@
-"""What the witnesses of one sheet have to go on."""
+"""What the witnesses have to go on: those of one sheet, and those of the cleaned quotes."""
 
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -10,6 +11,7 @@ from jaxstein.market.cells.dates import date_order, to_dates
 from jaxstein.market.meaning.instruments import Symbols
 from jaxstein.market.meaning.layouts import Table
 from jaxstein.market.settings import QuoteError, ReadSettings
+from jaxstein.market.witnesses.objections import Changes
 
 # A witness objects if it disagrees on this share of the rows.
 MANY = 0.2
@@ -19,6 +21,16 @@ class SheetEvidence(NamedTuple):
     table: Table
     chain: pd.DataFrame
     symbols: Symbols | None
+    settings: ReadSettings  # of this reading
+    given: ReadSettings  # by the user, who is not overruled
+
+
+class Evidence(NamedTuple):
+    chain: pd.DataFrame  # cleaned
+    kept: pd.DataFrame  # its quotes, by surface, maturity and strike
+    smiles: np.ndarray  # the number of each one's smile
+    headers: Mapping[str, str]  # by meaning
+    other_times: Changes  # readings with other dates or maturities
     settings: ReadSettings  # of this reading
     given: ReadSettings  # by the user, who is not overruled
 

@@ -1,8 +1,5 @@
 """What the cleaned quotes say of the reading that gave them."""
 
-from collections.abc import Mapping
-from typing import NamedTuple
-
 import numpy as np
 import pandas as pd
 
@@ -11,8 +8,9 @@ from jaxstein.calibration.calendar import FALLING_VARIANCE, falling_variance
 from jaxstein.market.finance.american import EXERCISED, IN_DOUBT
 from jaxstein.market.finance.cleaning import NO_FORWARD
 from jaxstein.market.finance.smiles import is_rough, jumps_at_the_forward, numbered, zigzags
-from jaxstein.market.settings import ReadSettings
-from jaxstein.market.witnesses.objections import Changes, Objection
+from jaxstein.market.witnesses import of_the_vendor
+from jaxstein.market.witnesses.evidence import Evidence
+from jaxstein.market.witnesses.objections import Objection
 
 # In a long history, so small a share of odd smiles says nothing against the reading.
 _RARE = 0.01
@@ -41,24 +39,10 @@ _UNQUOTED = [
 ]
 # No market has had a rate below the first, and few have one above the second. A discount factor has some noise too.
 _LOWEST_RATE, _HIGH_RATE, _NOISE = -0.02, 0.25, 0.002
-# Vendors' volatilities differ from ours by up to this share, for their own forwards and day counts.
-_VENDORS_SLACK = 0.1
-# From one end of a smile to the other, that share may change by this much.
-_TILT = 0.005
 # In the logarithm of the strike over the forward: real smiles have strikes nearer than this.
 _FAR = 0.7
 # A smile jumps if its two halves are apart by this share of their volatility, beyond their spreads.
 _JUMP = 0.04
-
-
-class Evidence(NamedTuple):
-    chain: pd.DataFrame  # cleaned
-    kept: pd.DataFrame  # its quotes, by surface, maturity and strike
-    smiles: np.ndarray  # the number of each one's smile
-    headers: Mapping[str, str]  # by meaning
-    other_times: Changes  # readings with other dates or maturities
-    settings: ReadSettings  # of this reading
-    given: ReadSettings  # by the user, who is not overruled
 
 
 def _most_options_lost(evidence: Evidence) -> Objection | None:
@@ -96,50 +80,6 @@ def _strikes_far_from_the_forward(evidence: Evidence) -> Objection | None:
     return Objection(
         f"the strikes are near {kept.strike.median():.4g}, but the forwards near {kept.forward.median():.4g}; "
         "--strike-scale multiplies the strikes"
-    )
-
-
-def _against_the_vendor(evidence: Evidence) -> pd.Series:
-    """The logarithm of our volatility over the vendor's, where that is one."""
-    kept = evidence.kept
-    theirs = kept.get("vendor_vol", kept.implied_vol)
-    theirs = theirs / (100 if theirs[theirs > 0].median() > 4 else 1)
-    return np.log(kept.implied_vol / theirs.where(theirs.between(0.01, 10)))
-
-
-def _vendors_level(evidence: Evidence) -> Objection | None:
-    if "vendor_vol" not in evidence.kept:
-        return None
-    kept, name = evidence.kept, evidence.headers["implied_vol"]
-    ratios = _against_the_vendor(evidence).groupby(evidence.smiles)
-    gaps, scatter = ratios.median().dropna(), (ratios.quantile(0.75) - ratios.quantile(0.25)).dropna()
-    if not (is_off := gaps.abs() > _VENDORS_SLACK).mean() >= 0.5:
-        return None
-    # A wrong date or unit moves a whole smile alike. Without bids, a vendor may fill its column with a few stock values.
-    is_filler = kept.bid_vol.isna().all() and 1 < kept.vendor_vol.nunique() < len(kept) / 2
-    return Objection(
-        f"at {is_off.sum()} of {len(gaps)} expiries the prices give about {np.exp(gaps[is_off].median()):.2f} times the "
-        f"volatilities in column {name!r}: check the dates and the units. --values vols takes that column, and "
-        f"--ignore-column {name} passes over it",
-        evidence.other_times,
-        of_poor_quotes=bool(is_filler or (scatter > gaps.abs())[is_off].mean() > 0.5),
-    )
-
-
-def _vendors_skew(evidence: Evidence) -> Objection | None:
-    """With calls alone, or puts, parity cannot check the forward. A wrong one tilts our smile against the vendor's."""
-    kept = evidence.kept
-    if "vendor_vol" not in kept or kept.is_call.nunique() > 1:
-        return None
-    steps = _against_the_vendor(evidence).groupby(evidence.smiles).diff().dropna()
-    smiles = steps.groupby(pd.Series(evidence.smiles, kept.index))
-    is_steady = smiles.sum().abs() > 0.9 * smiles.agg(lambda each: each.abs().sum())
-    if not (is_steady & (smiles.size() >= 4) & (smiles.sum().abs() > _TILT)).mean() >= 1 / 3:
-        return None
-    name = evidence.headers["implied_vol"]
-    return Objection(
-        f"the smiles from the prices tilt against those in column {name!r}, so its forwards are not ours: check the "
-        f"spot, the rate and the dividends. --values vols takes that column, and --ignore-column {name} passes over it"
     )
 
 
@@ -231,8 +171,7 @@ WITNESSES = (
     _most_options_lost,
     _strikes_far_from_the_forward,
     _unlikely_discount_factors,
-    _vendors_level,
-    _vendors_skew,
+    *of_the_vendor.WITNESSES,
     _rate_that_parity_denies,
     _smiles_that_jump,
     _smiles_that_zigzag,
