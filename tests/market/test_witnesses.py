@@ -219,10 +219,11 @@ def test_a_zone_that_the_vendors_volatilities_deny_is_refused(time, zone):
 
 
 @pytest.mark.parametrize(
-    "count", [(-6, 1), (-16, 1), (8, 1), (18, 1), (0.25, 1), (0, 365 / 360), (0, 365 / 365.25), (0, 1.1)]
+    "count",
+    [(-6, 1), (-16, 1), (8, 1), (18, 1), (0.25, 1), (-4, 1), (0, 365 / 360), (0, 365 / 365.25), (0, 1.1)],
 )
 def test_a_vendors_own_count_of_time_denies_no_hour(count):
-    """Whole days, up to either midnight, both ends, up to 16:15, and other years."""
+    """Whole days, up to either midnight, both ends, up to 16:15, from a later hour, and other years."""
     table = js.read_quotes(counted_to(*count).assign(timestamp="2024-04-08 10:00")).table
     np.testing.assert_allclose(table.maturity.unique() * 365, [4.25, 11.25, 39.25])
 

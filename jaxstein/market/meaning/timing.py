@@ -44,7 +44,7 @@ def read_times(
     """The columns quote_time, quote_date, expiry, maturity and is_morning. What is unknown is NaT or NaN.
 
     If the file both states maturities and has the dates, `by_dates` is the maturity that those give. If the
-    maturities rest on a guess of a zone or of the hour of expiry, there is a column `has_guessed_hour`.
+    maturities rest on a guess of a zone or of the hour of expiry, `guessed` names its setting.
     """
     cells = table.cells
     add_dates_from_labels(table, symbols, note)
@@ -95,11 +95,11 @@ def read_times(
             "warning: the time in --expiry is not used: the file has its own expiries; --expiry-time sets their hour"
         )
 
-    is_one_zoned = is_exact and (quoted.utc is None) != (expiry.utc is None)
-    if (quoted.has_guessed_zone or is_one_zoned or (quoted.has_time and not is_exact)) and (
-        stated is None or _rounds(cells, stated, by_dates, settings)
-    ):
-        found["has_guessed_hour"] = True
+    if stated is None or _rounds(cells, stated, by_dates, settings):
+        if quoted.has_time and not is_exact:
+            found["guessed"] = np.array("expiry_time", object)
+        elif quoted.has_guessed_zone and clocks.market == MARKETS[US]:
+            found["guessed"] = np.array("time_zone", object)
     is_left_out = np.isnat(days) & ~np.isnat(days).all()
     found["maturity"] = np.where(is_left_out, np.nan, by_dates if stated is None else stated)
     if stated is not None and not np.isnan(by_dates).all():

@@ -8,7 +8,7 @@ from jaxstein.calibration.calendar import FALLING_VARIANCE, falling_variance
 from jaxstein.market.finance.american import EXERCISED, IN_DOUBT
 from jaxstein.market.finance.cleaning import NO_FORWARD
 from jaxstein.market.finance.smiles import is_rough, jumps_at_the_forward, numbered, zigzags
-from jaxstein.market.witnesses import of_the_vendor
+from jaxstein.market.witnesses import of_the_hour, of_the_vendor
 from jaxstein.market.witnesses.evidence import Evidence
 from jaxstein.market.witnesses.objections import Objection
 
@@ -172,6 +172,7 @@ WITNESSES = (
     _strikes_far_from_the_forward,
     _unlikely_discount_factors,
     *of_the_vendor.WITNESSES,
+    of_the_hour.hour_that_the_vendor_denies,
     _rate_that_parity_denies,
     _smiles_that_jump,
     _smiles_that_zigzag,
