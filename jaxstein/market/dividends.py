@@ -6,14 +6,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxstein.market.cells.column import Cells, clean
 from jaxstein.market.cells.dates import date_order, to_dates
+from jaxstein.market.cells.lists import first_list
 from jaxstein.market.cells.numbers import decimal_mark, to_numbers
 from jaxstein.market.cells.sources import sheets
-from jaxstein.market.cells.text import HEADER_SEARCH_ROWS, Note
+from jaxstein.market.cells.text import Note
 from jaxstein.market.columns import normalise
 from jaxstein.market.settings import QuoteError, ReadSettings
-from jaxstein.market.targets import by_column
 from jaxstein.market.underlyings import family
 from jaxstein.products.dividends import Dividends
 
@@ -46,7 +45,8 @@ def read_dividends(settings: ReadSettings, note: Note) -> pd.DataFrame | None:
 
 
 def _read(source: Any, settings: ReadSettings, note: Note) -> pd.DataFrame:
-    delimiter, cells = _columns(source, settings, note)
+    needs = "a column ex_date, or time in years, and a column amount"
+    delimiter, cells, _ = first_list(sheets(source, settings, note), _places, needs, note)
     amounts = cells["amount"]
     if any("%" in str(cell) for cell in (amounts.name, *amounts.uniques)):
         raise QuoteError(f"column {amounts.name!r} holds percentages, where amounts of cash are needed")
@@ -66,28 +66,10 @@ def _read(source: Any, settings: ReadSettings, note: Note) -> pd.DataFrame:
     return table.drop_duplicates()
 
 
-def _columns(source: Any, settings: ReadSettings, note: Note) -> tuple[str, dict[str, Cells]]:
-    for sheet in sheets(source, settings, note):
-        for delimiter, reading in sheet.readings.items():
-            rows = reading()
-            for _, (_, header) in zip(range(HEADER_SEARCH_ROWS), rows, strict=False):
-                places = _places([normalise(str(name)) for name in header])
-                if "amount" in places and places.keys() & {"ex_date", "time"}:
-                    columns = by_column(header, [row for row in rows if _is_entry(row[1])])
-                    return delimiter, {meaning: columns[place] for meaning, place in places.items()}
-    raise QuoteError("it needs a header, with a column ex_date, or time in years, and a column amount")
-
-
-def _is_entry(cells: list[Any]) -> bool:
-    """And not a row that is empty, or one of units or totals."""
-    text = " ".join(str(cell) for cell in cells if clean(cell) is not None).casefold()
-    return bool(re.search(r"\d", text)) and not text.startswith(("total", "sum "))
-
-
-def _places(names: list[str]) -> dict[str, int]:
-    found: dict[str, int] = {}
+def _places(header: list[Any]) -> dict[str, int]:
+    names, found = list(map(normalise, header)), dict[str, int]()
     for meaning, patterns in _HEADERS.items():
         for pattern in patterns:
             if places := [place for place, name in enumerate(names) if re.fullmatch(pattern, name)]:
                 found.setdefault(meaning, places[0])
-    return found
+    return found if "amount" in found and found.keys() & {"ex_date", "time"} else {}

@@ -1,6 +1,5 @@
 """Files of variance swaps and of VIX futures. The options' own level is the witness to their unit."""
 
-import itertools
 import os
 import re
 from collections.abc import Callable, Sequence
@@ -11,11 +10,12 @@ import pandas as pd
 
 from jaxstein.base.day_count import DAYS_A_YEAR
 from jaxstein.calibration.targets.variance import TermQuotes
-from jaxstein.market.cells.column import Cells, clean
+from jaxstein.market.cells.column import Cells
 from jaxstein.market.cells.dates import date_order, to_dates
+from jaxstein.market.cells.lists import first_list
 from jaxstein.market.cells.numbers import decimal_mark, to_numbers
-from jaxstein.market.cells.sources import Sheet, sheets
-from jaxstein.market.cells.text import HEADER_SEARCH_ROWS, Note, Row
+from jaxstein.market.cells.sources import sheets
+from jaxstein.market.cells.text import Note
 from jaxstein.market.columns import normalise, recognise
 from jaxstein.market.meaning.maturities import sort_time_columns, stated_maturity
 from jaxstein.market.part import Part
@@ -90,10 +90,8 @@ def _read_table(
     path: str | os.PathLike[str], kind: type[TermQuotes], settings: ReadSettings, note: Note
 ) -> tuple[pd.DataFrame, str]:
     """With `quote`, `weight`, `line`, `maturity` or `expiry`, and perhaps `quote_date`; also the quotes' header."""
-    sheet, *others = sheets(path, settings, note)
-    if others:
-        note(f"warning: sheets not used: {', '.join(repr(other.name) for other in others)}")
-    delimiter, cells, unknown = _columns(sheet)
+    needs = "a column of quotes and one of maturities in years, of days or of expiries"
+    delimiter, cells, unknown = first_list(sheets(path, settings, note), _places, needs, note)
     sort_time_columns(cells)
     names = naming_columns(unknown)
     unknown = [column for column in unknown if not any(column is each for each in names)]
@@ -131,45 +129,12 @@ def _read_table(
     )
 
 
-def _columns(sheet: Sheet) -> tuple[str, dict[str, Cells], list[Cells]]:
-    """The delimiter, the times and the weights by their meanings, and the other columns."""
-    for delimiter, reading in sheet.readings.items():
-        rows = reading()
-        for _, header in itertools.islice(rows, HEADER_SEARCH_ROWS):
-            places = {
-                each.meaning: each.position
-                for each in sorted(recognise(header, {}), key=lambda each: -each.rank)
-            }
-            if len(header) > 1 and places.keys() & set(_TIMES):
-                columns = by_column(
-                    header, [row for row in rows if any(clean(cell) is not None for cell in row[1])]
-                )
-                cells = {
-                    name: columns[places[name]]
-                    for name in (*_TIMES, "quote_date", "weight")
-                    if name in places
-                }
-                return (
-                    delimiter,
-                    cells,
-                    [each for each in columns if each.name and all(each is not x for x in cells.values())],
-                )
-    raise QuoteError(
-        "it needs a header, with a column of quotes and one of maturities in years, of days or of expiries"
-    )
-
-
-def by_column(header: list[Any], rows: list[Row]) -> list[Cells]:
-    if not rows:
-        raise QuoteError("it has no rows")
-    for line, cells in rows:
-        if any(clean(cell) is not None for cell in cells[len(header) :]):
-            raise QuoteError(f"line {line} has more cells than the header")
-    lines, table = np.array([line for line, _ in rows]), [cells + [None] * len(header) for _, cells in rows]
-    return [
-        Cells.of(str(name or "").strip(), np.array([cells[place] for cells in table], object), lines)
-        for place, name in enumerate(header)
-    ]
+def _places(header: list[Any]) -> dict[str, int]:
+    known = sorted(recognise(header, {}), key=lambda each: -each.rank)
+    places = {
+        each.meaning: each.position for each in known if each.meaning in (*_TIMES, "quote_date", "weight")
+    }
+    return places if len(header) > 1 and places.keys() & set(_TIMES) else {}
 
 
 def _quote_columns(columns: list[Cells]) -> list[Cells]:

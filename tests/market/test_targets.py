@@ -31,6 +31,7 @@ def read(tmp_path):
         "days,vol\n73,0.2\n365,0.25",
         "expiry,Var swap vol\n2025-03-20,20\n2026-01-06,25",
         "Variance swaps\n\nExpiry;Strike;Volume\n20.03.2025;20,0;7\n06.01.2026;25,0;9\n",
+        "days,vol\n(calendar),(points)\n73,20\n365,25\nTotal,45",
         "days,strike\n73,20%\n365,25%",
         "days,bid,ask\n73,19.5,20.5\n365,24,26",
         "date,days,vol\n2025-01-03,73,30\n2025-01-06,73,20\n2025-01-06,365,25",

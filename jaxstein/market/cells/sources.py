@@ -132,6 +132,7 @@ class _Opener:
 
 
 def _workbook(data: bytes) -> list[Sheet]:
+    """A row at a time. pandas and calamine fill a sheet's whole rectangle, which one stray cell can make gigabytes."""
     import openpyxl
 
     def rows(sheet: Any) -> Iterator[Row]:

@@ -52,6 +52,7 @@ def in_utf_8(data: bytes) -> bytes:
 
 
 def text_readings(data: bytes) -> Readings:
+    """The header's names tell which is right. `csv.Sniffer` fails on a table under a title."""
     return {delimiter: _text_rows(data, delimiter) for delimiter in ",;\t|"}
 
 
