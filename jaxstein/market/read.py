@@ -5,7 +5,7 @@ import logging
 import os
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import pandas as pd
 
@@ -25,6 +25,7 @@ from jaxstein.market.witnesses.objections import Changes, Objection, supported_r
 from jaxstein.market.witnesses.of_names import with_unused
 
 Source: TypeAlias = str | os.PathLike[str] | pd.DataFrame
+Judged: TypeAlias = tuple[Quotes, dict[str, Objection]]
 
 _LOG = logging.getLogger("jaxstein")
 _ORDER = ["surface", "maturity", "strike"]
@@ -62,12 +63,10 @@ def read_quotes(source: Source | Sequence[Source], **settings: Any) -> Quotes:
         raise Refusal("source must name at least one file")
     notes: dict[str, None] = {}
     files = list(map(_File, sources))
-    dividends = read_dividends(given, notes.setdefault)
-    read = _read_each_underlying if given.takes_all_underlyings else _read
+    reader = _Reader(files, given, read_dividends(given, notes.setdefault))
+    read = reader.read_each_underlying if given.takes_all_underlyings else reader.read
     try:
-        quotes = supported_reading(
-            functools.partial(read, files, given, dividends), given, notes.setdefault
-        ).result
+        quotes = supported_reading(read, given, notes.setdefault).result
     except _Unreadable as error:
         raise QuoteError(str(error)) from None
     except QuoteError as error:
@@ -94,65 +93,82 @@ class _File:
         self.held = None if self.is_frame or os.path.isfile(self.name) else found
         return found
 
-    def options(
-        self, given: ReadSettings, dividends: pd.DataFrame | None, settings: ReadSettings, note: Note
-    ) -> Options:
+
+class _Reader(NamedTuple):
+    """What stays the same from one reading to the next."""
+
+    files: list[_File]
+    given: ReadSettings
+    dividends: pd.DataFrame | None
+
+    def read(self, settings: ReadSettings, note: Note) -> Judged:
+        read, skipped = self._read_files(settings, note)
+        quotes, objections = _cleaned(_joined(read), self.given, self.dividends, settings, note)
+        return replace(quotes, skipped=tuple(skipped)), objections
+
+    def read_each_underlying(self, settings: ReadSettings, note: Note) -> Judged:
+        """Each is cleaned and judged alone, so that it neither stops another nor hides among them."""
+        read, skipped = self._read_files(settings, note)
+        dividends = self.dividends
+        by_name: dict[str, list[Options]] = {}
+        for options in read:
+            for name, chain in options.chain.groupby("underlying"):
+                by_name.setdefault(str(name), []).append(options._replace(chain=chain, other_times={}))
+        if len(by_name) > 1 and dividends is not None and "underlying" not in dividends:
+            raise QuoteError("the dividends need a column underlying, since the quotes have several")
+        found = []
+        for name, own in sorted(by_name.items()):
+            notes: list[str] = []
+            paid = (
+                dividends if dividends is None or name in set(dividends.get("underlying", [name])) else None
+            )
+            try:
+                found.append(
+                    supported_reading(
+                        functools.partial(_cleaned, _joined(own), self.given, paid),
+                        settings,
+                        notes.append,
+                        {},
+                    ).result
+                )
+            except QuoteError as error:
+                skipped.append(f"{name.upper() or 'options with no underlying'}: {error}")
+                notes = [f"warning: skipped: {error}"]
+            for text in notes:
+                note(text.replace("warning: ", f"warning: {name.upper()}: ", 1))
+        if not found:
+            raise QuoteError(f"no underlying can be read; the first is {skipped[0]}")
+        return replace(concatenated(found), skipped=tuple(skipped)), {}
+
+    def _read_files(self, settings: ReadSettings, note: Note) -> tuple[list[Options], list[str]]:
+        """Also the name and the fault of each that is skipped."""
+        read, skipped = [], []
+        for file in self.files:
+            own: dict[str, None] = {}
+            try:
+                read.append(self._read_file(file, settings, own.setdefault))
+                for text in own:
+                    note(text)
+            except QuoteError as error:
+                if not settings.skip_bad_files:
+                    hint = ". --skip-bad-files goes on without it" if len(self.files) > 1 else ""
+                    raise _Unreadable(f"{file.name}: {error}{_inferred(own)}{hint}") from None
+                skipped.append(f"{file.name}: {error}")
+                note(f"warning: skipped {skipped[-1]}")
+        if not read:
+            raise _Unreadable(f"no file can be read; the first is {skipped[0]}")
+        return read, skipped
+
+    def _read_file(self, file: _File, settings: ReadSettings, note: Note) -> Options:
         try:
-            options = read_sheets(self.sheets(settings, note), given, settings, note, self.settled)
+            options = read_sheets(file.sheets(settings, note), self.given, settings, note, file.settled)
             if settings.skip_bad_files and not settings.takes_all_underlyings:
                 # Cleaning can refuse a file too, and by then it has joined the others.
-                clean(number_surfaces([options.chain]), settings, dividends, lambda _: None)
+                clean(number_surfaces([options.chain]), settings, self.dividends, lambda _: None)
         except MemoryError:
             raise QuoteError("out of memory while reading it: split it by quote date") from None
-        options.chain["source"] = pd.Series(self.name, options.chain.index, object)
+        options.chain["source"] = pd.Series(file.name, options.chain.index, object)
         return options
-
-
-def _read(
-    files: list[_File],
-    given: ReadSettings,
-    dividends: pd.DataFrame | None,
-    settings: ReadSettings,
-    note: Note,
-) -> tuple[Quotes, dict[str, Objection]]:
-    read, skipped = _read_files(files, given, dividends, settings, note)
-    quotes, objections = _cleaned(_joined(read), given, dividends, settings, note)
-    return replace(quotes, skipped=tuple(skipped)), objections
-
-
-def _read_each_underlying(
-    files: list[_File],
-    given: ReadSettings,
-    dividends: pd.DataFrame | None,
-    settings: ReadSettings,
-    note: Note,
-) -> tuple[Quotes, dict[str, Objection]]:
-    """Each is cleaned and judged alone, so that it neither stops another nor hides among them."""
-    read, skipped = _read_files(files, given, dividends, settings, note)
-    by_name: dict[str, list[Options]] = {}
-    for options in read:
-        for name, chain in options.chain.groupby("underlying"):
-            by_name.setdefault(str(name), []).append(options._replace(chain=chain, other_times={}))
-    if len(by_name) > 1 and dividends is not None and "underlying" not in dividends:
-        raise QuoteError("the dividends need a column underlying, since the quotes have several")
-    found = []
-    for name, own in sorted(by_name.items()):
-        notes: list[str] = []
-        paid = dividends if dividends is None or name in set(dividends.get("underlying", [name])) else None
-        try:
-            found.append(
-                supported_reading(
-                    functools.partial(_cleaned, _joined(own), given, paid), settings, notes.append, {}
-                ).result
-            )
-        except QuoteError as error:
-            skipped.append(f"{name.upper() or 'options with no underlying'}: {error}")
-            notes = [f"warning: skipped: {error}"]
-        for text in notes:
-            note(text.replace("warning: ", f"warning: {name.upper()}: ", 1))
-    if not found:
-        raise QuoteError(f"no underlying can be read; the first is {skipped[0]}")
-    return replace(concatenated(found), skipped=tuple(skipped)), {}
 
 
 def _joined(read: list[Options]) -> Options:
@@ -167,7 +183,7 @@ def _joined(read: list[Options]) -> Options:
 
 def _cleaned(
     options: Options, given: ReadSettings, dividends: pd.DataFrame | None, settings: ReadSettings, note: Note
-) -> tuple[Quotes, dict[str, Objection]]:
+) -> Judged:
     chain, headers, unused, other_times = options
     try:
         cash = clean(chain, settings, dividends, note)
@@ -184,32 +200,6 @@ def _cleaned(
         raise QuoteError(with_unused(error, unused)) from None
     evidence = Evidence(chain, kept, numbered(kept, _ORDER[:2]), headers, other_times, settings, given)
     return quotes, {each.__name__: found for each in of_prices.WITNESSES if (found := each(evidence))}
-
-
-def _read_files(
-    files: list[_File],
-    given: ReadSettings,
-    dividends: pd.DataFrame | None,
-    settings: ReadSettings,
-    note: Note,
-) -> tuple[list[Options], list[str]]:
-    """Also the name and the fault of each that is skipped."""
-    read, skipped = [], []
-    for file in files:
-        own: dict[str, None] = {}
-        try:
-            read.append(file.options(given, dividends, settings, own.setdefault))
-            for text in own:
-                note(text)
-        except QuoteError as error:
-            if not settings.skip_bad_files:
-                hint = ". --skip-bad-files goes on without it" if len(files) > 1 else ""
-                raise _Unreadable(f"{file.name}: {error}{_inferred(own)}{hint}") from None
-            skipped.append(f"{file.name}: {error}")
-            note(f"warning: skipped {skipped[-1]}")
-    if not read:
-        raise _Unreadable(f"no file can be read; the first is {skipped[0]}")
-    return read, skipped
 
 
 def _inferred(notes: dict[str, None]) -> str:
