@@ -44,7 +44,7 @@ def read_contracts(
     Also the names of the settings that applied.
     """
     try:
-        table = _with_own_columns(_first_table(path, settings, note), with_quantity)
+        table = _without_dashes(_with_own_columns(_first_table(path, settings, note), with_quantity))
         if with_quantity and "quantity" not in table.cells:
             raise QuoteError("a book needs a column quantity, which is negative for options sold")
         columns, used = _columns(table, settings, note)
@@ -163,6 +163,19 @@ def _with_own_columns(table: Table, is_book: bool) -> Table:
                     cells.setdefault(meaning, column)
     return table._replace(
         unused=[name for name in spare if all(name != each.name for each in cells.values())]
+    )
+
+
+def _without_dashes(table: Table) -> Table:
+    """A row that has only dashes, as a row of units may, is an empty one."""
+    rows = np.any([column.is_filled() for column in table.cells.values()], axis=0)
+    if not rows.any():
+        raise QuoteError("no row holds a contract")
+    return table._replace(
+        cells={
+            meaning: column._replace(codes=column.codes[rows], lines=column.lines[rows])
+            for meaning, column in table.cells.items()
+        }
     )
 
 

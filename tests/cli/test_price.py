@@ -114,6 +114,8 @@ def test_what_is_not_used_is_named(priced, flags, contracts, words):
     [
         ([], "strike,maturity,style\n100,1,European\n100,1,Asian", "line 3, column 'style'"),
         ([], "strike,maturity,type\n100,1,\n100,2,", "line 2: type is missing"),
+        ([], "strike,maturity\n-,-", "no row holds a contract"),
+        ([], "strike,maturity\n-,-\n100,-", "line 3: maturity is missing"),
         (["--maturity", 1, "--rate", 5], None, "rate must be"),
         (["--expiry", "2024-12-01"], None, "before the quote date"),
     ],
@@ -121,6 +123,10 @@ def test_what_is_not_used_is_named(priced, flags, contracts, words):
 def test_what_cannot_be_honoured_is_refused(priced, flags, contracts, words):
     price, notes = priced(*flags, contracts=contracts)
     assert price is None and words in notes
+
+
+def test_a_row_of_dashes_is_no_contract(priced):
+    assert priced(contracts="strike,maturity,type\n-,-,\n100,1,call")[0] == pytest.approx(call(1), rel=1e-8)
 
 
 def test_a_fit_of_one_expiry_is_extrapolated_from_its_spot_or_refused(priced):
