@@ -159,6 +159,13 @@ def test_a_reading_that_a_fact_denies_is_refused(source, said):
         js.read_quotes(source)
 
 
+def test_a_spreadsheets_error_in_a_header_is_no_dividend():
+    source = VOLS.drop(columns="forward").assign(spot=100, rate=0.01)
+    assert len(js.read_quotes(source.assign(**{"#DIV/0!": 0.3})).table) == 6
+    with pytest.raises(ValueError, match="--column dividend=DIV 1y"):
+        js.read_quotes(source.assign(**{"DIV 1y": 0.03}))
+
+
 def test_poor_quotes_get_a_warning():
     [said] = messages(js.read_quotes(VOLS.assign(iv=np.repeat([0.3, 0.15], 3))))
     assert "total variance at the money falls by 50% from 30 to 60 days" in said

@@ -15,7 +15,7 @@ from jaxstein.market.witnesses.objections import Objection
 
 # No forward is further from its spot than by this much a year, and this much more.
 _MOST_CARRY, _BASIS = 0.25, 0.02
-_LIKE_A_DIVIDEND = re.compile(r"div|yield|borrow|repo(?!rt)|carry")
+_LIKE_A_DIVIDEND = re.compile(r"div(?!0)|yield|borrow|repo(?!rt)|carry")
 _IMPLIED, _LIKE_THE_MARKETS = re.compile("impl|iv"), re.compile("market|mkt|obs|quot|actual")
 _LIKE_A_FORWARD = re.compile(r"fwd|forw|fut")
 
