@@ -80,6 +80,19 @@ def test_an_evening_in_new_york_is_not_the_next_day():
     assert "warning" not in assert_reads(unknown.assign(timezone="ET"), "2024-03-11", 4)
 
 
+@pytest.mark.parametrize(
+    "stamp", ["2024-03-11T15:54-04:00", "2024-03-12T01:24+05:30", "2024-03-12T06:54+11:00"]
+)
+def test_an_afternoon_in_new_york_is_not_the_next_day_in_asia(stamp):
+    assert_reads(plain(4, timestamp=stamp, expiry="2024-03-15"), "2024-03-11", 4)
+
+
+def test_a_morning_in_asia_keeps_its_day():
+    assert_reads(plain(3, timestamp="2024-03-12T10:05+11:00", expiry="2024-03-15"), "2024-03-12", 3)
+    night = plain(3, timestamp="2024-03-12T03:00+09:00", expiry="2024-03-15")
+    assert_reads(night, "2024-03-12", 3, time_zone="Asia/Tokyo")
+
+
 def test_morning_and_afternoon_series_are_two_maturities_across_a_change_of_clocks():
     days = np.array([7 - 1.5 / 24, 7 + 5 / 24])
     both = pd.concat([spx("SPX", days[0]), spx("SPXW", days[1])])

@@ -28,6 +28,8 @@ _TIME_IN_TEXT = re.compile(
 _HOUR = np.timedelta64(1, "h")
 # Until this hour in UTC it is still the evening before in New York.
 _NEW_YORKS_MIDNIGHT = 5 * _HOUR
+# On its own clock, no exchange opens its day before this.
+_FIRST_OPEN = 8 * _HOUR
 # US index options trade again from Sunday evening.
 _SUNDAY_EVENING = 18 * _HOUR
 
@@ -77,6 +79,11 @@ def _from_column(column: Cells, stamps: np.ndarray, clocks: Clocks, note: Note) 
         if is_one_day:
             stamps[undated] = dated[dated["written"].argmin()]
     found = clocks.instants(stamps)
+    if clocks.market == UNKNOWN and not clocks.given and _is_ahead_of_its_market(found):
+        note(
+            f"guess: no market is open so early, so {column.name!r} is dated in UTC; --time-zone names the market's zone"
+        )
+        return found._replace(local=np.asarray(found.utc))
     if not found.has_time or clocks.given or not np.isnan(stamps["offset"]).all() or clocks.market == UNKNOWN:
         return found
     if clocks.market == MARKETS[US] and not _is_in_session(found).any():
@@ -91,6 +98,15 @@ def _from_column(column: Cells, stamps: np.ndarray, clocks: Clocks, note: Note) 
         f"guess: the times in {column.name!r} are in the zone {clocks.market.zone}; --time-zone names another"
     )
     return found._replace(has_guessed_zone=True)
+
+
+def _is_ahead_of_its_market(times: Instants) -> bool:
+    """As when America's afternoon is downloaded in Asia, where it is the next day."""
+    if times.utc is None:
+        return False
+    return bool(
+        ((time_of_day(times.local) < _FIRST_OPEN) & (midnight(times.utc) < midnight(times.local))).all()
+    )
 
 
 def _is_in_session(times: Instants) -> np.ndarray:
