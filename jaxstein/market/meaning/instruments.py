@@ -21,6 +21,7 @@ _SIDES = {
 # As a type, as a kind of instrument, or as a Deribit symbol.
 _NOT_AN_OPTION = re.compile(r"xx|f|ff|fut\w*|stock|equity|[a-z_]+-(perpetual|\d{1,2}[a-z]{3}\d\d)")
 SIDE_LETTER = re.compile(r"(.*\d) ?([cp])e?")  # as in the strike 58.00C
+_UNPADDED = re.compile(r"\s*[a-z]+\d{6,7}[cp]([1-9]\d{0,6})\s*", re.IGNORECASE)
 _CONTRACT = np.dtype({"names": vendors.Contract._fields, "formats": [object, "M8[s]", float, float, object]})
 _NO_CONTRACT = vendors.Contract("", np.datetime64("NaT", "s"), np.nan, np.nan)
 
@@ -53,13 +54,10 @@ def _unpadded_unit(column: Cells, roots: set[str]) -> np.ndarray | float:
     """
     if not set(map(family, roots)).isdisjoint(INDICES):
         return 1.0
-    digits = (
-        pd.Series(column.uniques, dtype=str)
-        .str.extract(r"(?i)^\s*[a-z]+\d{6,7}[cp]([1-9]\d{0,6})\s*$")[0]
-        .astype(float)
-    )
-    is_round = (digits.dropna() % 500 == 0).all() and digits.nunique() > 2
-    if digits.max() >= 1e5 or is_round:
+    found = (_UNPADDED.fullmatch(str(symbol)) for symbol in column.uniques)
+    digits = np.array([float(match[1]) if match else np.nan for match in found])
+    known = np.unique(digits[digits > 0])
+    if (known >= 1e5).any() or (len(known) > 2 and (known % 500 == 0).all()):
         return np.where(digits < 1e5, 1000.0, 1.0)
     return 1.0
 
