@@ -33,9 +33,9 @@ def _turns(x: np.ndarray, y: np.ndarray, spread: np.ndarray) -> np.ndarray:
     return np.where(off_line[1:] * off_line[:-1] < 0, np.minimum(size[1:], size[:-1]), 0.0)
 
 
-def numbered(frame: pd.DataFrame, keys: Sequence[str]) -> np.ndarray:
-    """Each row's group. For one file's rows it is several times faster than `groupby`."""
-    groups = np.zeros(len(frame), int)
+def numbered(frame: pd.DataFrame, keys: Sequence[str], within: np.ndarray | None = None) -> np.ndarray:
+    """Each row's group, perhaps `within` numbered ones. For one file's rows it is several times faster than `groupby`."""
+    groups = np.zeros(len(frame), int) if within is None else within.astype(int)
     for key in keys:
         codes, values = pd.factorize(frame[key].to_numpy(), use_na_sentinel=False, size_hint=_FEW)
         if len(values) > 1:

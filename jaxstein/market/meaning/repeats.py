@@ -12,6 +12,7 @@ from jaxstein.market.cells.json_records import PATH
 from jaxstein.market.cells.numbers import is_number, is_tenor
 from jaxstein.market.cells.text import Note
 from jaxstein.market.finance.smiles import is_one_chain, is_rough, numbered, zigzags
+from jaxstein.market.meaning.instants import time_of_day
 from jaxstein.market.meaning.instruments import is_side
 from jaxstein.market.meaning.layouts import Table
 from jaxstein.market.meaning.unnamed import (
@@ -30,7 +31,9 @@ MANY_REPEATS, _EXPLAINED = 0.3, 0.1
 _DISAGREEING = 0.02
 # The most that a trading day adds to nine options in ten: as a share of the strike, and in volatility.
 _HOURS_OF_PRICE, _HOURS_OF_VOL = 0.002, 0.02
-_ONE_DOWNLOAD = pd.Timedelta(hours=1)
+_ONE_DOWNLOAD = np.timedelta64(1, "h")
+# The smiles of about so many options stand for those of a larger file.
+_ENOUGH = 50_000
 _SMILE = ["underlying", "quote_date", "maturity", "is_call", "series"]
 
 
@@ -123,12 +126,13 @@ def _quoted(chain: pd.DataFrame) -> pd.DataFrame:
         & ~np.isnan(chain.strike.to_numpy() + chain.maturity.to_numpy())
     )
     # Snapshots and trades through a day are told apart by their time, and the latest is kept.
-    times = chain.quote_time[is_quoted].drop_duplicates().dropna()
-    hours = times - times.dt.normalize()
-    snapshots = len(times) < int(is_quoted.sum()) / 2 or hours.max() - hours.min() > _ONE_DOWNLOAD
+    times = pd.unique(chain.quote_time.to_numpy()[is_quoted])
+    hours = time_of_day(times[~np.isnat(times)])
+    snapshots = 2 * len(hours) < is_quoted.sum() or (len(hours) and np.ptp(hours) > _ONE_DOWNLOAD)
+    smiles = numbered(chain, _SMILE)
     columns = {name: chain[name].to_numpy() for name in ("maturity", "strike", "line")} | {
-        "smile": numbered(chain, _SMILE),
-        "contract": numbered(chain, [*_SMILE, "strike", *["quote_time"] * snapshots]),
+        "smile": smiles,
+        "contract": numbered(chain, ["strike", "quote_time"] if snapshots else ["strike"], smiles),
         "value": value,
         "spread": _first_known(ask - bid, ask_vol - bid_vol, np.zeros(len(chain))),
         "is_price": ~np.isnan(_first_known(price, ask)),
@@ -184,6 +188,8 @@ def _refuse_mixed_smiles(options: pd.DataFrame, table: Table) -> None:
         sizes = zigzags(smiles, *(frame[name].to_numpy() for name in ("strike", "value", "spread")))
         return float(is_rough(sizes).mean()) if len(sizes) else np.nan
 
+    if len(options) > _ENOUGH:
+        options = options[options.smile.isin(options.smile.unique()[:: 1 + len(options) // _ENOUGH])]
     if not roughness(options) > 0.5:
         return
     for column in filter(splits, unnamed_columns(table)):
