@@ -32,12 +32,14 @@ def both_prices(vol: np.ndarray, options: Exercisable) -> np.ndarray:
 
 
 def _by_pieces(work: Callable[[None, jax.Array], jax.Array], table: np.ndarray) -> np.ndarray:
-    pieces = np.resize(table, (max(1, -(-len(table) // _PIECE)), _PIECE, table.shape[1]))
+    shape = _PIECE, table.shape[1]
+    pieces = (
+        np.resize(table[start : start + _PIECE], shape) for start in range(0, max(1, len(table)), _PIECE)
+    )
     with jax.enable_x64(True):
-        program = compile_task(
-            Task(work, (), None, (pieces.shape[1:],), None), machine_for_batch(None, None, 1)
-        )
-        return np.concatenate(jax.device_get([program.call(None, piece) for piece in pieces]))[: len(table)]
+        program = compile_task(Task(work, (), None, (shape,), None), machine_for_batch(None, None, 1))
+        # Each result is copied at once, since JAX's buffers would stay beside the reader's own.
+        return np.concatenate([np.array(program.call(None, piece)) for piece in pieces])[: len(table)]
 
 
 def _inverted(_: None, table: jax.Array) -> jax.Array:
