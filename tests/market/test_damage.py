@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 
 import jaxstein as js
+from jaxstein.base.messages import Refusal
 from tests.helpers import black
 
 RATE, FACTS = 0.04, ["quote_date", "maturity", "strike"]
@@ -56,7 +57,7 @@ def read_as_advised(chain, good, column):
     for _ in range(4):
         try:
             return js.read_quotes(chain, **settings)
-        except ValueError as error:
+        except Refusal as error:
             answers = {
                 "quote-date": {"quote_date": first.quote_date},
                 "expiry": {"expiry": first.expiry},

@@ -11,6 +11,7 @@ import pandas as pd
 import pytest
 
 import jaxstein as js
+from jaxstein.base.messages import Refusal
 from tests.helpers import black
 
 FILES = Path(__file__).parent / "witnessed"
@@ -115,7 +116,7 @@ def test_one_spoilt_fact_never_gives_another_surface_without_a_refusal(seed):
     for name, spoilt in spoilings(good, random):
         try:
             quotes = js.read_quotes(spoilt)
-        except ValueError:
+        except Refusal:  # Any other error would end the command with status 3.
             continue
         found, right = quotes.table[FACTS].to_numpy(), expected.table[FACTS].to_numpy()
         if found.shape != right.shape or not np.allclose(found, right, rtol=1e-4):
