@@ -1,4 +1,7 @@
-"""From cells to numbers, however people spell them."""
+"""From cells to numbers, however people spell them.
+
+pandas and Babel drop a grouping mark wherever it stands, so they read 1,5 as 15. Babel's strict mode refuses 1,23,456.
+"""
 
 import contextlib
 import numbers
