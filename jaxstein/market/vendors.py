@@ -41,6 +41,10 @@ def _plain_strike(root: str, date: str, side: str, strike: str) -> Contract:
     return Contract(root, _day("20" + date, "%Y%m%d"), float(side == "c"), float(strike))
 
 
+def _month_first(root: str, date: str, side: str, strike: str) -> Contract:
+    return _plain_strike(root, date[4:] + date[:4], side, strike)
+
+
 def _occ(root: str, date: str, side: str, strike: str) -> Contract:
     return Contract(root, _day("20" + date, "%Y%m%d"), float(side == "c"), int(strike) / 1000)
 
@@ -122,7 +126,12 @@ VENDORS = {
         }
     ),
     "Polygon": Vendor({"type": "contracttype"}),
-    "Schwab": Vendor({"quote_date": "quotetimeinlong"}),
+    # SPXW_060324C4600, from when it was TD Ameritrade
+    "Schwab": Vendor(
+        {"quote_date": "quotetimeinlong"},
+        (r"([a-z]+\d?)_(\d{6})([cp])(\d+(?:\.\d+)?)", _month_first),
+        market=US,
+    ),
 }
 
 _SYMBOLS = [

@@ -34,6 +34,7 @@ _SIDE_WORDS = (*SIDES["call"], *SIDES["put"])
 
 # Anything but space, padding and the end of a Markdown fence.
 _CONTENT = re.compile(r"[^\s\0\x1a`]")
+_LIKE_A_SYMBOL = re.compile(r"\d{6}[cp]\d|-\d+-[cp]\b|^option symbol$", re.IGNORECASE)
 
 Flat = dict[str, Any]
 
@@ -53,11 +54,11 @@ def json_table(
     if not rows and under:
         raise QuoteError(f"no record lies under the key {under!r}, which --sheet names")
     if not rows:
-        refuse_other_layouts([list(finder.meanings)])
-        keys = ", ".join(list(finder.meanings)[:30])
+        keys = [key for key in finder.meanings if not _LIKE_A_SYMBOL.search(key)]
+        refuse_other_layouts([keys])
         raise QuoteError(
-            f"no record has a price or a volatility, and a strike or a symbol, among the keys {keys!r}; "
-            "--column MEANING=KEY names one"
+            f"no record has a price or a volatility, and a strike or a symbol, among the keys "
+            f"{', '.join(keys[:30])!r}; --column MEANING=KEY names one"
         )
     header = list(places)
     # The time of a download may be in UTC, or on a weekend. The latest trade dates it better.
@@ -106,11 +107,7 @@ class _Finder:
             found = False
             for key, value in node.items():
                 if isinstance(value, dict | list):
-                    named = (
-                        {"option symbol": key}
-                        if isinstance(value, dict) and vendors.decode(key.casefold())
-                        else {}
-                    )
+                    named = {"option symbol": key} if vendors.decode(key.casefold()) else {}
                     for record in self.records(value, inherited | named, f"{path} {key}", depth + 1):
                         found = True
                         yield record

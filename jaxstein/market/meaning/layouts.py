@@ -94,9 +94,7 @@ def read_table(sheet: Sheet, settings: ReadSettings, note: Note, quoted: bool = 
     sheet_names = Cells("sheet", np.array([sheet.name], object), np.zeros(len(lines), np.int32), lines)
     labels = [body.sections_over(lines), sheet_names]
     if PATH in header.cells:
-        labels.append(
-            next(column for column in others() if column.name == PATH).at(lines)._replace(name="keys")
-        )
+        labels.append(named(PATH)._replace(name="keys"))
     used = {column.name for column in cells.values()} | {PATH}
     by_sides = {
         column.name for side in sides.values() for meaning, column in side.items() if meaning in cells

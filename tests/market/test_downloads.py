@@ -1,0 +1,45 @@
+"""Downloads that differ from the witnessed files as users' own do. Each gives what its plain twin gives."""
+
+import json
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import jaxstein as js
+from tests.market.test_witnesses import FACTS, FILES
+
+KEYED = json.loads((FILES / "json_keyed_by_symbol.json").read_text())
+
+
+@pytest.fixture
+def read(tmp_path):
+    def read(text, **settings):
+        (tmp_path / "file").write_text(text if isinstance(text, str) else json.dumps(text))
+        return js.read_quotes(tmp_path / "file", **settings)
+
+    return read
+
+
+def assert_same(quotes, name, **settings):
+    np.testing.assert_allclose(quotes.table[FACTS], js.read_quotes(FILES / name, **settings).table[FACTS])
+
+
+@pytest.mark.parametrize(
+    "chain",
+    [
+        KEYED["chain"],
+        {"chain": {symbol: [quote] for symbol, quote in KEYED["chain"].items()}},
+        {f"ABC_041924{symbol[10:]}": quote for symbol, quote in KEYED["chain"].items()},
+    ],
+)
+def test_json_keyed_by_symbol_in_other_ways(read, chain):
+    assert_same(read(chain, quote_date="2024-03-04 16:00"), "json_keyed_by_symbol.json")
+
+
+def test_unknown_keys_under_symbols_are_named(read):
+    chain = {symbol: {"bp": quote["BID"], "ap": quote["ASK"]} for symbol, quote in KEYED["chain"].items()}
+    with pytest.raises(ValueError, match="among the keys 'bp, ap'; --column"):
+        read(chain, quote_date="2024-03-04")
+    quotes = read(chain, quote_date="2024-03-04 16:00", columns={"bid": "bp", "ask": "ap"})
+    assert_same(quotes, "json_keyed_by_symbol.json")
