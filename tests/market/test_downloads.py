@@ -43,3 +43,9 @@ def test_unknown_keys_under_symbols_are_named(read):
         read(chain, quote_date="2024-03-04")
     quotes = read(chain, quote_date="2024-03-04 16:00", columns={"bid": "bp", "ask": "ap"})
     assert_same(quotes, "json_keyed_by_symbol.json")
+
+
+def test_one_downloads_stamps_may_have_gaps():
+    source = pd.read_csv(FILES / "stamps_seconds_apart.csv").rename(columns={"snapshot_timestamp": "fetched"})
+    source.loc[3, "fetched"] = None
+    assert_same(js.read_quotes(source), "stamps_seconds_apart.csv")

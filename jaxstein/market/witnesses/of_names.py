@@ -2,7 +2,6 @@
 
 import re
 
-import numpy as np
 import pandas as pd
 
 from jaxstein.market.cells.column import CellError, Cells
@@ -137,8 +136,8 @@ def _lacking_column(error: Lacking, table: Table) -> tuple[str, str]:
 
 def _is_one_download(column: Cells) -> bool:
     """Do its stamps differ, by no more than one snapshot takes?"""
-    stamps = dates_if_any(column, ReadSettings())
-    return stamps is not None and pd.Timedelta(0) < np.ptp(stamps) < _ONE_DOWNLOAD
+    stamps = pd.Series(dates_if_any(column, ReadSettings()), dtype="datetime64[s]")
+    return pd.Timedelta(0) < stamps.max() - stamps.min() < _ONE_DOWNLOAD
 
 
 def _repeats_strikes(table: Table) -> bool:
