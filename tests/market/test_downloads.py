@@ -49,3 +49,21 @@ def test_one_downloads_stamps_may_have_gaps():
     source = pd.read_csv(FILES / "stamps_seconds_apart.csv").rename(columns={"snapshot_timestamp": "fetched"})
     source.loc[3, "fetched"] = None
     assert_same(js.read_quotes(source), "stamps_seconds_apart.csv")
+
+
+BLANK = pd.read_csv(FILES / "blank_prices_full_vols.csv")
+
+
+@pytest.mark.parametrize(
+    "prices", [{"bid": -1, "ask": -1}, dict.fromkeys(["bid", "ask", "last", "mid"], -1.0)]
+)
+def test_a_brokers_minus_one_is_no_price(prices):
+    assert_same(js.read_quotes(BLANK.assign(**prices), rate=0.04), "blank_prices_full_vols.csv", rate=0.04)
+
+
+@pytest.mark.parametrize("rows", [[0], [1], [1, 3, 12]])
+def test_a_few_prices_do_not_hide_a_full_column_of_volatilities(rows):
+    source = BLANK.assign(last=pd.Series([6.47, 0.25, 4.81, 0.58, *[0.45] * 24])[rows])
+    with pytest.raises(ValueError, match="'implied_volatility'.*--values vols"):
+        js.read_quotes(source, rate=0.04)
+    assert_same(js.read_quotes(source, rate=0.04, values="vols"), "blank_prices_full_vols.csv", rate=0.04)

@@ -17,6 +17,7 @@ from jaxstein.market.witnesses.objections import Objection
 _MOST_CARRY, _BASIS = 0.25, 0.02
 _LIKE_A_DIVIDEND = re.compile(r"div(?!0)|yield|borrow|repo(?!rt)|carry")
 _IMPLIED, _LIKE_THE_MARKETS = re.compile("impl|iv"), re.compile("market|mkt|obs|quot|actual")
+_FEWEST_IN_A_SMILE = 3
 _LIKE_A_FORWARD = re.compile(r"fwd|forw|fut")
 
 
@@ -125,6 +126,19 @@ def _volatilities_under_another_name(evidence: SheetEvidence) -> Objection | Non
     return None
 
 
+def _volatilities_where_prices_are_few(evidence: SheetEvidence) -> Objection | None:
+    table, chain, _, settings, _ = evidence
+    if "vendor_vol" not in chain or settings.values:
+        return None
+    priced, vols = ((chain.price > 0) | (chain.bid > 0)).sum(), (chain.vendor_vol > 0).sum()
+    if vols <= 4 * priced or priced >= _FEWEST_IN_A_SMILE * chain.maturity.nunique():
+        return None
+    return Objection(
+        f"only {priced} options have a price, too few for smiles, but {vols} have a volatility in column "
+        f"{table.cells['implied_vol'].name!r}: --values vols takes those, and --values prices keeps the prices"
+    )
+
+
 def _resembles(values: np.ndarray, vols: pd.Series) -> bool:
     """Of the same size, in decimals or in percent, and rising and falling with them, yet not the same."""
     both = (values > 0) & (vols > 0).to_numpy()
@@ -142,4 +156,5 @@ WITNESSES = (
     _forwards_under_another_name,
     _dividends_under_another_name,
     _volatilities_under_another_name,
+    _volatilities_where_prices_are_few,
 )

@@ -26,6 +26,8 @@ from jaxstein.market.witnesses.evidence import dates_if_any
 from jaxstein.market.witnesses.objections import Objection
 
 _ONE_DOWNLOAD = pd.Timedelta(minutes=15)
+# Some brokers write -1 for no price.
+_POSITIVE = re.compile(r"[^-]*[1-9]")
 
 
 def chain_or_objection(
@@ -64,7 +66,7 @@ def _remedied(text: str, change: Change) -> Objection:
 def _empty_prices(table: Table) -> list[str]:
     """The headers of the prices in use, if none holds any, and another column has values to offer."""
     used = [meaning for meaning in PRICES if meaning in table.cells]
-    if any(re.search("[1-9]", str(cell)) for meaning in used for cell in table.cells[meaning].uniques):
+    if any(_POSITIVE.match(str(cell)) for meaning in used for cell in table.cells[meaning].uniques):
         return []
     names = [name for meaning in used for name in table.origins[meaning] or [table.cells[meaning].name]]
     return (
