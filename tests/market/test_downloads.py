@@ -67,3 +67,64 @@ def test_a_few_prices_do_not_hide_a_full_column_of_volatilities(rows):
     with pytest.raises(ValueError, match="'implied_volatility'.*--values vols"):
         js.read_quotes(source, rate=0.04)
     assert_same(js.read_quotes(source, rate=0.04, values="vols"), "blank_prices_full_vols.csv", rate=0.04)
+
+
+FRIDAYS = pd.read_csv(FILES / "sunday_download.csv").drop(columns="downloaded_at_utc")
+
+
+@pytest.mark.parametrize("stamp", ["2024-03-10T15:02:11Z", "2024-03-09 11:00", "2024-03-09T01:30Z"])
+@pytest.mark.parametrize(
+    "source",
+    [
+        FRIDAYS.drop(columns="spot_date"),
+        FRIDAYS.drop(columns="lastTradeDate"),
+        FRIDAYS.drop(columns=["spot_date", "lastTradeDate"]).assign(ticker="SPX"),
+    ],
+    ids=["trades", "another date", "market"],
+)
+def test_a_download_at_the_weekend_holds_fridays_quotes(source, stamp):
+    quotes = js.read_quotes(source.assign(timestamp=stamp))
+    assert_same(quotes, "sunday_download.csv")
+    assert (quotes.table.quote_date == "2024-03-08").all()
+
+
+def test_a_download_on_a_holiday_holds_the_quotes_of_its_latest_trade():
+    source = FRIDAYS.drop(columns="spot_date").assign(
+        ticker="SPX", date="2024-02-19", lastTradeDate="2024-02-16 15:58"
+    )
+    assert (js.read_quotes(source).table.quote_date == "2024-02-16").all()
+
+
+@pytest.mark.parametrize(
+    ("facts", "settings"),
+    [
+        ({"lastTradeDate": "2024-03-10 14:00:00+00:00"}, {}),
+        ({"ticker": "BTC"}, {}),
+        ({"lastTradeDate": "never"}, {}),
+        ({}, {"quote_date": "2024-03-10"}),
+        (
+            {
+                "ticker": "SPX",
+                "timestamp": "2024-03-10 21:00-04:00",
+                "lastTradeDate": "2024-03-10 20:59-04:00",
+            },
+            {},
+        ),
+        ({}, {"columns": {"quote_date": "timestamp"}}),
+    ],
+)
+def test_quotes_stay_on_a_sunday_if_the_market_was_open_or_the_user_says_so(facts, settings):
+    source = FRIDAYS.assign(**{"timestamp": "2024-03-10T15:02:11Z"} | facts)
+    assert (js.read_quotes(source, **settings).table.quote_date == "2024-03-10").all()
+
+
+@pytest.mark.parametrize("time", ["", " 21:00Z"])
+def test_a_history_of_daily_downloads_has_no_surface_at_the_weekend(time):
+    days = ["2024-03-07", "2024-03-08", "2024-03-09", "2024-03-10"]
+    downloads = [
+        FRIDAYS.assign(timestamp=f"{day}{time}", lastTradeDate=f"{min(day, days[1])} 20:00Z") for day in days
+    ]
+    quotes, expected = (
+        js.read_quotes(pd.concat(each).drop(columns="spot_date")).table for each in (downloads, downloads[:2])
+    )
+    pd.testing.assert_frame_equal(quotes[["quote_date", *FACTS]], expected[["quote_date", *FACTS]])

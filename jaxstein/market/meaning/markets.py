@@ -57,9 +57,12 @@ class Market(NamedTuple):
         """Each day, or else the latest before it on which the market was open."""
         days = days.astype("datetime64[D]")
         if self.holidays is not None:
-            years = np.unique(days.astype("datetime64[Y]")).astype(int) + 1970
-            days = np.busday_offset(days, 0, roll="backward", holidays=self.holidays(years.tolist()))
+            days = np.busday_offset(days, 0, roll="backward", holidays=self.holidays(_years(days)))
         return days.astype("datetime64[s]")
+
+
+def _years(days: np.ndarray) -> list[int]:
+    return (np.unique(days[~np.isnat(days)].astype("datetime64[Y]")).astype(int) + 1970).tolist()
 
 
 def _new_york_holidays(years: list[int], category: str = "public") -> list[datetime.date]:
@@ -133,8 +136,7 @@ def settles_in_the_morning(
 def settlement_times(market: Market, days: np.ndarray, is_morning: Any) -> np.ndarray:
     """Each option's time of day in New York. Elsewhere only its distance from `CLOSE` means anything."""
     dates = days.astype("datetime64[D]")
-    years = np.unique(dates[~np.isnat(dates)].astype("datetime64[Y]")).astype(int) + 1970
-    half_days = _new_york_holidays(years.tolist(), "half_day") if market == MARKETS[US] else []
+    half_days = _new_york_holidays(_years(dates), "half_day") if market == MARKETS[US] else []
     return np.where(
         is_morning,
         OPEN,

@@ -6,6 +6,7 @@ import re
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from jaxstein.market import vendors
 from jaxstein.market.cells.column import Cells, clean
@@ -14,8 +15,8 @@ from jaxstein.market.cells.text import Note
 from jaxstein.market.meaning.instants import Clocks, Instants, midnight, stamps_of, time_of_day
 from jaxstein.market.meaning.labels import DATE_IN_TEXT
 from jaxstein.market.meaning.layouts import Table
-from jaxstein.market.meaning.markets import LAST_QUOTE, MARKETS, OPEN, UNKNOWN, Market
-from jaxstein.market.settings import Lacking, ReadSettings
+from jaxstein.market.meaning.markets import CLOSE, LAST_QUOTE, MARKETS, OPEN, UNKNOWN, Market
+from jaxstein.market.settings import Lacking, QuoteError, ReadSettings
 from jaxstein.market.vendors import CRYPTO, US
 
 _TITLES = [
@@ -43,6 +44,8 @@ def quote_times(
         (stamps := to_stamps(column, order))["written"]
     ).all():
         found = _from_column(column, stamps, clocks, note)
+        if "quote_date" not in settings.columns and not _is_picked(found, given):
+            found = _in_the_last_session(found, table, order, clocks, note)
         if not (given and given.has_time):
             return found
         # The user's time completes the file's one date.
@@ -100,6 +103,49 @@ def _from_column(column: Cells, stamps: np.ndarray, clocks: Clocks, note: Note) 
     return found._replace(has_guessed_zone=True)
 
 
+def _is_picked(times: Instants, given: Instants | None) -> bool:
+    return bool(given and (midnight(times.local) == midnight(given.local)).any())
+
+
+def _in_the_last_session(times: Instants, table: Table, order: str, clocks: Clocks, note: Note) -> Instants:
+    """What is downloaded while the market is closed was quoted at its last close. A date alone may be meant."""
+    is_stale = _is_past_the_trades(times, table.cells.get("last_trade"), order, clocks)
+    if clocks.market == MARKETS[US] and times.has_time:
+        is_stale |= _is_new_yorks_weekend(times.local)
+    if not is_stale.any():
+        return times
+    name, open_days = table.cells["quote_date"].name, clocks.market.last_open_day(times.local)
+    note(
+        f"quotes that {name!r} puts on a day without trading are those of the last close; "
+        f"--column quote_date={name} keeps their dates"
+    )
+    if is_stale.all():
+        return Instants.dates(open_days)
+    local = np.where(is_stale, open_days + CLOSE, times.local)
+    if times.utc is None:
+        return times._replace(local=local)
+    utc = clocks.at(local).utc
+    return times._replace(local=local, utc=times.utc + (local - times.local) if utc is None else utc)
+
+
+def _is_past_the_trades(times: Instants, trades: Cells | None, order: str, clocks: Clocks) -> np.ndarray:
+    """Is it a day without trading, whose latest trade is on the last day with some?"""
+    if trades is not None:
+        days, open_days = midnight(times.local), clocks.market.last_open_day(times.local)
+        # The trades are only evidence here, so they must not stop the reading.
+        with contextlib.suppress(QuoteError):
+            if (is_closed := open_days < days).any():
+                traded = pd.Series(midnight(_traded(clocks.instants(to_stamps(trades, order)), clocks)))
+                return is_closed & (traded.groupby(days).transform("max").to_numpy() == open_days)
+    return np.zeros(len(times.local), bool)
+
+
+def _is_new_yorks_weekend(times: np.ndarray) -> np.ndarray:
+    days = times.astype("datetime64[D]")
+    is_sunday_by_day = np.is_busday(days, weekmask="Sun") & (time_of_day(times) < _SUNDAY_EVENING)
+    return np.is_busday(days, weekmask="Sat") | is_sunday_by_day
+
+
 def _is_ahead_of_its_market(times: Instants) -> bool:
     """As when America's afternoon is downloaded in Asia, where it is the next day."""
     if times.utc is None:
@@ -130,19 +176,23 @@ def say_if_a_day_late(times: Instants, clocks: Clocks, note: Note) -> None:
         )
 
 
+def _traded(trades: Instants, clocks: Clocks) -> np.ndarray:
+    """An offset may be that of whoever downloaded the file, and so says nothing of the market's day."""
+    return trades.local if trades.utc is None or clocks.market.zone or clocks.given else trades.utc
+
+
 def _from_latest_trade(stamps: np.ndarray, clocks: Clocks, note: Note) -> Instants:
     trades, market = clocks.instants(stamps[~np.isnat(stamps["written"])]), clocks.market
-    # An offset may be that of whoever downloaded the file, and so says nothing of the market's day.
-    times = trades.utc if trades.utc is not None and not (market.zone or clocks.given) else trades.local
+    times = _traded(trades, clocks)
     latest = times[[times.argmax()]]
     if market == MARKETS[CRYPTO] and trades.has_time:
         return _announced(clocks.at(latest), latest, "the latest trade", note)
     # A trade shows that its market was open, unless it is known to have been closed, or it was Friday in America.
-    weekday, hour = latest.item().weekday(), time_of_day(latest)[0]
     if market == MARKETS[US]:
-        was_closed = weekday == 5 or (weekday == 6 and hour < _SUNDAY_EVENING)
+        was_closed = _is_new_yorks_weekend(latest).item()
     else:
-        was_closed = weekday == 5 and times is trades.utc and hour < _NEW_YORKS_MIDNIGHT
+        is_early = time_of_day(latest)[0] < _NEW_YORKS_MIDNIGHT
+        was_closed = latest.item().weekday() == 5 and times is trades.utc and is_early
     day = market.last_open_day(latest) if was_closed else latest
     return _announced(Instants.dates(day), latest, "the latest trade", note)
 

@@ -10,10 +10,12 @@ from jaxstein.base.day_count import DAYS_A_YEAR
 from jaxstein.market.columns import normalise
 from jaxstein.market.finance.smiles import is_one_chain, numbered
 from jaxstein.market.meaning.layouts import Table
+from jaxstein.market.meaning.markets import MARKETS, market_of
 from jaxstein.market.meaning.maturities import has_numeric_maturities, only_rounds
 from jaxstein.market.meaning.quote_times import is_after_midnight
 from jaxstein.market.meaning.unnamed import unnamed_dates
 from jaxstein.market.settings import Change, ReadSettings, with_column, without_columns
+from jaxstein.market.vendors import CRYPTO
 from jaxstein.market.witnesses.evidence import MANY, SheetEvidence, dates_if_any
 from jaxstein.market.witnesses.objections import Objection
 from jaxstein.market.zones import NEW_YORK
@@ -76,6 +78,29 @@ def _one_date_beside_the_latest_trade(evidence: SheetEvidence) -> Objection | No
             took = f"the one date in column {name!r} is taken as the quote date, though the latest trade is on {latest:%Y-%m-%d}"
             return Objection(
                 took, remedy={f"{took}; --quote-date sets another": with_column("quote_date", name)}
+            )
+    return None
+
+
+def _friday_beside_a_weekend(evidence: SheetEvidence) -> Objection | None:
+    """Without trades or a known market, another column may show that a download holds Friday's quotes."""
+    table, chain, symbols, settings, _ = evidence
+    day = chain.quote_date.min()
+    if not day.weekday() > 4 or day != chain.quote_date.max() or "last_trade" in table.cells:
+        return None
+    if (
+        "quote_date" in settings.columns
+        or settings.quote_date
+        or market_of(table.cells, symbols) == MARKETS[CRYPTO]
+    ):
+        return None
+    for name, dates in _dates_by_column(evidence).items():
+        if (dates.dt.normalize() == day - pd.offsets.BDay()).all() and not _LIKE_A_LISTING.search(
+            normalise(name)
+        ):
+            took = f"the quotes are stamped at a weekend, so the Friday in column {name!r} is taken as their date"
+            return Objection(
+                took, remedy={f"{took}; --ignore-column passes over it": with_column("quote_date", name)}
             )
     return None
 
@@ -175,6 +200,7 @@ def other_dates(table: Table, chain: pd.DataFrame, settings: ReadSettings) -> di
 WITNESSES = (
     _dates_that_split_a_chain,
     _one_date_beside_the_latest_trade,
+    _friday_beside_a_weekend,
     _dates_under_another_name,
     _maturities_that_the_dates_deny,
 )
