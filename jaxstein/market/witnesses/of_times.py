@@ -164,7 +164,7 @@ def _maturities_that_the_dates_deny(evidence: SheetEvidence) -> Objection | None
     fault = f"column {name!r} gives {stated[row]:.4g} days at {place}, where the dates give {dated[row]:.4g}"
     # Days may count both ends, or from a download after the weekend, or only those of trading.
     gaps = (stated - dated)[~np.isnan(stated - dated)]
-    earliest = -np.where(chain.quote_date.dt.day_of_week[is_off].isin((3, 4)).all(), _LONG_WEEKEND, 1)
+    earliest = -_latest_start(evidence, is_off)
     in_trading_days = chain[is_off].assign(maturity=stated[is_off] / _TRADING_DAYS)
     is_explained = kind == "days" and (
         (earliest - 0.5 < gaps.min() and gaps.max() < 1.5) or _counts_trading_days(in_trading_days)
@@ -176,6 +176,15 @@ def _maturities_that_the_dates_deny(evidence: SheetEvidence) -> Objection | None
         if is_explained
         else {},
     )
+
+
+def _latest_start(evidence: SheetEvidence, rows: np.ndarray) -> int:
+    """How many days after the quotes a vendor's count may start. It does so by the day after a later stamp."""
+    dates = evidence.chain.quote_date
+    stamps = dates_if_any(evidence.table.cells.get("quote_date"), evidence.settings)
+    if stamps is not None and (late := (stamps - dates)[rows].dt.days.max()) > 0:
+        return int(late) + 1
+    return _LONG_WEEKEND if dates.dt.day_of_week[rows].isin((3, 4)).all() else 1
 
 
 def _counts_trading_days(chain: pd.DataFrame) -> bool:
