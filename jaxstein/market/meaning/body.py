@@ -20,6 +20,11 @@ from jaxstein.market.settings import QuoteError
 _REMARK = re.compile(r"\s*(# |(grand )?tot(als?)?:?\s*$)", re.IGNORECASE)
 # A quick look at a row's first cell, which a blank row and a remark both pass.
 _MAY_BE_NO_QUOTE = re.compile(r"$|[\WgGtT]")
+# Its commas may have split it into cells.
+_FOOTER = re.compile(
+    r"\s*(©|((data |prices |quotes )?as of|downloaded|generated|exported|(last )?updated|copyright)\b|source:)",
+    re.IGNORECASE,
+)
 _SPOT_LABEL = re.compile(r"[a-z. ]*\b(spot|underlying|index (level|price))\b[a-z. ]*:?")
 # What a spreadsheet may give only in the first row that it holds for, and the meanings whose change ends that.
 _OF_A_DATE = "quote_date", "underlying"
@@ -83,6 +88,8 @@ class Body:
             elif filled < min(2, width) or (filled == 2 and self._heading(cells)):
                 skipped.append(line)
                 self.sections[line] = self._heading(cells)
+            elif filled < width and _FOOTER.match(first):
+                skipped.append(line)
             elif cells[own] != names[own]:
                 if self.header.grid and cells[0] == names[0] != "":
                     raise QuoteError(
