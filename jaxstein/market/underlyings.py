@@ -9,5 +9,5 @@ _SERIES = {index + ending: index for index in INDICES for ending in ("w", "q", "
 
 def family(name: str) -> str:
     """SPX, ^SPX and SPXW are one underlying; SPX and SPY are two."""
-    bare = re.sub(r"^[\^$._]+|( [a-z]{2})? (index|equity)$|\.0$", "", name)
+    bare = re.sub(r"^([\^$._]+|i:)|( [a-z]{2})? (index|equity)$|\.[0x]$", "", name)
     return _SERIES.get(bare, bare)

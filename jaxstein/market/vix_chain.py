@@ -33,14 +33,16 @@ def read_vix_chain(
     note: Note,
 ) -> list[VixOptions | None]:
     """The target of each surface; None for one whose date the file lacks."""
+    if any(part.underlying == "VIX" for part in parts):
+        raise QuoteError(f"the quotes beside {os.fspath(path)} are on the VIX: are the files swapped?")
     dates = {part.quote_date for part in parts}
-    given = {"date_order": settings.date_order, "decimal": settings.decimal, "underlying": "all"}
+    given = {"date_order": settings.date_order, "decimal": settings.decimal, "underlying": "VIX"}
     note(f"{os.fspath(path)} is read as options on the VIX")
     chains = read_quotes(
         path, **given, **({"quote_date": parts[0].quote_date} if len(dates) == 1 else {})
     ).parts()
     try:
-        own = {chain.quote_date: chain for chain in _on_the_vix(chains, parts)}
+        own = {chain.quote_date: chain for chain in _on_the_vix(chains)}
         if dates == {None} and len(own) == 1:
             own = dict.fromkeys(dates, *own.values())
         if not dates & own.keys():
@@ -64,15 +66,11 @@ def _named(dates: set[str | None]) -> str:
     return "not given" if not known else known[0] if len(known) == 1 else f"{known[0]} to {known[-1]}"
 
 
-def _on_the_vix(chains: list[Part], parts: Sequence[Part]) -> list[Part]:
-    named = [chain for chain in chains if chain.underlying in ("VIX", "") and len(chain.columns["strike"])]
-    if not named or any(part.underlying == "VIX" for part in parts):
-        raise QuoteError(
-            f"it holds options on {chains[0].underlying or 'an index'}, and not on the VIX: are the files swapped?"
-        )
-    if (forward := np.median(named[0].columns["forward"])) > _HIGHEST_FUTURE:
+def _on_the_vix(chains: list[Part]) -> list[Part]:
+    quoted = [chain for chain in chains if len(chain.columns["strike"])]
+    if (forward := np.median(quoted[0].columns["forward"])) > _HIGHEST_FUTURE:
         raise QuoteError(f"its forwards are about {forward:.0f}, which is no VIX: are the files swapped?")
-    return named
+    return quoted
 
 
 def _target(kind: type[VixOptions], chain: Part, index: Part) -> VixOptions:

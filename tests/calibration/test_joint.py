@@ -125,7 +125,11 @@ def test_a_fit_cannot_reach_spikes_that_explode():
     ("index", "vix", "message"),
     [
         (vix_chain, index_chain, "swapped"),
-        (index_chain, lambda: index_chain().assign(underlying="SPX"), "swapped"),
+        (
+            index_chain,
+            lambda: index_chain().assign(underlying="SPX"),
+            "no row has the underlying VIX: there are SPX",
+        ),
         (index_chain, lambda: vix_chain(date="2024-03-07"), "2024-03-07"),
         (
             lambda: index_chain().drop(columns="quote_date"),

@@ -88,6 +88,14 @@ def test_a_download_at_the_weekend_holds_fridays_quotes(source, stamp):
     assert (quotes.table.quote_date == "2024-03-08").all()
 
 
+def test_a_count_of_days_may_start_at_the_download_but_not_days_later():
+    source = FRIDAYS.assign(timestamp="2024-03-09 11:00")
+    count = (pd.to_datetime(source.expiry) - pd.Timestamp("2024-03-09")).dt.days
+    assert_same(js.read_quotes(source.assign(dte=count)), "sunday_download.csv")
+    with pytest.raises(ValueError, match="--ignore-column dte"):
+        js.read_quotes(source.assign(dte=count - 2))
+
+
 def test_a_download_on_a_holiday_holds_the_quotes_of_its_latest_trade():
     source = FRIDAYS.drop(columns="spot_date").assign(
         ticker="SPX", date="2024-02-19", lastTradeDate="2024-02-16 15:58"
@@ -128,3 +136,35 @@ def test_a_history_of_daily_downloads_has_no_surface_at_the_weekend(time):
         js.read_quotes(pd.concat(each).drop(columns="spot_date")).table for each in (downloads, downloads[:2])
     )
     pd.testing.assert_frame_equal(quotes[["quote_date", *FACTS]], expected[["quote_date", *FACTS]])
+
+
+VIX = pd.read_csv(FILES / "vix_month_alone.csv").drop(columns="root")
+
+
+@pytest.mark.parametrize(
+    ("source", "settings"),
+    [
+        (VIX.assign(ticker="$VIX.X"), {}),
+        (VIX.assign(ticker="I:VIX"), {}),
+        (VIX, {"underlying": "^VIX"}),
+        (VIX.assign(root="VIX", expiry=pd.to_datetime(VIX.expiry).dt.strftime("%m/%Y")), {}),
+    ],
+)
+def test_other_names_of_the_vix_and_its_months(source, settings):
+    assert_same(js.read_quotes(source, **settings), "vix_month_alone.csv")
+
+
+@pytest.mark.parametrize(
+    "footer",
+    [
+        "As of,2024-03-04,16:37,ET",
+        "Downloaded from Example.com as of 03-04-2024, 04:37pm CST",
+        "Generated on Mar 4, 2024, at 4:37 PM",
+        "Source: Example, Inc.,,,,,,",
+        "© 2024 Example, Inc.",
+    ],
+)
+def test_a_footer_may_have_commas(read, footer):
+    name, settings = "footer_with_a_date.csv", {"quote_date": "2024-03-04", "expiry": "2024-05-17"}
+    *rows, _ = (FILES / name).read_text().splitlines()
+    assert_same(read("\n".join([*rows, footer]), **settings), name, **settings)

@@ -18,6 +18,7 @@ from jaxstein.market.meaning.instruments import (
     decode_symbols,
     identify,
     join_roots,
+    name_the_vix,
     one_underlying,
     read_sides,
 )
@@ -45,6 +46,7 @@ def build_chain(table: Table, settings: ReadSettings, note: Note) -> tuple[pd.Da
     cells = table.cells
     sort_time_columns(cells)
     symbols = decode_symbols(cells["symbol"]) if "symbol" in cells else None
+    name_the_vix(cells, symbols, settings)
     try:
         sides, unknown_words = read_sides(cells, symbols), None
     except CellError as error:

@@ -104,6 +104,14 @@ def is_vix(cells: dict[str, Cells], symbols: Symbols | None) -> np.ndarray:
     return names.isin([name for name in names.unique() if family(name) == "vix"]).to_numpy()
 
 
+def name_the_vix(cells: dict[str, Cells], symbols: Symbols | None, settings: ReadSettings) -> None:
+    """Its forwards and its months follow their own rules, so the user may name it where the file does not."""
+    is_unnamed = symbols is None and cells.keys().isdisjoint(("underlying", "series"))
+    if is_unnamed and family((settings.underlying or "").casefold()) == "vix":
+        lines = row_lines(cells)
+        cells["underlying"] = Cells.of("--underlying", np.full(len(lines), "vix", object), lines)
+
+
 def roots_of(cells: dict[str, Cells], symbols: Symbols | None) -> np.ndarray:
     if symbols is not None:
         return symbols.series

@@ -35,7 +35,7 @@ _DAY = np.timedelta64(1, "D")
 # Until then, US monthly options were dated on the Saturday after they settled.
 _LAST_SATURDAY_EXPIRY = np.datetime64("2015-12-31")
 _NAMED_MONTH = re.compile(rf"({MONTH})(?:[-/., ]*(\d{{4}})|[-']?(\d\d))")
-_NUMBERED_MONTH = re.compile(r"((?:19|20)\d\d)[-/]?(0[1-9]|1[0-2])")
+_NUMBERED_MONTH = re.compile(r"((?:19|20)\d\d)[-/]?(0[1-9]|1[0-2])|(0?[1-9]|1[0-2])[-/]((?:19|20)\d\d)")
 
 
 def read_times(
@@ -144,7 +144,7 @@ def _months_as_days(column: Cells, of_vix: np.ndarray, market: Market, note: Not
         if match := _NAMED_MONTH.fullmatch(str(cell)):
             month = pd.Timestamp(f"1 {match[1][:3]} {(match[2] or '20' + match[3])}")
         elif match := _NUMBERED_MONTH.fullmatch(str(cell)):
-            month = pd.Timestamp(int(match[1]), int(match[2]), 1)
+            month = pd.Timestamp(int(match[1] or match[4]), int(match[2] or match[3]), 1)
         else:
             return cell
         rule = (
