@@ -22,6 +22,12 @@ def test_a_morning_root_with_dates_alone_matures_before_the_close(root, hours):
     )
 
 
+@pytest.mark.parametrize("mark", [{"option_root": "SPX"}, {"am_settlement": "Y"}])
+def test_other_marks_of_the_morning(mark):
+    source = PLAIN.drop(columns="root").assign(timestamp="2024-04-08", **mark)
+    assert days(source) == pytest.approx([11 - 6.5 / 24, 46 - 6.5 / 24])
+
+
 @pytest.mark.parametrize(
     ("expiry", "hour"), [("2024-07-03", 13), ("2024-11-29", 13), ("2024-12-24", 13), ("2024-07-05", 16)]
 )
@@ -42,17 +48,28 @@ def test_a_ticker_that_ends_in_w_is_no_weekly_root():
     assert js.read_quotes(both, underlying="TLT", style="european").table.strike.min() > 4000
 
 
-def test_other_deliverables_are_left_out():
-    other = PLAIN.assign(ss_flag=1, strike=PLAIN.strike + 7, bid=PLAIN.bid / 2, ask=PLAIN.ask / 2)
-    quotes = js.read_quotes(pd.concat([PLAIN.assign(ss_flag=0), other]))
+@pytest.mark.parametrize(("standard", "special"), [(0, 1), ("0", "E"), (False, True), ("N", "Y")])
+def test_other_deliverables_are_left_out(standard, special):
+    other = PLAIN.assign(ss_flag=special, strike=PLAIN.strike + 7, bid=PLAIN.bid / 2, ask=PLAIN.ask / 2)
+    quotes = js.read_quotes(pd.concat([PLAIN.assign(ss_flag=standard), other]))
     assert quotes.table[FACTS].equals(js.read_quotes(PLAIN).table[FACTS])
     assert quotes.drop_counts["other deliverable"] == len(other)
 
 
-@pytest.mark.parametrize("spelling", ["{:.0f}", "{:05.0f}000"])
-def test_a_symbols_strike_is_in_thousandths_only_if_it_is_padded(spelling):
+@pytest.mark.parametrize(
+    ("root", "spelling"),
+    [
+        ("SPXW", "{:.0f}"),
+        ("SPXW  ", "{:.0f}"),
+        ("-SPXW", "{:.0f}"),
+        ("SPXW", "{:05.0f}000"),
+        ("SPXW  ", "{:05.0f}000"),
+    ],
+)
+def test_a_symbols_strike_is_in_thousandths_only_if_it_is_padded(root, spelling):
     symbols = [
-        f"SPXW{pd.Timestamp(o.expiry):%y%m%d}{o.type}{spelling.format(o.strike)}" for o in PLAIN.itertuples()
+        f"{root}{pd.Timestamp(o.expiry):%y%m%d}{o.type}{spelling.format(o.strike)}"
+        for o in PLAIN.itertuples()
     ]
     quotes = js.read_quotes(PLAIN[["timestamp", "bid", "ask"]].assign(symbol=symbols))
     assert quotes.table[FACTS].equals(js.read_quotes(PLAIN).table[FACTS])

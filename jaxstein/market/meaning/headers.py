@@ -177,7 +177,8 @@ def _by_values(cells: list[Any], columns: list[Column], below: list[list[Any]]) 
             elif column.meaning == "symbol" and column.side and all(map(is_number, sample)):
                 column = column._replace(meaning="price")
             elif column.meaning == "symbol" and column.side is None and _are_tickers(sample):
-                column = column._replace(meaning="underlying", rank=column.rank + 50)
+                meaning = "series" if "root" in column.key else "underlying"
+                column = column._replace(meaning=meaning, rank=column.rank + 50)
         if column.key == "lasttrade" and column.rank >= 0 and not any(map(is_date, sample)):
             column = column._replace(meaning="price", rank=50)
         if column.meaning:

@@ -18,10 +18,11 @@ _SIDES = {
     **dict.fromkeys(("c", "call", "calls", "ce", "ca"), 1.0),
     **dict.fromkeys(("p", "put", "puts", "pe", "pa"), 0.0),
 }
+_NO = "0", "0.0", "false", "False", "n", "no"
 # As a type, as a kind of instrument, or as a Deribit symbol.
 _NOT_AN_OPTION = re.compile(r"xx|f|ff|fut\w*|stock|equity|[a-z_]+-(perpetual|\d{1,2}[a-z]{3}\d\d)")
 SIDE_LETTER = re.compile(r"(.*\d) ?([cp])e?")  # as in the strike 58.00C
-_UNPADDED = re.compile(r"\s*[a-z]+\d{6,7}[cp]([1-9]\d{0,6})\s*", re.IGNORECASE)
+_UNPADDED = re.compile(r"\s*[a-z]+\d? *\d{6}[cp]([1-9]\d{0,6})\s*", re.IGNORECASE)
 _CONTRACT = np.dtype({"names": vendors.Contract._fields, "formats": [object, "M8[s]", float, float, object]})
 _NO_CONTRACT = vendors.Contract("", np.datetime64("NaT", "s"), np.nan, np.nan)
 
@@ -144,9 +145,8 @@ def identify(chain: pd.DataFrame, cells: dict[str, Cells], symbols: Symbols | No
             )
             reason[other] = "not an option"
     if "special" in cells:
-        reason[cells["special"].convert(lambda cell: str(cell) not in ("0", "0.0"), "text", False, bool)] = (
-            "other deliverable"
-        )
+        is_special = cells["special"].convert(lambda cell: str(cell) not in _NO, "text", False, bool)
+        reason[is_special] = "other deliverable"
     series = roots + cells["morning"].text() if "morning" in cells else roots
     underlying = np.fromiter(map(families.get, names), object, len(names))
     for name, values in {"series": series, "underlying": underlying, "reason": reason}.items():

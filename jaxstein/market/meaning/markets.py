@@ -18,7 +18,7 @@ from jaxstein.market.zones import NEW_YORK
 OPEN, CLOSE, LAST_QUOTE = (np.timedelta64(minutes, "m") for minutes in (570, 960, 975))
 HALF_DAYS_CLOSE = np.timedelta64(780, "m")
 _MORNING_ROOTS = {"spx", "ndx", "rut", "djx", "vix", "vixw"}
-_MORNING_WORDS = "1", "1.0", "true", "True", "a", "am", "open"
+_MORNING_WORDS = "1", "1.0", "true", "True", "y", "yes", "a", "am", "open"
 
 
 _EUROPEAN = {
