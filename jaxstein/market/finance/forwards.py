@@ -35,7 +35,7 @@ def fill_forwards(
     if (early := priced & chain.american).any():
         american.make_european(chain, early, cash, settings, note)
         priced &= ~early
-    growth = -np.log(chain.discount) / chain.maturity - chain.dividend.fillna(0.0)
+    growth = -np.log(chain.discount.where(chain.discount > 0)) / chain.maturity - chain.dividend.fillna(0.0)
     carried = (chain.spot - cash_value(chain[_EXPIRY].assign(growth=growth), cash)) * np.exp(
         growth * chain.maturity
     )
