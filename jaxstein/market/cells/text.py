@@ -53,7 +53,8 @@ def in_utf_8(data: bytes) -> bytes:
 
 def text_readings(data: bytes) -> Readings:
     """The header's names tell which is right. `csv.Sniffer` fails on a table under a title."""
-    return {delimiter: _text_rows(data, delimiter) for delimiter in ",;\t|"}
+    delimiters = [",", *(other for other in ";\t|" if other.encode() in data)]
+    return {delimiter: _text_rows(data, delimiter) for delimiter in delimiters}
 
 
 def _text_rows(data: bytes, delimiter: str) -> Callable[[], Iterator[Row]]:

@@ -19,23 +19,33 @@ def number_surfaces(chains: list[pd.DataFrame]) -> pd.DataFrame:
     if len(chains) == 1:
         surface = chains[0].groupby("quote_date", dropna=False).ngroup()
         return chains[0].assign(surface=surface).reset_index(drop=True)
-    by_date: dict[Any, list[tuple[set[Any], list[pd.DataFrame]]]] = {}
+    by_date: dict[Any, list[pd.DataFrame]] = {}
     for chain in chains:
         has_one_date = chain.quote_date.nunique(dropna=False) == 1
         for piece in (
             [chain] if has_one_date else [rows for _, rows in chain.groupby("quote_date", dropna=False)]
         ):
-            date, options = piece.quote_date.iloc[0], _sides_and_expiries(piece)
-            groups = by_date.setdefault(pd.Timestamp.max if pd.isna(date) else date, [])
-            taken, pieces = next((group for group in groups if not group[0] & options), (set(), []))
-            if not pieces:
-                groups.append((taken, pieces))
-            taken |= options
-            pieces.append(piece)
-    surfaces = [pieces for date in sorted(by_date) for _, pieces in by_date[date]]
+            date = piece.quote_date.iloc[0]
+            by_date.setdefault(pd.Timestamp.max if pd.isna(date) else date, []).append(piece)
+    surfaces = [pieces for date in sorted(by_date) for pieces in _without_shared_options(by_date[date])]
     pieces = [piece for pieces in surfaces for piece in pieces]
     sizes = [sum(map(len, pieces)) for pieces in surfaces]
     return pd.concat(pieces, ignore_index=True).assign(surface=np.repeat(np.arange(len(surfaces)), sizes))
+
+
+def _without_shared_options(of_one_date: list[pd.DataFrame]) -> list[list[pd.DataFrame]]:
+    """Each piece joins the first group that has none of its options."""
+    if len(of_one_date) == 1:
+        return [of_one_date]
+    groups: list[tuple[set[Any], list[pd.DataFrame]]] = []
+    for piece in of_one_date:
+        options = _sides_and_expiries(piece)
+        taken, pieces = next((group for group in groups if not group[0] & options), (set(), []))
+        if not pieces:
+            groups.append((taken, pieces))
+        taken |= options
+        pieces.append(piece)
+    return [pieces for _, pieces in groups]
 
 
 def _sides_and_expiries(chain: pd.DataFrame) -> set[Any]:

@@ -105,9 +105,9 @@ def styles(
     if stated:
         return np.int8(Style[stated.upper()])
     market = market_of(cells, symbols)
-    is_listed = underlying.isin(MARKETS[US].underlyings) | (market == MARKETS[US])
+    is_listed = market == MARKETS[US] or underlying.isin(MARKETS[US].underlyings).to_numpy()
     found = np.where(
-        underlying.isin(_EUROPEAN) | (market == MARKETS[CRYPTO]), Style.EUROPEAN, is_listed
+        underlying.isin(_EUROPEAN).to_numpy() | (market == MARKETS[CRYPTO]), Style.EUROPEAN, is_listed
     ).astype(np.int8)
     if "style" in cells:
         initials = cells["style"].convert(lambda cell: str(cell)[0], "text", "", object)
