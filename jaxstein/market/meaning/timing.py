@@ -77,9 +77,6 @@ def read_times(
         expiry = _with_hour(expiry, clocks, is_morning, "morning" in cells, settings, say)
     if is_exact := quoted.has_time and expiry.has_time:
         by_dates = _exact_years(quoted, days, expiry, say)
-        if stated is not None and _rounds(cells, stated, by_dates, settings):
-            note(f"column {cells['days'].name!r} counts whole days, so the maturities come from the times")
-            stated = None
     else:
         is_early = (
             False if is_morning is None else is_morning & ("morning" in cells or ~is_vix(cells, symbols))
@@ -88,6 +85,10 @@ def read_times(
         say_if_a_day_late(quoted, clocks, say)
         if quoted.has_time and "maturity" not in cells:
             note("guess: the options expire at the quotes' own time of day; --expiry-time sets another")
+    is_rounded = stated is not None and _rounds(cells, stated, by_dates, settings)
+    if is_exact and is_rounded:
+        note(f"column {cells['days'].name!r} counts whole days, so the maturities come from the times")
+        stated = None
     if stated is not None or not is_exact:
         _warn_of_unused_times(settings, quoted, stated is not None, note)
     elif isinstance(settings.expiry, datetime.datetime) and (has_expiries or symbols is not None):
@@ -95,7 +96,7 @@ def read_times(
             "warning: the time in --expiry is not used: the file has its own expiries; --expiry-time sets their hour"
         )
 
-    if stated is None or _rounds(cells, stated, by_dates, settings):
+    if stated is None or is_rounded:
         if quoted.has_time and not is_exact:
             found["guessed"] = np.array("expiry_time", object)
         elif quoted.has_guessed_zone and clocks.market == MARKETS[US]:
