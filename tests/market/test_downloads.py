@@ -7,6 +7,8 @@ import pandas as pd
 import pytest
 
 import jaxstein as js
+from jaxstein.market.dividends import read_dividends
+from jaxstein.market.settings import ReadSettings
 from tests.market.test_witnesses import FACTS, FILES
 
 KEYED = json.loads((FILES / "json_keyed_by_symbol.json").read_text())
@@ -168,3 +170,16 @@ def test_a_footer_may_have_commas(read, footer):
     name, settings = "footer_with_a_date.csv", {"quote_date": "2024-03-04", "expiry": "2024-05-17"}
     *rows, _ = (FILES / name).read_text().splitlines()
     assert_same(read("\n".join([*rows, footer]), **settings), name, **settings)
+
+
+def test_a_quote_that_begins_like_a_footer_is_kept():
+    source = pd.read_csv(FILES / "stamps_seconds_apart.csv")
+    source.insert(0, "source", "generated")
+    assert_same(js.read_quotes(source.assign(open_interest=None)), "stamps_seconds_apart.csv")
+
+
+@pytest.mark.parametrize("name", ["SUM", "TotalEnergies"])
+def test_a_dividend_that_begins_like_a_total_is_kept(name):
+    rows = [[name, "2024-04-01", 0.5], [name, "2024-07-01", 0.6], ["Total", None, 1.1]]
+    listed = pd.DataFrame(rows, columns=["ticker", "ex_date", "amount"])
+    assert read_dividends(ReadSettings(dividends=listed), print).amount.tolist() == [0.5, 0.6]

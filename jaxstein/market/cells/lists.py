@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxstein.market.cells.column import Cells, clean
+from jaxstein.market.cells.dates import is_date
 from jaxstein.market.cells.sources import Sheet
 from jaxstein.market.cells.text import HEADER_SEARCH_ROWS, Note, Row
 from jaxstein.market.settings import QuoteError
@@ -40,9 +41,11 @@ def first_list(sheets: list[Sheet], places_in: Placer, needs: str, note: Note) -
 
 
 def _is_entry(cells: list[Any]) -> bool:
-    """And not a row that is empty, or one of units or totals."""
-    text = " ".join(str(cell) for cell in cells if clean(cell) is not None).casefold()
-    return bool(re.search(r"\d", text)) and not text.startswith(("total", "sum "))
+    """And not a row that is empty, or one of units or totals. A company's name may begin as a total does."""
+    filled = [cell for cell in map(clean, cells) if cell is not None]
+    text = " ".join(map(str, filled))
+    is_total = text.startswith(("total", "sum ")) and not any(map(is_date, filled))
+    return bool(re.search(r"\d", text)) and not is_total
 
 
 def _by_column(header: list[Any], rows: list[Row]) -> list[Cells]:

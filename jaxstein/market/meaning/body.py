@@ -20,7 +20,6 @@ from jaxstein.market.settings import QuoteError
 _REMARK = re.compile(r"\s*(# |(grand )?tot(als?)?:?\s*$)", re.IGNORECASE)
 # A quick look at a row's first cell, which a blank row and a remark both pass.
 _MAY_BE_NO_QUOTE = re.compile(r"$|[\WgGtT]")
-# Its commas may have split it into cells.
 _FOOTER = re.compile(
     r"\s*(©|((data |prices |quotes )?as of|downloaded|generated|exported|(last )?updated|copyright)\b|source:)",
     re.IGNORECASE,
@@ -88,7 +87,7 @@ class Body:
             elif filled < min(2, width) or (filled == 2 and self._heading(cells)):
                 skipped.append(line)
                 self.sections[line] = self._heading(cells)
-            elif filled < width and _FOOTER.match(first):
+            elif filled < width and _is_footer(cells):
                 skipped.append(line)
             elif cells[own] != names[own]:
                 if self.header.grid and cells[0] == names[0] != "":
@@ -149,6 +148,13 @@ class Body:
                 note(f"an empty cell of column {column.name!r} takes the value above it")
                 columns[positions[meaning]] = column._replace(codes=column.codes[source])
         return columns
+
+
+def _is_footer(cells: list[Any]) -> bool:
+    """Its commas may have split it into cells. A quote may begin alike, but has numbers other than a year."""
+    return bool(_FOOTER.match(str(cells[0]))) and all(
+        re.fullmatch(r"(19|20)\d\d", str(cell)) for cell in map(clean, cells) if is_number(cell)
+    )
 
 
 def _is_given_once(column: Cells, is_filled: np.ndarray) -> bool:
